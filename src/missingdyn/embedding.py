@@ -1,0 +1,83 @@
+"""Delay embeddings: which lags and neighbours of x and y make up z."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from missingdyn.arrays import Floats, Ints
+from missingdyn.compiled import kernel
+from missingdyn.simd import LANES, fma, load, splat, store
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """Each row of `taps` is one entry of z: (channel, lag, site offset)."""
+
+    taps: Ints
+
+    @classmethod
+    def of(
+        cls, channels: Iterable[int], lags: Iterable[int], offsets: Iterable[int] = (0,)
+    ) -> "Embedding":
+        return cls(np.array(list(product(channels, lags, offsets)), dtype=np.int64).reshape(-1, 3))
+
+    def __add__(self, other: "Embedding") -> "Embedding":
+        return Embedding(np.concatenate([self.taps, other.taps]))
+
+    def __len__(self) -> int:
+        return len(self.taps)
+
+    @property
+    def depth(self) -> int:
+        return int(self.taps[:, 1].max(initial=0))
+
+    def gather(self, history: Floats, now: int, sites: Ints) -> Floats:
+        """z as (tap, site, member), from a ring buffer (time, channel, site, member)."""
+        channel, lag, offset = self.taps.T[:, :, None]
+        return history[(now - lag) % len(history), channel, (sites + offset) % history.shape[2]]
+
+    def project(
+        self, history: Floats, now: int, weights: Floats, offset: Floats, out: Floats, rows: Ints
+    ) -> None:
+        """Add weights @ z + offset to out[rows] without forming z. Members fill whole vectors.
+
+        `weights` is (group, row, tap), with one group for all sites or one for each.
+        """
+        _project(history, now, self.taps, weights, offset, out, rows)
+
+
+@kernel
+def _project(
+    history: Any, now: int, taps: Any, weights: Any, offset: Any, out: Any, rows: Any
+) -> None:
+    length, channels, sites, members = history.shape
+    flat, count = history.reshape(-1), len(taps)
+    base, where = np.empty(count, np.int64), np.empty(count, np.int64)
+    head = now % length
+    for tap in range(count):
+        time = head - taps[tap, 1]
+        base[tap] = ((time + length if time < 0 else time) * channels + taps[tap, 0]) * sites
+    for site in range(sites):
+        group = site if len(weights) > 1 else 0
+        for tap in range(count):
+            other = site + taps[tap, 2]
+            other += sites if other < 0 else -sites if other >= sites else 0
+            where[tap] = (base[tap] + other) * members
+        for i in range(0, members, LANES):
+            for row in range(len(rows)):
+                w = weights[group, row]
+                # Four sums, so that each multiply-add need not wait for the last.
+                a, b = load(out, (rows[row], site, i)), splat(offset[group, row])
+                c = d = splat(0.0)
+                for quad in range(count // 4):
+                    tap = 4 * quad
+                    a = fma(splat(w[tap]), load(flat, where[tap] + i), a)
+                    b = fma(splat(w[tap + 1]), load(flat, where[tap + 1] + i), b)
+                    c = fma(splat(w[tap + 2]), load(flat, where[tap + 2] + i), c)
+                    d = fma(splat(w[tap + 3]), load(flat, where[tap + 3] + i), d)
+                for tap in range(count - count % 4, count):
+                    a = fma(splat(w[tap]), load(flat, where[tap] + i), a)
+                store(out, (rows[row], site, i), (a + b) + (c + d))

@@ -1,0 +1,133 @@
+"""Atomic writes, and netCDF files that say what they are and where they came from."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from missingdyn import __version__
+from missingdyn.errors import InputError
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+_COORDINATE_NAMES = {
+    "time": "time",
+    "start": "time of the last observation used",
+    "member": "ensemble member",
+    "replicate": "independent run",
+    "lead": "steps since the start",
+    "lag": "time lag",
+    "block": "block of consecutive forecast starts",
+    "rank": "rank of the truth among the members",
+    "bin": "histogram bin",
+    "eps": "time-scale ratio",
+    "tau": "time step of the closure",
+    "m": "lags of x",
+    "n": "lags of y",
+}
+
+
+def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Variable:
+    return xr.Variable(dims, values, {"long_name": long_name, "units": units})
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once it is wholly on disk."""
+    target = Path(path)
+    scratch = target.parent / f".partial-{uuid.uuid4().hex[:12]}{target.suffix}"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch.touch()  # HDF5 would report any failure here as "permission denied"
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    except (OSError, RuntimeError) as error:  # the netCDF library raises RuntimeError
+        cause = getattr(error, "strerror", None) or str(error)
+        with suppress(OSError):
+            if shutil.disk_usage(target.parent).free < 2**16:
+                cause = "No space left on device"
+        raise InputError(
+            f"Cannot write {target}: {cause}. Choose a writable place with enough free space; "
+            "an earlier file of that name is unchanged."
+        ) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_text(text: str, path: PathLike) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[str, Any]) -> None:
+    """Write a dataset with every dimension labelled and every variable described."""
+    dataset = dataset.assign_coords(
+        {dim: range(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
+    )
+    for name, variable in dataset.variables.items():
+        fallback = _COORDINATE_NAMES.get(str(name), str(name).replace("_", " "))
+        variable.attrs = {"long_name": fallback, **variable.attrs}
+        if variable.dtype.kind in "iuf":
+            variable.attrs.setdefault("units", "1")
+    dataset.attrs = {
+        **dataset.attrs,
+        "missingdyn_kind": kind,
+        "format_version": FORMAT_VERSION,
+        "missingdyn_version": __version__,
+        "provenance": json.dumps(provenance, sort_keys=True, default=str),
+    }
+    with atomic(path) as scratch:
+        dataset.to_netcdf(scratch, engine="netcdf4")
+
+
+def check_version(dataset: xr.Dataset, path: PathLike) -> None:
+    version = dataset.attrs.get("format_version", 0)
+    if "missingdyn_kind" in dataset.attrs and int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer format version {version}; missingdyn {__version__} reads up to "
+            f"version {FORMAT_VERSION}. Upgrade missingdyn."
+        )
+
+
+def is_netcdf(path: PathLike) -> bool:
+    """Whether the file starts as netCDF or HDF5 does."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def damaged(path: PathLike) -> InputError:
+    return InputError(f"{path} is truncated or damaged. Copy it again or regenerate it.")
+
+
+def read(path: PathLike, kind: str) -> xr.Dataset:
+    """Load a file that `write` made, and name whatever else it turns out to be."""
+    remedy = f"Give a {kind} file that missingdyn wrote."
+    if not is_netcdf(path):
+        raise InputError(f"{path} is not a netCDF file, so not a missingdyn {kind}. {remedy}")
+    try:
+        with xr.open_dataset(
+            path, engine="netcdf4", decode_times=False, decode_timedelta=False, mask_and_scale=False
+        ) as dataset:
+            check_version(dataset, path)
+            found = dataset.attrs.get("missingdyn_kind")
+            if found != kind:
+                what = f"a missingdyn {found}" if found else "a netCDF file from another program"
+                raise InputError(f"{path} is {what}, not a missingdyn {kind}. {remedy}")
+            for variable in dataset.variables.values():
+                variable.attrs.pop("_FillValue", None)
+            return dataset.load().drop_encoding()
+    except (OSError, RuntimeError) as error:
+        raise damaged(path) from error

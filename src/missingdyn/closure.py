@@ -24,13 +24,18 @@ class Law:
 
 @dataclass(frozen=True)
 class Closure:
-    """`x_range` is where a member counts as diverged; `y_range` guards the conditional mean."""
+    """`x_range` is where a member counts as diverged; `y_range` guards the conditional mean.
+
+    Holding y over a step delays it by half a step. With `midpoint`, the drift gets y extrapolated
+    to the middle of the step instead.
+    """
 
     mean: Regression
     x_range: Floats = field(metadata={"dims": ("side", "x_channel")})
     y_range: Floats | None = field(default=None, metadata={"dims": ("side", "y_channel")})
     noise: Noise | None = None
     law: Law | None = None
+    midpoint: bool = False
 
     @property
     def warm_up(self) -> int:
@@ -39,7 +44,8 @@ class Closure:
     @property
     def depth(self) -> int:
         """How many samples before the start a run needs."""
-        return max(self.mean.depth, self.noise.depth if self.noise else 0) + self.warm_up
+        noise = self.noise.depth if self.noise else 0
+        return max(self.mean.depth, noise, int(self.midpoint)) + self.warm_up
 
     def guarded(self, mean: Floats) -> Floats:
         if self.y_range is None:

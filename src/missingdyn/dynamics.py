@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from missingdyn.arrays import Floats
-from missingdyn.noise import psd_root
+from missingdyn.errors import InputError
+from missingdyn.matrices import psd_root
+from missingdyn.record import Layout, Record, evenly
 
 Field = Callable[[Floats, Floats], Floats]
+_PROBES = 61
 
 
 def rk4(drift: Callable[[Floats], Floats], x: Floats, dt: float, steps: int = 1) -> Floats:
@@ -73,8 +76,14 @@ class Dynamics:
         signed = shares
         if pair is not None:
             atoms = np.concatenate([atoms, pair])
-            signed = np.concatenate([shares, np.full_like(shares[:1], 0.5), np.full_like(shares[:1], -0.5)])
-        held = atoms.reshape(len(atoms), -1, members).transpose(0, 2, 1).reshape(len(atoms) * members, -1)
+            signed = np.concatenate(
+                [shares, np.full_like(shares[:1], 0.5), np.full_like(shares[:1], -0.5)]
+            )
+        held = (
+            atoms.reshape(len(atoms), -1, members)
+            .transpose(0, 2, 1)
+            .reshape(len(atoms) * members, -1)
+        )
 
         def mean_drift(at: Floats) -> Floats:
             each = drift(np.tile(at, (len(atoms), 1)), held)
@@ -90,6 +99,30 @@ class Dynamics:
             # The Itô kick enters as a steady force, which makes additive noise second order.
             rows = rk4(lambda at, force=kick / h: mean_drift(at) + force, rows, h)  # type: ignore[misc]
         return rows.T.reshape(x.shape)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A record with its y, and the dynamics that take that y.
+
+    `source` says where y came from: it is "observed", "recovered" from x and an additive drift,
+    or the whole "increment" of x per unit time.
+    """
+
+    record: Record
+    layout: Layout
+    dynamics: Dynamics
+    source: str
+
+
+def probes(record: Record) -> tuple[Floats, Floats]:
+    """Some states of the record as rows (member, value); y is zero if it is not observed."""
+    if not record.complete.any():
+        raise InputError("No time has all the variables. Leave out those with the most gaps.")
+    count = _PROBES + (record.nx * record.sites == _PROBES)  # never square: shapes stay distinct
+    states = record.values[..., np.resize(evenly(np.flatnonzero(record.complete), count), count)]
+    x = to_rows(states[: record.nx])
+    return x, to_rows(states[record.nx :]) if record.ny else np.zeros_like(x)
 
 
 def _kick(b: Floats, shares: Floats, rng: np.random.Generator) -> Floats:

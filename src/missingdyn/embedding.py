@@ -1,7 +1,7 @@
 """Delay embeddings: which lags and neighbours of x and y make up z."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from missingdyn.arrays import Floats, Ints
 from missingdyn.compiled import kernel
+from missingdyn.record import Record, Span, times_in
 from missingdyn.simd import LANES, fma, load, splat, store
 
 
@@ -16,7 +17,7 @@ from missingdyn.simd import LANES, fma, load, splat, store
 class Embedding:
     """Each row of `taps` is one entry of z: (channel, lag, site offset)."""
 
-    taps: Ints
+    taps: Ints = field(metadata={"dims": ("tap", "channel_lag_offset")})
 
     @classmethod
     def of(
@@ -34,10 +35,19 @@ class Embedding:
     def depth(self) -> int:
         return int(self.taps[:, 1].max(initial=0))
 
-    def gather(self, history: Floats, now: int, sites: Ints) -> Floats:
+    def gather(self, history: Floats, now: int | Ints, sites: Ints) -> Floats:
         """z as (tap, site, member), from a ring buffer (time, channel, site, member)."""
         channel, lag, offset = self.taps.T[:, :, None]
         return history[(now - lag) % len(history), channel, (sites + offset) % history.shape[2]]
+
+    def at(self, record: Record, times: Ints, sites: Ints) -> Floats:
+        """z as (tap, sample), with the samples ordered by site and then by time."""
+        z = self.gather(np.moveaxis(record.values, 2, 0), times[:, None, None], sites)
+        return np.moveaxis(z, 0, 2).reshape(len(self), -1)
+
+    def sample(self, record: Record, spans: list[Span], sites: Ints) -> Floats:
+        """z at all times in the spans, or at as many as make a few million numbers."""
+        return self.at(record, times_in(spans, 1 + 2**22 // (len(self) * len(sites))), sites)
 
     def project(
         self, history: Floats, now: int, weights: Floats, offset: Floats, out: Floats, rows: Ints

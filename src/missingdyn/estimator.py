@@ -42,11 +42,13 @@ class Regression:
     def at(self, record: Record, times: Ints) -> Floats:
         """Evaluate at times of a record: (output, site, time)."""
         out = np.empty((self.outputs, record.sites, len(times)))
-        size = padded(1 + _BLOCK_VALUES // ((self.depth + 1) * record.values[..., 0].size))
-        for first, stop in chunks([(0, len(times))], size):
-            filled = np.resize(times[first:stop], padded(stop - first))
-            values = self(record.histories(filled, self.depth), self.depth)
-            out[..., first:stop] = values[..., : stop - first]
+        shape = (self.depth + 1, *record.values.shape[:2])
+        history = np.zeros((*shape, padded(1 + _BLOCK_VALUES // int(np.prod(shape)) // 2)))
+        lags = np.unique(np.concatenate([term.embedding.taps[:, 1] for term in self.terms]))
+        for first, stop in chunks([(0, len(times))], history.shape[-1]):
+            needed = record.values[:, :, times[first:stop] - lags[:, None]]
+            history[self.depth - lags, ..., : stop - first] = np.moveaxis(needed, 2, 0)
+            out[..., first:stop] = self(history, self.depth)[..., : stop - first]
         return out
 
 
@@ -55,7 +57,9 @@ def per_site(regressions: Sequence[Regression]) -> Regression:
 
     def stacked(terms: Sequence[Any]) -> Term:
         names = [f.name for f in fields(terms[0]) if "group" in f.metadata.get("dims", ())]
-        return replace(terms[0], **{n: np.concatenate([getattr(t, n) for t in terms]) for n in names})
+        return replace(
+            terms[0], **{n: np.concatenate([getattr(t, n) for t in terms]) for n in names}
+        )
 
     columns = zip(*(regression.terms for regression in regressions), strict=True)
     return Regression(regressions[0].outputs, tuple(map(stacked, columns)))
@@ -100,7 +104,11 @@ def solve(
 
     def c_zz() -> Floats:
         matrix = (sums.second[:size, :size] / sums.count).T  # Fortran order: LAPACK copies nothing
-        return blas.dger(-1.0, mean[:size], mean[:size], a=matrix, overwrite_a=True) if size else matrix
+        return (
+            blas.dger(-1.0, mean[:size], mean[:size], a=matrix, overwrite_a=True)
+            if size
+            else matrix
+        )
 
     failed = True
     if size and ridge > 0 and not cutoff and rank is None:
@@ -118,7 +126,10 @@ def assemble(
 ) -> tuple[Term, ...]:
     """Terms that add `coefficients @ features + intercept` to the given outputs."""
     edges = np.cumsum([0] + [basis.size for basis in bases])
-    terms = [b.term(coefficients[:, i:j], outputs) for b, i, j in zip(bases, edges, edges[1:], strict=False)]
+    terms = [
+        b.term(coefficients[:, i:j], outputs)
+        for b, i, j in zip(bases, edges, edges[1:], strict=False)
+    ]
     nothing = Pod(Embedding.of([], []), np.empty(0), np.empty(0)).term(coefficients[:, :0], outputs)
     return (replace(nothing, offset=intercept[None].copy()), *terms)
 
@@ -150,7 +161,11 @@ class Problem:
     def sums(self, spans: Sequence[Span]) -> Sums:
         """Use the structure of the basis where there is any; `direct_sums` is the reference."""
         (basis, *others) = self.bases or [None]
-        if not others and isinstance(basis, Pod) and len(np.unique(basis.embedding.taps[:, 1])) > 16:
+        if (
+            not others
+            and isinstance(basis, Pod)
+            and len(np.unique(basis.embedding.taps[:, 1])) > 16
+        ):
             return self._lag_sums(basis, spans)
         tensor = isinstance(basis, Hermite) and not basis.total and len(basis.whitening) == 2
         if not others and isinstance(basis, Hermite) and tensor and basis.degree > 6:

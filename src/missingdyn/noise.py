@@ -6,6 +6,7 @@ import numpy as np
 
 from missingdyn.arrays import Floats
 from missingdyn.estimator import Regression
+from missingdyn.matrices import psd_root
 
 SCALE_RANGE = (0.1, 10.0)
 _MOVING_AVERAGE_WARM_UP = 20
@@ -57,11 +58,3 @@ def covariance_factor(innovations: Floats, pooled: bool) -> Floats:
     spread = np.sqrt(np.diag(covariance))
     safe = np.where(spread > 0, spread, 1.0)
     return spread[:, None] * psd_root(covariance / np.outer(safe, safe))
-
-
-def psd_root(matrices: Floats) -> Floats:
-    """The symmetric square root of each matrix, after raising negative eigenvalues to zero."""
-    if matrices.shape[-1] == 1:
-        return np.sqrt(np.maximum(matrices, 0.0))
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.swapaxes(-1, -2)

@@ -1,7 +1,9 @@
 """A time series in the package's own layout, and the way back to labelled variables."""
 
+import json
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +16,7 @@ from missingdyn.errors import InputError
 from missingdyn.storage import described
 
 Span = tuple[int, int]
+_RESERVED = ("start", "member", "lead", "y_lead", "time", "replicate", "diverged_at")
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,19 @@ class Variable:
     size: int = 1
     labels: Sequence[Any] | None = None
 
+    @property
+    def key(self) -> str:
+        """The name in datasets, where netCDF's rules and our own dimensions limit the choice."""
+        key = re.sub(r"[/\x00-\x1f]|^[^\w]", "_", self.name.strip())
+        return f"{key}_" if key in _RESERVED or key == self.dim else key
+
 
 @dataclass(frozen=True)
 class Layout:
     """How variables map to channels and sites.
 
-    On a ring each variable is one channel with many sites. Otherwise there is one site, and each
-    of a variable's values is a channel.
+    On a ring each variable is one channel with many sites, or each is one site. Otherwise there is
+    one site, and each of a variable's values is a channel.
     """
 
     x: tuple[Variable, ...]
@@ -42,7 +51,9 @@ class Layout:
 
     @property
     def sites(self) -> int:
-        return self.x[0].size if self.periodic else 1
+        if not self.periodic:
+            return 1
+        return self.x[0].size if self.x[0].dim else len(self.x)
 
     @property
     def nx(self) -> int:
@@ -54,11 +65,21 @@ class Layout:
 
     @property
     def channel_names(self) -> list[str]:
-        return [
-            v.name if v.size == self.sites else f"{v.name}[{index}]"
+        names = [
+            f"{v.name}[{k}]" if v.dim and not self.periodic else v.name
             for v in self.x + self.y
-            for index in range(v.size // self.sites)
+            for k in range(v.size)
         ]
+        return names[:: self.sites]
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Layout":
+        parts = json.loads(text)
+        x, y = (tuple(Variable(**v) for v in parts[name]) for name in "xy")
+        return cls(x, y, parts["periodic"])
 
 
 def labelled(variables: Sequence[Variable], values: Floats, dims: Sequence[str]) -> xr.Dataset:
@@ -69,21 +90,26 @@ def labelled(variables: Sequence[Variable], values: Floats, dims: Sequence[str])
         own = np.moveaxis(flat[first : first + v.size], 0, -1)
         first += v.size
         if v.dim is None:
-            dataset[v.name] = described(dims, own[..., 0], v.long_name, v.units)
+            dataset[v.key] = described(dims, own[..., 0], v.long_name, v.units)
         else:
-            dataset[v.name] = described((*dims, v.dim), own, v.long_name, v.units)
-            dataset.coords[v.dim] = list(v.labels or range(v.size))
+            dim = f"{v.dim}_" if v.dim in _RESERVED else v.dim
+            dataset[v.key] = described((*dims, dim), own, v.long_name, v.units)
+            dataset.coords[dim] = list(v.labels or range(v.size))
     return dataset
 
 
 def unlabelled(dataset: xr.Dataset, variables: Sequence[Variable], sites: int) -> Floats:
-    """The inverse of `labelled`."""
-    parts = [
-        dataset[v.name].values[None] if v.dim is None else dataset[v.name].transpose(v.dim, ...).values
+    """The inverse of `labelled`. From a file opened lazily, it reads one value at a time."""
+    rows = [
+        dataset[v.key].variable.isel(
+            {f"{v.dim}_" if v.dim in _RESERVED else v.dim: k} if v.dim else {}
+        )
         for v in variables
+        for k in range(v.size)
     ]
-    flat = np.empty((sum(map(len, parts)), *parts[0].shape[1:]))
-    np.concatenate(parts, out=flat)
+    flat = np.empty((len(rows), *rows[0].shape))
+    for index, row in enumerate(rows):
+        flat[index] = row.values
     return flat.reshape(-1, sites, *flat.shape[1:])
 
 
@@ -141,7 +167,9 @@ class Record:
         known = np.isfinite(self.values[: self.nx]).all(axis=(0, 1))
         gaps, holes = (np.concatenate([[0], np.cumsum(~ok)]) for ok in (self.complete, known))
         times = np.arange(depth, self.length - ahead)
-        return times[(gaps[times] == gaps[times - depth]) & (holes[times + ahead + 1] == holes[times])]
+        return times[
+            (gaps[times] == gaps[times - depth]) & (holes[times + ahead + 1] == holes[times])
+        ]
 
     def windows(self, span: Span, depth: int) -> Floats:
         """A view (time, channel, site, member): the history of each time in `span`, oldest first."""

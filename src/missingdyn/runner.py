@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from missingdyn.arrays import Floats, Ints
 from missingdyn.closure import Closure
@@ -12,8 +13,9 @@ from missingdyn.compiled import kernel
 from missingdyn.dynamics import Dynamics
 from missingdyn.limits import check_values
 from missingdyn.progress import track
-from missingdyn.record import Record, chunks
+from missingdyn.record import Layout, Record, chunks, labelled
 from missingdyn.simd import LANES, padded
+from missingdyn.storage import described
 
 NEVER = -1
 _RING_BYTES = 2**23
@@ -34,6 +36,19 @@ class Run:
     @property
     def diverged(self) -> int:
         return int((self.diverged_at != NEVER).sum())
+
+    def labelled(self, layout: Layout, x_steps: Ints, y_steps: Ints | None = None) -> xr.Dataset:
+        """Label the saved steps; y gets a `y_lead` of its own if it was saved at other ones."""
+        dims = ("start", "member", "lead")
+        dataset = labelled(layout.x, self.x, dims)
+        dataset.coords["lead"], dataset.coords["member"] = x_steps, np.arange(self.x.shape[3])
+        if self.y is not None:
+            own = "lead" if np.array_equal(x_steps, y_steps) else "y_lead"  # type: ignore[arg-type]
+            dataset.update(
+                labelled(layout.y, self.y, (*dims[:2], own)).assign_coords({own: y_steps})
+            )
+        long_name = f"step at which the member diverged, or {NEVER}"
+        return dataset.assign_coords(diverged_at=described(dims[:2], self.diverged_at, long_name))
 
 
 def run(
@@ -59,7 +74,9 @@ def run(
     """
     total, saved = len(starts) * members, steps // every + 1
     check_values(
-        total * saved * record.nx * record.sites,
+        total
+        * record.sites
+        * (saved * record.nx + (steps // y_every + 1 if y_every else 0) * record.ny),
         "The forecast",
         "Lower --steps or --members, or raise --every.",
     )
@@ -122,7 +139,9 @@ class _Ensemble:
         self.carried = np.zeros((record.ny, record.sites, len(times)))
         for past in range(self.now - closure.warm_up, self.now):
             assert closure.noise is not None
-            residual = self.history[past, self.nx :] - closure.guarded(closure.mean(self.history, past))
+            residual = self.history[past, self.nx :] - closure.guarded(
+                closure.mean(self.history, past)
+            )
             residual /= closure.noise.amplitude(self.history, past)
             self.carried = closure.noise.carried(residual, residual - self.carried)
 
@@ -150,17 +169,24 @@ class _Ensemble:
             weights = closure.law.weights(closure.law.probabilities(history, now))
             pair = None if y is mean else np.stack([y, 2 * mean - y])
             x = self.dynamics.averaged_step(self.x, atoms, weights, pair, self.dt, rng)
+        elif closure.midpoint:
+            last = history[(now - 1) % len(history), self.nx :]
+            x = self.dynamics.step(self.x, 1.5 * y - 0.5 * last, self.dt, rng)
         else:
             x = self.dynamics.step(self.x, y, self.dt, rng)
         if self.forcing:
             x += self.forcing(self.times + step)
-        _commit(history, now, np.ascontiguousarray(x), y, closure.x_range, self.diverged_at, step + 1)
+        _commit(
+            history, now, np.ascontiguousarray(x), y, closure.x_range, self.diverged_at, step + 1
+        )
         self.now += 1
         return y
 
 
 @kernel
-def _commit(history: Any, now: int, x: Any, y: Any, limits: Any, diverged_at: Any, step: int) -> None:
+def _commit(
+    history: Any, now: int, x: Any, y: Any, limits: Any, diverged_at: Any, step: int
+) -> None:
     """Store a step. Members that left the limits are marked, and parked so that they stay finite."""
     nx, sites, members = x.shape
     held, ahead = history[now % len(history)], history[(now + 1) % len(history)]

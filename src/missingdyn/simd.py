@@ -80,7 +80,9 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         function_type = ir.FunctionType(_IR, [_IR] * 3)
         name = f"llvm.fmuladd.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, name), args
+        )
 
     return _vector(_vector, _vector, _vector), emit
 

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from missingdyn.errors import InputError
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
 
+_RAW: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
 _COORDINATE_NAMES = {
     "time": "time",
     "start": "time of the last observation used",
@@ -42,9 +44,12 @@ def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Va
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it is wholly on disk."""
     target = Path(path)
-    scratch = target.parent / f".partial-{uuid.uuid4().hex[:12]}{target.suffix}"
+    stem = f".partial-{zlib.crc32(os.fsencode(target.name)):08x}"
+    scratch = target.parent / f"{stem}-{uuid.uuid4().hex[:8]}{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        for left_by_a_killed_job in target.parent.glob(f"{stem}-*"):
+            left_by_a_killed_job.unlink(missing_ok=True)
         scratch.touch()  # HDF5 would report any failure here as "permission denied"
         yield scratch
         with scratch.open("rb+") as written:
@@ -75,7 +80,8 @@ def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[st
         {dim: range(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
     )
     for name, variable in dataset.variables.items():
-        fallback = _COORDINATE_NAMES.get(str(name), str(name).replace("_", " "))
+        own = str(name).rpartition(".")[2]
+        fallback = _COORDINATE_NAMES.get(own, own.replace("_", " "))
         variable.attrs = {"long_name": fallback, **variable.attrs}
         if variable.dtype.kind in "iuf":
             variable.attrs.setdefault("units", "1")
@@ -112,15 +118,14 @@ def damaged(path: PathLike) -> InputError:
     return InputError(f"{path} is truncated or damaged. Copy it again or regenerate it.")
 
 
-def read(path: PathLike, kind: str) -> xr.Dataset:
-    """Load a file that `write` made, and name whatever else it turns out to be."""
+@contextmanager
+def opened(path: PathLike, kind: str) -> Iterator[xr.Dataset]:
+    """Open, without loading, a file that `write` made; name whatever else it turns out to be."""
     remedy = f"Give a {kind} file that missingdyn wrote."
     if not is_netcdf(path):
         raise InputError(f"{path} is not a netCDF file, so not a missingdyn {kind}. {remedy}")
     try:
-        with xr.open_dataset(
-            path, engine="netcdf4", decode_times=False, decode_timedelta=False, mask_and_scale=False
-        ) as dataset:
+        with xr.open_dataset(path, engine="netcdf4", cache=False, **_RAW) as dataset:
             check_version(dataset, path)
             found = dataset.attrs.get("missingdyn_kind")
             if found != kind:
@@ -128,6 +133,28 @@ def read(path: PathLike, kind: str) -> xr.Dataset:
                 raise InputError(f"{path} is {what}, not a missingdyn {kind}. {remedy}")
             for variable in dataset.variables.values():
                 variable.attrs.pop("_FillValue", None)
-            return dataset.load().drop_encoding()
+            yield dataset
     except (OSError, RuntimeError) as error:
         raise damaged(path) from error
+
+
+def read(path: PathLike, kind: str) -> xr.Dataset:
+    with opened(path, kind) as dataset:
+        return dataset.load().drop_encoding()
+
+
+def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Several datasets as one, with every name, of dimensions too, prefixed by its part's."""
+    whole = xr.Dataset()
+    for prefix, dataset in parts.items():
+        whole.update(
+            dataset.rename({n: f"{prefix}.{n}" for n in {*dataset.variables, *dataset.dims}})
+        )
+    return whole
+
+
+def part(whole: xr.Dataset, prefix: str) -> xr.Dataset:
+    """The inverse of `joined`, for one part. It is empty if there is no such part."""
+    own = whole.drop_vars([n for n in whole.variables if not str(n).startswith(f"{prefix}.")])
+    names = {str(n) for n in (*own.variables, *own.dims) if str(n).startswith(f"{prefix}.")}
+    return own.rename({name: name.removeprefix(f"{prefix}.") for name in names})

@@ -200,7 +200,11 @@ def _add_polynomial(
                     before, last = last, fma(z * splat(up[k]), last, before * splat(down[k]))
                     store(table, (v, k + 1, 0), last)
             for s in range(1, len(parent)):
-                store(stems, (s, 0), load(stems, (parent[s], 0)) * load(table, (axis[s], degree[s], 0)))
+                store(
+                    stems,
+                    (s, 0),
+                    load(stems, (parent[s], 0)) * load(table, (axis[s], degree[s], 0)),
+                )
             for o in range(len(outputs)):
                 weights, total = coefficients[g, o], load(out, (outputs[o], site, i))
                 for block in range(len(longest)):

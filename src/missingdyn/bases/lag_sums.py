@@ -16,7 +16,9 @@ def lag_sums(series: Floats, stream: Ints, lag: Ints) -> tuple[Floats, Floats]:
     correlation = _cross_correlation(series, depth)
     difference = lag - lag[:, None]
     a, b = stream[:, None], stream
-    products = np.where(difference >= 0, correlation[a, b, difference], correlation[b, a, -difference])
+    products = np.where(
+        difference >= 0, correlation[a, b, difference], correlation[b, a, -difference]
+    )
     sums = series.sum(axis=1)[stream]
     padding = np.zeros((len(series), depth))
     for end in ([padding, series[:, :depth]], [series[:, length - depth :], padding]):

@@ -2,7 +2,7 @@
 
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
 from math import ceil
@@ -48,7 +48,9 @@ class System(ABC):
         """Names and long names of series that are recorded beside x and y."""
         return {}
 
-    def simulate(self, length: float, dt: float, spinup: float, rng: np.random.Generator) -> Simulation:
+    def simulate(
+        self, length: float, dt: float, spinup: float, rng: np.random.Generator
+    ) -> Simulation:
         sample, count = self.sampler(dt, rng), round(length / dt)
         channels = self.layout.nx + self.layout.ny
         if spinup:
@@ -81,7 +83,3 @@ def model_class(name: str) -> Any:
     if name not in known:
         raise InputError(f"There is no built-in model {name!r}. Choose from {', '.join(known)}.")
     return import_module(f"{__name__}.{name}").Model
-
-
-def build(name: str, parameters: Mapping[str, Any], eps: float | None) -> System:
-    return model_class(name)(**parameters, **({} if eps is None else {"eps": eps}))

@@ -150,7 +150,12 @@ def _slow_flow(start: Any, push: Any, h: float, steps: int) -> Any:
             ahead = h if stage == 2 else h / 2
             weight = h / 3 if stage == 1 or stage == 2 else h / 6
             for k in range(K):
-                left, far, right, here = source[k - 1], source[k - 2], source[(k + 1) % K], source[k]
+                left, far, right, here = (
+                    source[k - 1],
+                    source[k - 2],
+                    source[(k + 1) % K],
+                    source[k],
+                )
                 so_far = x[k] if stage == 0 else total[k]
                 for i in range(members):
                     rate = left[i] * (right[i] - far[i]) - here[i] + push[k, i]

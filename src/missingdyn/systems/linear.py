@@ -10,7 +10,7 @@ from missingdyn.arrays import Floats, Ints
 from missingdyn.compiled import kernel
 from missingdyn.dynamics import Dynamics
 from missingdyn.errors import InputError
-from missingdyn.noise import psd_root
+from missingdyn.matrices import psd_root
 from missingdyn.record import Layout, Variable
 from missingdyn.systems import System
 
@@ -89,7 +89,9 @@ class Model(System):
         matrix, covariance = self.transition(dt)
         root = psd_root(covariance - matrix @ covariance @ matrix.T)
         state = psd_root(covariance) @ rng.standard_normal(3)
-        return lambda count: _iterate(state, matrix, rng.standard_normal((count, 3)) @ root)[:, None]
+        return lambda count: _iterate(state, matrix, rng.standard_normal((count, 3)) @ root)[
+            :, None
+        ]
 
     def exact_covariances(self, dt: float, lags: int) -> Floats:
         """E[(x, y)(t + k dt) x(t)] for k = 0 to `lags`, as (lag, 2)."""
@@ -118,5 +120,7 @@ def _iterate(state: Any, matrix: Any, kicks: Any) -> Any:
     for t in range(len(kicks)):
         x, y, w = state[0], state[1], state[2]
         for i in range(3):
-            out[i, t] = state[i] = matrix[i, 0] * x + matrix[i, 1] * y + matrix[i, 2] * w + kicks[t, i]
+            out[i, t] = state[i] = (
+                matrix[i, 0] * x + matrix[i, 1] * y + matrix[i, 2] * w + kicks[t, i]
+            )
     return out

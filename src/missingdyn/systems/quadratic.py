@@ -32,7 +32,9 @@ class Model(System):
         return Layout((Variable("x", "slow variable"),), (Variable("y", "fast variable"),))
 
     def dynamics(self, dt: float) -> Dynamics:
-        return Dynamics(lambda x, y: 1 - x - y**2, lambda x, y: np.sqrt(1 + y**2) / 2, averaged=True)
+        return Dynamics(
+            lambda x, y: 1 - x - y**2, lambda x, y: np.sqrt(1 + y**2) / 2, averaged=True
+        )
 
     def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:
         state, steps = np.zeros(2), substeps(dt, min(self.eps / 10, 0.005))

@@ -55,7 +55,9 @@ class Model(System):
 
     @property
     def extras(self) -> dict[str, str]:
-        return {"energy_change": "relative change of energy since the last sample, before projection"}
+        return {
+            "energy_change": "relative change of energy since the last sample, before projection"
+        }
 
     def dynamics(self, dt: float) -> Dynamics:
         return _FirstMode(_drift)
@@ -65,7 +67,9 @@ class Model(System):
         u = rng.standard_normal((2, self.modes))
         return u * np.sqrt(self.modes / self.beta / (u**2).sum())
 
-    def advance(self, u: Floats, step: float, steps: int, samples: int, hold: bool = True) -> Floats:
+    def advance(
+        self, u: Floats, step: float, steps: int, samples: int, hold: bool = True
+    ) -> Floats:
         """Advance u in place; return (u1, u2, F, energy change) after every `steps` steps."""
         return _integrate(u, step, steps, samples, self.modes / self.beta, hold, _SHARES)
 
@@ -79,7 +83,9 @@ def _integrate(
     u: Any, h: float, steps: int, samples: int, energy: float, hold: bool, shares: Any
 ) -> Any:
     modes = u.shape[1]
-    zero = (modes // LANES + 1) * LANES  # the place of k = 0 in `wide`, which holds u_k for both signs of k
+    zero = (
+        modes // LANES + 1
+    ) * LANES  # the place of k = 0 in `wide`, which holds u_k for both signs of k
     state, total, sums = np.zeros((2, zero)), np.zeros((2, zero)), np.zeros((2, zero))
     wide, wavenumber = np.zeros((2, 2 * zero)), np.zeros(zero)
     for k in range(1, modes + 1):
@@ -95,13 +101,19 @@ def _integrate(
                 _convolve(wide, zero, modes, shares, sums)
                 for k in range(0, zero, LANES):
                     for part in range(2):  # du/dt = -i k sums
-                        rate = splat(1.0 - 2 * part) * load(wavenumber, k) * load(sums, (1 - part, k))
+                        rate = (
+                            splat(1.0 - 2 * part) * load(wavenumber, k) * load(sums, (1 - part, k))
+                        )
                         start = load(state, (part, k))
                         summed = fma(weight, rate, start if stage == 0 else load(total, (part, k)))
                         store(total, (part, k), summed)
                         if stage == 3:
                             store(state, (part, k), summed)
-                        store(wide, (part, zero + k), summed if stage == 3 else fma(ahead, rate, start))
+                        store(
+                            wide,
+                            (part, zero + k),
+                            summed if stage == 3 else fma(ahead, rate, start),
+                        )
         reached = force_re = force_im = 0.0
         for k in range(1, modes + 1):
             reached += state[0, k] ** 2 + state[1, k] ** 2

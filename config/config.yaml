@@ -1,0 +1,104 @@
+# The paper's study. config/README.md explains every key.
+seed: 1905
+targets: [figures, claims, comparison, summaries]
+
+systems:
+  linear:
+    model: linear
+    dt: 0.01
+    train: 20000
+    test: 10000
+    history: 7
+    score_lead: 2
+    climate: {truth_replicates: 256, replicates: 256, length: 250, every: 0.1, max_lag: 10, spinup: 20}
+    forecasts:
+      single: {starts: 1000, lead: 10, every: 0.1, shared_noise: true}
+      pathwise: {starts: 100, lead: 40, every: 0.01, shared_noise: true}
+    closures:
+      averaging: {basis: averaging, m: 0, n: 0}
+      markov: {basis: pod, m: 0, n: 0, ridge: 0, noise: none}
+      memory: {basis: pod, m: 500, n: 0, ridge: 0, noise: none}
+      auto: {forecasts: [single]}
+      swept: {basis: pod, m: 0, n: 0, ridge: 0, noise: none, forecasts: [single], replicates: 64}
+    sweep: {closure: swept, eps: [0.1, 1.3], tau: [0.01, 0.1], m: [0, 30, 100], n: [0]}
+
+  l96:
+    model: l96
+    parameters: {K: 18, J: 20, F: 10, hx: -1, hy: 1, step: 0.001, step_per_eps: 0.064}
+    dt: 0.01
+    spinup: 20
+    train: 1000
+    test: 1500
+    history: 7
+    score_lead: 2
+    climate: {truth_replicates: 32, replicates: 32, length: 500, every: 0.05, max_lag: 5, spinup: 20}
+    forecasts:
+      single: {starts: 1000, lead: 6, every: 0.05}
+      perturbed: {starts: 1000, lead: 3, every: 0.25, members: 9, perturbation: 0.15}
+      ensemble: {starts: 1000, lead: 3, every: 0.25, members: 9}
+    closures:
+      wilks: {basis: polynomial, degree: 5, m: 0, n: 0, noise: none}
+      markov: {basis: hermite, degree: 50, m: 0, n: 0, ridge: 1e-6, pooled: false, noise: none}
+      memory: {basis: hermite, degree: 50, m: 0, n: 1, ridge: 1e-6, pooled: false, noise: none}
+      neighbours: {basis: hermite, degree: 3, m: 0, n: 1, neighbours: 1, noise: none, forecasts: [single], replicates: 8}
+      history: {basis: pod, m: 125, n: 125, sparse: true, noise: none, forecasts: [single], replicates: 8}
+      ar1: {basis: polynomial, degree: 5, m: 0, n: 0, noise: ar1}
+      narma: {basis: narma, degree: 3, m: 1, n: 2, noise: white}
+      auto: {}
+      swept: {basis: pod, m: 0, n: 0, noise: none, forecasts: [single], starts: 300, replicates: 8}
+    sweep: {closure: swept, eps: [0.5], tau: [0.01, 0.05], m: [0, 8], n: [0, 2, 8]}
+
+  tbh:
+    model: tbh
+    parameters: {modes: 50, beta: 10, step: 0.001}
+    dt: 0.01
+    spinup: 10
+    train: 10000
+    test: 2000
+    history: 8
+    score_lead: 0.5
+    climate: {truth_replicates: 64, replicates: 256, length: 400, every: 0.1, max_lag: 4, spinup: 20}
+    forecasts:
+      single: {starts: 1000, lead: 3, every: 0.1}
+    closures:
+      # One regression for each of Re u2, Im u2, Re F and Im F, on the same part of u1.
+      memory: &paper {basis: pod, m: 200, n: 200, first_lag: 1, pairs: [0, 1, 0, 1], ridge: 1e-5, noise: white, noisy: [2, 3]}
+      coarse: {<<: *paper, m: 20, n: 20, tau: 0.1}
+      short: {<<: *paper, m: 20, n: 20}
+      auto: {}
+      swept: {<<: *paper, replicates: 64}
+    sweep: {closure: swept, tau: [0.01, 0.1], m: [20], n: [5, 20, 80]}
+
+paper:
+  linear_small_eps: 0.01
+  linear_large_eps: 1.3
+  pathwise_eps: [0.01, 0.02, 0.05, 0.1, 0.3, 1.3]
+  convergence_m: [0, 30, 100, 250, 500]
+  l96_small_eps: 1/128
+  l96_large_eps: 0.5
+  stated_step: 0.001
+  stated_runs: 20
+
+criteria:
+  # A statistic is reproduced if its largest error is within the tolerance or, where that is
+  # larger, within the noise floor: the gap that two true runs as long as the training record
+  # exceed one time in twenty. The paper could not have seen anything smaller.
+  correlation: 0.05 # of the variance; about the width of a printed line
+  pdf: 0.05 # of the peak
+  waves: 0.10 # of the peak, since the points are few and drawn as markers
+  scatter: 0.15 # total variation: the share of points that lie in the wrong place
+  # "Nearly of order eps": the slope of log E_sup against log eps, where scales are separated.
+  pathwise_slope: 0.75
+  separated_eps: 0.1
+  # "Vanishes": a fifth of the tolerance, for the exact error at the longest memory.
+  vanishing: 0.01
+  # Ratios of RMSE. "Slightly better" or "better" asks only for a ratio under 1.
+  clear_gain: 0.10 # "significant improvement"
+  negligible: 0.05 # "no meaningful improvement", "equal"
+  comparable: 0.10
+  # Rank histograms, as multiples of a flat one's height.
+  flat: 0.3 # no bin further than this from flat
+  u_shaped: 1.5 # the end bins at least this high
+  # A set-up runs if four runs in five finish, and a conserved energy changes by under 1 %.
+  blow_ups: 0.2
+  energy_drift: 0.01

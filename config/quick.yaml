@@ -1,0 +1,49 @@
+# The same study, small. It shows that everything runs; its verdicts mean little.
+targets: [figures, claims, comparison, summaries, sweep]
+
+systems:
+  linear:
+    train: 600
+    test: 400
+    climate: {truth_replicates: 16, replicates: 16, length: 40, spinup: 5}
+    forecasts:
+      single: {starts: 80}
+      pathwise: {starts: 16, lead: 10}
+    closures:
+      auto: {basis: pod, n: 1, m: 0}
+    sweep: null
+
+  l96:
+    spinup: 5
+    train: 60
+    test: 60
+    climate: {truth_replicates: 4, replicates: 4, length: 20, spinup: 2}
+    forecasts:
+      single: {starts: 40}
+      perturbed: {starts: 40}
+      ensemble: {starts: 40}
+    closures:
+      markov: {degree: 10}
+      memory: {degree: 8}
+      auto: {basis: pod, neighbours: 0, ridge: 1e-6}
+    sweep: null
+
+  tbh:
+    spinup: 2
+    train: 300
+    test: 100
+    climate: {truth_replicates: 4, replicates: 16, length: 40, spinup: 4}
+    forecasts:
+      single: {starts: 80}
+    closures:
+      auto: {basis: pod, m: 0, ridge: 1e-11}
+      swept: {replicates: 16}
+    sweep: {tau: [0.05, 0.1], m: [10], n: [5, 20]}
+
+paper:
+  pathwise_eps: [0.01, 1.3]
+  convergence_m: [0, 500]
+  stated_runs: 4
+
+criteria:
+  separated_eps: 1.3

@@ -1,0 +1,12 @@
+# For `snakemake --software-deployment-method conda`, in a checkout. By default, jobs use the
+# environment that Snakemake runs in.
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      # Snakemake builds the environment in .snakemake/conda, two levels below the checkout.
+      - --constraint ../../envs/requirements.txt
+      - --editable ../..

@@ -1,0 +1,46 @@
+"""The automatic closure beside the paper's and the stochastic baselines; and any added system."""
+
+from missingdyn.figures.curves import Diagnostics, Group
+from missingdyn.figures.draw import plain
+from missingdyn.figures.panels import Figure
+from missingdyn.figures.paper import L96, RANK_LEAD
+
+_LABELS = {
+    "truth": "full model",
+    "wilks": L96["wilks"],
+    "memory": "the paper's best",
+    "ar1": "quintic + AR(1)",
+    "narma": "NARMA",
+    "auto": "automatic",
+}
+
+
+def fig7_comparison(data: Diagnostics) -> Figure:
+    l96, tbh, linear = (Group(data, r, _LABELS) for r in ("l96_large", "tbh", "linear_large"))
+    panels = [
+        l96.score("Lorenz-96, one run", "rmse"),
+        l96.score("one run", "ancr"),
+        l96.lagged("climate", "acf"),
+    ]
+    for experiment, start in (("ensemble", "exact start"), ("perturbed", "perturbed start")):
+        panels += [l96.score(start, name, experiment) for name in ("crps", "spread_ratio")]
+        noisy = ("ar1", "auto") if experiment == "ensemble" else ("memory", "auto")
+        panels.append(l96.ranks(f"{start}, lead {RANK_LEAD:g}", experiment, RANK_LEAD, noisy))
+    panels += [
+        tbh.lagged("Burgers-Hopf, Re $u^1$", "acf"),
+        tbh.score("Burgers-Hopf", "rmse"),
+        linear.lagged("linear model", "acv"),
+    ]
+    return Figure(panels, 3, 1.85)
+
+
+def summary(data: Diagnostics) -> Figure:
+    group = Group(data, "", {name: plain(name) for name in data})
+    name = plain(data["truth"]["climate.variable"].values[0])
+    panels = [
+        group.pdf("distribution", name),
+        group.lagged(f"autocorrelation of {name}", "acf"),
+        group.score("forecast error", "rmse"),
+        group.score("anomaly correlation", "ancr"),
+    ]
+    return Figure(panels, 2)

@@ -1,0 +1,1 @@
+"""The replication study: its settings, its stages, and the verdicts on the paper's claims."""

@@ -1,0 +1,160 @@
+"""The schema of the study's settings. config/README.md says what each key means."""
+
+from fractions import Fraction
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+
+
+def _number(value: Any) -> Any:
+    """YAML leaves `1e-3` and `1/128` as text."""
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    try:
+        return float(Fraction(value.replace(" ", ""))) if isinstance(value, str) else value
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise ValueError("must be a number, such as 0.5, 1e-3 or 1/128") from None
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _lags(value: Any) -> Any:
+    return value if value == "auto" else _number(value)
+
+
+Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Count = Annotated[Whole, Field(ge=1)]
+Several = Annotated[Whole, Field(ge=2)]
+Lags = Annotated[int | Literal["auto"], BeforeValidator(_lags)]
+Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]*$")]
+Texts = Annotated[list[str], BeforeValidator(_listed)]
+Positives = Annotated[list[Positive], BeforeValidator(_listed), Field(min_length=1)]
+Wholes = Annotated[list[Whole], BeforeValidator(_listed), Field(min_length=1)]
+Target = Literal["figures", "claims", "comparison", "summaries", "sweep"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+class Source(Section):
+    """A user's own data."""
+
+    files: Annotated[Texts, Field(min_length=1)]
+    x: Annotated[Texts, Field(min_length=1)]
+    y: Texts = []
+    dynamics: str | None = None
+    periodic: bool = False
+    dt: Positive | None = None
+    test_share: Annotated[Number, Field(gt=0, lt=1)] = 0.3
+    time: str | None = None
+    missing: Literal["none"] | Annotated[list[Number], BeforeValidator(_listed)] = []
+    decimal: Literal[".", ","] | None = None
+    dates: Literal["day-first", "month-first"] | None = None
+    encoding: str | None = None
+
+
+class Climate(Section):
+    truth_replicates: Several = 4
+    replicates: Several = 16
+    length: Positive = 2000
+    every: Positive = 1
+    max_lag: Positive = 24
+    spinup: NotNegative = 100
+
+
+class Forecast(Section):
+    starts: Several = 500
+    lead: Positive = 12
+    every: Positive = 1
+    members: Count = 1
+    perturbation: NotNegative = 0
+    shared_noise: bool = False
+
+
+class Closure(Section):
+    tau: Positive | None = None
+    m: Lags = "auto"
+    n: Lags = "auto"
+    basis: Literal["auto", "pod", "hermite", "polynomial", "narma", "averaging"] = "auto"
+    degree: Whole | None = None
+    total_degree: bool | None = None
+    ridge: NotNegative | None = None
+    cutoff: NotNegative = 0
+    rank: Whole | None = None
+    neighbours: Whole | None = None
+    pooled: bool = True
+    sparse: bool = False
+    first_lag: Whole = 0
+    pairs: list[Whole] | None = None
+    noise: Literal["auto", "none", "white", "ar1"] = "auto"
+    noisy: list[Whole] | None = None
+    forecasts: Texts | None = None
+    starts: Several | None = None
+    replicates: Several | None = None
+
+
+class Sweep(Section):
+    closure: str = "auto"
+    eps: Positives | None = None
+    tau: Positives | None = None
+    m: Wholes
+    n: Wholes = [0]
+
+
+class System(Section):
+    model: str | None = None
+    data: Source | None = None
+    parameters: dict[str, Number] = {}
+    eps: Positive | None = None
+    dt: Positive = 1
+    spinup: NotNegative = 0
+    train: Positive = 10000
+    test: Positive = 5000
+    history: NotNegative = 0
+    score_lead: Positive = 6
+    climate: Climate = Climate()
+    forecasts: dict[Name, Forecast] = {"single": Forecast(), "ensemble": Forecast(members=9)}
+    closures: dict[Name, Closure] = {"auto": Closure()}
+    sweep: Sweep | None = None
+
+
+class Paper(Section):
+    linear_small_eps: Positive
+    linear_large_eps: Positive
+    pathwise_eps: Positives
+    convergence_m: Wholes
+    l96_small_eps: Positive
+    l96_large_eps: Positive
+    stated_step: Positive
+    stated_runs: Count
+
+
+class Criteria(Section):
+    correlation: Positive
+    pdf: Positive
+    waves: Positive
+    scatter: Positive
+    pathwise_slope: Positive
+    separated_eps: Positive
+    vanishing: Positive
+    clear_gain: Positive
+    negligible: Positive
+    comparable: Positive
+    flat: Positive
+    u_shaped: Positive
+    blow_ups: Positive
+    energy_drift: Positive
+
+
+class Config(Section):
+    seed: Annotated[int, Field(ge=0)]
+    targets: Annotated[list[Target], BeforeValidator(_listed)]
+    systems: dict[Name, System]
+    paper: Paper
+    criteria: Criteria

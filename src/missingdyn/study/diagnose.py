@@ -1,0 +1,139 @@
+"""Stage 4: reduce runs to statistics and scores, each by block and as a mean with its interval."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn import storage
+from missingdyn.arrays import Floats
+from missingdyn.diagnostics.climate import climate, joint, mean_of_known, moments
+from missingdyn.diagnostics.intervals import band
+from missingdyn.diagnostics.skill import skill
+from missingdyn.record import Layout, evenly, unlabelled
+from missingdyn.seeds import stream
+from missingdyn.storage import PathLike, described
+
+_SCATTER_POINTS = 6000
+_BOUNDS = ["mean", "low", "high"]
+
+
+def diagnose_truth(job: Mapping[str, Any], runs: PathLike, output: PathLike) -> None:
+    with storage.opened(runs, "trajectory") as dataset:
+        layout = Layout.from_json(dataset.attrs["layout"])
+        values = unlabelled(dataset, layout.x + layout.y, layout.sites)
+    means, variances = moments(values)
+    centre, spread = mean_of_known(means, 0), np.sqrt(mean_of_known(variances, 0))
+    spread[spread == 0] = 1.0
+    x = values[: layout.nx]
+    stats = _climate(job, layout, x, x, values[layout.nx :], job["every"], centre, spread)
+    stats["centre"] = described("channel", centre, "mean of all replicates")
+    stats["spread"] = described("channel", spread, "standard deviation of all replicates")
+    storage.write(storage.joined({"climate": _banded(stats)}), output, "diagnostics", job)
+
+
+def diagnose_closure(
+    job: Mapping[str, Any], forecasts: PathLike, free: PathLike, truth: PathLike, output: PathLike
+) -> None:
+    reference = storage.part(storage.read(truth, "diagnostics"), "climate")
+    centre, spread = reference["centre"].values, reference["spread"].values
+    parts = {"climate": _free_run(job, free, centre, spread)}
+    with storage.opened(forecasts, "forecast") as dataset:
+        layout, tau = Layout.from_json(dataset.attrs["layout"]), dataset.attrs["tau"]
+        mean = np.repeat(centre[: layout.nx], layout.sites)
+        for name in job["forecasts"]:
+            rng = stream(job["seed"], job["identity"], name, "ranks")
+            parts[name] = _scores(storage.part(dataset, name), layout, tau, mean, rng)
+        if len(centre) > layout.nx:
+            values = unlabelled(storage.part(dataset, "fitted"), layout.x + layout.y, layout.sites)
+            parts["fitted"] = _scatter(values[0], values[layout.nx], layout, centre, spread)
+    whole = storage.joined({name: _banded(stats) for name, stats in parts.items()})
+    counts = {n: sum(int(p.get(n, 0)) for p in parts.values()) for n in ("diverged", "members")}
+    storage.write(whole.assign_attrs(job["point"] | counts), output, "diagnostics", job)
+
+
+def _free_run(job: Mapping[str, Any], path: PathLike, centre: Floats, spread: Floats) -> xr.Dataset:
+    with storage.opened(path, "free run") as dataset:
+        layout, tau = Layout.from_json(dataset.attrs["layout"]), dataset.attrs["tau"]
+        x, y = (unlabelled(dataset, variables, layout.sites) for variables in (layout.x, layout.y))
+        leads, y_leads = dataset["lead"].values, dataset.get("y_lead", dataset["lead"]).values
+        counts = _divergences(dataset, tau)
+        lost = dataset["diverged_at"].values >= 0
+    x[:, :, lost], y[:, :, lost] = np.nan, np.nan
+    if len(centre) == layout.nx:  # y was never observed, so there is no truth to compare with
+        layout, y = replace(layout, y=()), y[:0]
+    paired, step = x[..., np.isin(leads, y_leads)], tau * (leads[1] - leads[0])
+    return _climate(job, layout, x, paired, y, step, centre, spread).assign(counts)
+
+
+def _climate(
+    job: Mapping[str, Any],
+    layout: Layout,
+    x: Floats,
+    paired: Floats,
+    y: Floats,
+    step: float,
+    centre: Floats,
+    spread: Floats,
+) -> xr.Dataset:
+    """`paired` is x at the times of y."""
+    nx, names = layout.nx, layout.channel_names
+    lags = min(int(job["max_lag"] / step + 1e-9), x.shape[-1] - 1)
+    stats = climate(x, step, lags, centre[:nx], spread[:nx])
+    means, variances = (np.hstack(pair) for pair in zip(moments(x), moments(y), strict=True))
+    stats["mean"] = described(("replicate", "channel"), means, "mean")
+    stats["variance"] = described(("replicate", "channel"), variances, "variance")
+    if len(y):
+        stats.update(_scatter(paired[0], y[0], layout, centre, spread))
+    return stats.assign_coords(variable=names[:nx], channel=names)
+
+
+def _scatter(x: Floats, y: Floats, layout: Layout, centre: Floats, spread: Floats) -> xr.Dataset:
+    """The joint histogram of the first channels of x and y, and a sample of their pairs."""
+    both = [0, layout.nx]
+    stats = xr.Dataset({"joint": joint(x, y, centre[both], spread[both])})
+    sample = np.unravel_index(evenly(np.arange(y[0].size), _SCATTER_POINTS), y[0].shape)
+    for name, values, channel in zip("xy", (x, y), both, strict=True):
+        long_name = f"{layout.channel_names[channel]} at the first site"
+        stats[f"scatter_{name}"] = described("point", values[0][sample], long_name)
+    return stats
+
+
+def _scores(
+    dataset: xr.Dataset, layout: Layout, tau: float, mean: Floats, rng: np.random.Generator
+) -> xr.Dataset:
+    truths = [replace(v, name=f"truth_{v.key}") for v in layout.x]
+    forecast, truth = (unlabelled(dataset, variables, 1)[:, 0] for variables in (layout.x, truths))
+    leads = np.round(tau * dataset["lead"].values, 12)
+    return skill(forecast, truth, mean, leads, rng).assign(_divergences(dataset, tau))
+
+
+def _divergences(dataset: xr.Dataset, tau: float) -> dict[str, xr.Variable]:
+    steps = dataset["diverged_at"].values
+    first = tau * steps[steps >= 0].min() if (steps >= 0).any() else np.nan
+    return {
+        "members": described((), steps.size, "members that were run"),
+        "diverged": described((), (steps >= 0).sum(), "members that diverged and were left out"),
+        "first_divergence": described((), first, "time of the earliest divergence"),
+    }
+
+
+def _banded(stats: xr.Dataset) -> xr.Dataset:
+    def add(name: str, like: xr.DataArray, values: Floats, long_name: str) -> None:
+        dims = ("bound", *like.dims[1:])
+        stats[f"{name}_band"] = described(dims, values, f"{long_name}, with its 95 % interval")
+
+    for name, array in list(stats.data_vars.items()):
+        if array.dims[:1] in (("replicate",), ("block",)):
+            add(str(name), array, band(array.values), array.attrs["long_name"])
+    if "mse" in stats:
+        add("rmse", stats["mse"], np.sqrt(stats["mse_band"].values.clip(0)), "RMSE")
+    if "spread" in stats and "mse" in stats:
+        error = np.where(stats["mse_band"].values[0] > 0, stats["mse_band"].values[0], np.nan)
+        # First order in each block's departure from the mean ratio.
+        ratio = stats["spread_band"].values[0] / error
+        blocks = ratio + (stats["spread"].values - ratio * stats["mse"].values) / error
+        add("spread_ratio", stats["mse"], np.sqrt(band(blocks).clip(0)), "spread over error")
+    return stats.assign_coords(bound=_BOUNDS)

@@ -1,0 +1,111 @@
+"""Statistics with intervals, from the diagnostics keyed "regime/closure"."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from missingdyn import storage
+from missingdyn.arrays import Floats
+from missingdyn.diagnostics.climate import mean_of_known
+from missingdyn.diagnostics.intervals import (
+    Estimate,
+    distance,
+    estimate,
+    noise_floor,
+    resampled,
+    total_variation,
+)
+from missingdyn.diagnostics.skill import useful_lead
+from missingdyn.storage import PathLike
+
+
+class Scaled(NamedTuple):
+    """Two sets of replicates of a statistic on one grid, as shares of the second's peak."""
+
+    ours: Floats
+    theirs: Floats
+
+
+class Evidence:
+    def __init__(self, data: Mapping[str, xr.Dataset]) -> None:
+        self.data = data
+
+    @classmethod
+    def read(cls, paths: Mapping[str, PathLike]) -> "Evidence":
+        files = {str(path): storage.read(path, "diagnostics") for path in set(paths.values())}
+        return cls({key: files[str(path)] for key, path in paths.items()})
+
+    def climate_error(self, key: str, statistic: str, against: str | None = None) -> Estimate:
+        """The largest gap to the truth, or to another closure, over all lags and variables."""
+        return distance(*self._scaled(key, statistic, against or _truth(key)))
+
+    def exact_error(self, key: str, exact: str) -> Estimate:
+        acv = self.data[exact]["acv"]
+        lags, ours = (
+            self.data[key]["climate.lag"].values,
+            self.data[key]["climate.acv"].values[:, 0],
+        )
+        theirs = np.interp(lags, acv["lag"].values, acv.values)[None]
+        return distance(ours / theirs[0, 0], theirs / theirs[0, 0])
+
+    def floor(self, key: str, statistic: str, replicates_per_run: float) -> float:
+        return noise_floor(
+            self._scaled(_truth(key), statistic, _truth(key)).theirs, replicates_per_run
+        )
+
+    def scatter_error(self, key: str, run: str) -> Estimate:
+        truth = self.data[_truth(key)]["climate.joint"].values
+        return distance(self.data[key][f"{run}.joint"].values, truth, total_variation)
+
+    def variance_ratio(self, key: str, channels: slice) -> Estimate:
+        ours, theirs = (
+            self.data[k]["climate.variance"].values[:, channels] for k in (key, _truth(key))
+        )
+        return estimate(resampled(ours.sum(axis=1), 1) / resampled(theirs.sum(axis=1), 2))
+
+    def draws(self, key: str, run: str, score: str, lead: float | None = None) -> Floats:
+        """Bootstrap draws over blocks of starts; they are paired between closures."""
+        values = storage.part(self.data[key], run)[score]
+        return resampled(
+            (values if lead is None else values.sel(lead_time=lead, method="nearest")).values
+        )
+
+    def rmse(self, key: str, lead: float) -> Floats:
+        return np.sqrt(self.draws(key, "single", "mse", lead))
+
+    def mean_rmse(self, key: str, until: float) -> Floats:
+        """Averaged over the leads up to `until`, by the trapezoidal rule."""
+        leads = self.data[key]["single.lead_time"].values
+        within = leads <= until + 1e-9
+        curves = np.sqrt(self.draws(key, "single", "mse")[:, within])
+        return np.trapezoid(curves, leads[within]) / leads[within][-1]
+
+    def useful_lead(self, key: str) -> Floats:
+        return useful_lead(
+            self.draws(key, "single", "ancr"), self.data[key]["single.lead_time"].values
+        )
+
+    def diverged(self, key: str) -> int:
+        return int(self.data[key].attrs.get("diverged", 0))
+
+    def _scaled(self, key: str, statistic: str, against: str) -> Scaled:
+        ours, theirs = (self.data[k][f"climate.{statistic}"] for k in (key, against))
+        a, b = ours.values, theirs.values
+        if "climate.lag" in ours.dims:  # a closure's step may give it other lags
+            own, other = ours["climate.lag"].values, theirs["climate.lag"].values
+            within = own <= other[-1] + 1e-9
+            a, b = (
+                a[..., within],
+                np.apply_along_axis(lambda row: np.interp(own[within], other, row), -1, b),
+            )
+        peak = np.abs(np.nan_to_num(mean_of_known(b, 0))).max(axis=-1, keepdims=True)
+        known = ~np.isnan(b).any(axis=0) & (peak > 0)  # a constant variable has no correlation
+        known = known if known.any() else ~known
+        scale = 1.0 if statistic in ("acf", "ccf") else np.where(peak > 0, peak, np.nan)
+        return Scaled((a / scale)[:, known], (b / scale)[:, known])
+
+
+def _truth(key: str) -> str:
+    return f"{key.rpartition('/')[0]}/truth"

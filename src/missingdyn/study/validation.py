@@ -1,0 +1,145 @@
+"""Check the settings before any job starts, and name the key that is wrong."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from missingdyn.bases.hermite import check_size
+from missingdyn.errors import InputError
+from missingdyn.limits import check_terms, check_values
+from missingdyn.settings import Settings
+from missingdyn.study import config as schema
+from missingdyn.study.config import Config, System
+from missingdyn.study.plan import Plan
+from missingdyn.study.point import Point, simulator
+from missingdyn.systems import model_class
+
+_KEYS = {key for section in schema.Section.__subclasses__() for key in section.model_fields}
+
+
+def validated(raw: Mapping[str, Any]) -> Plan:
+    try:
+        config = Config.model_validate(_without_nulls(raw))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
+        if problem["type"] == "extra_forbidden":
+            close = difflib.get_close_matches(str(problem["loc"][-1]), sorted(_KEYS), 1)
+            advice = (
+                f"Did you mean {close[0]}?"
+                if close and close[0] != problem["loc"][-1]
+                else "Remove it."
+            )
+            raise InputError(f"Unknown config key {key}. {advice}") from None
+        given = "" if problem["type"] == "missing" else f", not {problem['input']!r}"
+        message = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"Config key {key}: {message}{given}.") from None
+    plan = Plan(config)
+    for name, system in config.systems.items():
+        with _blame(f"systems.{name}"):
+            _check_system(system)
+    with _blame("paper.pathwise_eps"):
+        if len({e for e in config.paper.pathwise_eps if e <= config.criteria.separated_eps}) < 2:
+            raise InputError("A slope needs two values up to criteria.separated_eps. Add one.")
+    with _blame("systems"):
+        points = plan.every_point()
+    for point in points:
+        system = config.systems[point.system]
+        own = point == plan.point(point.system, point.closure, point.eps)
+        with _blame(f"systems.{point.system}.{f'closures.{point.closure}' if own else 'sweep'}"):
+            _check_point(plan, system, point)
+    return plan
+
+
+def _without_nulls(value: Any) -> Any:
+    """Files merge key by key, so null is the only way for one to take an entry out."""
+    if not isinstance(value, Mapping):
+        return value
+    return {k: _without_nulls(v) for k, v in value.items() if v not in (None, "null", "None")}
+
+
+@contextmanager
+def _blame(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Config key {key}: {error}") from None
+
+
+def _check_multiple(name: str, value: float, dt: float) -> None:
+    if round(value / dt) < 1 or abs(value / dt - round(value / dt)) > 1e-6:
+        raise InputError(f"{name} = {value:g} is not a whole multiple of dt = {dt:g}. Change one.")
+
+
+def _check_system(system: System) -> None:
+    if (system.model is None) == (system.data is None):
+        raise InputError("Give either model (a built-in system) or data (your own).")
+    climate = system.climate
+    _check_multiple("climate.every", climate.every, system.dt)
+    if not climate.every <= climate.max_lag < climate.length:
+        raise InputError("climate.max_lag must lie between climate.every and climate.length.")
+    if "single" not in system.forecasts or system.forecasts["single"].lead < system.score_lead:
+        raise InputError("forecasts.single must exist and reach score_lead. Lower score_lead.")
+    for name, forecast in system.forecasts.items():
+        if name in ("climate", "fitted"):
+            raise InputError(f"The name forecasts.{name} is taken. Choose another.")
+        if forecast.every > forecast.lead:
+            raise InputError(f"forecasts.{name}.every exceeds its lead. Lower it.")
+        if system.model and system.history + forecast.lead >= system.test:
+            raise InputError(f"test is shorter than history plus forecasts.{name}.lead. Raise it.")
+        if forecast.shared_noise and system.model != "linear":
+            raise InputError(f"forecasts.{name}.shared_noise needs the linear model. Remove it.")
+    if system.data:
+        if system.dt != 1:
+            raise InputError("For your own data, times count samples. Set data.dt, not dt.")
+        for path in [*system.data.files, *filter(None, [system.data.dynamics])]:
+            if not Path(path).is_file():
+                raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
+        return
+    known = [f.name for f in fields(model_class(system.model or "")) if f.name != "eps"]
+    for name in system.parameters:
+        if name not in known:
+            raise InputError(f"Unknown key parameters.{name}. Choose from {', '.join(known)}.")
+
+
+def _check_point(plan: Plan, system: System, point: Point) -> None:
+    closure, job = system.closures[point.closure], plan.fit_job(point)
+    _check_multiple("tau", point.tau, system.dt)
+    for name in set(closure.forecasts or ()) - set(system.forecasts):
+        raise InputError(
+            f"There is no forecast {name!r}. Choose from {', '.join(system.forecasts)}."
+        )
+    if closure.forecasts is not None and "single" not in closure.forecasts:
+        raise InputError("forecasts must include single.")
+    if closure.basis == "averaging":
+        if system.model != "linear":
+            raise InputError("Only the linear model has an averaged closure. Choose another basis.")
+        return
+    settings = Settings(**job["settings"])
+    if system.data:
+        if point.eps is not None:
+            raise InputError("Your own data have no eps. Remove it.")
+        return
+    layout = simulator(job["system"]).layout
+    x_lags, y_lags = settings.x_lags or [], settings.y_lags or []
+    longest = max([0, *x_lags, *y_lags]) * point.tau + max(
+        f.lead for f in system.forecasts.values()
+    )
+    if longest >= min(system.train, system.test):
+        raise InputError(f"m = {point.m}, n = {point.n} reach beyond train or test. Lower them.")
+    nx, ny = (1, 1) if closure.pairs else (layout.nx, layout.ny)
+    taps = (nx * len(x_lags) + ny * len(y_lags)) * (2 * (closure.neighbours or 0) + 1)
+    check_terms(taps, "Lower m or n.")
+    if closure.basis in ("hermite", "polynomial") and not settings.automatic:
+        total = taps > 2 if closure.total_degree is None else closure.total_degree
+        check_size(taps, closure.degree or 2, total)
+    for role in ("train", "test"):
+        size = getattr(system, role) / system.dt * (layout.nx + layout.ny) * layout.sites
+        check_values(round(size), f"The {role} record", f"Lower {role}.")
+    for name, size in plan.run_sizes(point).items():
+        check_values(size, f"The run {name!r}", "Lower its size, or raise its every.")

@@ -1,0 +1,52 @@
+"""From checks with intervals to a verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from missingdyn.diagnostics.intervals import Estimate
+
+VERDICTS = ("reproduced", "partly reproduced", "not reproduced", "inconclusive")
+
+
+@dataclass(frozen=True)
+class Check:
+    """The claim needs the statistic to be at most, or at least, the threshold."""
+
+    statistic: str
+    estimate: Estimate
+    relation: str  # "<=" or ">="
+    threshold: float
+    diverged: int = 0  # members, of any closure that the claim praises here
+
+    @property
+    def margins(self) -> tuple[float, float]:
+        """How far each end of the interval is on the claim's side; the worse end first."""
+        _, low, high = self.estimate
+        if self.relation == "<=":
+            return self.threshold - high, self.threshold - low
+        return low - self.threshold, high - self.threshold
+
+    @property
+    def outcome(self) -> str:
+        worse, better = self.margins
+        if self.diverged or better < 0:
+            return "fails"
+        return "holds" if worse >= 0 else "undecided"
+
+    @property
+    def criterion(self) -> str:
+        lost = f" ({self.diverged} members diverged)" if self.diverged else ""
+        return f"{'at most' if self.relation == '<=' else 'at least'} {self.threshold:.3g}{lost}"
+
+
+def verdict(checks: Sequence[Check]) -> str:
+    outcomes = {check.outcome for check in checks}
+    if "fails" in outcomes:
+        return VERDICTS[1] if "holds" in outcomes else VERDICTS[2]
+    return VERDICTS[3] if "undecided" in outcomes else VERDICTS[0]
+
+
+def deciding(checks: Sequence[Check]) -> Check:
+    """The check that goes worst for the claim."""
+    order = ("fails", "undecided", "holds")
+    return min(checks, key=lambda c: (order.index(c.outcome), c.margins[0] / (c.threshold or 1)))

@@ -1,0 +1,67 @@
+rule diagnostics:
+    """Score one closure's forecasts and climate."""
+    input:
+        forecasts=f"results/runs/{POINT}/forecasts.nc",
+        free=f"results/runs/{POINT}/free.nc",
+        truth=f"results/diagnostics/{RUN}/truth.nc",
+    output:
+        f"results/diagnostics/{POINT}/diagnostics.nc",
+    log:
+        f"results/logs/diagnostics/{POINT}.log",
+    benchmark:
+        f"results/benchmarks/diagnostics/{POINT}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(sizes.for_diagnostics, at_point),
+        runtime=minutes(sizes.for_diagnostics, at_point),
+    params:
+        job=lambda wildcards: plan.diagnostics_job(point_at(wildcards)),
+        code=digest("study.diagnose"),
+    script:
+        "../../scripts/diagnostics.py"
+
+
+rule true_climate:
+    """The statistics of the full model, replicate by replicate."""
+    input:
+        f"results/data/{RUN}/climate.nc",
+    output:
+        f"results/diagnostics/{RUN}/truth.nc",
+    log:
+        f"results/logs/true_climate/{RUN}.log",
+    benchmark:
+        f"results/benchmarks/true_climate/{RUN}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(sizes.for_diagnostics, at_run),
+        runtime=minutes(sizes.for_diagnostics, at_run),
+    params:
+        job=lambda wildcards: plan.diagnostics_job(run_at(wildcards)),
+        code=digest("study.diagnose"),
+    script:
+        "../../scripts/true_climate.py"
+
+
+rule exact_linear:
+    """What the linear model's covariances say exactly."""
+    output:
+        "results/diagnostics/linear/eps={eps}/exact.nc",
+    log:
+        "results/logs/exact_linear/eps={eps}.log",
+    benchmark:
+        "results/benchmarks/exact_linear/eps={eps}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=lambda wildcards, attempt: 700 * attempt,
+        runtime=5,
+    params:
+        job=lambda wildcards: plan.exact_job(float(wildcards.eps)),
+        code=digest("study.references", "systems.linear"),
+    script:
+        "../../scripts/exact_linear.py"

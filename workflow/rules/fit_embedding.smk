@@ -1,0 +1,22 @@
+rule fit_embedding:
+    """Fit one closure at one grid point."""
+    input:
+        train=f"results/data/{RUN}/train.nc",
+        dynamics=lambda wildcards: own_files(wildcards, "dynamics"),
+    output:
+        f"results/closures/{POINT}/model.nc",
+    log:
+        f"results/logs/fit_embedding/{POINT}.log",
+    benchmark:
+        f"results/benchmarks/fit_embedding/{POINT}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(sizes.for_fit, at_point),
+        runtime=minutes(sizes.for_fit, at_point),
+    params:
+        job=lambda wildcards: plan.fit_job(point_at(wildcards)),
+        code=lambda wildcards: code("study.fit", wildcards),
+    script:
+        "../../scripts/fit_embedding.py"

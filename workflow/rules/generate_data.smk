@@ -1,0 +1,21 @@
+rule generate_data:
+    """Simulate the full model, or read a user's files."""
+    input:
+        lambda wildcards: own_files(wildcards, "files"),
+    output:
+        f"results/data/{RUN}/{{role}}.nc",
+    log:
+        f"results/logs/generate_data/{RUN}/{{role}}.log",
+    benchmark:
+        f"results/benchmarks/generate_data/{RUN}/{{role}}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(sizes.for_data, at_role),
+        runtime=minutes(sizes.for_data, at_role),
+    params:
+        job=lambda wildcards: plan.data_job(*at_role(wildcards)),
+        code=lambda wildcards: code("study.own_data" if own_files(wildcards, "files") else "study.generate", wildcards),
+    script:
+        "../../scripts/generate_data.py"

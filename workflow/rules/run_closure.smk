@@ -1,0 +1,24 @@
+rule run_closure:
+    """Forecast the test record, and run freely."""
+    input:
+        model=f"results/closures/{POINT}/model.nc",
+        test=f"results/data/{RUN}/test.nc",
+        dynamics=lambda wildcards: own_files(wildcards, "dynamics"),
+    output:
+        forecasts=f"results/runs/{POINT}/forecasts.nc",
+        free=f"results/runs/{POINT}/free.nc",
+    log:
+        f"results/logs/run_closure/{POINT}.log",
+    benchmark:
+        f"results/benchmarks/run_closure/{POINT}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=memory(sizes.for_run, at_point),
+        runtime=minutes(sizes.for_run, at_point),
+    params:
+        job=lambda wildcards: plan.run_job(point_at(wildcards)),
+        code=lambda wildcards: code("study.run", wildcards),
+    script:
+        "../../scripts/run_closure.py"

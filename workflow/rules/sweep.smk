@@ -1,0 +1,45 @@
+rule gather_sweep:
+    """One dataset of skill and climate error over a system's grid."""
+    input:
+        points=lambda wildcards: [diagnostics_of(p) for p in plan.sweep_points(wildcards.system)],
+        truths=lambda wildcards: [diagnostics_of(Run(p.system, p.eps)) for p in plan.sweep_points(wildcards.system)],
+    output:
+        "results/sweep/{system}.nc",
+    log:
+        "results/logs/gather_sweep/{system}.log",
+    benchmark:
+        "results/benchmarks/gather_sweep/{system}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=lambda wildcards, attempt: 700 * attempt,
+        runtime=lambda wildcards: 3 + len(plan.sweep_points(wildcards.system)) // 200,
+    params:
+        job=lambda wildcards: plan.sweep_job(wildcards.system),
+        code=digest("study.sweep"),
+    script:
+        "../../scripts/gather_sweep.py"
+
+
+rule sweep_maps:
+    """Draw a sweep's skill maps."""
+    input:
+        "results/sweep/{system}.nc",
+    output:
+        "results/sweep/{system}_maps.pdf",
+        report("results/sweep/{system}_maps.png", caption="../report/sweep.rst", category="Sweeps", labels={"system": "{system}"}),
+    log:
+        "results/logs/sweep_maps/{system}.log",
+    benchmark:
+        "results/benchmarks/sweep_maps/{system}.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=lambda wildcards, attempt: 700 * attempt,
+        runtime=5,
+    params:
+        code=digest("figures.sweep", "figures.draw"),
+    script:
+        "../../scripts/sweep_maps.py"

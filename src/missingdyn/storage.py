@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import xarray as xr
 
 from missingdyn import __version__
@@ -43,7 +44,23 @@ def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Va
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it is wholly on disk."""
-    target = Path(path)
+    with _scratch_beside(Path(path)) as scratch:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail as `atomic` would, but before the work."""
+    with _scratch_beside(Path(path)):
+        pass
+
+
+@contextmanager
+def _scratch_beside(target: Path) -> Iterator[Path]:
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise InputError(f"Cannot write {target}: it is a folder or a device. Give a file name.")
     stem = f".partial-{zlib.crc32(os.fsencode(target.name)):08x}"
     scratch = target.parent / f"{stem}-{uuid.uuid4().hex[:8]}{target.suffix}"
     try:
@@ -52,9 +69,6 @@ def atomic(path: PathLike) -> Iterator[Path]:
             left_by_a_killed_job.unlink(missing_ok=True)
         scratch.touch()  # HDF5 would report any failure here as "permission denied"
         yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(target)
     except (OSError, RuntimeError) as error:  # the netCDF library raises RuntimeError
         cause = getattr(error, "strerror", None) or str(error)
         with suppress(OSError):
@@ -112,6 +126,14 @@ def is_netcdf(path: PathLike) -> bool:
             return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What `write` was told that the file holds; None for any other file."""
+    if is_netcdf(path):
+        with suppress(OSError, RuntimeError), netCDF4.Dataset(path) as file:
+            return getattr(file, "missingdyn_kind", None)
+    return None
 
 
 def damaged(path: PathLike) -> InputError:

@@ -1,0 +1,5 @@
+import sys
+
+from missingdyn.cli import main
+
+sys.exit(main())

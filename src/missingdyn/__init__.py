@@ -10,6 +10,7 @@ from missingdyn.errors import InputError
 
 if TYPE_CHECKING:
     from missingdyn.api import (
+        Model,
         density,
         expectation,
         fit,
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
         simulate,
         verify,
     )
-    from missingdyn.api import Model as Model
 
 __version__ = "0.1.0"
 __all__ = [

@@ -123,8 +123,8 @@ def verify(
 ) -> xr.Dataset:
     """Score forecasts beside the closure without memory, persistence and climatology.
 
-    Returns `rmse` with its 95 % interval, `correlation`, `crps`, `spread` and `ranks` on (method,
-    variable, lead), and warns if the data include the training period.
+    Returns `rmse` with its 95 % interval, `correlation`, `crps`, `spread` and `ranks` on
+    (forecaster, variable, lead), and warns if the data include the training period.
     """
     _check_run(steps, members, seed)
     check_whole("members", members, 2)

@@ -26,7 +26,7 @@ class Case:
         if not len(starts):
             after = f" and {ahead} after it" if ahead else ""
             raise InputError(
-                f"The data are too short: a start needs {depth + 1} unbroken samples up to it{after}. "
+                f"Too few data: a start needs {depth + 1} unbroken samples up to it{after}. "
                 f"Give a longer record{', or lower --steps' if ahead else ''}."
             )
         return starts
@@ -42,7 +42,7 @@ class Case:
         starts, last = self.starts(depth), self.setup.record.length - 1
         if starts[-1] != last:
             raise InputError(
-                f"A forecast from the end needs the last {depth + 1} samples, and some are missing. "
+                f"A forecast from the end needs the last {depth + 1} samples, which have gaps. "
                 f"End the data at {self.series.times.values[starts[-1]]}, or give --every."
             )
         return starts[-1:]

@@ -77,7 +77,7 @@ def verify(options: Namespace) -> None:
     table = (
         scores.drop_dims("rank")
         .drop_vars("variable_units")
-        .to_dataframe(["variable", "method", "lead"])
+        .to_dataframe(["variable", "forecaster", "lead"])
     )
     write_csv(table.reset_index(), folder / "scores.csv")
     for name, figure in drawn.items():
@@ -117,14 +117,12 @@ def _describe(model: Model, most: int) -> None:
         print(f"{'error':>9} {'climate':>7} {'terms':>5}  {'outcome':<26} candidate")
         for row in shown.itertuples():
             climate = "" if np.isnan(row.climate_error) else f"{row.climate_error:.2g}"
-            print(
-                f"{row.forecast_error:9.4g} {climate:>7} {row.terms:5}  {row.outcome:<26} {row.candidate}"
-            )
+            numbers = f"{row.forecast_error:9.4g} {climate:>7} {row.terms:5}"
+            print(f"{numbers}  {row.outcome:<26} {row.candidate}")
         if len(shown) < len(table):
             print(f"... and {len(table) - len(shown)} more; `missingdyn inspect` lists them all.")
-    print(
-        f"{model.summary} A forecast needs the last {model.history} sample{'s' * (model.history > 1)}."
-    )
+    needed = f"{model.history} samples" if model.history > 1 else "sample"
+    print(f"{model.summary} A forecast needs the last {needed}.")
 
 
 def _time_axis(dataset: xr.Dataset, path: str) -> str:
@@ -141,7 +139,8 @@ def _time_axis(dataset: xr.Dataset, path: str) -> str:
         str(t).removesuffix(".000000000").removesuffix(".000000")
         for t in dataset["time"].values[[0, -1]]
     )
-    return f"Time (from {dataset.attrs['time_source']!r}): {first} to {last}, step {step}, {len(gaps)} gaps."
+    source = dataset.attrs["time_source"]
+    return f"Time (from {source!r}): {first} to {last}, step {step}, {len(gaps)} gaps."
 
 
 def _row(name: str, variable: xr.DataArray) -> dict[str, object]:

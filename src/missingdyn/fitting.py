@@ -109,7 +109,8 @@ def _bases(
         powers = [polynomials(Embedding(tap[None]), np.inf) for tap in embedding.taps[of_x]]
         return [Pod.of(Embedding(embedding.taps[~of_x]), record), *powers]
     if settings.degree is None:  # the highest degree, up to the default, that stays small
-        while degree > 2 and term_count(len(embedding), degree, True) > 500:
+        most = min(500, len(sites) * sum(stop - start for start, stop in spans) // 20)
+        while degree > 2 and term_count(len(embedding), degree, True) > most:
             degree -= 1
     return [polynomials(embedding, np.inf if settings.basis == "polynomial" else None)]
 

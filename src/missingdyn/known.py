@@ -50,7 +50,7 @@ def load_known(source: Any) -> Known | None:
 def set_up(
     record: Record, layout: Layout, known: Known | None, like: Dynamics | None = None
 ) -> Setup:
-    """`like` passes on what was decided when a closure was fitted, so later data cannot change it."""
+    """`like` holds what was decided at the fit, so that later data cannot change it."""
     if known is None:
         record, layout = (
             replace(record, nx=len(record.values)),
@@ -132,7 +132,7 @@ def _checked(function: Callable[..., Any], name: str, x: Floats, y: Floats) -> F
         return lambda x, y: np.broadcast_to(call(x, y), (len(x), *own))
     if sample.shape[:2] != x.shape or sample.ndim > 2 + (name == "diffusion"):
         raise InputError(
-            f"{name} returned shape {sample.shape} for x of shape {x.shape}, and must match it. {hint}"
+            f"{name} returned shape {sample.shape} and must match x, {x.shape}. {hint}"
         )
     if not np.isfinite(sample).all():
         raise InputError(
@@ -155,6 +155,7 @@ def _needs_law(dynamics: Dynamics, x: Floats, y: Floats) -> bool:
     )
 
 
+@np.errstate(all="ignore")
 def _substeps(dynamics: Dynamics, record: Record) -> int:
     """The fewest RK4 steps for which doubling them changes a step by under a thousandth."""
     x, y = (rows.T.reshape(-1, record.sites, len(rows)) for rows in probes(record))

@@ -22,11 +22,8 @@ from missingdyn.record import Layout, Variable
 from missingdyn.timeline import Step
 
 # The names of these classes and of their fields are part of the file format.
-_PARTS: dict[str, Any] = {
-    part.__name__: part
-    for part in (Fitted, Closure, Law, Noise, Regression, LinearTerm, HermiteTerm, Embedding)
-    + (Layout, Variable, Step)
-}
+_NUMERICAL = (Fitted, Closure, Law, Noise, Regression, LinearTerm, HermiteTerm, Embedding)
+_PARTS: dict[str, Any] = {part.__name__: part for part in (*_NUMERICAL, Layout, Variable, Step)}
 
 
 def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) -> None:

@@ -172,7 +172,7 @@ class Record:
         ]
 
     def windows(self, span: Span, depth: int) -> Floats:
-        """A view (time, channel, site, member): the history of each time in `span`, oldest first."""
+        """A view (time, channel, site, member): the history of each time, oldest first."""
         part = self.values[:, :, span[0] - depth : span[1]]
         return np.moveaxis(sliding_window_view(part, span[1] - span[0], axis=2), 2, 0)
 

@@ -67,7 +67,7 @@ def run(
     forcing: Forcing | None = None,
     label: str | None = None,
 ) -> Run:
-    """Run from the record's history at each start, saving x at `every`-th and y at `y_every`-th steps.
+    """Run from the history at each start, saving x at `every`-th and y at `y_every`-th steps.
 
     Nothing after a start is read. `noise` switches on the residual noise and the diffusion, and
     `forcing` replaces the diffusion by a given path.
@@ -187,7 +187,7 @@ class _Ensemble:
 def _commit(
     history: Any, now: int, x: Any, y: Any, limits: Any, diverged_at: Any, step: int
 ) -> None:
-    """Store a step. Members that left the limits are marked, and parked so that they stay finite."""
+    """Store a step. Members that left the limits are marked, and parked to stay finite."""
     nx, sites, members = x.shape
     held, ahead = history[now % len(history)], history[(now + 1) % len(history)]
     for c in range(len(y)):

@@ -106,7 +106,7 @@ def assemble(
             raise InputError(f"{where}: the variables differ in size from the first file's.")
         if bool(step) != bool(steps[0]) or (step and steps[0] and not step.matches(steps[0])):
             raise InputError(
-                f"{where} has time step {step}, and the first file {steps[0]}. Resample to one step."
+                f"{where} has time step {step}, and the first file {steps[0]}. Resample one."
             )
     step = steps[0]
     if dt is None and step is None:

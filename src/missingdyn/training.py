@@ -79,7 +79,7 @@ def account(setup: Setup, model: Model) -> str:
     possible = record.length - depth - (setup.source != "observed")
     source = {
         "observed": "The missing term is observed.",
-        "recovered": "The missing term was recovered from x and the drift; it includes any diffusion.",
+        "recovered": "The missing term was recovered from x; it includes any diffusion.",
         "increment": "No dynamics were given, so the whole rate of change is learnt.",
     }[setup.source]
     averaged = " The dynamics are averaged over its conditional law." * setup.dynamics.averaged

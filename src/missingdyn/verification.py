@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -48,24 +49,24 @@ def verify(model: Model, case: Case, steps: int, members: int, seed: int) -> xr.
     )
     variables = fitted.layout.x[: len(model.x)]
     edges = np.cumsum([0, *(v.size for v in variables)])
-    rows, methods, diverged, rng = [], [], [], stream(seed, "ranks")
-    for method, single, ensemble in _forecasts(model, case, starts, truth, members, seed):
-        own = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+    rows, names, diverged, rng = [], [], [], stream(seed, "ranks")
+    for forecaster, single, ensemble in _forecasts(model, case, starts, truth, members, seed):
+        own = [slice(a, b) for a, b in pairwise(edges)]
         rows.append([_scores(single[v], ensemble[v], truth[v], members, rng) for v in own])
-        methods.append(method)
+        names.append(forecaster)
         diverged.append(sum(int(np.isnan(f[0, ..., -1]).sum()) for f in (single, ensemble)))
         if diverged[-1]:
             warnings.warn(
-                f"{diverged[-1]} runs of the method {method!r} diverged; its scores leave out "
+                f"{diverged[-1]} runs of {forecaster!r} diverged; its scores leave out "
                 "those starts.",
                 stacklevel=3,
             )
-    dims = ("method", "variable", "lead", "rank")
-    scores = xr.Dataset(coords={"method": methods, "variable": list(model.x), "lead": leads})
+    dims = ("forecaster", "variable", "lead", "rank")
+    scores = xr.Dataset(coords={"forecaster": names, "variable": list(model.x), "lead": leads})
     for name, long_name in _LONG_NAMES.items():
         values = np.array([[each[name] for each in row] for row in rows])
         scores[name] = described(dims[: values.ndim], values, long_name)
-    scores["diverged"] = described("method", diverged, "runs that diverged")
+    scores["diverged"] = described("forecaster", diverged, "runs that diverged")
     scores.coords["variable_units"] = ("variable", [v.units for v in variables])
     return scores.assign_attrs(starts=len(starts), dt=model.dt, training_period=int(overlap))
 
@@ -73,7 +74,7 @@ def verify(model: Model, case: Case, steps: int, members: int, seed: int) -> xr.
 def _forecasts(
     model: Model, case: Case, starts: Ints, truth: Floats, members: int, seed: int
 ) -> Iterator[tuple[str, Floats, Floats]]:
-    """Each method's single forecast and ensemble, as (value, start, member, lead)."""
+    """Each forecaster's single forecast and ensemble, as (value, start, member, lead)."""
     from scipy.special import ndtri
 
     fitted, setup, (values, count, leads) = model._fitted, case.setup, truth.shape

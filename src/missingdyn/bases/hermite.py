@@ -19,7 +19,7 @@ _STEMS_AT_ONCE = 4
 
 
 def hermite_table(points: Floats, degree: int) -> Floats:
-    """Orthonormal probabilists' Hermite polynomials of degree 0 to `degree`, on a new first axis."""
+    """Orthonormal probabilists' Hermite polynomials up to `degree`, on a new first axis."""
     table = np.ones((degree + 1, *points.shape))
     table[1:2] = points
     for k in range(1, degree):

@@ -36,7 +36,7 @@ class GridSums:
                 moments += (a[:width] * target) @ b[:width].T
 
     def finish(self, out: Floats) -> Floats:
-        """Write the sums of feature times feature to `out`; return those of target times feature."""
+        """Write the feature-feature sums to `out`; return the target-feature sums."""
         width, count = self.degree + 1, 2 * self.degree + 1
         nodes = chebyshev.chebpts1(count)
         to_weights = np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).T

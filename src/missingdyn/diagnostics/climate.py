@@ -66,7 +66,7 @@ def joint(x: Floats, y: Floats, mean: Floats, spread: Floats) -> xr.DataArray:
 
 
 def waves(run: Floats) -> tuple[Floats, Floats]:
-    """Mean amplitude and variance of the Fourier modes around the ring, from (channel, site, time)."""
+    """Mean amplitude and variance of the ring's Fourier modes, from (channel, site, time)."""
     modes = np.fft.rfft(run, axis=1) / run.shape[1]
     anomalies = modes - mean_of_known(modes, 2)[..., None]
     return mean_of_known(np.abs(modes), 2), mean_of_known(np.abs(anomalies) ** 2, 2)

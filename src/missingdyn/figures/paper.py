@@ -28,8 +28,8 @@ _TBH = {"truth": "full model"} | dict.fromkeys(
 
 def eps_of(group: Group) -> str:
     eps = float(list(group.members.values())[-1].attrs["eps"])
-    inverse = 1 / eps
-    return rf"$\varepsilon$ = {f'1/{inverse:g}' if len(f'{eps:g}') > 6 and inverse % 1 == 0 else f'{eps:g}'}"
+    text = f"1/{1 / eps:g}" if len(f"{eps:g}") > 6 and (1 / eps) % 1 == 0 else f"{eps:g}"
+    return rf"$\varepsilon$ = {text}"
 
 
 def fig1_linear(data: Diagnostics) -> Figure:

@@ -23,9 +23,12 @@ def skill(scores: xr.Dataset) -> Figure:
         ):
             curves = [
                 Curve(
-                    _STYLES[m], m, own["lead"].values, [own[r].sel(method=m).values for r in rows]
+                    _STYLES[m],
+                    m,
+                    own["lead"].values,
+                    [own[r].sel(forecaster=m).values for r in rows],
                 )
-                for m in map(str, own["method"].values)
+                for m in map(str, own["forecaster"].values)
             ]
             panels.append(Panel(name, "lead (steps)", label, curves))
     return Figure(panels, 3, 1.9)
@@ -35,8 +38,8 @@ def uncertainty(scores: xr.Dataset, density: xr.DataArray | None) -> Figure:
     """The first variable's rank histogram at the last lead, and p(y | z) at a few times."""
     last = scores.isel(variable=0, lead=-1)
     bars = [
-        Curve(_STYLES[m], m, last["rank"].values, last["ranks"].sel(method=m).values)
-        for m in map(str, last["method"].values[:-2])
+        Curve(_STYLES[m], m, last["rank"].values, last["ranks"].sel(forecaster=m).values)
+        for m in map(str, last["forecaster"].values[:-2])
     ]
     title = f"{plain(last['variable'].item())} at lead {int(last['lead'])}"
     panels = [

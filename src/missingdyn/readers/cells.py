@@ -7,10 +7,8 @@ import numpy as np
 
 from missingdyn.arrays import Floats
 
-MISSING = frozenset(
-    ["", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none"]
-    + ["missing", "#n/a", "#na", "#div/0!", "#value!", "#num!", "<na>", "nat"]
-)
+MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none"}
+MISSING |= {"missing", "#n/a", "#na", "#div/0!", "#value!", "#num!", "<na>", "nat"}
 CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d:?\d\d))?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(

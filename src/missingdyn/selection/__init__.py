@@ -103,15 +103,15 @@ class _Search:
                 break
         if not stable:
             raise InputError(
-                "Every candidate closure diverged. Check the dynamics and the time step, remove any "
-                "trend from the data, or set -m, -n and --basis."
+                "Every candidate closure diverged. Check the dynamics and the time step, remove "
+                "any trend from the data, or set -m, -n and --basis."
             )
         closest = min((self.climates[c] for c in stable), key=lambda climate: climate.error)
         near = [c for c in stable if self.climates[c].error <= 1.25 * closest.error + closest.floor]
         return self._refined(near[0])
 
     def calibrated(self, candidate: Candidate) -> tuple[Closure, str]:
-        """Scale the noise until ensembles are neither too narrow nor too wide, climate permitting."""
+        """Scale the noise until held-out ensembles are calibrated, climate permitting."""
         closure, factor = self.closures[candidate], 1.0
         for _ in range(4):
             dispersion, error = self.trials.dispersion(candidate, inflated(closure, factor))
@@ -240,7 +240,7 @@ class _Search:
         return nonlinear if self.settings.basis == "hermite" and nonlinear else list(self.errors)
 
     def _best(self) -> Candidate:
-        """The best forecaster that survives a brief free run; in a close race, the climate decides."""
+        """The best forecaster that survives a brief free run; the climate breaks ties."""
         ranked, close = sorted(self._eligible(), key=self._score), list[Candidate]()
         for candidate in [c for c in ranked if np.isfinite(self._score(c))][: 2 * _MOST_FREE_RUNS]:
             if len(close) == 4 or (close and not self._ties(candidate, close[0], _CLOSE)):

@@ -15,6 +15,7 @@ from missingdyn.study.verdicts import Check
 _LINEAR = ("averaging", "markov", "memory")
 _L96 = ("wilks", "markov", "memory")
 _TOLERANCES = {"acv": "correlation", "acf": "correlation", "ccf": "correlation", "pdf": "pdf"}
+_WAVES = {"wave_amplitude": "wave amplitude", "wave_variance": "wave variance"}
 _LEAD = 2.0  # of the paper's rank histograms
 _LEADS = {"linear": 10.0, "l96": 5.0, "tbh": 3.0}  # RMSE is averaged up to these
 
@@ -135,7 +136,7 @@ class Claims:
 
     def c10(self) -> list[Check]:
         """Lorenz-96, large ε: only the closure with memory reproduces the ACF, CCF and waves"""
-        return self._only("l96_large", _L96[:2], ["acf", "ccf", "wave_amplitude", "wave_variance"])
+        return self._only("l96_large", _L96[:2], ["acf", "ccf", *_WAVES])
 
     def c11(self) -> list[Check]:
         """Lorenz-96, large ε: the closure with memory has clearly better RMSE and ANCR"""
@@ -247,7 +248,7 @@ class Claims:
     ) -> list[Check]:
         return [
             Check(
-                f"{name}: {statistic.replace('_', ' ') if '_' in statistic else statistic.upper()} error",
+                f"{name}: {_WAVES.get(statistic, statistic.upper())} error",
                 self.evidence.climate_error(f"{regime}/{name}", statistic),
                 relation,
                 self._limit(regime, statistic),

@@ -38,7 +38,7 @@ def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathL
         table = pd.DataFrame(
             {c: {s: str(v) for s, v in each.items()} for c, each in columns.items()}
         )
-        text += f"\n## {title}\n\nThe paper's best is {best}; forecasts are scored at lead {lead:g}.\n\n"
+        text += f"\n## {title}\n\nThe paper's best is {best}. Scores are at lead {lead:g}.\n\n"
         text += markdown(table.fillna("").reset_index(names="score"))
     write_csv(pd.DataFrame(rows), outputs["csv"])
     write_text(text, outputs["markdown"])

@@ -13,7 +13,7 @@ from missingdyn.study import trajectories
 
 
 def import_data(job: Mapping[str, Any], output: PathLike) -> None:
-    """The last `test_share` of the samples is the test record; in blocks, it is also the climate."""
+    """The last `test_share` of the samples is the test record; in blocks, also the climate."""
     source = job["source"]
     options = {key: source[key] for key in ("time", "missing", "decimal", "dates", "encoding")}
     datasets = [read(path, **options) for path in source["files"]]

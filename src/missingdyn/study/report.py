@@ -15,9 +15,9 @@ from missingdyn.tables import markdown, write_csv
 
 _METHOD = """\
 A check holds or fails if its whole 95 % interval lies on one side of the criterion, and is
-undecided otherwise. A claim is reproduced if all its checks hold; partly reproduced if some hold and
-some fail; not reproduced if some fail and none holds; and inconclusive otherwise. Errors are the
-largest gap to the full model, as a share of the statistic's peak."""
+undecided otherwise. A claim is reproduced if all its checks hold; partly reproduced if some hold
+and some fail; not reproduced if some fail and none holds; and inconclusive otherwise. Errors are
+the largest gap to the full model, as a share of the statistic's peak."""
 
 
 def write_claims(

@@ -26,7 +26,7 @@ _FITTED_BLOCKS = 16
 def run_closure(
     job: Mapping[str, Any], model: PathLike, test: PathLike, forecasts: PathLike, free: PathLike
 ) -> None:
-    """`lead` counts the closure's steps, and `truth_*` holds what each forecast should have been."""
+    """`lead` counts the closure's steps, and `truth_*` holds what really happened."""
     fitted = model_file.load(model)._fitted
     setup = setup_of(job, test, Dynamics(substeps=fitted.substeps, averaged=fitted.averaged))
     attrs = {"layout": setup.layout.to_json(), "tau": job["tau"]}

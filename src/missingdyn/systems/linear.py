@@ -33,7 +33,11 @@ class _ExactStep(Dynamics):
 
 @dataclass(frozen=True)
 class Model(System):
-    """dx = (a11 x + a12 y) dt + sigma_x dW; dy = (a21 x + a22 y) dt / eps + sigma_y dV / sqrt(eps)."""
+    """A slow x and a fast y:
+
+    dx = (a11 x + a12 y) dt + sigma_x dW
+    dy = (a21 x + a22 y) dt / eps + sigma_y dV / sqrt(eps)
+    """
 
     eps: float
     a11: float = -1.0
@@ -77,7 +81,7 @@ class Model(System):
         return lambda times: kicks[times][None, None]
 
     def transition(self, dt: float) -> tuple[Floats, Floats]:
-        """The matrix that carries the mean of (x, y, w) over `dt`, and the stationary covariance."""
+        """The matrix that advances the mean of (x, y, w), and the stationary covariance."""
         from scipy.linalg import expm, solve_continuous_lyapunov
 
         fast = np.array([self.a21, self.a22, 0]) / self.eps

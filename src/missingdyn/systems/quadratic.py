@@ -3,7 +3,7 @@
     dx = (1 - x - y^2) dt + sqrt((1 + y^2) / 4) dW
     dy = (coupling tanh(x) - y) dt / eps + sqrt(2 / eps) dV
 
-For frozen x, y is N(coupling tanh(x), 1), so as eps vanishes y^2 averages to 1 + (coupling tanh x)^2.
+For frozen x, y is N(coupling tanh(x), 1), so y^2 averages to 1 + (coupling tanh x)^2.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+CORES ?= all
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: all quick sweep report test lint bench pin
+
+all: .venv/installed
+	.venv/bin/snakemake --cores $(CORES)
+
+quick: .venv/installed
+	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --cores $(CORES)
+
+sweep: .venv/installed
+	.venv/bin/missingdyn reproduce --preset sweep --cores $(CORES)
+
+report: all
+	.venv/bin/snakemake --report results/report.html
+
+test: .venv/installed-dev
+	.venv/bin/pytest
+
+lint: .venv/installed-dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/snakefmt --check Snakefile workflow
+	.venv/bin/snakemake --lint
+
+bench: .venv/installed-bench
+	.venv/bin/python -m benchmarks
+
+# Rewrite the pins from the newest releases that pyproject.toml allows.
+pin:
+	$(PYTHON) -m venv --clear .venv
+	.venv/bin/pip install --quiet --editable '.[dev,bench]'
+	.venv/bin/pip freeze --exclude-editable > envs/requirements.txt
+
+.venv/installed: pyproject.toml envs/requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --constraint envs/requirements.txt --editable .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	.venv/bin/pip install --quiet --constraint envs/requirements.txt --editable '.[$*]'
+	touch $@

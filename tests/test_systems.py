@@ -96,6 +96,17 @@ def test_burgers_energy_is_held_and_its_drift_recorded(rng):
     assert changes.sum() == pytest.approx((free**2).sum() / 5 - 1, rel=0.02)
 
 
+def test_burgers_runs_start_and_stay_at_hamiltonian_zero(rng):
+    model = tbh.Model()
+    for _ in range(5):
+        u = model.initial_state(rng)
+        assert abs(tbh.hamiltonian(u)) < 1e-10
+        model.advance(u, 0.001, 10, 100)
+        assert abs(tbh.hamiltonian(u)) < 1e-3
+    # u = 2 cos x + 2 cos 2x has a mean cube of 6.
+    assert tbh.hamiltonian(np.array([[1.0, 1, 0], [0, 0, 0]])) == pytest.approx(1)
+
+
 @pytest.mark.parametrize("system", [l96.Model(eps=0.5), tbh.Model(), linear.Model(eps=1)])
 def test_each_fast_step_matches_its_plain_drift(system, rng):
     layout, fast = system.layout, system.dynamics(0.05)

@@ -76,18 +76,18 @@ def _project(
             other = site + taps[tap, 2]
             other += sites if other < 0 else -sites if other >= sites else 0
             where[tap] = (base[tap] + other) * members
-        for i in range(0, members, LANES):
-            for row in range(len(rows)):
-                w = weights[group, row]
-                # Four sums, so that each multiply-add need not wait for the last.
-                a, b = load(out, (rows[row], site, i)), splat(offset[group, row])
-                c = d = splat(0.0)
-                for quad in range(count // 4):
-                    tap = 4 * quad
-                    a = fma(splat(w[tap]), load(flat, where[tap] + i), a)
-                    b = fma(splat(w[tap + 1]), load(flat, where[tap + 1] + i), b)
-                    c = fma(splat(w[tap + 2]), load(flat, where[tap + 2] + i), c)
-                    d = fma(splat(w[tap + 3]), load(flat, where[tap + 3] + i), d)
-                for tap in range(count - count % 4, count):
-                    a = fma(splat(w[tap]), load(flat, where[tap] + i), a)
-                store(out, (rows[row], site, i), (a + b) + (c + d))
+        for row in range(len(rows)):
+            w, total = weights[group, row], out[rows[row], site]
+            for i in range(0, members, LANES):
+                store(total, i, load(total, i) + splat(offset[group, row]))
+            # Members run innermost, along memory, and each pass over them takes four taps.
+            for tap in range(0, count - 3, 4):
+                a, b, c, d = splat(w[tap]), splat(w[tap + 1]), splat(w[tap + 2]), splat(w[tap + 3])
+                p, q, r, s = where[tap], where[tap + 1], where[tap + 2], where[tap + 3]
+                for i in range(0, members, LANES):
+                    first = fma(a, load(flat, p + i), b * load(flat, q + i))
+                    second = fma(c, load(flat, r + i), d * load(flat, s + i))
+                    store(total, i, load(total, i) + (first + second))
+            for tap in range(count - count % 4, count):
+                for i in range(0, members, LANES):
+                    store(total, i, fma(splat(w[tap]), load(flat, where[tap] + i), load(total, i)))

@@ -37,6 +37,11 @@ class Run:
     def diverged(self) -> int:
         return int((self.diverged_at != NEVER).sum())
 
+    def repeated(self, members: int) -> "Run":
+        """The ensemble of a run that has nothing random in it."""
+        y = None if self.y is None else self.y.repeat(members, 3)
+        return Run(self.x.repeat(members, 3), y, self.diverged_at.repeat(members, 1))
+
     def labelled(self, layout: Layout, x_steps: Ints, y_steps: Ints | None = None) -> xr.Dataset:
         """Label the saved steps; y gets a `y_lead` of its own if it was saved at other ones."""
         dims = ("start", "member", "lead")
@@ -73,13 +78,13 @@ def run(
     `forcing` replaces the diffusion by a given path.
     """
     total, saved = len(starts) * members, steps // every + 1
-    check_values(
-        total
-        * record.sites
-        * (saved * record.nx + (steps // y_every + 1 if y_every else 0) * record.ny),
-        "The forecast",
-        "Lower --steps or --members, or raise --every.",
-    )
+    each = record.sites * (saved * record.nx + (steps // y_every + 1 if y_every else 0) * record.ny)
+    check_values(total * each, "The forecast", "Lower --steps or --members, or raise --every.")
+    if members > 1 and not (perturbation or (noise and (closure.noise or dynamics.diffusion))):
+        options: dict[str, Any] = {"every": every, "y_every": y_every, "forcing": forcing}
+        return run(closure, dynamics, record, starts, steps, rng, noise=False, **options).repeated(
+            members
+        )
     x = np.full((record.nx, record.sites, total, saved), np.nan)
     y = np.full((record.ny, record.sites, total, steps // y_every + 1), np.nan) if y_every else None
     diverged_at = np.full(total, NEVER)

@@ -96,6 +96,8 @@ class Hermite:
     """Polynomials in whitened z, which is clamped to `box` because they explode outside the data.
 
     `total` limits the summed degree of a term; otherwise each variable goes up to `degree`.
+    `curved` leaves out the terms of degree 0 and 1, for a basis that is joined to a linear one:
+    they would differ from its terms only where z is clamped, and get wild coefficients.
     """
 
     embedding: Embedding
@@ -104,6 +106,7 @@ class Hermite:
     whitening: Floats
     offset: Floats
     box: Floats
+    curved: bool = False
 
     @classmethod
     def of(
@@ -117,8 +120,8 @@ class Hermite:
     ) -> "Hermite":
         """Adapt to samples z, (tap, sample).
 
-        The clamp is the samples' range, or `reach` standard deviations if given. With `rank`, the
-        variables are that many leading POD modes of z.
+        The clamp is the samples' range, cut to `reach` standard deviations; an infinite reach
+        lifts it. With `rank`, the variables are that many leading POD modes of z.
         """
         check_size(min(len(z), rank or len(z)), degree, total)
         mean, scale = z.mean(axis=1), z.std(axis=1)
@@ -134,32 +137,35 @@ class Hermite:
         whitened = rotation @ standard
         box = np.stack([whitened.min(axis=1), whitened.max(axis=1)], axis=1)
         if reach is not None:
-            box[:] = -reach, reach
+            box[:] = box.clip(-reach, reach) if np.isfinite(reach) else (-reach, reach)
         whitening = np.ascontiguousarray(rotation / scale)
         return cls(embedding, degree, total, whitening, -whitening @ mean, box)
 
     @property
     def size(self) -> int:
-        return term_count(len(self.whitening), self.degree, self.total)
+        return int(self._slots[1].sum())
 
     @cached_property
     def _slots(self) -> tuple[Stems, np.ndarray]:
+        """The stems, and which degrees of the last axis each is used with."""
         stems = stems_of(len(self.whitening), self.degree, self.total)
-        return stems, np.arange(self.degree + 1) < stems.length[:, None]
+        degrees, length = np.arange(self.degree + 1), stems.length[:, None]
+        least = 2 - (self.degree + 1 - length) if self.curved else 0
+        return stems, (degrees >= least) & (degrees < length)
 
     def whiten(self, z: Floats) -> Floats:
         return np.clip(self.whitening @ z + self.offset[:, None], self.box[:, :1], self.box[:, 1:])
 
     def features(self, z: Floats) -> Floats:
         table = hermite_table(self.whiten(z), self.degree)
-        stems = self._slots[0]
-        first = np.concatenate([[0], np.cumsum(stems.length)])
-        out = np.empty((self.size, z.shape[1]))
-        out[: first[1]] = table[:, -1]
+        stems, used = self._slots
+        products = np.ones((len(used), z.shape[1]))
+        out, first = np.empty((self.size, z.shape[1])), 0
         for stem, (parent, axis, degree, length) in enumerate(zip(*stems, strict=True)):
-            if stem:
-                product = out[first[parent]] * table[degree, axis]
-                np.multiply(product, table[:length, -1], out=out[first[stem] : first[stem + 1]])
+            np.multiply(products[parent], table[degree, axis], out=products[stem])
+            last = table[length - np.count_nonzero(used[stem]) : length, -1]
+            np.multiply(products[stem], last, out=out[first : first + len(last)])
+            first += len(last)
         return out
 
     def term(self, coefficients: Floats, outputs: Ints) -> HermiteTerm:

@@ -58,7 +58,8 @@ def skill(
     for block in np.array_split(np.arange(forecast.shape[1]), min(blocks, forecast.shape[1])):
         block = block[~np.isnan(forecast[0, block, :, -1]).any(axis=-1)]
         f, t = forecast[:, block], truth[:, block]
-        centre = f.mean(axis=2)
+        departures = f - f[:, :, :1]  # exactly zero where the members agree
+        centre = f[:, :, 0] + departures.mean(axis=2)
         squares = ((centre - t) ** 2).mean(axis=0)
         row = {
             "mse": squares,
@@ -69,7 +70,7 @@ def skill(
             rank = ranks(f, t, rng)
             row["crps"] = crps(f, t).mean(axis=0)
             # The factor makes it equal the ensemble mean's squared error, if calibrated.
-            row["spread"] = f.var(axis=2, ddof=1).mean(axis=0) * (members + 1) / members
+            row["spread"] = departures.var(axis=2, ddof=1).mean(axis=0) * (members + 1) / members
             row["ranks"] = (rank[..., None] == np.arange(members + 1)).mean(axis=0)
         rows.append({name: mean_of_known(values, 0) for name, values in row.items()})
     descriptions = {

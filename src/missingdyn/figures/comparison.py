@@ -1,8 +1,10 @@
 """The automatic closure beside the paper's and the stochastic baselines; and any added system."""
 
+from dataclasses import replace
+
 from missingdyn.figures.curves import Diagnostics, Group
 from missingdyn.figures.draw import plain
-from missingdyn.figures.panels import Figure
+from missingdyn.figures.panels import Figure, Panel
 from missingdyn.figures.paper import L96, RANK_LEAD
 
 _LABELS = {
@@ -20,15 +22,19 @@ def fig7_comparison(data: Diagnostics) -> Figure:
     panels = [
         l96.score("Lorenz-96, one run", "rmse"),
         l96.score("one run", "ancr"),
-        l96.lagged("climate", "acf"),
+        l96.lagged("free run", "acf"),
     ]
     for experiment, start in (("ensemble", "exact start"), ("perturbed", "perturbed start")):
         panels += [l96.score(start, name, experiment) for name in ("crps", "spread_ratio")]
         noisy = ("ar1", "auto") if experiment == "ensemble" else ("memory", "auto")
         panels.append(l96.ranks(f"{start}, lead {RANK_LEAD:g}", experiment, RANK_LEAD, noisy))
+    variances = [
+        replace(curve, x=["$u^1$", "$u^2$"])
+        for curve in tbh.curves("climate", "variance", "channel", channel=[0, 2])
+    ]
     panels += [
         tbh.lagged("Burgers-Hopf, Re $u^1$", "acf"),
-        tbh.score("Burgers-Hopf", "rmse"),
+        Panel("Burgers-Hopf", "real parts", "variance", variances, "bars"),
         linear.lagged("linear model", "acv"),
     ]
     return Figure(panels, 3, 1.85)

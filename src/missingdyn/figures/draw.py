@@ -43,6 +43,8 @@ _SETTINGS: dict[Any, Any] = {
     "lines.markersize": 3.2,
     "legend.frameon": False,
     "legend.handlelength": 3,
+    "legend.columnspacing": 1.4,
+    "legend.handletextpad": 0.5,
     "pdf.fonttype": 42,
     "savefig.dpi": 220,
 }
@@ -93,7 +95,8 @@ def _draw(figure: Figure) -> Canvas:
             if curve.label not in legend or style["marker"]:
                 legend[curve.label] = Line2D([], [], **style)
         _finish(axes, panel)
-    for columns in range(min(len(legend), 5), 0, -1):  # as many as fit across the page
+    for lines in range(1, len(legend) + 1):  # as few as fit across the page
+        columns = -(-len(legend) // lines)
         box = canvas.legend(
             list(legend.values()), list(legend), loc="outside upper center", ncols=columns
         )
@@ -116,10 +119,11 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         axes.plot(curve.x, y, "o", rasterized=True, zorder=layer, **dots)
     elif panel.kind == "bars":
         width = 0.84 / len(panel.curves)
-        x = np.asarray(curve.x) + width * (position - (len(panel.curves) - 1) / 2)
+        places = np.arange(len(curve.x))
+        x = places + width * (position - (len(panel.curves) - 1) / 2)
         errors = np.abs(np.array(interval) - y) if interval else None
         axes.bar(x, y, width, color=colour, yerr=errors, error_kw={"linewidth": 0.7})
-        axes.set_xticks(curve.x)
+        axes.set_xticks(places, map(str, curve.x))
     else:
         axes.plot(curve.x, y, linewidth=1.7 if curve.name == "truth" else None, **style)
         if interval:
@@ -133,6 +137,7 @@ def _finish(axes: Any, panel: Panel) -> None:
         )
     if panel.kind == "lines":
         axes.margins(x=0)
+        axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     axes.set(**{f"{axis}scale": "log" for axis in panel.log})
     axes.set(**{f"{axis}lim": limits for axis, limits in panel.limits.items()})
     if (

@@ -60,7 +60,7 @@ def fig1_linear(data: Diagnostics) -> Figure:
 def fig2_l96_small_eps(data: Diagnostics) -> Figure:
     group = Group(data, "l96_small", L96)
     panels = [
-        group.scatter(f"coupling, {eps_of(group)}", "$X^k$", "$B^k$"),
+        group.scatter(f"coupling, {eps_of(group)} (full model in grey)", "$X^k$", "$B^k$"),
         group.pdf("distribution", "$X^k$"),
         group.lagged("autocorrelation", "acf"),
         group.score("forecast error", "rmse", until=_FORECAST_LENGTH),
@@ -76,7 +76,7 @@ def fig3_l96_statistics(data: Diagnostics) -> Figure:
         return Panel(title, "wavenumber $m$", ylabel, curves, "points", limits={"y": (0, None)})
 
     panels = [
-        group.scatter(f"coupling, {eps_of(group)}", "$X^k$", "$B^k$"),
+        group.scatter(f"coupling, {eps_of(group)} (full model in grey)", "$X^k$", "$B^k$"),
         group.pdf("distribution", "$X^k$"),
         group.lagged("autocorrelation", "acf"),
         group.lagged("correlation with the next site", "ccf"),

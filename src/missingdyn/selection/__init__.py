@@ -20,6 +20,7 @@ from missingdyn.settings import AUTO, Settings
 _RIDGES = (1e-11, 1e-8, 1e-6, 1e-4, 1e-2, 1e-1, 1.0)
 _MOST_FREE_RUNS = 8
 _MOST_BLOCKS = 3
+_NEGLIGIBLE = 0.002
 _CLOSE = 0.015  # forecast errors within this share of each other are as good
 _COSTLY_REFIT = 3e10  # multiplications
 _CLIMATE_TOLERANCE = 0.05
@@ -73,13 +74,10 @@ class _Search:
         best = self._best()
         if not self.trials.dynamics.averaged:
             self._try("timing", [replace(best, midpoint=True)])
-        if settings.neighbours is None:
-            best = self._best()
-            self._try(
-                "neighbours", [replace(best, neighbours=k + 1) for k in range(pool.neighbours)]
-            )
+        self._vary_neighbours()
         if settings.basis != "pod":
             self._grow_basis()
+            self._vary_neighbours()
         best = self._best()
         self._try("ridge", [replace(best, ridge=ridge) for ridge in self._ridges(*_RIDGES)])
         best = self._best()
@@ -111,19 +109,34 @@ class _Search:
         return self._refined(near[0])
 
     def calibrated(self, candidate: Candidate) -> tuple[Closure, str]:
-        """Scale the noise until held-out ensembles are calibrated, climate permitting."""
-        closure, factor = self.closures[candidate], 1.0
-        for _ in range(4):
-            dispersion, error = self.trials.dispersion(candidate, inflated(closure, factor))
-            if abs(dispersion - 1) < max(0.02, 2 * error if factor == 1 else error):
+        """The noise whose held-out ensembles score best, climate permitting; white in a tie."""
+        closure = self.closures[candidate]
+        variants = [closure]
+        if closure.noise and (closure.noise.warm_up or closure.noise.scale):
+            white = fit_noise(self.record, closure, replace(self.settings, noise="white"))
+            variants.insert(0, replace(closure, noise=white))
+        tried = [(variant, *self._scaled(candidate, variant)) for variant in variants]
+        if not _ties(tried[0][2], tried[-1][2]):
+            del tried[0]
+        for variant, factor, _ in tried:
+            if variant is closure and factor == 1:
                 break
-            factor = float(np.clip(factor * dispersion**2, 0.25, 4.0))
-        if factor != 1:
-            climate = self.trials.climate(inflated(closure, factor))
+            climate = self.trials.climate(inflated(variant, factor))
             if _keeps(climate) or climate.error <= self.climates[candidate].error:
                 remark = f" Its noise is scaled by {factor:.2f} to calibrate held-out ensembles."
-                return inflated(closure, factor), remark
+                return inflated(variant, factor), remark * (factor != 1)
         return closure, ""
+
+    def _scaled(self, candidate: Candidate, closure: Closure) -> tuple[float, Floats]:
+        """The factor on the noise that flattens the rank histogram, and the CRPS with it."""
+        factor = 1.0
+        for _ in range(4):
+            dispersion, crps = self.trials.ensembles(candidate, inflated(closure, factor))
+            error = dispersion.std() / np.sqrt(len(dispersion))
+            if abs(dispersion.mean() - 1) < max(0.02, 2 * error if factor == 1 else error):
+                break
+            factor = float(np.clip(factor * dispersion.mean() ** 2, 0.25, 4.0))
+        return factor, crps
 
     def table(self, winner: Candidate) -> pd.DataFrame:
         climates = self.glimpses | self.climates
@@ -155,12 +168,19 @@ class _Search:
         ]
         return pd.DataFrame(rows)
 
+    def _vary_neighbours(self) -> None:
+        if self.settings.neighbours is None:
+            best, counts = self._best(), range(self.pool.neighbours + 1)
+            self._try("neighbours", [replace(best, neighbours=count) for count in counts])
+
     def _grow_basis(self) -> None:
         """Join nonlinear blocks to the basis one at a time, while each brings a clear gain."""
         self.pool.add_nonlinear(self.trials.horizon)
         best, names = self._best(), list(self.pool.blocks)
-        memoryless = replace(self._linear(0)[0], midpoint=best.midpoint)
-        self._try("basis", [replace(memoryless, nonlinear=(n,)) for n in names if "last" not in n])
+        for name, block in self.pool.blocks.items():
+            if block.embedding.depth <= 1:  # a small closure may do as well as one with memory
+                plain = self._linear(block.embedding.depth, 0)[0]
+                self._try("basis", [replace(plain, nonlinear=(name,), midpoint=best.midpoint)])
         for _ in range(_MOST_BLOCKS):
             joined = {
                 n: replace(best, nonlinear=tuple(sorted({*best.nonlinear, n}))) for n in names
@@ -187,7 +207,9 @@ class _Search:
         costly = pool.samples * pool.size(winner) ** 2 > _COSTLY_REFIT
         for change in track(changes, "refining"):
             climate, rival = self.climates[winner], replace(winner, **change)
-            if climate.error <= (climate.floor if costly else climate.own_floor):
+            # A short record's climate is largely chance, and to match it closely is to overfit.
+            coarse = costly or climate.floor > _CLIMATE_TOLERANCE
+            if climate.error <= (climate.floor if coarse else climate.own_floor):
                 break
             self._try("refinement", [rival])
             if np.isfinite(self._score(rival)) and self._ties(rival, winner, _CLOSE):
@@ -250,15 +272,19 @@ class _Search:
             close += [candidate] * bool(self._glimpse(candidate).error < _RUINED)
         return min(close, key=lambda c: self._glimpse(c).error, default=ranked[0])
 
-    def _ties(self, candidate: Candidate, best: Candidate, share: float = 0.002) -> bool:
-        """Whether the candidate loses by less than a standard error, or a small share."""
-        loss = self.errors[candidate] - self.errors[best]
-        return not loss.mean() > max(loss.std() / np.sqrt(len(loss)), share * self._score(best))
+    def _ties(self, candidate: Candidate, best: Candidate, share: float = _NEGLIGIBLE) -> bool:
+        return _ties(self.errors[candidate], self.errors[best], share)
 
     def _preferred(self, candidates: list[Candidate]) -> Candidate:
         best = min(candidates, key=self._score)
         tied = (candidate for candidate in candidates if self._ties(candidate, best))
         return min(tied, key=lambda c: (self.pool.size(c), self._score(c)))
+
+
+def _ties(errors: Floats, best: Floats, share: float = _NEGLIGIBLE) -> bool:
+    """Whether the errors exceed the best by less than a standard error, or a small share."""
+    loss = errors - best
+    return not loss.mean() > max(loss.std() / np.sqrt(len(loss)), share * best.mean())
 
 
 def _keeps(climate: Climate) -> bool:

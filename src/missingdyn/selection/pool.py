@@ -1,5 +1,6 @@
 """All the features that candidates draw on, with one Gram matrix for each block of the record."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -25,6 +26,7 @@ _LONGEST_WINDOW = 600
 _MOST_LINEAR_TERMS = 500
 _MOST_NONLINEAR_TERMS = 230
 _MOST_ROWS = 250_000
+_REACH = 2.5  # standard deviations at which the variables of a block are clamped
 
 
 @dataclass(frozen=True)
@@ -85,32 +87,17 @@ class Pool:
     def add_nonlinear(self, horizon: int) -> None:
         """Add bounded polynomials of the present, and of the leading modes of recent history."""
         most = min(_MOST_NONLINEAR_TERMS, self.samples // 20)
-        x_lags, y_lags = self.lags(self.windows[-1])
-        present = self._embedding(x_lags[:1], y_lags[:1])
-        plans: list[tuple[str, Embedding, int, int, float | None]]
-        plans = [("the present", present, 20, degree, None) for degree in (2, 3, 7)]
-        if y_lags:
-            plans += [("x alone", self._embedding(x_lags[:1], ()), 20, d, None) for d in (2, 5)]
-        if self.neighbours:
-            around = self._embedding(x_lags[:1], (), self.neighbours)
-            plans.append(("the neighbours", around, 20, 2, None))
-        for share, neighbours, rank, degree in ((12, 0, 4, 5), (4, 0, 6, 4), (12, 1, 12, 2)):
-            window = max(horizon // share, 1 + (share < 12))
-            lags = ([k for k in of if k <= window] for of in (x_lags, y_lags))
-            recent = self._embedding(*lags, neighbours=min(neighbours, self.neighbours))  # type: ignore[misc]
-            if recent.depth > present.depth:
-                what = f"the last {recent.depth} steps" + " of three sites" * bool(
-                    recent.taps[:, 2].any()
-                )
-                plans.append((what, recent, rank, degree, 3.0))
-        for what, embedding, rank, degree, reach in plans if len(present) else ():
+        for what, embedding, rank, degree in self._plans(horizon):
             degree, rank = self.settings.degree or degree, min(rank, len(embedding))
             while rank > 1 and term_count(rank, degree, True) > most:
                 rank -= 1
-            name = f"degree {degree} in {rank} modes of {what}"
-            if term_count(rank, degree, True) <= most:
+            if rank and degree > 1 and term_count(rank, degree, True) <= most:
+                # A low degree of the present may be the system's true form, so it is left whole.
+                reach = None if degree <= 3 and embedding.depth <= 1 else _REACH
                 z = embedding.sample(self.record, self.spans, self.sites)
-                self.blocks[name] = Hermite.of(embedding, z, degree, True, reach, rank)
+                block = Hermite.of(embedding, z, degree, True, reach, rank)
+                modes = f"{rank} mode{'s' * (rank > 1)} of " * (rank < len(embedding))
+                self.blocks[f"degree {degree} in {modes}{what}"] = replace(block, curved=True)
         self._gather()
 
     def size(self, candidate: Candidate) -> int:
@@ -135,6 +122,25 @@ class Pool:
             problem = self._problem(candidate)
             self._whole[key] = problem.sums(self.record.spans(problem.depth))
         return self._closure(candidate, self._whole[key])
+
+    def _plans(self, horizon: int) -> Iterator[tuple[str, Embedding, int, int]]:
+        """What each nonlinear block is of, its delay vector, its most modes and its degree."""
+        x_lags, y_lags = self.lags(self.windows[-1])
+        present, alone = (self._embedding(x_lags[:1], ys) for ys in (y_lags[:1], ()))
+        near = min(1, self.neighbours)
+        for degree in (2, 3, 7):
+            yield "the present" if y_lags else "x alone", present, 20, degree
+        for degree in (2, 5, 30) if len(alone) == 1 else (2, 5):
+            yield "x alone", alone, 20, degree
+        for degree in ((3, 7) if len(alone) == 1 else (2,)) if near else ():
+            yield "x of three sites", self._embedding(x_lags[:1], (), near), 20, degree
+        for share, neighbours, rank, degree in ((12, 0, 4, 5), (4, 0, 6, 4), (12, near, 12, 2)):
+            window = max(horizon // share, 1 + (share < 12))
+            xs, ys = ([k for k in of if k <= window] for of in (x_lags, y_lags))
+            recent = self._embedding(xs, ys, neighbours)
+            if recent.depth > present.depth:
+                sites = " of three sites" * neighbours
+                yield f"the last {recent.depth + 1} samples{sites}", recent, rank, degree
 
     def _affordable_windows(self) -> list[int]:
         """Windows that leave most of the record usable, and many samples for each term."""

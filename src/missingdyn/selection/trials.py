@@ -8,7 +8,7 @@ from missingdyn.arrays import Floats, Ints
 from missingdyn.closure import Closure
 from missingdyn.diagnostics.climate import covariance, mean_of_known, moments
 from missingdyn.diagnostics.intervals import noise_floor
-from missingdyn.diagnostics.skill import ranks
+from missingdyn.diagnostics.skill import crps, ranks
 from missingdyn.dynamics import Dynamics
 from missingdyn.errors import InputError
 from missingdyn.record import evenly
@@ -63,22 +63,22 @@ class Trials:
     def skill(self, candidate: Candidate) -> Floats:
         """The mean squared error, as a share of the variance, for blocks of held-out starts."""
         errors = self._errors(candidate, self.horizon, self.every, self.starts).mean(axis=(0, 2))
-        blocks = np.array_split(errors, min(len(errors), FOLDS * _BLOCKS_PER_FOLD))
-        return np.array([block.mean() for block in blocks])
+        return _block_means(errors)
 
-    def dispersion(self, candidate: Candidate, closure: Closure) -> tuple[float, float]:
-        """The variance of the truth's rank over that of a calibrated ensemble, and its error."""
-        rng, shares = stream(self.seed, "dispersion"), []
-        for fitted, times in self._folds(candidate, self.horizon, self.starts // 2, closure.depth):
-            noisy = replace(fitted, noise=closure.noise)
-            options = {"members": _MEMBERS, "every": self.every}
-            x = run(noisy, self.dynamics, self.record, times, self.horizon, rng, **options).x  # type: ignore[arg-type]
-            rank = ranks(x, self._truth(times, self.horizon, self.every), rng)
-            later = rank[..., rank.shape[-1] // 3 + 1 :]
-            shares.append(((later - _MEMBERS / 2) ** 2).mean(axis=(0, 1, 3)))
-        each = np.concatenate(shares) / (_MEMBERS * (_MEMBERS + 2) / 12)
-        blocks = [b.mean() for b in np.array_split(each, min(len(each), FOLDS * _BLOCKS_PER_FOLD))]
-        return float(np.mean(blocks)), float(np.std(blocks) / np.sqrt(len(blocks)))
+    def ensembles(self, candidate: Candidate, closure: Closure) -> tuple[Floats, Floats]:
+        """With this closure's noise: the variance of the ranks over a flat histogram's; CRPS."""
+        rng, dispersion, scores = stream(self.seed, "ensembles"), [], []
+        steps, every = self.horizon, self.every
+        for fitted, times in self._folds(candidate, steps, self.starts, closure.depth):
+            arguments = replace(fitted, noise=closure.noise), self.dynamics, self.record, times
+            x = run(*arguments, steps, rng, members=_MEMBERS, every=every).x
+            later = slice(x.shape[-1] // 3 + 1, None)
+            x, truth = x[..., later], self._truth(times, steps, every)[..., later]
+            dispersion.append(((ranks(x, truth, rng) - _MEMBERS / 2) ** 2).mean(axis=(0, 1, 3)))
+            score = np.fmin(crps(x, truth) / self.scale[: len(x)], np.sqrt(_WORST_ERROR))
+            scores.append(score.mean(axis=(0, 1, 3)))
+        flat = _MEMBERS * (_MEMBERS + 2) / 12
+        return _block_means(np.concatenate(dispersion) / flat), _block_means(np.concatenate(scores))
 
     def climate(self, closure: Closure, brief: bool = False) -> Climate:
         """Run freely, for several times the record's length. Divergence is an infinite error."""
@@ -140,3 +140,8 @@ class Trials:
             error = (x[:, :, :, 0] - self._truth(times, steps, every)) / self.scale[: len(x)]
             errors.append(np.minimum((error[..., 1:] ** 2).mean(axis=1), _WORST_ERROR))
         return np.concatenate(errors, axis=1)
+
+
+def _block_means(per_start: Floats) -> Floats:
+    blocks = np.array_split(per_start, min(len(per_start), FOLDS * _BLOCKS_PER_FOLD))
+    return np.array([block.mean() for block in blocks])

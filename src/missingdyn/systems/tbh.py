@@ -26,6 +26,12 @@ def _drift(x: Floats, y: Floats) -> Floats:
     return np.stack([re, im], axis=-1)
 
 
+def hamiltonian(u: Floats) -> float:
+    """The mean of u^3 / 6 over the circle, from the parts of the modes, (2, mode)."""
+    field = np.fft.irfft(np.append(0, u[0] + 1j * u[1]), 4 * u.shape[1], norm="forward")
+    return float(np.mean(field**3) / 6)
+
+
 class _FirstMode(Dynamics):
     def flow(self, x: Floats, y: Floats, dt: float) -> Floats:
         return _first_mode_flow(np.ascontiguousarray(x), np.ascontiguousarray(y), dt)
@@ -63,8 +69,15 @@ class Model(System):
         return _FirstMode(_drift)
 
     def initial_state(self, rng: np.random.Generator) -> Floats:
-        """Real and imaginary parts of u_1 to u_modes, uniform on the energy shell."""
-        u = rng.standard_normal((2, self.modes))
+        """Real and imaginary parts of u_1 to u_modes, on the energy shell with Hamiltonian zero.
+
+        The model conserves both, and runs that differ in either have different climates.
+        """
+        a, b = rng.standard_normal((2, 2, self.modes))
+        # The Hamiltonian of a + s b is a cubic in s, so it has a real root.
+        nodes = np.arange(-1.0, 3.0)
+        roots = np.roots(np.polyfit(nodes, [hamiltonian(a + s * b) for s in nodes], 3))
+        u = a + roots[np.argmin(np.abs(roots.imag))].real * b
         return u * np.sqrt(self.modes / self.beta / (u**2).sum())
 
     def advance(
@@ -83,9 +96,8 @@ def _integrate(
     u: Any, h: float, steps: int, samples: int, energy: float, hold: bool, shares: Any
 ) -> Any:
     modes = u.shape[1]
-    zero = (
-        modes // LANES + 1
-    ) * LANES  # the place of k = 0 in `wide`, which holds u_k for both signs of k
+    # The place of k = 0 in `wide`, which holds u_k for both signs of k.
+    zero = (modes // LANES + 1) * LANES
     state, total, sums = np.zeros((2, zero)), np.zeros((2, zero)), np.zeros((2, zero))
     wide, wavenumber = np.zeros((2, 2 * zero)), np.zeros(zero)
     for k in range(1, modes + 1):

@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 .PHONY: all quick sweep report test lint bench pin
 
 all: .venv/installed
-	.venv/bin/snakemake --cores $(CORES)
+	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete
 
 quick: .venv/installed
 	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --cores $(CORES)

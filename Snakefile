@@ -1,4 +1,4 @@
-"""generate-data -> fit-embedding -> run-closure -> diagnostics -> figures"""
+# generate-data -> fit-embedding -> run-closure -> diagnostics -> figures
 
 from pathlib import Path
 

@@ -25,7 +25,7 @@ systems:
     closures:
       markov: {degree: 10}
       memory: {degree: 8}
-      auto: {basis: pod, neighbours: 0, ridge: 1e-6}
+      auto: {basis: pod, m: 0, neighbours: 0, ridge: 1e-6, noise: white}
     sweep: null
 
   tbh:

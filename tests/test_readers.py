@@ -86,7 +86,7 @@ def test_columns_without_a_header_are_named_by_position(series):
 
 def test_a_file_without_times_needs_dt(series):
     content = table([row[1:] for row in ROWS], ("u", "v"))
-    with pytest.raises(md.InputError, match="no time axis. Give --dt"):
+    with pytest.raises(md.InputError, match=r"no time axis\. Give --dt"):
         series(content)
     assert series(content, dt=0.25).record.dt == 0.25
 
@@ -118,11 +118,11 @@ def test_dates(series, kind):
 
 def test_ambiguous_dates_and_commas_are_settled_by_an_option(series):
     dates = table(dated("%d/%m/%Y", times=DAYS[:10]))
-    with pytest.raises(md.InputError, match="two ways. Give --dates day-first"):
+    with pytest.raises(md.InputError, match=r"two ways\. Give --dates day-first"):
         series(dates)
     assert str(series(dates, dates="day-first").step) == "1 day"
     commas = table([[str(k), f"1,{k:03}", "2"] for k in range(30)], mark=";")
-    with pytest.raises(md.InputError, match="line 2.*--decimal"):
+    with pytest.raises(md.InputError, match=r"line 2.*--decimal"):
         series(commas)
     assert series(commas, decimal=",").record.values[0, 0, 5] == 1.005
     assert series(commas, decimal=".").record.values[0, 0, 5] == 1005

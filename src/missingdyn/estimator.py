@@ -104,11 +104,8 @@ def solve(
 
     def c_zz() -> Floats:
         matrix = (sums.second[:size, :size] / sums.count).T  # Fortran order: LAPACK copies nothing
-        return (
-            blas.dger(-1.0, mean[:size], mean[:size], a=matrix, overwrite_a=True)
-            if size
-            else matrix
-        )
+        centre = mean[:size]
+        return blas.dger(-1.0, centre, centre, a=matrix, overwrite_a=True) if size else matrix
 
     failed = True
     if size and ridge > 0 and not cutoff and rank is None:
@@ -160,15 +157,10 @@ class Problem:
 
     def sums(self, spans: Sequence[Span]) -> Sums:
         """Use the structure of the basis where there is any; `direct_sums` is the reference."""
-        (basis, *others) = self.bases or [None]
-        if (
-            not others
-            and isinstance(basis, Pod)
-            and len(np.unique(basis.embedding.taps[:, 1])) > 16
-        ):
+        basis = self.bases[0] if len(self.bases) == 1 else None
+        if isinstance(basis, Pod) and len(np.unique(basis.embedding.taps[:, 1])) > 16:
             return self._lag_sums(basis, spans)
-        tensor = isinstance(basis, Hermite) and not basis.total and len(basis.whitening) == 2
-        if not others and isinstance(basis, Hermite) and tensor and basis.degree > 6:
+        if isinstance(basis, Hermite) and basis.is_square and basis.degree > 6:
             return self._grid_sums(basis, spans)
         return self.direct_sums(spans)
 

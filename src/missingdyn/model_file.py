@@ -51,8 +51,8 @@ def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) ->
 
 def load(path: storage.PathLike) -> Model:
     dataset = storage.read(path, "model")
+    attrs, arrays = dataset.attrs, dict[str, xr.Variable]()
     try:
-        attrs, arrays = dataset.attrs, {}
         fitted = _rebuild(json.loads(attrs["structure"]), dataset, arrays)
         # The kernels check no bounds, so a file that was altered must not reach them.
         if _checksum(attrs["structure"], arrays) != attrs["checksum"]:
@@ -91,7 +91,7 @@ def _rebuild(node: Any, dataset: xr.Dataset, arrays: dict[str, xr.Variable]) -> 
         return node
     if "array" in node:
         arrays[node["array"]] = dataset.variables[node["array"]]
-        return np.require(arrays[node["array"]].values, requirements="CW")
+        return np.require(arrays[node["array"]].values, requirements=["C", "W"])
     parts = {name: _rebuild(item, dataset, arrays) for name, item in node["fields"].items()}
     return _PARTS[node["part"]](**parts)
 

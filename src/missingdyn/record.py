@@ -141,7 +141,7 @@ class Record:
 
     @cached_property
     def complete(self) -> np.ndarray:
-        return np.isfinite(self.values).all(axis=(0, 1))
+        return np.asarray(np.isfinite(self.values).all(axis=(0, 1)))
 
     @cached_property
     def statistics(self) -> tuple[Floats, Floats]:

@@ -25,8 +25,7 @@ def reproduce(options: Namespace, snakemake_arguments: list[str]) -> int:
         raise InputError(
             f"Cannot write to {directory}: {error.strerror}. Give another --directory."
         ) from error
-    # The user's arguments come first, where no option of ours can swallow a target.
-    command = [sys.executable, "-m", "snakemake", *snakemake_arguments]
+    command = [sys.executable, "-m", "snakemake"]
     command += ["--snakefile", str(root / "Snakefile"), "--directory", str(directory)]
     if options.profile:
         built_in = root / "workflow" / "profiles" / "slurm"
@@ -35,6 +34,8 @@ def reproduce(options: Namespace, snakemake_arguments: list[str]) -> int:
         command += ["--cores", "all"]
     if files:
         command += ["--configfile", *map(str, files)]
+    # A plain flag ends our options, so that none of them can swallow a target.
+    command += ["--rerun-incomplete", *snakemake_arguments]
     # Jobs must find this interpreter, even if its environment was never activated.
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     return subprocess.run(command, env=os.environ | {"PATH": path}, check=False).returncode

@@ -85,7 +85,8 @@ def assemble(
         raise InputError("Name at least one variable in --x, and no variable twice.")
     if dt is not None and not (isinstance(dt, Real) and 0 < dt < np.inf):
         raise InputError(f"dt must be a positive number, not {dt!r}.")
-    parts, labels, notes, steps, shapes = [], [], [], [], []
+    notes: list[str] = []
+    parts, labels, steps, shapes = [], [], [], []
     for dataset in datasets:
         where = dataset.attrs.get("source", "The data")
         dataset, step, gaps = _ordered(dataset, where, notes)
@@ -111,7 +112,7 @@ def assemble(
     step = steps[0]
     if dt is None and step is None:
         raise InputError(f"{where} has no time axis. Give --dt, or name the axis with --time.")
-    dt = float(dt) if dt is not None else step.size  # type: ignore[union-attr]
+    dt = float(dt) if dt is not None else step.size
     layout = _layout(shapes[0][: len(x)], shapes[0][len(x) :], periodic)
     joined = np.concatenate(parts, axis=1)[:, :-1]
     record = Record(joined.reshape(-1, layout.sites, joined.shape[1]), layout.nx, dt)

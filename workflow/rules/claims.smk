@@ -24,8 +24,18 @@ rule verdicts:
     input:
         list(evidence_for("claims").values()),
     output:
-        csv=report("results/claims.csv", caption="../report/claims.rst", category="Verdicts", labels={"table": "claims"}),
-        checks=report("results/checks.csv", caption="../report/checks.rst", category="Verdicts", labels={"table": "every check"}),
+        csv=report(
+            "results/claims.csv",
+            caption="../report/claims.rst",
+            category="Verdicts",
+            labels={"table": "claims"},
+        ),
+        checks=report(
+            "results/checks.csv",
+            caption="../report/checks.rst",
+            category="Verdicts",
+            labels={"table": "every check"},
+        ),
         markdown="results/claims.md",
     log:
         "results/logs/verdicts.log",
@@ -74,7 +84,12 @@ rule comparison_table:
     input:
         list(evidence_for("fig7_comparison").values()),
     output:
-        csv=report("results/comparison.csv", caption="../report/comparison.rst", category="Verdicts", labels={"table": "closures compared"}),
+        csv=report(
+            "results/comparison.csv",
+            caption="../report/comparison.rst",
+            category="Verdicts",
+            labels={"table": "closures compared"},
+        ),
         markdown="results/comparison.md",
     log:
         "results/logs/comparison_table.log",
@@ -96,7 +111,9 @@ rule comparison_table:
 rule reference:
     """Refresh results/reference. Its files are not outputs, or a fresh clone would look finished."""
     input:
-        expand("results/figures/{name}.png", name=[*FIGURES, "fig7_comparison", "memory_convergence"]),
+        expand(
+            "results/figures/{name}.png", name=[*FIGURES, "fig7_comparison", "memory_convergence"]
+        ),
         expand("results/{table}", table=["claims.csv", "claims.md", "checks.csv", "comparison.md"]),
     output:
         temp("results/reference.done"),

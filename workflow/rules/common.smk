@@ -18,14 +18,18 @@ except InputError as error:
     os._exit(2)  # Snakemake would bury the message in a traceback
 
 RUN = "{system}/eps={eps}"
-POINT = RUN + "/tau={tau}/m={m}/n={n}/{closure}"
+POINT = "{system}/eps={eps}/tau={tau}/m={m}/n={n}/{closure}"
 ENVIRONMENT = str(ROOT / "envs" / "environment.yaml")
 REFERENCE = ROOT / "results" / "reference"
 NUMBER = r"\d+(\.\d*[1-9])?(e-\d+)?"
 FORMATS = ("pdf", "png", "nc")
 TARGETS = {
     "figures": expand("results/figures/{name}.{end}", name=FIGURES, end=FORMATS),
-    "claims": ["results/claims.csv", "results/agreement.md", "results/figures/memory_convergence.png"],
+    "claims": [
+        "results/claims.csv",
+        "results/agreement.md",
+        "results/figures/memory_convergence.png",
+    ],
     "comparison": ["results/comparison.csv", "results/figures/fig7_comparison.png"],
     "summaries": expand("results/summaries/{system}.png", system=plan.added_systems),
     "sweep": expand("results/sweep/{system}_maps.png", system=plan.swept_systems),
@@ -48,7 +52,9 @@ def run_at(wildcards):
 
 def point_at(wildcards):
     m, n = (lags if lags == "auto" else int(lags) for lags in (wildcards.m, wildcards.n))
-    return Point(wildcards.system, run_at(wildcards).eps, float(wildcards.tau), m, n, wildcards.closure)
+    return Point(
+        wildcards.system, run_at(wildcards).eps, float(wildcards.tau), m, n, wildcards.closure
+    )
 
 
 def own_files(wildcards, *keys):
@@ -89,7 +95,9 @@ def evidence_for(name):
 
 
 def summary_files(wildcards):
-    return {key: diagnostics_of(place) for key, place in plan.summary_needs(wildcards.system).items()}
+    return {
+        key: diagnostics_of(place) for key, place in plan.summary_needs(wildcards.system).items()
+    }
 
 
 def drawing_modules(name):
@@ -104,7 +112,9 @@ def requested(estimate, *place):
 
 def memory(estimate, place):
     """Twice as much on each retry."""
-    return lambda wildcards, attempt: requested(estimate, *place(wildcards))["mem_mb"] * 2 ** (attempt - 1)
+    return lambda wildcards, attempt: requested(estimate, *place(wildcards))["mem_mb"] * 2 ** (
+        attempt - 1
+    )
 
 
 def minutes(estimate, place):
@@ -129,7 +139,9 @@ def at_paper_scale():
 
     def essentials(settings):
         whole = settings.model_dump(include={"paper", "criteria"})
-        return whole, [settings.systems[n].model_dump(exclude={"sweep"}) for n in default.config.systems]
+        return whole, [
+            settings.systems[n].model_dump(exclude={"sweep"}) for n in default.config.systems
+        ]
 
     return essentials(plan.config) == essentials(default.config)
 

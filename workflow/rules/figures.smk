@@ -4,7 +4,12 @@ rule figure:
         lambda wildcards: list(evidence_for(wildcards.name).values()),
     output:
         "results/figures/{name}.pdf",
-        report("results/figures/{name}.png", caption="../report/figure.rst", category="Figures", labels={"figure": "{name}"}),
+        report(
+            "results/figures/{name}.png",
+            caption="../report/figure.rst",
+            category="Figures",
+            labels={"figure": "{name}"},
+        ),
         "results/figures/{name}.nc",
     log:
         "results/logs/figure/{name}.log",
@@ -32,7 +37,12 @@ rule summary:
         lambda wildcards: list(summary_files(wildcards).values()),
     output:
         "results/summaries/{system}.pdf",
-        report("results/summaries/{system}.png", caption="../report/summary.rst", category="Added systems", labels={"system": "{system}"}),
+        report(
+            "results/summaries/{system}.png",
+            caption="../report/summary.rst",
+            category="Added systems",
+            labels={"system": "{system}"},
+        ),
         "results/summaries/{system}.nc",
     log:
         "results/logs/summary/{system}.log",

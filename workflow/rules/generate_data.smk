@@ -16,6 +16,8 @@ rule generate_data:
         runtime=minutes(sizes.for_data, at_role),
     params:
         job=lambda wildcards: plan.data_job(*at_role(wildcards)),
-        code=lambda wildcards: code("study.own_data" if own_files(wildcards, "files") else "study.generate", wildcards),
+        code=lambda wildcards: code(
+            "study.own_data" if own_files(wildcards, "files") else "study.generate", wildcards
+        ),
     script:
         "../../scripts/generate_data.py"

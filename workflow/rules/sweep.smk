@@ -2,7 +2,9 @@ rule gather_sweep:
     """One dataset of skill and climate error over a system's grid."""
     input:
         points=lambda wildcards: [diagnostics_of(p) for p in plan.sweep_points(wildcards.system)],
-        truths=lambda wildcards: [diagnostics_of(Run(p.system, p.eps)) for p in plan.sweep_points(wildcards.system)],
+        truths=lambda wildcards: [
+            diagnostics_of(Run(p.system, p.eps)) for p in plan.sweep_points(wildcards.system)
+        ],
     output:
         "results/sweep/{system}.nc",
     log:
@@ -28,7 +30,12 @@ rule sweep_maps:
         "results/sweep/{system}.nc",
     output:
         "results/sweep/{system}_maps.pdf",
-        report("results/sweep/{system}_maps.png", caption="../report/sweep.rst", category="Sweeps", labels={"system": "{system}"}),
+        report(
+            "results/sweep/{system}_maps.png",
+            caption="../report/sweep.rst",
+            category="Sweeps",
+            labels={"system": "{system}"},
+        ),
     log:
         "results/logs/sweep_maps/{system}.log",
     benchmark:

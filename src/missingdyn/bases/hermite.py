@@ -145,6 +145,11 @@ class Hermite:
     def size(self) -> int:
         return int(self._slots[1].sum())
 
+    @property
+    def is_square(self) -> bool:
+        """Whether this is the whole tensor product of two variables."""
+        return len(self.whitening) == 2 and not self.total
+
     @cached_property
     def _slots(self) -> tuple[Stems, np.ndarray]:
         """The stems, and which degrees of the last axis each is used with."""

@@ -49,7 +49,11 @@ def _map(sweep: xr.Dataset, name: str, label: str, rows: list[str], columns: lis
     grid = (
         cut[[name, "diverged_fraction"]].stack(row=rows, column=columns).transpose("row", "column")
     )
-    axes = (", ".join(_SYMBOLS[d] for d in dims) for dims in (columns, rows))
-    ticks = ([", ".join(f"{v:g}" for v in at) for at in grid[d].values] for d in ("column", "row"))
+    xlabel, ylabel = (", ".join(_SYMBOLS[d] for d in dims) for dims in (columns, rows))
+    across, up = (
+        [", ".join(f"{v:g}" for v in at) for at in grid[d].values] for d in ("column", "row")
+    )
     title = f"{label}\n{where or 'every point'}; × diverged"
-    return Map(title, *axes, *ticks, grid[name].values, grid["diverged_fraction"].values)  # type: ignore[call-arg, arg-type]
+    return Map(
+        title, xlabel, ylabel, across, up, grid[name].values, grid["diverged_fraction"].values
+    )

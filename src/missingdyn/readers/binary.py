@@ -101,7 +101,8 @@ def _netcdf(path: Path, classic: bool = False) -> xr.Dataset:
 def _hdf5(path: Path) -> xr.Dataset:
     import h5py
 
-    arrays, attributes, labelled = {}, {}, False
+    arrays: dict[str, Any] = {}
+    attributes = {}
     with h5py.File(path, "r", locking=False) as file:
         found: dict[str, Any] = {}
         file.visititems(found.__setitem__)

@@ -94,10 +94,10 @@ def _delimiter(lines: Sequence[str]) -> str:
     def merit(delimiter: str) -> tuple[bool, float]:
         split = [_split(line, delimiter) for line in sample]
         width = Counter(map(len, split)).most_common(1)[0][0]
-        share = np.mean([cells.is_data(cell) for row in split for cell in row])
+        share = float(np.mean([cells.is_data(cell) for row in split for cell in row]))
         # A tab, semicolon or bar on every line is there for nothing else, unless cells hold spaces.
         rare = delimiter in _DELIMITERS[:3] and share >= 0.5
-        return width > 1 and share > 0, 1.0 if rare else round(float(share), 1)
+        return width > 1 and share > 0, 1.0 if rare else round(share, 1)
 
     return max(_DELIMITERS, key=merit) if sample else ","
 

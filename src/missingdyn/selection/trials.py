@@ -102,7 +102,7 @@ class Trials:
         ours, theirs = ours[:, known], theirs[:, known]
         floors = [noise_floor(samples, 2 * len(samples)) for samples in (ours, theirs)]
         error = np.abs(ours.mean(axis=0) - theirs.mean(axis=0)).max()
-        return Climate(error, np.hypot(*floors), floors[0])
+        return Climate(error, np.hypot(floors[0], floors[1]), floors[0])
 
     def _statistics(self, runs: Floats, lags: int) -> Floats:
         """For each replicate, half of each standardised mean and variance, and the ACF of x."""

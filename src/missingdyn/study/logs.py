@@ -1,5 +1,6 @@
 """Send a job's progress and its failure to its log file."""
 
+import gc
 import logging
 import time
 from collections.abc import Iterator
@@ -25,3 +26,4 @@ def logged(path: str) -> Iterator[None]:
         log.exception("The job failed.")
         raise
     log.info("Finished in %.1f s.", time.monotonic() - began)
+    gc.freeze()  # spares a full collection as the process ends

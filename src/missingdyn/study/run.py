@@ -100,12 +100,11 @@ def _free_run(job: Mapping[str, Any], closure: Closure, setup: Setup) -> xr.Data
     first = -(-round(spec["spinup"] / job["tau"]) // y_every) * y_every
     steps = first + _steps(job, spec["length"])
     starts = np.resize(_starts(job, closure, setup, 0, spec["replicates"]), spec["replicates"])
-    rng, saving = stream(job["seed"], job["identity"], "free"), {"every": every, "y_every": y_every}
-    result = run(
-        closure, setup.dynamics, setup.record, starts, steps, rng, label="free run", **saving
-    )  # type: ignore[arg-type]
+    rng = stream(job["seed"], job["identity"], "free")
+    arguments = closure, setup.dynamics, setup.record, starts, steps, rng
+    result = run(*arguments, every=every, y_every=y_every, label="free run")
     log.info("free run: %d of %d members diverged", result.diverged, len(starts))
-    dataset = result.labelled(setup.layout, *(np.arange(0, steps + 1, e) for e in saving.values()))
+    dataset = result.labelled(setup.layout, *(np.arange(0, steps + 1, e) for e in (every, y_every)))
     leads = [dim for dim in ("lead", "y_lead") if dim in dataset.dims]
     dataset = dataset.sel({dim: slice(first, None) for dim in leads}).isel(member=0, drop=True)
     return dataset.rename(start="replicate").transpose(..., "replicate", *leads)

@@ -1,0 +1,1 @@
+"""Timings. Run `python -m benchmarks [PART...]`; docs/performance.md has the results."""

@@ -1,0 +1,46 @@
+"""The study's stages at one grid point, called without Snakemake."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import yaml
+from snakemake.utils import update_config
+
+from benchmarks.measure import Work
+from missingdyn.reproduce import workflow_root
+from missingdyn.study import diagnose, fit, generate, run
+from missingdyn.study.plan import Plan
+from missingdyn.study.point import Point, Run
+from missingdyn.study.validation import validated
+
+
+def plan_with(**changes: Any) -> Plan:
+    config = yaml.safe_load((workflow_root() / "config" / "config.yaml").read_text("utf-8"))
+    update_config(config, changes)
+    return validated(config)
+
+
+def stages(plan: Plan, point: Point, folder: Path) -> dict[str, Work]:
+    """In order. Each writes the file NAME.nc; `run` also writes free.nc."""
+    truth = Run(point.system, point.eps)
+
+    def stage(function: Any, job: dict[str, Any], *names: str) -> Work:
+        return partial(function, job, *(folder / f"{name}.nc" for name in names))
+
+    roles = ("train", "test", "climate")
+    return {
+        role: stage(generate.generate_data, plan.data_job(truth, role), role) for role in roles
+    } | {
+        "truth": stage(diagnose.diagnose_truth, plan.diagnostics_job(truth), "climate", "truth"),
+        "fit": stage(fit.fit_embedding, plan.fit_job(point), "train", "fit"),
+        "run": stage(run.run_closure, plan.run_job(point), "fit", "test", "run", "free"),
+        "diagnose": stage(
+            diagnose.diagnose_closure,
+            plan.diagnostics_job(point),
+            "run",
+            "free",
+            "truth",
+            "diagnose",
+        ),
+    }

@@ -16,6 +16,7 @@ _GRID = {
     "m": [*range(25)],
     "n": [*range(5)],
 }
+_SWEEP = {"swept": ["linear"], "systems": {"linear": {"sweep": _GRID}}}
 _REPRODUCE = ("reproduce", "--cores", "2")
 # Commands in one list share a folder.
 _COMMANDS = [
@@ -29,10 +30,9 @@ _COMMANDS = [
 
 def main() -> None:
     rows = []
-    systems = {"linear": {"sweep": _GRID}, "l96": {"sweep": None}, "tbh": {"sweep": None}}
     for commands in _COMMANDS:
         with TemporaryDirectory() as folder:
-            Path(folder, "grid.json").write_text(json.dumps({"systems": systems}))
+            Path(folder, "grid.json").write_text(json.dumps(_SWEEP))
             environment = os.environ | {"NUMBA_CACHE_DIR": folder}
             for name, arguments in commands.items():
                 command, began = [sys.executable, "-m", "missingdyn", *arguments], perf_counter()

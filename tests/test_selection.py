@@ -59,10 +59,21 @@ def test_the_missing_products_of_lorenz_63_are_found():
     )
 
 
+def test_a_double_well_keeps_its_two_peaks(rng):
+    x = np.zeros(30_000)
+    for t, kick in enumerate(0.13 * rng.standard_normal(len(x) - 1)):
+        x[t + 1] = x[t] + 0.05 * (x[t] - x[t] ** 3) + kick
+    free = md.simulate(md.fit({"x": x}, dt=0.05), {"x": x}, 4000, members=32)["x"]
+    assert float((abs(free) < 0.4).mean()) == pytest.approx((abs(x) < 0.4).mean(), abs=0.05)
+
+
 def test_the_choice_beats_the_papers_closure_on_lorenz_96():
     train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
     errors = []
-    for options in ({"neighbours": 0}, {"m": 0, "n": 1, "basis": "hermite", "degree": 12}):
+    for options in (
+        {"neighbours": 0, "noise": "white"},
+        {"m": 0, "n": 1, "basis": "hermite", "degree": 12},
+    ):
         model = md.fit(train, "X", "B", dynamics=lorenz_drift, periodic=True, **options)
         errors.append(md.verify(model, test, 100, members=2)["rmse"].values[0, 0, -1])
     assert errors[0] < 0.7 * errors[1]

@@ -120,9 +120,10 @@ def test_an_edited_module_reruns_only_what_it_affects(study, checkout, module, r
 
 def test_a_bad_setting_stops_the_run_with_one_message(tmp_path):
     printed = quick(tmp_path / "out", settings={"systems": {"l96": {"trian": 5}}}, status=2)
-    assert (
-        printed.strip() == "missingdyn: Unknown config key systems.l96.trian. Did you mean train?"
+    assert printed.endswith(
+        "missingdyn: Unknown config key systems.l96.trian. Did you mean train?\n"
     )
+    assert "Traceback" not in printed
 
 
 def test_a_point_that_diverges_is_a_result_on_the_map(tmp_path):

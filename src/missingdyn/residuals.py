@@ -1,6 +1,5 @@
 """Learn the scatter of y about its conditional mean: as noise to add, and as a conditional law."""
 
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -42,7 +41,7 @@ def fit_noise(
     scale = _fit_scale(record, closure, times, now) if settings.noise == AUTO else None
     if scale:
         now = now / np.clip(scale.at(record, times), *SCALE_RANGE)
-        before = before / np.clip(scale.at(record, times - 1), *SCALE_RANGE)
+        before = before / np.clip(scale.at(record, times - behind), *SCALE_RANGE)
     ar = (now * before).sum(axis=(1, 2)) / np.maximum((before**2).sum(axis=(1, 2)), 1e-300)
     shown = np.abs(ar) > max(_LEAST_CORRELATION, 3 / np.sqrt(len(times)))
     ar = np.clip(ar, -0.9999, 0.9999) * (shown | (settings.noise == "ar1")) * (ma == 0)
@@ -138,8 +137,3 @@ def _quantise(samples: Floats) -> tuple[Floats, Ints]:
     whole = points.T @ points / len(points)
     stretch = np.linalg.pinv(psd_root(between), rcond=1e-6) @ psd_root(whole)
     return mean + centres @ stretch * spread, cell
-
-
-def inflated(closure: Closure, factor: float) -> Closure:
-    assert closure.noise is not None
-    return replace(closure, noise=replace(closure.noise, factor=closure.noise.factor * factor))

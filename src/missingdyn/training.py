@@ -29,7 +29,7 @@ def train(setup: Setup, settings: Settings, seed: int) -> Model:
     else:
         from missingdyn.selection import choose
 
-        choice = choose(record, setup.dynamics, settings, seed)
+        choice = choose(record, setup.dynamics, settings, seed, setup.source == "observed")
         model = replace(wrap(setup, choice.closure, choice.reason), selection=choice.table)
     return with_law(model, setup) if setup.dynamics.averaged else model
 

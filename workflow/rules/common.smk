@@ -57,10 +57,15 @@ def point_at(wildcards):
     )
 
 
-def own_files(wildcards, *keys):
-    """The user's data or dynamics files, as inputs, so that an edit reruns what it affects."""
+def own_data(wildcards):
+    """A user's files are inputs, so that an edit reruns what it affects."""
     source = plan.config.systems[wildcards.system].data
-    return [getattr(source, key) for key in keys if source and getattr(source, key)]
+    return source.files if source else []
+
+
+def own_dynamics(wildcards):
+    source = plan.config.systems[wildcards.system].data
+    return source.dynamics if source and source.dynamics else []
 
 
 def code(stage, wildcards):

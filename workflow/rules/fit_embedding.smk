@@ -2,7 +2,7 @@ rule fit_embedding:
     """Fit one closure at one grid point."""
     input:
         train=f"results/data/{RUN}/train.nc",
-        dynamics=lambda wildcards: own_files(wildcards, "dynamics"),
+        dynamics=own_dynamics,
     output:
         f"results/closures/{POINT}/model.nc",
     log:

@@ -1,7 +1,7 @@
 rule generate_data:
     """Simulate the full model, or read a user's files."""
     input:
-        lambda wildcards: own_files(wildcards, "files"),
+        own_data,
     output:
         f"results/data/{RUN}/{{role}}.nc",
     log:
@@ -17,7 +17,7 @@ rule generate_data:
     params:
         job=lambda wildcards: plan.data_job(*at_role(wildcards)),
         code=lambda wildcards: code(
-            "study.own_data" if own_files(wildcards, "files") else "study.generate", wildcards
+            "study.own_data" if own_data(wildcards) else "study.generate", wildcards
         ),
     script:
         "../../scripts/generate_data.py"

@@ -3,7 +3,7 @@ rule run_closure:
     input:
         model=f"results/closures/{POINT}/model.nc",
         test=f"results/data/{RUN}/test.nc",
-        dynamics=lambda wildcards: own_files(wildcards, "dynamics"),
+        dynamics=own_dynamics,
     output:
         forecasts=f"results/runs/{POINT}/forecasts.nc",
         free=f"results/runs/{POINT}/free.nc",

@@ -7,7 +7,7 @@ import numpy as np
 from missingdyn.arrays import Floats, Ints
 from missingdyn.closure import Closure
 from missingdyn.diagnostics.climate import covariance, mean_of_known, moments
-from missingdyn.diagnostics.intervals import noise_floor
+from missingdyn.diagnostics.intervals import band, noise_floor
 from missingdyn.diagnostics.skill import crps, ranks
 from missingdyn.dynamics import Dynamics
 from missingdyn.errors import InputError
@@ -18,6 +18,9 @@ from missingdyn.seeds import stream
 from missingdyn.selection.pool import FOLDS, Candidate, Pool
 from missingdyn.simd import padded
 
+CLIMATE_TOLERANCE = 0.05
+NEGLIGIBLE = 0.002
+_EXACT = 1e-8  # of the variance
 _LONGEST_HORIZON = 400
 _LEADS = 12
 _WORST_ERROR = 40.0  # in variances; one wild forecast should not decide a mean
@@ -36,6 +39,21 @@ class Climate:
     error: float
     floor: float = 0.0
     own_floor: float = 0.0
+    misshapen: bool = False  # x has another distribution, such as one peak for two
+
+    @property
+    def allowed(self) -> float:
+        return max(CLIMATE_TOLERANCE, 1.5 * self.floor)
+
+    @property
+    def kept(self) -> bool:
+        return self.error <= self.allowed and not self.misshapen
+
+
+def ties(errors: Floats, best: Floats, share: float = NEGLIGIBLE) -> bool:
+    """Whether the errors exceed the best by less than a standard error, or a small share."""
+    loss = errors - best
+    return not loss.mean() > max(loss.std() / np.sqrt(len(loss)), share * best.mean(), _EXACT)
 
 
 class Trials:
@@ -102,7 +120,19 @@ class Trials:
         ours, theirs = ours[:, known], theirs[:, known]
         floors = [noise_floor(samples, 2 * len(samples)) for samples in (ours, theirs)]
         error = np.abs(ours.mean(axis=0) - theirs.mean(axis=0)).max()
-        return Climate(error, np.hypot(floors[0], floors[1]), floors[0])
+        return Climate(
+            error, np.hypot(floors[0], floors[1]), floors[0], self._misshapen(states, blocks)
+        )
+
+    def _misshapen(self, ours: Floats, theirs: Floats) -> bool:
+        """Compare the share of time that x spends within half a standard deviation of its mean."""
+        shares, nx = [], self.record.nx
+        for runs in (ours, theirs):
+            distance = np.abs(runs[:nx] - self.mean[:nx]) / self.scale[:nx]
+            near = np.where(np.isnan(distance), np.nan, distance < 0.5)
+            shares.append(band(mean_of_known(near, (1, 3)).T))
+        chance = np.hypot(shares[0][2] - shares[0][0], shares[1][2] - shares[1][0])
+        return bool((np.abs(shares[0][0] - shares[1][0]) > CLIMATE_TOLERANCE + chance).any())
 
     def _statistics(self, runs: Floats, lags: int) -> Floats:
         """For each replicate, half of each standardised mean and variance, and the ACF of x."""

@@ -155,6 +155,7 @@ class Criteria(Section):
 class Config(Section):
     seed: Annotated[int, Field(ge=0)]
     targets: Annotated[list[Target], BeforeValidator(_listed)]
+    swept: Texts | None = None
     systems: dict[Name, System]
     paper: Paper
     criteria: Criteria

@@ -87,7 +87,10 @@ class Plan:
 
     @property
     def swept_systems(self) -> list[str]:
-        return [name for name, system in self.config.systems.items() if system.sweep]
+        available = [name for name, system in self.config.systems.items() if system.sweep]
+        for name in set(self.config.swept or ()) - set(available):
+            raise InputError(f"swept names {name}, which has no sweep. Add one, or remove it.")
+        return self.config.swept or available
 
     @property
     def added_systems(self) -> list[str]:

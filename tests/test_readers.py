@@ -71,6 +71,7 @@ TEXTS = {
     "aligned columns": table([[cell.rjust(9) for cell in row] for row in ROWS], mark=" "),
     "time last": table([[*r[1:], r[0]] for r in ROWS], ("u", "v", "t")),
     "newest first": table(ROWS[::-1]),
+    "full-width digits": table().replace("0.", "\uff10\uff0e"),
     "old Mac line ends": table(end="\r"),
 }
 
@@ -149,6 +150,7 @@ def test_a_sentinel_is_never_fitted_silently(series, mark):
         (with_cell("10.2", column=0), "line 22: the times are uneven"),
         (with_cell("9.5", column=0), "line 22: the time 9.5 is duplicated"),
         (with_cell("1.2.3"), "line 22: '1.2.3' is not a number"),
+        (with_cell("ca. 3", row=0), "line 2: 'ca. 3' is not a number"),
         (with_cell("1,2"), "line 22: 4 cells"),
         ("", "no rows of numbers"),
         ("time,u,v\n", "no rows of numbers"),

@@ -46,7 +46,8 @@ def step_and_gaps(dataset: xr.Dataset, where: str) -> tuple[Step, Ints]:
             "times say, give --time none and --dt."
         )
 
-    unknown = np.flatnonzero(pd.isna(time.values))
+    endless = np.isinf(time.values) if time.dtype.kind == "f" else False
+    unknown = np.flatnonzero(pd.isna(time.values) | endless)
     if len(unknown):
         raise refuse(unknown[0], "the time is missing or not a valid date", "Correct it")
     numbers, unit, resolution = _as_numbers(time)

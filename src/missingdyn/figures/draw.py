@@ -32,7 +32,7 @@ _STYLES: dict[str, tuple[str, Any, str]] = {
     "narma": ("#56B4E9", (0, (3, 1, 1, 1, 1, 1)), ">"),
     "auto": ("#D55E00", "-", "*"),
 }
-_SPARE = ("memory", "wilks", "markov", "averaging", "narma", "auto")
+_SPARE = ("memory", "wilks", "averaging", "narma", "markov", "auto")
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,

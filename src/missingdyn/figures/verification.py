@@ -46,9 +46,10 @@ def uncertainty(scores: xr.Dataset, density: xr.DataArray | None) -> Figure:
         Panel(title, "rank of the truth", "frequency", bars, "bars", level=1 / last.sizes["rank"])
     ]
     if density is not None:
+        times = (plain(time)[:19].removesuffix("T00:00:00") for time in density["time"].values)
         curves = [
-            Curve(f"time{k}", f"at {plain(at['time'].values)[:19]}", at["value"].values, at.values)
-            for k, at in enumerate(density)
+            Curve(f"time{k}", f"at {time}", density["value"].values, density.values[k])
+            for k, time in enumerate(times)
         ]
         panels.append(Panel(plain(density.attrs["long_name"]), "missing term y", "density", curves))
     return Figure(panels, 2, 2.5)

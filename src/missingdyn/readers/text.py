@@ -18,6 +18,7 @@ from missingdyn.record import evenly
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = ("#", "%", "!", "//")
+_NARROW = {ord(sign) + 0xFEE0: sign for sign in "+-.0123456789"}  # full-width forms
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -73,7 +74,7 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
         raise InputError(
             f"{path} is not text, netCDF, HDF5, .mat, .npy or .npz. Convert it to one of these."
         )
-    return text.lstrip("\ufeff")
+    return text.lstrip("\ufeff").translate(_NARROW)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -129,11 +130,11 @@ def _table(
 
     def holds_data(row: Row) -> bool:
         present = [row.cells[k] for k in numeric if k < len(row.cells)]
-        return (
-            len(row.cells) >= width
-            and all(map(cells.is_data, present))
-            and (width == 1 or any(map(cells.is_value, present)))
-        )
+        values = sum(map(cells.is_value, present))
+        odd = [cell for cell in present if not cells.is_data(cell)]
+        # A spoilt number among good ones is to be reported, not taken for a title or a header.
+        plausible = values >= len(odd) and all(re.search(r"^#|\d", cell) for cell in odd)
+        return len(row.cells) >= width and plausible and (width == 1 or values > 0)
 
     first = next((k for k, row in enumerate(plain) if numeric and holds_data(row)), None)
     if first is None:

@@ -41,6 +41,6 @@ def _timed(prepare: Callable[..., Work], arguments: Any, repeats: int) -> Timing
 
 def show(rows: list[dict[str, Any]]) -> None:
     def cell(value: Any) -> Any:
-        return f"{value:.{3 if value < 999 else 4}g}" if isinstance(value, float) else value
+        return format(value, ".3g" if value < 999 else ".0f") if isinstance(value, float) else value
 
     print(markdown(pd.DataFrame(rows).map(cell)), flush=True)

@@ -35,8 +35,8 @@ def lorenz_record(sites: int) -> Record:
     return Record(LORENZ.simulate(1000, 0.01, 10, _rng()).record.values[:, :sites].copy(), 1, 0.01)
 
 
-def linear_record() -> Record:
-    return linear.Model(eps=1.3).simulate(10_000, 0.01, 0, _rng()).record
+def linear_record(length: float = 10_000) -> Record:
+    return linear.Model(eps=1.3).simulate(length, 0.01, 0, _rng()).record
 
 
 def hermite_closure(record: Record) -> Closure:

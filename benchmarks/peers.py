@@ -17,27 +17,25 @@ _CHAINS = 8
 
 def main() -> None:
     closure = ours.hermite_closure(ours.lorenz_record(ours.LORENZ.K))
-    cases: list[tuple[str, Any, dict[str, Any], tuple[Any, ...], int]] = [
-        ("Lorenz-96, 50,000 RK4 steps", ours.lorenz, {"JAX": theirs.lorenz}, (), 5),
-        ("Burgers-Hopf, 50,000 RK4 steps", ours.burgers, {"JAX": theirs.burgers}, (), 5),
-        ("Hermite fit", ours.hermite_fit, {"scikit-learn": theirs.hermite_fit}, (), 1),
-        (
-            "Lag fit",
-            ours.lag_fit,
-            {"scikit-learn": theirs.lag_fit_sklearn, "statsmodels": theirs.lag_fit_statsmodels},
-            (),
-            0,
-        ),
-        ("Closure forecast", ours.forecast, {"JAX": theirs.forecast}, (closure,), 1),
+    # The slower of these two needs 20 GB at full size, so a tenth of the record decides.
+    rivals = {"scikit-learn": theirs.lag_fit_sklearn, "statsmodels": theirs.lag_fit_statsmodels}
+    trial = {name: isolated(peer, 1000, repeats=1).best for name, peer in rivals.items()}
+    faster = min(trial, key=trial.__getitem__)
+    print("Lag fit, N = 10^5:", ", ".join(f"{n} {t:.2g} s" for n, t in trial.items()), end=".\n\n")
+    cases: list[tuple[str, Any, str, Any, tuple[Any, ...], int]] = [
+        ("Lorenz-96, 50,000 RK4 steps", ours.lorenz, "JAX", theirs.lorenz, (), 5),
+        ("Burgers-Hopf, 50,000 RK4 steps", ours.burgers, "JAX", theirs.burgers, (), 5),
+        ("Hermite fit", ours.hermite_fit, "scikit-learn", theirs.hermite_fit, (), 1),
+        ("Lag fit", ours.lag_fit, faster, rivals[faster], (), 1),
+        ("Closure forecast", ours.forecast, "JAX", theirs.forecast, (closure,), 1),
     ]
     rows, timings = [], []
-    for work, own, peers, arguments, repeats in cases:
+    for work, own, name, peer, arguments, repeats in cases:
         with TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:  # so that it has to compile
             timings.append(isolated(own, *arguments))
         del os.environ["NUMBA_CACHE_DIR"]
-        for name, peer in peers.items():
-            other = isolated(peer, *arguments, repeats=repeats)
-            rows.append({"work": work, "peer": name} | _compared(timings[-1], other))
+        other = isolated(peer, *arguments, repeats=repeats)
+        rows.append({"work": work, "peer": name} | _compared(timings[-1], other))
     show(rows)
     _show_limit(*(t.best / (ours.SAMPLES * ours.STEPS_PER_SAMPLE) for t in timings[:2]))
 
@@ -51,8 +49,8 @@ def _compared(own: Timing, other: Timing) -> dict[str, float]:
         "ours (s)": own.best,
         "theirs (s)": other.best,
         "speed-up": other.best / own.best,
-        "our compilation (s)": own.first - own.best,
-        "theirs (s) ": other.first - other.best,
+        "our first call adds (s)": own.first - own.best,
+        "theirs adds (s)": other.first - other.best,
         "our memory (MB)": own.megabytes,
         "theirs (MB)": other.megabytes,
     }

@@ -87,27 +87,27 @@ def hermite_fit() -> Work:
     return fit
 
 
-def _lag_fit(solve: Callable[[Any, Any, Any], Any]) -> Work:
-    x, y = ours.linear_record().values[:, 0]
+def _lag_fit(solve: Callable[[Any, Any, Any], Any], length: float) -> Work:
+    x, y = ours.linear_record(length).values[:, 0]
     windows = sliding_window_view(x, ours.LAGS + 1)
     return lambda: solve(windows, y[ours.LAGS :], windows[ours.CHECKED - ours.LAGS])
 
 
-def lag_fit_sklearn() -> Work:
+def lag_fit_sklearn(length: float = 10_000) -> Work:
     from sklearn.linear_model import Ridge
 
     # Ridge with no penalty solves by Cholesky, much faster than LinearRegression's SVD.
-    return _lag_fit(lambda z, y, at: Ridge(0, copy_X=False).fit(z.copy(), y).predict(at))
+    return _lag_fit(lambda z, y, at: Ridge(0, copy_X=False).fit(z.copy(), y).predict(at), length)
 
 
-def lag_fit_statsmodels() -> Work:
+def lag_fit_statsmodels(length: float = 10_000) -> Work:
     from statsmodels.api import OLS
 
     def solve(z: Any, y: Any, at: Any) -> Any:
         z, at = (np.insert(rows, 0, 1.0, axis=1) for rows in (z, at))
         return OLS(y, z, hasconst=True).fit(method="qr").predict(at)
 
-    return _lag_fit(solve)
+    return _lag_fit(solve, length)
 
 
 def forecast(closure: Any) -> Work:

@@ -34,7 +34,9 @@ def run_closure(
     parts["fitted"] = _fitted(fitted.closure, setup)
     storage.write(storage.joined(parts).assign_attrs(attrs), forecasts, "forecast", job)
     del parts
-    storage.write(_free_run(job, fitted.closure, setup).assign_attrs(attrs), free, "free run", job)
+    runs = _free_run(job, fitted.closure, setup)
+    del setup  # writing makes a copy, which needs the room
+    storage.write(runs.assign_attrs(attrs), free, "free run", job)
 
 
 def _steps(job: Mapping[str, Any], time: float) -> int:

@@ -3,7 +3,7 @@ CORES ?= all
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: all quick sweep report test lint bench pin
+.PHONY: all quick sweep report test lint bench pin graph
 
 all: .venv/installed
 	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete
@@ -28,7 +28,10 @@ lint: .venv/installed-dev
 	.venv/bin/snakemake --lint
 
 bench: .venv/installed-bench
-	.venv/bin/python -m benchmarks
+	.venv/bin/python -m benchmarks $(PARTS)
+
+graph: .venv/installed
+	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --rulegraph | dot -Tsvg > docs/rulegraph.svg
 
 # Rewrite the pins from the newest releases that pyproject.toml allows.
 pin:

@@ -126,7 +126,9 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         axes.set_xticks(places, map(str, curve.x))
     else:
         axes.plot(curve.x, y, linewidth=1.7 if curve.name == "truth" else None, **style)
-        if interval:
+        if interval and panel.kind == "points":
+            axes.vlines(curve.x, *interval, color=colour, linewidth=0.8)
+        elif interval:
             axes.fill_between(curve.x, *interval, color=colour, alpha=0.2, linewidth=0)
 
 

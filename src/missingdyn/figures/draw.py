@@ -160,7 +160,9 @@ def _map(canvas: Canvas, axes: Any, panel: Map) -> None:
     wide = values.count() and 0 < 10 * values.min() < values.max()
     colours = matplotlib.colormaps["cividis"].with_extremes(bad="#e6e6e6")
     image = axes.imshow(values, colours, LogNorm() if wide else None, aspect="auto", origin="lower")
-    canvas.colorbar(image, ax=axes, format=_Decimal() if wide else None)
+    bar = canvas.colorbar(image, ax=axes)
+    if wide:
+        bar.formatter, bar.minorformatter = _Decimal(), _Decimal(minor_thresholds=(2, 0.4))
     for axis, labels in ((axes.xaxis, panel.columns), (axes.yaxis, panel.rows)):
         ticks = range(0, len(labels), -(-len(labels) // 12))
         axis.set_ticks(ticks, [labels[k] for k in ticks])

@@ -53,7 +53,8 @@ def _map(sweep: xr.Dataset, name: str, label: str, rows: list[str], columns: lis
     across, up = (
         [", ".join(f"{v:g}" for v in at) for at in grid[d].values] for d in ("column", "row")
     )
-    title = f"{label}\n{where or 'every point'}; × diverged"
+    crosses = "; × diverged" if grid["diverged_fraction"].any() else ""
+    title = f"{label}\n{where or 'every point'}{crosses}"
     return Map(
         title, xlabel, ylabel, across, up, grid[name].values, grid["diverged_fraction"].values
     )

@@ -1,6 +1,6 @@
 """Memory (MB) and runtime (minutes) to request, from a job's size.
 
-Against docs/performance.md, they leave about twice the memory and three times the time or more.
+Against docs/performance.md, they leave half as much memory again and thrice the time or more.
 """
 
 from math import ceil

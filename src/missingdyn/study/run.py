@@ -28,15 +28,21 @@ def run_closure(
 ) -> None:
     """`lead` counts the closure's steps, and `truth_*` holds what really happened."""
     fitted = model_file.load(model)._fitted
-    setup = setup_of(job, test, Dynamics(substeps=fitted.substeps, averaged=fitted.averaged))
-    attrs = {"layout": setup.layout.to_json(), "tau": job["tau"]}
-    parts = {name: _forecast(job, name, fitted.closure, setup, test) for name in job["forecasts"]}
-    parts["fitted"] = _fitted(fitted.closure, setup)
-    storage.write(storage.joined(parts).assign_attrs(attrs), forecasts, "forecast", job)
-    del parts
-    runs = _free_run(job, fitted.closure, setup)
-    del setup  # writing makes a copy, which needs the room
+    like = Dynamics(substeps=fitted.substeps, averaged=fitted.averaged)
+    attrs = {"layout": fitted.layout.to_json(), "tau": job["tau"]}
+    # The record is read for each, so that it is gone by the time that writing makes its copies.
+    runs = _forecasts(job, fitted.closure, setup_of(job, test, like), test)
+    storage.write(runs.assign_attrs(attrs), forecasts, "forecast", job)
+    del runs
+    runs = _free_run(job, fitted.closure, setup_of(job, test, like))
     storage.write(runs.assign_attrs(attrs), free, "free run", job)
+
+
+def _forecasts(
+    job: Mapping[str, Any], closure: Closure, setup: Setup, test: PathLike
+) -> xr.Dataset:
+    parts = {name: _forecast(job, name, closure, setup, test) for name in job["forecasts"]}
+    return storage.joined(parts | {"fitted": _fitted(closure, setup)})
 
 
 def _steps(job: Mapping[str, Any], time: float) -> int:

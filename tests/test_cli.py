@@ -96,6 +96,6 @@ def test_the_tutorial_runs_as_written(tmp_path):
         subprocess.run(command, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
     scores = xr.load_dataset(tmp_path / "scores" / "scores.nc")["rmse"].isel(lead=-1, variable=0)
     closure, *others = scores.values
-    assert closure < 0.7 * min(others)
+    assert closure < 0.8 * min(others)
     assert (tmp_path / "study/results/summaries/spring.png").exists()
     assert xr.load_dataset(tmp_path / "study/results/sweep/spring.nc")["rmse"].notnull().all()

@@ -149,3 +149,11 @@ def test_a_model_file_that_is_not_one_is_named(folder, harm, message):
     harm(folder / "model.nc")
     with pytest.raises(md.InputError, match=message):
         md.load(folder / "model.nc")
+
+
+def test_the_slurm_script_leaves_an_existing_configuration_alone(tmp_path):
+    conf = tmp_path / "slurm.conf"
+    conf.write_text("ClusterName=ours")
+    printed = call(["bash", ROOT / ".ci/slurm", tmp_path / "out"], 2, {"SLURM_CONF": str(conf)})
+    assert "exists, and is left alone" in printed
+    assert conf.read_text() == "ClusterName=ours"

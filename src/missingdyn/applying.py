@@ -75,7 +75,7 @@ def _with_unused_y(model: Model, dataset: xr.Dataset) -> xr.Dataset:
     """A closure that never looks back at y does not need it in the data."""
     fitted = model._fitted
     closure = fitted.closure
-    taps = np.concatenate([term.embedding.taps for term in closure.mean.terms])
+    taps = closure.mean.taps
     looks_back = closure.warm_up or closure.midpoint or (taps[:, 0] >= fitted.layout.nx).any()
     for v in () if looks_back or fitted.source != "observed" else fitted.layout.y:
         if find_name(v.name, dataset.variables) is None:

@@ -32,6 +32,11 @@ class Regression:
     def depth(self) -> int:
         return max((term.embedding.depth for term in self.terms), default=0)
 
+    @property
+    def taps(self) -> Ints:
+        """The entries of z that any term reads, as rows (channel, lag, site offset)."""
+        return np.concatenate([term.embedding.taps for term in self.terms])
+
     def __call__(self, history: Floats, now: int) -> Floats:
         """Evaluate on a contiguous ring buffer whose members fill whole vectors."""
         out = np.zeros((self.outputs, *history.shape[2:]))
@@ -44,7 +49,7 @@ class Regression:
         out = np.empty((self.outputs, record.sites, len(times)))
         shape = (self.depth + 1, *record.values.shape[:2])
         history = np.zeros((*shape, padded(1 + _BLOCK_VALUES // int(np.prod(shape)) // 2)))
-        lags = np.unique(np.concatenate([term.embedding.taps[:, 1] for term in self.terms]))
+        lags = np.unique(self.taps[:, 1])
         for first, stop in chunks([(0, len(times))], history.shape[-1]):
             needed = record.values[:, :, times[first:stop] - lags[:, None]]
             history[self.depth - lags, ..., : stop - first] = np.moveaxis(needed, 2, 0)

@@ -33,7 +33,7 @@ def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) ->
     dataset = xr.Dataset(arrays)
     for name, column in model.selection.items():
         dataset[f"selection.{name}"] = ("candidate", np.array(column.tolist()))
-    taps = np.concatenate([term.embedding.taps for term in fitted.closure.mean.terms])
+    taps = fitted.closure.mean.taps
     of_x = taps[:, 0] < fitted.layout.nx
     dataset.attrs = {
         "summary": model.summary,

@@ -1,7 +1,5 @@
 """Learn the scatter of y about its conditional mean: as noise to add, and as a conditional law."""
 
-from functools import reduce
-
 import numpy as np
 
 from missingdyn.arrays import Floats, Ints
@@ -33,7 +31,7 @@ def fit_noise(
         )
     ma = np.zeros(record.ny) if moving_average is None else moving_average
     # Lags of y already carry the memory; an AR(1) on top of them inflates the variance.
-    remembers = any((term.embedding.taps[:, 0] >= record.nx).any() for term in closure.mean.terms)
+    remembers = (closure.mean.taps[:, 0] >= record.nx).any()
     behind = int(settings.noise == "ar1" or (settings.noise == AUTO and not remembers))
     times = _times(record, closure, behind)
     now = _residuals(record, closure, times)
@@ -83,7 +81,7 @@ def _residuals(record: Record, closure: Closure, times: Ints) -> Floats:
 
 def _summary(record: Record, closure: Closure, times: Ints) -> tuple[Hermite, Floats]:
     """A small basis on the leading modes of a site's own z, and its features at `times`."""
-    taps = reduce(Embedding.__add__, (term.embedding for term in closure.mean.terms)).taps
+    taps = closure.mean.taps
     taps = np.unique(taps[taps[:, 2] == 0], axis=0)
     taps = taps[np.argsort(taps[:, 1], kind="stable")][: 8 * len(record.values)]
     embedding = Embedding(taps) if len(taps) else Embedding.of([0], [0])

@@ -105,15 +105,13 @@ class Pool:
 
     def held_out(self, candidate: Candidate) -> list[Closure]:
         """For each fold, the closure fitted to the others."""
-        index = np.concatenate([self._columns(candidate), self._size + self.outputs])
-        parts = [sums.select(index) for sums in self._sums]
+        parts = self._fold_sums(candidate)
         others = (reduce(Sums.__add__, parts[:k] + parts[k + 1 :]) for k in range(FOLDS))
         return [self._closure(candidate, sums) for sums in others]
 
     def draft(self, candidate: Candidate) -> Closure:
         """The closure fitted to all folds, which for a long record hold a sample of it."""
-        index = np.concatenate([self._columns(candidate), self._size + self.outputs])
-        return self._closure(candidate, reduce(Sums.__add__, (s.select(index) for s in self._sums)))
+        return self._closure(candidate, reduce(Sums.__add__, self._fold_sums(candidate)))
 
     def refitted(self, candidate: Candidate) -> Closure:
         """The closure fitted to the whole record."""
@@ -122,6 +120,10 @@ class Pool:
             problem = self._problem(candidate)
             self._whole[key] = problem.sums(self.record.spans(problem.depth))
         return self._closure(candidate, self._whole[key])
+
+    def _fold_sums(self, candidate: Candidate) -> list[Sums]:
+        index = np.concatenate([self._columns(candidate), self._size + self.outputs])
+        return [sums.select(index) for sums in self._sums]
 
     def _plans(self, horizon: int) -> Iterator[tuple[str, Embedding, int, int]]:
         """What each nonlinear block is of, its delay vector, its most modes and its degree."""

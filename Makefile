@@ -18,7 +18,7 @@ report: all
 	.venv/bin/snakemake --report results/report.html
 
 test: .venv/installed-dev
-	.venv/bin/pytest
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --dist loadfile
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

@@ -56,5 +56,14 @@ rule sweep:
         TARGETS["sweep"],
 
 
+rule robustness:
+    input:
+        TARGETS["robustness"],
+
+
+onstart:
+    start_warm_process()
+
+
 onsuccess:
     print_agreement()

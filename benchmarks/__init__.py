@@ -1,1 +1,1 @@
-"""Timings. Run `python -m benchmarks [PART...]`; docs/performance.md has the results."""
+"""Timings. Run `python -m benchmarks [PART...]`; docs/reference has the results."""

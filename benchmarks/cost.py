@@ -4,11 +4,11 @@ import numpy as np
 
 from benchmarks.measure import Work, isolated, show
 from benchmarks.stages import plan_with
-from missingdyn.fitting import fit_closure
-from missingdyn.record import evenly
-from missingdyn.runner import run
-from missingdyn.settings import Settings
+from missingdyn.learning.fixed import fit_closure
+from missingdyn.learning.settings import Settings
+from missingdyn.stepping.runner import run
 from missingdyn.study.point import simulator
+from missingdyn.support.arrays import evenly
 
 _LENGTH = 10
 _REGIMES = (

@@ -8,10 +8,11 @@ import numpy as np
 
 from benchmarks.measure import show
 from benchmarks.stages import plan_with, stages
-from missingdyn import model_file
-from missingdyn.record import evenly
-from missingdyn.runner import run
+from missingdyn.models import model_file
+from missingdyn.models.model import content_of
+from missingdyn.stepping.runner import run
 from missingdyn.study.setups import setup_of
+from missingdyn.support.arrays import evenly
 
 _MEMBERS, _LENGTH = 40, 2500
 _REGIMES = (("linear", 1.3), ("l96", 0.5), ("l96", 1 / 128), ("tbh", None))
@@ -28,8 +29,8 @@ def main() -> None:
             began = perf_counter()
             work["fit"]()
             row = {"system": system, "eps": eps or "", "fit (s)": perf_counter() - began}
-            closure = model_file.load(folder / "fit.nc")._fitted.closure
-            setup = setup_of(plan.fit_job(point), folder / "train.nc")
+            closure = content_of(model_file.load(folder / "fit.nc")).closure
+            setup, _ = setup_of(plan.fit_job(point), folder / "train.nc")
         starts = evenly(setup.record.starts(closure.depth), _MEMBERS)
         steps, rng = round(_LENGTH / point.tau), np.random.default_rng(0)
         began = perf_counter()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from missingdyn.tables import markdown
+from missingdyn.support.tables import markdown
 
 Work = Callable[[], Any]
 
@@ -43,4 +43,4 @@ def show(rows: list[dict[str, Any]]) -> None:
     def cell(value: Any) -> Any:
         return format(value, ".3g" if value < 999 else ".0f") if isinstance(value, float) else value
 
-    print(markdown(pd.DataFrame(rows).map(cell)), flush=True)
+    print(markdown(pd.DataFrame(rows).map(cell, na_action="ignore").fillna("")), flush=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks import ours, theirs
 from benchmarks.measure import Timing, Work, isolated, show
-from missingdyn.compiled import kernel
-from missingdyn.simd import LANES, fma, splat, store
+from missingdyn.support.compiled import kernel
+from missingdyn.support.simd import LANES, fma, splat, store
 
 _ROUNDS = 20_000_000
 _CHAINS = 8

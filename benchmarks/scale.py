@@ -9,7 +9,7 @@ from benchmarks.stages import plan_with, stages
 from missingdyn.study import resources
 from missingdyn.study.point import Run
 
-_ALL = ("train", "test", "climate", "truth", "fit", "run", "diagnose")
+_ALL = ("train", "test", "truth", "fit", "run", "diagnose")
 _STARTS = {name: {"starts": 10_000} for name in ("single", "perturbed", "ensemble")}
 # The system, eps, its usual and its large settings, and the stages that these change.
 _CASES: dict[str, tuple[str, float, Any, Any, tuple[str, ...]]] = {
@@ -39,7 +39,7 @@ def _as_it_is(work: Work) -> Work:
 def _measured(system: str, eps: float, settings: Any, last: str) -> dict[str, dict[str, Any]]:
     plan = plan_with(systems={system: settings})
     point, truth, found = plan.point(system, "memory", eps), Run(system, eps), {}
-    requests = {role: resources.for_data(plan, truth, role) for role in _ALL[:3]} | {
+    requests = {role: resources.for_data(plan, truth, role) for role in _ALL[:2]} | {
         "truth": resources.for_diagnostics(plan, truth),
         "fit": resources.for_fit(plan, point),
         "run": resources.for_run(plan, point),

@@ -8,7 +8,7 @@ import yaml
 from snakemake.utils import update_config
 
 from benchmarks.measure import Work
-from missingdyn.reproduce import workflow_root
+from missingdyn.cli.reproduce import workflow_root
 from missingdyn.study import diagnose, fit, generate, run
 from missingdyn.study.plan import Plan
 from missingdyn.study.point import Point, Run
@@ -21,6 +21,11 @@ def plan_with(**changes: Any) -> Plan:
     return validated(config)
 
 
+def _true_climate(job: dict[str, Any], output: Path) -> None:
+    values, layout, _ = generate.climate_runs(job["data"])
+    diagnose.diagnose_truth(job, values, layout, output)
+
+
 def stages(plan: Plan, point: Point, folder: Path) -> dict[str, Work]:
     """In order. Each writes the file NAME.nc; `run` also writes free.nc."""
     truth = Run(point.system, point.eps)
@@ -28,11 +33,11 @@ def stages(plan: Plan, point: Point, folder: Path) -> dict[str, Work]:
     def stage(function: Any, job: dict[str, Any], *names: str) -> Work:
         return partial(function, job, *(folder / f"{name}.nc" for name in names))
 
-    roles = ("train", "test", "climate")
+    roles = ("train", "test")
     return {
         role: stage(generate.generate_data, plan.data_job(truth, role), role) for role in roles
     } | {
-        "truth": stage(diagnose.diagnose_truth, plan.diagnostics_job(truth), "climate", "truth"),
+        "truth": stage(_true_climate, plan.diagnostics_job(truth), "truth"),
         "fit": stage(fit.fit_embedding, plan.fit_job(point), "train", "fit"),
         "run": stage(run.run_closure, plan.run_job(point), "fit", "test", "run", "free"),
         "diagnose": stage(

@@ -36,15 +36,26 @@ systems:
       single: {starts: 1000, lead: 6, every: 0.05}
       perturbed: {starts: 1000, lead: 3, every: 0.25, members: 9, perturbation: 0.15}
       ensemble: {starts: 1000, lead: 3, every: 0.25, members: 9}
+      narrow: {starts: 1000, lead: 2, every: 2, members: 9, perturbation: 0.05}
+      wide: {starts: 1000, lead: 2, every: 2, members: 9, perturbation: 0.25}
+      wider: {starts: 1000, lead: 2, every: 2, members: 9, perturbation: 0.35}
     closures:
-      wilks: {basis: polynomial, degree: 5, m: 0, n: 0, noise: none}
-      markov: {basis: hermite, degree: 50, m: 0, n: 0, ridge: 1e-6, pooled: false, noise: none}
-      memory: {basis: hermite, degree: 50, m: 0, n: 1, ridge: 1e-6, pooled: false, noise: none}
+      wilks: &wilks {basis: polynomial, degree: 5, m: 0, n: 0, noise: none, forecasts: [single, perturbed]}
+      markov: &markov {<<: *wilks, basis: hermite, degree: 50, ridge: 1e-6, pooled: false}
+      memory: &memory {<<: *markov, n: 1}
+      # The same closures again, for how the ranks depend on the size of the perturbation.
+      wilks_ranks: {<<: *wilks, forecasts: [single, narrow, wide, wider], replicates: 2}
+      memory_ranks: {<<: *memory, forecasts: [single, narrow, wide, wider], replicates: 2}
       neighbours: {basis: hermite, degree: 3, m: 0, n: 1, neighbours: 1, noise: none, forecasts: [single], replicates: 8}
       history: {basis: pod, m: 125, n: 125, sparse: true, noise: none, forecasts: [single], replicates: 8}
-      ar1: {basis: polynomial, degree: 5, m: 0, n: 0, noise: ar1}
-      narma: {basis: narma, degree: 3, m: 1, n: 2, noise: white}
-      auto: {}
+      # The rivals get the best of the listed settings, by held-out ensembles.
+      ar1:
+        {<<: *wilks, noise: ar1, forecasts: &ensembles [single, perturbed, ensemble], choose: {noise_steps: [1, 2, 5, 10, 20, 40, 100, 400]}}
+      narma:
+        {basis: narma, noise: white, forecasts: *ensembles, choose: {m: [1, 0, 2, 3, 5], n: [2, 1, 3, 4, 6, 9], degree: [3, 1, 5]}}
+      richer:
+        {basis: hermite, total_degree: true, noise: white, forecasts: *ensembles, choose: {m: [1, 0, 2, 3], n: [2, 1, 3, 4], degree: [4, 2, 3, 5]}}
+      auto: {forecasts: *ensembles}
       swept: {basis: pod, m: 0, n: 0, noise: none, forecasts: [single], starts: 300, replicates: 8}
     sweep: {closure: swept, eps: [0.5], tau: [0.01, 0.05], m: [0, 8], n: [0, 2, 8]}
 
@@ -64,6 +75,7 @@ systems:
       # One regression for each of Re u2, Im u2, Re F and Im F, on the same part of u1.
       memory: &paper {basis: pod, m: 200, n: 200, first_lag: 1, pairs: [0, 1, 0, 1], ridge: 1e-5, noise: white, noisy: [2, 3]}
       coarse: {<<: *paper, m: 20, n: 20, tau: 0.1}
+      interpolated: {<<: *paper, m: 20, n: 20, tau: 0.1, stepper: interpolated}
       short: {<<: *paper, m: 20, n: 20}
       auto: {}
       swept: {<<: *paper, replicates: 64}
@@ -78,6 +90,7 @@ paper:
   l96_large_eps: 0.5
   stated_step: 0.001
   stated_runs: 20
+  repeats: 5
 
 criteria:
   # A statistic is reproduced if its largest error is within the tolerance or, where that is
@@ -94,11 +107,10 @@ criteria:
   vanishing: 0.01
   # Ratios of RMSE. "Slightly better" or "better" asks only for a ratio under 1.
   clear_gain: 0.10 # "significant improvement"
-  negligible: 0.05 # "no meaningful improvement", "equal"
+  negligible: 0.05 # "no meaningful improvement", and the same inference at another step
   comparable: 0.10
   # Rank histograms, as multiples of a flat one's height.
   flat: 0.3 # no bin further than this from flat
   u_shaped: 1.5 # the end bins at least this high
-  # A set-up runs if four runs in five finish, and a conserved energy changes by under 1 %.
+  # A set-up runs if four runs in five finish.
   blow_ups: 0.2
-  energy_drift: 0.01

@@ -22,9 +22,16 @@ systems:
       single: {starts: 40}
       perturbed: {starts: 40}
       ensemble: {starts: 40}
+      narrow: {starts: 40}
+      wide: {starts: 40}
+      wider: {starts: 40}
     closures:
       markov: {degree: 10}
       memory: {degree: 8}
+      memory_ranks: {degree: 8}
+      ar1: {choose: {noise_steps: [20]}}
+      narma: {choose: {m: [1], n: [2], degree: [3]}}
+      richer: {choose: {m: [1], n: [2], degree: [2, 3]}}
       auto: {basis: pod, m: 0, neighbours: 0, ridge: 1e-6, noise: white}
     sweep: null
 
@@ -44,6 +51,7 @@ paper:
   pathwise_eps: [0.01, 1.3]
   convergence_m: [0, 500]
   stated_runs: 4
+  repeats: 2
 
 criteria:
   separated_eps: 1.3

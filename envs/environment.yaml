@@ -7,6 +7,6 @@ dependencies:
   - python=3.11
   - pip
   - pip:
-      # Snakemake builds the environment in .snakemake/conda, two levels below the checkout.
+      # The workflow replaces these relative paths by those of the checkout.
       - --constraint ../../envs/requirements.txt
       - --editable ../..

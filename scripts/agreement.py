@@ -1,5 +1,5 @@
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 from missingdyn.study.report import write_agreement
 
-with logged(snakemake.log[0]):
-    write_agreement(*snakemake.input, snakemake.params.comparable, snakemake.output[0])
+with this_job() as job:
+    write_agreement(*job.inputs, job.settings["comparable"], *job.outputs)

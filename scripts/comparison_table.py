@@ -1,5 +1,6 @@
 from missingdyn.study.comparison import write_comparison
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 
-with logged(snakemake.log[0]):
-    write_comparison(snakemake.params.files, dict(snakemake.output.items()))
+with this_job() as job:
+    csv, markdown = job.outputs
+    write_comparison(job.settings["files"], {"csv": csv, "markdown": markdown})

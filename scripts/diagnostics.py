@@ -1,5 +1,5 @@
 from missingdyn.study.diagnose import diagnose_closure
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 
-with logged(snakemake.log[0]):
-    diagnose_closure(snakemake.params.job, *snakemake.input, snakemake.output[0])
+with this_job() as job:
+    diagnose_closure(job.settings, *job.inputs, *job.outputs)

@@ -1,5 +1,5 @@
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 from missingdyn.study.references import exact_linear
 
-with logged(snakemake.log[0]):
-    exact_linear(snakemake.params.job, snakemake.output[0])
+with this_job() as job:
+    exact_linear(job.settings, *job.outputs)

@@ -1,5 +1,5 @@
 from missingdyn.study.fit import fit_embedding
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 
-with logged(snakemake.log[0]):
-    fit_embedding(snakemake.params.job, snakemake.input.train, snakemake.output[0])
+with this_job() as job:
+    fit_embedding(job.settings, *job.inputs, *job.outputs)

@@ -1,6 +1,5 @@
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 from missingdyn.study.sweep import gather_sweep
 
-with logged(snakemake.log[0]):
-    files = snakemake.input.points, snakemake.input.truths
-    gather_sweep(snakemake.params.job, *files, snakemake.output[0])
+with this_job() as job:
+    gather_sweep(job.settings, *job.outputs)

@@ -1,9 +1,9 @@
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 
-with logged(snakemake.log[0]):
-    if "source" in snakemake.params.job:
+with this_job() as job:
+    if "source" in job.settings:
         from missingdyn.study.own_data import import_data as generate_data
     else:
         from missingdyn.study.generate import generate_data
 
-    generate_data(snakemake.params.job, snakemake.output[0])
+    generate_data(job.settings, *job.outputs)

@@ -1,14 +1,14 @@
 import shutil
 from pathlib import Path
 
-from missingdyn.errors import InputError
-from missingdyn.storage import atomic
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
+from missingdyn.support.errors import InputError
+from missingdyn.support.storage import atomic
 
-with logged(snakemake.log[0]):
-    if not snakemake.params.comparable:
+with this_job() as job:
+    if not job.settings["comparable"]:
         raise InputError("The reference holds the paper's scale only. Use the default settings.")
-    for source in map(Path, snakemake.input):
+    for source in map(Path, job.inputs):
         with atomic(Path("results/reference") / source.name) as scratch:
             shutil.copyfile(source, scratch)
-    Path(snakemake.output[0]).touch()
+    Path(job.outputs[0]).touch()

@@ -1,6 +1,5 @@
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 from missingdyn.study.run import run_closure
 
-with logged(snakemake.log[0]):
-    files = snakemake.input.model, snakemake.input.test
-    run_closure(snakemake.params.job, *files, snakemake.output.forecasts, snakemake.output.free)
+with this_job() as job:
+    run_closure(job.settings, *job.inputs, *job.outputs)

@@ -1,5 +1,5 @@
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 from missingdyn.study.references import stated_setups
 
-with logged(snakemake.log[0]):
-    stated_setups(snakemake.params.job, snakemake.output[0])
+with this_job() as job:
+    stated_setups(job.settings, *job.outputs)

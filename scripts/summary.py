@@ -1,9 +1,8 @@
-from missingdyn.figures.comparison import summary
-from missingdyn.figures.draw import save
-from missingdyn.storage import read
-from missingdyn.study.logs import logged
+from missingdyn.scoring.draw import save
+from missingdyn.study.figures.comparison import summary
+from missingdyn.study.jobs import this_job
+from missingdyn.support.storage import read
 
-with logged(snakemake.log[0]):
-    files = snakemake.params.files
-    figure = summary({key: read(path, "diagnostics") for key, path in files.items()})
-    save(figure, snakemake.output, {"seed": snakemake.params.seed, "from": files})
+with this_job() as job:
+    diagnostics = {key: read(path, "diagnostics") for key, path in job.settings["from"].items()}
+    save(summary(diagnostics), job.outputs, job.settings)

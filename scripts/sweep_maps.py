@@ -1,7 +1,7 @@
-from missingdyn.figures.draw import save
-from missingdyn.figures.sweep import skill_maps
-from missingdyn.storage import read
-from missingdyn.study.logs import logged
+from missingdyn.scoring.draw import save
+from missingdyn.study.figures.sweep import skill_maps
+from missingdyn.study.jobs import this_job
+from missingdyn.support.storage import read
 
-with logged(snakemake.log[0]):
-    save(skill_maps(read(snakemake.input[0], "sweep")), snakemake.output, {})
+with this_job() as job:
+    save(skill_maps(read(job.inputs[0], "sweep")), job.outputs, {})

@@ -1,5 +1,11 @@
 from missingdyn.study.diagnose import diagnose_truth
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 
-with logged(snakemake.log[0]):
-    diagnose_truth(snakemake.params.job, snakemake.input[0], snakemake.output[0])
+with this_job() as job:
+    if "source" in job.settings["data"]:
+        from missingdyn.study.own_data import climate_runs
+    else:
+        from missingdyn.study.generate import climate_runs
+
+    values, layout, _ = climate_runs(job.settings["data"])
+    diagnose_truth(job.settings, values, layout, *job.outputs)

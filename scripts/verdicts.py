@@ -1,5 +1,6 @@
-from missingdyn.study.logs import logged
+from missingdyn.study.jobs import this_job
 from missingdyn.study.report import write_claims
 
-with logged(snakemake.log[0]):
-    write_claims(snakemake.params.job, snakemake.params.files, dict(snakemake.output.items()))
+with this_job() as job:
+    outputs = dict(zip(("csv", "checks", "markdown"), job.outputs, strict=True))
+    write_claims(job.settings, job.settings["files"], outputs)

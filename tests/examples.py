@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.signal import lfilter
 
-from missingdyn.record import labelled
-from missingdyn.systems import l96
+from missingdyn.data.layout import labelled
+from missingdyn.study.systems import l96
 
 
 def oscillation(length=400, seed=0):
@@ -15,6 +15,13 @@ def oscillation(length=400, seed=0):
     noise = np.random.default_rng(seed).standard_normal((2, length))
     u, v = lfilter([1], [1, -1.6, 0.8], noise)
     return xr.Dataset({"u": ("time", u), "v": ("time", v + u / 2)}, {"time": np.arange(length) / 2})
+
+
+def driven(length=1200, seed=0, noise=0.1):
+    """x(t) = 0.8 x(t - 1) + u(t) - 0.5 u(t - 2) + noise."""
+    u, kicks = np.random.default_rng(seed).standard_normal((2, length))
+    x = lfilter([1, 0, -0.5], [1, -0.8], u) + lfilter([noise], [1, -0.8], kicks)
+    return xr.Dataset({"x": ("time", x), "u": ("time", u)}, {"time": np.arange(length)})
 
 
 def dataset_of(system, record):

@@ -6,15 +6,15 @@ from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
 import missingdyn as md
-from missingdyn.systems import l96, linear, quadratic
+from missingdyn.study.systems import l96, linear, quadratic
 from tests.examples import dataset_of, lorenz, lorenz_drift, oscillation, simulated
 
 FIXED = {"m": 1, "n": 0, "basis": "pod"}
 
 
 def test_the_public_names_are_these():
-    functions = ["density", "expectation", "fit", "forecast", "load", "read", "save", "simulate"]
-    assert dir(md) == ["InputError", "Model", *functions, "verify"]
+    functions = ["density", "expectation", "export", "fit", "forecast", "load", "online", "plot"]
+    assert dir(md) == ["InputError", "Model", *functions, "read", "save", "simulate", "verify"]
     assert all(getattr(md, name).__doc__ for name in dir(md))
 
 
@@ -184,17 +184,17 @@ def raising(x):
         ({"x": "w"}, "no variable 'w'.*'u', 'v'"),
         ({"x": "u", "y": "u"}, "twice"),
         ({"m": 500}, "too short for the memory"),
-        ({"m": 190}, "too short.*--ridge"),
+        ({"m": 190}, "too short.*ridge="),
         ({"m": 10**9}, "from -1 to 100,000"),
         ({"m": 50_000}, "limit is 6,000"),
-        ({"m": 2, "basis": "hermite", "degree": 50}, "limit is 6,000.*--degree"),
+        ({"m": 2, "basis": "hermite", "degree": 50}, "limit is 6,000.*degree="),
         ({"m": 1.5}, "whole number"),
         ({"basis": "fourier"}, "basis must be one of"),
         ({"dt": -1}, "positive"),
-        ({"periodic": True}, "--periodic needs"),
+        ({"periodic": True}, "periodic=True needs"),
         ({"dynamics": raising}, "drift raised ZeroDivisionError: oops"),
         ({"dynamics": lambda x: x[..., 0]}, "returned shape"),
-        ({"dynamics": lambda x: np.roll(x, 1)}, "mixes ensemble members"),
+        ({"dynamics": lambda x: x[:, :] - x.mean(axis=0)}, "mixes ensemble members"),
         ({"dynamics": np.log}, "NaN or infinite"),
         ({"dynamics": lambda x: -1e6 * x}, "unit of time"),
         ({"dynamics": lambda x, y: y}, "needs observations of y"),

@@ -6,31 +6,37 @@ The names in `__all__` are the public interface; every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from missingdyn.errors import InputError
+from missingdyn.support.errors import InputError
+from missingdyn.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from missingdyn.api import (
         Model,
         density,
         expectation,
+        export,
         fit,
         forecast,
         load,
+        online,
+        plot,
         read,
         save,
         simulate,
         verify,
     )
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Model",
     "density",
     "expectation",
+    "export",
     "fit",
     "forecast",
     "load",
+    "online",
+    "plot",
     "read",
     "save",
     "simulate",

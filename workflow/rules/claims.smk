@@ -10,13 +10,13 @@ rule stated_setups:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 500 * attempt,
-        runtime=10,
+        mem_mb=growing(500),
+        runtime=growing(10),
     params:
-        job=plan.stated_job(),
-        code=digest("study.references", "systems.l96", "systems.tbh"),
-    script:
-        "../../scripts/stated_setups.py"
+        settings=lambda wildcards: as_json(plan.stated_job()),
+        code=digest(SCRIPTS / "stated_setups.py", "study.systems.l96"),
+    shell:
+        command("stated_setups")
 
 
 rule verdicts:
@@ -45,14 +45,13 @@ rule verdicts:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        job=plan.claims_job(),
-        files=evidence_for("claims"),
-        code=digest("study.report"),
-    script:
-        "../../scripts/verdicts.py"
+        settings=lambda wildcards: as_json(plan.claims_job() | {"files": evidence_for("claims")}),
+        code=digest(SCRIPTS / "verdicts.py"),
+    shell:
+        command("verdicts")
 
 
 rule agreement:
@@ -70,13 +69,13 @@ rule agreement:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        comparable=at_paper_scale(),
-        code=digest("study.report"),
-    script:
-        "../../scripts/agreement.py"
+        settings=lambda wildcards: as_json({"comparable": at_paper_scale()}),
+        code=digest(SCRIPTS / "agreement.py"),
+    shell:
+        command("agreement")
 
 
 rule comparison_table:
@@ -99,13 +98,42 @@ rule comparison_table:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        files=evidence_for("fig7_comparison"),
-        code=digest("study.comparison"),
-    script:
-        "../../scripts/comparison_table.py"
+        settings=lambda wildcards: as_json({"files": evidence_for("fig7_comparison")}),
+        code=digest(SCRIPTS / "comparison_table.py"),
+    shell:
+        command("comparison_table")
+
+
+rule robustness_table:
+    """Judge each claim on independent repeats of the study."""
+    input:
+        [file for files in repeated_evidence() for file in files.values()],
+    output:
+        csv=report(
+            "results/robustness.csv",
+            caption="../report/robustness.rst",
+            category="Verdicts",
+            labels={"table": "robustness"},
+        ),
+        markdown="results/robustness.md",
+    log:
+        "results/logs/robustness.log",
+    benchmark:
+        "results/benchmarks/robustness.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=growing(700),
+        runtime=growing(10),
+    params:
+        settings=lambda wildcards: as_json(plan.claims_job() | {"repeats": repeated_evidence()}),
+        code=digest(SCRIPTS / "robustness.py"),
+    shell:
+        command("robustness")
 
 
 rule reference:
@@ -115,6 +143,7 @@ rule reference:
             "results/figures/{name}.png", name=[*FIGURES, "fig7_comparison", "memory_convergence"]
         ),
         expand("results/{table}", table=["claims.csv", "claims.md", "checks.csv", "comparison.md"]),
+        "results/robustness.md",
     output:
         temp("results/reference.done"),
     log:
@@ -125,9 +154,10 @@ rule reference:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        comparable=at_paper_scale(),
-    script:
-        "../../scripts/reference.py"
+        settings=lambda wildcards: as_json({"comparable": at_paper_scale()}),
+        code=digest(SCRIPTS / "reference.py"),
+    shell:
+        command("reference")

@@ -1,15 +1,18 @@
+import json
 import os
 import sys
+from dataclasses import replace
 from functools import cache
 
 import yaml
 
-from missingdyn.errors import InputError
+from missingdyn.study import deployment, warm
 from missingdyn.study import resources as sizes
 from missingdyn.study.plan import FIGURES
-from missingdyn.study.point import Point, Run
+from missingdyn.study.point import Point, Run, diagnostics_of
 from missingdyn.study.sources import digest
 from missingdyn.study.validation import validated
+from missingdyn.support.errors import InputError
 
 try:
     plan = validated(config)
@@ -19,7 +22,11 @@ except InputError as error:
 
 RUN = "{system}/eps={eps}"
 POINT = "{system}/eps={eps}/tau={tau}/m={m}/n={n}/{closure}"
-ENVIRONMENT = str(ROOT / "envs" / "environment.yaml")
+SCRIPTS = ROOT / "scripts"
+# With conda or a container, a job uses the Python that it finds there.
+DEPLOYED = bool(workflow.deployment_settings.deployment_method)
+PYTHON = "python" if DEPLOYED else sys.executable
+ENVIRONMENT = str(deployment.conda_environment(ROOT) if DEPLOYED else ROOT / "envs/environment.yaml")
 REFERENCE = ROOT / "results" / "reference"
 NUMBER = r"\d+(\.\d*[1-9])?(e-\d+)?"
 FORMATS = ("pdf", "png", "nc")
@@ -33,63 +40,65 @@ TARGETS = {
     "comparison": ["results/comparison.csv", "results/figures/fig7_comparison.png"],
     "summaries": expand("results/summaries/{system}.png", system=plan.added_systems),
     "sweep": expand("results/sweep/{system}_maps.png", system=plan.swept_systems),
+    "robustness": ["results/robustness.csv"],
 }
+
+if workflow.is_main_process:
+    deployment.clear_stale_locks()
 
 
 wildcard_constraints:
-    system="|".join(plan.config.systems),
+    system=rf"(?:{'|'.join(plan.config.systems)})(?:\.[1-9]\d*)?",
     eps=f"{NUMBER}|none",
     tau=NUMBER,
-    m=r"-1|\d+|auto",
-    n=r"\d+|auto",
+    m=r"-1|\d+|auto|listed",
+    n=r"\d+|auto|listed",
     closure=r"[\w-]+",
     role="train|test|climate",
 
 
+def command(script, with_inputs=True):
+    """A shell command, since Snakemake's `script` fails if the path of Python has a space."""
+    launch = "{PYTHON:q} -m missingdyn.study.launch {SCRIPTS:q}/" + script + ".py"
+    inputs = " --inputs {input:q}" if with_inputs else ""
+    return launch + " --log {log:q} --settings {params.settings:q} --outputs {output:q}" + inputs
+
+
+def as_json(settings):
+    return json.dumps(settings, default=str)
+
+
+def start_warm_process():
+    if workflow.local_exec and not DEPLOYED:
+        warm.start()
+
+
 def run_at(wildcards):
-    return Run(wildcards.system, None if wildcards.eps == "none" else float(wildcards.eps))
+    system, _, repeat = wildcards.system.partition(".")
+    return Run(system, None if wildcards.eps == "none" else float(wildcards.eps), int(repeat or 0))
 
 
 def point_at(wildcards):
-    m, n = (lags if lags == "auto" else int(lags) for lags in (wildcards.m, wildcards.n))
-    return Point(
-        wildcards.system, run_at(wildcards).eps, float(wildcards.tau), m, n, wildcards.closure
-    )
+    run = run_at(wildcards)
+    m, n = (lags if lags.isalpha() else int(lags) for lags in (wildcards.m, wildcards.n))
+    return Point(run.system, run.eps, float(wildcards.tau), m, n, wildcards.closure, run.repeat)
 
 
-def own_data(wildcards):
-    """A user's files are inputs, so that an edit reruns what it affects."""
-    source = plan.config.systems[wildcards.system].data
-    return source.files if source else []
-
-
-def own_dynamics(wildcards):
-    source = plan.config.systems[wildcards.system].data
-    return source.dynamics if source and source.dynamics else []
-
-
-def code(stage, wildcards):
-    """Only what the job runs: its own system's file, and the automatic choice only if it makes one."""
-    system = plan.config.systems[wildcards.system]
+def code(script, wildcards):
+    """Only what the job runs: its own system's file, and the search only if it searches."""
+    system = plan.config.systems[run_at(wildcards).system]
+    modules, unused = [], []
     if system.model:
-        modules, unused = [f"systems.{system.model}"], ["known"]
-    else:
-        modules, unused = [], []
-    closure = system.closures.get(wildcards.get("closure"))
-    if closure and "auto" not in (wildcards.m, wildcards.n, closure.basis):
-        unused.append("selection")
-    return digest(stage, *modules, unused=tuple(unused))
+        modules, unused = [f"study.systems.{system.model}"], ["stepping.known", "study.own_data"]
+    if wildcards.get("closure") and not plan.searches(point_at(wildcards)):
+        unused.append("learning.search")
+    return digest(SCRIPTS / f"{script}.py", *modules, unused=tuple(unused))
 
 
-def diagnostics_of(place):
-    if isinstance(place, Run):
-        return f"results/diagnostics/{place}/truth.nc"
-    return f"results/diagnostics/{place}/diagnostics.nc"
-
-
-def evidence_for(name):
+def evidence_for(name, repeat=0):
     """The files that a figure or a table reads, by key."""
-    files = {key: diagnostics_of(place) for key, place in plan.needs(name).items()}
+    places = plan.needs(name).items()
+    files = {key: diagnostics_of(replace(place, repeat=repeat)) for key, place in places}
     if name in ("fig1_linear", "memory_convergence", "claims"):
         for size in ("small", "large"):
             run = Run("linear", getattr(plan.config.paper, f"linear_{size}_eps"))
@@ -105,9 +114,17 @@ def summary_files(wildcards):
     }
 
 
-def drawing_modules(name):
-    own = {"fig7_comparison": "figures.comparison", "memory_convergence": "study.claims"}
-    return "figures.paper", own.get(name, "figures.paper")
+def repeated_evidence():
+    return [evidence_for("claims", repeat) for repeat in range(plan.config.paper.repeats)]
+
+
+def drawn_from(files):
+    return {"seed": plan.config.seed, "from": files}
+
+
+def growing(first):
+    """A request that grows with each retry."""
+    return lambda wildcards, attempt: first * attempt
 
 
 @cache

@@ -17,16 +17,14 @@ rule diagnostics:
         mem_mb=memory(sizes.for_diagnostics, at_point),
         runtime=minutes(sizes.for_diagnostics, at_point),
     params:
-        job=lambda wildcards: plan.diagnostics_job(point_at(wildcards)),
-        code=digest("study.diagnose"),
-    script:
-        "../../scripts/diagnostics.py"
+        settings=lambda wildcards: as_json(plan.diagnostics_job(point_at(wildcards))),
+        code=digest(SCRIPTS / "diagnostics.py"),
+    shell:
+        command("diagnostics")
 
 
 rule true_climate:
     """The statistics of the full model, replicate by replicate."""
-    input:
-        f"results/data/{RUN}/climate.nc",
     output:
         f"results/diagnostics/{RUN}/truth.nc",
     log:
@@ -40,10 +38,10 @@ rule true_climate:
         mem_mb=memory(sizes.for_diagnostics, at_run),
         runtime=minutes(sizes.for_diagnostics, at_run),
     params:
-        job=lambda wildcards: plan.diagnostics_job(run_at(wildcards)),
-        code=digest("study.diagnose"),
-    script:
-        "../../scripts/true_climate.py"
+        settings=lambda wildcards: as_json(plan.diagnostics_job(run_at(wildcards))),
+        code=lambda wildcards: code("true_climate", wildcards),
+    shell:
+        command("true_climate")
 
 
 rule exact_linear:
@@ -58,10 +56,10 @@ rule exact_linear:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        job=lambda wildcards: plan.exact_job(float(wildcards.eps)),
-        code=digest("study.references", "systems.linear"),
-    script:
-        "../../scripts/exact_linear.py"
+        settings=lambda wildcards: as_json(plan.exact_job(float(wildcards.eps))),
+        code=digest(SCRIPTS / "exact_linear.py", "study.systems.linear"),
+    shell:
+        command("exact_linear")

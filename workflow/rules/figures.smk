@@ -21,14 +21,13 @@ rule figure:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        files=lambda wildcards: evidence_for(wildcards.name),
-        seed=plan.config.seed,
-        code=lambda wildcards: digest(*drawing_modules(wildcards.name)),
-    script:
-        "../../scripts/figure.py"
+        settings=lambda wildcards: as_json({"name": wildcards.name} | drawn_from(evidence_for(wildcards.name))),
+        code=digest(SCRIPTS / "figure.py"),
+    shell:
+        command("figure")
 
 
 rule summary:
@@ -52,11 +51,10 @@ rule summary:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        files=summary_files,
-        seed=plan.config.seed,
-        code=digest("figures.comparison"),
-    script:
-        "../../scripts/summary.py"
+        settings=lambda wildcards: as_json(drawn_from(summary_files(wildcards))),
+        code=digest(SCRIPTS / "summary.py"),
+    shell:
+        command("summary")

@@ -2,7 +2,6 @@ rule fit_embedding:
     """Fit one closure at one grid point."""
     input:
         train=f"results/data/{RUN}/train.nc",
-        dynamics=own_dynamics,
     output:
         f"results/closures/{POINT}/model.nc",
     log:
@@ -16,7 +15,7 @@ rule fit_embedding:
         mem_mb=memory(sizes.for_fit, at_point),
         runtime=minutes(sizes.for_fit, at_point),
     params:
-        job=lambda wildcards: plan.fit_job(point_at(wildcards)),
-        code=lambda wildcards: code("study.fit", wildcards),
-    script:
-        "../../scripts/fit_embedding.py"
+        settings=lambda wildcards: as_json(plan.fit_job(point_at(wildcards))),
+        code=lambda wildcards: code("fit_embedding", wildcards),
+    shell:
+        command("fit_embedding")

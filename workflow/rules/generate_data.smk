@@ -1,7 +1,5 @@
 rule generate_data:
     """Simulate the full model, or read a user's files."""
-    input:
-        own_data,
     output:
         f"results/data/{RUN}/{{role}}.nc",
     log:
@@ -15,9 +13,7 @@ rule generate_data:
         mem_mb=memory(sizes.for_data, at_role),
         runtime=minutes(sizes.for_data, at_role),
     params:
-        job=lambda wildcards: plan.data_job(*at_role(wildcards)),
-        code=lambda wildcards: code(
-            "study.own_data" if own_data(wildcards) else "study.generate", wildcards
-        ),
-    script:
-        "../../scripts/generate_data.py"
+        settings=lambda wildcards: as_json(plan.data_job(*at_role(wildcards))),
+        code=lambda wildcards: code("generate_data", wildcards),
+    shell:
+        command("generate_data")

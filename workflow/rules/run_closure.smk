@@ -3,7 +3,6 @@ rule run_closure:
     input:
         model=f"results/closures/{POINT}/model.nc",
         test=f"results/data/{RUN}/test.nc",
-        dynamics=own_dynamics,
     output:
         forecasts=f"results/runs/{POINT}/forecasts.nc",
         free=f"results/runs/{POINT}/free.nc",
@@ -18,7 +17,7 @@ rule run_closure:
         mem_mb=memory(sizes.for_run, at_point),
         runtime=minutes(sizes.for_run, at_point),
     params:
-        job=lambda wildcards: plan.run_job(point_at(wildcards)),
-        code=lambda wildcards: code("study.run", wildcards),
-    script:
-        "../../scripts/run_closure.py"
+        settings=lambda wildcards: as_json(plan.run_job(point_at(wildcards))),
+        code=lambda wildcards: code("run_closure", wildcards),
+    shell:
+        command("run_closure")

@@ -15,13 +15,13 @@ rule gather_sweep:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=lambda wildcards: 3 + len(plan.sweep_points(wildcards.system)) // 200,
+        mem_mb=growing(700),
+        runtime=lambda wildcards, attempt: attempt * (3 + len(plan.sweep_points(wildcards.system)) // 200),
     params:
-        job=lambda wildcards: plan.sweep_job(wildcards.system),
-        code=digest("study.sweep"),
-    script:
-        "../../scripts/gather_sweep.py"
+        settings=lambda wildcards: as_json(plan.sweep_job(wildcards.system)),
+        code=digest(SCRIPTS / "gather_sweep.py"),
+    shell:
+        command("gather_sweep", with_inputs=False)
 
 
 rule sweep_maps:
@@ -44,9 +44,10 @@ rule sweep_maps:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: 700 * attempt,
-        runtime=5,
+        mem_mb=growing(700),
+        runtime=growing(5),
     params:
-        code=digest("figures.sweep", "figures.draw"),
-    script:
-        "../../scripts/sweep_maps.py"
+        settings=lambda wildcards: as_json({}),
+        code=digest(SCRIPTS / "sweep_maps.py"),
+    shell:
+        command("sweep_maps")

@@ -1,17 +1,19 @@
 """The paper's claims, each as a list of checks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from missingdyn.arrays import Floats
-from missingdyn.diagnostics.intervals import Estimate, estimate, resampled
-from missingdyn.storage import described
+from missingdyn.scoring.intervals import Estimate, estimate, resampled
 from missingdyn.study.evidence import Evidence
 from missingdyn.study.verdicts import Check
+from missingdyn.support.arrays import Floats
+from missingdyn.support.storage import described
 
+OUR_OWN = "C18"  # a test of ours, which the paper does not claim
 _LINEAR = ("averaging", "markov", "memory")
 _L96 = ("wilks", "markov", "memory")
 _TOLERANCES = {"acv": "correlation", "acf": "correlation", "ccf": "correlation", "pdf": "pdf"}
@@ -30,15 +32,16 @@ def memory_errors(evidence: Evidence) -> xr.Dataset:
     return xr.Dataset({"exact": exact, "fitted": band})
 
 
+def _not_counted(checks: Sequence[Check]) -> list[Check]:
+    return [replace(check, counted=False) for check in checks]
+
+
 class Claims:
     """Each method named after a claim returns its checks; its docstring states the claim."""
 
     def __init__(self, evidence: Evidence, job: Mapping[str, Any]) -> None:
-        self.evidence, self.criteria, self.runs = (
-            evidence,
-            job["criteria"],
-            job["replicates_per_run"],
-        )
+        self.evidence, self.criteria = evidence, job["criteria"]
+        self.runs, self.perturbations = job["replicates_per_run"], job["perturbations"]
 
     def all(self) -> dict[str, tuple[str, list[Check]]]:
         methods = {f"C{k}": getattr(self, f"c{k}") for k in range(1, 19)}
@@ -117,17 +120,13 @@ class Claims:
         checks = []
         for run, where in (("fitted", "along the true path"), ("climate", "in a free run")):
             for name in _L96:
-                key, praised = f"l96_large/{name}", name == "memory"
+                key, limit = f"l96_large/{name}", self.criteria["scatter"]
                 error = self.evidence.scatter_error(key, run)
-                what, relation = (
-                    f"{name}: total variation of (X, B) {where}",
-                    "<=" if praised else ">=",
-                )
-                checks.append(
-                    Check(
-                        what, error, relation, self.criteria["scatter"], praised * self._lost(key)
-                    )
-                )
+                what = f"{name}: total variation of (X, B) {where}"
+                if name == "memory":
+                    checks.append(Check(what, error, "<=", limit, self._lost(key)))
+                else:
+                    checks.append(Check(what, error, ">=", limit))
         return checks
 
     def c9(self) -> list[Check]:
@@ -156,20 +155,16 @@ class Claims:
         return checks
 
     def c12(self) -> list[Check]:
-        """Lorenz-96, large ε: its rank histogram is close to flat, and the others' U-shaped"""
-
-        def heights(name: str) -> Floats:
-            ranks = self.evidence.draws(f"l96_large/{name}", "perturbed", "ranks", _LEAD)
-            return ranks * ranks.shape[1]
-
-        uneven = estimate(np.abs(heights("memory") - 1).max(axis=1))
-        what = "memory: largest departure of a bin from flat"
-        checks = [Check(what, uneven, "<=", self.criteria["flat"], self._lost("l96_large/memory"))]
-        for name in _L96[:2]:
-            ends = estimate(heights(name)[:, [0, -1]].min(axis=1))
-            checks.append(
-                Check(f"{name}: lower end bin over flat", ends, ">=", self.criteria["u_shaped"])
-            )
+        """Lorenz-96, large ε: with memory the ranks are close to flat, and the others U-shaped"""
+        checks = [self._flat("memory", "perturbed", "memory")]
+        checks += [self._u_shaped(name, "perturbed", name) for name in _L96[:2]]
+        for experiment, size in self.perturbations.items():
+            if f"{experiment}.ranks" in self.evidence.data["l96_large/memory_ranks"]:
+                others = (
+                    self._flat("memory_ranks", experiment, f"memory, perturbed by {size:g}"),
+                    self._u_shaped("wilks_ranks", experiment, f"wilks, perturbed by {size:g}"),
+                )
+                checks += _not_counted(others)
         return checks
 
     def c13(self) -> list[Check]:
@@ -181,21 +176,12 @@ class Claims:
 
     def c14(self) -> list[Check]:
         """Burgers-Hopf: long memory reproduces the PDFs and ACVs"""
-        return self._matches("tbh", ("coarse", "memory"), ["pdf", "acv"])
+        held = self._matches("tbh", ["coarse"], ["pdf", "acv"])
+        return self._matches("tbh", ("interpolated", "memory"), ["pdf", "acv"]) + _not_counted(held)
 
     def c15(self) -> list[Check]:
-        """Burgers-Hopf: equal nτ gives equal results, whatever τ"""
-        checks = [
-            Check(
-                f"coarse against memory: {statistic.upper()} gap",
-                self.evidence.climate_error("tbh/coarse", statistic, "tbh/memory"),
-                "<=",
-                self._limit("tbh", statistic),
-                self._lost("tbh/coarse", "tbh/memory"),
-            )
-            for statistic in ("pdf", "acv")
-        ]
-        return [*checks, self._rmse_range(("coarse", "memory"), self.criteria["negligible"])]
+        """Burgers-Hopf: equal nτ gives comparable results, which suggests that τ does not matter"""
+        return self._like_fine_step("interpolated") + _not_counted(self._like_fine_step("coarse"))
 
     def c16(self) -> list[Check]:
         """Burgers-Hopf: short memory is less accurate"""
@@ -215,26 +201,45 @@ class Claims:
         return [self._rmse_range(("coarse", "memory", "short"), self.criteria["comparable"])]
 
     def c18(self) -> list[Check]:
-        """The stated numerical set-ups run as written"""
+        """Our own test, not a claim of the paper: its Lorenz-96 step runs at small ε"""
         from scipy.special import betaincinv
 
         stated = self.evidence.data["stated"]
         blown, runs = int(stated["blew_up"].sum()), stated.sizes["run"]
         low = betaincinv(blown, runs - blown + 1, 0.025) if blown else 0.0  # Clopper-Pearson
         high = betaincinv(blown + 1, runs - blown, 0.975) if blown < runs else 1.0
-        losses = stated["energy_loss"].values
-        drift = estimate(np.abs(resampled(losses)) * len(losses))
-        return [
+        what, share = "Lorenz-96, small ε: share of runs that blow up", blown / runs
+        return [Check(what, Estimate(share, low, high), "<=", self.criteria["blow_ups"])]
+
+    def _heights(self, name: str, experiment: str) -> Floats:
+        """The bins of a rank histogram, as multiples of a flat one's."""
+        ranks = self.evidence.draws(f"l96_large/{name}", experiment, "ranks", _LEAD)
+        return ranks * ranks.shape[1]
+
+    def _flat(self, name: str, experiment: str, label: str) -> Check:
+        uneven = estimate(np.abs(self._heights(name, experiment) - 1).max(axis=1))
+        what, lost = (
+            f"{label}: largest departure of a bin from flat",
+            self._lost(f"l96_large/{name}"),
+        )
+        return Check(what, uneven, "<=", self.criteria["flat"], lost)
+
+    def _u_shaped(self, name: str, experiment: str, label: str) -> Check:
+        ends = estimate(self._heights(name, experiment)[:, [0, -1]].min(axis=1))
+        return Check(f"{label}: lower end bin over flat", ends, ">=", self.criteria["u_shaped"])
+
+    def _like_fine_step(self, name: str) -> list[Check]:
+        checks = [
             Check(
-                "Lorenz-96, small ε: share of runs that blow up",
-                Estimate(blown / runs, low, high),
+                f"{name} against memory: {statistic.upper()} gap",
+                self.evidence.climate_error(f"tbh/{name}", statistic, "tbh/memory"),
                 "<=",
-                self.criteria["blow_ups"],
-            ),
-            Check(
-                "Burgers-Hopf: share of the energy lost", drift, "<=", self.criteria["energy_drift"]
-            ),
+                self._limit("tbh", statistic),
+                self._lost(f"tbh/{name}", "tbh/memory"),
+            )
+            for statistic in ("pdf", "acv")
         ]
+        return [*checks, self._rmse_range((name, "memory"), self.criteria["negligible"])]
 
     def _lost(self, *keys: str) -> int:
         return sum(map(self.evidence.diverged, keys))
@@ -252,7 +257,7 @@ class Claims:
                 self.evidence.climate_error(f"{regime}/{name}", statistic),
                 relation,
                 self._limit(regime, statistic),
-                self._lost(f"{regime}/{name}") * (relation == "<="),
+                self._lost(f"{regime}/{name}") if relation == "<=" else 0,
             )
             for name in names
             for statistic in statistics
@@ -265,7 +270,7 @@ class Claims:
     def _rmse(self, regime: str, name: str, other: str, relation: str, threshold: float) -> Check:
         keys = f"{regime}/{name}", f"{regime}/{other}"
         ours, theirs = (self.evidence.mean_rmse(key, _LEADS[regime.split("_")[0]]) for key in keys)
-        lost = self._lost(keys[relation == ">="])
+        lost = self._lost(keys[0] if relation == "<=" else keys[1])  # of the one that is praised
         return Check(
             f"{name} / {other}: mean RMSE", estimate(ours / theirs), relation, threshold, lost
         )

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from missingdyn.diagnostics.intervals import Estimate, estimate
-from missingdyn.storage import PathLike, write_text
+from missingdyn.scoring.intervals import Estimate, estimate
 from missingdyn.study.evidence import Evidence
-from missingdyn.tables import markdown, write_csv
+from missingdyn.support.storage import PathLike, write_text
+from missingdyn.support.tables import markdown, write_csv
 
 # The title of each regime, the paper's best closure there, and the lead that is scored.
 _REGIMES = {
@@ -23,46 +23,79 @@ _STARTS = {"ensemble": "exact start", "perturbed": "perturbed start"}
 def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathLike]) -> None:
     evidence, rows = Evidence.read(inputs), []
     text = (
-        "# The closures compared\n\nValues have 95 % intervals. Ratios are to the paper's best.\n"
+        "# The closures compared\n\nValues have 95 % intervals. A ratio compares runs with the "
+        "same starts and the same perturbation. A closure without noise has no ensemble from an "
+        "exact start, so those cells are empty.\n"
     )
     for regime, (title, best, lead) in _REGIMES.items():
         keys = [k for k in inputs if k.startswith(f"{regime}/") and not k.endswith("/truth")]
         columns = {
             k.split("/")[1]: dict(_scores(evidence, k, f"{regime}/{best}", lead)) for k in keys
         }
+        if regime == "l96_large":
+            columns["auto"] |= dict(_gains(evidence, regime, list(columns), lead))
         rows += [
             {"regime": title, "closure": closure, "score": score, **value._asdict()}
             for closure, scores in columns.items()
             for score, value in scores.items()
         ]
         table = pd.DataFrame(
-            {c: {s: str(v) for s, v in each.items()} for c, each in columns.items()}
+            {c: {s: _cell(v) for s, v in each.items()} for c, each in columns.items()}
         )
-        text += f"\n## {title}\n\nThe paper's best is {best}. Scores are at lead {lead:g}.\n\n"
+        lost = {key.split("/")[1]: evidence.diverged(key) for key in keys if evidence.diverged(key)}
+        fate = f"Members that diverged: {lost}." if lost else "No member diverged."
+        text += f"\n## {title}\n\nThe paper's best is {best}. Scores are at lead {lead:g}. "
+        text += f"{fate}\n\n"
         text += markdown(table.fillna("").reset_index(names="score"))
     write_csv(pd.DataFrame(rows), outputs["csv"])
     write_text(text, outputs["markdown"])
 
 
+def _cell(value: Estimate) -> str:
+    return f"{value.value:.3g}" if value.low == value.high else str(value)
+
+
+def _has_spread(evidence: Evidence, key: str, run: str) -> bool:
+    return f"{run}.spread" in evidence.data[key] and bool(evidence.data[key][f"{run}.spread"].any())
+
+
+def _gains(
+    evidence: Evidence, regime: str, names: list[str], lead: float
+) -> Iterator[tuple[str, Estimate]]:
+    """The automatic closure's errors over those of the rival that is strongest in each."""
+    errors = {"RMSE": {name: evidence.rmse(f"{regime}/{name}", lead) for name in names}}
+    for run, start in _STARTS.items():
+        errors[f"CRPS, {start}"] = {
+            name: evidence.draws(f"{regime}/{name}", run, "crps", lead)
+            for name in names
+            if _has_spread(evidence, f"{regime}/{name}", run)
+        }
+    for score, draws in errors.items():
+        ours = draws.pop("auto", None)
+        if ours is not None and draws:
+            rival = min(draws, key=lambda name: draws[name][0])
+            yield f"{score}, over the strongest rival's ({rival})", estimate(ours / draws[rival])
+
+
 def _scores(evidence: Evidence, key: str, best: str, lead: float) -> Iterator[tuple[str, Estimate]]:
-    yield "RMSE", estimate(evidence.rmse(key, lead))
-    yield "RMSE, ratio", estimate(evidence.rmse(key, lead) / evidence.rmse(best, lead))
+    rmse = evidence.rmse(key, lead)
+    yield "RMSE", estimate(rmse)
+    yield "RMSE, over the paper's best", estimate(rmse / evidence.rmse(best, lead))
     if not key.startswith("linear"):
         yield "lead at ANCR 0.6", estimate(evidence.useful_lead(key))
     for run, start in _STARTS.items():
-        if all(f"{run}.crps" in evidence.data[k] for k in (key, best)):
-            crps, spread, mse, ranks = (
-                evidence.draws(key, run, s, lead) for s in ("crps", "spread", "mse", "ranks")
-            )
-            yield f"CRPS, {start}", estimate(crps)
-            # The paper's closures have no noise, so their ensembles need the perturbed start.
-            yield (
-                f"CRPS, {start}, ratio",
-                estimate(crps / evidence.draws(best, "perturbed", "crps", lead)),
-            )
-            yield f"spread / error, {start}", estimate(np.sqrt(spread / mse))
-            yield f"lowest rank bin, {start}", estimate(ranks.min(axis=1))
-            yield f"highest rank bin, {start}", estimate(ranks.max(axis=1))
+        if not _has_spread(evidence, key, run):
+            continue
+        crps, spread, mse, ranks = (
+            evidence.draws(key, run, s, lead) for s in ("crps", "spread", "mse", "ranks")
+        )
+        yield f"CRPS, {start}", estimate(crps)
+        if _has_spread(evidence, best, run):
+            theirs = evidence.draws(best, run, "crps", lead)
+            yield f"CRPS, {start}, over the paper's best", estimate(crps / theirs)
+        yield f"spread / error, {start}", estimate(np.sqrt((spread / mse).clip(0)))
+        yield f"lowest rank bin, {start}", estimate(ranks.min(axis=1))
+        yield f"highest rank bin, {start}", estimate(ranks.max(axis=1))
     statistic = "acv" if key.startswith("linear") else "acf"
     yield f"largest {statistic.upper()} error", evidence.climate_error(key, statistic)
     channels = (
@@ -70,4 +103,3 @@ def _scores(evidence: Evidence, key: str, best: str, lead: float) -> Iterator[tu
     )
     for name, own in channels.items():
         yield f"variance of {name} over the truth's", evidence.variance_ratio(key, own)
-    yield "members diverged", Estimate(*[evidence.diverged(key)] * 3)

@@ -1,9 +1,14 @@
 """The schema of the study's settings. config/README.md says what each key means."""
 
 from fractions import Fraction
+from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, create_model
+
+from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.learning.settings import Settings
+from missingdyn.support.options import declared, parsed
 
 
 def _number(value: Any) -> Any:
@@ -20,43 +25,41 @@ def _listed(value: Any) -> Any:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _lags(value: Any) -> Any:
-    return value if value == "auto" else _number(value)
-
-
 Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_number)]
 Count = Annotated[Whole, Field(ge=1)]
 Several = Annotated[Whole, Field(ge=2)]
-Lags = Annotated[int | Literal["auto"], BeforeValidator(_lags)]
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]*$")]
 Texts = Annotated[list[str], BeforeValidator(_listed)]
 Positives = Annotated[list[Positive], BeforeValidator(_listed), Field(min_length=1)]
 Wholes = Annotated[list[Whole], BeforeValidator(_listed), Field(min_length=1)]
-Target = Literal["figures", "claims", "comparison", "summaries", "sweep"]
+Target = Literal["figures", "claims", "comparison", "summaries", "sweep", "robustness"]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
-class Source(Section):
+def _keys_of(*groups: Any) -> Any:
+    """A section with a key for each declared option. The groups themselves check the values."""
+    keys: dict[str, Any] = {
+        name: (Annotated[Any, BeforeValidator(partial(parsed, name, kind=option.kind))], default)
+        for group in groups
+        for name, (default, option) in declared(group).items()
+    }
+    return create_model("Options", __base__=Section, **keys)
+
+
+class Source(_keys_of(ReadOptions, RecordOptions)):  # type: ignore[misc]
     """A user's own data."""
 
     files: Annotated[Texts, Field(min_length=1)]
     x: Annotated[Texts, Field(min_length=1)]
-    y: Texts = []
+    y: Texts = []  # noqa: RUF012
     dynamics: str | None = None
-    periodic: bool = False
-    dt: Positive | None = None
     test_share: Annotated[Number, Field(gt=0, lt=1)] = 0.3
-    time: str | None = None
-    missing: Literal["none"] | Annotated[list[Number], BeforeValidator(_listed)] = []
-    decimal: Literal[".", ","] | None = None
-    dates: Literal["day-first", "month-first"] | None = None
-    encoding: str | None = None
 
 
 class Climate(Section):
@@ -77,23 +80,9 @@ class Forecast(Section):
     shared_noise: bool = False
 
 
-class Closure(Section):
+class Closure(_keys_of(Settings)):  # type: ignore[misc]
     tau: Positive | None = None
-    m: Lags = "auto"
-    n: Lags = "auto"
-    basis: Literal["auto", "pod", "hermite", "polynomial", "narma", "averaging"] = "auto"
-    degree: Whole | None = None
-    total_degree: bool | None = None
-    ridge: NotNegative | None = None
-    cutoff: NotNegative = 0
-    rank: Whole | None = None
-    neighbours: Whole | None = None
-    pooled: bool = True
-    sparse: bool = False
-    first_lag: Whole = 0
-    pairs: list[Whole] | None = None
-    noise: Literal["auto", "none", "white", "ar1"] = "auto"
-    noisy: list[Whole] | None = None
+    choose: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}  # noqa: RUF012
     forecasts: Texts | None = None
     starts: Several | None = None
     replicates: Several | None = None
@@ -133,6 +122,7 @@ class Paper(Section):
     l96_large_eps: Positive
     stated_step: Positive
     stated_runs: Count
+    repeats: Several
 
 
 class Criteria(Section):
@@ -149,7 +139,12 @@ class Criteria(Section):
     flat: Positive
     u_shaped: Positive
     blow_ups: Positive
-    energy_drift: Positive
+    energy_drift: Positive | None = None  # unused; earlier config files may set it
+
+
+def all_keys() -> set[str]:
+    sections: list[Any] = [Source, Closure, *Section.__subclasses__()]
+    return {key for section in sections for key in section.model_fields}
 
 
 class Config(Section):

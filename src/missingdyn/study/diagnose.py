@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn import storage
-from missingdyn.arrays import Floats
-from missingdyn.diagnostics.climate import climate, joint, mean_of_known, moments
-from missingdyn.diagnostics.intervals import band
-from missingdyn.diagnostics.skill import skill
-from missingdyn.record import Layout, evenly, unlabelled
-from missingdyn.seeds import stream
-from missingdyn.storage import PathLike, described
+from missingdyn.data.layout import Layout, unlabelled
+from missingdyn.scoring.climate import climate, joint, mean_of_known, moments
+from missingdyn.scoring.intervals import band
+from missingdyn.scoring.skill import skill
+from missingdyn.support import storage
+from missingdyn.support.arrays import Floats, evenly
+from missingdyn.support.seeds import stream
+from missingdyn.support.storage import PathLike, described
 
 _SCATTER_POINTS = 6000
 _BOUNDS = ["mean", "low", "high"]
 
 
-def diagnose_truth(job: Mapping[str, Any], runs: PathLike, output: PathLike) -> None:
-    with storage.opened(runs, "trajectory") as dataset:
-        layout = Layout.from_json(dataset.attrs["layout"])
-        values = unlabelled(dataset, layout.x + layout.y, layout.sites)
+def diagnose_truth(
+    job: Mapping[str, Any], values: Floats, layout: Layout, output: PathLike
+) -> None:
+    """`values` are long true runs, (channel, site, replicate, time). They are never stored."""
     means, variances = moments(values)
     centre, spread = mean_of_known(means, 0), np.sqrt(mean_of_known(variances, 0))
     spread[spread == 0] = 1.0
@@ -104,7 +104,7 @@ def _scatter(x: Floats, y: Floats, layout: Layout, centre: Floats, spread: Float
 def _scores(
     dataset: xr.Dataset, layout: Layout, tau: float, mean: Floats, rng: np.random.Generator
 ) -> xr.Dataset:
-    truths = [replace(v, name=f"truth_{v.key}") for v in layout.x]
+    truths = [replace(v, alias=f"truth_{v.key}") for v in layout.x]
     forecast, truth = (unlabelled(dataset, variables, 1)[:, 0] for variables in (layout.x, truths))
     leads = np.round(tau * dataset["lead"].values, 12)
     return skill(forecast, truth, mean, leads, rng).assign(_divergences(dataset, tau))

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from missingdyn import storage
-from missingdyn.arrays import Floats
-from missingdyn.diagnostics.climate import mean_of_known
-from missingdyn.diagnostics.intervals import (
+from missingdyn.scoring.climate import mean_of_known
+from missingdyn.scoring.intervals import (
     Estimate,
     distance,
     estimate,
@@ -17,8 +15,10 @@ from missingdyn.diagnostics.intervals import (
     resampled,
     total_variation,
 )
-from missingdyn.diagnostics.skill import useful_lead
-from missingdyn.storage import PathLike
+from missingdyn.scoring.skill import useful_lead
+from missingdyn.support import storage
+from missingdyn.support.arrays import Floats
+from missingdyn.support.storage import PathLike
 
 
 class Scaled(NamedTuple):
@@ -73,13 +73,13 @@ class Evidence:
         )
 
     def rmse(self, key: str, lead: float) -> Floats:
-        return np.sqrt(self.draws(key, "single", "mse", lead))
+        return np.sqrt(self.draws(key, "single", "mse", lead).clip(0))
 
     def mean_rmse(self, key: str, until: float) -> Floats:
         """Averaged over the leads up to `until`, by the trapezoidal rule."""
         leads = self.data[key]["single.lead_time"].values
         within = leads <= until + 1e-9
-        curves = np.sqrt(self.draws(key, "single", "mse")[:, within])
+        curves = np.sqrt(self.draws(key, "single", "mse")[:, within].clip(0))
         return np.trapezoid(curves, leads[within]) / leads[within][-1]
 
     def useful_lead(self, key: str) -> Floats:

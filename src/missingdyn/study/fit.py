@@ -1,34 +1,49 @@
 """Stage 2: fit a closure to the training record."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from missingdyn import model_file
-from missingdyn.bases.pod import LinearTerm
-from missingdyn.embedding import Embedding
-from missingdyn.estimator import Regression
-from missingdyn.fitting import bare
-from missingdyn.progress import log
-from missingdyn.settings import Settings
-from missingdyn.storage import PathLike
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.regression import Regression
+from missingdyn.closures.terms.linear import LinearTerm
+from missingdyn.data.record import Record
+from missingdyn.learning.settings import Settings
+from missingdyn.models import model_file
+from missingdyn.models.model import model_of
+from missingdyn.models.training import Training
 from missingdyn.study.point import simulator
-from missingdyn.study.setups import setup_of
-from missingdyn.training import train, wrap
+from missingdyn.study.setups import setup_of, stride_of
+from missingdyn.study.tuning import tuned
+from missingdyn.support.progress import log
+from missingdyn.support.storage import PathLike
 
 
-def fit_embedding(job: Mapping[str, Any], training: PathLike, output: PathLike) -> None:
-    setup = setup_of(job, training)
+def fit_embedding(job: Mapping[str, Any], train: PathLike, output: PathLike) -> None:
+    setup, origin = setup_of(job, train)
+    training, timing = Training(setup), {}
+    if origin:
+        training = Training(setup, origin.data, origin.preparation)
+        step = origin.step and replace(origin.step, size=origin.step.size * stride_of(job))
+        timing = {"step": step, "dated": origin.dated}
     if job["settings"]["basis"] == "averaging":
-        system: Any = simulator(job["system"])
-        weights = np.full((1, 1, 1), system.averaged_slope)
-        term = LinearTerm(Embedding.of([0], [0]), np.arange(1), weights, np.zeros((1, 1)))
-        closure = bare(setup.record, Regression(1, (term,)))
-        model = wrap(setup, closure, "The mean of y for frozen x, from the model's equations.")
+        closure = _averaged(simulator(job["system"]), setup.record)
+        remarks = ["The mean of y for frozen x, from the model's equations."]
     else:
-        model = train(setup, Settings(**job["settings"]), job["seed"])
+        settings, remarks = tuned(job, setup) if "choose" in job else (job["settings"], [])
+        closure = training.closure_for(Settings(**settings), job["seed"])
+        remarks += training.remarks
+    model = model_of(training.fitted(closure, **timing), "\n".join(remarks), training.selection)
     log.info("%s", model.summary)
     if len(model.selection):
         log.info("\n%s", model.selection.to_string())
     model_file.save(model, output, job)
+
+
+def _averaged(system: Any, record: Record) -> Closure:
+    weights = np.full((1, 1, 1), system.averaged_slope)
+    term = LinearTerm(Embedding.of([0], [0]), np.arange(1), weights, np.zeros((1, 1)))
+    return Closure.bare(record, Regression(1, (term,)))

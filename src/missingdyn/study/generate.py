@@ -5,24 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.progress import track
-from missingdyn.seeds import stream
-from missingdyn.storage import PathLike
+from missingdyn.data.layout import Layout
 from missingdyn.study import trajectories
 from missingdyn.study.point import simulator
+from missingdyn.support.arrays import Floats
+from missingdyn.support.progress import track
+from missingdyn.support.seeds import stream
+from missingdyn.support.storage import PathLike
 
 
 def generate_data(job: Mapping[str, Any], output: PathLike) -> None:
     """The roles `train`, `test` and `climate` are independent runs."""
-    system, spec = simulator(job["system"]), job["system"]
-    rng = stream(job["seed"], spec["name"], spec["eps"], job["role"])
-    if job["role"] != "climate":
-        run = system.simulate(job["length"], spec["dt"], job["spinup"], rng)
-        trajectories.write(run.record.values, system.layout, spec["dt"], output, job, run.extras)
+    if job["role"] == "climate":
+        trajectories.write(*climate_runs(job), output, job)
         return
+    system, dt = simulator(job["system"]), job["system"]["dt"]
+    run = system.simulate(job["length"], dt, job["spinup"], _stream(job))
+    trajectories.write(run.record.values, system.layout, dt, output, job, run.extras)
+
+
+def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
+    """(channel, site, replicate, time), its layout, and its time step."""
+    system, rng = simulator(job["system"]), _stream(job)
     layout, samples = system.layout, round(job["length"] / job["every"])
     values = np.empty((layout.nx + layout.ny, layout.sites, job["replicates"], samples))
     for replicate in track(range(job["replicates"]), "replicates"):
         run = system.simulate(job["length"], job["every"], job["spinup"], rng)
         values[:, :, replicate] = run.record.values
-    trajectories.write(values, layout, job["every"], output, job)
+    return values, layout, job["every"]
+
+
+def _stream(job: Mapping[str, Any]) -> np.random.Generator:
+    return stream(job["seed"], job["system"]["name"], job["system"]["eps"], job["role"])

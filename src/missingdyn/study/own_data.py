@@ -4,32 +4,59 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from missingdyn.errors import InputError
-from missingdyn.progress import log
-from missingdyn.readers import read
-from missingdyn.series import assemble
-from missingdyn.storage import PathLike
+from missingdyn.data.layout import Layout
+from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.data.preparation import Preparation, prepare
+from missingdyn.data.reading import datasets_of
+from missingdyn.data.record import Record
+from missingdyn.data.series import Series, series_of
 from missingdyn.study import trajectories
+from missingdyn.support.arrays import Floats
+from missingdyn.support.errors import InputError
+from missingdyn.support.progress import log
+from missingdyn.support.storage import PathLike
 
 
 def import_data(job: Mapping[str, Any], output: PathLike) -> None:
     """The last `test_share` of the samples is the test record; in blocks, also the climate."""
-    source = job["source"]
-    options = {key: source[key] for key in ("time", "missing", "decimal", "dates", "encoding")}
-    datasets = [read(path, **options) for path in source["files"]]
-    series = assemble(datasets, source["x"], source["y"], source["periodic"], source["dt"])
-    for note in series.notes:
-        log.info("%s", note)
-    record, layout = series.record, series.layout
-    if source["dynamics"] is None:
-        layout = replace(layout, x=layout.x + layout.y, y=())
-    cut, dt = round(record.length * (1 - source["test_share"])), record.dt
-    values = record.values[..., :cut] if job["role"] == "train" else record.values[..., cut:]
     if job["role"] == "climate":
-        every, count = round(job["every"]), job["replicates"]
-        values, dt = values[..., ::every], every * dt
-        length = values.shape[-1] // count
-        if length < 2:
-            raise InputError("The test record is too short. Raise data.test_share.")
-        values = values[..., : count * length].reshape(*values.shape[:2], count, length)
-    trajectories.write(values, layout, dt, output, job)
+        trajectories.write(*climate_runs(job), output, job)
+        return
+    series, preparation, record, layout = _part(job)
+    timeline, inputs = series.timeline, record.inputs
+    assert record.clock is not None
+    origin = trajectories.Origin(
+        series.layout, preparation, timeline.step, timeline.dated, record.clock, inputs
+    )
+    values = record.values[: record.nx + record.ny]
+    trajectories.write(values, layout, record.dt, output, job, origin=origin)
+
+
+def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
+    """(channel, site, replicate, time), its layout, and its time step."""
+    *_, record, layout = _part(job)
+    every, count = round(job["every"]), job["replicates"]
+    values = record.values[: record.nx + record.ny, :, ::every]
+    length = values.shape[-1] // count
+    if length < 2:
+        raise InputError("The test record is too short. Raise data.test_share.")
+    blocks = values[..., : count * length].reshape(*values.shape[:2], count, length)
+    return blocks, layout, every * record.dt
+
+
+def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
+    """Patterns and a trend come from the training part alone."""
+    source = job["source"]
+    options, has_dynamics = RecordOptions.among(source), source["dynamics"] is not None
+    datasets = datasets_of(source["files"], ReadOptions.among(source))
+    series = series_of(datasets, source["x"], source["y"], options)
+    cut = round(series.record.length * (1 - source["test_share"]))
+    training = replace(series, record=series.record.at_times(slice(cut)))
+    preparation, remarks = prepare(training, options, True, has_dynamics)
+    for remark in remarks:
+        log.info("%s", remark)
+    own = training.record if job["role"] == "train" else series.record.at_times(slice(cut, None))
+    record, layout = preparation.applied(own, series.layout)
+    if not has_dynamics:  # then whatever was observed must be forecast
+        layout = replace(layout, x=layout.x + layout.y, y=())
+    return series, preparation, record, layout

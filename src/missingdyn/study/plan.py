@@ -4,9 +4,12 @@ from dataclasses import asdict, replace
 from itertools import product
 from typing import Any
 
-from missingdyn.errors import InputError
+from missingdyn.learning.settings import Settings
 from missingdyn.study.config import Config
-from missingdyn.study.point import Point, Run, simulator
+from missingdyn.study.point import LISTED, Point, Run, simulator
+from missingdyn.study.sources import content_of, modules_beside
+from missingdyn.support.errors import InputError
+from missingdyn.support.options import declared
 
 _PAPER_SYSTEMS = ("linear", "l96", "tbh")
 _LINEAR = ("averaging", "markov", "memory")
@@ -31,7 +34,8 @@ class Plan:
         if settings is None or closure not in settings.closures:
             raise InputError(f"{system}.closures.{closure} is needed. Add it to the config.")
         own = settings.closures[closure]
-        return Point(system, eps, own.tau or settings.dt, own.m, own.n, closure)
+        m, n = (LISTED if isinstance(lags, list) else lags for lags in (own.m, own.n))
+        return Point(system, eps, own.tau or settings.dt, m, n, closure)
 
     def needs(self, name: str) -> dict[str, Point | Run]:
         """The diagnostics that a figure or a table draws on, keyed "regime/closure"."""
@@ -58,9 +62,10 @@ class Plan:
         if name in FIGURES[2:5]:
             return at("l96_large", *_L96)
         if name == "fig6_tbh":
-            return at("tbh", "coarse", "memory", "short")
+            return at("tbh", "coarse", "interpolated", "memory", "short")
         if name == "fig7_comparison":
-            needs = at("l96_large", *_L96, "ar1", "narma", "auto") | at("tbh", "memory", "auto")
+            needs = at("l96_large", *_L96, "ar1", "narma", "richer", "auto")
+            needs |= at("tbh", "memory", "auto")
             return needs | at("l96_small", "markov", "auto") | at("linear_large", "memory", "auto")
         if name == "memory_convergence":
             longest = self.point("linear", "memory", paper.linear_large_eps)
@@ -68,7 +73,7 @@ class Plan:
             each = sorted(set(paper.convergence_m))
             return {f"convergence/{m}": replace(longest, m=m) if m else markov for m in each}
         parts = [self.needs(figure) for figure in (*FIGURES, "memory_convergence")]
-        parts.append(at("l96_large", "neighbours", "history"))
+        parts.append(at("l96_large", "neighbours", "history", "memory_ranks", "wilks_ranks"))
         return {key: point for part in parts for key, point in part.items()}
 
     def summary_needs(self, system: str) -> dict[str, Point | Run]:
@@ -105,7 +110,9 @@ class Plan:
     def system_job(self, run: Point | Run) -> dict[str, Any]:
         system = self.config.systems[run.system]
         if system.data:
-            return {"name": run.system, "eps": None, "dt": 1.0, "dynamics": system.data.dynamics}
+            file = system.data.dynamics
+            known = {"dynamics": file, "content": file and content_of(*modules_beside(file))}
+            return {"name": run.system, "eps": None, "dt": 1.0, **known}
         settings = system.model_dump(include={"model", "parameters", "dt"})
         return {"name": run.system, "eps": run.eps, **settings}
 
@@ -118,17 +125,31 @@ class Plan:
         elif system.model:
             job["length"] = getattr(system, role)
         if system.data:
-            return job | {"source": system.data.model_dump()}
+            content = content_of(*system.data.files)
+            return job | {"source": system.data.model_dump(), "content": content}
         return job | {
             "system": self.system_job(run),
-            "seed": self.config.seed,
+            "seed": self.config.seed + run.repeat,
             "spinup": system.spinup,
         }
 
     def fit_job(self, point: Point) -> dict[str, Any]:
         closure = self.config.systems[point.system].closures[point.closure]
-        settings = closure.model_dump(exclude={"tau", "forecasts", "starts", "replicates"})
-        return self._job(point) | {"settings": settings | {"m": point.m, "n": point.n}}
+        settings = closure.model_dump(include=set(declared(Settings)))
+        settings |= {
+            name: lags for name, lags in (("m", point.m), ("n", point.n)) if lags != LISTED
+        }
+        job = self._job(point) | {"settings": settings}
+        if closure.choose:
+            job |= {"choose": closure.choose, "lead": self.config.systems[point.system].score_lead}
+        return job
+
+    def searches(self, point: Point) -> bool:
+        job = self.fit_job(point)
+        if job["settings"]["basis"] == "averaging":
+            return False
+        first = {name: values[0] for name, values in job.get("choose", {}).items()}
+        return Settings(**job["settings"] | first).automatic
 
     def run_job(self, point: Point) -> dict[str, Any]:
         system = self.config.systems[point.system]
@@ -144,9 +165,9 @@ class Plan:
 
     def diagnostics_job(self, place: Point | Run) -> dict[str, Any]:
         job = self.config.systems[place.system].climate.model_dump(include={"max_lag", "every"})
-        job["seed"] = self.config.seed
+        job["seed"] = self.config.seed + place.repeat
         if isinstance(place, Run):
-            return job
+            return job | {"data": self.data_job(place, "climate")}
         point = {key: value for key, value in asdict(place).items() if value is not None}
         forecasts = list(self.run_job(place)["forecasts"])
         return job | {"identity": str(place), "point": point, "forecasts": forecasts}
@@ -161,24 +182,30 @@ class Plan:
 
     def stated_job(self) -> dict[str, Any]:
         paper = self.config.paper
-        job: dict[str, Any] = {
+        return {
+            "system": self.system_job(Run("l96", paper.l96_small_eps)),
+            "length": self.config.systems["l96"].train,
             "seed": self.config.seed,
             "step": paper.stated_step,
             "runs": paper.stated_runs,
         }
-        for run in (Run("l96", paper.l96_small_eps), Run("tbh", None)):
-            job[run.system] = self.system_job(run)
-            job[f"{run.system}_length"] = self.config.systems[run.system].train
-        return job
 
     def claims_job(self) -> dict[str, Any]:
         systems = {name: self.config.systems[name] for name in _PAPER_SYSTEMS}
         runs = {name: system.train / system.climate.length for name, system in systems.items()}
-        return {"criteria": self.config.criteria.model_dump(), "replicates_per_run": runs}
+        experiments = systems["l96"].forecasts.items()
+        sizes = {name: each.perturbation for name, each in experiments if each.perturbation}
+        criteria = self.config.criteria.model_dump()
+        return {"criteria": criteria, "replicates_per_run": runs, "perturbations": sizes}
 
     def sweep_job(self, system: str) -> dict[str, Any]:
         settings = self.config.systems[system]
-        return settings.model_dump(include={"score_lead", "sweep"}) | {"seed": self.config.seed}
+        points = self.sweep_points(system)
+        axes = [
+            list(dict.fromkeys(getattr(p, a) for p in points)) for a in ("eps", "tau", "m", "n")
+        ]
+        grid = {"system": system, "closure": points[0].closure, "axes": axes}
+        return grid | {"score_lead": settings.score_lead, "seed": self.config.seed}
 
     def width(self, run: Point | Run) -> tuple[int, int]:
         """How many values of x and of y a sample holds; a guess for a user's data."""
@@ -197,5 +224,5 @@ class Plan:
         return {name: round(size * values) for name, size in sizes.items()}
 
     def _job(self, point: Point) -> dict[str, Any]:
-        identity = {"identity": str(point), "seed": self.config.seed}
+        identity = {"identity": str(point), "seed": self.config.seed + point.repeat}
         return {"system": self.system_job(point), "tau": point.tau, **identity}

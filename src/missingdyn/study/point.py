@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from missingdyn.errors import InputError
-from missingdyn.systems import System, model_class
+from missingdyn.study.systems import System, model_class
+from missingdyn.support.errors import InputError
+
+LISTED = "listed"  # stands in a path for a list of lags
 
 
 def _text(value: float | None) -> str:
@@ -14,13 +16,15 @@ def _text(value: float | None) -> str:
 
 @dataclass(frozen=True)
 class Run:
-    """The true system at one eps, which every closure there shares."""
+    """The true system at one eps, which every closure there shares. A repeat has another seed."""
 
     system: str
     eps: float | None
+    repeat: int = 0
 
     def __str__(self) -> str:
-        return f"{self.system}/eps={_text(self.eps)}"
+        system = f"{self.system}.{self.repeat}" if self.repeat else self.system
+        return f"{system}/eps={_text(self.eps)}"
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,18 @@ class Point:
     m: int | str
     n: int | str
     closure: str
+    repeat: int = 0
+
+    @property
+    def run(self) -> Run:
+        return Run(self.system, self.eps, self.repeat)
 
     def __str__(self) -> str:
-        run = Run(self.system, self.eps)
-        return f"{run}/tau={_text(self.tau)}/m={self.m}/n={self.n}/{self.closure}"
+        return f"{self.run}/tau={_text(self.tau)}/m={self.m}/n={self.n}/{self.closure}"
+
+
+def diagnostics_of(place: Point | Run) -> str:
+    return f"results/diagnostics/{place}/{'truth' if isinstance(place, Run) else 'diagnostics'}.nc"
 
 
 def simulator(system: Mapping[str, Any]) -> System:

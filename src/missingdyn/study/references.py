@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn import storage
-from missingdyn.errors import InputError
-from missingdyn.progress import track
-from missingdyn.seeds import stream
-from missingdyn.storage import PathLike, described
 from missingdyn.study.point import simulator
-
-_ENERGY_BLOCKS = 40
+from missingdyn.support import storage
+from missingdyn.support.errors import InputError
+from missingdyn.support.progress import track
+from missingdyn.support.seeds import stream
+from missingdyn.support.storage import PathLike, described
 
 
 def exact_linear(job: Mapping[str, Any], output: PathLike) -> None:
@@ -39,22 +37,14 @@ def exact_linear(job: Mapping[str, Any], output: PathLike) -> None:
 
 
 def stated_setups(job: Mapping[str, Any], output: PathLike) -> None:
-    """Lorenz-96 at the paper's step, and Burgers-Hopf without holding its energy."""
-    spec, step = job["l96"], job["step"]
+    """Lorenz-96 with separated scales, at the paper's integration step."""
+    spec, step = job["system"], job["step"]
     literal = spec["parameters"] | {"step": step, "step_per_eps": step / spec["eps"]}
     l96, rng = simulator(spec | {"parameters": literal}), stream(job["seed"], "stated")
     blown = np.ones(job["runs"], dtype=np.int8)
     for run in track(range(job["runs"]), "Lorenz-96"):
         with suppress(InputError):
-            l96.simulate(job["l96_length"], spec["dt"], 0, rng)
+            l96.simulate(job["length"], spec["dt"], 0, rng)
             blown[run] = 0
-    tbh: Any = simulator(job["tbh"])
-    steps = round(job["tbh_length"] / step / _ENERGY_BLOCKS)
-    change = tbh.advance(tbh.initial_state(rng), step, steps, _ENERGY_BLOCKS, hold=False)[-1]
-    dataset = xr.Dataset(
-        {
-            "blew_up": described("run", blown, "whether the Lorenz-96 run blew up"),
-            "energy_loss": described("block", -np.diff(change, prepend=0), "share of energy lost"),
-        }
-    )
+    dataset = xr.Dataset({"blew_up": described("run", blown, "whether the run blew up")})
     storage.write(dataset, output, "diagnostics", job)

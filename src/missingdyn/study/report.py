@@ -6,18 +6,20 @@ from typing import Any
 
 import pandas as pd
 
-from missingdyn.progress import log
-from missingdyn.storage import PathLike, write_text
-from missingdyn.study.claims import Claims
+from missingdyn.study.claims import OUR_OWN, Claims
 from missingdyn.study.evidence import Evidence
 from missingdyn.study.verdicts import VERDICTS, Check, deciding, verdict
-from missingdyn.tables import markdown, write_csv
+from missingdyn.support.progress import log
+from missingdyn.support.storage import PathLike, write_text
+from missingdyn.support.tables import markdown, write_csv
 
 _METHOD = """\
 A check holds or fails if its whole 95 % interval lies on one side of the criterion, and is
 undecided otherwise. A claim is reproduced if all its checks hold; partly reproduced if some hold
 and some fail; not reproduced if some fail and none holds; and inconclusive otherwise. Errors are
-the largest gap to the full model, as a share of the statistic's peak."""
+the largest gap to the full model, as a share of the statistic's peak. A check that is not counted
+shows a variant, and has no part in the verdict. In Burgers-Hopf at τ = 0.1, `coarse` holds y over
+the step and `interpolated` does not; both are the same regression."""
 
 
 def write_claims(
@@ -37,19 +39,23 @@ def write_claims(
         for name, (claim, checks) in claims.items()
     )
     details = pd.DataFrame(
-        {"id": name, "verdict": verdict(checks), **row(check), "outcome": check.outcome}
+        {"id": name, "verdict": verdict(checks), **row(check), "outcome": outcome_of(check)}
         for name, (_, checks) in claims.items()
         for check in checks
     )
-    counts = Counter(summary["verdict"])
+    counts = Counter(summary.loc[summary["id"] != OUR_OWN, "verdict"])
     tally = ", ".join(f"{counts[name]} {name}" for name in VERDICTS)
     log.info("Verdicts: %s.", tally)
-    text = f"# Verdicts on the claims\n\n{tally}.\n\n{_METHOD}\n\n"
+    text = f"# Verdicts on the claims\n\nOf the paper's claims: {tally}.\n\n{_METHOD}\n\n"
     text += f"Each row shows the check that goes worst for the claim.\n\n{_shown(summary)}\n"
     text += f"## Every check\n\n{_shown(details.drop(columns='verdict'))}"
     write_csv(summary, outputs["csv"])
     write_csv(details, outputs["checks"])
     write_text(text, outputs["markdown"])
+
+
+def outcome_of(check: Check) -> str:
+    return check.outcome if check.counted else f"{check.outcome} (not counted)"
 
 
 def write_agreement(

@@ -1,13 +1,13 @@
 """Memory (MB) and runtime (minutes) to request, from a job's size.
 
-Against docs/performance.md, they leave half as much memory again and thrice the time or more.
+They leave half as much memory again as the benchmarks measure, and thrice the time or more.
 """
 
 from math import ceil
 
-from missingdyn.limits import MAX_TERMS
 from missingdyn.study.plan import Plan
 from missingdyn.study.point import Point, Run
+from missingdyn.support.limits import MAX_TERMS
 
 _INTERPRETER_MB = 500
 _AUTOMATIC_TERMS = 1000
@@ -41,10 +41,9 @@ def for_run(plan: Plan, point: Point) -> dict[str, int]:
 
 
 def for_diagnostics(plan: Plan, run: Point | Run) -> dict[str, int]:
-    if isinstance(run, Point):
-        values = float(max(plan.run_sizes(run).values()))
-    else:
-        values = _record_values(plan, run, "climate")
+    if isinstance(run, Run):
+        return for_data(plan, run, "climate")
+    values = float(max(plan.run_sizes(run).values()))
     return _request(2 * values, 1e-6 * values)
 
 

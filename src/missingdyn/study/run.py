@@ -1,48 +1,64 @@
 """Stage 3: forecast the test record with a closure, and let it run freely."""
 
 from collections.abc import Mapping
+from math import ceil
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from missingdyn import model_file, storage
-from missingdyn.arrays import Ints
-from missingdyn.closure import Closure
-from missingdyn.dynamics import Dynamics, Setup
-from missingdyn.errors import InputError
-from missingdyn.progress import log
-from missingdyn.record import evenly, labelled
-from missingdyn.runner import run
-from missingdyn.seeds import stream
-from missingdyn.storage import PathLike
+from missingdyn.closures.closure import Closure
+from missingdyn.data.layout import labelled
+from missingdyn.models import model_file
+from missingdyn.models.fitted import Fitted
+from missingdyn.models.model import content_of
+from missingdyn.stepping.dynamics import Setup
+from missingdyn.stepping.filtering import filtered_histories
+from missingdyn.stepping.runner import run
 from missingdyn.study.point import simulator
 from missingdyn.study.setups import setup_of, stride_of
+from missingdyn.support import storage
+from missingdyn.support.arrays import Ints, evenly
+from missingdyn.support.errors import InputError
+from missingdyn.support.progress import log
+from missingdyn.support.seeds import stream
+from missingdyn.support.storage import PathLike
 
 _Y_SAMPLES = 500
 _FITTED_BLOCKS = 16
+_SAMPLED_VALUES = 10_000
+_LARGEST_OFFSET = 100  # in spreads: single precision then keeps five digits of a change
+_LEAST_SPREAD = 1e-20  # well within the range of single precision
 
 
 def run_closure(
     job: Mapping[str, Any], model: PathLike, test: PathLike, forecasts: PathLike, free: PathLike
 ) -> None:
     """`lead` counts the closure's steps, and `truth_*` holds what really happened."""
-    fitted = model_file.load(model)._fitted
-    like = Dynamics(substeps=fitted.substeps, averaged=fitted.averaged)
+    fitted = content_of(model_file.load(model))
+    setup, _ = setup_of(job, test, fitted.known.decisions)
     attrs = {"layout": fitted.layout.to_json(), "tau": job["tau"]}
-    # The record is read for each, so that it is gone by the time that writing makes its copies.
-    runs = _forecasts(job, fitted.closure, setup_of(job, test, like), test)
-    storage.write(runs.assign_attrs(attrs), forecasts, "forecast", job)
-    del runs
-    runs = _free_run(job, fitted.closure, setup_of(job, test, like))
+    parts = {name: _forecast(job, name, fitted, setup, test) for name in job["forecasts"]}
+    parts["fitted"] = _fitted(fitted.closure, setup)
+    storage.write(storage.joined(parts).assign_attrs(attrs), forecasts, "forecast", job)
+    del parts
+    runs = _compact(_free_run(job, fitted.closure, setup))
     storage.write(runs.assign_attrs(attrs), free, "free run", job)
 
 
-def _forecasts(
-    job: Mapping[str, Any], closure: Closure, setup: Setup, test: PathLike
-) -> xr.Dataset:
-    parts = {name: _forecast(job, name, closure, setup, test) for name in job["forecasts"]}
-    return storage.joined(parts | {"fitted": _fitted(closure, setup)})
+def _compact(runs: xr.Dataset) -> xr.Dataset:
+    """Single precision halves the file, unless an offset would leave the changes few digits."""
+    for name, array in runs.data_vars.items():
+        some = array.values.flat[:: 1 + array.size // _SAMPLED_VALUES]
+        some = some[np.isfinite(some)]
+        if (
+            len(some)
+            and max(abs(some).max() / _LARGEST_OFFSET, _LEAST_SPREAD)
+            < some.std()
+            < 1 / _LEAST_SPREAD
+        ):
+            runs[name] = array.astype(np.float32)
+    return runs
 
 
 def _steps(job: Mapping[str, Any], time: float) -> int:
@@ -58,9 +74,9 @@ def _starts(job: Mapping[str, Any], closure: Closure, setup: Setup, ahead: int, 
 
 
 def _forecast(
-    job: Mapping[str, Any], name: str, closure: Closure, setup: Setup, test: PathLike
+    job: Mapping[str, Any], name: str, fitted: Fitted, setup: Setup, test: PathLike
 ) -> xr.Dataset:
-    spec, record = job["forecasts"][name], setup.record
+    spec, record, closure = job["forecasts"][name], setup.record, fitted.closure
     every = _steps(job, spec["every"])
     leads = np.arange(0, max(every, _steps(job, spec["lead"])) + 1, every)
     starts, forcing = _starts(job, closure, setup, leads[-1], spec["starts"]), None
@@ -68,18 +84,23 @@ def _forecast(
         system: Any = simulator(job["system"])
         with storage.opened(test, "trajectory") as trajectory:
             forcing = system.shared_noise(trajectory["w"].values[:: stride_of(job)], record.dt)
+    rng, histories = stream(job["seed"], job["identity"], name), None
+    if (noise := fitted.observation_noise) is not None:
+        arguments = closure, setup.dynamics, record, noise, starts, spec["members"]
+        histories = filtered_histories(*arguments, rng)
     result = run(
         closure,
         setup.dynamics,
         record,
         starts,
         int(leads[-1]),
-        stream(job["seed"], job["identity"], name),
+        rng,
         members=spec["members"],
         every=every,
         noise=spec["members"] > 1,
         perturbation=spec["perturbation"],
         forcing=forcing,
+        histories=histories,
         label=name,
     )
     log.info("%s: %d of %d members diverged", name, result.diverged, result.diverged_at.size)
@@ -87,15 +108,18 @@ def _forecast(
     truths = labelled(setup.layout.x, truth, ("start", "lead"))
     dataset = result.labelled(setup.layout, leads)
     dataset.update(truths.rename({key: f"truth_{key}" for key in truths.data_vars}))
-    return dataset.assign_coords(start=starts * record.dt).transpose(..., "start", "member", "lead")
+    dataset = dataset.assign_coords(start=starts * record.dt)
+    return _compact(dataset.transpose(..., "start", "member", "lead"))
 
 
 def _fitted(closure: Closure, setup: Setup) -> xr.Dataset:
     """True x beside the closure's mean of y along the true path, in blocks."""
     record, layout = setup.record, setup.layout
-    times = evenly(record.starts(closure.mean.depth), _FITTED_BLOCKS * _Y_SAMPLES)
+    times = evenly(
+        record.starts(closure.mean.depth, 1 if record.n_inputs else 0), _FITTED_BLOCKS * _Y_SAMPLES
+    )
     times = np.resize(times, max(1, len(times) // _FITTED_BLOCKS) * _FITTED_BLOCKS)
-    mean = closure.guarded(closure.mean.at(record, times))
+    mean = closure.expected_at(record, times)
     values = np.concatenate([record.values[: record.nx, :, times], mean])
     blocks = values.reshape(*values.shape[:2], _FITTED_BLOCKS, -1)
     return labelled(layout.x + layout.y, blocks, ("replicate", "time"))
@@ -105,9 +129,13 @@ def _free_run(job: Mapping[str, Any], closure: Closure, setup: Setup) -> xr.Data
     spec = job["free"]
     every = _steps(job, spec["every"])
     y_every = every * max(1, _steps(job, spec["length"]) // every // _Y_SAMPLES)
-    first = -(-round(spec["spinup"] / job["tau"]) // y_every) * y_every
-    steps = first + _steps(job, spec["length"])
-    starts = np.resize(_starts(job, closure, setup, 0, spec["replicates"]), spec["replicates"])
+    first = ceil(round(spec["spinup"] / job["tau"]) / y_every) * y_every
+    steps, ahead = first + _steps(job, spec["length"]), 0
+    if setup.record.n_inputs:  # a driven run lasts no longer than its inputs
+        room = int(setup.record.driven_for(setup.record.starts(closure.depth)).max())
+        steps = min(steps, room // 2)
+        first, ahead = min(first, steps // 2 // y_every * y_every), steps
+    starts = np.resize(_starts(job, closure, setup, ahead, spec["replicates"]), spec["replicates"])
     rng = stream(job["seed"], job["identity"], "free")
     arguments = closure, setup.dynamics, setup.record, starts, steps, rng
     result = run(*arguments, every=every, y_every=y_every, label="free run")

@@ -3,21 +3,26 @@
 from collections.abc import Mapping
 from typing import Any
 
-from missingdyn.dynamics import Dynamics, Setup
-from missingdyn.storage import PathLike
+from missingdyn.stepping.dynamics import OBSERVED, Dynamics, Setup
 from missingdyn.study import trajectories
 from missingdyn.study.point import simulator
+from missingdyn.study.trajectories import Origin
+from missingdyn.support.storage import PathLike
 
 
 def stride_of(job: Mapping[str, Any]) -> int:
     return round(job["tau"] / job["system"]["dt"])
 
 
-def setup_of(job: Mapping[str, Any], path: PathLike, like: Dynamics | None = None) -> Setup:
+def setup_of(
+    job: Mapping[str, Any], path: PathLike, like: Dynamics | None = None
+) -> tuple[Setup, Origin | None]:
     system = job["system"]
-    record, layout = trajectories.read(path, stride_of(job))
+    record, layout, origin = trajectories.read(path, stride_of(job))
     if "model" in system:
-        return Setup(record, layout, simulator(system).dynamics(record.dt), "observed")
-    from missingdyn.known import load_known, set_up
+        return Setup(record, layout, simulator(system).dynamics(record.dt), OBSERVED), None
+    from missingdyn.stepping.known import set_up
+    from missingdyn.stepping.loading import load_known
 
-    return set_up(record, layout, load_known(system["dynamics"]), like)
+    trend = origin.preparation.slow if origin else None
+    return set_up(record, layout, load_known(system["dynamics"]), like, trend), origin

@@ -1,17 +1,19 @@
 """Gather the diagnostics of a sweep into one dataset on (eps, tau, m, n)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn import storage
-from missingdyn.diagnostics.intervals import estimate
-from missingdyn.progress import track
-from missingdyn.storage import PathLike
+from missingdyn.scoring.intervals import estimate
 from missingdyn.study.evidence import Evidence
+from missingdyn.study.point import Point, diagnostics_of
+from missingdyn.support import storage
+from missingdyn.support.progress import track
+from missingdyn.support.storage import PathLike
 
 _LONG_NAMES = {
     "rmse": "RMSE at the scored lead",
@@ -24,10 +26,16 @@ _LONG_NAMES = {
 }
 
 
-def gather_sweep(
-    job: Mapping[str, Any], points: Sequence[PathLike], truths: Sequence[PathLike], output: PathLike
-) -> None:
-    """`truths` holds the truth of each point. Scores leave out the members that diverged."""
+def _files(job: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """The diagnostics of each point and of its truth. A command line could not hold them all."""
+    grid = product(*job["axes"])
+    points = [Point(job["system"], eps, tau, m, n, job["closure"]) for eps, tau, m, n in grid]
+    return [diagnostics_of(p) for p in points], [diagnostics_of(p.run) for p in points]
+
+
+def gather_sweep(job: Mapping[str, Any], output: PathLike) -> None:
+    """Scores leave out the members that diverged."""
+    points, truths = _files(job)
     rows, true = [], {path: storage.read(path, "diagnostics") for path in set(truths)}
     for path, truth in track(list(zip(points, truths, strict=True)), "gathering"):
         data = storage.read(path, "diagnostics")

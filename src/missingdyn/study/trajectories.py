@@ -1,14 +1,34 @@
 """Records as netCDF files."""
 
+import json
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from missingdyn import storage
-from missingdyn.arrays import Floats
-from missingdyn.record import Layout, Record, labelled, unlabelled
-from missingdyn.storage import PathLike
+from missingdyn.data.layout import Layout, labelled, unlabelled
+from missingdyn.data.preparation import Preparation
+from missingdyn.data.record import Record
+from missingdyn.data.steps import Step
+from missingdyn.support import schema, storage
+from missingdyn.support.arrays import Floats
+from missingdyn.support.schema import part, stored
+from missingdyn.support.storage import PathLike
+
+
+@part("origin")
+@dataclass(frozen=True)
+class Origin:
+    """How a record was made from a user's files, and what it holds besides x and y."""
+
+    data: Layout = stored("data")
+    preparation: Preparation = stored("preparation")
+    step: Step | None = stored("step")
+    dated: bool = stored("dated")
+    clock: Floats = stored("clock", "sample")
+    inputs: Floats = stored("inputs", "input", "site", "sample")
 
 
 def write(
@@ -18,20 +38,28 @@ def write(
     path: PathLike,
     provenance: Mapping[str, Any],
     extras: Mapping[str, tuple[Floats, str]] | None = None,
+    origin: Origin | None = None,
 ) -> None:
-    """`values` is (channel, site, time) or (channel, site, replicate, time)."""
-    dims = ("replicate", "time")[4 - values.ndim :]
+    """`values` is x and y, as (channel, site, time) or (channel, site, replicate, time)."""
+    dims = ("time",) if values.ndim == 3 else ("replicate", "time")
     dataset = labelled(layout.x + layout.y, values, dims).transpose(..., *dims)
     dataset.coords["time"] = np.arange(values.shape[-1]) * dt
     for name, (series, long_name) in (extras or {}).items():
         dataset[name] = storage.described("time", series, long_name)
-    dataset.attrs = {"layout": layout.to_json(), "dt": dt}
+    arrays: dict[str, xr.Variable] = {}
+    structure = json.dumps(schema.flatten(origin, arrays, "origin"))
+    dataset = dataset.assign(arrays).assign_attrs(layout=layout.to_json(), dt=dt, origin=structure)
     storage.write(dataset, path, "trajectory", provenance)
 
 
-def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout]:
+def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None]:
     with storage.opened(path, "trajectory") as dataset:
         layout = Layout.from_json(dataset.attrs["layout"])
         values = unlabelled(dataset, layout.x + layout.y, layout.sites)
-        record = Record(values, layout.nx, float(dataset.attrs["dt"]))
-    return record.subsampled(stride) if stride > 1 else record, layout
+        record = Record(values, layout.nx, float(dataset.attrs["dt"]), grid=layout.grid)
+        origin = schema.rebuild(json.loads(dataset.attrs.get("origin", "null")), dataset.variables)
+    if origin:
+        values = np.concatenate([values, origin.inputs])
+        record = replace(record, values=values, n_inputs=len(origin.inputs), clock=origin.clock)
+        record = record.with_cycles(origin.preparation.periods)
+    return record.subsampled(stride), layout, origin

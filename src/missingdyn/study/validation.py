@@ -4,22 +4,22 @@ import difflib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
+from math import comb
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from missingdyn.bases.hermite import check_size
-from missingdyn.errors import InputError
-from missingdyn.limits import check_terms, check_values
-from missingdyn.settings import Settings
+from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.learning.settings import Settings
 from missingdyn.study import config as schema
 from missingdyn.study.config import Config, System
 from missingdyn.study.plan import Plan
 from missingdyn.study.point import Point, simulator
-from missingdyn.systems import model_class
-
-_KEYS = {key for section in schema.Section.__subclasses__() for key in section.model_fields}
+from missingdyn.study.systems import model_class
+from missingdyn.support.errors import InputError, called_from
+from missingdyn.support.limits import check_terms, check_values
+from missingdyn.support.options import declared, parsed
 
 
 def validated(raw: Mapping[str, Any]) -> Plan:
@@ -29,7 +29,7 @@ def validated(raw: Mapping[str, Any]) -> Plan:
         problem = error.errors()[0]
         key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
         if problem["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(str(problem["loc"][-1]), sorted(_KEYS), 1)
+            close = difflib.get_close_matches(str(problem["loc"][-1]), sorted(schema.all_keys()), 1)
             advice = (
                 f"Did you mean {close[0]}?"
                 if close and close[0] != problem["loc"][-1]
@@ -66,7 +66,8 @@ def _without_nulls(value: Any) -> Any:
 @contextmanager
 def _blame(key: str) -> Iterator[None]:
     try:
-        yield
+        with called_from("config"):
+            yield
     except InputError as error:
         raise InputError(f"Config key {key}: {error}") from None
 
@@ -97,8 +98,10 @@ def _check_system(system: System) -> None:
     if system.data:
         if system.dt != 1:
             raise InputError("For your own data, times count samples. Set data.dt, not dt.")
+        for group in (ReadOptions, RecordOptions):
+            group.among(system.data.model_dump())
         for path in [*system.data.files, *filter(None, [system.data.dynamics])]:
-            if not Path(path).is_file():
+            if not Path(path).exists():
                 raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
         return
     known = [f.name for f in fields(model_class(system.model or "")) if f.name != "eps"]
@@ -108,8 +111,8 @@ def _check_system(system: System) -> None:
 
 
 def _check_point(plan: Plan, system: System, point: Point) -> None:
-    closure, job = system.closures[point.closure], plan.fit_job(point)
     _check_multiple("tau", point.tau, system.dt)
+    closure, job = system.closures[point.closure], plan.fit_job(point)
     for name in set(closure.forecasts or ()) - set(system.forecasts):
         raise InputError(
             f"There is no forecast {name!r}. Choose from {', '.join(system.forecasts)}."
@@ -120,7 +123,16 @@ def _check_point(plan: Plan, system: System, point: Point) -> None:
         if system.model != "linear":
             raise InputError("Only the linear model has an averaged closure. Choose another basis.")
         return
-    settings = Settings(**job["settings"])
+    first = {name: values[0] for name, values in closure.choose.items()}
+    for name, values in closure.choose.items():
+        if name not in declared(Settings):
+            raise InputError(f"choose.{name} is not an option of a closure. Remove it.")
+        values[:] = [parsed(name, value, declared(Settings)[name][1].kind) for value in values]
+        first[name] = values[0]
+    settings = Settings(**job["settings"] | first)
+    for name, values in closure.choose.items():
+        for value in values:
+            Settings(**job["settings"] | first | {name: value})
     if system.data:
         if point.eps is not None:
             raise InputError("Your own data have no eps. Remove it.")
@@ -137,7 +149,9 @@ def _check_point(plan: Plan, system: System, point: Point) -> None:
     check_terms(taps, "Lower m or n.")
     if closure.basis in ("hermite", "polynomial") and not settings.automatic:
         total = taps > 2 if closure.total_degree is None else closure.total_degree
-        check_size(taps, closure.degree or 2, total)
+        degree = closure.degree or 2
+        terms = comb(taps + degree, degree) if total else (degree + 1) ** taps
+        check_terms(terms, "Lower degree, m or n.")
     for role in ("train", "test"):
         size = getattr(system, role) / system.dt * (layout.nx + layout.ny) * layout.sites
         check_values(round(size), f"The {role} record", f"Lower {role}.")

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from missingdyn.diagnostics.intervals import Estimate
+from missingdyn.scoring.intervals import Estimate
 
 VERDICTS = ("reproduced", "partly reproduced", "not reproduced", "inconclusive")
+REPRODUCED, PARTLY, NOT_REPRODUCED, INCONCLUSIVE = VERDICTS
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Check:
     relation: str  # "<=" or ">="
     threshold: float
     diverged: int = 0  # members, of any closure that the claim praises here
+    counted: bool = True  # otherwise it is shown beside the claim, and the verdict ignores it
 
     @property
     def margins(self) -> tuple[float, float]:
@@ -40,13 +42,14 @@ class Check:
 
 
 def verdict(checks: Sequence[Check]) -> str:
-    outcomes = {check.outcome for check in checks}
+    outcomes = {check.outcome for check in checks if check.counted}
     if "fails" in outcomes:
-        return VERDICTS[1] if "holds" in outcomes else VERDICTS[2]
-    return VERDICTS[3] if "undecided" in outcomes else VERDICTS[0]
+        return PARTLY if "holds" in outcomes else NOT_REPRODUCED
+    return INCONCLUSIVE if "undecided" in outcomes else REPRODUCED
 
 
 def deciding(checks: Sequence[Check]) -> Check:
     """The check that goes worst for the claim."""
     order = ("fails", "undecided", "holds")
-    return min(checks, key=lambda c: (order.index(c.outcome), c.margins[0] / (c.threshold or 1)))
+    counted = (check for check in checks if check.counted)
+    return min(counted, key=lambda c: (order.index(c.outcome), c.margins[0] / (c.threshold or 1)))

@@ -1,0 +1,97 @@
+"""Automatic fits and reading, on one core"""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+
+import missingdyn as md
+from benchmarks.measure import Work, isolated, show
+from benchmarks.skill import chaos, equations, pde, records
+from missingdyn.study.systems import l96
+
+
+def one_variable(samples: int) -> Work:
+    data = {"x": chaos.lorenz_63_path(samples)[:, 0]}
+    return lambda: md.fit(data, dt=0.05).summary
+
+
+def lorenz_96() -> Work:
+    x, b = l96.Model(eps=0.5).simulate(1000, 0.01, 20, np.random.default_rng(0)).record.values
+    data = xr.Dataset({"X": (("site", "time"), x), "B": (("site", "time"), b)})
+    options = {"dynamics": records.slow_drift, "periodic": True, "dt": 0.01}
+    return lambda: md.fit(data, "X", "B", **options).summary
+
+
+def five_modes() -> Work:
+    path = pde.five_mode_path(50_000, 0)
+    return lambda: equations.fit_five_modes(path).summary
+
+
+def many_series(samples: int) -> Work:
+    rng = np.random.default_rng(0)
+    oscillations = lfilter([1], [1, -1.6, 0.8], rng.standard_normal((40, samples)))
+    data = xr.Dataset({"x": (("series", "time"), rng.standard_normal((40, 40)) @ oscillations)})
+    return lambda: md.fit(data, dt=1).summary
+
+
+def waves(times: int, side: int = 100) -> xr.Dataset:
+    """Three travelling waves and noise, around an island."""
+    rng, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, side)
+    time, row, column = np.arange(times)[:, None, None], angles[:, None], angles
+    field = 0.5 * rng.standard_normal((times, side, side))
+    for k, j, frequency in ((1, 2, 0.21), (3, 1, 0.37), (2, 2, 0.11)):
+        field += np.sin(k * row + j * column - frequency * time)
+    field[:, np.hypot(row - 2, column - 3) < 1] = np.nan
+    coordinates = {"time": np.arange(times), "lat": np.linspace(-60, 60, side)}
+    return xr.Dataset({"sst": (("time", "lat", "lon"), field)}, coordinates)
+
+
+def field() -> Work:
+    data = waves(2300)
+    md.fit(waves(200, 10))  # compiles
+    return lambda: _field_scores(data)
+
+
+def _field_scores(data: xr.Dataset) -> str:
+    model = md.fit(data.isel(time=slice(2000)))
+    rmse = md.verify(model, data.isel(time=slice(2000, None)), 10)["rmse"].isel(variable=0, lead=-1)
+    return ", ".join(f"{name} {value:.3g}" for name, value in rmse.to_series().items())
+
+
+def reading(path: Path, ours: bool) -> Work:
+    return lambda: len((md.read if ours else pd.read_csv)(path))
+
+
+def main() -> None:
+    fits = {
+        "5,000 samples of one variable": (one_variable, 5000),
+        "50,000 samples of one variable": (one_variable, 50_000),
+        "Lorenz-96, 100,000 samples of 18 sites": (lorenz_96,),
+        "five modes, 50,000 samples": (five_modes,),
+        "40 series of 9,000 samples": (many_series, 9000),
+        "40 series of 90,000 samples": (many_series, 90_000),
+        "100 × 100 cells at 2,000 times, with verify": (field,),
+    }
+    isolated(one_variable, 500, repeats=0)  # so that no fit pays for compiling
+    timings = {name: isolated(*work, repeats=0) for name, work in fits.items()}
+    show([{"fit": name, "seconds": t.best, "MB": t.megabytes} for name, t in timings.items()])
+    print(f"The field's RMSE at lead 10: {list(timings.values())[-1].answer}.\n")
+    count, rows = 1_000_000, []
+    values = np.random.default_rng(0).standard_normal((count, 3))
+    axes = {
+        "numbers": np.arange(count) / 10,
+        "dates": pd.date_range("2001", periods=count, freq="min"),
+    }
+    with TemporaryDirectory() as folder:
+        for name, times in axes.items():
+            path = Path(folder, "table.csv")
+            pd.DataFrame(values, pd.Index(times, name="time"), list("abc")).to_csv(path)
+            ours, theirs = (isolated(reading, path, side, repeats=2).best for side in (True, False))
+            rows.append(
+                {"a million rows, timed by": name, "read (s)": ours, "read_csv (s)": theirs}
+            )
+    show(rows)

@@ -1,0 +1,75 @@
+"""The command line, with one module for each command. Nothing heavy is imported until one runs."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from missingdyn.support.errors import InputError, called_from
+from missingdyn.support.progress import log
+from missingdyn.support.version import __version__
+
+# Each has a docstring that says its purpose, an EXAMPLE, `add_arguments` and `run`.
+_COMMANDS = ("inspect", "fit", "forecast", "simulate", "verify", "plot", "export", "reproduce")
+_BAD_INPUT, _SIGNALLED = 2, 128  # exit statuses; a shell adds the signal's number to the second
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def parser() -> argparse.ArgumentParser:
+    description = "Learn the missing part of a dynamical system from data."
+    whole = _Parser(prog="missingdyn", description=description)
+    whole.add_argument("--version", action="version", version=f"missingdyn {__version__}")
+    commands = whole.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        module = import_module(f"{__name__}.{name}")
+        purpose, example = module.__doc__, f"Example: missingdyn {name} {module.EXAMPLE}"
+        own = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=example, allow_abbrev=False
+        )
+        module.add_arguments(own)
+    return whole
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    handler, level = logging.StreamHandler(sys.stdout), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    for stream in (sys.stdout, sys.stderr):  # a name need not fit the terminal's code page
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with called_from("command line"), warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            return _run(arguments)
+    except InputError as error:
+        print(f"missingdyn: {error}", file=sys.stderr)
+    except MemoryError:
+        print("missingdyn: Out of memory. Ask for less, or use a larger machine.", file=sys.stderr)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _SIGNALLED + signal.SIGPIPE
+    except KeyboardInterrupt:
+        return _SIGNALLED + signal.SIGINT
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return _BAD_INPUT
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    whole = parser()
+    options, rest = whole.parse_known_args(arguments)
+    if options.command == "reproduce":
+        options.for_snakemake = rest
+    elif rest:
+        whole.error(f"unrecognised arguments: {' '.join(rest)}")
+    return import_module(f"{__name__}.{options.command}").run(options) or 0

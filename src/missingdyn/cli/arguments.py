@@ -1,0 +1,102 @@
+"""Arguments that several commands share, and flags made from declared options."""
+
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+from missingdyn.data.options import ReadOptions
+from missingdyn.support.errors import InputError, flag_of
+from missingdyn.support.options import Either, Kind, ListOf, Switch, declared
+
+DYNAMICS = "Python file that defines drift or step, and optionally diffusion and features"
+
+
+def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
+    add = parser.add_argument_group(title).add_argument
+    for name, (default, option) in declared(group).items():
+        kind, flag = option.kind, option.flag or flag_of(name)
+        common: dict[str, Any] = {"dest": name, "default": default, "help": option.help}
+        if isinstance(kind, Switch) and default is True:
+            common["help"] = f"do not {option.help}"
+            add(flag, action="store_false", **common)
+        elif isinstance(kind, Switch):
+            add(flag, action=BooleanOptionalAction if default is None else "store_true", **common)
+        elif isinstance(kind, Either) and isinstance(kind.kinds[0], Switch):  # the word is optional
+            add(flag, nargs="?", const=True, type=_parser_of(kind), metavar=kind.metavar, **common)
+        else:
+            add(flag, type=_parser_of(kind), metavar=kind.metavar, **common)
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    add_options(parser, "For files that are ambiguous", ReadOptions)
+
+
+def add_run(
+    parser: ArgumentParser, members: int, output: str, purpose: str, several: bool = False
+) -> None:
+    """For the commands that run a model."""
+    add = parser.add_argument
+    add("model", metavar="MODEL.nc", help="a file that fit wrote")
+    add("data", metavar="DATA", nargs="+" if several else None, help="the data to start from")
+    add("--steps", type=int, required=True, metavar="N", help="how many time steps to go ahead")
+    add(
+        "--members",
+        type=int,
+        default=members,
+        metavar="M",
+        help=f"ensemble size (default: {members})",
+    )
+    add("--seed", type=int, default=0, metavar="S", help="for the noise (default: 0)")
+    add("--dynamics", metavar="FILE.py", help="the dynamics that the model was fitted with")
+    add("-o", "--output", required=True, metavar=output, help=purpose)
+    if not several:
+        add("--future", metavar="FILE", help="a second file with the inputs after the start")
+    add_reading(parser)
+
+
+def values_of(options: Namespace, *groups: Any) -> dict[str, Any]:
+    return {name: getattr(options, name) for group in groups for name in declared(group)}
+
+
+def read(path: str | None, options: Namespace, model: Any = None) -> Any:
+    from missingdyn.data import reading
+    from missingdyn.models.applying import width_of
+
+    how = ReadOptions(**values_of(options, ReadOptions))
+    return None if path is None else reading.read(path, how, model and width_of(model))
+
+
+def names(text: str, known: Collection[Any]) -> list[str]:
+    """Comma-separated; a name that holds a comma goes alone, or in double quotes."""
+    return [text] if text in known else ListOf(Kind()).parse(text)
+
+
+def check_output(
+    output: str | Path, inputs: Iterable[str | None], suffixes: Collection[str] = ()
+) -> None:
+    """Fail before the work, not after it."""
+    from missingdyn.support import storage
+
+    target = Path(output)
+    if any(p and target.exists() and Path(p).exists() and target.samefile(p) for p in inputs):
+        raise InputError(f"{target} is also an input, and would be lost. Give another -o.")
+    if suffixes and target.suffix.lower() not in suffixes and not target.is_dir():
+        raise InputError(
+            f"The extension of {target} names no format that this command writes. End it in "
+            f"{' or '.join(suffixes)}."
+        )
+    storage.check_writable(target)
+
+
+def _parser_of(kind: Kind) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            value = kind.parse(text)
+        except (ValueError, ArithmeticError):
+            value = None
+        if value is None or not kind.accepts(value):
+            raise ArgumentTypeError(f"must be {kind.expected}, not {text!r}")
+        return value
+
+    return parse

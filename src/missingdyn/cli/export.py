@@ -1,0 +1,21 @@
+"""Write a model's closure as C and Fortran source, for your own solver."""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+
+EXAMPLE = "model.nc -o closure --name subgrid"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL.nc", help="a file that fit wrote")
+    add("-o", "--output", required=True, metavar="DIR", help="the folder to write to")
+    add("--name", default="closure", help="begins each file and function (default: closure)")
+
+
+def run(options: Namespace) -> None:
+    from missingdyn import api
+
+    files = api.export(api.load(options.model), options.output, options.name)
+    print(f"Wrote {', '.join(file.name for file in files)} to {options.output}. To test them:")
+    print(f"  make -C {shlex.quote(options.output)} check")

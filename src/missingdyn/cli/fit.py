@@ -1,0 +1,46 @@
+"""Fit a closure to time series."""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+
+from missingdyn.cli import arguments
+from missingdyn.learning.options import FIT_OPTIONS
+
+EXAMPLE = "data.csv --x u,v --dynamics known.py -o model.nc"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="+", metavar="DATA", help="tables, netCDF, HDF5, .mat, .npy and more")
+    add(
+        "--x",
+        required=True,
+        metavar="NAMES",
+        help="variables to forecast; 1,2,... without a header",
+    )
+    add("--y", default="", metavar="NAMES", help="observed missing terms (default: recover them)")
+    add("--dynamics", metavar="FILE.py", help=arguments.DYNAMICS)
+    add("--seed", type=int, default=0, metavar="S", help="for the search's trial runs (default: 0)")
+    add("--verbose", action="store_true", help="list the candidates that the search tried")
+    add("-o", "--output", required=True, metavar="MODEL.nc", help="the model file to write")
+    for title, group in FIT_OPTIONS.items():
+        arguments.add_options(parser, title, group)
+
+
+def run(options: Namespace) -> None:
+    from missingdyn import api
+    from missingdyn.cli.inspect import describe
+    from missingdyn.data.options import RecordOptions
+    from missingdyn.learning.settings import Settings
+
+    arguments.check_output(options.output, [*options.data, options.dynamics])
+    datasets = [arguments.read(path, options) for path in options.data]
+    x, y = (arguments.names(text, datasets[0].variables) for text in (options.x, options.y))
+    chosen = arguments.values_of(options, RecordOptions, Settings)
+    model = api.fit(datasets, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)
+    api.save(model, options.output)
+    describe(model, options.verbose)
+    known = ["--dynamics", options.dynamics] if options.dynamics else []
+    rest = shlex.join([options.output, "LATER_DATA", "--steps", "20", *known, "-o", "scores"])
+    print(f"Wrote {options.output}. Next, score it on data that it has not seen:")
+    print(f"  missingdyn verify {rest}")

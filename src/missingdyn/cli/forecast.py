@@ -1,0 +1,54 @@
+"""Forecast with a model."""
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable
+from typing import Any
+
+from missingdyn.cli import arguments
+
+EXAMPLE = "model.nc data.csv --steps 50 --members 9 -o out.csv"
+_NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+_DIGITS = 12
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_output(parser)
+    add = parser.add_argument
+    add(
+        "--every", type=int, metavar="K", help="start from every K-th time (default: only the last)"
+    )
+    add("--noise", action=BooleanOptionalAction, help="default: noise only for several members")
+
+
+def add_output(parser: ArgumentParser) -> None:
+    purpose = "netCDF with every member, or CSV with their mean and quantiles"
+    arguments.add_run(parser, 1, "OUT.nc|OUT.csv", purpose)
+
+
+def run(options: Namespace) -> None:
+    from missingdyn import api
+
+    run_and_write(api.forecast, options, every=options.every, noise=options.noise)
+
+
+def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
+    from missingdyn import api
+    from missingdyn.models.forecasting import as_table
+    from missingdyn.support import storage
+    from missingdyn.support.tables import write_csv
+
+    inputs = [options.model, options.data, options.dynamics, options.future]
+    arguments.check_output(options.output, inputs, (".csv", *_NETCDF))
+    model = api.load(options.model)
+    data, future = (
+        arguments.read(options.data, options, model),
+        arguments.read(options.future, options),
+    )
+    more |= {name: getattr(options, name) for name in ("members", "seed", "dynamics")}
+    result = function(model, data, options.steps, future=future, **more)
+    if options.output.lower().endswith(".csv"):
+        write_csv(as_table(result), options.output, _DIGITS)
+    else:
+        storage.write(result, options.output, "forecast", vars(options))
+    dims = [dim for dim in ("start", "member", "lead") if dim in result.dims]
+    print(f"Wrote {options.output} ({', '.join(f'{dim} {result.sizes[dim]:,}' for dim in dims)}).")

@@ -1,0 +1,23 @@
+"""Draw a forecast, the scores of verify, or a model's memory."""
+
+from argparse import ArgumentParser, Namespace
+
+from missingdyn.cli import arguments
+
+EXAMPLE = "forecast.nc -o forecast.png"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a netCDF file that missingdyn wrote")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="PICTURE", help=".png, .pdf or .svg"
+    )
+
+
+def run(options: Namespace) -> None:
+    from missingdyn.models.pictures import picture_of
+    from missingdyn.scoring import draw
+
+    arguments.check_output(options.output, [options.file], (".png", ".pdf", ".svg"))
+    draw.save(picture_of(options.file), [options.output], {})
+    print(f"Wrote {options.output}.")

@@ -1,0 +1,66 @@
+"""Run the study of Jiang and Harlim's paper; other arguments go to Snakemake."""
+
+import os
+import subprocess
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from missingdyn.support.errors import InputError
+
+EXAMPLE = "--preset quick --directory out --cores 2"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--preset", choices=("paper", "quick", "sweep"), default="paper", help="default: paper")
+    add("--directory", "-d", default=".", metavar="DIR", help="where results/ goes (default: here)")
+    purpose = "settings that override the preset's"
+    add("--configfile", "--configfiles", nargs="+", default=[], metavar="FILE", help=purpose)
+    add("--profile", help="a Snakemake profile, or slurm for the built-in one")
+
+
+def workflow_root() -> Path:
+    """The copy inside a wheel, or else the checkout of an editable install."""
+    packaged = Path(__file__).parents[1] / "_workflow"
+    return packaged if packaged.is_dir() else Path(__file__).parents[3]
+
+
+def run(options: Namespace) -> int:
+    snakemake_arguments = options.for_snakemake
+    root, directory = workflow_root(), Path(options.directory).resolve()
+    files = [] if options.preset == "paper" else [root / "config" / f"{options.preset}.yaml"]
+    files += [_checked(Path(name)) for name in options.configfile]
+    try:
+        (directory / ".snakemake").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {directory}: {error.strerror}. Give another --directory."
+        ) from error
+    command = [sys.executable, "-m", "snakemake"]
+    command += ["--snakefile", str(root / "Snakefile"), "--directory", str(directory)]
+    if options.profile:
+        built_in = root / "workflow" / "profiles" / "slurm"
+        command += ["--profile", str(built_in) if options.profile == "slurm" else options.profile]
+    elif not any(a.startswith(("-c", "-j", "--cores", "--jobs")) for a in snakemake_arguments):
+        command += ["--cores", "all"]
+    if files:
+        command += ["--configfile", *map(str, files)]
+    # A plain flag ends our options, so that none of them can swallow a target.
+    command += ["--rerun-incomplete", *snakemake_arguments]
+    # Jobs must find this interpreter, even if its environment was never activated.
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    return subprocess.run(command, env=os.environ | {"PATH": path}, check=False).returncode
+
+
+def _checked(path: Path) -> Path:
+    import yaml
+
+    try:
+        settings = yaml.safe_load(path.read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())
+        raise InputError(f"Cannot read the config file {path}: {cause}. Correct it.") from error
+    if not isinstance(settings, dict):
+        raise InputError(f"{path} holds no settings. Write them as `key: value` lines.")
+    return path.resolve()

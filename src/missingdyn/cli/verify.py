@@ -1,0 +1,59 @@
+"""Score a model beside persistence, climatology and the closure without memory."""
+
+from argparse import ArgumentParser, Namespace
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+from missingdyn.cli import arguments
+from missingdyn.support.errors import InputError
+
+EXAMPLE = "model.nc later.csv --steps 50 -o scores"
+_DENSITIES, _DENSITY_SPAN = 4, 400  # so many are drawn, from the last so many samples
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    arguments.add_run(parser, 9, "DIR", "the folder for the scores and figures", several=True)
+
+
+def run(options: Namespace) -> None:
+    from missingdyn import api
+    from missingdyn.scoring import draw, plots
+    from missingdyn.support import storage
+    from missingdyn.support.tables import write_csv
+
+    model, folder = api.load(options.model), Path(options.output)
+    data = [arguments.read(path, options, model) for path in options.data]
+    for name in ("scores.nc", "scores.csv"):
+        arguments.check_output(folder / name, [options.model, *options.data])
+    settings = {name: getattr(options, name) for name in ("members", "seed", "dynamics")}
+    scores = api.verify(model, data, options.steps, **settings)
+    densities = _densities(model, data[-1], options.dynamics)
+    figures = {"skill": plots.skill(scores), "uncertainty": plots.uncertainty(scores, densities)}
+    storage.write(scores, folder / "scores.nc", "verification", vars(options))
+    flat = scores.drop_dims("rank").drop_vars("variable_units")
+    table = flat.to_dataframe(["variable", "forecaster", "lead"])
+    write_csv(table.reset_index(), folder / "scores.csv")
+    for name, figure in figures.items():
+        draw.save(figure, [folder / f"{name}.{end}" for end in ("png", "pdf")], {})
+    last = table.xs(options.steps, level="lead")[["rmse", "correlation", "crps"]]
+    print(f"At lead {options.steps}, over {scores.attrs['starts']} starts:")
+    print(last.to_string(float_format="{:.3g}".format, na_rep="-"))
+    print(f"Wrote scores and figures to {folder}.")
+
+
+def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
+    """p(y | z) for the first missing term, at a few times near the end of the data."""
+    from missingdyn import api
+    from missingdyn.models.model import content_of
+
+    layout = content_of(model).layout
+    tail = data.isel(
+        time=slice(-(model.history + _DENSITY_SPAN // layout.sites + _DENSITIES), None)
+    )
+    try:
+        density = api.density(model, tail, y=layout.channel_names[layout.nx], dynamics=dynamics)
+    except InputError:  # a model of the study has no law, and the tail may be all gaps
+        return None
+    density = density[:, 0] if density.ndim > 2 else density
+    return density[:: ceil(len(density) / _DENSITIES)] if len(density) else None

@@ -1,0 +1,146 @@
+"""Products of Hermite polynomials, orthonormal under the Gaussian that matches the data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from missingdyn.closures.bases.pod import pod_modes
+from missingdyn.closures.bases.protocol import Basis, Features, Request
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.terms.polynomial import (
+    HermiteTerm,
+    Stems,
+    hermite_table,
+    stems_of,
+    term_count,
+)
+from missingdyn.data.record import CONSTANT
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.errors import listed, spelled
+from missingdyn.support.limits import check_terms
+
+_DEFAULT_DEGREE = 5  # Wilks's
+_MOST_DEFAULT_TERMS = 500  # fitted in about a second
+SAMPLES_PER_TERM = 20  # the error of the fit is then a twentieth of the residual's variance
+_COLLINEAR = 1e-10  # a direction of z with a smaller share of the variance is left out
+
+
+class HermiteBasis(Basis):
+    equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened and clamped"
+    citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
+    guarded = True
+
+    def features(self, request: Request) -> list[Features]:
+        return [polynomials(request, request.degree or affordable_degree(request))]
+
+
+def affordable_degree(request: Request) -> int:
+    """The highest degree, from 2 up to the default, at which the basis stays small."""
+    most = min(_MOST_DEFAULT_TERMS, request.samples // SAMPLES_PER_TERM)
+    degrees = range(2, _DEFAULT_DEGREE + 1)
+    small = [d for d in degrees if term_count(len(request.embedding), d, True) <= most]
+    return max(small, default=2)
+
+
+def polynomials(request: Request, degree: int, reach: float | None = None) -> "Hermite":
+    variables = len(request.embedding)
+    total = variables > 2 if request.total_degree is None else request.total_degree
+    check_terms(
+        term_count(variables, degree, total),
+        f"It has degree {degree} in {variables} variables: lower {listed('degree', 'm', 'n')}, "
+        f"or give {spelled('basis', 'pod')}.",
+    )
+    return Hermite.of(request.embedding, request.sample(), degree, total, reach)
+
+
+@dataclass(frozen=True)
+class Hermite:
+    """Polynomials in whitened z, which is clamped to `box` because they explode outside the data.
+
+    `total` limits the summed degree of a term; otherwise each variable goes up to `degree`.
+    `curved` leaves out the terms of degree 0 and 1, for a basis that is joined to a linear one:
+    they would differ from its terms only where z is clamped, and get wild coefficients.
+    """
+
+    embedding: Embedding
+    degree: int
+    total: bool
+    whitening: Floats
+    offset: Floats
+    box: Floats
+    curved: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        embedding: Embedding,
+        z: Floats,
+        degree: int,
+        total: bool,
+        reach: float | None = None,
+        rank: int | None = None,
+    ) -> "Hermite":
+        """Adapt to samples z, (tap, sample).
+
+        The clamp is the samples' range, cut to `reach` standard deviations; an infinite reach
+        lifts it. With `rank`, the variables are that many leading POD modes of z.
+        """
+        mean, scale = z.mean(axis=1), z.std(axis=1)
+        scale[scale <= CONSTANT * np.abs(mean)] = np.inf
+        standard = (z - mean[:, None]) / scale[:, None]
+        correlation = standard @ standard.T / z.shape[1]
+        variances, directions = pod_modes(correlation, _COLLINEAR, rank)
+        if len(variances) == len(z):
+            # Triangular whitening keeps the first variable as an axis of its own.
+            rotation = np.linalg.inv(np.linalg.cholesky(correlation))
+        elif len(variances):
+            rotation = (directions / np.sqrt(variances)).T
+        else:
+            rotation = np.zeros((1, len(z)))  # z is constant
+        whitened = rotation @ standard
+        box = np.stack([whitened.min(axis=1), whitened.max(axis=1)], axis=1)
+        if reach is not None:
+            box[:] = box.clip(-reach, reach) if np.isfinite(reach) else (-reach, reach)
+        whitening = np.ascontiguousarray(rotation / scale)
+        return cls(embedding, degree, total, whitening, -whitening @ mean, box)
+
+    @property
+    def size(self) -> int:
+        return int(self._slots[1].sum())
+
+    @property
+    def is_square(self) -> bool:
+        """Whether this is the whole tensor product of two variables."""
+        return len(self.whitening) == 2 and not self.total
+
+    @cached_property
+    def _slots(self) -> tuple[Stems, np.ndarray]:
+        """The stems, and which degrees of the last axis each is used with."""
+        stems = stems_of(len(self.whitening), self.degree, self.total)
+        degrees, length = np.arange(self.degree + 1), stems.length[:, None]
+        stem_degree = self.degree + 1 - length
+        least = 2 - stem_degree if self.curved else 0
+        return stems, (degrees >= least) & (degrees < length)
+
+    def whiten(self, z: Floats) -> Floats:
+        return np.clip(self.whitening @ z + self.offset[:, None], self.box[:, :1], self.box[:, 1:])
+
+    def features(self, z: Floats) -> Floats:
+        table = hermite_table(self.whiten(z), self.degree)
+        stems, used = self._slots
+        products = np.ones((len(used), z.shape[1]))
+        out, first = np.empty((self.size, z.shape[1])), 0
+        for stem, (parent, axis, degree, length) in enumerate(zip(*stems, strict=True)):
+            np.multiply(products[parent], table[degree, axis], out=products[stem])
+            last = table[length - np.count_nonzero(used[stem]) : length, -1]
+            np.multiply(products[stem], last, out=out[first : first + len(last)])
+            first += len(last)
+        return out
+
+    def term(self, coefficients: Floats, outputs: Ints) -> HermiteTerm:
+        used = self._slots[1]
+        dense = np.zeros((1, len(outputs), *used.shape))
+        dense[0][:, used] = coefficients
+        arrays = self.whitening[None], self.offset[None], self.box[None]
+        return HermiteTerm(self.embedding, self.total, outputs, *arrays, dense)

@@ -1,0 +1,158 @@
+"""Delay embeddings: which lags and neighbours of which channels make up z."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from missingdyn.data.grid import Grid
+from missingdyn.data.record import Record
+from missingdyn.support.arrays import Floats, Ints, Span, evenly, times_in
+from missingdyn.support.compiled import kernel
+from missingdyn.support.limits import MAX_LAG
+from missingdyn.support.schema import part, require, stored
+from missingdyn.support.simd import LANES, fma, load, splat, store
+
+_SAMPLED_VALUES = 2**22  # 32 MB
+
+
+@part("embedding")
+@dataclass(frozen=True)
+class Embedding:
+    """Each row of `taps` is one entry of z: its channel, its lag, and its offset on each axis.
+
+    Without a grid, the sites form a ring.
+    """
+
+    taps: Ints = stored("taps", "tap", "channel_lag_offset", whole=True)
+    grid: Grid | None = stored("grid", default=None)
+
+    @classmethod
+    def of(
+        cls, channels: Iterable[int], lags: Iterable[int], offsets: Iterable[int] = (0,)
+    ) -> "Embedding":
+        return cls(np.array(list(product(channels, lags, offsets)), dtype=np.int64).reshape(-1, 3))
+
+    @classmethod
+    def around(
+        cls, record: Record, channels: Iterable[int], lags: Iterable[int], neighbours: int = 0
+    ) -> "Embedding":
+        """The channels at a site of the record, and at the sites up to `neighbours` away."""
+        grid = record.geometry
+        rows = [(c, lag, *at) for c, lag, at in product(channels, lags, grid.stencil(neighbours))]
+        return cls(np.array(rows, dtype=np.int64).reshape(-1, 2 + len(grid.shape)), record.grid)
+
+    def __add__(self, other: "Embedding") -> "Embedding":
+        if not len(self) or not len(other):
+            return self if len(self) else other
+        return Embedding(np.concatenate([self.taps, other.taps]), self.grid or other.grid)
+
+    def __len__(self) -> int:
+        return len(self.taps)
+
+    @property
+    def channels(self) -> Ints:
+        return self.taps[:, 0]
+
+    @property
+    def lags(self) -> Ints:
+        return self.taps[:, 1]
+
+    @property
+    def distances(self) -> Ints:
+        """How many moves along the axes each entry is from the site itself."""
+        return np.abs(self.taps[:, 2:]).sum(axis=1)
+
+    @property
+    def depth(self) -> int:
+        return int(self.lags.max(initial=0))
+
+    def only(self, index: np.ndarray | Sequence[int]) -> "Embedding":
+        return replace(self, taps=self.taps[index])
+
+    @cached_property
+    def _sources(self) -> dict[int, Ints]:
+        return {}
+
+    def sources(self, sites: int) -> Ints:
+        """The site that each entry reads, (site, tap)."""
+        if sites not in self._sources:
+            grid = self.grid or Grid.ring(sites)
+            self._sources[sites] = np.ascontiguousarray(grid.sources(self.taps[:, 2:]).T)
+        return self._sources[sites]
+
+    def gather(self, history: Floats, now: int | Ints, sites: Ints) -> Floats:
+        """z as (tap, site, member), from a ring buffer (time, channel, site, member)."""
+        times = (now - self.lags[:, None]) % len(history)
+        return history[times, self.channels[:, None], self.sources(history.shape[2])[sites].T]
+
+    def at(self, record: Record, times: Ints, sites: Ints) -> Floats:
+        """z as (tap, sample), with the samples ordered by site and then by time."""
+        z = self.gather(np.moveaxis(record.values, 2, 0), times[:, None, None], sites)
+        return np.moveaxis(z, 0, 2).reshape(len(self), -1)
+
+    def sample(self, record: Record, spans: Sequence[Span], sites: Ints) -> Floats:
+        """z at all times in the spans, or at as many as make a few million numbers."""
+        return self.at(
+            record, times_in(spans, 1 + _SAMPLED_VALUES // len(self) // len(sites)), sites
+        )
+
+    def few(self, record: Record, spans: Sequence[Span], sites: Ints, most: int) -> Floats:
+        """z at no more than `most` samples, spread over the times and the sites."""
+        sites = evenly(sites, 1 + int(np.sqrt(most)))
+        z = self.at(record, times_in(spans, 1 + most // len(sites)), sites)
+        return z[:, evenly(np.arange(z.shape[1]), most)]
+
+    def project(
+        self, history: Floats, now: int, weights: Floats, offset: Floats, out: Floats, rows: Ints
+    ) -> None:
+        """Add weights @ z + offset to out[rows] without forming z. Members fill whole vectors.
+
+        `weights` is (group, row, tap), with one group for all sites or one for each.
+        """
+        sources = self.sources(history.shape[2])
+        _project(history, now, self.taps, sources, weights, offset, out, rows)
+
+    def check(self, channels: int, grid: Grid) -> None:
+        require(self.grid in (None, grid), "the grid of an embedding")
+        require(self.taps.shape[1] == 2 + (len(grid.shape) if self.grid else 1), "the taps")
+        require(((self.channels >= 0) & (self.channels < channels)).all(), "a tap's channel")
+        require(((self.lags >= 0) & (self.lags <= MAX_LAG + 1)).all(), "a tap's lag")
+        require((np.abs(self.taps[:, 2:].astype(float)) <= grid.sites).all(), "a tap's offset")
+
+
+@kernel
+def _project(
+    history: Any, now: int, taps: Any, sources: Any, weights: Any, offset: Any, out: Any, rows: Any
+) -> None:
+    length, channels, sites, members = history.shape
+    flat, count = history.reshape(-1), len(taps)
+    base, where = np.empty(count, np.int64), np.empty(count, np.int64)
+    head = now % length
+    for tap in range(count):
+        time = head - taps[tap, 1]
+        if time < 0:
+            time += length
+        base[tap] = (time * channels + taps[tap, 0]) * sites
+    for site in range(sites):
+        group = site if len(weights) > 1 else 0
+        for tap in range(count):
+            where[tap] = (base[tap] + sources[site, tap]) * members
+        for row in range(len(rows)):
+            w, total = weights[group, row], out[rows[row], site]
+            for i in range(0, members, LANES):
+                store(total, i, load(total, i) + splat(offset[group, row]))
+            # Members run innermost, along memory, and each pass over them takes four taps.
+            for tap in range(0, count - 3, 4):
+                a, b, c, d = splat(w[tap]), splat(w[tap + 1]), splat(w[tap + 2]), splat(w[tap + 3])
+                p, q, r, s = where[tap], where[tap + 1], where[tap + 2], where[tap + 3]
+                for i in range(0, members, LANES):
+                    first = fma(a, load(flat, p + i), b * load(flat, q + i))
+                    second = fma(c, load(flat, r + i), d * load(flat, s + i))
+                    store(total, i, load(total, i) + (first + second))
+            for tap in range(count - count % 4, count):
+                for i in range(0, members, LANES):
+                    store(total, i, fma(splat(w[tap]), load(flat, where[tap] + i), load(total, i)))

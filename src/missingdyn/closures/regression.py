@@ -1,0 +1,98 @@
+"""A fitted function of z with several outputs: a sum of terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.bases.protocol import Features
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.terms import Term
+from missingdyn.closures.terms.linear import LinearTerm
+from missingdyn.data.grid import Grid
+from missingdyn.data.record import Record
+from missingdyn.support.arrays import Floats, Ints, chunks
+from missingdyn.support.schema import part, require, stored
+from missingdyn.support.simd import padded
+
+_BUFFER_VALUES = 2**20
+
+
+@part("regression")
+@dataclass(frozen=True)
+class Regression:
+    outputs: int = stored("outputs")
+    terms: tuple[Term, ...] = stored("terms")
+
+    @classmethod
+    def of(
+        cls, sets: Sequence[Features], coefficients: Floats, intercept: Floats, outputs: Ints
+    ) -> "Regression":
+        """`coefficients @ features + intercept`, for the given outputs."""
+        nothing = np.empty((1, len(outputs), 0))
+        constant = LinearTerm(Embedding.of([], []), outputs, nothing, intercept[None].copy())
+        shares = np.split(coefficients, np.cumsum([each.size for each in sets]), axis=1)
+        terms = [each.term(share, outputs) for each, share in zip(sets, shares, strict=False)]
+        return cls(len(outputs), (constant, *terms))
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """The entries of z that any term reads; some may come twice."""
+        return reduce(Embedding.__add__, (term.embedding for term in self.terms))
+
+    @cached_property
+    def depth(self) -> int:
+        return self.embedding.depth
+
+    def __call__(self, history: Floats, now: int) -> Floats:
+        """Evaluate on a contiguous ring buffer whose members fill whole vectors."""
+        out = np.zeros((self.outputs, *history.shape[2:]))
+        for term in self.terms:
+            term.add_to(out, history, now)
+        return out
+
+    def at(self, record: Record, times: Ints) -> Floats:
+        """Evaluate at times of a record: (output, site, time)."""
+        out = np.empty((self.outputs, record.sites, len(times)))
+        shape = (self.depth + 1, *record.values.shape[:2])
+        history = np.zeros((*shape, padded(min(len(times), _BUFFER_VALUES // prod(shape)) + 1)))
+        lags = np.unique(self.embedding.lags)
+        for first, stop in chunks([(0, len(times))], history.shape[-1]):
+            needed = record.values[:, :, times[first:stop] - lags[:, None]]
+            history[self.depth - lags, ..., : stop - first] = np.moveaxis(needed, 2, 0)
+            out[..., first:stop] = self(history, self.depth)[..., : stop - first]
+        return out
+
+    def check(self, outputs: int, channels: int, grid: Grid) -> None:
+        """Compiled code checks no bounds, so whatever comes from a file passes here first."""
+        require(type(self.outputs) is int and self.outputs == outputs, "the number of outputs")
+        require(len(self.terms) > 0, "the terms")
+        for term in self.terms:
+            require(isinstance(term, Term), "the kind of a term")
+            term.embedding.check(channels, grid)
+            require(((term.outputs >= 0) & (term.outputs < outputs)).all(), "a term's outputs")
+            require(all(size == len(term.embedding) for size in _sizes(term, "tap")), "the taps")
+            require(_sizes(term, "group") <= {1, grid.sites}, "a term's number of sites")
+            term.check()
+
+
+def per_site(regressions: Sequence[Regression], which: Ints) -> Regression:
+    """Give each site the regression that `which` names, along the group axis."""
+
+    def stacked(terms: Sequence[Any]) -> Term:
+        names = [f.name for f in fields(terms[0]) if "group" in f.metadata["dims"]]
+        arrays = {name: np.concatenate([getattr(t, name) for t in terms])[which] for name in names}
+        return replace(terms[0], **arrays)
+
+    if len(regressions) == 1:
+        return regressions[0]
+    columns = zip(*(regression.terms for regression in regressions), strict=True)
+    return Regression(regressions[0].outputs, tuple(map(stacked, columns)))
+
+
+def _sizes(term: Any, dim: str) -> set[int]:
+    having = [f for f in fields(term) if dim in f.metadata["dims"]]
+    return {getattr(term, f.name).shape[f.metadata["dims"].index(dim)] for f in having}

@@ -1,0 +1,98 @@
+"""A weighted sum of Gaussian bumps in scaled z."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.terms import Term
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.compiled import kernel
+from missingdyn.support.schema import part, require, stored
+from missingdyn.support.simd import LANES, LEAST_EXPONENT, exp, fma, load, padded, splat, store
+
+CENTRES_AT_ONCE = 4
+
+
+def bumps(centres: Floats, points: Floats) -> Floats:
+    """exp(-|point - centre|^2 / 2) as (centre, point), from (centre, axis) and (axis, point)."""
+    exponents = centres @ points
+    exponents -= (centres**2).sum(axis=1)[:, None] / 2
+    exponents -= (points**2).sum(axis=0) / 2
+    return np.exp(np.clip(exponents, LEAST_EXPONENT, 0.0, out=exponents), out=exponents)
+
+
+@part("gaussian term")
+@dataclass(frozen=True)
+class GaussianTerm(Term):
+    """With `masses`, the sum is divided by that of the bumps weighted by them."""
+
+    embedding: Embedding = stored("embedding")
+    outputs: Ints = stored("outputs", "output", whole=True)
+    scaling: Floats = stored("scaling", "axis", "tap")
+    offset: Floats = stored("offset", "axis")
+    centres: Floats = stored("centres", "centre", "axis")
+    weights: Floats = stored("weights", "group", "output", "centre")
+    masses: Floats | None = stored("masses", "centre", default=None)
+
+    @cached_property
+    def padded(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Centres, minus half their squares, weights and masses, filled up with idle centres."""
+        extra = (0, padded(len(self.centres)) - len(self.centres))
+        centres = np.ascontiguousarray(np.pad(self.centres, [extra, (0, 0)]))
+        weights = np.ascontiguousarray(np.pad(self.weights, [(0, 0), (0, 0), extra]))
+        masses = np.empty(0) if self.masses is None else np.pad(self.masses, extra)
+        return centres, -(centres**2).sum(axis=1) / 2, weights, masses
+
+    def add_to(self, out: Floats, history: Floats, now: int) -> None:
+        axes = np.arange(len(self.scaling))
+        points = np.zeros((len(axes), *out.shape[1:]))
+        self.embedding.project(history, now, self.scaling[None], self.offset[None], points, axes)
+        _add_bumps(points, *self.padded, out, self.outputs)
+
+    def check(self) -> None:
+        require(self.centres.size > 0, "the centres of a kernel")
+
+
+@kernel
+def _add_bumps(
+    points: Any, centres: Any, levels: Any, weights: Any, masses: Any, out: Any, outputs: Any
+) -> None:
+    axes, sites, members = points.shape
+    point, heights = np.empty((axes, LANES)), np.empty((len(centres), LANES))
+    for site in range(sites):
+        group = site if len(weights) > 1 else 0
+        for i in range(0, members, LANES):
+            own = splat(0.0)
+            for axis in range(axes):
+                p = load(points, (axis, site, i))
+                store(point, (axis, 0), p)
+                own = fma(p * splat(-0.5), p, own)
+            for k in range(0, len(centres), CENTRES_AT_ONCE):
+                a, b = own + splat(levels[k]), own + splat(levels[k + 1])
+                c, d = own + splat(levels[k + 2]), own + splat(levels[k + 3])
+                for axis in range(axes):
+                    p = load(point, (axis, 0))
+                    a = fma(splat(centres[k, axis]), p, a)
+                    b = fma(splat(centres[k + 1, axis]), p, b)
+                    c = fma(splat(centres[k + 2, axis]), p, c)
+                    d = fma(splat(centres[k + 3, axis]), p, d)
+                store(heights, (k, 0), exp(a))
+                store(heights, (k + 1, 0), exp(b))
+                store(heights, (k + 2, 0), exp(c))
+                store(heights, (k + 3, 0), exp(d))
+            mass = splat(0.0) if len(masses) else splat(1.0)
+            for k in range(len(masses)):
+                mass = fma(splat(masses[k]), load(heights, (k, 0)), mass)
+            for o in range(len(outputs)):
+                w = weights[group, o]
+                a = b = c = d = splat(0.0)
+                for k in range(0, len(centres), CENTRES_AT_ONCE):
+                    a = fma(splat(w[k]), load(heights, (k, 0)), a)
+                    b = fma(splat(w[k + 1]), load(heights, (k + 1, 0)), b)
+                    c = fma(splat(w[k + 2]), load(heights, (k + 2, 0)), c)
+                    d = fma(splat(w[k + 3]), load(heights, (k + 3, 0)), d)
+                where = (outputs[o], site, i)
+                store(out, where, load(out, where) + ((a + b) + (c + d)) / mass)

@@ -1,0 +1,140 @@
+"""A sum of products of Hermite polynomials in whitened z."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.terms import Term
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.compiled import kernel
+from missingdyn.support.schema import part, require, stored
+from missingdyn.support.simd import LANES, clip, fma, load, splat, store
+
+STEMS_AT_ONCE = 4
+
+
+def hermite_table(points: Floats, degree: int) -> Floats:
+    """Orthonormal probabilists' Hermite polynomials up to `degree`, on a new first axis."""
+    table = np.ones((degree + 1, *points.shape))
+    table[1:2] = points
+    for k in range(1, degree):
+        table[k + 1] = (points * table[k] - np.sqrt(k) * table[k - 1]) / np.sqrt(k + 1)
+    return table
+
+
+def term_count(variables: int, degree: int, total: bool) -> int:
+    return comb(variables + degree, degree) if total else (degree + 1) ** variables
+
+
+class Stems(NamedTuple):
+    """A term is a stem (a product over all axes but the last) times a polynomial in the last.
+
+    Each stem is its `parent` times the polynomial of `degree` on `axis`, and takes the first
+    `length` polynomials of the last axis.
+    """
+
+    parent: Ints
+    axis: Ints
+    degree: Ints
+    length: Ints
+
+
+@cache
+def stems_of(variables: int, degree: int, total: bool) -> Stems:
+    stems = [(0, 0, 0)]
+    left = [degree]  # the highest degree that each stem can still be multiplied by
+    for axis in range(variables - 1):
+        for parent in range(len(stems)):
+            for k in range(1, left[parent] + 1):
+                stems.append((parent, axis, k))
+                left.append(left[parent] - k if total else degree)
+    parents, axes, degrees = np.array(stems, dtype=np.int64).T.copy()
+    return Stems(parents, axes, degrees, np.array(left, dtype=np.int64) + 1)
+
+
+@part("hermite term")
+@dataclass(frozen=True)
+class HermiteTerm(Term):
+    embedding: Embedding = stored("embedding")
+    total: bool = stored("total")
+    outputs: Ints = stored("outputs", "output", whole=True)
+    whitening: Floats = stored("whitening", "group", "axis", "tap")
+    offset: Floats = stored("offset", "group", "axis")
+    box: Floats = stored("box", "group", "axis", "side")
+    coefficients: Floats = stored("coefficients", "group", "output", "stem", "degree")
+
+    @property
+    def stems(self) -> Stems:
+        return stems_of(self.whitening.shape[1], self.coefficients.shape[3] - 1, self.total)
+
+    @cached_property
+    def _padded(self) -> Floats:
+        padding = [(0, 0), (0, 0), (0, -self.coefficients.shape[2] % STEMS_AT_ONCE), (0, 0)]
+        return np.ascontiguousarray(np.pad(self.coefficients, padding))
+
+    def add_to(self, out: Floats, history: Floats, now: int) -> None:
+        axes = np.arange(self.whitening.shape[1])
+        whitened = np.zeros((len(axes), *out.shape[1:]))
+        self.embedding.project(history, now, self.whitening, self.offset, whitened, axes)
+        _add_polynomial(whitened, self.box, *self.stems, self._padded, out, self.outputs)
+
+    def check(self) -> None:
+        axes, (count, width) = self.whitening.shape[1], self.coefficients.shape[2:]
+        require(axes > 0 and width > 1 and self.box.shape[2] == 2, "a polynomial's shape")
+        require(count == term_count(axes - 1, width - 1, self.total), "a polynomial's stems")
+
+
+@kernel
+def _add_polynomial(
+    whitened: Any,
+    box: Any,
+    parent: Any,
+    axis: Any,
+    degree: Any,
+    length: Any,
+    coefficients: Any,
+    out: Any,
+    outputs: Any,
+) -> None:
+    axes, sites, members = whitened.shape
+    count, width = coefficients.shape[2:]
+    table, stems = np.ones((axes, width, LANES)), np.ones((count, LANES))
+    up = 1 / np.sqrt(np.arange(1.0, width + 1))
+    down = -np.sqrt(np.arange(0.0, width)) * up
+    longest = np.zeros(count // STEMS_AT_ONCE, np.int64)
+    for s in range(len(length)):
+        longest[s // STEMS_AT_ONCE] = max(longest[s // STEMS_AT_ONCE], length[s])
+    for site in range(sites):
+        g = site if len(coefficients) > 1 else 0
+        for i in range(0, members, LANES):
+            for v in range(axes):
+                z = clip(load(whitened, (v, site, i)), splat(box[g, v, 0]), splat(box[g, v, 1]))
+                before, last = splat(0.0), splat(1.0)
+                for k in range(width - 1):
+                    before, last = last, fma(z * splat(up[k]), last, before * splat(down[k]))
+                    store(table, (v, k + 1, 0), last)
+            for s in range(1, len(parent)):
+                store(
+                    stems,
+                    (s, 0),
+                    load(stems, (parent[s], 0)) * load(table, (axis[s], degree[s], 0)),
+                )
+            for o in range(len(outputs)):
+                weights, total = coefficients[g, o], load(out, (outputs[o], site, i))
+                for block in range(len(longest)):
+                    s = block * STEMS_AT_ONCE
+                    a = b = c = d = splat(0.0)
+                    for k in range(longest[block]):
+                        h = load(table, (axes - 1, k, 0))
+                        a = fma(splat(weights[s, k]), h, a)
+                        b = fma(splat(weights[s + 1, k]), h, b)
+                        c = fma(splat(weights[s + 2, k]), h, c)
+                        d = fma(splat(weights[s + 3, k]), h, d)
+                    a = fma(a, load(stems, (s, 0)), b * load(stems, (s + 1, 0)))
+                    c = fma(c, load(stems, (s + 2, 0)), d * load(stems, (s + 3, 0)))
+                    total = total + (a + c)
+                store(out, (outputs[o], site, i), total)

@@ -1,0 +1,71 @@
+"""A sum of a few chosen products of the entries of z."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.terms import Term
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.compiled import kernel
+from missingdyn.support.schema import part, require, stored
+from missingdyn.support.simd import LANES, fma, load, splat, store
+
+UNUSED = -1
+
+
+@part("product term")
+@dataclass(frozen=True)
+class ProductTerm(Term):
+    """Each row of `factors` lists the entries of (z - mean) / scale in a product, then UNUSED."""
+
+    embedding: Embedding = stored("embedding")
+    outputs: Ints = stored("outputs", "output", whole=True)
+    mean: Floats = stored("mean", "tap")
+    scale: Floats = stored("scale", "tap")
+    factors: Ints = stored("factors", "product", "factor", whole=True)
+    weights: Floats = stored("weights", "group", "output", "product")
+
+    def add_to(self, out: Floats, history: Floats, now: int) -> None:
+        times = (now - self.embedding.lags) % len(history)
+        places = times, self.embedding.channels.copy(), self.embedding.sources(history.shape[2])
+        standard = self.mean, 1 / self.scale
+        _add_products(history, *places, *standard, self.factors, self.weights, out, self.outputs)
+
+    def check(self) -> None:
+        inside = (self.factors >= UNUSED) & (self.factors < len(self.mean))
+        require(inside.all(), "the factors of a product")
+
+
+@kernel
+def _add_products(
+    history: Any,
+    times: Any,
+    channels: Any,
+    sources: Any,
+    mean: Any,
+    inverse_scale: Any,
+    factors: Any,
+    weights: Any,
+    out: Any,
+    outputs: Any,
+) -> None:
+    z, products = np.empty((len(mean), LANES)), np.empty((len(factors), LANES))
+    for site in range(out.shape[1]):
+        group = site if len(weights) > 1 else 0
+        for i in range(0, out.shape[2], LANES):
+            for tap in range(len(mean)):
+                value = load(history, (times[tap], channels[tap], sources[site, tap], i))
+                store(z, (tap, 0), (value - splat(mean[tap])) * splat(inverse_scale[tap]))
+            for p in range(len(factors)):
+                value = splat(1.0)
+                for k in range(factors.shape[1]):
+                    if factors[p, k] != UNUSED:
+                        value = value * load(z, (factors[p, k], 0))
+                store(products, (p, 0), value)
+            for o in range(len(outputs)):
+                total = load(out, (outputs[o], site, i))
+                for p in range(len(factors)):
+                    total = fma(splat(weights[group, o, p]), load(products, (p, 0)), total)
+                store(out, (outputs[o], site, i), total)

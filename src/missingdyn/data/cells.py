@@ -1,0 +1,107 @@
+"""What the cells of a text table mean: numbers in either decimal convention, dates, or nothing."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from missingdyn.support.arrays import Floats
+from missingdyn.support.errors import spelled
+
+MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none"}
+MISSING |= {"missing", "#n/a", "#na", "#div/0!", "#value!", "#num!", "<na>", "nat"}
+_MOST_CODES = 3  # more kinds of text in one column are labels, or errors
+CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d(:?\d\d)?))?"
+DOTTED_CLOCK = r"([01]?\d|2[0-4])\.([0-5]\d)(\.[0-5]\d)?"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE = re.compile(
+    rf"(\d{{1,4}}([-/.])\d{{1,2}}\2\d{{1,4}}|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}"
+    rf"|(\d\d?[-/ ])?{_MONTH}[-/ ](\d\d?,? )?\d{{2,4}})(,?[ t_]+({CLOCK}|{DOTTED_CLOCK}))?",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(
+    r"[+\-−]?((\d[\d.,'\u00a0\u202f]*|[.,]\d+)([ed][+\-−]?\d+)?|inf(inity)?)", re.I
+)
+_CLOCK = re.compile(CLOCK, re.IGNORECASE)
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+([.,]\d*)?") for mark in ".,"
+}
+_TIDY = str.maketrans({"−": "-", "d": "e", "'": "", "\u00a0": "", "\u202f": ""})
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
+
+
+class BadCell(Exception):
+    def __init__(self, index: int, reason: str) -> None:
+        self.index, self.reason = index, reason
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return any(p.fullmatch(cell) for p in (_NUMBER, DATE, _CLOCK, _SPACED_THOUSANDS))
+
+
+def is_data(cell: str) -> bool:
+    return cell.lower() in MISSING or is_value(cell)
+
+
+def may_be_code(cell: str) -> bool:
+    """Short text without a digit, such as MM or ****."""
+    return bool(re.fullmatch(r"[^\d\s]{1,8}", cell))
+
+
+def codes_in(cells: Sequence[str]) -> list[str]:
+    """The few words that stand among the numbers of a column for missing ones.
+
+    A word that comes once may be a slip of the hand, unless it is in capitals or signs.
+    """
+    words = Counter(cell for cell in cells if not is_data(cell))
+    deliberate = all(
+        may_be_code(word) and (count > 1 or word == word.upper()) for word, count in words.items()
+    )
+    has_numbers = any(map(is_number, cells))
+    return sorted(words) if deliberate and has_numbers and len(words) <= _MOST_CODES else []
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that some cell shows to be decimal: 1,5 and 1.234,5 do; 1,234 does not."""
+    marks = set()
+    for cell in cells:
+        last = max(cell.rfind("."), cell.rfind(","))
+        if last >= 0 and _NUMBER.fullmatch(cell.replace(" ", "")) and cell.count(cell[last]) == 1:
+            both = "." in cell and "," in cell
+            if both or not _GROUPED[cell[last]].fullmatch(cell):
+                marks.add(cell[last])
+    return marks
+
+
+def numbers(cells: Sequence[str], decimal: str | None, codes: Sequence[str] = ()) -> Floats:
+    """Parse a column. With no known decimal mark, a comma is ambiguous."""
+    missing = MISSING | {code.lower() for code in codes}
+    lowered = ["nan" if (low := cell.lower()) in missing else low for cell in cells]
+    if decimal != ",":
+        try:
+            return np.array(lowered, dtype=float)
+        except ValueError:
+            pass
+    thousands, values = "." if decimal == "," else ",", np.empty(len(cells))
+    for index, cell in enumerate(lowered):
+        cell = cell.translate(_TIDY)
+        if _SPACED_THOUSANDS.fullmatch(cell):
+            cell = cell.replace(" ", "")
+        if _GROUPED[thousands].fullmatch(cell):
+            if decimal is None:
+                raise BadCell(
+                    index, f"could have a decimal comma or not. Give {spelled('decimal')} , or ."
+                )
+            cell = cell.replace(thousands, "")
+        try:
+            if thousands in cell:
+                raise ValueError(cell)
+            values[index] = float(cell.replace(",", "."))
+        except ValueError:
+            raise BadCell(index, "is not a number. Correct it, or write NA there.") from None
+    return values

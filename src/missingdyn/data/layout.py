@@ -1,0 +1,209 @@
+"""How named variables map to the channels and sites of a record, and back."""
+
+import json
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.data.grid import Grid
+from missingdyn.support import schema
+from missingdyn.support.arrays import Floats
+from missingdyn.support.schema import part, stored
+from missingdyn.support.storage import described
+
+NO_UNITS = "1"
+_OUR_NAMES = (
+    *("start", "member", "lead", "y_lead", "time", "replicate"),
+    *("diverged_at", "valid_time", "local_time"),
+)
+
+
+@part("axis")
+@dataclass(frozen=True)
+class Axis:
+    """A dimension of a variable other than time."""
+
+    name: str = stored("name")
+    size: int = stored("size")
+    labels: Sequence[Any] | None = stored("labels", default=None)
+    units: str | None = stored("units", default=None)
+
+    @property
+    def key(self) -> str:
+        return f"{self.name}_" if self.name in _OUR_NAMES else self.name
+
+
+@part("variable")
+@dataclass(frozen=True)
+class Variable:
+    """A named quantity. `live` lists the cells that hold data, if some are masked."""
+
+    name: str = stored("name")
+    long_name: str = stored("long_name")
+    units: str = stored("units", default=NO_UNITS)
+    axes: tuple[Axis, ...] = stored("axes", default=())
+    live: Sequence[int] | None = stored("live", default=None)
+    alias: str | None = stored("alias", default=None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        """How many numbers it has at each time."""
+        return prod(self.shape) if self.live is None else len(self.live)
+
+    @property
+    def key(self) -> str:
+        """The name in datasets, where netCDF's rules and our own dimensions limit the choice."""
+        if self.alias:
+            return self.alias
+        key = re.sub(r"[/\x00-\x1f]|^[^\w]", "_", unicodedata.normalize("NFC", self.name.strip()))
+        taken = key in _OUR_NAMES or key in (axis.name for axis in self.axes)
+        return f"{key}_" if taken else key
+
+    def unpacked(self, values: Floats) -> Floats:
+        """From (..., value) to (..., *shape), with NaN in the masked cells."""
+        if self.live is not None:
+            cells = np.full((*values.shape[:-1], prod(self.shape)), np.nan)
+            cells[..., list(self.live)] = values
+            values = cells
+        return values.reshape((*values.shape[:-1], *self.shape))
+
+
+def with_distinct_keys(variables: Sequence[Variable]) -> tuple[Variable, ...]:
+    """Names such as +ions and -ions would share the key _ions. They become _+ions and _-ions."""
+    counts = Counter(variable.key for variable in variables)
+    taken, result = set(counts), []
+    for variable in variables:
+        if counts[variable.key] > 1 and variable.key != variable.name:
+            alias = "_" + re.sub(r"[/\x00-\x1f]", "_", variable.name.strip())
+            alias = unicodedata.normalize("NFC", alias)
+            while alias in taken:
+                alias += "_"
+            taken.add(alias)
+            variable = replace(variable, alias=alias)
+        result.append(variable)
+    return tuple(result)
+
+
+@part("layout")
+@dataclass(frozen=True)
+class Layout:
+    """On a grid each variable is one channel with many sites, or each is one site of a line.
+
+    Otherwise there is one site, and each of a variable's values is a channel.
+    """
+
+    x: tuple[Variable, ...] = stored("x")
+    y: tuple[Variable, ...] = stored("y")
+    grid: Grid | None = stored("grid", default=None)
+    inputs: tuple[Variable, ...] = stored("inputs", default=())
+
+    @property
+    def sites(self) -> int:
+        return self.grid.sites if self.grid else 1
+
+    @property
+    def nx(self) -> int:
+        return sum(variable.size for variable in self.x) // self.sites
+
+    @property
+    def ny(self) -> int:
+        return sum(variable.size for variable in self.y) // self.sites
+
+    @property
+    def width(self) -> int:
+        """How many numbers there are at each time."""
+        return sum(variable.size for variable in self.x + self.y + self.inputs)
+
+    @property
+    def channel_names(self) -> list[str]:
+        """Of x and then y."""
+        return self._value_names(self.x + self.y)[:: self.sites]
+
+    @property
+    def input_names(self) -> list[str]:
+        """One for each channel. On a grid, an input with one value acts at every site."""
+        return [v.name for v in self.inputs] if self.grid else self._value_names(self.inputs)
+
+    def _value_names(self, variables: Sequence[Variable]) -> list[str]:
+        return [
+            f"{v.name}[{k}]" if v.axes and not self.grid else v.name
+            for v in variables
+            for k in range(v.size)
+        ]
+
+    def check(self) -> None:
+        variables = self.x + self.y + self.inputs
+        sizes = [size for variable in variables for size in variable.shape]
+        sizes += self.grid.shape if self.grid else ()
+        schema.require(all(type(size) is int and 0 < size < 2**31 for size in sizes), "a size")
+        for variable in variables:
+            schema.require(isinstance(variable.name, str), "a name")
+            cells = range(prod(variable.shape))
+            schema.require(all(cell in cells for cell in variable.live or ()), "a mask")
+            for axis in variable.axes:
+                schema.require(axis.labels is None or len(axis.labels) == axis.size, "labels")
+        whole = all(sum(v.size for v in group) % self.sites == 0 for group in (self.x, self.y))
+        schema.require(whole and self.nx > 0, "the number of sites")
+
+    def to_json(self) -> str:
+        return json.dumps(schema.flatten(self, {}))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Layout":
+        node = json.loads(text)
+        return schema.rebuild(node, {}) if "part" in node else cls.from_format_1(node)
+
+    @classmethod
+    def from_format_1(cls, node: dict[str, Any]) -> "Layout":
+        """Then a variable had at most one dimension, and the only grid was a ring."""
+
+        def variable(old: dict[str, Any]) -> Variable:
+            axes = (
+                (Axis(old["dim"], old["size"], old["labels"] and tuple(old["labels"])),)
+                if old["dim"]
+                else ()
+            )
+            return Variable(old["name"], old["long_name"], old["units"], axes)
+
+        both = with_distinct_keys([variable(old) for old in (*node["x"], *node["y"])])
+        x, y = both[: len(node["x"])], both[len(node["x"]) :]
+        sites = x[0].size if x[0].axes else len(x)
+        return cls(x, y, Grid.ring(sites) if node["periodic"] else None)
+
+
+def labelled(variables: Sequence[Variable], values: Floats, dims: Sequence[str]) -> xr.Dataset:
+    """Split (channel, site, *dims) into one variable each, on `dims` and then its own."""
+    flat = values.reshape(-1, *values.shape[2:])
+    arrays, coordinates, first = {}, {}, 0
+    for v in variables:
+        own = v.unpacked(np.moveaxis(flat[first : first + v.size], 0, -1))
+        first += v.size
+        arrays[v.key] = described((*dims, *(a.key for a in v.axes)), own, v.long_name, v.units)
+        for axis in v.axes:
+            attrs = {"units": axis.units} if axis.units else {}
+            coordinates[axis.key] = (axis.key, list(axis.labels or range(axis.size)), attrs)
+    return xr.Dataset(arrays, coordinates)
+
+
+def unlabelled(dataset: xr.Dataset, variables: Sequence[Variable], sites: int) -> Floats:
+    """The inverse of `labelled`. From a file opened lazily, it reads one value at a time."""
+    rows = []
+    for v in variables:
+        array, dims = dataset[v.key].variable, [axis.key for axis in v.axes]
+        for cell in v.live or range(v.size):
+            rows.append(array.isel(dict(zip(dims, np.unravel_index(cell, v.shape), strict=True))))
+    flat = np.empty((len(rows), *rows[0].shape))
+    for index, row in enumerate(rows):
+        flat[index] = row.values
+    return flat.reshape(-1, sites, *flat.shape[1:])

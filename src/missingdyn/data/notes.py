@@ -1,0 +1,17 @@
+"""Each guess that a reader makes leaves one line with the dataset, for the user to see."""
+
+import numpy as np
+import xarray as xr
+
+
+def notes_of(dataset: xr.Dataset) -> list[str]:
+    return [str(note) for note in np.atleast_1d(dataset.attrs.get("notes", []))]
+
+
+def noted(dataset: xr.Dataset, *notes: str) -> xr.Dataset:
+    return dataset.assign_attrs(notes=[*notes_of(dataset), *notes]) if notes else dataset
+
+
+def source_of(dataset: xr.Dataset) -> str:
+    """What to call the dataset at the start of a message."""
+    return str(dataset.attrs.get("source", "The data"))

@@ -1,0 +1,104 @@
+"""The options that say how to read a file, and what kind of record it holds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from missingdyn.support.options import (
+    AUTO,
+    Choice,
+    Either,
+    Kind,
+    ListOf,
+    Number,
+    Options,
+    Switch,
+    Whole,
+    option,
+)
+
+_MARK = Either(Number(-math.inf), Kind())
+_AXIS = Choice("periodic", "bounded")
+_LENGTH = Number(positive=True)
+
+
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    """Each overrides a guess, or settles what a file leaves open."""
+
+    time: str | None = option(
+        None,
+        Kind(),
+        "the variable or dimension that is time; rows or columns for a bare array; "
+        "none if the rows are simply consecutive",
+    )
+    missing: Any = option(
+        (),
+        Either(ListOf(_MARK), _MARK, metavar="VALUES"),
+        "numbers or codes that mark missing values; none if every value is real",
+    )
+    decimal: str | None = option(None, Choice(".", ","), "the decimal mark")
+    dates: str | None = option(None, Choice("day-first", "month-first"), "how to read 01/02/2024")
+    encoding: str | None = option(None, Kind(), "the code page of a text file, such as cp1251")
+    header: Any = option(
+        None, Either(Whole(1), Choice("none")), "the line that holds the names of the columns"
+    )
+    table: str | None = option(
+        None, Choice("plain", "year-by-month"), "whether each row is one time or one year"
+    )
+    sheet: Any = option(None, Kind(), "the sheet of a spreadsheet, by name or from 1")
+    runs: str | None = option(
+        None, Kind(), "the column or dimension that tells trajectories apart, or none"
+    )
+    time_zone: str | None = option(
+        None, Kind(), "the zone of times that name none, such as Europe/Paris or UTC"
+    )
+    weekends: str | None = option(
+        None, Choice("skip", "gaps"), "whether Monday follows Friday in data without weekends"
+    )
+
+
+@dataclass(frozen=True)
+class RecordOptions(Options):
+    """What the variables are, besides x and y, and how they are laid out in space and time."""
+
+    dt: float | None = option(
+        None, _LENGTH, "the time step in the drift's unit; by default that of the time axis"
+    )
+    periodic: bool = option(
+        False, Switch(), "the variables lie on a ring or a torus of sites that obey one law"
+    )
+    grid: Any = option(
+        None,
+        Either(_AXIS, ListOf(_AXIS), metavar="periodic|bounded[,...]"),
+        "the sites obey one law, and each axis of their grid is periodic or bounded",
+    )
+    inputs: str | Sequence[str] = option(
+        (),
+        Either(ListOf(Kind()), Kind(), metavar="NAMES"),
+        "known drivers, which are read and never forecast",
+    )
+    period: Any = option(
+        AUTO,
+        Either(Choice(AUTO, "none"), _LENGTH, ListOf(_LENGTH), metavar="auto|none|LENGTHS"),
+        "lengths of cycles in the unit of time; with dates, auto tries the year and the day",
+    )
+    trend: Any = option(
+        False,
+        Either(Switch(), Choice("none", "linear", "quadratic", AUTO), metavar="linear|quadratic"),
+        "remove a slow drift of the mean for the fit, and restore it in forecasts",
+    )
+    modes: Any = option(
+        AUTO,
+        Either(Whole(1), Choice(AUTO, "none")),
+        "close the amplitudes of so many leading patterns; auto does it for large fields",
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("period", "trend", "modes"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, "none")
+        if self.inputs is None:
+            object.__setattr__(self, "inputs", ())
+        super().__post_init__()

@@ -1,0 +1,69 @@
+"""Readers turn one kind of file into a dataset. Finding its time axis comes afterwards."""
+
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import xarray as xr
+
+from missingdyn.data.options import ReadOptions
+from missingdyn.support.errors import InputError
+from missingdyn.support.registry import Registry
+from missingdyn.support.storage import damaged
+
+READERS = Registry(
+    {
+        "netCDF": "missingdyn.data.readers.netcdf:NetcdfReader",
+        "HDF5": "missingdyn.data.readers.netcdf:Hdf5Reader",
+        "Zarr": "missingdyn.data.readers.netcdf:ZarrReader",
+        "MATLAB": "missingdyn.data.readers.arrays:MatlabReader",
+        "NumPy": "missingdyn.data.readers.arrays:NumpyReader",
+        "Parquet": "missingdyn.data.readers.sheets:ParquetReader",
+        "spreadsheet": "missingdyn.data.readers.sheets:SpreadsheetReader",
+    }
+)
+_HEAD_BYTES = 1024
+
+
+class Reader(Protocol):
+    def recognises(self, path: Path, head: bytes) -> bool:
+        """`head` is the first kilobyte of the file, and empty for a folder."""
+
+    def read(self, path: Path, options: ReadOptions) -> Any:
+        """A Dataset, or an array if the file names nothing."""
+
+
+class BareArray(NamedTuple):
+    values: Any
+    source: str
+
+
+def read_file(path: Path, options: ReadOptions, source: str) -> xr.Dataset | BareArray:
+    """What no reader recognises is tried as a text table."""
+    try:
+        head = b"" if path.is_dir() else _head(path)
+        reader = next((each for each in READERS.values() if each.recognises(path, head)), None)
+        if reader is None:
+            from missingdyn.data.readers.text import read_text
+
+            return read_text(path, options).assign_attrs(source=source)
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from error
+    try:
+        found = reader.read(path, options)
+    except (InputError, MemoryError):
+        raise
+    except ImportError as error:
+        raise InputError(
+            f"{source} needs a library that is not installed. Install missingdyn with its extra "
+            "`formats`: pip install '.[formats]' in its folder."
+        ) from error
+    except Exception as error:  # each library has its own way to fail on a broken file
+        raise damaged(source) from error
+    if isinstance(found, xr.Dataset):
+        return found.assign_attrs(source=source)
+    return BareArray(found, source)
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)

@@ -1,0 +1,111 @@
+"""The names and the units of a table's columns, from the lines above its data."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from missingdyn.data import cells
+from missingdyn.data.time_axis import is_time_name
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*|(sec|second|min|minute|hour|day|volt|meter|metre)s?"
+    r"|[kcmµunphM]?(m|s|g|Pa|V|A|W|Hz|N|J|bar)|K|C|F|h|hr|yr|mo|dy|mn|ft|mi|nmi|kts?|pp[mb]|psu|rad"
+    r"|UTC|TS|RN",
+)
+_LIST_OF_NAMES = re.compile(r"\W*(fields|columns?|variables)\b\s*[:=]?\s*(.+)", re.IGNORECASE)
+_GRACE_LABEL = re.compile(r'@\s*(?:xaxis\s+label|s(\d+)\s+legend)\s+"(.*)"')
+_NEAREST_ROWS = 4  # names, units and two more lines of remarks
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: str | None = None  # the whole line, if it is a comment
+
+
+class Header(NamedTuple):
+    names: list[str]
+    units: Sequence[str] = ()
+    lines: Sequence[int] = ()
+
+
+def find_header(above: list[Row], data: list[str], spaced: bool) -> Header:
+    """`data` is the first row of data, and `spaced` says that spaces part the cells."""
+    found = _grace(above, len(data)) or _declared(above, len(data))
+    return found or _nearest(above, data, spaced)
+
+
+def header_at(above: list[Row], line: int) -> Header | None:
+    rows = [row for row in above if row.line >= line][:2]
+    if not rows or rows[0].line != line:
+        return None
+    return _with_units(rows[0], rows[1] if len(rows) > 1 else None)
+
+
+def _grace(above: list[Row], width: int) -> Header | None:
+    """GROMACS and Grace name the axis and each curve in a directive."""
+    directives = [row for row in above if (row.comment or "").startswith("@")]
+    if not directives:
+        return None
+    names, units = [""] * width, [""] * width
+    for row in directives:
+        if label := _GRACE_LABEL.match(row.comment or ""):
+            column = 0 if label[1] is None else int(label[1]) + 1
+            if column < width:
+                names[column] = label[2]
+        elif label := re.match(r'@\s*yaxis\s+label\s+".*\((.*)\)"', row.comment or ""):
+            units[1:] = [label[1]] * (width - 1)
+    return Header(names, units, [row.line for row in directives])
+
+
+def _declared(above: list[Row], width: int) -> Header | None:
+    """A line such as `#! FIELDS time phi` or `# Columns: t, x`."""
+    for row in above:
+        if listed := _LIST_OF_NAMES.fullmatch(row.comment or " ".join(row.cells)):
+            names = [name.strip('"') for name in re.split(r"[\s,;]+", listed[2].strip())]
+            if len(names) == width:
+                return Header(names, (), [row.line])
+    return None
+
+
+def _nearest(above: list[Row], data: list[str], spaced: bool) -> Header:
+    """Among the last rows that are as wide as the data, the one that holds names."""
+    width = len(data)
+    filled = max(k for k, cell in enumerate(data, 1) if cell or k == 1)
+    fewest = max(filled - 1, 1) if not spaced else max(filled - 1, min(2, filled))
+    full = [
+        row
+        for row in above[-_NEAREST_ROWS:]
+        if sum(map(bool, row.cells)) >= fewest
+        and min(2, filled) <= len(row.cells)
+        and (not spaced or len(row.cells) <= width)
+        and any(re.search(r"\w", cell) for cell in row.cells)
+    ]
+    if not full:
+        return Header([])
+    named = [full[0], *(row for row in full[1:] if not _holds_units(row, full[0]))]
+    with_time = [row for row in named if any(map(is_time_name, row.cells))]
+    with_time = [row for row in with_time if len(row.cells) == len(named[-1].cells)]
+    chosen = (with_time or named)[-1]
+    header = _with_units(chosen, next((row for row in full if row.line > chosen.line), None))
+    if len(header.names) == width - 1 and data[-1]:  # a time in two cells, or R's row names
+        first, *rest = header.names
+        split_time = re.fullmatch(cells.CLOCK, data[1], re.IGNORECASE)
+        return Header([first, "clock", *rest] if split_time else ["index", first, *rest])
+    return header
+
+
+def _looks_like_units(row: Row) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells) > len(row.cells)
+
+
+def _holds_units(row: Row, earlier: Row) -> bool:
+    """Names such as `t V A` pass for units, so they must follow a row that could be the names."""
+    return _looks_like_units(row) and (earlier.comment is None or row.comment is not None)
+
+
+def _with_units(names: Row, below: Row | None) -> Header:
+    if below is None or len(below.cells) != len(names.cells) or not _looks_like_units(below):
+        return Header(names.cells, (), [names.line])
+    units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in below.cells]
+    return Header(names.cells, units, [names.line, below.line])

@@ -1,0 +1,157 @@
+"""netCDF, HDF5 and Zarr, decoded by the CF conventions."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from missingdyn.data.containers import from_arrays
+from missingdyn.data.options import ReadOptions
+from missingdyn.support.storage import check_version, damaged
+
+_HDF5 = b"\x89HDF"
+_CF_ATTRIBUTES = (
+    *("units", "calendar", "long_name", "scale_factor", "add_offset"),
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
+)
+
+
+class NetcdfReader:
+    """The classic formats. netCDF 4 is HDF5."""
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        return head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
+        _check_whole(path)
+        return _decoded(_opened(path))
+
+
+class Hdf5Reader:
+    def recognises(self, path: Path, head: bytes) -> bool:
+        return _HDF5 in (head[:4], head[512:516])  # MATLAB puts a block of its own first
+
+    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
+        import h5py
+
+        with h5py.File(path, "r", locking=False) as file:
+            found: dict[str, Any] = {}
+            file.visititems(found.__setitem__)
+            sets = {n: d for n, d in found.items() if isinstance(d, h5py.Dataset) and n[0] != "#"}
+            is_netcdf = any("DIMENSION_LIST" in d.attrs for n, d in sets.items() if "/" not in n)
+            plain = None if is_netcdf else _plain_arrays(sets)
+        return _decoded(_opened(path) if plain is None else plain)
+
+
+class ZarrReader:
+    def recognises(self, path: Path, head: bytes) -> bool:
+        return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
+        import zarr  # noqa: F401  # so that its absence is named
+
+        with xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False) as dataset:
+            return _decoded(dataset.load())
+
+
+def _opened(path: Path) -> xr.Dataset:
+    with xr.open_dataset(path, decode_cf=False, engine="netcdf4") as dataset:
+        check_version(dataset, path)
+        return dataset.load()
+
+
+def _check_whole(path: Path) -> None:
+    """The library pads a truncated classic file with zeros. Other padding then reads otherwise."""
+    raw = path.read_bytes()
+    with netCDF4.Dataset(path) as file:
+        if sum(v.size * v.dtype.itemsize for v in file.variables.values()) > len(raw):
+            raise damaged(path)
+        ends = _last_values(file)
+    padding = b"\xaa" * min(len(raw) + 2**16, 2**24)  # more than any header could hide
+    with netCDF4.Dataset("padded", memory=raw + padding) as file:
+        if _last_values(file) != ends:
+            raise damaged(path)
+
+
+def _last_values(file: Any) -> list[bytes]:
+    file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
+    variables = [variable for variable in file.variables.values() if variable.size]
+    return [np.asarray(v[(-1,) * v.ndim]).tobytes() for v in variables]
+
+
+def _plain_arrays(sets: dict[str, Any]) -> xr.Dataset:
+    arrays: dict[str, Any] = {}
+    attributes = {}
+    for name, data in sets.items():
+        if data.dtype.names:
+            arrays |= {f"{name}/{field}": data[field] for field in data.dtype.names}
+            continue
+        arrays[name] = data[()]
+        attributes[name] = {
+            key: value.decode(errors="replace") if isinstance(value, bytes) else value
+            for key, value in data.attrs.items()
+            if key in _CF_ATTRIBUTES
+        }
+    return from_arrays(arrays, attributes)
+
+
+def _decoded(raw: xr.Dataset) -> xr.Dataset:
+    """Unpack, mask what is missing, and decode the times that can be; others stay numbers."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
+        for name, variable in raw.variables.items():
+            invalid = _invalid(variable, dataset.variables[name])
+            if invalid.any():
+                masked = dataset.variables[name].where(xr.Variable(variable.dims, ~invalid))
+                dataset[name] = (masked.dims, masked.values, dataset.variables[name].attrs)
+        for name in list(dataset.variables):
+            if " since " in str(dataset.variables[name].attrs.get("units")):
+                dataset[name] = _as_dates(dataset.variables[name])
+    return dataset
+
+
+def _invalid(raw: xr.Variable, unpacked: xr.Variable) -> np.ndarray:
+    """Values that were never written, or that lie outside the declared range."""
+    values, attrs = raw.values, raw.attrs
+    invalid = np.zeros(raw.shape, bool)
+    if raw.dtype.kind not in "iuf":
+        return invalid
+    if "_FillValue" not in attrs and raw.dtype.itemsize > 1:  # a byte may use all its values
+        invalid |= values == netCDF4.default_fillvals.get(raw.dtype.str[1:])
+    declared = np.atleast_1d(attrs.get("valid_range", ()))
+    limits = declared if len(declared) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
+    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
+        limit = np.asarray(limit)
+        if limit.dtype.kind in "iuf":
+            # Limits are in the packed type, but some files give them in the unpacked one.
+            in_unpacked = limit.dtype.kind == "f" and raw.dtype.kind != "f"
+            if attrs.get("_Unsigned") == "true" and not in_unpacked:
+                unsigned = f"u{raw.dtype.itemsize}"
+                invalid |= beyond(values.astype(unsigned), limit.astype(unsigned))
+            else:
+                invalid |= beyond(unpacked.values if in_unpacked else values, limit)
+    return invalid
+
+
+def _as_dates(variable: xr.Variable) -> xr.Variable:
+    monthly = re.match(r"(month|year)s? since (\d+)(?:-(\d+))?", variable.attrs["units"].lower())
+    if monthly:
+        # CF's months have a fixed length, but files that use them mean the calendar's.
+        months = variable.values * (12 if monthly[1] == "year" else 1)
+        if (2 * months % 1 != 0).any():
+            return variable
+        epoch = np.datetime64(f"{int(monthly[2]):04}-{int(monthly[3] or 1):02}")
+        days = np.where(months % 1, 15, 0).astype("timedelta64[D]")
+        dates = (epoch + np.floor(months).astype(int)).astype("datetime64[s]") + days
+        return xr.Variable(variable.dims, dates)
+    try:
+        decoded = xr.decode_cf(xr.Dataset({"dates": variable}), decode_timedelta=False).load()
+    except (ValueError, OverflowError):
+        return variable
+    return decoded["dates"].variable

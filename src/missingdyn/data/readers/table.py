@@ -1,0 +1,213 @@
+"""From rows of cells to a dataset: which rows hold data, and what each column holds."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.data import cells
+from missingdyn.data.containers import distinct
+from missingdyn.data.notes import noted
+from missingdyn.data.options import ReadOptions
+from missingdyn.data.readers import monthly
+from missingdyn.data.readers.header import Header, Row, find_header, header_at
+from missingdyn.data.sentinels import given_marks
+from missingdyn.support.arrays import evenly
+from missingdyn.support.errors import InputError, spelled
+
+__all__ = ["NoNumbers", "Row", "dataset_of"]
+_SAMPLED_ROWS = 200
+_MOSTLY = 0.6  # the share of values that makes a column one of data
+
+
+class NoNumbers(InputError):
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} has no rows of numbers. Give a table with one row for each time.")
+
+
+class _Shape:
+    """The usual width of the rows, and the columns that usually hold values."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        sample = [rows[k].cells for k in evenly(np.arange(len(rows)), _SAMPLED_ROWS)]
+        sample = sample[len(sample) // 4 :]  # the first rows may be titles
+        self.width = Counter(map(len, sample)).most_common(1)[0][0] if sample else 0
+        sample = [row for row in sample if len(row) == self.width]
+        shares = [np.mean([cells.is_data(row[k]) for row in sample]) for k in range(self.width)]
+        self.columns = [k for k, share in enumerate(shares) if share > _MOSTLY]
+
+    def holds_data(self, row: Row) -> bool:
+        present = [row.cells[k] for k in self.columns if k < len(row.cells)]
+        values = sum(map(cells.is_value, present))
+        odd = [cell for cell in present if not cells.is_data(cell)]
+        # A spoilt number among good ones is to be reported, not taken for a title or a header.
+        plausible = values >= len(odd) and all(re.search(r"^#|\d", cell) for cell in odd)
+        return len(row.cells) >= self.width and plausible and (self.width == 1 or values > 0)
+
+    def begins_as_data(self, row: Row) -> bool:
+        """Enough for a row that follows others: it may hold any code, as long as a value leads."""
+        return len(row.cells) >= self.width and cells.is_value(row.cells[self.columns[0]])
+
+
+def dataset_of(
+    rows: list[Row], path: Path, options: ReadOptions, delimiter: str = ","
+) -> xr.Dataset:
+    plain = [row for row in rows if row.comment is None]
+    shape = _Shape(plain)
+    first, stop = _extent(plain, shape, options, path)
+    above = [row for row in rows if row.line < plain[first].line]
+    header = _header(above, plain[first], delimiter == " ", options, path)
+    data, below = _without_interruptions(plain[first:stop], header, shape), plain[stop:]
+    width = max(shape.width, len(header.names))
+    _pad(data, width, delimiter == " ", path)
+    dataset = _columns(data, header, width, options)
+    by_month = monthly.unfolded(dataset, [row.cells for row in below], options, path)
+    remarks = len([row for row in above if row.line not in header.lines and row.comment is None])
+    skipped = remarks, stop - first - len(data), len(below)
+    note = "skipped {} lines above the table, {} within it and {} below".format(*skipped)
+    return noted(dataset if by_month is None else by_month, *([note] if any(skipped) else []))
+
+
+def _extent(plain: list[Row], shape: _Shape, options: ReadOptions, path: Path) -> tuple[int, int]:
+    """The first row of data, and the one after the last."""
+    after = options.header if isinstance(options.header, int) else 0
+    usable = (k for k, row in enumerate(plain) if row.line > after and shape.holds_data(row))
+    first = next(usable, None) if shape.columns else None
+    if first is None:
+        raise NoNumbers(path)
+    if options.header is None and _numbers_the_columns(plain[first], plain[-1]):
+        first += 1
+    else:
+        while first > 1 and plain[first - 1].line > after and _has_a_code(plain[first - 1], shape):
+            first -= 1
+    stop = len(plain)
+    while stop > first + 1:
+        if shape.holds_data(plain[stop - 1]) or _has_a_code(plain[stop - 1], shape):
+            break
+        stop -= 1
+    return first, stop
+
+
+def _has_a_code(row: Row, shape: _Shape) -> bool:
+    coded = all(cells.is_data(cell) or cells.may_be_code(cell) for cell in row.cells)
+    return len(row.cells) == shape.width and shape.begins_as_data(row) and coded
+
+
+def _numbers_the_columns(row: Row, last: Row) -> bool:
+    """The header that pandas writes for an array: 0,1,2, or ,0,1 with an index."""
+    names = row.cells[1:] if row.cells[0] == "" else row.cells
+    counts_up = len(row.cells) > 1 and names == [str(k) for k in range(len(names))]
+    return counts_up and any("." in cell for cell in last.cells) and row is not last
+
+
+def _header(above: list[Row], data: Row, spaced: bool, options: ReadOptions, path: Path) -> Header:
+    if options.header == "none":
+        return Header([])
+    if options.header is None:
+        return find_header(above, data.cells, spaced)
+    header = header_at(above, options.header)
+    if header is None:
+        raise InputError(
+            f"{path} has no names on line {options.header}. Give {spelled('header')} the number "
+            "of a line above the data, counting from 1."
+        )
+    return header
+
+
+def _without_interruptions(rows: list[Row], header: Header, shape: _Shape) -> list[Row]:
+    """A log that was resumed has text, the header again, and often its last time again."""
+    kept: list[Row] = []
+    resumed = False
+    for row in rows:
+        if row.cells == header.names:
+            while kept and not shape.holds_data(kept[-1]):
+                kept.pop()
+            resumed = True
+        elif len(row.cells) != shape.width and _is_prose(row):
+            continue
+        elif resumed and not shape.holds_data(row) and not shape.begins_as_data(row):
+            continue  # the units, again
+        else:
+            if not (resumed and kept and shape.width > 1 and row.cells[0] == kept[-1].cells[0]):
+                kept.append(row)
+            resumed = False
+    return kept
+
+
+def _is_prose(row: Row) -> bool:
+    words = [cell for cell in row.cells if not cells.is_data(cell)]
+    return not cells.is_data(row.cells[0]) and 2 * len(words) >= len(row.cells)
+
+
+def _pad(data: list[Row], width: int, spaced: bool, path: Path) -> None:
+    for row in data:
+        if len(row.cells) != width:
+            if any(row.cells[width:]) or (len(row.cells) < width and spaced):
+                raise InputError(
+                    f"{path}, line {row.line}: {len(row.cells)} cells where the table has {width}. "
+                    "Correct the line, with NA for a missing value."
+                )
+            row.cells[:] = (row.cells + [""] * width)[:width]
+
+
+def _names(header: Header, width: int) -> list[str]:
+    given = [*header.names, *[""] * width][:width]
+    names = distinct([name or str(k) for k, name in enumerate(given, 1)])
+    return [f"{name}_" if name in ("row", "line") else name for name in names]
+
+
+def _columns(data: list[Row], header: Header, width: int, options: ReadOptions) -> xr.Dataset:
+    columns = list(zip(*(row.cells for row in data), strict=True))
+    sample = evenly(np.arange(len(data)), 10 * _SAMPLED_ROWS)
+    marks = [cells.decimal_marks(column[k] for k in sample) for column in columns]
+    in_any_column = set().union(*marks)
+    units = [*header.units, *[""] * width]
+    variables, notes = {}, list[str]()
+    for k, name in enumerate(_names(header, width)):
+        shown = marks[k] or in_any_column
+        mark = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
+        values, attrs = _column(name, columns[k], mark, data, options, notes)
+        variables[name] = (
+            "row",
+            values,
+            attrs | ({"units": units[k]} if units[k].strip("-") else {}),
+        )
+    attrs = {"table": 1, "notes": notes}
+    if header.names and not header.names[0]:
+        attrs["index_column"] = "1"  # as pandas and R write it
+    return xr.Dataset(variables, {"line": ("row", [row.line for row in data])}, attrs)
+
+
+def _column(
+    name: str,
+    column: Sequence[str],
+    decimal: str | None,
+    data: list[Row],
+    options: ReadOptions,
+    notes: list[str],
+) -> tuple[np.ndarray, dict[str, Any]]:
+    given = given_marks(options.missing)
+    try:
+        return cells.numbers(column, decimal, given[1] if given else ()), {}
+    except cells.BadCell as bad:
+        failure = bad
+    if given and (codes := cells.codes_in(column)):
+        try:
+            values = cells.numbers(column, decimal, [*codes, *given[1]])
+        except cells.BadCell as bad:
+            failure = bad
+        else:
+            notes.append(
+                f"took {' and '.join(map(repr, codes))} in {name!r} for a missing value; otherwise "
+                f"give {spelled('missing', 'none')}"
+            )
+            return values, {}
+    problem = f"line {data[failure.index].line}: {column[failure.index]!r} {failure.reason}"
+    attrs: dict[str, Any] = {"problem": problem}
+    if not any(map(cells.is_value, column[:_SAMPLED_ROWS])):
+        attrs["is_text"] = 1  # labels or remarks, and not spoilt numbers
+    return np.array(column, dtype=object), attrs

@@ -1,0 +1,129 @@
+"""Text files: find the encoding and the delimiter, and cut the lines into rows of cells."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.data import cells
+from missingdyn.data.notes import noted
+from missingdyn.data.options import ReadOptions
+from missingdyn.data.readers import READERS, large_text
+from missingdyn.data.readers.table import Row, dataset_of
+from missingdyn.support.arrays import evenly
+from missingdyn.support.errors import InputError, spelled
+
+_RARE_DELIMITERS = ("\t", ";", "|")
+_DELIMITERS = (*_RARE_DELIMITERS, ",", " ")
+_COMMENT = ("#", "%", "!", "//", "@")
+_NARROW = {ord(sign) + 0xFEE0: sign for sign in "+-.0123456789"}  # full-width forms
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLED_LINES = 60
+_LONGEST_CELL = 50  # lines; a quote that stays open longer is an inch sign or a typing error
+
+
+def read_text(path: Path, options: ReadOptions) -> xr.Dataset:
+    head = large_text.head_of(path, options)
+    if head is not None:
+        rows, delimiter = _rows(head, path)
+        dataset = large_text.read(path, rows, delimiter, options)
+        if dataset is not None:
+            return dataset
+    text, notes = _decoded(path, options.encoding)
+    rows, delimiter = _rows(text, path)
+    return noted(dataset_of(rows, path, options, delimiter), *notes)
+
+
+def _decoded(path: Path, encoding: str | None) -> tuple[str, list[str]]:
+    raw, notes = path.read_bytes(), []
+    try:
+        text = raw.decode(encoding or _wide_encoding(raw[:400]) or "utf-8")
+    except LookupError as error:
+        raise InputError(f"{encoding!r} is not an encoding. Try cp1252 or cp1251.") from error
+    except UnicodeError as error:
+        if encoding:
+            message = f"{path} is not in {encoding}. Give another {spelled('encoding')}."
+            raise InputError(message) from error
+        # Digits are the same in every code page, so a wrong guess can only garble a name.
+        notes.append(f"not UTF-8: read as cp1252; give {spelled('encoding')} if names look wrong")
+        text = raw.decode("cp1252", errors="replace")
+    if re.search(r"[\x00-\x08]", text):
+        raise InputError(
+            f"{path} is not text, nor {', '.join(READERS)}. Convert it to one of these."
+        )
+    return text, notes
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if not marked and head.count(0) > len(head) // 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return marked
+
+
+def _rows(text: str, path: Path) -> tuple[list[Row], str]:
+    lines = re.split(r"\r\n|\n|\r", text.lstrip("\ufeff").translate(_NARROW).rstrip("\x1a"))
+    numbered = list(_joined(lines))
+    delimiter, rows = _delimiter([line for _, line in numbered]), []
+    for number, line in numbered:
+        comment = _is_comment(line)
+        try:
+            parts = _split(line.lstrip("#%!/ ") if comment else line, delimiter)
+        except csv.Error as error:
+            raise InputError(f"{path}, line {number}: {error}. Correct the line.") from error
+        if any(parts) or line.strip() == '""':
+            rows.append(Row(number, parts, line.strip() if comment else None))
+    return rows, delimiter
+
+
+def _is_comment(line: str) -> bool:
+    is_missing_value = re.match(r"#(n/a|div/0!|value!|num!)", line, re.IGNORECASE)
+    return line.lstrip().startswith(_COMMENT) and not is_missing_value
+
+
+def _joined(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """Each line with its number. A quoted cell that goes on over several lines joins them."""
+    first = 0
+    while first < len(lines):
+        stop, line = first + 1, lines[first]
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"([^"]|"")*$', line):
+            later = range(stop, min(stop + _LONGEST_CELL, len(lines)))
+            stop = next((k + 1 for k in later if lines[k].count('"') % 2), stop)
+        yield first + 1, " ".join(lines[first:stop])
+        first = stop
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        parts = line.split(None if delimiter == " " else delimiter)
+    else:
+        line = line.replace("\t", " ").strip() if delimiter == " " else line
+        parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [part.strip().strip("'\u200b") for part in parts]
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The one that turns the largest share of the text into values."""
+    filled = [line for line in lines if line.strip() and not line.lstrip().startswith(_COMMENT)]
+    sample = [filled[k][:20_000] for k in evenly(np.arange(len(filled)), _SAMPLED_LINES)]
+    sample = sample[len(sample) // 4 :]  # the first lines may be titles
+
+    def merit(delimiter: str) -> tuple[bool, float]:
+        split = [_split(line, delimiter) for line in sample]
+        width = Counter(map(len, split)).most_common(1)[0][0]
+        share = float(np.mean([cells.is_data(cell) for row in split for cell in row]))
+        # A tab, semicolon or bar on every line is there for nothing else, unless cells hold spaces.
+        certain = delimiter in _RARE_DELIMITERS and share >= 0.5
+        return width > 1 and share > 0, 1.0 if certain else round(share, 1)
+
+    return max(_DELIMITERS, key=merit) if sample else ","

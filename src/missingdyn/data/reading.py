@@ -1,0 +1,98 @@
+"""From a file or a container in memory to a dataset whose time dimension is called `time`."""
+
+import os
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from missingdyn.data import readers, sentinels, trajectories
+from missingdyn.data.containers import from_array, from_arrays, from_frame
+from missingdyn.data.local_time import with_even_clock
+from missingdyn.data.notes import noted
+from missingdyn.data.options import ReadOptions
+from missingdyn.data.time_axis import with_time
+from missingdyn.support.errors import InputError
+
+_BOUNDS_SUFFIXES = ("_bnds", "_bounds")
+
+
+def read(data: Any, options: ReadOptions, width: int | None = None) -> xr.Dataset:
+    """`width` is how many values each time should have, if a model says so."""
+    if isinstance(data, str | os.PathLike):
+        data = readers.read_file(Path(data), options, str(data))
+    dataset = _as_dataset(data, options, width)
+    dataset = with_time(_without_bounds(dataset), options)
+    dataset = with_even_clock(_without_empty_rows(dataset), options.time_zone)
+    dataset = trajectories.with_runs(dataset, options.runs)
+    if options.weekends:
+        dataset = dataset.assign_attrs(weekends=options.weekends)
+    return sentinels.masked(dataset, options.missing)
+
+
+def datasets_of(data: Any, options: ReadOptions, width: int | None = None) -> list[xr.Dataset]:
+    """One dataset for each trajectory."""
+    if isinstance(data, list | tuple):
+        if not len(data):
+            raise InputError("There are no data. Give at least one trajectory.")
+        if not isinstance(data[0], Real | list | tuple):
+            return [dataset for each in data for dataset in datasets_of(each, options, width)]
+    return trajectories.split(read(data, options, width))
+
+
+def _as_dataset(data: Any, options: ReadOptions, width: int | None) -> xr.Dataset:
+    if isinstance(data, readers.BareArray):
+        return from_array(data.values, options, width).assign_attrs(source=data.source)
+    if isinstance(data, pd.Series):
+        data = data.to_frame("x" if data.name is None else data.name)
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="x" if data.name is None else data.name)
+    if isinstance(data, xr.Dataset):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data)
+    if isinstance(data, Mapping):
+        return from_arrays(data)
+    try:
+        if not getattr(getattr(data, "dtype", None), "names", None):
+            data = np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A {type(data).__name__} is not data. Give a path, a table or an array of numbers."
+        ) from error
+    return from_array(data, options, width)
+
+
+def _without_bounds(dataset: xr.Dataset) -> xr.Dataset:
+    """The edges of cells and of averaging periods are not variables."""
+    named = {
+        str(source[key])
+        for variable in dataset.variables.values()
+        for source in (variable.attrs, variable.encoding)
+        for key in ("bounds", "climatology")
+        if key in source
+    }
+    bounds = [
+        name
+        for name, variable in dataset.variables.items()
+        if variable.ndim > 1 and (name in named or str(name).endswith(_BOUNDS_SUFFIXES))
+    ]
+    return dataset.drop_vars(bounds)
+
+
+def _without_empty_rows(dataset: xr.Dataset) -> xr.Dataset:
+    """Rows with neither a time nor a value were never written."""
+    if "time" not in dataset.coords:
+        return dataset
+    empty = pd.isna(dataset["time"].values)
+    for variable in dataset.data_vars.values() if empty.any() else ():
+        if "time" in variable.dims and variable.dtype.kind == "f":
+            others = [dim for dim in variable.dims if dim != "time"]
+            empty = empty & variable.isnull().all(others).values
+    if not empty.any():
+        return dataset
+    return noted(dataset.isel(time=~empty), f"left out {empty.sum()} rows with no time or value")

@@ -1,0 +1,125 @@
+"""Numbers such as -999 that stand for a missing value without saying so."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.data.notes import noted
+from missingdyn.support.arrays import Floats, runs_of
+from missingdyn.support.errors import spelled
+
+_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(5)]
+_CODES = np.array([*_NINES, 9.99, 9.999, 888, 8888, 7777, 32767, 32768, 65535, 2**31 - 1, 2**31])
+_HUGE = 1e15  # no measurement is written so large beside ordinary ones
+_FLOAT32 = 2e-6  # the relative rounding of a code that was stored in single precision
+_SAMPLE = 100_000  # values that suffice to tell the range of the others
+# A round number is no code by itself, so it must lie this many times the others' range away.
+_FAR_FOR_ROUND = 2.0
+_FAR_FOR_CODE = 0.5
+_FEWEST_LEVELS = 10  # with fewer distinct values, the variable is a switch or a class
+_LONG_STAY = 4  # samples in a row, on average, that suggest a setting and not a dropout
+_LARGE_SHARE = 0.25
+
+
+def given_marks(missing: Any) -> tuple[list[float], list[str]] | None:
+    """The numbers and the text codes in the option; None if it says that nothing is missing."""
+    if isinstance(missing, str):
+        missing = missing.split(",")
+    numbers, codes = [], []
+    for mark in np.atleast_1d(np.array(missing, dtype=object)):
+        try:
+            numbers.append(float(mark))
+        except ValueError:
+            codes.append(mark.strip())
+    return None if [code.lower() for code in codes] == ["none"] else (numbers, codes)
+
+
+def masked(dataset: xr.Dataset, missing: Any) -> xr.Dataset:
+    """Mask the given numbers, and those that are clearly sentinels."""
+    marks = given_marks(missing)
+    if marks is None or dataset.attrs.get("sentinels") == "none":
+        return dataset.assign_attrs(sentinels="none")
+    numbers = [*marks[0], *np.atleast_1d(dataset.attrs.get("declared_missing", []))]
+    changed, notes = {}, list[str]()
+    for name, variable in dataset.data_vars.variables.items():
+        if variable.dtype.kind in "iuf" and "time" in variable.dims:
+            values = variable.values
+            for mark in numbers:
+                values = _without(values, mark)
+            values = _without_guessed(values, str(name), variable.dims.index("time"), notes)
+            if values is not variable.values:
+                changed[name] = variable.copy(data=values)
+    return noted(dataset.assign(changed), *notes)
+
+
+def doubtful(values: Floats) -> float | None:
+    """A well-known code far from the other values. If it is left, it came once, as a spike may."""
+    return next((mark for mark in _outlying(values) if _is_code(mark)), None)
+
+
+def _without(values: np.ndarray, mark: float) -> np.ndarray:
+    found = np.isclose(values, mark, rtol=_FLOAT32, atol=0)
+    return np.where(found, np.nan, values) if found.any() else values
+
+
+def _without_guessed(values: np.ndarray, name: str, axis: int, notes: list[str]) -> np.ndarray:
+    for mark in _outlying(values):
+        found = values == mark
+        count = int(found.sum())
+        if count == 1:
+            continue
+        if not _is_code(mark) and _is_level(np.moveaxis(found, axis, -1).ravel(), mark):
+            advice = spelled("missing", float(f"{mark:.7g}"))
+            notes.append(f"kept the level {mark:.7g} in {name!r} as real; otherwise give {advice}")
+            continue
+        notes.append(
+            f"took {mark:.7g} in {name!r} for a missing value ({count} times); if it is real, "
+            f"give {spelled('missing', 'none')}"
+        )
+        # A file may use a second code, such as -999 beside -9999.
+        return _without_guessed(np.where(found, np.nan, values), name, axis, notes)
+    return values
+
+
+def _is_level(found: np.ndarray, mark: float) -> bool:
+    """Whether it looks like the "on" of a switch, which lasts and is rarely negative."""
+    lasts = found.sum() >= _LONG_STAY * len(runs_of(found))
+    return bool(lasts and mark > 0) or bool(found.mean() > _LARGE_SHARE and (lasts or mark > 0))
+
+
+def _is_code(value: float) -> bool:
+    return abs(value) >= _HUGE or bool(np.isclose(abs(value), _CODES, 2e-7, 0).any())
+
+
+def _is_round(value: float) -> bool:
+    """At most two digits before the zeros, or one digit repeated. Zero is real far too often."""
+    if value == 0 or value % 1:
+        return False
+    digits = str(int(abs(value)))
+    return len(digits.rstrip("0")) <= 2 or len(set(digits)) == 1
+
+
+def _outlying(values: np.ndarray) -> list[float]:
+    """The extremes that are codes or round numbers, and lie far from all other values."""
+    if not values.size:
+        return []
+    extremes = {float(f.reduce(values, axis=None)) for f in (np.fmin, np.fmax)}
+    marks = [v for v in sorted(extremes) if np.isfinite(v) and (_is_code(v) or _is_round(v))]
+    if not marks:
+        return []
+    finite, found = values[np.isfinite(values)].astype(float), []
+    is_code = np.isin(np.abs(finite).clip(max=_HUGE).astype("f4"), _CODES.astype("f4"))
+    for mark in marks:
+        others = finite[(finite != mark) & ~is_code]
+        if len(others):
+            sample, gap = others[:: 1 + len(others) // _SAMPLE], np.abs(others - mark).min()
+            if _is_code(mark):
+                low, high = np.quantile(sample, [0.02, 0.98])
+                far = gap > max(_FAR_FOR_CODE * (high - low), 1e-3 * abs(mark))
+            else:
+                varied = len(np.unique(sample)) >= _FEWEST_LEVELS
+                far = varied and gap > _FAR_FOR_ROUND * np.ptp(others)
+            if far:
+                found.append(mark)
+    return found

@@ -1,0 +1,208 @@
+"""The step of a time axis and its gaps. Times that are truly uneven are refused."""
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from missingdyn.data.notes import source_of
+from missingdyn.data.units import canonical
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.schema import part, stored
+
+SECONDS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
+MONTHS = {"years": 12, "months": 1}
+BUSINESS_DAYS = "business days"
+_EVEN = 0.01  # of a step: stamps this close to their places need no remark
+_JITTER = 0.15  # of a step: stamps further from their places are not an even series
+_LONG_GAP = 10  # steps; after so long a pause a logger may resume at any phase
+_SAME_STEP = 2e-3  # the relative difference that float32 times can leave between equal steps
+_SHORTEST_MONTH = 27 * SECONDS["days"]
+_FEWEST_WEEKENDS = 2  # one missing weekend could be an outage
+
+
+@part("step")
+@dataclass(frozen=True)
+class Step:
+    """The time between samples. Dates give `unit` as years, months, days, and so on to seconds."""
+
+    size: float = stored("size")
+    unit: str = stored("unit", default="")
+
+    def __str__(self) -> str:
+        plural = self.unit in (*SECONDS, *MONTHS, BUSINESS_DAYS)
+        unit = self.unit.removesuffix("s") if self.size == 1 and plural else self.unit
+        return f"{self.size:g} {unit}".strip()
+
+    def matches(self, other: "Step") -> bool:
+        """A step without a unit is taken to be in the other's."""
+        ours, theirs = self.size, other.size
+        for lengths in (SECONDS, MONTHS):
+            if self.unit in lengths and other.unit in lengths:
+                ours, theirs = ours * lengths[self.unit], theirs * lengths[other.unit]
+                break
+        else:
+            if self.unit and other.unit and self.unit != other.unit:
+                return False
+        return abs(ours - theirs) <= _SAME_STEP * ours
+
+
+class Spacing(NamedTuple):
+    step: Step
+    counts: Ints  # of steps from the first sample to each
+    notes: list[str]
+
+    @property
+    def gaps(self) -> Ints:
+        """The index of each sample that follows a gap."""
+        return np.flatnonzero(np.diff(self.counts) > 1) + 1
+
+
+class _Numbers(NamedTuple):
+    values: Floats
+    unit: str
+    resolution: float = 0.0  # the rounding that their storage allows
+
+
+def spacing_of(dataset: xr.Dataset) -> Spacing:
+    """The times must rise."""
+    time = dataset["time"]
+    _check_known(dataset)
+    numbers = _as_numbers(time, dataset.attrs.get("weekends"))
+    steps = np.diff(numbers.values)
+    _check_rising(dataset, steps)
+    size = _typical(steps)
+    resolution = max(numbers.resolution, _printed_resolution(numbers.values, size))
+    multiples = np.round(steps / size)
+    strays = np.where(multiples < _LONG_GAP, np.abs(steps - multiples * size), 0.0)
+    allowed = min(max(_EVEN * size, 1.1 * resolution), 0.35 * size)
+    uneven = (multiples < 1) | (strays > allowed)
+    counts, notes = np.concatenate([[0], np.cumsum(multiples)]).astype(np.int64), []
+    if uneven.any():
+        resolution = 2 * _jitter(numbers.values, counts, size)
+        if (multiples < 1).any() or resolution > 2 * _JITTER * size:
+            at = int(np.argmax(np.where(multiples < 1, np.inf, strays).round(9))) + 1
+            what = (
+                f"the times are uneven; {time.values[at]} follows {time.values[at - 1]} by "
+                f"{steps[at - 1] / size:.3g} steps of {_named(size, numbers.unit, time)}"
+            )
+            raise _refusal(dataset, at, what, "Resample to an even step")
+        notes.append(
+            f"took the times as even, though they stray by up to {resolution / 2 / size:.0%} "
+            "of a step; resample the data if that matters"
+        )
+    if numbers.unit == BUSINESS_DAYS:
+        notes.append(f"took Monday to follow Friday; otherwise give {spelled('weekends', 'gaps')}")
+    stretches = 1 + int((multiples > 1).sum())
+    error = max(resolution * stretches / (multiples == 1).sum(), 1e-9 * size)
+    return Spacing(_named(_roundest(size, error), numbers.unit, time), counts, notes)
+
+
+def _refusal(dataset: xr.Dataset, index: int, what: str, remedy: str) -> InputError:
+    in_text = "line" in dataset.coords
+    place = f"line {dataset['line'].values[index]}" if in_text else f"index {index}"
+    return InputError(
+        f"{source_of(dataset)}, {place}: {what}. {remedy}; or, if the rows are evenly spaced "
+        f"whatever their times say, give {spelled('time', 'none')} and {spelled('dt')}."
+    )
+
+
+def _check_known(dataset: xr.Dataset) -> None:
+    times = dataset["time"].values
+    unknown = ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)
+    if unknown.any():
+        what = "the time is missing or not a valid date"
+        raise _refusal(dataset, int(unknown.argmax()), what, "Correct it")
+
+
+def _check_rising(dataset: xr.Dataset, steps: Floats) -> None:
+    if (steps <= 0).any():
+        at, times = int(np.argmax(steps <= 0)) + 1, dataset["time"].values
+        fault = "is duplicated" if steps[at - 1] == 0 else f"comes after {times[at - 1]}"
+        remedy = (
+            "Sort the rows and drop repeats, or name the column that tells trajectories apart "
+            f"with {spelled('runs')}"
+        )
+        raise _refusal(dataset, at, f"the time {times[at]} {fault}", remedy)
+
+
+def _typical(steps: Floats) -> float:
+    """The mean of the steps that skip no sample. A quarter of them must be of that kind."""
+    usual = np.sort(steps)[(len(steps) - 1) // 4]
+    return float(steps[np.abs(steps - usual) < 0.4 * usual].mean())
+
+
+def _printed_resolution(numbers: Floats, size: float) -> float:
+    """The last digit of times that were rounded for print, such as 0.333, 0.667 and 1.000."""
+    head = numbers[:10_000]
+    places = (p for p in range(8) if np.allclose(head, head.round(p), 0, 10.0 ** (-p - 4)))
+    digit = 10.0 ** -next(places, 300)
+    step_needs_more_digits = abs(size / digit - round(size / digit)) > 0.02
+    return digit if digit < _JITTER * size and step_needs_more_digits else 0.0
+
+
+def _jitter(numbers: Floats, counts: Ints, size: float) -> float:
+    """How far the stamps stray from even ones. A change of rate adds up, and so shows here."""
+    pauses = np.flatnonzero(np.diff(counts) >= _LONG_GAP) + 1
+    stretches = np.split(numbers - counts * size, pauses)
+    return max(float(np.ptp(offsets)) / 2 for offsets in stretches)
+
+
+def _roundest(size: float, error: float) -> float:
+    rounded = (float(f"{size:.{digits}g}") for digits in range(1, 18))
+    return next(value for value in rounded if abs(value - size) <= error)
+
+
+def _named(size: float, unit: str, time: xr.DataArray) -> Step:
+    if unit == "months" and size % 12 == 0:
+        return Step(size / 12, "years")
+    if unit != "seconds" or time.dtype.kind in "iuf":  # numbers stay in the file's own unit
+        return Step(size, unit)
+    unit = next((name for name, length in SECONDS.items() if size >= 0.999 * length), "seconds")
+    return Step(size / SECONDS[unit], unit)
+
+
+def _as_numbers(time: xr.DataArray, weekends: str | None) -> _Numbers:
+    values = time.values
+    if values.dtype.kind in "iuf":
+        return _plain_numbers(time)
+    try:
+        seconds = pd.to_timedelta(values - values[0]).total_seconds().to_numpy()
+        if values.dtype.kind == "m":
+            return _Numbers(seconds, "seconds")
+        if np.median(np.diff(seconds)) > _SHORTEST_MONTH and np.ptp(time.dt.day.values) <= 3:
+            return _Numbers(12.0 * time.dt.year.values + time.dt.month.values, "months")
+    except (TypeError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"The times are neither numbers nor dates. Name them with {spelled('time')}."
+        ) from error
+    if weekends != "gaps" and _are_business_days(values, seconds, weekends == "skip"):
+        days = values.astype("datetime64[D]")
+        return _Numbers(np.busday_count(days[0], days).astype(float), BUSINESS_DAYS)
+    epoch = re.search(r"since\s+(\d+)", str(time.encoding.get("units")))
+    if epoch and time.encoding.get("dtype") == np.float32:
+        years = np.abs(time.dt.year.values - int(epoch[1])).max() + 1
+        return _Numbers(seconds, "seconds", np.finfo("f4").eps * years * 366 * SECONDS["days"])
+    return _Numbers(seconds, "seconds")
+
+
+def _plain_numbers(time: xr.DataArray) -> _Numbers:
+    numbers = time.values.astype(float)
+    single = time.dtype.kind == "f" and (numbers == numbers.astype(np.float32)).all()
+    largest = np.abs(numbers).max()
+    resolution = float(np.spacing(np.float32(largest) if single else largest))
+    unit = canonical(str(time.attrs.get("units", "")).split(" since ")[0])
+    return _Numbers(numbers, unit if re.search(r"[^\W\d]", unit) else "", resolution)
+
+
+def _are_business_days(values: np.ndarray, seconds: Floats, expected: bool) -> bool:
+    if values.dtype.kind != "M" or (seconds % SECONDS["days"]).any():
+        return False
+    days = np.diff(seconds) / SECONDS["days"]
+    weekdays_only = bool(np.is_busday(values.astype("datetime64[D]")).all())
+    shown = np.median(days) == 1 and (days >= 3).sum() >= _FEWEST_WEEKENDS
+    return weekdays_only and (expected or bool(shown))

@@ -1,0 +1,165 @@
+"""Fit the closure that fixed settings describe."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from missingdyn.closures.bases import BASES
+from missingdyn.closures.bases.pod import Pod
+from missingdyn.closures.bases.products import Products, wave_embedding
+from missingdyn.closures.bases.protocol import Features, Request
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.estimator import Problem
+from missingdyn.closures.least_squares import Sums
+from missingdyn.closures.regression import Regression, per_site
+from missingdyn.closures.terms import Term
+from missingdyn.data.record import Record
+from missingdyn.learning import edges
+from missingdyn.learning.residuals import fit_noise
+from missingdyn.learning.settings import Settings
+from missingdyn.support.arrays import Floats, Ints, Span, length_of
+from missingdyn.support.errors import InputError, listed, spelled
+from missingdyn.support.limits import check_terms
+from missingdyn.support.progress import track
+
+# The weight of a moving average is sought in the usual range first. At 1 it could not be undone.
+_USUAL_AVERAGE, _LARGEST_AVERAGE = 0.9, 0.999
+_AVERAGE_TOLERANCE = 0.02  # about its sampling error in a record of a few thousand samples
+_UNDOING_WARM_UP = 50  # samples before an undone average has forgotten its start
+_NEEDS_QR = 1e-10  # with a smaller share of y's variance left, the normal equations limit the fit
+
+
+def fit_closure(record: Record, settings: Settings) -> Closure:
+    check_neighbours(record, settings.neighbours or 0)
+    groups, basis = _groups(record, settings), BASES[settings.basis]
+    spans = record.spans(max(embedding.depth for embedding, _ in groups))
+    if settings.pooled:
+        pools = [edges.interior(record, settings.neighbours or 0)]
+    else:
+        pools = list(np.arange(record.sites)[:, None])
+    regressions, moving_average = [], np.zeros(record.ny)
+    for sites in track(pools, "fitting"):
+        parts: list[Term] = []
+        for embedding, outputs in groups:
+            # A kernel's centres are stored once for all sites.
+            seen = np.arange(record.sites) if basis.has_width else sites
+            sets = _feature_sets(Request(embedding, record, spans, seen), settings)
+            problem = Problem(record, sets, outputs, sites)
+            moving_average[outputs], regression = _solved(problem, spans, settings)
+            parts += regression.terms
+        regressions.append(Regression(record.ny, tuple(parts)))
+    mean = per_site(regressions, np.arange(record.sites))
+    closure = replace(Closure.bare(record, mean, basis.guarded), stepper=settings.fixed_stepper)
+    if settings.noise == "none":
+        return closure
+    return replace(closure, noise=fit_noise(record, closure, settings, moving_average))
+
+
+def check_neighbours(record: Record, neighbours: int) -> None:
+    if neighbours > record.geometry.widest_reach:
+        raise InputError(
+            f"{spelled('neighbours', neighbours)} needs {2 * neighbours + 1} sites along each "
+            f"axis, and there are {min(record.geometry.shape)}. Lower it, or give "
+            f"{spelled('periodic', True)}."
+        )
+
+
+def _groups(record: Record, settings: Settings) -> list[tuple[Embedding, Ints]]:
+    """Each regression's delay vector, and the channels of y that it predicts."""
+    x_lags, y_lags, reach = settings.x_lags or [], settings.y_lags or [], settings.neighbours or 0
+    u_lags = settings.u_lags
+    if u_lags is None:  # from the time being forecast back to the oldest x
+        u_lags = sorted({0, *x_lags, *(lag + 1 for lag in x_lags)})
+    channels = [(list(range(record.nx)), np.arange(record.ny))]
+    if settings.pairs:
+        if len(settings.pairs) != record.ny or max(settings.pairs) >= record.nx:
+            raise InputError(
+                f"pairs needs {record.ny} entries, each from 0 to {record.nx - 1}: "
+                "a channel of x for each channel of y."
+            )
+        channels = [([x], np.array([y])) for y, x in enumerate(settings.pairs)]
+    at_a_site = len(channels[0][0]) * len(x_lags) + len(channels[0][1]) * len(y_lags)
+    remedy = f"Lower {listed('m', 'n')}, or leave them on auto, which spaces lags sparsely."
+    check_terms(at_a_site * len(record.geometry.stencil(reach)), remedy)
+    inputs = Embedding.around(record, record.input_channels, u_lags)
+    return [
+        (
+            Embedding.around(record, xs, x_lags, reach)
+            + Embedding.around(record, record.nx + ys, y_lags, reach)
+            + inputs,
+            ys,
+        )
+        for xs, ys in channels
+    ]
+
+
+def _feature_sets(request: Request, settings: Settings) -> list[Features]:
+    """The basis on z, and beside it the user's features and the cycles."""
+    record, embedding, sets = request.record, request.embedding, list[Features]()
+    if len(embedding):
+        options = {n: getattr(settings, n) for n in ("degree", "total_degree", "width", "centres")}
+        sets += BASES[settings.basis].features(replace(request, **options))
+    lags, reach = settings.x_lags or [0], settings.neighbours or 0
+    own = Embedding.around(record, record.feature_channels, lags, reach)
+    linear = own + wave_embedding(record, record.periods)
+    if len(linear):
+        sets.append(Pod.of(linear, record))
+    if record.periods and len(embedding):
+        sets.append(Products.seasonal(embedding, record, record.periods))
+    return sets
+
+
+def _solved(problem: Problem, spans: list[Span], settings: Settings) -> tuple[float, Regression]:
+    """The weight of the errors' moving average, and the regression."""
+    basis, targets = BASES[settings.basis], len(problem.outputs)
+    ridge = basis.ridge if settings.ridge is None else settings.ridge
+    _check_enough(problem, spans, settings)
+    weight, sums = (
+        _moving_average(problem, spans) if basis.moving_average else (0.0, problem.sums(spans))
+    )
+    solution = sums.solve(targets, ridge, settings.cutoff, settings.rank)
+    truncated = settings.cutoff or settings.rank or basis.moving_average
+    if ridge < _NEEDS_QR and not truncated and sums.error(solution) < _NEEDS_QR:
+        solution = problem.factor(spans).solve(targets, ridge)
+    near_edges = edges.problems(problem, settings.neighbours or 0) if settings.pooled else []
+    return weight, edges.joined(problem, solution, [(p, p.sums(spans)) for p in near_edges], ridge)
+
+
+def _check_enough(problem: Problem, spans: list[Span], settings: Settings) -> None:
+    samples = len(problem.sites) * length_of(spans)
+    if samples <= problem.size + 1 and not (settings.ridge or settings.rank):
+        raise InputError(
+            f"The record is too short: it gives {samples} windows for {problem.size} terms. "
+            f"Lower {listed('m', 'n', 'degree')}, set {spelled('ridge')}, or give more data."
+        )
+
+
+def _moving_average(problem: Problem, spans: list[Span]) -> tuple[float, Sums]:
+    """Conditional least squares for MA(1) errors: undo the average, then regress as usual."""
+    from scipy.optimize import minimize_scalar
+    from scipy.signal import lfilter
+
+    targets = len(problem.outputs)
+
+    def sums_for(weight: float) -> Sums:
+        sums = Sums.zeros(problem.size + targets)
+        for rows in problem.feature_blocks(spans):
+            # Times (1 + weight), so that the constant, and with it the intercept, stays as it is.
+            undone: Floats = lfilter([1 + weight], [1, weight], rows)
+            settled = undone[..., min(_UNDOING_WARM_UP, rows.shape[-1] // 4) :]
+            sums.add(settled.reshape(len(rows), -1))
+        return sums
+
+    def innovation_variance(weight: float) -> float:
+        sums = sums_for(weight)
+        return targets * sums.error(sums.solve(targets, 0.0)) / (1 + weight) ** 2
+
+    def best_within(low: float, high: float) -> float:
+        options = {"xatol": _AVERAGE_TOLERANCE}
+        return minimize_scalar(innovation_variance, bounds=(low, high), options=options).x
+
+    weight = best_within(-_USUAL_AVERAGE, _USUAL_AVERAGE)
+    if abs(weight) > _USUAL_AVERAGE - _AVERAGE_TOLERANCE:
+        weight = best_within(*sorted([weight, np.sign(weight) * _LARGEST_AVERAGE]))
+    return weight, sums_for(weight)

@@ -1,0 +1,201 @@
+"""Fit the closure of a state that is measured with error, by expectation-maximisation.
+
+A regression on the measurements would learn their noise. So a smoother draws plausible states
+given the present closure, the closure is refitted to those, and the two take turns.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.bases import BASES
+from missingdyn.closures.closure import Closure
+from missingdyn.data.record import Record
+from missingdyn.learning.fixed import fit_closure
+from missingdyn.learning.noise_level import plausible_state, spectrum_of
+from missingdyn.learning.residuals import fit_law
+from missingdyn.learning.settings import Settings
+from missingdyn.stepping import recovery
+from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup
+from missingdyn.stepping.filtering import Filter, beginnings
+from missingdyn.support.arrays import Floats, Ints, chunks, evenly
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.options import AUTO
+from missingdyn.support.progress import track
+from missingdyn.support.seeds import stream
+
+_MOST_VALUES = 512  # measured at each time; the filter's cost grows with the cube
+_MEMBERS, _DRAWS = 48, 4  # of the smoother, and those that are refitted to
+_LAG = 8  # steps after which a measurement says little more about a state
+_SPIN_UP, _STRETCH = 15, 150  # steps that are dropped, and that are kept, of each stretch
+_SMOOTHED_VALUES = 200_000  # a longer record is sampled
+_ROUNDS = 5
+_HELD_OUT = 5  # every fifth stretch chooses between forms
+_LEAST_GAIN = 2e-3  # in log likelihood for each measurement, for a larger form
+_LOST = 100  # what a step counts as, beyond the usual, if a member diverged in it
+_NOISE_STEP = 0.7  # the turns shrink the closure's noise slowly, so smaller noise is tried too
+
+
+@dataclass(frozen=True)
+class NoisyFit:
+    closure: Closure
+    settings: Settings
+    noise: Floats  # the standard deviation for each channel of x
+    states: Record  # plausible ones
+
+
+def fit_noisy(setup: Setup, settings: Settings, sizes: Floats | None, seed: int) -> NoisyFit:
+    """`sizes` are the noise's, if the user knows them."""
+    record, rng = setup.record, stream(seed, "smoother")
+    _check(record, settings)
+    spectra = [
+        spectrum_of(record, c, None if sizes is None else sizes[c]) for c in range(record.nx)
+    ]
+    noise = np.sqrt([spectrum.noise for spectrum in spectra])
+    x = np.stack([plausible_state(*each, rng) for each in zip(record.x, spectra, strict=True)])
+    states = _with_x(setup, x)
+    if setup.source == OBSERVED:  # y is not a difference of noisy values, so it can be regressed
+        form = list(_forms(setup, settings))[:3][-1]
+        return NoisyFit(_fitted(setup, states, form), form, noise, states)
+    smoother, best, least = _Smoother(setup, noise, seed), None, np.inf
+    for form in track(list(_forms(setup, settings)), "smoothing"):
+        try:
+            closure, drawn = smoother.converged(form, states)
+        except InputError:  # too large for this record
+            if best is None:
+                raise
+            continue
+        surprise = smoother.surprise(closure, smoother.held_out)
+        if best is None or surprise < least - _LEAST_GAIN:
+            best, least = NoisyFit(closure, form, noise, drawn), surprise
+            if setup.source != INCREMENT:  # the dynamics have already made these states truer
+                states = drawn
+    assert best is not None
+    smoother.fitting = smoother.ends
+    closure, drawn = smoother.converged(best.settings, best.states)
+    return NoisyFit(closure, best.settings, noise, drawn)
+
+
+def _check(record: Record, settings: Settings) -> None:
+    if record.nx * record.sites > _MOST_VALUES:
+        raise InputError(
+            f"{spelled('observation_noise')} is limited to {_MOST_VALUES} values at a time, "
+            f"and there are {record.nx * record.sites:,}. Give {spelled('modes')}, or leave it out."
+        )
+    if settings.noise == "none":
+        raise InputError(
+            f"A filter needs the closure's noise, so {spelled('observation_noise')} cannot go with "
+            f"{spelled('noise', 'none')}. Leave out one of them."
+        )
+
+
+def _forms(setup: Setup, settings: Settings) -> Iterator[Settings]:
+    """Small closures in rising order, with whatever the user has fixed."""
+    record = setup.record
+    if setup.source == INCREMENT:
+        longest = max(1, 8 // record.nx)
+        shapes = [("pod", m, 0) for m in (0, 1, 3, 7) if m <= 2 * longest]
+        shapes += [("hermite", min(2, longest - 1), 0), ("kernel", longest - 1, 0)]
+    else:
+        shapes = [("hermite", 0, 0), ("pod", 1, 1), ("pod", 2, 2), ("hermite", 1, 2), ("pod", 4, 4)]
+    seen = []
+    for basis, m, n in shapes:
+        changes: dict[str, Any] = {
+            "basis": basis if settings.basis == AUTO else settings.basis,
+            "m": m + settings.first_lag if settings.x_lags is None else settings.m,
+            "n": n if settings.y_lags is None else settings.n,
+            "noise": "white" if settings.noise == AUTO else settings.noise,
+        }
+        if changes["basis"] == "hermite" and settings.basis == AUTO:
+            changes["degree"] = settings.degree or 3
+        if BASES[changes["basis"]].has_width:
+            changes |= {"width": settings.width or 1.0, "ridge": settings.ridge or 1e-6}
+        if changes not in seen:
+            seen.append(changes)
+            yield replace(settings, **changes)
+
+
+def _with_x(setup: Setup, x: Floats) -> Record:
+    """The record with another x, and the features and the y that follow from it."""
+    record = replace(setup.record, values=np.concatenate([x, setup.record.values[len(x) :]]))
+    record = record.with_features(recovery.features_of(record, setup.dynamics))
+    if setup.source == OBSERVED:
+        return record
+    return record.with_y(recovery.missing_term(record, setup.dynamics))
+
+
+def _fitted(setup: Setup, states: Record, form: Settings) -> Closure:
+    closure = fit_closure(states, form)
+    return replace(closure, law=fit_law(states, closure)) if setup.dynamics.averaged else closure
+
+
+class _Smoother:
+    def __init__(self, setup: Setup, noise: Floats, seed: int) -> None:
+        self.setup, self.record, self.noise, self.seed = setup, setup.record, noise, seed
+        record, first = self.record, beginnings(self.record)
+        lasts = np.flatnonzero(np.diff(first, append=-1))
+        lengths = lasts - first[lasts] + 1
+        self.length = int(np.clip(lengths.max() // (2 * _HELD_OUT), 2 * _LAG, _STRETCH))
+        ends = [
+            stop - 1
+            for last in lasts
+            for _, stop in chunks([(first[last] + _SPIN_UP + _LAG, int(last) + 1)], self.length)
+        ]
+        if len(ends) < 2:
+            raise InputError(
+                f"The record is too short for {spelled('observation_noise')}: it needs unbroken "
+                f"stretches of {_SPIN_UP + 4 * _LAG} samples. Give more data, or leave it out."
+            )
+        most = max(2 * _HELD_OUT, _SMOOTHED_VALUES // (self.length * record.x[..., 0].size))
+        self.ends = evenly(np.array(ends), most)
+        self.held_out = self.ends[::-_HELD_OUT]
+        self.fitting = np.setdiff1d(self.ends, self.held_out)
+
+    def converged(self, form: Settings, states: Record) -> tuple[Closure, Record]:
+        closure = _fitted(self.setup, states, form)
+        for _ in range(_ROUNDS):
+            states = self._drawn(self._rescaled(closure))
+            closure = _fitted(self.setup, states, form)
+        return closure, states
+
+    def surprise(self, closure: Closure, ends: Ints) -> float:
+        """Minus the log likelihood of each measurement, but for a constant."""
+        totals = self._each_step(closure, ends, 0, lambda kalman, _: kalman.surprise)
+        return float(
+            np.minimum(totals, np.median(totals) + _LOST).mean() / self.record.x[..., 0].size
+        )
+
+    def _rescaled(self, closure: Closure) -> Closure:
+        assert closure.noise is not None
+        some = evenly(self.fitting, max(8, len(self.fitting) // 4))
+        quieter = replace(
+            closure, noise=replace(closure.noise, factor=closure.noise.factor * _NOISE_STEP)
+        )
+        return quieter if self.surprise(quieter, some) < self.surprise(closure, some) else closure
+
+    def _drawn(self, closure: Closure) -> Record:
+        depth = closure.depth + _LAG
+
+        def oldest(kalman: Filter, history: Floats) -> Floats:
+            return history[(kalman.now - depth) % len(history), ..., :_DRAWS].transpose(0, 1, 3, 2)
+
+        values = np.moveaxis(self._each_step(closure, self.fitting, depth, oldest), 0, -1)
+        times = self.fitting[:, None] - depth + np.arange(1 - self.length, 1)
+        values[..., times < beginnings(self.record)[self.fitting, None]] = np.nan
+        parted = np.pad(values, [(0, 0)] * 4 + [(0, 1)], constant_values=np.nan)
+        return replace(self.record, values=parted.reshape(*values.shape[:2], -1), clock=None)
+
+    def _each_step(
+        self, closure: Closure, ends: Ints, depth: int, read: Callable[[Filter, Floats], Floats]
+    ) -> Floats:
+        """What `read` gives, (step, ..., stretch), with the same random numbers at each call."""
+        arguments = closure, self.setup.dynamics, self.record, self.noise, _MEMBERS, depth
+        kalman, parts = Filter(*arguments, stream(self.seed, "filter")), []
+        for first, stop in chunks([(0, len(ends))], kalman.batch):
+            passes = kalman.passes(ends[first:stop], self.length + _SPIN_UP + depth)
+            parts.append(
+                np.array([read(kalman, history).copy() for history in passes][-self.length :])
+            )
+        return np.concatenate(parts, axis=-1)

@@ -1,0 +1,10 @@
+"""All the groups of options that `fit` takes. Importing them costs no numerical library."""
+
+from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.learning.settings import Settings
+
+FIT_OPTIONS = {
+    "What the record holds": RecordOptions,
+    "What to fit": Settings,
+    "For files that are ambiguous": ReadOptions,
+}

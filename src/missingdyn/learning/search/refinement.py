@@ -1,0 +1,178 @@
+"""Refine a closure's coefficients on the error of runs of many steps, by Gauss-Newton.
+
+A coefficient acts on a run only through y. So the response of x to a small kick of y at each step,
+times the feature at that step, gives the derivative, whatever the dynamics are.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from missingdyn.closures.closure import Closure
+from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.contest import CLOSE, Contest
+from missingdyn.learning.search.pool import Fit
+from missingdyn.learning.search.trials import ties
+from missingdyn.stepping.ensemble import Ensemble
+from missingdyn.stepping.memory import Memory
+from missingdyn.support.arrays import TINY, Floats, Ints, chunks, evenly
+from missingdyn.support.progress import track
+from missingdyn.support.seeds import stream
+from missingdyn.support.simd import padded
+
+_KICK = 1e-6  # of y's spread: small enough to be linear, and far above rounding
+_ROUNDS = 4
+_SHORTEST, _LONGEST = 3, 60  # steps of a run
+_OVERLAP = 4  # runs that cover each sample; more add little
+_MOST_WORK = 1.2e10  # multiplications in one round: about half a second
+_LEAST_ROWS_PER_COEFFICIENT = 5
+_DAMPINGS = (1e-6, 1e-3, 1e-1, 10.0)  # of Levenberg and Marquardt, tried in turn
+_DIVERGED = 1e6  # what a run that diverges counts as, in typical errors
+_VALUES_AT_ONCE = 2**22
+
+
+def refined(contest: Contest, candidate: Candidate) -> tuple[Closure, dict[int, Closure]] | None:
+    """The closure, and one for each fold that was fitted without it; None if those gain nothing."""
+    refiner = _Refiner.of(contest, candidate)
+    if refiner is None:
+        return None
+    trials, held_out, scores = contest.trials, {}, np.empty(0)
+    before = contest.entries[candidate].scores
+    for fold in track(list(trials.starts), "refining"):
+        held_out[fold] = refiner.improved(contest.pool.fit(candidate, fold), fold).closure
+        scores = np.append(scores, trials.score(held_out[fold], fold))
+        if not scores.mean() < before[: len(scores)].mean() + (CLOSE if len(held_out) == 1 else 0):
+            return None
+        if not ties(before[: len(scores)], scores, CLOSE) and len(held_out) > 1:
+            whole = refiner.improved(contest.pool.refitted(candidate), None)
+            return whole.closure, held_out
+    return None
+
+
+class _Kicked(Memory):
+    """Adds `kicks`, (step, channel, site, member), to y."""
+
+    kicks: Floats
+
+    def predict(self, stop: int) -> None:
+        super().predict(stop)
+        self.y()[:] += self.kicks[0]
+        self.kicks = self.kicks[1:]
+
+
+@dataclass(frozen=True)
+class _Refiner:
+    contest: Contest
+    candidate: Candidate
+    steps: int
+    count: int
+
+    @classmethod
+    def of(cls, contest: Contest, candidate: Candidate) -> "_Refiner | None":
+        record, trials = contest.record, contest.trials
+        plain = not trials.dynamics.averaged and not trials.dynamics.slow and record.sites == 1
+        if not plain or candidate.precise or contest.pool.fit(candidate).closure.rule.ahead:
+            return None
+        steps = min(_LONGEST, trials.horizon if record.n_inputs else trials.horizon // 2)
+        size = record.ny * (contest.entries[candidate].terms + 1)
+        # Each start takes a run for each kick, and adds its rows to the normal equations.
+        work = steps * (30 * steps * size + record.nx * size**2 / 2)
+        count = min(_OVERLAP * record.length // max(1, steps), int(_MOST_WORK / max(1, work)))
+        enough = count * steps * record.nx >= _LEAST_ROWS_PER_COEFFICIENT * size
+        return cls(contest, candidate, steps, count) if steps >= _SHORTEST and enough else None
+
+    def improved(self, fit: Fit, without: int | None) -> Fit:
+        space, trials = self.contest.space, self.contest.trials
+        times = space.record.starts(max(1, space.depth), self.steps)
+        if without is not None:
+            first, stop = space.folds[without]
+            times = times[(times + self.steps < first) | (times >= stop)]
+        times = evenly(times, self.count)
+        errors = trials.errors(fit.closure, times, self.steps)
+        for _ in range(_ROUNDS if len(times) else 0):
+            better = self._step(fit, times, errors)
+            if better is None:
+                break
+            fit, errors = better
+        return fit
+
+    def _step(self, fit: Fit, times: Ints, errors: Floats) -> tuple[Fit, Floats] | None:
+        from scipy.linalg import lapack
+
+        typical = np.nanmean(errors, axis=0) + TINY
+        loss = _loss(errors, typical)
+        # These weights make the squares touch the loss, which a few wild runs cannot dominate.
+        weights = np.nan_to_num(1 / np.sqrt(typical + errors))
+        matrix, gradient, first_lead = self._normal_equations(fit, times, weights)
+        present = np.column_stack(fit.solution)
+        ridges = np.append(self.contest.pool.penalties(self.candidate, fit.problem), 0.0)
+        ridges = np.tile(ridges, len(present)) * first_lead * self.steps
+        for damping in _DAMPINGS:
+            damped = matrix + np.diag(ridges + damping * np.diag(matrix) + TINY)
+            _, change, failed = lapack.dposv(damped, gradient + ridges * present.ravel())
+            moved = present - change.reshape(present.shape)
+            solution = moved[:, :-1], moved[:, -1]
+            closure = replace(fit.closure, mean=fit.problem.regression(solution))
+            after = self.contest.trials.errors(closure, times, self.steps)
+            if not failed and _loss(after, typical) < loss:
+                return Fit(fit.problem, solution, closure), after
+        return None
+
+    def _normal_equations(
+        self, fit: Fit, times: Ints, weights: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """Also returns the weight that a one-step fit would have in them, to scale the ridge."""
+        record, size = self.contest.record, self.contest.record.ny * (fit.problem.size + 1)
+        matrix, gradient, first_lead = np.zeros((size, size)), np.zeros(size), 0.0
+        each = self.steps * max(record.nx * size, self.steps * record.ny * len(record.values))
+        for first, stop in chunks([(0, len(times))], 1 + _VALUES_AT_ONCE // each):
+            misses, responses, features = self._linearised(fit, times[first:stop])
+            weight = weights[first:stop, :, None]
+            responses = np.nan_to_num(responses * weight[..., None, None])
+            by_kick = responses.reshape(len(responses), -1, self.steps)
+            rows = (by_kick @ np.nan_to_num(features)).reshape(-1, size)
+            matrix += rows.T @ rows
+            gradient += rows.T @ np.nan_to_num(misses * weight).ravel()
+            first_lead += (responses[:, 0] ** 2).sum() / record.ny
+        return matrix, gradient, first_lead
+
+    @np.errstate(all="ignore")
+    def _linearised(self, fit: Fit, times: Ints) -> tuple[Floats, Floats, Floats]:
+        """In standard units: the misses (start, lead, x), their responses to kicks
+        (start, lead, x, y, step), and the features (start, step, feature).
+        """
+        record, trials, steps = self.contest.record, self.contest.trials, self.steps
+        runs = 1 + record.ny * steps  # the first is not kicked
+        index = np.resize(np.arange(len(times) * runs), padded(len(times) * runs))
+        past = record.histories(times[index // runs], fit.closure.depth)
+        memory = _Kicked(fit.closure, past, stream(0, "unused"), False, spare=steps)
+        memory.kicks = np.zeros((steps, record.ny, 1, len(index)))
+        kicked = np.flatnonzero(index % runs)
+        channel, step = np.divmod(index[kicked] % runs - 1, steps)
+        memory.kicks[step, channel, 0, kicked] = _KICK * fit.problem.target.scale[channel]
+        ensemble = Ensemble(memory, trials.dynamics, record, times[index // runs])
+        for _ in range(steps):
+            ensemble.advance()
+        history = memory.history[..., : len(times) * runs].reshape(
+            *memory.history.shape[:3], -1, runs
+        )
+        scale, start = trials.scale.ravel(), fit.closure.depth
+        x = history[start + 1 :, : record.nx, 0].transpose(2, 0, 1, 3) / scale[:, None]
+        truth = trials.truth(times, steps)[:, 0, :, 1:].transpose(1, 2, 0) / scale
+        responses = ((x[..., 1:] - x[..., :1]) / _KICK).reshape(*truth.shape, record.ny, steps)
+        now, site = start + np.arange(steps)[:, None, None], np.arange(1)
+        features = [np.ones((1, len(times) * steps))]
+        for each in fit.problem.bases:
+            z = each.embedding.gather(history[..., 0], now, site)[:, :, 0]
+            features.insert(
+                -1, each.features(z.transpose(1, 2, 0).reshape(z.shape[1], len(times) * steps))
+            )
+        return (
+            x[..., 0] - truth,
+            responses,
+            np.concatenate(features).T.reshape(len(times), steps, -1),
+        )
+
+
+def _loss(errors: Floats, typical: Floats) -> float:
+    return float(np.log1p(np.nan_to_num(errors / typical, nan=_DIVERGED)).mean())

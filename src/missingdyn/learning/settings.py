@@ -1,0 +1,155 @@
+"""What to fit. Each option is declared here once, for Python, the command line and the config."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from missingdyn.closures.bases import BASES
+from missingdyn.closures.steppers import HOLD, STEPPERS
+from missingdyn.support.errors import InputError, listed, spelled
+from missingdyn.support.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS
+from missingdyn.support.options import (
+    AUTO,
+    Choice,
+    Either,
+    ListOf,
+    Number,
+    Options,
+    Switch,
+    Whole,
+    option,
+)
+
+Lags = int | str | Sequence[int]
+_LADDER_GROWTH = 1.45  # reaches lag 551 in 18 rungs, with lags 0 to 4 all present
+_SIZE = Number(positive=True)
+
+
+def ladder(longest: int) -> list[int]:
+    """Lags from 0 up to `longest`: every one at first, then each about half as long again."""
+    lags = [0]
+    while (following := max(lags[-1] + 1, round(lags[-1] * _LADDER_GROWTH))) <= longest:
+        lags.append(following)
+    return lags
+
+
+def _lags_from(least: int) -> Either:
+    kinds = Whole(least - 1, MAX_LAG), ListOf(Whole(least, MAX_LAG)), Choice(AUTO)
+    return Either(*kinds, metavar="N|LIST|auto")
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    m: Lags = option(AUTO, _lags_from(0), "use x at lags 0 to this (-1 for none), or at a list")
+    n: Lags = option(AUTO, _lags_from(1), "use y at lags 1 to this (0 for none), or at a list")
+    basis: str = option(
+        AUTO,
+        Choice(AUTO, registry=BASES),
+        "the functions of z; pod is linear, and polynomial and narma are baselines",
+    )
+    degree: int | None = option(None, Whole(1, MAX_DEGREE), "the degree of a polynomial basis")
+    total_degree: bool | None = option(
+        None,
+        Switch(),
+        "limit the summed degree of a term, not each variable's; the default above two variables",
+    )
+    width: float | None = option(None, _SIZE, "the kernel's width, relative to the spread of z")
+    centres: int | None = option(None, Whole(2, MAX_TERMS), "the most centres of a kernel")
+    ridge: float | None = option(
+        None, Number(), "added to the covariance of the standardised features"
+    )
+    cutoff: float = option(
+        0.0, Number(), "drop the POD modes with less than this share of the largest variance"
+    )
+    rank: int | None = option(None, Whole(1, MAX_LAG), "keep only so many POD modes")
+    neighbours: int | None = option(None, Whole(0, MAX_LAG), "sites on each side that enter z")
+    pooled: bool = option(
+        True, Switch(), "fit one closure for all sites, not one for each", flag="--per-site"
+    )
+    sparse: bool = option(False, Switch(), "space the lags up to m and n ever more widely")
+    first_lag: int = option(0, Whole(0, MAX_LAG), "the most recent lag of x that z holds")
+    input_lags: Lags = option(
+        AUTO,
+        _lags_from(0),
+        "use the inputs at lags 0 to this, or at a list; lag 0 is the time being forecast",
+    )
+    pairs: Sequence[int] | None = option(
+        None,
+        ListOf(Whole(0)),
+        "for each y, the one x (counted from 0) that it is regressed on, beside its own past",
+    )
+    stepper: str = option(
+        AUTO,
+        Choice(AUTO, registry=STEPPERS),
+        "which value of an observed y the drift gets over a step; hold unless searched for",
+    )
+    noise: str = option(AUTO, Choice(AUTO, "none", "white", "ar1"), "the residual noise")
+    noise_steps: float | None = option(
+        None, _SIZE, "the steps in which ar1 noise fades by the factor e; by default from lag 1"
+    )
+    noisy: Sequence[int] | None = option(
+        None, ListOf(Whole(0)), "the channels of y (counted from 0) that get noise; by default all"
+    )
+    observation_noise: Any = option(
+        None,
+        Either(Choice(AUTO), Number(), ListOf(Number()), metavar="auto|SIZES"),
+        "the standard deviation of the error with which x is measured, or one for each variable",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_baseline = self.basis != AUTO and BASES[self.basis].baseline
+        if self._leaves_open and (self.pairs or not self.pooled or is_baseline):
+            raise InputError(
+                "The automatic choice fits one pooled regression, and no baseline. For anything "
+                f"else, leave none of {listed('m', 'n', 'basis')} on auto."
+            )
+        if self.stepper != AUTO and STEPPERS[self.stepper].ahead > min(
+            self.x_lags or [self.first_lag]
+        ):
+            raise InputError(
+                f"{spelled('stepper', self.stepper)} predicts y before x is known, so z must end "
+                f"earlier. Give {spelled('first_lag', STEPPERS[self.stepper].ahead)}."
+            )
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the search has anything to choose."""
+        if self._leaves_open:
+            return True
+        tunable = BASES[self.basis].has_width and self.pooled and not self.pairs
+        return tunable and (self.width is None or self.ridge is None)
+
+    @property
+    def _leaves_open(self) -> bool:
+        return any(_is_auto(value) for value in (self.m, self.n, self.basis))
+
+    @property
+    def fixed_stepper(self) -> str:
+        return HOLD if self.stepper == AUTO else self.stepper
+
+    @property
+    def x_lags(self) -> list[int] | None:
+        return self._lags(self.m, self.first_lag)
+
+    @property
+    def y_lags(self) -> list[int] | None:
+        return self._lags(self.n, 1)
+
+    @property
+    def u_lags(self) -> list[int] | None:
+        return self._lags(self.input_lags, 0)
+
+    def _lags(self, lags: Any, first: int) -> list[int] | None:
+        if _is_auto(lags):
+            return None
+        if not isinstance(lags, Integral):
+            return sorted({int(lag) for lag in lags})
+        last = int(lags)
+        every = sorted({*ladder(last), last}) if self.sparse else range(last + 1)
+        return [lag for lag in every if first <= lag <= last]
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == AUTO

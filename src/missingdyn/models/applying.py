@@ -1,0 +1,244 @@
+"""Bring new data and dynamics to a model, and refuse those that are not its own."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.closures.closure import Closure
+from missingdyn.data.layout import Layout
+from missingdyn.data.notes import source_of
+from missingdyn.data.options import ReadOptions
+from missingdyn.data.reading import datasets_of
+from missingdyn.data.record import Record
+from missingdyn.data.series import Series, assemble
+from missingdyn.data.steps import Step
+from missingdyn.data.time_axis import find_name
+from missingdyn.models.fitted import Fitted, results
+from missingdyn.models.model import Model, content_of, known_of
+from missingdyn.stepping import filtering
+from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Dynamics, Setup
+from missingdyn.stepping.known import set_up
+from missingdyn.stepping.loading import Known, load_known
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.progress import log
+from missingdyn.support.seeds import stream
+
+_SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
+_OWNER = "the model"
+
+
+@dataclass(frozen=True)
+class Case:
+    """A model with the data and the dynamics that it is applied to."""
+
+    fitted: Fitted
+    series: Series
+    setup: Setup
+
+    @property
+    def record(self) -> Record:
+        return self.setup.record
+
+    def starts(self, depth: int, ahead: int = 0) -> Ints:
+        if self.fitted.observation_noise is None:
+            starts = self.record.starts(depth, ahead)
+        else:
+            starts = filtering.starts_of(self.record, depth, ahead)
+        if not len(starts):
+            after = f" and {ahead} after it" if ahead else ""
+            remedy = f", or lower {spelled('steps')}" if ahead else ""
+            raise InputError(
+                f"Too few data: a start needs {depth + 1} unbroken samples up to it{after}. "
+                f"Give a longer record{remedy}."
+            )
+        return starts
+
+    def last_start(self) -> Ints:
+        """The last time at which x is known."""
+        depth = self.fitted.closure.depth
+        starts = self.starts(depth)
+        if starts[-1] != np.flatnonzero(self.record.x_known)[-1]:
+            raise InputError(
+                f"A forecast from the end needs the last {depth + 1} samples, which have gaps. "
+                f"End the data at {self.time_text(starts[-1])}, or give {spelled('every')}."
+            )
+        return starts[-1:]
+
+    def driven(self, starts: Ints, steps: int) -> Ints:
+        """Those of the starts whose inputs are known for so many steps."""
+        if not self.record.n_inputs:
+            return starts
+        room = self.record.driven_for(starts)
+        if room.max() < steps:
+            first = self.time_text(starts[room.argmax()], room.max() + 1)
+            raise InputError(
+                f"The forecast outruns its inputs: the first missing time is {first}. Add rows "
+                f"with inputs and no x, give {spelled('future')}, or lower {spelled('steps')}."
+            )
+        return starts[room >= steps]
+
+    def histories(self, closure: Closure, starts: Ints, members: int, seed: int) -> Floats | None:
+        """Filtered states to start from, if x is measured with error."""
+        noise = self.fitted.observation_noise
+        if noise is None:
+            return None
+        arguments = closure, self.setup.dynamics, self.record, noise, starts, members
+        return filtering.filtered_histories(*arguments, stream(seed, "filter"))
+
+    def clock(self, starts: Ints, steps: int) -> Floats:
+        """(start, lead)."""
+        return self.record.time_of(starts)[:, None] + self.record.dt * np.arange(steps + 1)
+
+    def times(self, index: Ints, dim: str) -> xr.Variable:
+        return self.series.timeline.labels(self.series.timeline.times[index], dim)
+
+    def time_text(self, index: int, later: int = 0) -> str:
+        time = self.series.timeline.after(np.array([index]), np.array([later]), self.record.dt)[
+            0, 0
+        ]
+        if isinstance(time, np.datetime64):
+            return str(np.datetime_as_string(time, "auto"))
+        return f"{time:.10g}" if isinstance(time, float) else str(time)
+
+
+def case_for(
+    model: Model,
+    data: Any,
+    dynamics: Any,
+    features: Any = None,
+    *,
+    to_run: bool = True,
+    several: bool = False,
+    future: Any = None,
+) -> Case:
+    """Without `to_run`, the dynamics are needed only to recover y or to compute features."""
+    fitted = content_of(model)
+    series = _series(fitted, data, several)
+    if future is not None:
+        series = _with_future(fitted, series, future)
+    record, layout = fitted.preparation.applied(series.record, series.layout)
+    known = known_of(model) if dynamics is None else load_known(dynamics)
+    if features is None and known_of(model):
+        features = known_of(model).own_features
+    if not to_run and fitted.source == OBSERVED and not fitted.known.features:
+        setup = Setup(record, layout, Dynamics(), fitted.source)
+    else:
+        setup = _set_up(fitted, record, layout, load_known(known, features))
+    if setup.dynamics.forced or fitted.preparation.slow or fitted.follows_cycles:
+        _check_clock(fitted, series, setup)
+    return Case(fitted, series, setup)
+
+
+def width_of(model: Model) -> int:
+    return content_of(model).data.width
+
+
+def _series(fitted: Fitted, data: Any, several: bool) -> Series:
+    layout = fitted.data
+    datasets = datasets_of(data, ReadOptions(), layout.width)
+    if len(datasets) > 1 and not several:
+        raise InputError(
+            f"The data hold {len(datasets)} trajectories, and only verify takes several. Give one."
+        )
+    bridged = 0 if fitted.observation_noise is None else filtering.SHORT_GAP
+    datasets = [_with_unused_y(fitted, dataset) for dataset in datasets]
+    return _assembled(fitted, datasets, layout, bridged)
+
+
+def _assembled(
+    fitted: Fitted, datasets: list[xr.Dataset], layout: Layout, bridged: int = 0
+) -> Series:
+    own = fitted.step or Step(fitted.dt)
+    series = assemble(datasets, layout, fitted.dt, _OWNER, own, bridged)
+    step = series.timeline.step
+    if step and not step.matches(own):
+        raise InputError(
+            f"{source_of(datasets[0])} has time step {step}, but the model was fitted at {own}. "
+            "Resample the data, or fit again."
+        )
+    for note in series.notes:
+        log.info("%s.", note)
+    return series
+
+
+def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
+    """A closure that never looks back at y does not need it in the data."""
+    closure, nx, ny = fitted.closure, fitted.layout.nx, fitted.layout.ny
+    reads_y = np.isin(closure.mean.embedding.channels, range(nx, nx + ny)).any()
+    if fitted.source != OBSERVED or closure.warm_up or closure.rule.depth or reads_y:
+        return dataset
+    for variable in fitted.data.y:
+        if find_name(variable.name, dataset.variables) is None:
+            dims = ["time", *(f"{variable.key}_axis_{k}" for k in range(len(variable.shape)))]
+            zeros = np.zeros((dataset.sizes["time"], *variable.shape))
+            dataset = dataset.assign({variable.name: (dims, zeros)})
+    return dataset
+
+
+def _with_future(fitted: Fitted, series: Series, future: Any) -> Series:
+    """Append the inputs of a second file. Without times, its rows follow the last known x."""
+    inputs, record, timeline = fitted.data.inputs, series.record, series.timeline
+    if not inputs:
+        raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
+    datasets = datasets_of(future, ReadOptions(), sum(variable.size for variable in inputs))
+    parts = [_assembled(fitted, datasets[:1], Layout((variable,), ())) for variable in inputs]
+    last = int(np.flatnonzero(record.x_known).max(initial=0))
+    given = parts[0].timeline
+    timed = given.step and timeline.step
+    ahead = np.round(given.position - (timeline.position[last] if timed else given.position[0] - 1))
+    rows = [
+        p.record.values[:, 0].repeat(max(1, record.sites // len(p.record.values)), 0) for p in parts
+    ]
+    values = np.concatenate(rows).reshape(record.n_inputs, record.sites, -1)
+    usable = (
+        (ahead > 0) & (ahead <= len(ahead) + record.length) & np.isfinite(values).all(axis=(0, 1))
+    )
+    extra = max(0, last + int(ahead[usable].max(initial=0)) + 1 - record.length)
+    position = np.append(timeline.position, timeline.position[-1] + np.arange(1, extra + 1))
+    longer = np.pad(record.values, [(0, 0), (0, 0), (0, extra)], constant_values=np.nan)
+    record = replace(record, values=longer, clock=position * record.dt)
+    record.inputs[..., last + ahead[usable].astype(int) - 1] = values[..., usable]
+    return replace(series, record=record)
+
+
+def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None) -> Setup:
+    has_model = known is not None and (known.drift is not None or known.step is not None)
+    flag, signature = spelled("dynamics"), fitted.known
+    if not has_model and fitted.source != INCREMENT:
+        raise InputError(f"The model was fitted with known dynamics. Give the same with {flag}.")
+    if has_model and fitted.source == INCREMENT:
+        raise InputError(f"The model was fitted without dynamics. Leave out {flag}, or fit again.")
+    if signature.features and not (known and (known.features or known.step)):
+        raise InputError(
+            f"The model was fitted with features of its own. Give the same with {flag}."
+        )
+    if known and not signature.features:  # a file that served format 1 may hold unused ones
+        known = replace(known, features=None)
+    trend, states = fitted.preparation.slow, signature.states
+    setup = set_up(record, layout, known, signature.decisions, trend, states)
+    found, stored = results(setup.dynamics, states, record.dt), signature.values
+    if (
+        found.shape != stored.shape
+        or setup.record.n_features != signature.features
+        or not (np.abs(found - stored) <= _SAME_DYNAMICS * np.abs(stored).max(axis=0)).all()
+    ):
+        raise InputError(
+            "The dynamics differ from those that the model was fitted with: some function gives "
+            "other values. Give the original dynamics and features, or fit again."
+        )
+    return setup
+
+
+def _check_clock(fitted: Fitted, series: Series, setup: Setup) -> None:
+    timeline = series.timeline
+    if (fitted.step and not timeline.step) or fitted.dated != timeline.dated:
+        needs_time = fitted.preparation.slow or fitted.follows_cycles or not setup.record.n_inputs
+        if needs_time:
+            kind = "dates" if fitted.dated else "times as numbers"
+            raise InputError(
+                f"The model depends on the time, and was fitted to data with {kind}. Give data "
+                "with the same kind of time axis."
+            )

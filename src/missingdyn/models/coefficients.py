@@ -1,0 +1,112 @@
+"""A closure's mean multiplied out into plain products of the data, as a table."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missingdyn.closures.terms import Term
+from missingdyn.closures.terms.linear import LinearTerm
+from missingdyn.closures.terms.polynomial import HermiteTerm, term_count
+from missingdyn.closures.terms.products import UNUSED, ProductTerm
+from missingdyn.models.fitted import Fitted
+from missingdyn.support.arrays import Floats
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.schema import kind_of
+
+_MOST_PRODUCTS = 5000
+_HIGHEST_DEGREE = 12  # above it, the coefficients of plain powers cancel to rounding
+
+# From a sorted tuple of taps, each (channel, lag, *offset), to a coefficient or an array of them.
+Polynomial = dict[tuple[Any, ...], Any]
+
+
+def coefficients_of(fitted: Fitted) -> pd.DataFrame:
+    terms, names, nx = fitted.closure.mean.terms, fitted.channel_names, fitted.layout.nx
+    groups = len(terms[0].offset) if isinstance(terms[0], LinearTerm) else 1
+    rows = []
+    for group in range(groups):
+        totals: dict[Any, float] = defaultdict(float)
+        for term in terms:
+            for taps, weights in _expanded(term, group).items():
+                for output, weight in zip(term.outputs, weights, strict=True):
+                    totals[output, taps] += weight
+        for output, taps in sorted(totals, key=lambda key: (key[0], len(key[1]), key[1])):
+            row = {"site": group, "output": names[nx + output], **_labels(taps, names)}
+            rows.append(row | {"coefficient": totals[output, taps]})
+    table = pd.DataFrame(rows, dtype=object).astype({"coefficient": float})
+    return table if groups > 1 else table.drop(columns="site")
+
+
+def _labels(taps: tuple[Any, ...], names: list[str]) -> dict[str, Any]:
+    variables, lags = [names[tap[0]] for tap in taps], [tap[1] for tap in taps]
+    offsets = [tap[2] if len(tap) == 3 else tap[2:] for tap in taps]
+    factors = [
+        f"{name}[lag {lag}, offset {offset}]" if np.any(offset) else f"{name}[lag {lag}]"
+        for name, lag, offset in zip(variables, lags, offsets, strict=True)
+    ]
+    columns = {"variable": variables, "lag": lags, "offset": offsets}
+    labels = {name: of[0] if len(of) == 1 else tuple(of) or None for name, of in columns.items()}
+    return {"term": " * ".join(factors) or "1", **labels}
+
+
+def _expanded(term: Term, group: int) -> Polynomial:
+    taps = [tuple(tap) for tap in term.embedding.taps.tolist()]
+    if isinstance(term, LinearTerm):
+        return _affine(taps, term.weights[group].T, term.offset[group])
+    if isinstance(term, HermiteTerm):
+        return _hermite(term, taps, group)
+    if isinstance(term, ProductTerm):
+        each = zip(taps, term.mean, term.scale, strict=True)
+        standard = [_affine([tap], [1 / scale], -mean / scale) for tap, mean, scale in each]
+        products = []
+        for factors, weights in zip(term.factors, term.weights[group].T, strict=True):
+            products.append({(): weights})
+            for factor in factors[factors != UNUSED]:
+                products[-1] = _product(products[-1], standard[factor])
+        return _sum(products)
+    raise InputError(
+        f"This closure has a {kind_of(term)}, which has no coefficients in the data's units. "
+        f"Fit with {spelled('basis', 'pod')} or {spelled('basis', 'hermite')} to get some."
+    )
+
+
+def _hermite(term: HermiteTerm, taps: list[Any], group: int) -> Polynomial:
+    degree, coefficients = term.coefficients.shape[3] - 1, term.coefficients[group]
+    if degree > _HIGHEST_DEGREE or term_count(len(taps), degree, term.total) > _MOST_PRODUCTS:
+        raise InputError(
+            f"A polynomial of degree {degree} in {len(taps)} values is too large to multiply out. "
+            f"Fit with a lower {spelled('degree')}, or with fewer lags."
+        )
+    tables = []
+    for weights, offset in zip(term.whitening[group], term.offset[group], strict=True):
+        axis = _affine(taps, weights, offset)
+        table: list[Polynomial] = [{(): 1.0}, axis]
+        for k in range(1, degree):
+            raised = _product(_product(axis, table[k]), {(): 1 / np.sqrt(k + 1)})
+            table.append(_sum([raised, _product(table[k - 1], {(): -np.sqrt(k / (k + 1))})]))
+        tables.append(table)
+    stems: list[Polynomial] = []
+    parts = []
+    for stem, (parent, axis_index, own, length) in enumerate(zip(*term.stems, strict=True)):
+        stems.append(_product(stems[parent], tables[axis_index][own]) if stem else {(): 1.0})
+        last = [_product(tables[-1][k], {(): coefficients[:, stem, k]}) for k in range(length)]
+        parts.append(_product(stems[stem], _sum(last)))
+    return _sum(parts)
+
+
+def _affine(taps: list[Any], weights: Any, offset: Floats | float) -> Polynomial:
+    return _sum([{(): offset}, *({(tap,): w} for tap, w in zip(taps, weights, strict=True))])
+
+
+def _sum(parts: list[Polynomial]) -> Polynomial:
+    total: Polynomial = {}
+    for part in parts:
+        for taps, weight in part.items():
+            total[taps] = total.get(taps, 0.0) + weight
+    return total
+
+
+def _product(left: Polynomial, right: Polynomial) -> Polynomial:
+    return _sum([{tuple(sorted(a + b)): u * v for b, v in right.items()} for a, u in left.items()])

@@ -1,0 +1,119 @@
+"""Write a closure as C and Fortran source: fixed templates, and a file of its numbers."""
+
+import json
+import re
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from missingdyn.models.export import replay
+from missingdyn.models.export.tables import Tables
+from missingdyn.models.fitted import Fitted
+from missingdyn.models.model import Model, content_of
+from missingdyn.stepping.dynamics import INCREMENT
+from missingdyn.support import storage
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.version import __version__
+
+_TEMPLATES = Path(__file__).with_name("templates")
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")  # with a suffix, within Fortran's 63 characters
+_TOLERANCE = 1e-10
+
+
+def export(model: Model, directory: Path, name: str) -> list[Path]:
+    fitted = content_of(model)
+    _check(fitted, directory, name)
+    tables, rows = Tables(fitted), replay.rows(fitted)
+    fields: dict[str, Any] = _sizes(fitted, tables) | _arguments(fitted)
+    fields |= {"name": name, "NAME": name.upper(), "version": __version__, "tolerance": _TOLERANCE}
+    largest = np.abs(rows[-replay.STEPS :, -fields["y_size"] :]).max()
+    fields |= {"check_steps": replay.STEPS, "check_scale": f"{largest or 1:.17e}"}
+    texts = {
+        path.name.replace("closure", name): Template(path.read_text("utf-8")).substitute(fields)
+        for path in sorted(_TEMPLATES.iterdir())
+    }
+    texts[f"{name}_tables.h"] = tables.source()
+    texts[f"{name}_check.txt"] = "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
+    for file in texts:
+        storage.check_writable(directory / file)
+    for file, text in texts.items():
+        storage.write_text(text, directory / file)
+    return [directory / file for file in texts]
+
+
+def _check(fitted: Fitted, directory: Path, name: str) -> None:
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise InputError(
+            f"{name!r} cannot be a name in C and Fortran. Give {spelled('name')} up to 40 letters, "
+            "digits and underscores, with a letter first."
+        )
+    known = fitted.known
+    obstacles = {
+        "its Python function `features`": known.features
+        > (fitted.layout.nx if known.stepped else 0),
+        f"its patterns ({spelled('modes')})": fitted.preparation.patterns,
+        "the averaging of a drift that is nonlinear in y": known.averaged,
+    }
+    for what, present in obstacles.items():
+        if present:
+            raise InputError(f"This model cannot be exported, because of {what}. Fit without that.")
+    # Our files begin with a line that says so.
+    for file in ("Makefile", f"{name}.c", f"{name}.h", f"{name}_module.f90"):
+        path = directory / file
+        if path.is_file() and b"missingdyn" not in path.read_bytes().partition(b"\n")[0]:
+            raise InputError(f"{path} exists, and would be lost. Export to another folder.")
+
+
+def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
+    layout, closure = fitted.layout, fitted.closure
+    return {
+        "dt": f"{fitted.dt:.17e}",
+        "x_size": layout.nx * layout.sites,
+        "y_size": layout.ny * layout.sites,
+        "u_size": sum(variable.size for variable in layout.inputs),
+        "past": closure.depth,
+        "noise_size": (1 + closure.rule.ahead) * layout.ny * layout.sites,
+        "state_size": tables.state_size,
+    }
+
+
+def _arguments(fitted: Fitted) -> dict[str, str]:
+    """The functions take only what this closure needs."""
+    layout, trend = fitted.layout, fitted.preparation.slow
+    since = f"; a step is {fitted.step}, and 0 is 1970-01-01" if fitted.dated else ""
+    meanings = {
+        "t": (trend or fitted.follows_cycles) and f"the time of x, in the unit of DT{since}",
+        "x": _listed(layout.x),
+        "u": layout.inputs and f"{_listed(layout.inputs)}, at the end of the step",
+        "stepped": fitted.known.stepped and "what your own step makes of x, before DT y is added",
+    }
+    meanings = {argument: _inert(str(text)) for argument, text in meanings.items() if text}
+    lines = [*meanings.items(), ("y", _inert(_listed(layout.y)))]
+    unused = {"t": "0.0", "x": "", "u": "NULL", "stepped": "NULL"}
+    declarations = [
+        "real(c_double), value :: t" if each == "t" else f"real(c_double), intent(in) :: {each}(*)"
+        for each in meanings
+    ]
+    # Without dynamics, the term is the whole rate of change, so it includes that of the trend.
+    rate = "(trend(i, t - ORIGIN + DT) - trend(i, t - ORIGIN)) / DT"
+    return {
+        "variables": "\n".join(f" *   {argument}: {text}." for argument, text in lines),
+        "c_parameters": ", ".join(
+            "double t" if a == "t" else f"const double *{a}" for a in meanings
+        ),
+        "c_sample": ", ".join(a if a in meanings else none for a, none in unused.items()),
+        "f_arguments": ", ".join(meanings),
+        "f_declarations": "\n".join(f"      {line}" for line in declarations),
+        "trend_rate": rate if trend and fitted.source == INCREMENT else "0.0",
+    }
+
+
+def _listed(variables: Any) -> str:
+    return ", ".join(f"{json.dumps(v.name)} ({v.size})" for v in variables)
+
+
+def _inert(text: str) -> str:
+    """A name must not end the comment, nor make a trigraph."""
+    return text.replace("*", r"\u002a").replace("?", r"\u003f")

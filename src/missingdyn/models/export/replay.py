@@ -1,0 +1,66 @@
+"""Values from Python's own evaluation of a closure, which `make check` compares the export with."""
+
+import numpy as np
+
+from missingdyn.data import cycles
+from missingdyn.models.fitted import Fitted
+from missingdyn.stepping.dynamics import INCREMENT
+from missingdyn.stepping.known import input_places
+from missingdyn.stepping.memory import Memory
+from missingdyn.support.arrays import Floats
+from missingdyn.support.simd import LANES
+
+STEPS = 8
+
+
+def rows(fitted: Fitted) -> Floats:
+    """For each sample: t, x, u, the stepped x, white numbers, and y. The past comes first."""
+    closure, layout, prepared, dt = fitted.closure, fitted.layout, fitted.preparation, fitted.dt
+    samples = fitted.example(closure.depth + STEPS)
+    nx, ny, count = layout.nx, layout.ny, len(samples)
+    t = prepared.origin + dt * np.arange(count)
+    clock, inputs = t - prepared.origin, nx + ny + fitted.known.features
+
+    def flat(first: int, channels: int) -> Floats:
+        return samples[:, first : first + channels].reshape(count, -1).copy()
+
+    before, after = (
+        prepared.slow.at(at).T if prepared.slow else np.zeros((count, 1))
+        for at in (clock, clock + dt)
+    )
+    x = stepped = flat(0, nx) + before
+    # A kernel magnifies rounding, so Python gets what C will work out from these rows.
+    samples[:, :nx] = (x - before).reshape(count, nx, -1)
+    if fitted.known.stepped:
+        unchanged = flat(0, nx) + after
+        stepped = unchanged + dt * flat(nx + ny, nx)
+        samples[:, nx + ny : inputs] = ((stepped - unchanged) / dt).reshape(count, nx, -1)
+    samples[:, inputs + len(layout.input_names) :] = cycles.waves(prepared.periods, dt, clock).T[
+        ..., None
+    ]
+    u = flat(inputs, len(layout.input_names))[
+        :, np.unique(input_places(layout), return_index=True)[1]
+    ]
+    white, y = _run(fitted, samples)
+    return np.column_stack(
+        [t, x, u, stepped, white, y + (after - before) / dt if fitted.source == INCREMENT else y]
+    )
+
+
+def _run(fitted: Fitted, samples: Floats) -> tuple[Floats, Floats]:
+    """The white numbers that each step uses, and y. Everything but y follows the samples."""
+    closure, depth = fitted.closure, fitted.closure.depth
+    wide = samples[..., None].repeat(LANES, axis=-1)
+    memory = Memory(closure, wide[: depth + 1].copy(), np.random.default_rng(0), noisy=True)
+    y = samples[:, memory.y_channels].reshape(len(samples), -1).copy()
+    white = np.zeros((len(samples), 1 + closure.rule.ahead, y.shape[1]))
+    same_numbers = np.random.default_rng(0)
+    for time in range(depth, len(samples)):
+        memory.now = time
+        predicted = memory.y().copy()
+        memory.slot()[:] = wide[time]
+        memory.y()[:] = predicted
+        for k in range(time + closure.rule.ahead + 1 - memory.predicted):
+            white[time, k] = same_numbers.standard_normal((y.shape[1], LANES))[:, 0]
+        y[time] = memory.held()[..., 0].ravel()
+    return white.reshape(len(samples), -1), y

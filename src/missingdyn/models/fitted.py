@@ -1,0 +1,159 @@
+"""The numerical content of a model: all that its file holds, but for its text."""
+
+from dataclasses import dataclass, replace
+from math import isfinite
+
+import numpy as np
+
+from missingdyn.closures.closure import Closure
+from missingdyn.data import cycles
+from missingdyn.data.grid import Grid
+from missingdyn.data.layout import Layout
+from missingdyn.data.preparation import Preparation
+from missingdyn.data.record import Record
+from missingdyn.data.steps import Step
+from missingdyn.scoring.climatology import Climatology
+from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Drive, Dynamics, Probes
+from missingdyn.support.arrays import Floats, Ints, evenly
+from missingdyn.support.schema import part, require, stored
+
+_LANDMARK_LENGTH = 24  # samples; no other record repeats so many by chance
+_LANDMARKS = 500
+_HASH_BASE = 1_000_003  # a prime; the products wrap around
+
+
+@part("known dynamics")
+@dataclass(frozen=True)
+class Signature:
+    """What pins down the user's functions without their code: their values at some states."""
+
+    x: Floats = stored("x", "probe", "x_value")
+    y: Floats = stored("y", "probe", "y_value")
+    time: Floats = stored("time", "probe")
+    inputs: Floats = stored("inputs", "probe", "input_value")
+    values: Floats = stored("values", "probe", "result")
+    substeps: int = stored("substeps")
+    averaged: bool = stored("averaged")
+    features: int = stored("features", default=0)  # channels, with those of a stepper
+    stepped: bool = stored("stepped", default=False)
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, states: Probes, record: Record) -> "Signature":
+        time, inputs = states.drive.time.astype(float), states.drive.after
+        states = states._replace(drive=Drive(time, inputs, inputs))
+        values = results(dynamics, states, record.dt)
+        decided = dynamics.substeps, dynamics.averaged, record.n_features, dynamics.stepped
+        return cls(states.x, states.y, time, inputs, values, *decided)
+
+    @property
+    def states(self) -> Probes:
+        return Probes(self.x, self.y, Drive(self.time, self.inputs, self.inputs))
+
+    @property
+    def decisions(self) -> Dynamics:
+        return Dynamics(substeps=self.substeps, averaged=self.averaged)
+
+
+def results(dynamics: Dynamics, states: Probes, dt: float) -> Floats:
+    """The drift, the diffusion and the features at some states, side by side."""
+    frozen, x = dynamics.frozen(states.drive, dt), states.x
+    columns = [f(x, states.y).reshape(len(x), -1) for f in (frozen.drift, frozen.diffusion) if f]
+    if dynamics.features:
+        columns.append(dynamics.features(x, states.drive))
+    return np.hstack([np.empty((len(x), 0)), *columns])
+
+
+@part("model")
+@dataclass(frozen=True)
+class Fitted:
+    """`data` describes the variables that are read, and `layout` those that the closure sees.
+
+    `landmarks` recognise the training data. `influence` is (channel, lag); see `influence`.
+    `excerpt` is a few samples of the training record, on which an export is checked.
+    """
+
+    closure: Closure = stored("closure")
+    data: Layout = stored("data")
+    layout: Layout = stored("layout")
+    source: str = stored("source")
+    dt: float = stored("dt")
+    known: Signature = stored("known")
+    climatology: Climatology = stored("climatology")
+    landmarks: Ints = stored("landmarks", "landmark", whole=True)
+    step: Step | None = stored("step", default=None)
+    dated: bool = stored("dated", default=False)
+    preparation: Preparation = stored("preparation", default=Preparation())
+    memoryless: Closure | None = stored("memoryless", default=None)
+    observation_noise: Floats | None = stored("observation_noise", "x_channel", default=None)
+    influence: Floats | None = stored("influence", "channel", "lag", default=None)
+    excerpt: Floats | None = stored("excerpt", "sample", "channel", "site", default=None)
+
+    def example(self, length: int) -> Floats:
+        """(time, channel, site): the end of the training record, or else one steady state."""
+        if self.excerpt is not None:
+            return self.excerpt[np.arange(-length, 0).clip(-len(self.excerpt))]
+        state = np.append(self.known.x[0], self.known.y[0]).reshape(-1, self.layout.sites)
+        padding = [(0, len(self.channel_names) - len(state)), (0, 0)]
+        return np.pad(state, padding)[None].repeat(length, axis=0)
+
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid or Grid.ring(1)
+
+    @property
+    def channel_names(self) -> list[str]:
+        """Of every channel of the record that the closure reads."""
+        layout, stepped = self.layout, self.known.stepped
+        features = [f"step of {name}" for name in layout.channel_names[: layout.nx] if stepped]
+        features += [f"feature {k}" for k in range(self.known.features - len(features))]
+        waves = cycles.names(self.preparation.periods, self.dt)
+        return [*layout.channel_names, *features, *layout.input_names, *waves]
+
+    @property
+    def follows_cycles(self) -> bool:
+        first = len(self.channel_names) - len(cycles.names(self.preparation.periods, self.dt))
+        closure = self.closure
+        regressions = [closure.mean, closure.noise and closure.noise.scale]
+        return any((each.embedding.channels >= first).any() for each in regressions if each)
+
+    def check(self) -> None:
+        """Raise `Malformed` unless every shape and index fits together."""
+        layout, known, prepared = self.layout, self.known, self.preparation
+        require(self.source in (OBSERVED, RECOVERED, INCREMENT), "the source of y")
+        require(isfinite(self.dt) and self.dt > 0, "the time step")
+        require(all(isfinite(p) and p > 0 for p in prepared.periods), "the periods")
+        require(type(known.substeps) is int and 0 < known.substeps <= 2**20, "the substeps")
+        require(type(known.features) is int and 0 <= known.features <= 2**20, "the features")
+        for each in (self.data, layout):
+            each.check()
+        values = layout.nx * layout.sites
+        expected = prepared.reduced(self.data)
+        if self.source == INCREMENT:
+            expected = replace(expected, x=expected.x + expected.y)
+        require(expected.x == layout.x and expected.grid == layout.grid, "the variables")
+        require(expected.inputs == layout.inputs, "the inputs")
+        require(layout.y == expected.y if self.source == OBSERVED else layout.ny == layout.nx, "y")
+        require(known.x.shape[1] == values == len(self.climatology.mean), "the size of x")
+        require(not known.stepped or known.features >= layout.nx, "the stepper's features")
+        require(prepared.slow is None or prepared.slow.coefficients.shape[1] == values, "the trend")
+        require(self.observation_noise is None or len(self.observation_noise) == layout.nx, "noise")
+        require(self.example(1).shape == (1, len(self.channel_names), layout.sites), "the excerpt")
+        for closure in (self.closure, self.memoryless or self.closure):
+            closure.check(layout.nx, layout.ny, len(self.channel_names), self.grid)
+
+
+def fingerprints(record: Record) -> Ints:
+    """A hash of each short stretch of the first variable that varies, at single precision."""
+    channel = int(np.argmax(np.nanstd(record.x[:, 0], axis=1) > 0))
+    with np.errstate(over="ignore"):
+        bits = record.x[channel, 0].astype(np.float32).view(np.int32).astype(np.int64)
+    count = max(0, len(bits) - _LANDMARK_LENGTH + 1)
+    hashes, changes = np.zeros(count, np.int64), np.zeros(count, np.int8)
+    for k in range(_LANDMARK_LENGTH):
+        hashes = hashes * _HASH_BASE + bits[k : k + count]
+        changes[bits[k : k + count] != bits[:count]] += 1
+    return hashes[changes > _LANDMARK_LENGTH // 2]  # a flat stretch could be any record's
+
+
+def landmarks_of(record: Record) -> Ints:
+    return evenly(fingerprints(record), _LANDMARKS)

@@ -1,0 +1,136 @@
+"""Run a model from new data, and label the result as the data were labelled."""
+
+import warnings
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from missingdyn.closures.closure import Closure
+from missingdyn.models.applying import Case
+from missingdyn.stepping.dynamics import INCREMENT
+from missingdyn.stepping.ensemble import NEVER
+from missingdyn.stepping.runner import Run, run
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.errors import listed, spelled
+from missingdyn.support.limits import check_values
+from missingdyn.support.seeds import stream
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_RECENT_SAMPLES, _RECENT_VALUES = 400, 6  # of the history that a forecast carries for its plot
+
+
+def restored_run(
+    case: Case,
+    closure: Closure,
+    starts: Ints,
+    steps: int,
+    members: int,
+    noisy: bool,
+    seed: int,
+    purpose: str,
+    with_y: bool = False,
+) -> Run:
+    """A run whose x is the data's: (value, 1, start, member, lead), with any trend and patterns."""
+    data = case.fitted.data
+    size = len(starts) * members * (steps + 1) * sum(variable.size for variable in data.x)
+    remedy = f"Lower {listed('steps', 'members')}, or raise {spelled('every')}."
+    check_values(size, "The forecast", remedy)
+    result = run(
+        closure,
+        case.setup.dynamics,
+        case.record,
+        starts,
+        steps,
+        stream(seed, purpose),
+        members=members,
+        noise=noisy,
+        y_every=1 if with_y else None,
+        histories=case.histories(closure, starts, members, seed),
+        label="forecasting",
+    )
+    x = result.x.reshape(-1, *result.x.shape[2:])
+    return replace(
+        result, x=case.fitted.preparation.restored(x, case.clock(starts, steps)[:, None])[:, None]
+    )
+
+
+def forecast(
+    case: Case, starts: Ints, steps: int, members: int, noisy: bool, seed: int, with_y: bool = False
+) -> xr.Dataset:
+    fitted, starts, leads = case.fitted, case.driven(starts, steps), np.arange(steps + 1)
+    result = restored_run(
+        case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
+    )
+    also_run = fitted.data.y if fitted.source == INCREMENT and with_y else ()
+    dataset = result.labelled(replace(fitted.layout, x=fitted.data.x + also_run), leads, leads)
+    if result.diverged:
+        first = result.diverged_at[result.diverged_at != NEVER].min()
+        warnings.warn(
+            f"{result.diverged} of {result.diverged_at.size} members diverged, the first at step "
+            f"{first}. They are NaN from then on; see diverged_at.",
+            stacklevel=3,
+        )
+    dataset = dataset.assign_coords(start=case.times(starts, "start"))
+    dataset = dataset.assign_coords(_valid_times(case, starts, leads))
+    dataset["start"].attrs["standard_name"] = "forecast_reference_time"
+    dataset["member"].attrs["standard_name"] = "realization"
+    return dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
+
+
+def _valid_times(case: Case, starts: Ints, leads: Ints) -> dict[str, xr.Variable]:
+    timeline, dims = case.series.timeline, ("start", "lead")
+    times = timeline.after(starts, leads, case.record.dt)
+    coordinates = {"valid_time": timeline.labels(times, dims)}
+    coordinates["valid_time"].attrs |= {
+        "standard_name": "time",
+        "long_name": "time that is forecast",
+    }
+    local = timeline.local(times)
+    if local is not None:
+        attrs = {"long_name": f"valid time on the clocks of {timeline.attrs['time_zone']}"}
+        coordinates["local_time"] = xr.Variable(dims, local, attrs)
+    return coordinates
+
+
+def _recent(case: Case, start: int) -> dict[str, Floats]:
+    """The recent past of the first few variables, as attributes: it is no part of the forecast."""
+    record = case.series.record
+    clock = record.time_of(np.arange(start + 1))[-_RECENT_SAMPLES:]
+    breaks = np.flatnonzero(np.abs(np.diff(clock) / record.dt - 1) > 0.5)
+    count = len(clock) - (breaks[-1] + 1 if len(breaks) else 0)
+    values = record.x[..., start + 1 - count : start + 1].reshape(-1, count)
+    firsts = np.cumsum([0, *(variable.size for variable in case.fitted.data.x)])[:-1]
+    return {f"history_{k}": values[first] for k, first in enumerate(firsts[:_RECENT_VALUES])}
+
+
+def as_table(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each start and valid time. An ensemble becomes its mean and its quantiles."""
+    if "start" not in result.dims:
+        result = result.expand_dims("start")
+    times = [
+        name for name in ("start", "lead", "valid_time", "local_time") if name in result.coords
+    ]
+    grid = {"start": result.sizes["start"], "lead": result.sizes["lead"]}
+    columns = [(name, result.variables[name].set_dims(grid).values.ravel()) for name in times]
+    for name, array in result.data_vars.items():
+        array = array.transpose("member", "start", "lead", ...)
+        values = array.values.reshape(len(array), grid["start"] * grid["lead"], -1)
+        places = product(*(array[dim].values for dim in array.dims[3:]))
+        for cell, place in enumerate(places):
+            label = f"{name}[{' '.join(map(str, place))}]" if array.ndim > 3 else str(name)
+            if not np.isnan(values[:, :, cell]).all():
+                columns += _summaries(label, values[:, :, cell])
+    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+
+
+def _summaries(label: str, members: Floats) -> list[tuple[str, Floats]]:
+    if len(members) == 1:
+        return [(label, members[0])]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # where all members have diverged
+        mean, quantiles = np.nanmean(members, axis=0), np.nanquantile(members, QUANTILES, axis=0)
+    names = [f"{label}_q{round(100 * share):02d}" for share in QUANTILES]
+    return [(f"{label}_mean", mean), *zip(names, quantiles, strict=True)]

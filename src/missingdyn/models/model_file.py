@@ -1,0 +1,93 @@
+"""A model as one netCDF file, with no code in it. docs/reference/model-file.md has the schema."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from missingdyn.closures.bases import BASES
+from missingdyn.models import format_1
+from missingdyn.models.fitted import Fitted
+from missingdyn.models.model import Model, content_of, model_of
+from missingdyn.support import schema, storage
+from missingdyn.support.errors import InputError
+
+_COVERED = ("structure", "summary", "x", "y", "inputs", "units", "dt", "x_lags", "y_lags")
+
+
+def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) -> None:
+    fitted, arrays = content_of(model), dict[str, xr.Variable]()
+    structure = json.dumps(schema.flatten(fitted, arrays))
+    dataset = xr.Dataset(arrays)
+    for name, column in model.selection.items():
+        dataset[f"selection.{name}"] = ("candidate", np.array(column.tolist()))
+    layout, z = fitted.layout, fitted.closure.mean.embedding
+    of_x, of_y = (
+        z.channels < layout.nx,
+        (z.channels >= layout.nx) & (z.channels < layout.nx + layout.ny),
+    )
+    for_readers = {
+        "x": model.x,
+        "y": model.y,
+        "inputs": model.inputs,
+        "units": {v.name: v.units for v in layout.x + layout.y + layout.inputs},
+        "x_lags": np.unique(z.lags[of_x]).tolist(),
+        "y_lags": np.unique(z.lags[of_y]).tolist(),
+    }
+    dataset.attrs = {
+        name: json.dumps(value, ensure_ascii=False) for name, value in for_readers.items()
+    }
+    dataset.attrs |= {"summary": model.summary, "dt": model.dt, "structure": structure}
+    dataset.attrs["checksum"] = checksum(dataset)
+    storage.write(dataset, path, "model", provenance)
+
+
+def load(path: storage.PathLike) -> Model:
+    dataset = storage.read(path, "model")
+    for entry in BASES.entries.values():  # each may declare parts of its own
+        import_module(entry.partition(":")[0])
+    try:
+        if dataset.attrs["format_version"] == 1:
+            structure, arrays = format_1.migrated(dataset)
+        else:
+            schema.require(checksum(dataset) == dataset.attrs["checksum"], "the checksum")
+            structure, arrays = json.loads(dataset.attrs["structure"]), dict(dataset.variables)
+        fitted = schema.rebuild(structure, arrays)
+        schema.require(isinstance(fitted, Fitted), "the outermost part")
+        # The kernels check no bounds, and anyone can compute a checksum.
+        fitted.check()
+        table = pd.DataFrame({n: v.values for n, v in storage.part(dataset, "selection").items()})
+        return model_of(fitted, str(dataset.attrs["summary"]), table)
+    except schema.Unknown as error:
+        raise InputError(
+            f"{path} holds a {error}, which this missingdyn does not know. Open it with the "
+            "version, or the added basis, that wrote it."
+        ) from error
+    except (
+        schema.Malformed,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+    ) as error:
+        raise storage.damaged(path) from error
+
+
+def checksum(dataset: xr.Dataset) -> str:
+    """Of every variable, and of every attribute that says something about the model."""
+    attributes = [str(dataset.attrs[name]) for name in _COVERED]
+    digest = hashlib.sha256(json.dumps(attributes).encode())
+    for name in sorted(map(str, dataset.data_vars)):
+        values = dataset.variables[name].values
+        digest.update(json.dumps([name, values.shape]).encode())
+        if values.dtype.kind in "iuf":
+            digest.update(values.astype("<f8" if values.dtype.kind == "f" else "<i8").tobytes())
+        else:
+            digest.update(json.dumps(values.tolist()).encode())
+    return digest.hexdigest()

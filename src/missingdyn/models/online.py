@@ -1,0 +1,156 @@
+"""A closure that the user's own loop calls once a step."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.data import cycles
+from missingdyn.models.applying import Case
+from missingdyn.stepping.dynamics import INCREMENT, Drive, from_rows, to_rows
+from missingdyn.stepping.memory import Memory
+from missingdyn.support import storage
+from missingdyn.support.arrays import Floats
+from missingdyn.support.errors import InputError
+from missingdyn.support.seeds import stream
+from missingdyn.support.simd import padded
+
+_KIND = "restart"
+
+
+class Online:
+    """What `online` returns. `term(x)` is the missing term to hold over the next step.
+
+    Attributes:
+        start: The state to begin from: the last x of the data or, with observation noise, its
+            filtered estimate. It is (member, value), or (value,) for one member.
+        dt: The length of a step.
+        substeps: How many RK4 steps `forecast` takes within one.
+    """
+
+    def __init__(self, case: Case, members: int, noisy: bool, seed: int) -> None:
+        fitted, record, closure = case.fitted, case.record, case.fitted.closure
+        if fitted.known.averaged:
+            raise InputError(
+                "The drift is nonlinear in y, so a step averages it over many values of y, and no "
+                "one term can stand for that. Use forecast or simulate, or fit without y."
+            )
+        start, self._members = case.last_start(), members
+        index = np.resize(np.arange(members), padded(members))
+        past = case.histories(closure, start, members, seed)
+        past = record.histories(start, closure.depth).repeat(members, 3) if past is None else past
+        self._memory = Memory(closure, past.take(index, 3), stream(seed, "forecast"), noisy)
+        self._fitted, self._features, self._index = fitted, case.setup.dynamics.features, index
+        self._record = record.at_times(slice(start[0], None))
+        self._steps = 0
+        self.dt, self.substeps = fitted.dt, fitted.known.substeps
+        first = fitted.preparation.restored(to_rows(self._memory.x).T, self._clock(0)[:1]).T[
+            :members
+        ]
+        self.start = first[0].copy() if members == 1 else first.copy()
+
+    def __call__(self, x: Any, u: Any = None) -> Floats:
+        """The missing term, given the present x. Each call moves the closure on by one step.
+
+        Args:
+            x: The state, with the values on the last axis, and the members before it.
+            u: The inputs at the end of the step. By default they come from the data.
+        """
+        record, memory = self._record, self._memory
+        rows, inputs = self._reduced(self._rows(x, self.start.shape[-1], "x")), self._inputs(u)
+        clock, present = self._clock(0), memory.slot(-1 if self._steps else 0).copy()
+        present[: record.nx] = from_rows(rows, record.sites)
+        present[record.input_channels] = inputs
+        present[record.cycle_channels] = cycles.waves(record.periods, self.dt, clock)[:, None]
+        if self._features:
+            driving = inputs.reshape(-1, len(clock)).T if record.n_inputs else rows[:, :0]
+            features = self._features(rows, Drive(clock, driving, driving))
+            present[record.feature_channels] = from_rows(features, record.sites)
+        # Only now does the state change, so that a call that fails can be repeated.
+        if self._steps:
+            memory.now += 1
+        memory.slot()[:] = present
+        y = self._restored(to_rows(memory.held()))[: self._members]
+        self._steps += 1
+        return y[0].copy() if np.ndim(x) < 2 and self._members == 1 else y.copy()
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the history and the state of the noise, for a restart."""
+        memory = self._memory
+        arrays = {
+            "history": (("slot", "channel", "site", "member"), memory.history),
+            "carried": (("y_channel", "site", "member"), memory.carried),
+        }
+        counters = {"now": memory.now, "predicted": memory.predicted, "steps": self._steps}
+        state = counters | {"random": memory.rng.bit_generator.state, "of": self._identity()}
+        storage.write(xr.Dataset(arrays, attrs={"state": json.dumps(state)}), path, _KIND, {})
+
+    def restore(self, path: storage.PathLike) -> None:
+        """Continue from what `save` wrote. Make this object as the saved one was made."""
+        dataset, memory = storage.read(path, _KIND), self._memory
+        try:
+            state, history = json.loads(dataset.attrs["state"]), dataset["history"].values
+            counters = [int(state[name]) for name in ("now", "predicted", "steps")]
+            carried = dataset["carried"].values
+            same = state["of"] == self._identity() and history.shape == memory.history.shape
+            if same:
+                memory.rng.bit_generator.state, memory.carried[:] = state["random"], carried
+        except (KeyError, TypeError, ValueError) as error:
+            raise storage.damaged(path) from error
+        if not same:
+            raise InputError(
+                f"{path} was saved with another model, start or number of members. Call online as "
+                "it was called then."
+            )
+        memory.history[:] = history
+        memory.now, memory.predicted, self._steps = counters
+
+    def _identity(self) -> list[float]:
+        ranges = self._fitted.closure.x_range.ravel()[:10].tolist()
+        return [*ranges, float(self._record.time_of(np.arange(1))[0]), self._members]
+
+    def _clock(self, later: int) -> Floats:
+        first = self._record.time_of(np.zeros(len(self._index), int))
+        return first + (self._steps + later) * self.dt
+
+    def _rows(self, values: Any, width: int, name: str) -> Floats:
+        array = np.atleast_2d(np.asarray(values, dtype=float))
+        if array.shape not in ((1, width), (self._members, width)):
+            raise InputError(
+                f"{name} has shape {np.shape(values)}. Give {width} values on the last axis, for "
+                f"one member or for all {self._members}."
+            )
+        return array[self._index % len(array)]
+
+    def _inputs(self, u: Any) -> Floats:
+        record, variables = self._record, self._fitted.data.inputs
+        if u is not None:
+            rows = self._rows(u, sum(variable.size for variable in variables), "u")
+            parts = np.split(
+                rows, np.cumsum([variable.size for variable in variables])[:-1], axis=1
+            )
+            wide = [part.repeat(max(1, record.sites // part.shape[1]), axis=1) for part in parts]
+            return from_rows(np.hstack(wide), record.sites)
+        known = record.inputs[..., min(self._steps, record.length - 1), None]
+        if np.isnan(known).any():
+            raise InputError(
+                f"The data hold no inputs for step {self._steps + 1}. Call term(x, u) with those "
+                "at the end of the step."
+            )
+        return known.repeat(len(self._index), axis=2)
+
+    def _reduced(self, rows: Floats) -> Floats:
+        patterns, trend = self._fitted.preparation.patterns, self._fitted.preparation.slow
+        if patterns:
+            field, others = np.split(rows.T, [len(patterns.mean)])
+            rows = np.concatenate([patterns.amplitudes(field), others]).T
+        return rows - trend.at(self._clock(0)).T if trend else rows
+
+    def _restored(self, y: Floats) -> Floats:
+        """Without dynamics, the term is the whole rate of change of the data's own values."""
+        preparation = self._fitted.preparation
+        if self._fitted.source != INCREMENT or not (preparation.slow or preparation.patterns):
+            return y
+        after = preparation.restored(self.dt * y.T, self._clock(1))
+        return (after - preparation.restored(0 * y.T, self._clock(0))).T / self.dt

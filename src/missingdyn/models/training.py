@@ -1,0 +1,192 @@
+"""From a series and its dynamics to a model: the one way in, for users and for the study."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missingdyn.closures.closure import Closure
+from missingdyn.data.layout import Layout
+from missingdyn.data.options import RecordOptions
+from missingdyn.data.preparation import Preparation, prepare
+from missingdyn.data.record import Record
+from missingdyn.data.series import Series
+from missingdyn.learning.fixed import fit_closure
+from missingdyn.learning.noise_level import looks_noisy
+from missingdyn.learning.residuals import fit_law
+from missingdyn.learning.settings import Settings
+from missingdyn.models.fitted import Fitted, Signature, landmarks_of
+from missingdyn.models.influence import influence
+from missingdyn.models.model import Model, model_of
+from missingdyn.scoring.climatology import Climatology
+from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Setup, probes
+from missingdyn.stepping.known import set_up
+from missingdyn.stepping.loading import Known
+from missingdyn.support.arrays import Floats, evenly, length_of
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.options import AUTO
+from missingdyn.support.simd import LANES
+
+_MOST_CURVED_CHANNELS = 6  # a cubic in more of them is no simple reference
+_EXCERPT_STEPS = 8  # beyond the history that the first of them needs
+_SOURCES = {
+    OBSERVED: "The missing term is observed.",
+    RECOVERED: "The missing term was recovered from x; it includes any diffusion.",
+    INCREMENT: "No dynamics were given, so the whole rate of change is learnt.",
+}
+
+
+class Training:
+    """A closure as it is fitted, with the states that it was fitted to and what there is to say."""
+
+    def __init__(
+        self, setup: Setup, data: Layout | None = None, preparation: Preparation | None = None
+    ) -> None:
+        self.setup, self.states = setup, setup.record
+        observed = setup.layout.y if setup.source == OBSERVED else ()
+        self.data = data or replace(setup.layout, y=observed)
+        self.preparation = preparation or Preparation()
+        self.selection, self.remarks = pd.DataFrame(), list[str]()
+        self.noise: Floats | None = None
+
+    def closure_for(self, settings: Settings, seed: int, optional_cycles: bool = True) -> Closure:
+        setup, record = self.setup, self.setup.record
+        if not (np.nanmax(record.x, axis=2) > np.nanmin(record.x, axis=2)).any():
+            raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
+        if setup.source == INCREMENT and settings.y_lags is None:
+            settings = replace(settings, n=0)  # past increments only repeat the past of x
+        if allows_for_noise(settings):
+            closure = self._noisy(settings, seed)
+        elif settings.automatic:
+            from missingdyn.learning.search import choose
+
+            choice = choose(setup, settings, seed, optional_cycles)
+            closure, self.selection, self.remarks = choice.closure, choice.table, choice.remarks
+        else:
+            closure = fit_closure(record, settings)
+            self.remarks = [_described(settings, closure)]
+        self.remarks.insert(1, _noise_remark(closure))
+        return self.with_law(closure) if setup.dynamics.averaged else closure
+
+    def with_law(self, closure: Closure) -> Closure:
+        return replace(closure, law=fit_law(self.states, closure))
+
+    def fitted(self, closure: Closure, **more: Any) -> Fitted:
+        setup, record = self.setup, self.setup.record
+        known = Signature.of(setup.dynamics, probes(record), record)
+        described = closure, self.data, setup.layout, setup.source, record.dt, known
+        more = {"preparation": self.preparation, "observation_noise": self.noise} | more
+        first, stop = max(self.states.spans(0), key=lambda span: span[1] - span[0])
+        excerpt = self.states.values[..., max(first, stop - closure.depth - _EXCERPT_STEPS) : stop]
+        more["excerpt"] = np.ascontiguousarray(np.moveaxis(excerpt, 2, 0))
+        return Fitted(*described, Climatology.of(record), landmarks_of(record), **more)
+
+    def memoryless(self, closure: Closure) -> Closure:
+        """The closure of the present alone, which `verify` compares with."""
+        record = self.states
+        few = record.nx + 2 * record.n_inputs <= _MOST_CURVED_CHANNELS
+        basis = "hermite" if few and any(term.curved for term in closure.mean.terms) else "pod"
+        noise = "white" if closure.noise else "none"
+        plain = fit_closure(record, Settings(0, 0, basis, degree=3, ridge=1e-6, noise=noise))
+        return self.with_law(plain) if self.setup.dynamics.averaged else plain
+
+    def _noisy(self, settings: Settings, seed: int) -> Closure:
+        from missingdyn.learning.noisy import fit_noisy
+
+        given = None if isinstance(settings.observation_noise, str) else settings.observation_noise
+        fit = fit_noisy(self.setup, settings, None if given is None else self._sizes(given), seed)
+        self.states, self.noise = fit.states, fit.noise
+        sizes = ", ".join(f"{size:.3g}" for size in fit.noise[:10])
+        self.remarks = [
+            _described(fit.settings, fit.closure),
+            f"The observation noise is {'estimated at' if given is None else 'taken as'} {sizes}. "
+            "Forecasts start from a filtered state.",
+        ]
+        return fit.closure
+
+    def _sizes(self, given: Any) -> Floats:
+        """One for each channel, from one for all or one for each variable."""
+        data, patterns, record = self.data, self.preparation.patterns, self.setup.record
+        variables = data.x + data.y if self.setup.source == INCREMENT else data.x
+        if np.size(given) not in (1, len(variables)):
+            raise InputError(
+                f"{spelled('observation_noise')} needs one size, or {len(variables)}: one for each "
+                "variable. Give that many."
+            )
+        sizes = np.repeat(np.resize(given, len(variables)), [v.size for v in variables])
+        if patterns:
+            cells, others = np.split(sizes, [len(patterns.mean)])
+            return np.append(np.sqrt(patterns.shapes**2 @ (patterns.weights * cells) ** 2), others)
+        return sizes.reshape(record.nx, -1).mean(axis=1)
+
+
+def allows_for_noise(settings: Settings) -> bool:
+    size = settings.observation_noise
+    return isinstance(size, str) or bool(np.any(size))
+
+
+def train(
+    series: Series, known: Known | None, options: RecordOptions, settings: Settings, seed: int
+) -> Model:
+    """A user's model, with all that `verify`, `density` and `plot` need."""
+    searching = settings.automatic and not allows_for_noise(settings)
+    preparation, remarks = prepare(series, options, searching, known is not None)
+    setup = set_up(
+        *preparation.applied(series.record, series.layout), known, trend=preparation.slow
+    )
+    training = Training(setup, series.layout, preparation)
+    closure = training.closure_for(settings, seed, isinstance(options.period, str))
+    closure = closure if closure.law else training.with_law(closure)
+    fitted = training.fitted(
+        closure,
+        step=series.timeline.step,
+        dated=series.timeline.dated,
+        memoryless=training.memoryless(closure),
+        influence=_influence(closure, training.states),
+    )
+    fitted = replace(fitted, landmarks=landmarks_of(series.record))
+    remarks = [_account(setup, closure), *setup.remarks, *training.remarks, *remarks]
+    if training.noise is None and (share := looks_noisy(setup.record)):
+        remarks.append(
+            f"The data seem to hold measurement noise of {share:.0%} of their spread. "
+            f"{spelled('observation_noise', AUTO)} allows for it."
+        )
+    return model_of(fitted, "\n".join(remarks), training.selection, known)
+
+
+def _influence(closure: Closure, record: Record) -> Floats:
+    count = LANES if record.sites > LANES else LANES**2
+    times = np.resize(evenly(record.starts(closure.mean.depth), count), count)
+    return influence(closure, record.histories(times, closure.mean.depth), record.statistics[1])
+
+
+def _account(setup: Setup, closure: Closure) -> str:
+    """What y is, and how much of the record the fit could use."""
+    record, depth = setup.record, closure.mean.depth
+    used, possible = length_of(record.spans(depth)), record.length - depth
+    if setup.source != OBSERVED or record.n_inputs:
+        possible -= 1  # the last sample has no step after it
+    parts = [_SOURCES[setup.source]]
+    if setup.dynamics.averaged:
+        parts.append("The dynamics are averaged over its conditional law.")
+    skipped = f", and skipped {possible - used:,} that touch a gap" if possible > used else ""
+    return " ".join([*parts, f"Used {used:,} windows{skipped}."])
+
+
+def _described(settings: Settings, closure: Closure) -> str:
+    taps = max(len(term.embedding) for term in closure.mean.terms)
+    return (
+        f"Fitted the {settings.basis} basis with m = {settings.m} and n = {settings.n}, "
+        f"on a delay vector of {taps} entries."
+    )
+
+
+def _noise_remark(closure: Closure) -> str:
+    noise = closure.noise
+    if noise is None:
+        return "There is no residual noise."
+    traits = {"correlated in time": noise.warm_up, "scaled by the state": noise.scale}
+    return (
+        f"The residual noise is {' and '.join(t for t, has in traits.items() if has) or 'white'}."
+    )

@@ -1,0 +1,152 @@
+"""Score a model's forecasts of a user's data beside three references."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.closures.closure import Closure
+from missingdyn.models.applying import Case
+from missingdyn.models.fitted import fingerprints
+from missingdyn.models.forecasting import restored_run
+from missingdyn.scoring.climate import mean_of_known
+from missingdyn.scoring.intervals import root_mean_band
+from missingdyn.scoring.skill import gaussian_crps, skill
+from missingdyn.support.arrays import Floats, Ints, evenly
+from missingdyn.support.seeds import stream
+from missingdyn.support.storage import described
+
+_MOST_STARTS, _FEWEST_STARTS = 1000, 20
+_MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
+_FLAT = 1e-20  # a forecast with a smaller share of the truth's variance has no correlation
+_LONG_NAMES = {
+    "rmse": "root-mean-square error of the run without noise",
+    "rmse_low": "lower end of the 95 % interval of the RMSE",
+    "rmse_high": "upper end of the 95 % interval of the RMSE",
+    "correlation": "correlation of forecast and truth over the starts",
+    "crps": "continuous ranked probability score, without the bias of a small ensemble",
+    "spread": "standard deviation of the ensemble",
+    "ranks": "frequency of each rank of the truth in the ensemble",
+}
+
+
+class _Forecast(NamedTuple):
+    """(value, start, member, lead). A Gaussian forecast has a `spread`, and an exact CRPS."""
+
+    name: str
+    single: Floats
+    ensemble: Floats
+    spread: Floats | None = None
+
+    def of(self, values: slice) -> "_Forecast":
+        spread = None if self.spread is None else self.spread[values]
+        return _Forecast(self.name, self.single[values], self.ensemble[values], spread)
+
+
+def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
+    fitted, measured = case.fitted, case.series.record
+    variables, leads = fitted.data.x, np.arange(steps + 1)
+    most = _MOST_VALUES // (members * steps * measured.x[..., 0].size)
+    starts = case.starts(fitted.closure.depth, steps)
+    starts = evenly(starts, int(np.clip(most, _FEWEST_STARTS, _MOST_STARTS)))
+    overlap = bool(np.isin(fitted.landmarks, fingerprints(measured)).any())
+    if overlap:
+        warnings.warn(
+            "These data include the training period, so the scores flatter the closure. "
+            "Verify on data that it was not fitted to.",
+            stacklevel=3,
+        )
+    truth = measured.x[..., starts[:, None] + leads].reshape(-1, len(starts), len(leads))
+    own = [slice(a, b) for a, b in pairwise(np.cumsum([0, *(v.size for v in variables)]))]
+    rows, diverged, rng = [], {}, stream(seed, "ranks")
+    for forecast in _forecasts(case, starts, truth, members, seed):
+        rows.append([_scores(forecast.of(values), truth[values], members, rng) for values in own])
+        runs = (forecast.single, forecast.ensemble)
+        diverged[forecast.name] = count = sum(int(np.isnan(f[0, ..., -1]).sum()) for f in runs)
+        if count:
+            message = (
+                f"{count} runs of {forecast.name!r} diverged; its scores leave out those starts."
+            )
+            warnings.warn(message, stacklevel=3)
+    dims, names = ("forecaster", "variable", "lead", "rank"), [v.name for v in variables]
+    scores = xr.Dataset(coords={"forecaster": list(diverged), "variable": names, "lead": leads})
+    for name, long_name in _LONG_NAMES.items():
+        values = np.array([[each[name] for each in row] for row in rows])
+        scores[name] = described(dims[: values.ndim], values, long_name)
+    scores["diverged"] = described("forecaster", list(diverged.values()), "runs that diverged")
+    scores.coords["variable_units"] = ("variable", [v.units for v in variables])
+    return scores.assign_attrs(starts=len(starts), dt=fitted.dt, training_period=int(overlap))
+
+
+def _forecasts(
+    case: Case, starts: Ints, truth: Floats, members: int, seed: int
+) -> Iterator[_Forecast]:
+    fitted, steps, rng = case.fitted, truth.shape[-1] - 1, stream(seed, "measurements")
+    preparation, unseen = fitted.preparation, _unseen_spread(case)[: len(truth), None, None, None]
+
+    def runs(closure: Closure, size: int) -> Floats:
+        x = restored_run(case, closure, starts, steps, size, size > 1, seed, "verify").x
+        x = x[: len(truth), 0]
+        if size > 1 and unseen.any():  # the truth here is a measurement, so members become some
+            x += unseen * rng.standard_normal(x.shape)
+        return x
+
+    for name, closure in (("closure", fitted.closure), ("no memory", fitted.memoryless)):
+        if closure:
+            yield _Forecast(name, runs(closure, 1), runs(closure, members))
+    held = np.broadcast_to(truth[:, :, None, :1], (*truth.shape[:2], 1, steps + 1))
+    yield _Forecast("persistence", held, held)
+    clock = case.clock(starts, steps)[:, None]
+    mean = preparation.restored(fitted.climatology.mean_at(clock), clock)[: len(truth)]
+    spread = fitted.climatology.spread_at(clock)
+    if patterns := preparation.patterns:
+        shares = ((patterns.shapes / patterns.weights) ** 2).T
+        variance = np.tensordot(shares, spread[: len(patterns.shapes)] ** 2, 1)
+        spread = np.sqrt(variance + patterns.leftover[:, None, None, None] ** 2)
+    spread = spread[: len(truth)]
+    drawn = mean + spread * rng.standard_normal((*truth.shape[:2], members, steps + 1))
+    yield _Forecast("climatology", mean, drawn, spread)
+
+
+def _unseen_spread(case: Case) -> Floats:
+    """What a measurement holds beyond the closure's state, for each value."""
+    fitted, record = case.fitted, case.record
+    if fitted.preparation.patterns:
+        return fitted.preparation.patterns.leftover
+    noise = np.zeros(record.nx) if fitted.observation_noise is None else fitted.observation_noise
+    return noise.repeat(record.sites)
+
+
+def _scores(
+    forecast: _Forecast, truth: Floats, members: int, rng: np.random.Generator
+) -> dict[str, Floats]:
+    single, leads = forecast.single[:, :, 0], np.arange(truth.shape[-1])
+    kept = ~np.isnan(single[0, :, -1])
+    rmse, low, high = root_mean_band(mean_of_known((single - truth)[:, kept] ** 2, 0))
+    scores = {"rmse": rmse, "rmse_low": low, "rmse_high": high}
+    scores["correlation"] = _correlation(single[:, kept], truth[:, kept])
+    if forecast.ensemble.shape[2] == 1:
+        scores["crps"] = mean_of_known(np.abs(single - truth), (0, 1))
+        scores["spread"] = np.full(len(leads), np.nan)
+        return scores | {"ranks": np.full((len(leads), members + 1), np.nan)}
+    # A cell that was not measured counts as forecast by the first member.
+    filled = np.where(np.isnan(truth), forecast.ensemble[:, :, 0], truth)
+    found = skill(forecast.ensemble, filled, np.zeros(len(truth)), leads, rng, 1, fair=True).isel(
+        block=0
+    )
+    scores |= {name: found[name].values for name in ("crps", "ranks")}
+    scores["spread"] = np.sqrt(found["spread"].values)
+    if forecast.spread is not None:
+        scores["crps"] = mean_of_known(
+            gaussian_crps(single, forecast.spread[:, :, 0], truth), (0, 1)
+        )
+    return scores
+
+
+def _correlation(forecast: Floats, truth: Floats) -> Floats:
+    f, t = (np.nan_to_num(a - mean_of_known(a, 1)[:, None]) for a in (forecast, truth))
+    ff, tt, ft = ((a * b).sum(axis=(0, 1)) for a, b in ((f, f), (t, t), (f, t)))
+    return ft / np.sqrt(np.where((ff > _FLAT * tt) & (tt > 0), ff * tt, np.nan))

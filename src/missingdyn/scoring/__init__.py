@@ -1,0 +1,1 @@
+"""Statistics, scores and their plots, from states alone and never from a closure or a system."""

@@ -1,0 +1,195 @@
+"""Work out how a user's function wants to be called, and call it for a whole ensemble."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from missingdyn.stepping.dynamics import Probes
+from missingdyn.support.arrays import Floats
+from missingdyn.support.errors import InputError
+
+# How the members of an ensemble are handed over, in the order in which they are tried.
+ROWS = "on all members at once"
+ROWS_FLAT_TIME = "on all members at once, with t as a flat array"
+COLUMNS = "on all members at once, as columns"
+SINGLY = "on one state at a time"
+_HINT = "The last axis of x holds the variables, in the order in which they were named."
+_SAME = 1e-5  # loose enough for a function that works in single precision
+_SOME = slice(3, 8)
+
+
+@dataclass(frozen=True)
+class Call:
+    """`roles` says what each argument gets: x, y, t, u, dt, or the next of `args`."""
+
+    function: Callable[..., Any]
+    name: str
+    roles: tuple[str, ...]
+    keywords: tuple[str, ...]  # the last roles, if they must be passed by name
+    args: tuple[Any, ...]
+    dt: float
+    manner: str = ROWS
+    constant_shape: tuple[int, ...] | None = None  # of a diffusion that all members share
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(self.roles)})"
+
+    def __call__(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
+        try:
+            with np.errstate(all="ignore"):
+                return self._ensemble(x, y, t, u)
+        except Exception as error:
+            raise InputError(
+                f"{self.name} raised {type(error).__name__}: {error}, for x of shape "
+                f"{x.shape[1:] if self.manner == SINGLY else x.shape}. {_HINT}"
+            ) from error
+
+    def _ensemble(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
+        # Copies, in case the function writes to its arguments.
+        x, y = x.copy("C" if self.manner == SINGLY else "K"), y.copy("K")
+        if self.manner == SINGLY:
+            return np.array(
+                [np.atleast_1d(self._once(*row)) for row in zip(x, y, t, u, strict=True)]
+            )
+        if self.manner == COLUMNS:
+            return self._once(x.T, y.T, t, u.T).T
+        result = self._once(x, y, t[:, None] if self.manner == ROWS else t, u)
+        if self.constant_shape is not None:
+            return np.broadcast_to(result, (len(x), *self.constant_shape))
+        return result
+
+    def _once(self, x: Any, y: Any, t: Any, u: Any) -> Floats:
+        given, extra = {"x": x, "y": y, "t": t, "u": u, "dt": self.dt}, iter(self.args)
+        values = [next(extra) if role == "args" else given[role] for role in self.roles]
+        by_place = len(values) - len(self.keywords)
+        by_name = dict(zip(self.keywords, values[by_place:], strict=True))
+        return np.array(self.function(*values[:by_place], **by_name), dtype=float)
+
+
+def call_of(
+    function: Callable[..., Any], name: str, args: tuple[Any, ...], dt: float, offered: set[str]
+) -> Call:
+    """Read the signature. `offered` holds y if it is observed, and u if there are inputs."""
+    parameters = _parameters(function)
+    scipy_style = len(parameters) > 1 and parameters[0].name in ("t", "time", "_", "_t")
+    roles, keywords = (["t", "x"] if scipy_style else ["x"]), list[str]()
+    by_name = False
+    for parameter in parameters[len(roles) :]:
+        role = _role(parameter, name, roles, len(args) - roles.count("args"), offered)
+        by_name = by_name or role is None or parameter.kind is parameter.KEYWORD_ONLY
+        if role is not None:
+            roles.append(role)
+            if by_name:
+                keywords.append(parameter.name)
+    return Call(function, name, tuple(roles), tuple(keywords), args, dt)
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return []
+    if isinstance(function, np.ufunc):
+        return list(parameters)[: function.nin]
+    return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
+def _role(
+    parameter: inspect.Parameter, name: str, so_far: list[str], spare_args: int, offered: set[str]
+) -> str | None:
+    """None leaves the parameter at its default."""
+    required, follows_x = parameter.default is parameter.empty, so_far[-1] == "x"
+    if parameter.name in ("t", "time") and "t" not in so_far:
+        return "t"
+    if parameter.name == "u" and "u" in offered:
+        return "u"
+    if name == "step" and "dt" not in so_far and (parameter.name == "dt" or follows_x):
+        return "dt"
+    can_take_y = name in ("drift", "diffusion") and "y" not in so_far
+    if can_take_y and parameter.name == "y":
+        return "y"
+    if can_take_y and required and so_far == ["x"] and ("y" in offered or not spare_args):
+        return "y"
+    if spare_args:
+        return "args"
+    if can_take_y and required and follows_x and "y" in offered:
+        return "y"
+    if required:
+        raise InputError(
+            f"{name} has an argument {parameter.name!r} that nothing supplies. Put the values in "
+            "a tuple `args` in the dynamics file, or give the dynamics as (function, args)."
+        )
+    return None
+
+
+def tried(call: Call, probes: Probes, inputs: Floats) -> Call:
+    """The call in the quickest manner that gives each member its own result."""
+    arguments = probes.x, probes.y, probes.drive.time, inputs
+    singly = replace(call, manner=SINGLY)
+    alone, refusal = _attempt(singly, arguments)
+    manners = (ROWS, ROWS_FLAT_TIME, COLUMNS) if "t" in call.roles else (ROWS, COLUMNS)
+    for manner in manners:
+        together = _shared(replace(call, manner=manner), arguments)
+        sample, problem = _attempt(together, arguments)
+        if sample is not None and _keeps_members_apart(together, arguments, sample, alone):
+            return _finite(together, sample)
+        if manner == ROWS and alone is None:
+            refusal = problem or InputError(f"{call.name} mixes ensemble members. {_HINT}")
+    if alone is None:
+        raise refusal  # type: ignore[misc]
+    return _finite(singly, alone)
+
+
+def _attempt(call: Call, arguments: Any) -> tuple[Floats | None, InputError | None]:
+    x = arguments[0]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            sample = call(*arguments)
+    except InputError as error:
+        return None, error
+    fits = {
+        "features": sample.ndim == 2 and len(sample) == len(x) and sample.size > 0,
+        "diffusion": sample.shape[:2] == x.shape and sample.ndim <= 3,
+    }.get(call.name, sample.shape == x.shape)
+    if fits:
+        return sample, None
+    problem = f"{call.name} returned shape {sample.shape} for x of shape {x.shape}. {_HINT}"
+    return None, InputError(problem)
+
+
+def _shared(call: Call, arguments: Any) -> Call:
+    """A diffusion may be the same number, diagonal or matrix for every member."""
+    if call.name != "diffusion" or call.manner != ROWS:
+        return call
+    try:
+        shape, values = call(*arguments).shape, arguments[0].shape[1]
+    except InputError:
+        return call
+    return (
+        replace(call, constant_shape=shape or (values,)) if shape[:1] in ((), (values,)) else call
+    )
+
+
+def _keeps_members_apart(call: Call, arguments: Any, sample: Floats, alone: Floats | None) -> bool:
+    some, _ = _attempt(call, [argument[_SOME] for argument in arguments])
+    if some is None or not _close(some, sample[_SOME]):
+        return False
+    return alone is None or call.constant_shape is not None or _close(alone, sample)
+
+
+def _close(ours: Floats, theirs: Floats) -> bool:
+    margin = _SAME * np.abs(np.nan_to_num(theirs, posinf=0, neginf=0)).max()
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, _SAME, margin, equal_nan=True)
+
+
+def _finite(call: Call, sample: Floats) -> Call:
+    if not np.isfinite(sample).all():
+        raise InputError(
+            f"{call.name} is NaN or infinite at states in the data. Check it and the units."
+        )
+    return call

@@ -1,0 +1,186 @@
+"""Run one member wholly in compiled code, where NumPy's cost for each call would dominate."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from missingdyn.data import cycles
+from missingdyn.stepping.calling import Call
+from missingdyn.stepping.ensemble import Ensemble
+from missingdyn.stepping.loop_kernels import take_steps
+from missingdyn.stepping.tape import Tape, aligned, tape_of
+from missingdyn.support.arrays import Floats, Ints, chunks
+from missingdyn.support.simd import LANES, padded
+
+_STRETCH_VALUES = 2**15  # the history of a stretch of steps should leave the cache to the tape
+_VECTOR = numba.float64[::1]
+
+
+class Rate(NamedTuple):
+    """`function(x, y, out, parameters)` writes dx/dt to `out`; all four are flat arrays."""
+
+    function: Any
+    parameters: Floats
+
+
+@cache
+def _compiled(function: Callable[..., None]) -> Any:
+    return numba.cfunc(numba.void(*[_VECTOR] * 4), error_model="numpy")(function)
+
+
+def rate(function: Callable[..., None], *parameters: float) -> Rate:
+    return Rate(_compiled(function), np.array(parameters, dtype=float))
+
+
+def rate_of_call(call: Call) -> Rate | None:
+    """The user's drift, if Numba can compile it for one state."""
+    additive, args = "y" not in call.roles, call.args[: call.roles.count("args")]
+    if call.keywords or call.roles[: len(call.roles) - len(args)] not in (("x",), ("x", "y")):
+        return None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            drift = numba.njit(getattr(call.function, "py_func", call.function))
+
+            def added(x: Any, y: Any, out: Any, _: Any) -> None:
+                out[:] = np.asarray(drift(x.copy(), *args)) + y
+
+            def given(x: Any, y: Any, out: Any, _: Any) -> None:
+                out[:] = np.asarray(drift(x.copy(), y.copy(), *args))
+
+            return rate(added if additive else given)
+    except Exception:  # Numba's refusals are of many classes, and NumPy can run the drift anyway
+        return None
+
+
+def _y_itself(x: Any, y: Any, out: Any, _: Any) -> None:
+    for i in range(len(y)):
+        out[i] = y[i]
+
+
+class _Plan(NamedTuple):
+    sites: int
+    stride: int  # from one time to the next in the flat history
+    dt: float
+    substeps: int
+    parameters: Floats
+    ahead: int
+    lags: Ints
+    shares: Floats
+    x_range: Floats
+    y_range: Floats
+    fence: Floats
+    fence_rate: float
+    scaled: bool
+    ar: Floats
+    ma: Floats
+
+
+class _Work(NamedTuple):
+    x: Floats
+    trial: Floats
+    slope: Floats
+    total: Floats
+    y: Floats
+    carried: Floats
+    values: Floats
+    scratch: Floats
+
+
+class Loop:
+    def __init__(self, ensemble: Ensemble, tape: Tape, drift: Rate) -> None:
+        self.ensemble, self.tape, self.drift = ensemble, tape, drift
+        self.memory, self.record = ensemble.memory, ensemble.record
+
+    def stretches(self, steps: int) -> Iterator[tuple[int, Floats]]:
+        """The first step of each stretch, and its states (step, channel, site)."""
+        memory, plan = self.memory, self._plan()
+        memory.predict(memory.now + plan.ahead)
+        work, past, kept = self._work(), memory.now, len(memory.history)
+        length = max(kept, _STRETCH_VALUES // plan.stride)
+        flat = aligned(LANES + (kept + length) * plan.stride)  # a window may start a little early
+        states = flat[LANES:].reshape(-1, *memory.history.shape[1:3])
+        states[:kept] = memory.history[..., 0]
+        for first, stop in chunks([(0, steps)], length):
+            count, now = stop - first, LANES + past * plan.stride
+            self._drive(states[past : past + count], first)
+            innovations = self._innovations(count)
+            done = take_steps(
+                flat, now, count, self.tape, plan, work, innovations, self.drift.function
+            )
+            yield first, states[past : past + count]
+            if done < count:
+                self.ensemble.diverged_at[0] = first + done + 1
+                return
+            states[:kept] = states[count : count + kept]
+
+    def _drive(self, states: Floats, first: int) -> None:
+        record, start, steps = self.record, self.ensemble.times[0], first + np.arange(len(states))
+        if record.n_inputs:
+            inputs = record.inputs[..., np.minimum(start + steps, record.length - 1)]
+            states[:, record.input_channels] = np.nan_to_num(inputs.transpose(2, 0, 1))
+        if record.periods:
+            clock = record.time_of(start) + steps * record.dt
+            states[:, record.cycle_channels] = cycles.waves(record.periods, record.dt, clock).T[
+                ..., None
+            ]
+
+    def _innovations(self, steps: int) -> Floats:
+        """(step, value), from the numbers that the first member of an ensemble would get."""
+        noise = self.memory.closure.noise
+        if noise is None or not (self.memory.noisy or noise.warm_up):
+            return np.empty((steps, 0))
+        innovations = noise.innovation(self.memory.white(steps)[..., 0].T)
+        return np.ascontiguousarray(innovations.reshape(-1, steps).T)
+
+    def _plan(self) -> _Plan:
+        closure, record = self.memory.closure, self.record
+        noise, fence, weights = closure.noise, closure.fence, closure.rule.weights
+        unlimited = np.outer([-np.inf, np.inf], np.ones(record.ny))
+        return _Plan(
+            sites=record.sites,
+            stride=record.values[..., 0].size,
+            dt=float(record.dt),
+            substeps=self.ensemble.dynamics.substeps,
+            parameters=self.drift.parameters,
+            ahead=closure.rule.ahead,
+            lags=np.array(list(weights)),
+            shares=np.array(list(weights.values()), dtype=float),
+            x_range=np.ascontiguousarray(closure.x_range),
+            y_range=unlimited if closure.y_range is None else closure.y_range,
+            fence=fence.limits if fence else unlimited,
+            fence_rate=float(fence.rate) if fence else 0.0,
+            scaled=bool(noise and noise.scale),
+            ar=noise.ar if noise else np.empty(0),
+            ma=noise.ma if noise else np.empty(0),
+        )
+
+    def _work(self) -> _Work:
+        record = self.record
+        x, trial, slope, total = (aligned(record.nx * record.sites) for _ in range(4))
+        carried = self.memory.carried[..., 0].flatten()
+        values = aligned(record.ny * padded(record.sites)).reshape(record.ny, -1)
+        scratch = aligned(self.tape.scratch)
+        return _Work(x, trial, slope, total, np.zeros_like(carried), carried, values, scratch)
+
+
+def loop_for(ensemble: Ensemble) -> Loop | None:
+    """None where a step needs something that only NumPy can do."""
+    dynamics, memory, record = ensemble.dynamics, ensemble.memory, ensemble.record
+    diffuses = dynamics.diffusion is not None and memory.noisy
+    if dynamics.features or dynamics.forced or dynamics.averaged or diffuses or ensemble.forcing:
+        return None
+    if dynamics.drift is None:
+        drift: Rate | None = rate(_y_itself)
+    else:
+        drift = dynamics.compiler() if dynamics.compiler else None
+    if drift is None:
+        return None
+    noise = memory.closure.noise
+    regressions = [memory.closure.mean, *([noise.scale] if noise and noise.scale else [])]
+    tape = tape_of(regressions, len(record.values), record.sites)
+    return Loop(ensemble, tape, drift) if tape else None

@@ -1,0 +1,256 @@
+"""The compiled loop itself. It repeats `Memory` and `Ensemble` for one member; see `tape`.
+
+All its kernels are in one file, because Numba notices edits only in the file of the one it calls.
+The history is flat, in the order (time, channel, site), and `now` is the place of the present.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.noise import SCALE_RANGE
+from missingdyn.closures.terms.polynomial import STEMS_AT_ONCE
+from missingdyn.closures.terms.products import UNUSED
+from missingdyn.stepping.tape import GAUSSIAN, HERMITE, PRODUCTS
+from missingdyn.support.compiled import lean_kernel
+from missingdyn.support.simd import LANES, clip, exp, fma, lane_sum, load, padded, splat, store
+
+MEAN, SCALE = 0, 1  # the regressions on a tape
+_at = np.uint64  # an unsigned index spares Numba the test for a negative one
+
+
+@lean_kernel
+def take_steps(
+    history: Any, now: int, steps: int, tape: Any, plan: Any, work: Any, white: Any, rate: Any
+) -> int:
+    """Returns how many steps stayed within the limits."""
+    size, sites = len(work.x), plan.sites
+    for step in range(steps):
+        _predict(history, now + plan.ahead * plan.stride, tape, plan, work, white[step])
+        for i in range(len(work.y)):
+            work.y[i] = 0.0
+        for k in range(len(plan.lags)):
+            first = now - plan.lags[k] * plan.stride + size
+            for i in range(len(work.y)):
+                work.y[i] += plan.shares[k] * history[_at(first + i)]
+        for i in range(size):
+            work.x[i] = history[_at(now + i)]
+        for _ in range(plan.substeps):
+            _rk4(rate, work, plan.parameters, plan.dt / plan.substeps)
+        now += plan.stride
+        inside = True
+        for c in range(size // sites):
+            low, high = plan.x_range[0, c], plan.x_range[1, c]
+            for i in range(c * sites, (c + 1) * sites):
+                history[_at(now + i)] = value = work.x[_at(i)]
+                inside &= (low < value) & (value < high)
+        if not inside:
+            return step
+    return steps
+
+
+@lean_kernel
+def _rk4(rate: Any, work: Any, parameters: Any, h: float) -> None:
+    x, trial, slope, total = work.x, work.trial, work.slope, work.total
+    rate(x, work.y, slope, parameters)
+    for i in range(len(x)):
+        total[i], trial[i] = slope[i], x[i] + h / 2 * slope[i]
+    for ahead in (h / 2, h):
+        rate(trial, work.y, slope, parameters)
+        for i in range(len(x)):
+            total[i] += 2 * slope[i]
+            trial[i] = x[i] + ahead * slope[i]
+    rate(trial, work.y, slope, parameters)
+    for i in range(len(x)):
+        x[i] += h / 6 * (total[i] + slope[i])
+
+
+@lean_kernel
+def _predict(history: Any, now: int, tape: Any, plan: Any, work: Any, white: Any) -> None:
+    sites, out, first = plan.sites, work.values, now + len(work.x)
+    _evaluate(tape, MEAN, history, now, sites, out, work.scratch)
+    for c in range(len(out)):
+        low, high = plan.y_range[0, c], plan.y_range[1, c]
+        for s in range(sites):
+            y = out[c, s]
+            y = low if y < low else y
+            history[_at(first + c * sites + s)] = high if y > high else y
+        for s in range(sites if plan.fence_rate else 0):
+            x = history[now + c * sites + s]
+            excess = x - min(max(x, plan.fence[0, c]), plan.fence[1, c])
+            history[first + c * sites + s] -= plan.fence_rate * excess
+    if not len(white):
+        return
+    if plan.scaled:
+        _evaluate(tape, SCALE, history, now, sites, out, work.scratch)
+    for c in range(len(out)):
+        for s in range(sites):
+            i = c * sites + s
+            residual = work.carried[i] + white[i]
+            work.carried[i] = plan.ar[c] * residual + plan.ma[c] * white[i]
+            scale = min(max(out[c, s], SCALE_RANGE[0]), SCALE_RANGE[1]) if plan.scaled else 1.0
+            history[first + i] += scale * residual
+
+
+@lean_kernel
+def _evaluate(
+    tape: Any, regression: int, history: Any, now: int, sites: int, out: Any, scratch: Any
+) -> None:
+    """`out` is (output, padded site). A term's projections go to the start of `scratch`."""
+    integers, reals, wide = tape.integers, tape.reals, out.shape[1]
+    for o in range(len(out)):
+        for s in range(0, wide, LANES):
+            store(out, (o, s), splat(0.0))
+    for k in range(len(tape.entries)):
+        term = tape.entries[k]
+        if term.regression != regression:
+            continue
+        if term.kind == PRODUCTS:
+            _products(term, integers, reals, history, now, sites, out, scratch)
+            continue
+        _project(term, integers, reals, history, now, sites, scratch)
+        if term.kind == HERMITE:
+            _hermite(term, integers, reals, sites, out, scratch)
+        elif term.kind == GAUSSIAN:
+            _gaussian(term, integers, reals, sites, out, scratch)
+        else:
+            for o in range(term.outputs):
+                for s in range(sites):
+                    out[_at(integers[term.targets + o]), s] += scratch[_at(o * wide + s)]
+
+
+@lean_kernel
+def _project(
+    term: Any, integers: Any, reals: Any, history: Any, now: int, sites: int, scratch: Any
+) -> None:
+    taps, rows, wide = term.taps, term.rows, padded(sites)
+    if term.window:
+        first = now + integers[term.where]
+        for row in range(rows):
+            total = _dot(reals, term.matrix + row * term.window, history, first, term.window)
+            scratch[row * wide] = reals[term.offset + row] + total
+        return
+    matrix, offset, places, each_site = term.matrix, term.offset, term.where, term.groups > 1
+    for row in range(rows):
+        for site in range(sites):
+            own = site * rows + row if each_site else row
+            weights, where = matrix + own * taps, places + site * taps
+            even, odd = reals[_at(offset + own)], 0.0
+            for tap in range(0, taps - 1, 2):
+                even += reals[_at(weights + tap)] * history[_at(now + integers[_at(where + tap)])]
+                value = history[_at(now + integers[_at(where + tap + 1)])]
+                odd += reals[_at(weights + tap + 1)] * value
+            if taps % 2:
+                value = history[_at(now + integers[_at(where + taps - 1)])]
+                odd += reals[_at(weights + taps - 1)] * value
+            scratch[_at(row * wide + site)] = even + odd
+
+
+@lean_kernel
+def _dot(left: Any, i: int, right: Any, j: int, count: int) -> float:
+    """Of `count` numbers from left[i] and right[j] on; a whole number of vectors."""
+    a = b = c = d = splat(0.0)
+    whole = count - count % (4 * LANES)
+    for k in range(0, whole, 4 * LANES):
+        a = fma(load(left, i + k), load(right, j + k), a)
+        b = fma(load(left, i + k + LANES), load(right, j + k + LANES), b)
+        c = fma(load(left, i + k + 2 * LANES), load(right, j + k + 2 * LANES), c)
+        d = fma(load(left, i + k + 3 * LANES), load(right, j + k + 3 * LANES), d)
+    for k in range(whole, count, LANES):
+        a = fma(load(left, i + k), load(right, j + k), a)
+    return lane_sum((a + b) + (c + d))
+
+
+@lean_kernel
+def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch: Any) -> None:
+    """Eight sites at a time. The last vector holds fewer, and its coefficients lie closer."""
+    axes, count, width, wide = term.rows, term.count, term.width, padded(sites)
+    box, structure, recurrence = term.shape, term.structure, term.shape + 2 * axes * wide
+    table = axes * wide
+    last_axis, stems = table + (axes - 1) * width * LANES, table + axes * width * LANES
+    for site in range(0, sites, LANES):
+        for v in range(axes):
+            low, high = (box + 2 * v * wide + site), (box + (2 * v + 1) * wide + site)
+            z = clip(load(scratch, v * wide + site), load(reals, low), load(reals, high))
+            before, last = splat(0.0), splat(1.0)
+            for k in range(width):
+                store(scratch, table + (v * width + k) * LANES, last)
+                up, down = reals[_at(recurrence + 2 * k)], reals[_at(recurrence + 2 * k + 1)]
+                before, last = last, fma(z * splat(up), last, before * splat(down))
+        store(scratch, stems, splat(1.0))
+        for s in range(1, count):
+            row = _at(structure + 4 * s)  # parent, axis, degree, length
+            parent, axis, degree = integers[row], integers[row + _at(1)], integers[row + _at(2)]
+            factor = load(scratch, table + (axis * width + degree) * LANES)
+            store(scratch, stems + s * LANES, load(scratch, stems + parent * LANES) * factor)
+        lanes = min(LANES, sites if term.shared else sites - site)
+        block = term.weights if term.shared else term.weights + site * term.outputs * count * width
+        for o in range(term.outputs):
+            target = (integers[term.targets + o], site)
+            total, weights, apart = (
+                load(out, target),
+                block + o * count * width * lanes,
+                width * lanes,
+            )
+            for k in range(width if count == 1 else 0):
+                h = load(scratch, last_axis + k * LANES)
+                total = fma(load(reals, weights + k * lanes), h, total)
+            for s in range(0, count - 1, STEMS_AT_ONCE):
+                longest = 0
+                for stem in range(s, s + STEMS_AT_ONCE):
+                    longest = max(longest, integers[_at(structure + 4 * stem + 3)])
+                a = b = c = d = splat(0.0)
+                for k in range(longest):
+                    h, at = load(scratch, last_axis + k * LANES), weights + s * apart + k * lanes
+                    a = fma(load(reals, at), h, a)
+                    b = fma(load(reals, at + apart), h, b)
+                    c = fma(load(reals, at + 2 * apart), h, c)
+                    d = fma(load(reals, at + 3 * apart), h, d)
+                at = stems + s * LANES
+                a = fma(a, load(scratch, at), b * load(scratch, at + LANES))
+                c = fma(c, load(scratch, at + 2 * LANES), d * load(scratch, at + 3 * LANES))
+                total = total + (a + c)
+            store(out, target, total)
+
+
+@lean_kernel
+def _gaussian(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch: Any) -> None:
+    axes, count, wide = term.rows, term.count, padded(sites)
+    heights = axes * wide
+    for site in range(sites):
+        own = 0.0
+        for axis in range(axes):
+            own -= scratch[axis * wide + site] ** 2 / 2
+        for k in range(0, count, LANES):
+            exponent = splat(own) + load(reals, term.shape + k)
+            for axis in range(axes):
+                centres = load(reals, term.shape + (axis + 1) * count + k)
+                exponent = fma(centres, splat(scratch[_at(axis * wide + site)]), exponent)
+            store(scratch, heights + k, exp(exponent))
+        mass = _dot(reals, term.masses, scratch, heights, count) if term.masses else 1.0
+        for o in range(term.outputs):
+            row = o if term.shared else site * term.outputs + o
+            total = _dot(reals, term.weights + row * count, scratch, heights, count)
+            out[integers[term.targets + o], site] += total / mass
+
+
+@lean_kernel
+def _products(
+    term: Any, integers: Any, reals: Any, history: Any, now: int, sites: int, out: Any, z: Any
+) -> None:
+    taps, count, order = term.taps, term.count, term.width
+    for site in range(sites):
+        for tap in range(taps):
+            value = history[now + integers[term.where + site * taps + tap]]
+            z[tap] = (value - reals[term.offset + tap]) * reals[term.matrix + tap]
+        for p in range(count):
+            value = 1.0
+            for k in range(order):
+                factor = integers[_at(term.structure + p * order + k)]
+                if factor != UNUSED:
+                    value *= z[_at(factor)]
+            for o in range(term.outputs):
+                row = o if term.shared else site * term.outputs + o
+                out[integers[term.targets + o], site] += (
+                    reals[term.weights + row * count + p] * value
+                )

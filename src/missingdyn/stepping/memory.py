@@ -1,0 +1,79 @@
+"""What a closure carries from step to step: the recent past, and the state of its noise."""
+
+import numpy as np
+
+from missingdyn.closures.closure import Closure
+from missingdyn.support.arrays import Floats
+
+
+class Memory:
+    """A ring buffer (time, channel, site, member), whose slot `now` is the present.
+
+    `spare` slots are added to it, so that so many steps overwrite nothing.
+    """
+
+    def __init__(
+        self,
+        closure: Closure,
+        history: Floats,
+        rng: np.random.Generator,
+        noisy: bool,
+        spare: int = 0,
+    ) -> None:
+        self.closure, self.rng, self.noisy, self.now = closure, rng, noisy, len(history) - 1
+        future = np.zeros((spare + closure.rule.ahead, *history.shape[1:]))
+        self.history = np.concatenate([history, future]) if len(future) else history
+        self.nx = closure.x_range.shape[1]
+        self.y_channels = slice(self.nx, self.nx + closure.mean.outputs)
+        self.y()[:] = 0.0  # y at the start is for the closure to predict
+        self.carried = np.zeros_like(self.y())
+        self.mean = self.y().copy()
+        self._warm_up()
+        self.predicted = self.now  # the first time whose y is still to come
+
+    def slot(self, lag: int = 0) -> Floats:
+        return self.history[(self.now - lag) % len(self.history)]
+
+    @property
+    def x(self) -> Floats:
+        return self.slot()[: self.nx]
+
+    def y(self, lag: int = 0) -> Floats:
+        return self.slot(lag)[self.y_channels]
+
+    def held(self) -> Floats:
+        """Predict y as far as the stepper looks, and return the value to hold over this step."""
+        rule = self.closure.rule
+        self.predict(self.now + rule.ahead + 1)
+        if len(rule.weights) == 1 and 0 in rule.weights:
+            return self.y()
+        return np.sum([share * self.y(lag) for lag, share in rule.weights.items()], axis=0)
+
+    def predict(self, stop: int) -> None:
+        """Fill in y at the times before `stop`."""
+        closure, noise = self.closure, self.closure.noise
+        for time in range(self.predicted, stop):
+            y = self.mean = closure.expected(self.history, time)
+            if noise and (self.noisy or noise.warm_up):
+                innovation = noise.innovation(self.white(1)[0])
+                residual = innovation
+                if noise.warm_up:
+                    residual = self.carried + innovation
+                    self.carried = noise.carried(residual, innovation)
+                y = y + noise.amplitude(self.history, time) * residual
+            self.y(self.now - time)[:] = y
+        self.predicted = max(stop, self.predicted)
+
+    def white(self, steps: int) -> Floats:
+        """Standard normal numbers for some steps, (step, source, member); zeros without noise."""
+        *_, sites, members = self.history.shape
+        shape = (steps, self.closure.mean.outputs * sites, members)
+        return self.rng.standard_normal(shape) if self.noisy else np.zeros(shape)
+
+    def _warm_up(self) -> None:
+        closure, noise = self.closure, self.closure.noise
+        for past in range(self.now - closure.warm_up, self.now):
+            assert noise is not None
+            residual = self.y(self.now - past) - closure.expected(self.history, past)
+            residual /= noise.amplitude(self.history, past)
+            self.carried = noise.carried(residual, residual - self.carried)

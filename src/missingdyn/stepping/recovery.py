@@ -1,0 +1,90 @@
+"""What the known dynamics make of a record: their features, their substeps, and the y they miss."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from missingdyn.data.record import Record
+from missingdyn.stepping.dynamics import Drive, Dynamics, Probes, from_rows, to_rows
+from missingdyn.support.arrays import Floats, Ints, chunks
+from missingdyn.support.errors import InputError, spelled
+
+_MOST_SUBSTEPS = 256
+_STEP_ACCURACY = 1e-3  # the closure learns whatever error is left
+_MOST_ITERATIONS = 200
+_VALUES_AT_ONCE = 2**16  # RK4's temporaries then stay in the cache
+_CONVERGED, _ROUNDING = 1e-10, 1e-14  # relative to a value, and to the largest at its time
+_STIFF = "If the model is stiff, define its own stepper step(x, dt) in place of the drift."
+
+
+def features_of(record: Record, dynamics: Dynamics) -> Floats:
+    """(feature, site, time); NaN where x is missing."""
+    if dynamics.features is None:
+        return record.values[:0]
+    out = record.values[:0]
+    for times in _batches(record, np.flatnonzero(record.x_known)):
+        rows = dynamics.features(to_rows(record.x[..., times]), Drive.of(record, times))
+        if not len(out):
+            out = np.full((rows.shape[1] // record.sites, record.sites, record.length), np.nan)
+        out[..., times] = from_rows(rows, record.sites)
+    return out
+
+
+@np.errstate(all="ignore")
+def substeps(dynamics: Dynamics, record: Record, states: Probes) -> int:
+    """The fewest RK4 steps for which doubling them hardly changes a step."""
+    x, y = from_rows(states.x, record.sites), from_rows(states.y, record.sites)
+    steps, coarse = 1, dynamics.driven_flow(x, y, record.dt, states.drive)
+    while steps <= _MOST_SUBSTEPS:
+        fine = replace(dynamics, substeps=2 * steps).driven_flow(x, y, record.dt, states.drive)
+        size = np.abs(fine - x).mean(axis=(1, 2)) + _CONVERGED * np.abs(x).max(axis=(1, 2))
+        change = np.abs(fine - coarse).mean(axis=(1, 2))
+        if np.isfinite(fine).all() and (change <= _STEP_ACCURACY * size).all():
+            return steps
+        steps, coarse = 2 * steps, fine
+    raise InputError(
+        f"The drift cannot be integrated over a step of {record.dt:g}. Check that the drift and "
+        f"the data use the same unit of time; {spelled('dt')} sets the step in the drift's unit. "
+        f"{_STIFF}"
+    )
+
+
+def missing_term(record: Record, dynamics: Dynamics) -> Floats:
+    """The constant forcing that carries x from each sample exactly to the next."""
+    if dynamics.drift is None:
+        rates = np.diff(record.x, axis=2, append=np.nan) / record.dt
+        return (
+            rates - record.values[record.feature_channels[: record.nx]]
+            if dynamics.stepped
+            else rates
+        )
+    y = np.full_like(record.x, np.nan)
+    for times in _batches(record, np.flatnonzero(record.complete[:-1] & record.x_known[1:])):
+        y[..., times] = 0.0
+        # Each time stops on its own, so that its y depends on no other sample.
+        for _ in range(_MOST_ITERATIONS):
+            times = _corrected(y, times, record, dynamics)
+            if not len(times):
+                break
+        else:
+            raise InputError(
+                f"The missing term cannot be recovered at sample {times[0]}: the step is too long "
+                f"for this drift. Check {spelled('dt')}, or sample more finely. {_STIFF}"
+            )
+    return y
+
+
+@np.errstate(all="ignore")
+def _corrected(y: Floats, times: Ints, record: Record, dynamics: Dynamics) -> Ints:
+    """Correct y by what a step misses, and return the times at which that still matters."""
+    now, then, dt = record.x[..., times], record.x[..., times + 1], record.dt
+    miss = then - dynamics.driven_flow(now, y[..., times], dt, Drive.of(record, times))
+    y[..., times] += miss / dt
+    size = np.abs(now) + np.abs(then) + np.abs(y[..., times]) * dt
+    allowed = _CONVERGED * size + _ROUNDING * size.max(axis=(0, 1))
+    return times[~(np.abs(miss) <= allowed).all(axis=(0, 1))]
+
+
+def _batches(record: Record, times: Ints) -> list[Ints]:
+    size = 1 + _VALUES_AT_ONCE // (record.nx * record.sites)
+    return [times[first:stop] for first, stop in chunks([(0, len(times))], size)]

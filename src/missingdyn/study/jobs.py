@@ -1,0 +1,41 @@
+"""What a rule hands to its script, and the log of that job."""
+
+import argparse
+import gc
+import json
+import logging
+import resource
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from missingdyn.support.errors import InputError, called_from
+from missingdyn.support.progress import log
+
+
+@contextmanager
+def this_job() -> Iterator[argparse.Namespace]:
+    """Yield `settings`, `inputs` and `outputs`. Progress and any failure go to the job's log."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--log", required=True)
+    parser.add_argument("--settings", type=json.loads, required=True)
+    parser.add_argument("--inputs", nargs="*")
+    parser.add_argument("--outputs", nargs="*")
+    job = parser.parse_args()
+    handler = logging.FileHandler(job.log, "w", encoding="utf-8")
+    logging.basicConfig(handlers=[handler], format="%(asctime)s %(message)s", force=True)
+    logging.captureWarnings(True)
+    log.setLevel(logging.INFO)
+    began = time.monotonic()
+    try:
+        with called_from("config"):
+            yield job
+    except InputError as error:
+        log.error("%s", error)
+        raise SystemExit(f"missingdyn: {error}") from None
+    except Exception:
+        log.exception("The job failed.")
+        raise
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    log.info("Finished in %.1f s, with at most %.0f MB.", time.monotonic() - began, megabytes)
+    gc.freeze()  # spares a full collection as the process ends

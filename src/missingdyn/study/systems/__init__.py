@@ -1,0 +1,100 @@
+"""Built-in systems. A module here defines `Model`, a subclass of `System`, and is found by name."""
+
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import import_module
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from missingdyn.data.layout import Layout
+from missingdyn.data.record import Record
+from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.support.arrays import Floats, chunks
+from missingdyn.support.errors import InputError
+from missingdyn.support.progress import track
+
+BUILT_IN_STEPS = 500  # a built-in drift compiles in a moment, so a run this long repays it
+_SAMPLES_AT_ONCE = 20_000
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A run of the full model. `extras` are other series on its times, with their long names."""
+
+    record: Record
+    extras: dict[str, tuple[Floats, str]] = field(default_factory=dict)
+
+
+class System(ABC):
+    """A frozen dataclass whose fields are the parameters; one named `eps` is set by the grid."""
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout: ...
+
+    @abstractmethod
+    def dynamics(self, dt: float) -> Dynamics:
+        """The known part, for closures that step by `dt`."""
+
+    @abstractmethod
+    def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:
+        """A function that gives the next samples of a new run, (row, site, time), `dt` apart.
+
+        The rows are the channels and then the `extras`.
+        """
+
+    @property
+    def extras(self) -> dict[str, str]:
+        """Names and long names of series that are recorded beside x and y."""
+        return {}
+
+    def simulate(
+        self, length: float, dt: float, spinup: float, rng: np.random.Generator
+    ) -> Simulation:
+        sample, count = self.sampler(dt, rng), round(length / dt)
+        channels = self.layout.nx + self.layout.ny
+        if spinup:
+            sample(ceil(spinup / dt))
+        values = np.empty((channels + len(self.extras), self.layout.sites, count))
+        for first, stop in track(list(chunks([(0, count)], _SAMPLES_AT_ONCE)), "simulating"):
+            values[..., first:stop] = block = sample(stop - first)
+            if not np.isfinite(block).all():
+                time = dt * (first + np.isfinite(block).all(axis=(0, 1)).argmin())
+                raise InputError(f"{self} blew up by t = {time:g}. Lower its integration step.")
+        extras = zip(self.extras.items(), values[channels:, 0], strict=True)
+        return Simulation(
+            Record(values[:channels], self.layout.nx, dt, grid=self.layout.grid),
+            {name: (series, long_name) for (name, long_name), series in extras},
+        )
+
+    def require_positive(self, *names: str) -> None:
+        for name in names:
+            if not getattr(self, name) > 0:
+                raise InputError(f"{name} must be positive, not {getattr(self, name)}.")
+
+
+def substeps(interval: float, longest: float) -> int:
+    """The fewest equal steps, none over `longest`, that make up `interval`."""
+    return ceil(interval / longest - 1e-9)
+
+
+def compiler(function: Callable[..., None], *parameters: float) -> Callable[[], Any]:
+    """For `Dynamics.compiler`, from a drift as `compiled_loop.Rate` describes it."""
+
+    def compiled() -> Any:
+        from missingdyn.stepping.compiled_loop import rate
+
+        return rate(function, *parameters)
+
+    return compiled
+
+
+def model_class(name: str) -> Any:
+    known = sorted(module.name for module in pkgutil.iter_modules(__path__))
+    if name not in known:
+        raise InputError(f"There is no built-in model {name!r}. Choose from {', '.join(known)}.")
+    return import_module(f"{__name__}.{name}").Model

@@ -1,0 +1,59 @@
+"""A slow-fast system whose drift and diffusion are nonlinear in y, with a known averaged limit.
+
+    dx = (1 - x - y^2) dt + sqrt((1 + y^2) / 4) dW
+    dy = (coupling tanh(x) - y) dt / eps + sqrt(2 / eps) dV
+
+For frozen x, y is N(coupling tanh(x), 1), so y^2 averages to 1 + (coupling tanh x)^2.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from missingdyn.data.layout import Layout, Variable
+from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.study.systems import System, substeps
+from missingdyn.support.arrays import Floats
+from missingdyn.support.compiled import kernel
+
+
+@dataclass(frozen=True)
+class Model(System):
+    eps: float
+    coupling: float = 0.7
+
+    def __post_init__(self) -> None:
+        self.require_positive("eps")
+
+    @property
+    def layout(self) -> Layout:
+        return Layout((Variable("x", "slow variable"),), (Variable("y", "fast variable"),))
+
+    def dynamics(self, dt: float) -> Dynamics:
+        return Dynamics(
+            lambda x, y: 1 - x - y**2, lambda x, y: np.sqrt(1 + y**2) / 2, averaged=True
+        )
+
+    def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:
+        state, steps = np.zeros(2), substeps(dt, min(self.eps / 10, 0.005))
+        parameters = float(self.coupling), float(self.eps), dt / steps, steps
+        return lambda count: _integrate(state, *parameters, count, rng)[:, None]
+
+
+@kernel
+def _integrate(
+    state: Any, coupling: float, eps: float, h: float, steps: int, samples: int, rng: Any
+) -> Any:
+    """Euler-Maruyama for x; for y the exact transition with x frozen."""
+    x, y, decay = state[0], state[1], np.exp(-h / eps)
+    out = np.empty((2, samples))
+    for sample in range(samples):
+        for _ in range(steps):
+            centre = coupling * np.tanh(x)
+            x += h * (1 - x - y * y) + np.sqrt(h * (1 + y * y)) / 2 * rng.standard_normal()
+            y = centre + decay * (y - centre) + np.sqrt(1 - decay**2) * rng.standard_normal()
+        out[0, sample], out[1, sample] = x, y
+    state[0], state[1] = x, y
+    return out

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, limits, options, progress, seeds, compilation and storage."""

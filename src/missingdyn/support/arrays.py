@@ -1,0 +1,52 @@
+"""Array types, and small helpers for indices. A state is (channel, site, member)."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Span = tuple[int, int]  # the first index, and the one after the last
+
+# A divisor that stands in for zero, so that 0 / 0 comes out as 0.
+TINY = 1e-300
+
+
+def runs_of(mask: ArrayLike) -> list[Span]:
+    """The spans over which `mask` is true."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def chunks(spans: Sequence[Span], size: int) -> Iterator[Span]:
+    for start, stop in spans:
+        for first in range(start, stop, size):
+            yield first, min(first + size, stop)
+
+
+def length_of(spans: Sequence[Span]) -> int:
+    return sum(stop - start for start, stop in spans)
+
+
+def within(spans: Sequence[Span], first: int, stop: int) -> list[Span]:
+    """The parts of the spans that lie from `first` up to `stop`."""
+    return [(max(a, first), min(b, stop)) for a, b in spans if a < stop and b > first]
+
+
+def times_in(spans: Sequence[Span], most: int | None = None) -> Ints:
+    """The indices in the spans; at most `most`, spread evenly."""
+    times = np.concatenate([np.arange(*span) for span in spans])
+    return times if most is None else evenly(times, most)
+
+
+def evenly(items: Ints, most: int) -> Ints:
+    return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def next_odd(number: int) -> int:
+    return number if number % 2 else number + 1
+
+
+def power_of_two_above(number: int) -> int:
+    return 2 ** number.bit_length()

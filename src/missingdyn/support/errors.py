@@ -1,0 +1,44 @@
+"""The one exception that users are meant to see, and how its messages name an option."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_CALLER = ContextVar("caller", default="python")
+
+
+class InputError(ValueError):
+    """Bad data, settings or files. The message names the cause and the remedy."""
+
+
+@contextmanager
+def called_from(caller: str) -> Iterator[None]:
+    """Have messages name options as the "command line" or the "config" spells them."""
+    token = _CALLER.set(caller)
+    try:
+        yield
+    finally:
+        _CALLER.reset(token)
+
+
+def flag_of(name: str) -> str:
+    return f"-{name}" if name in ("m", "n") else f"--{name.replace('_', '-')}"
+
+
+def spelled(name: str, value: object = None) -> str:
+    """An option, and perhaps a value for it, as the present caller would write them."""
+    caller = _CALLER.get()
+    if caller == "python":
+        return f"{name}=" if value is None else f"{name}={value!r}"
+    if caller == "config":
+        return name if value is None else f"{name}: {value}"
+    if value is None or value is True:
+        return flag_of(name)
+    separator = "=" if str(value).startswith("-") else " "  # or it would be taken for a flag
+    return f"{flag_of(name)}{separator}{value}"
+
+
+def listed(*names: str) -> str:
+    """Options as a list of alternatives: "-m, -n or --degree"."""
+    *others, last = map(spelled, names)
+    return f"{', '.join(others)} or {last}" if others else last

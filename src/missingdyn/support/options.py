@@ -1,0 +1,180 @@
+"""Declare an option once, for Python, the command line and the config alike.
+
+An option is a dataclass field made by `option`. Its kind reads it from text and checks it.
+This module imports no numerical library, so that `--help` is quick.
+"""
+
+import csv
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import Any, Self
+
+from missingdyn.support.errors import InputError
+
+AUTO = "auto"
+
+
+class Kind:
+    """The values that an option takes. This base class stands for any text."""
+
+    metavar = "NAME"
+    expected = "text"
+
+    def parse(self, text: str) -> Any:
+        """Raises ValueError for text that spells no such value."""
+        return text
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, str | Integral)
+
+
+class Switch(Kind):
+    expected = "true or false"
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, Real | bool) or type(value).__name__ == "bool"  # NumPy's own
+
+
+class Choice(Kind):
+    def __init__(self, *words: str, registry: Collection[str] = ()) -> None:
+        self._own, self._registry = words, registry
+        self.metavar, self.expected = "|".join(self.words), f"one of {', '.join(self.words)}"
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        return (*self._own, *self._registry)
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, str) and value in self.words
+
+
+class Number(Kind):
+    metavar = "X"
+
+    def __init__(self, least: float = 0.0, positive: bool = False) -> None:
+        self.least, self.positive = least, positive
+        self.expected = "a positive number" if positive else f"a number that is {least:g} or more"
+        if least == -math.inf:
+            self.expected = "a number"
+
+    def parse(self, text: str) -> Any:
+        return float(Fraction(text.replace(" ", "")))
+
+    def accepts(self, value: Any) -> bool:
+        if not isinstance(value, Real) or not math.isfinite(value):
+            return False
+        return float(value) > 0 if self.positive else float(value) >= self.least
+
+
+class Whole(Kind):
+    metavar = "N"
+
+    def __init__(self, least: int, most: float = math.inf) -> None:
+        self.least, self.most = least, most
+        span = f"from {least} to {most:,}" if most < math.inf else f"that is {least} or more"
+        self.expected = f"a whole number {span}"
+
+    def parse(self, text: str) -> Any:
+        number = Fraction(text)
+        if number.denominator != 1:
+            raise ValueError(text)
+        return int(number)
+
+    def accepts(self, value: Any) -> bool:
+        whole = isinstance(value, Integral) and not isinstance(value, bool)
+        return whole and self.least <= value <= self.most
+
+
+class ListOf(Kind):
+    """Comma-separated in text; an item that holds a comma goes in double quotes."""
+
+    def __init__(self, item: Kind) -> None:
+        self.item = item
+        self.metavar, self.expected = f"{item.metavar},...", f"a list, each {item.expected}"
+
+    def parse(self, text: str) -> Any:
+        cells = next(csv.reader([text], skipinitialspace=True), [])
+        return [self.item.parse(cell.strip()) for cell in cells if cell.strip()]
+
+    def accepts(self, value: Any) -> bool:
+        is_list = hasattr(value, "__iter__") and not isinstance(value, str)
+        return is_list and all(map(self.item.accepts, value))
+
+
+class Either(Kind):
+    """The first of several kinds that fits."""
+
+    def __init__(self, *kinds: Kind, metavar: str | None = None) -> None:
+        self.kinds = kinds
+        self.metavar = metavar or "|".join(kind.metavar for kind in kinds)
+        self.expected = ", or ".join(k.expected.removeprefix("one of ") for k in kinds)
+
+    def parse(self, text: str) -> Any:
+        for kind in self.kinds:
+            try:
+                value = kind.parse(text)
+            except (ValueError, ZeroDivisionError):
+                continue
+            if kind.accepts(value):
+                return value
+        raise ValueError(text)
+
+    def accepts(self, value: Any) -> bool:
+        return any(kind.accepts(value) for kind in self.kinds)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """`flag` is given only where the command line does not use the option's own name."""
+
+    kind: Kind
+    help: str
+    flag: str | None = None
+
+
+def option(default: Any, kind: Kind, help: str, flag: str | None = None) -> Any:
+    return field(default=default, metadata={"option": Declaration(kind, help, flag)})
+
+
+def declared(group: Any) -> dict[str, tuple[Any, Declaration]]:
+    """The default and the declaration of each option of a dataclass."""
+    return {f.name: (f.default, f.metadata["option"]) for f in fields(group)}
+
+
+def check(name: str, value: Any, kind: Kind) -> None:
+    if not kind.accepts(value):
+        raise InputError(f"{name} must be {kind.expected}, not {value!r}.")
+
+
+def parsed(name: str, value: Any, kind: Kind) -> Any:
+    """Read the text in a value from a config, where YAML leaves `1e-3` and `1/128` as text."""
+    if isinstance(value, list):
+        items = (parsed(name, item, kind) for item in value)
+        return [item[0] if isinstance(item, list) and item else item for item in items]
+    try:
+        return kind.parse(value) if _is_numeric_text(value) else value
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise InputError(f"{name} must be {kind.expected}, not {value!r}.") from None
+
+
+def _is_numeric_text(value: Any) -> bool:
+    return isinstance(value, str) and value.lstrip("+-.")[:1].isdigit()
+
+
+@dataclass(frozen=True)
+class Options:
+    """A group of options, checked as it is made. None is always allowed where it is the default."""
+
+    def __post_init__(self) -> None:
+        for name, (default, declaration) in declared(self).items():
+            value = getattr(self, name)
+            if value is not None or default is not None:
+                check(name, value, declaration.kind)
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> Self:
+        """The group, from those entries of a mapping that belong to it."""
+        return cls(**{name: given[name] for name in declared(cls) if name in given})

@@ -1,0 +1,25 @@
+"""A table from names to classes, for the extension points."""
+
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from typing import Any
+
+
+class Registry(Mapping[str, Any]):
+    """Each entry is "module:Class". It is imported on first use, so the names cost nothing."""
+
+    def __init__(self, entries: dict[str, str]) -> None:
+        self.entries = entries
+
+    def __getitem__(self, name: str) -> Any:
+        module, _, attribute = self.entries[name].partition(":")
+        return getattr(import_module(module), attribute)()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)

@@ -1,0 +1,192 @@
+"""Atomic writes, and netCDF files that say what they are and where they came from."""
+
+import json
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import xarray as xr
+
+from missingdyn.support.errors import InputError
+from missingdyn.support.version import __version__
+
+FORMAT_VERSION = 2
+_FULL_DISK_BYTES = 2**16  # with less room than this, a failed write is put down to a full disk
+PathLike = str | os.PathLike[str]
+
+_RAW: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
+_COORDINATE_NAMES = {
+    "time": "time",
+    "start": "time of the last observation used",
+    "member": "ensemble member",
+    "replicate": "independent run",
+    "lead": "steps since the start",
+    "lag": "time lag",
+    "block": "block of consecutive forecast starts",
+    "rank": "rank of the truth among the members",
+    "bin": "histogram bin",
+    "eps": "time-scale ratio",
+    "tau": "time step of the closure",
+    "m": "lags of x",
+    "n": "lags of y",
+}
+
+
+def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Variable:
+    return xr.Variable(dims, values, {"long_name": long_name, "units": units})
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once it is wholly on disk."""
+    with _scratch_beside(Path(path)) as scratch:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail as `atomic` would, but before the work."""
+    with _scratch_beside(Path(path)):
+        pass
+
+
+@contextmanager
+def _scratch_beside(target: Path) -> Iterator[Path]:
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise InputError(f"Cannot write {target}: it is a folder or a device. Give a file name.")
+    stem = f".partial-{zlib.crc32(os.fsencode(target.name)):08x}"
+    scratch = target.parent / f"{stem}-{uuid.uuid4().hex[:8]}{target.suffix}"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        for left_by_a_killed_job in target.parent.glob(f"{stem}-*"):
+            left_by_a_killed_job.unlink(missing_ok=True)
+        scratch.touch()  # HDF5 would report any failure here as "permission denied"
+        yield scratch
+    except (OSError, RuntimeError) as error:  # the netCDF library raises RuntimeError
+        cause = getattr(error, "strerror", None) or str(error)
+        with suppress(OSError):
+            if shutil.disk_usage(target.parent).free < _FULL_DISK_BYTES:
+                cause = "No space left on device"
+        raise InputError(
+            f"Cannot write {target}: {cause}. Choose a writable place with enough free space; "
+            "an earlier file of that name is unchanged."
+        ) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_text(text: str, path: PathLike) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[str, Any]) -> None:
+    """Write a dataset with every dimension labelled and every variable described."""
+    dataset = dataset.assign_coords(
+        {dim: range(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
+    )
+    for name, variable in dataset.variables.items():
+        own = str(name).rpartition(".")[2]
+        fallback = _COORDINATE_NAMES.get(own, own.replace("_", " "))
+        variable.attrs = {"long_name": fallback, **variable.attrs}
+        if variable.dtype.kind in "iuf":
+            variable.attrs.setdefault("units", "1")
+    dataset.attrs = {
+        **dataset.attrs,
+        "Conventions": "CF-1.8",
+        "missingdyn_kind": kind,
+        "format_version": FORMAT_VERSION,
+        "missingdyn_version": __version__,
+        "provenance": json.dumps(provenance, sort_keys=True, default=str),
+    }
+    with atomic(path) as scratch:
+        # CF allows no missing values in a coordinate, so none may declare a fill value.
+        for dim in dataset.dims:
+            dataset.variables[dim].encoding["_FillValue"] = None
+        dataset.to_netcdf(scratch, engine="netcdf4")
+
+
+def check_version(dataset: xr.Dataset, path: PathLike) -> None:
+    if "missingdyn_kind" not in dataset.attrs:
+        return
+    version = dataset.attrs.get("format_version")
+    if not isinstance(version, Integral) or int(version) < 1:
+        raise damaged(path)
+    if int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer format version {version}; missingdyn {__version__} reads up to "
+            f"version {FORMAT_VERSION}. Upgrade missingdyn."
+        )
+
+
+def is_netcdf(path: PathLike) -> bool:
+    """Whether the file starts as netCDF or HDF5 does."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What `write` was told that the file holds; None for any other file."""
+    if is_netcdf(path):
+        with suppress(OSError, RuntimeError), netCDF4.Dataset(path) as file:
+            return getattr(file, "missingdyn_kind", None)
+    return None
+
+
+def damaged(path: PathLike) -> InputError:
+    return InputError(f"{path} is truncated or damaged. Copy it again or regenerate it.")
+
+
+@contextmanager
+def opened(path: PathLike, kind: str) -> Iterator[xr.Dataset]:
+    """Open, without loading, a file that `write` made; name whatever else it turns out to be."""
+    remedy = f"Give a {kind} file that missingdyn wrote."
+    if not is_netcdf(path):
+        raise InputError(f"{path} is not a netCDF file, so not a missingdyn {kind}. {remedy}")
+    try:
+        with xr.open_dataset(path, engine="netcdf4", cache=False, **_RAW) as dataset:
+            check_version(dataset, path)
+            found = dataset.attrs.get("missingdyn_kind")
+            if found != kind:
+                what = f"a missingdyn {found}" if found else "a netCDF file from another program"
+                raise InputError(f"{path} is {what}, not a missingdyn {kind}. {remedy}")
+            for variable in dataset.variables.values():
+                variable.attrs.pop("_FillValue", None)
+            yield dataset
+    except (OSError, RuntimeError) as error:
+        raise damaged(path) from error
+
+
+def read(path: PathLike, kind: str) -> xr.Dataset:
+    with opened(path, kind) as dataset:
+        return dataset.load().drop_encoding()
+
+
+def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Several datasets as one, with every name, of dimensions too, prefixed by its part's."""
+    whole = xr.Dataset()
+    for prefix, dataset in parts.items():
+        whole.update(
+            dataset.rename({n: f"{prefix}.{n}" for n in {*dataset.variables, *dataset.dims}})
+        )
+    return whole
+
+
+def part(whole: xr.Dataset, prefix: str) -> xr.Dataset:
+    """The inverse of `joined`, for one part. It is empty if there is no such part."""
+    own = whole.drop_vars([n for n in whole.variables if not str(n).startswith(f"{prefix}.")])
+    names = {str(n) for n in (*own.variables, *own.dims) if str(n).startswith(f"{prefix}.")}
+    return own.rename({name: name.removeprefix(f"{prefix}.") for name in names})

@@ -1,0 +1,101 @@
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from tests.examples import oscillation
+from tests.processes import ROOT
+
+FIXED = ("-m", 1, "-n", 0, "--basis", "pod")
+
+
+def test_help_loads_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "missingdyn", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--dynamics" in done.stdout
+    assert not re.search(r"\b(numpy|numba|xarray|snakemake)\b", done.stderr)
+
+
+def test_awkward_names_and_paths_stay_text_from_fit_to_verify(cli):
+    names = {"u": "=1+1 $a_$", "v": "débit, m³/s"}
+    Path("mes données").mkdir()
+    for seed, file in enumerate(("mes données/été.csv", "later.csv")):
+        oscillation(seed=seed).to_dataframe().rename(columns=names).assign(spare=1).to_csv(file)
+    x, model = ",".join(f'"{name}"' for name in names.values()), "mes données/modèle 1.nc"
+    assert "débit, m³/s" in cli("inspect", "later.csv")
+    printed = cli("fit", "mes données/été.csv", "--x", x, "-o", model, "--verbose")
+    assert all(part in printed for part in ("Read 400", "Left out spare", "chosen", "Chose x"))
+    assert "ridge" in cli("inspect", model)
+    cli("forecast", model, "later.csv", "--steps", 4, "--members", 3, "-o", "out.nc")
+    with xr.open_dataset("out.nc") as forecast:
+        assert [v.shape for v in forecast.data_vars.values()] == [(1, 3, 5)] * 2
+        assert forecast["start"].item() == 199.5
+    assert "training period" not in cli("verify", model, "later.csv", "--steps", 4, "-o", "a b")
+    assert {"scores.nc", "skill.png", "uncertainty.pdf"} < set(os.listdir("a b"))
+    assert set(pd.read_csv("a b/scores.csv")["variable"]) == {"'=1+1 $a_$", "débit, m³/s"}
+
+
+def test_the_seed_decides_the_ensemble(cli):
+    oscillation().to_netcdf("data.nc")
+    cli("fit", "data.nc", "--x", "u,v", *FIXED, "-o", "model.nc")
+
+    def ensemble(seed):
+        cli(
+            "forecast",
+            "model.nc",
+            "data.nc",
+            "--steps=2",
+            "--members=4",
+            f"--seed={seed}",
+            "-oo.nc",
+        )
+        return xr.load_dataset("o.nc")["u"].values
+
+    assert np.array_equal(ensemble(1), ensemble(1))
+    assert not np.array_equal(ensemble(1), ensemble(2))
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required"),
+        ("fit absent.csv --x u -o m.nc", "Cannot read absent.csv"),
+        ("fit data.nc --x u -m some -o m.nc", "whole number"),
+        ("fit data.nc --x u --colour red -o m.nc", "unrecognised"),
+        ("fit data.nc --x u -o data.nc", "also an input"),
+        ("fit data.nc --x u -o .", "folder"),
+        ("fit data.nc --x u --dynamics broken.py -o m.nc", "SyntaxError"),
+        ("forecast data.nc data.nc --steps 2 -o m.nc", "another program, not a missingdyn model"),
+        ("verify broken.py data.nc --steps 2 -o scores", "not a netCDF file"),
+        ("reproduce --configfile absent.yaml", "Cannot read the config file"),
+    ],
+)
+def test_bad_input_gets_one_message_and_writes_nothing(cli, command, message):
+    oscillation().to_netcdf("data.nc")
+    Path("broken.py").write_text("def drift(x:")
+    assert message in cli(*shlex.split(command), status=2)
+    assert sorted(os.listdir()) == ["broken.py", "data.nc"]
+
+
+def test_the_tutorial_runs_as_written(tmp_path):
+    """A block that opens with a comment naming a file is that file; the others are run."""
+    text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    for language, code in re.findall(r"```(python|sh|yaml)\n(.*?)```", text, re.DOTALL):
+        if named := re.match(r"# (\S+\.(py|yaml))\n", code):
+            (tmp_path / named[1]).write_text(code)
+            continue
+        command = [sys.executable, "-c", code] if language == "python" else ["sh", "-ec", code]
+        subprocess.run(command, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    scores = xr.load_dataset(tmp_path / "scores" / "scores.nc")["rmse"].isel(lead=-1, variable=0)
+    closure, *others = scores.values
+    assert closure < 0.8 * min(others)
+    assert (tmp_path / "study/results/summaries/spring.png").exists()
+    assert xr.load_dataset(tmp_path / "study/results/sweep/spring.nc")["rmse"].notnull().all()

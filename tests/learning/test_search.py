@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
+
+import missingdyn as md
+from missingdyn.data.record import Record
+from missingdyn.learning.fixed import fit_closure
+from missingdyn.learning.search import choose
+from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.pool import Pool
+from missingdyn.learning.search.space import Space
+from missingdyn.learning.settings import Settings
+from missingdyn.stepping.dynamics import OBSERVED, Dynamics, Setup
+from missingdyn.study.systems import l96
+from tests.examples import dataset_of, lorenz, lorenz_drift
+
+
+def autoregression(weights, length, seed):
+    noise = np.random.default_rng(seed).standard_normal(length)
+    return {"x": lfilter([1], [1, *-np.array(weights)], noise)}
+
+
+def chosen(model):
+    return model.selection.set_index("outcome").loc["chosen"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_system_without_memory_gets_a_small_closure(seed):
+    model = md.fit(autoregression([0.9], 3000, seed), dt=1)
+    assert chosen(model)["terms"] <= 3
+
+
+def test_a_delayed_feedback_is_found():
+    weights = [0.7, *[0] * 12, -0.28]
+    model = md.fit(autoregression(weights, 6000, 0), dt=1)
+    scores = md.verify(model, autoregression(weights, 4000, 1), 8).sel(variable="x", lead=8)
+    best = np.sqrt(sum(0.49**k for k in range(8)))
+    assert scores["rmse"].sel(forecaster="closure") == pytest.approx(best, rel=0.05)
+    assert scores["rmse"].sel(forecaster="no memory") > 1.15 * best
+    np.testing.assert_allclose(scores["ranks"].sel(forecaster="closure"), 0.1, atol=0.04)
+
+
+def test_the_missing_products_of_lorenz_63_are_found():
+    def known(x):
+        return x @ np.array([[-10, 28, 0], [10, -1, 0], [0, 0, -8 / 3]])
+
+    def whole(t, x):
+        return known(x) + np.array([0, -x[0] * x[2], x[0] * x[1]])
+
+    times = np.arange(500, 8000) / 100
+    path = solve_ivp(whole, (0, 80), [1, 1, 20], t_eval=times, rtol=1e-9, atol=1e-9).y
+    data = pd.DataFrame(dict(zip("txyz", [times, *path], strict=True)))
+    model = md.fit(data[:6000], dynamics=known)
+    rmse = md.verify(model, data[6000:], 50)["rmse"].sel(variable="x", lead=50).to_series()
+    assert "linear" not in chosen(model)["candidate"]
+    assert rmse["closure"] < 0.02 * rmse["climatology"]
+    assert float(md.simulate(model, data, 3000, members=8)["z"].std()) == pytest.approx(
+        path[2].std(), rel=0.1
+    )
+
+
+def test_a_double_well_keeps_its_two_peaks(rng):
+    x = np.zeros(30_000)
+    for t, kick in enumerate(0.13 * rng.standard_normal(len(x) - 1)):
+        x[t + 1] = x[t] + 0.05 * (x[t] - x[t] ** 3) + kick
+    free = md.simulate(md.fit({"x": x}, dt=0.05), {"x": x}, 4000, members=32)["x"]
+    assert float((abs(free) < 0.4).mean()) == pytest.approx((abs(x) < 0.4).mean(), abs=0.05)
+
+
+def test_the_choice_beats_the_papers_closure_on_lorenz_96():
+    train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
+    errors = []
+    for options in (
+        {"neighbours": 0, "noise": "white"},
+        {"m": 0, "n": 1, "basis": "hermite", "degree": 12},
+    ):
+        model = md.fit(train, "X", "B", dynamics=lorenz_drift, periodic=True, **options)
+        errors.append(md.verify(model, test, 100, members=2)["rmse"].values[0, 0, -1])
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_a_candidate_cut_from_the_shared_gram_matrix_is_the_plain_fit():
+    record = lorenz(20)
+    pool, times = Pool(Space(record, Settings())), np.arange(500, 600)
+    candidate = Candidate((0, 2, pool.space.depth), (1, 3), 1e-4, neighbours=1)
+    plain = fit_closure(record, Settings(candidate.x_lags, (1, 3), "pod", ridge=1e-4, neighbours=1))
+    np.testing.assert_allclose(
+        pool.fit(candidate).closure.mean.at(record, times), plain.mean.at(record, times), atol=1e-9
+    )
+
+
+def test_a_fold_is_not_in_the_fit_that_is_scored_on_it(rng):
+    values = rng.standard_normal((2, 1, 500))
+    values[1] = values[0]
+    values[1, :, 200:300] *= -5
+    record = Record(values, 1, 1.0)
+    pool = Pool(Space(record, Settings(0, 0)))
+    held_out = [pool.fit(Candidate((0,), (), 0.0), fold).closure for fold in range(5)]
+    slopes = [closure.mean.terms[1].weights.item() for closure in held_out]
+    assert [slope == pytest.approx(1) for slope in slopes] == [False, False, True, False, False]
+
+
+def test_candidates_that_all_diverge_are_refused(rng):
+    record = Record(rng.standard_normal((2, 1, 400)), 1, 1.0)
+    with pytest.raises(md.InputError, match="Every candidate closure diverged"):
+        choose(Setup(record, None, Dynamics(lambda x, y: x + 0 * y), OBSERVED), Settings(), 0)

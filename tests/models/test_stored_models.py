@@ -1,0 +1,57 @@
+"""tests/stored holds a model of each released format, and its forecasts. Never rewrite them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import missingdyn as md
+from tests.examples import lorenz_drift, oscillation
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.mark.parametrize("version", [1])
+def test_a_released_model_still_gives_its_forecasts(version):
+    model, data = md.load(STORED / f"model-{version}.nc"), STORED / "data.csv"
+    expected = pd.read_csv(STORED / f"forecast-{version}.csv")
+    np.testing.assert_allclose(
+        md.forecast(model, data, 10)["u"].values.ravel(), expected["u"], 1e-8
+    )
+    squares = md.expectation(model, data, np.square).values[-11:, 0]
+    np.testing.assert_allclose(squares, expected["mean_square"], 1e-8)
+    assert "chosen" in model.selection["outcome"].values
+
+
+DYNAMICS = {
+    "automatic": None,
+    "narma": None,
+    "listed-lags": lambda x: -x,
+    "averaged": (lambda x, y: np.tanh(y) - x, lambda x, y: np.sqrt(1 + y**2) / 4),
+    **dict.fromkeys(("per-site", "ring", "recovered"), lorenz_drift),
+}
+
+
+@pytest.mark.parametrize("kind", DYNAMICS)
+def test_each_kind_of_format_1_gives_its_forecasts_before_and_after_saving(kind, tmp_path):
+    folder, dynamics = STORED / "format-1", DYNAMICS[kind]
+    data, name = ("sites.nc", "X") if dynamics is lorenz_drift else ("oscillation.nc", "u")
+    expected = json.loads((folder / "forecasts.json").read_text())[kind]
+    md.save(md.load(folder / f"{kind}.nc"), tmp_path / "again.nc")
+    for path in (folder / f"{kind}.nc", tmp_path / "again.nc"):
+        result = md.forecast(md.load(path), folder / data, 4, members=2, dynamics=dynamics)
+        np.testing.assert_allclose(result[name].values.ravel(), expected, 1e-9)
+
+
+@pytest.mark.parametrize("basis", ["auto", "kernel", "diffusion", "hermite", "polynomial", "narma"])
+def test_a_model_survives_saving_whole(tmp_path, basis):
+    data = oscillation()
+    model = md.fit(data, m=1, n=0, basis=basis)
+    md.save(model, tmp_path / "model.nc")
+    loaded = md.load(tmp_path / "model.nc")
+    assert (loaded.x, loaded.dt, loaded.summary) == (model.x, model.dt, model.summary)
+    assert loaded.selection.to_csv() == model.selection.to_csv()
+    xr.testing.assert_identical(*(md.forecast(m, data, 9, members=3) for m in (model, loaded)))

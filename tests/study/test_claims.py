@@ -1,0 +1,67 @@
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+from benchmarks.stages import plan_with, stages
+from missingdyn.models import model_file
+from missingdyn.scoring.intervals import Estimate
+from missingdyn.study.claims import Claims
+from missingdyn.study.evidence import Evidence
+from missingdyn.study.report import write_agreement
+from missingdyn.study.verdicts import Check, verdict
+from missingdyn.support import storage
+
+HOLDS, FAILS, UNDECIDED = (Check("", Estimate(v, v - 1, v + 1), "<=", 5) for v in (3, 7, 5))
+
+
+@pytest.mark.parametrize(
+    ("checks", "expected"),
+    [
+        ([HOLDS, replace(FAILS, relation=">=")], "reproduced"),
+        ([HOLDS, FAILS, UNDECIDED], "partly reproduced"),
+        ([FAILS, UNDECIDED], "not reproduced"),
+        ([HOLDS, UNDECIDED], "inconclusive"),
+        ([replace(HOLDS, diverged=1)], "not reproduced"),
+        ([replace(HOLDS, estimate=Estimate(*[float("nan")] * 3))], "inconclusive"),
+    ],
+)
+def test_verdicts_follow_from_the_intervals(checks, expected):
+    assert verdict(checks) == expected
+
+
+@pytest.mark.parametrize("gain", [-1.0, 30.0], ids=["wrong sign", "diverging"])
+def test_a_broken_closure_flips_its_claims(tmp_path, gain):
+    coarse = {"dt": 0.05, "closures": {"memory": {"m": 100}}, "sweep": None}
+    plan = plan_with(systems={"linear": coarse | {"forecasts": {"pathwise": None}}})
+    data = {}
+
+    def judge(name, *wanted):
+        work = stages(plan, plan.point("linear", name, 1.3), tmp_path)
+        for stage in (*wanted, "run", "diagnose"):
+            work[stage]()
+        for key, file in ((name, "diagnose.nc"), ("truth", "truth.nc")):
+            data[f"linear_large/{key}"] = storage.read(tmp_path / file, "diagnostics")
+        return Claims(Evidence(data), plan.claims_job())
+
+    judge("averaging", "train", "test", "truth", "fit")
+    judge("markov", "fit")
+    claims = judge("memory", "fit")
+    assert (verdict(claims.c3()), verdict(claims.c4())) == ("reproduced", "reproduced")
+    model = model_file.load(tmp_path / "fit.nc")
+    model._fitted.closure.mean.terms[1].weights[...] *= gain
+    model_file.save(model, tmp_path / "fit.nc", {})
+    claims = judge("memory")
+    assert (verdict(claims.c3()), verdict(claims.c4())) == ("partly reproduced", "not reproduced")
+
+
+def test_agreement_names_what_differs_from_the_reference(tmp_path):
+    reference = pd.DataFrame({"id": ["C1", "C2"], "statistic": "error", "verdict": "reproduced"})
+    reference = reference.assign(value=1.0, low=0.9, high=1.1)
+    ours = reference.assign(value=[1.1, 2], low=[1, 1.9], high=[1.2, 2.1])
+    ours.loc[1, "verdict"] = "not reproduced"
+    for name, table in (("ours", ours), ("reference", reference)):
+        table.to_csv(tmp_path / name)
+    write_agreement(tmp_path / "ours", tmp_path / "reference", True, tmp_path / "out")
+    assert (tmp_path / "out").read_text().startswith("1 of 2 checks agree")
+    assert "differ from it: C2." in (tmp_path / "out").read_text()

@@ -1,9 +1,8 @@
 PYTHON ?= python3
 CORES ?= all
-BIN := $(CURDIR)/.venv/bin
-export PATH := $(BIN):$(PATH)
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: all quick sweep report test lint bench pin graph
+.PHONY: all quick sweep robustness report test test-oldest lint docs bench pin graph
 
 all: .venv/installed
 	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete
@@ -14,20 +13,38 @@ quick: .venv/installed
 sweep: .venv/installed
 	.venv/bin/missingdyn reproduce --preset sweep --cores $(CORES)
 
+robustness: .venv/installed
+	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete robustness
+
 report: all
 	.venv/bin/snakemake --report results/report.html
 
 test: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --dist loadfile
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The library's own tests, with the lowest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python .ci/lower_bounds.py > .venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable '.[formats]' pytest pytest-xdist
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		tests/test_api.py tests/closures tests/data tests/models tests/scoring tests/stepping tests/cli
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports
 	.venv/bin/snakefmt --check Snakefile workflow
 	.venv/bin/snakemake --lint
 
-bench: .venv/installed-bench
+# The examples run again only if they have changed; remove docs/gallery to run them all.
+docs: .venv/installed-docs
+	.venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . docs/_build
+	@echo "Open docs/_build/index.html"
+
+bench: .venv/installed-bench envs/peers.txt
+	.venv/bin/pip install --quiet --no-deps --requirement envs/peers.txt
 	.venv/bin/python -m benchmarks $(PARTS)
 
 graph: .venv/installed
@@ -36,7 +53,7 @@ graph: .venv/installed
 # Rewrite the pins from the newest releases that pyproject.toml allows.
 pin:
 	$(PYTHON) -m venv --clear .venv
-	.venv/bin/pip install --quiet --editable '.[dev,bench]'
+	.venv/bin/pip install --quiet --editable '.[dev,docs,bench]'
 	.venv/bin/pip freeze --exclude-editable > envs/requirements.txt
 
 .venv/installed: pyproject.toml envs/requirements.txt

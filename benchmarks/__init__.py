@@ -1,1 +1,1 @@
-"""Timings. Run `python -m benchmarks [PART...]`; docs/reference has the results."""
+"""Run `python -m benchmarks [PART...]`. docs/performance.md and docs/skill.md have the results."""

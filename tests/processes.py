@@ -26,5 +26,5 @@ def quick(directory, *arguments, settings=None, **options):
     if settings is not None:
         file = Path(directory).with_name("settings.json")
         file.write_text(json.dumps(settings))
-        arguments += ("--configfile", file)
+        arguments = ("--configfile", file, "--rerun-incomplete", *arguments)
     return call(command(*QUICK, "--directory", directory, *arguments), **options)

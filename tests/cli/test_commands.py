@@ -1,3 +1,4 @@
+import inspect
 import os
 import re
 import shlex
@@ -10,8 +11,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import missingdyn as md
+from missingdyn.cli import parser
+from missingdyn.study import config
 from tests.examples import oscillation
-from tests.processes import ROOT
 
 FIXED = ("-m", 1, "-n", 0, "--basis", "pod")
 
@@ -62,6 +65,32 @@ def test_the_seed_decides_the_ensemble(cli):
     assert not np.array_equal(ensemble(1), ensemble(2))
 
 
+def test_results_come_as_csv_or_netcdf_and_each_kind_can_be_drawn(cli):
+    oscillation().assign_coords(time=pd.date_range("2020", periods=400)).to_netcdf("data.nc")
+    cli("fit", "data.nc", "--x", "u,v", *FIXED, "-o", "model.nc")
+    run = ("model.nc", "data.nc", "--steps", 3, "--members", 9, "-o")
+    for output in ("out.csv", "out.nc"):
+        cli("forecast", *run, output)
+    table, members = pd.read_csv("out.csv"), xr.load_dataset("out.nc")["u"][0]
+    assert table["valid_time"].tolist() == [f"2021-02-0{day}" for day in (3, 4, 5, 6)]
+    np.testing.assert_allclose(table["u_mean"], members.mean("member"))
+    np.testing.assert_allclose(table["u_q95"], members.quantile(0.95, "member"))
+    assert "names no format" in cli("forecast", *run, "out.doc", status=2)
+    cli("simulate", *run, "free.nc")
+    assert xr.load_dataset("free.nc")["u_missing"].shape == (9, 4)
+    cli("verify", "model.nc", "data.nc", "data.nc", "--steps", 3, "-o", "scores")
+    for file in ("out.nc", "free.nc", "model.nc", "scores/scores.nc"):
+        cli("plot", file, "-o", "picture.png")
+        assert Path("picture.png").read_bytes().startswith(b"\x89PNG")
+    assert "closure.h" in cli("export", "model.nc", "-o", "source")
+
+
+def test_every_option_of_fit_is_a_flag_and_a_config_key():
+    options = set(inspect.signature(md.fit).parameters) - {"data", "features", "seed"}
+    flags = vars(parser().parse_args(["fit", "data", "--x", "u", "-o", "model"]))
+    assert options <= set(flags) & {*config.Closure.model_fields, *config.Source.model_fields}
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -82,20 +111,3 @@ def test_bad_input_gets_one_message_and_writes_nothing(cli, command, message):
     Path("broken.py").write_text("def drift(x:")
     assert message in cli(*shlex.split(command), status=2)
     assert sorted(os.listdir()) == ["broken.py", "data.nc"]
-
-
-def test_the_tutorial_runs_as_written(tmp_path):
-    """A block that opens with a comment naming a file is that file; the others are run."""
-    text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    for language, code in re.findall(r"```(python|sh|yaml)\n(.*?)```", text, re.DOTALL):
-        if named := re.match(r"# (\S+\.(py|yaml))\n", code):
-            (tmp_path / named[1]).write_text(code)
-            continue
-        command = [sys.executable, "-c", code] if language == "python" else ["sh", "-ec", code]
-        subprocess.run(command, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
-    scores = xr.load_dataset(tmp_path / "scores" / "scores.nc")["rmse"].isel(lead=-1, variable=0)
-    closure, *others = scores.values
-    assert closure < 0.8 * min(others)
-    assert (tmp_path / "study/results/summaries/spring.png").exists()
-    assert xr.load_dataset(tmp_path / "study/results/sweep/spring.nc")["rmse"].notnull().all()

@@ -98,6 +98,24 @@ def test_the_library_follows_online_and_holds_no_state(tmp_path):
     assert np.std(list(terms(1)) - expected) == pytest.approx(residuals.std(), rel=0.1)
 
 
+def test_the_fortran_solver_has_the_true_climate(tmp_path):
+    truth = lorenz(600)
+    data = dataset_of(l96.Model(eps=0.5), truth).isel(time=slice(20_000))
+    options = {"m": 1, "n": 2, "basis": "hermite", "degree": 4}
+    md.export(md.fit(data, "X", dynamics=lorenz_drift, periodic=True, **options), tmp_path)
+    call(["make"], cwd=tmp_path)
+    solver = ROOT / "docs/examples/lorenz96.f90"
+    call(["gfortran", "-O2", solver, "closure_module.o", "closure.o"], cwd=tmp_path)
+    ours, theirs = np.loadtxt(call(["./a.out"], cwd=tmp_path).splitlines()), truth.x[0].T[::5]
+    assert ours.var() == pytest.approx(theirs.var(), rel=0.03)
+    assert ours.mean() == pytest.approx(theirs.mean(), abs=0.1)
+    acfs = (
+        [np.corrcoef(x[k:].ravel(), x[:-k].ravel())[0, 1] for k in range(1, 60)]
+        for x in (ours, theirs)
+    )
+    np.testing.assert_allclose(*acfs, atol=0.08)
+
+
 def test_what_cannot_be_exported_is_refused_by_name(tmp_path):
     fixed = {"basis": "pod", **SHORT}
     field = xr.Dataset({"f": oscillation()["u"] * xr.DataArray([1, 2, 3], dims="site")})

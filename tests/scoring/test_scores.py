@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 from missingdyn.scoring import intervals
 from missingdyn.scoring.climate import climate, covariance
-from missingdyn.scoring.skill import ancr, crps, ranks, skill, useful_lead
+from missingdyn.scoring.skill import ancr, crps, gaussian_crps, ranks, skill, useful_lead
 
 
 def test_covariance_is_the_mean_over_the_known_pairs(rng):
@@ -38,6 +38,34 @@ def test_crps_matches_its_energy_form(rng):
     between = np.abs(members[:, None] - members[:, :, None]).mean(axis=(1, 2))
     expected = np.abs(members - truth[:, None]).mean(axis=1) - between / 2
     np.testing.assert_allclose(crps(members, truth), expected)
+
+
+def test_the_fair_crps_of_a_few_members_is_that_of_their_distribution(rng):
+    members, truth = rng.standard_normal((100_000, 3, 1)), np.full((100_000, 1), 0.7)
+    exact = gaussian_crps(np.zeros(1), np.ones(1), np.array([0.7]))[0]
+    grid = np.linspace(-9, 9, 200_001)
+    assert exact == pytest.approx(
+        np.trapezoid((stats.norm.cdf(grid) - (grid > 0.7)) ** 2, grid), 1e-3
+    )
+    assert crps(members, truth, fair=True).mean() == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize("replicates", [2, 3, 4])
+def test_intervals_from_a_few_replicates_cover(replicates, rng):
+    samples = rng.standard_normal((600, replicates))
+    bands = intervals.band(samples.T)[1:]
+    drawn = np.array([intervals.estimate(intervals.resampled(s))[1:] for s in samples]).T
+    for low, high in (bands, drawn):
+        assert 0.91 < np.mean((low < 0) & (high > 0)) < 0.99
+
+
+@pytest.mark.parametrize("memory", [0, 0.9, 0.98])
+def test_the_interval_of_an_rmse_covers_on_a_persistent_series(memory, rng):
+    errors = lfilter(
+        [np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal((1300, 800)), axis=0
+    )
+    _, low, high = intervals.root_mean_band(errors[300:] ** 2)
+    assert 0.91 < np.mean((low < 1) & (high > 1)) < 0.99
 
 
 def test_ties_are_broken_at_random(rng):

@@ -2,13 +2,16 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
+from scipy import stats
 
 from benchmarks.stages import plan_with, stages
 from missingdyn.models import model_file
+from missingdyn.models.model import content_of
 from missingdyn.scoring.intervals import Estimate
 from missingdyn.study.claims import Claims
 from missingdyn.study.evidence import Evidence
 from missingdyn.study.report import write_agreement
+from missingdyn.study.robustness import mean_check, repeats_needed
 from missingdyn.study.verdicts import Check, verdict
 from missingdyn.support import storage
 
@@ -49,10 +52,25 @@ def test_a_broken_closure_flips_its_claims(tmp_path, gain):
     claims = judge("memory", "fit")
     assert (verdict(claims.c3()), verdict(claims.c4())) == ("reproduced", "reproduced")
     model = model_file.load(tmp_path / "fit.nc")
-    model._fitted.closure.mean.terms[1].weights[...] *= gain
+    content_of(model).closure.mean.terms[1].weights[...] *= gain
     model_file.save(model, tmp_path / "fit.nc", {})
     claims = judge("memory")
     assert (verdict(claims.c3()), verdict(claims.c4())) == ("partly reproduced", "not reproduced")
+
+
+def test_a_check_that_is_not_counted_leaves_the_verdict_alone():
+    assert verdict([HOLDS, replace(FAILS, counted=False)]) == "reproduced"
+
+
+def test_repeats_are_pooled_with_students_interval():
+    values = [4.0, 5.5, 4.6, 5.1, 4.3]
+    pooled = mean_check([Check("", Estimate(v, v, v), "<=", 5) for v in values])
+    expected = stats.ttest_1samp(values, 5).confidence_interval()
+    assert pooled.estimate[1:] == pytest.approx(expected, rel=1e-3)
+    assert pooled.outcome == "undecided"
+    needed, spread = int(repeats_needed(values, 5)), stats.tstd(values)
+    before, at = (stats.t.ppf(0.975, n - 1) * spread / n**0.5 for n in (needed - 1, needed))
+    assert at < 0.3 < before
 
 
 def test_agreement_names_what_differs_from_the_reference(tmp_path):

@@ -6,20 +6,23 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 from missingdyn.study.plan import FIGURES
 from missingdyn.study.verdicts import VERDICTS
+from tests.examples import oscillation
 from tests.processes import ROOT, call, quick
+from tests.test_docs import blocks, run_blocks
 
 PARTS = ("Snakefile", "config", "envs", "scripts", "workflow", "src", "results/reference")
 
 
 @pytest.fixture(scope="module")
 def checkout(tmp_path_factory):
-    copy = tmp_path_factory.mktemp("checkout") / "copy"
+    copy = tmp_path_factory.mktemp("checkout") / "a copy"
     copy.mkdir()
     for part in (*PARTS, "pyproject.toml", "README.md", "LICENSE"):
         (shutil.copytree if (ROOT / part).is_dir() else shutil.copy)(ROOT / part, copy / part)
@@ -122,6 +125,16 @@ def test_an_edited_module_reruns_only_what_it_affects(study, checkout, module, r
     assert not set(spared) & set(jobs)
 
 
+def test_every_request_grows_on_a_retry(study):
+    def requests(attempt):
+        printed = study("--dry-run", "--forceall", "--attempt", attempt, "all", "robustness")
+        return np.array(sorted(map(int, re.findall(r"runtime=(\d+)", printed))))
+
+    first = requests(1)
+    assert len(first) > 100
+    np.testing.assert_array_equal(requests(2), 2 * first)
+
+
 def test_a_bad_setting_stops_the_run_with_one_message(tmp_path):
     printed = quick(tmp_path / "out", settings={"systems": {"l96": {"trian": 5}}}, status=2)
     assert printed.endswith(
@@ -154,9 +167,22 @@ def test_an_install_carries_the_workflow(checkout, tmp_path, source):
             call([*git, *arguments], cwd=checkout)
         package = f"git+{checkout.as_uri()}"
     call([*pip, "install", "--no-deps", "--no-build-isolation", "--target", site, package])
-    environment = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = {"PYTHONPATH": str(site)}
     where = "from missingdyn.cli.reproduce import workflow_root; print(workflow_root())"
     assert Path(call([sys.executable, "-c", where], env=environment).strip()).is_relative_to(site)
+    if source == "wheel":
+        for seed, name in enumerate(("train.csv", "later.csv")):
+            oscillation(seed=seed).to_dataframe().to_csv(tmp_path / name)
+        found = blocks("README.md", "## Use it", "## Reproduce")
+        run_blocks(
+            [block for block in found if "pip install" not in block[1]], tmp_path, environment
+        )
+        assert {"forecast.png", "scores"} < set(os.listdir(tmp_path))
+        call(
+            [sys.executable, "-m", "missingdyn", "export", "model.nc", "-o", "c"],
+            env=environment,
+            cwd=tmp_path,
+        )
     assert "agreement" in quick(tmp_path / "out", "--dry-run", env=environment, cwd=tmp_path)
     quick(tmp_path / "out", "results/figures/fig6_tbh.png", env=environment, cwd=tmp_path)
     assert "fig6_tbh.pdf" in os.listdir(tmp_path / "out/results/figures")

@@ -119,6 +119,19 @@ def test_jobs_that_compile_at_once_do_not_collide(folder):
     assert all(result.equals(cached) for result in results)
 
 
+def test_a_damaged_or_full_cache_costs_only_a_compilation(folder):
+    cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    small = command("forecast", "model.nc", "data.nc", "--steps=2", "-o", "out.csv")
+    call(["sh", "-c", 'ulimit -f 8; exec "$@"', "sh", *small], env=cache, cwd=folder)
+    expected = (folder / "out.csv").read_text()
+    indexes = list((folder / "cache").rglob("*.nbi"))
+    assert indexes
+    for path in indexes:
+        path.write_bytes(b"")
+    call(small, env=cache, cwd=folder)
+    assert (folder / "out.csv").read_text() == expected
+
+
 def truncate(path):
     path.write_bytes(path.read_bytes()[:5000])
 

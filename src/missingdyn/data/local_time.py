@@ -75,7 +75,7 @@ def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
     shifted, changes = times.copy(), []
     for at in np.flatnonzero(np.abs(steps - usual) == _HOUR) + 1:
         date = pd.Timestamp(times[at])
-        on_sunday_night = date.dayofweek == 6 and date.hour <= _LAST_HOUR_OF_CHANGE
+        on_sunday_night = date.day_of_week == 6 and date.hour <= _LAST_HOUR_OF_CHANGE
         if on_sunday_night and date.month in _MONTHS_OF_CHANGE:
             shifted[:at] += steps[at - 1] - usual  # the last rows keep their times
             changes.append(str(date.date()))

@@ -9,7 +9,8 @@ from missingdyn.data.notes import noted
 from missingdyn.support.arrays import Floats, runs_of
 from missingdyn.support.errors import spelled
 
-_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(5)]
+# With more than seven nines, single precision would round a fraction to a power of ten.
+_NINES = [10**whole - 10.0**-part for whole in range(2, 10) for part in range(max(1, 8 - whole))]
 _CODES = np.array([*_NINES, 9.99, 9.999, 888, 8888, 7777, 32767, 32768, 65535, 2**31 - 1, 2**31])
 _HUGE = 1e15  # no measurement is written so large beside ordinary ones
 _FLOAT32 = 2e-6  # the relative rounding of a code that was stored in single precision
@@ -89,7 +90,7 @@ def _is_level(found: np.ndarray, mark: float) -> bool:
 
 
 def _is_code(value: float) -> bool:
-    return abs(value) >= _HUGE or bool(np.isclose(abs(value), _CODES, 2e-7, 0).any())
+    return abs(value) >= _HUGE or np.float32(abs(value)) in _CODES.astype("f4")
 
 
 def _is_round(value: float) -> bool:

@@ -98,7 +98,7 @@ def spacing_of(dataset: xr.Dataset) -> Spacing:
     if numbers.unit == BUSINESS_DAYS:
         notes.append(f"took Monday to follow Friday; otherwise give {spelled('weekends', 'gaps')}")
     stretches = 1 + int((multiples > 1).sum())
-    error = max(resolution * stretches / (multiples == 1).sum(), 1e-9 * size)
+    error = max(max(resolution, strays.max()) * stretches / (multiples == 1).sum(), 1e-9 * size)
     return Spacing(_named(_roundest(size, error), numbers.unit, time), counts, notes)
 
 

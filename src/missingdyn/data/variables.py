@@ -25,6 +25,9 @@ def forecastable(dataset: xr.Dataset) -> list[str]:
         str(name)
         for name, variable in dataset.data_vars.items()
         if "time" in variable.dims and name not in of_time and not variable.attrs.get("is_text")
+        if not (
+            str(name).isdigit() and variable.isnull().all()
+        )  # left by a comma at each line's end
     ]
 
 

@@ -51,15 +51,32 @@ def spectrum_of(record: Record, channel: int, noise: float | None = None) -> Spe
         total = model.signal(frequencies) + model.noise + TINY
         return float(np.mean(np.log(total / scale) + power / total))
 
-    floor = np.log(power[-len(power) // 4 :].mean() / scale / 2 + TINY)
-    parameters, fits = np.array([np.log(0.1), floor, 1.0]), []
-    for order in _ORDERS:
-        found = minimize(misfit, np.pad(parameters, (0, order + 2 - len(parameters))))
-        parameters = found.x
-        fits.append(
-            (count * found.fun + order * np.log(count), order, parameters)
-        )  # Schwarz's criterion
-    return spectrum(min(fits)[2])
+    def criterion(order: int, share: float) -> tuple[float, list[float]]:
+        """Schwarz's, from a start at which the noise has a share of the lowest power."""
+        floor = share * power[-len(power) // 4 :].mean() if noise is None else noise**2
+        innovation, partials = _levinson(
+            np.fft.irfft(np.maximum(power - floor, floor / 100)), order
+        )
+        start = [
+            np.log(innovation / scale + TINY),
+            np.log(floor / scale + TINY),
+            *np.arctanh(partials),
+        ]
+        found = minimize(misfit, start)
+        return count * found.fun + order * np.log(count), found.x.tolist()
+
+    fits = [criterion(order, share) for order in _ORDERS for share in (0.5, 0.98)]
+    return spectrum(np.array(min(fits)[1]))
+
+
+def _levinson(covariances: Floats, order: int) -> tuple[float, Floats]:
+    """The innovation variance and the partial correlations of Yule and Walker's autoregression."""
+    ar, partials, left = np.empty(0), np.zeros(order), covariances[0] + TINY
+    for k in range(min(order, len(covariances) // 2)):
+        partial = (covariances[k + 1] - ar @ covariances[k:0:-1]) / left
+        partials[k] = partial = np.clip(partial, -0.9999, 0.9999)
+        ar, left = np.append(ar - partial * ar[::-1], partial), left * (1 - partial**2)
+    return left, partials
 
 
 def looks_noisy(record: Record) -> float | None:

@@ -1,6 +1,7 @@
 """Draw panels for print, with one colour-blind-safe style (Okabe and Ito) for each closure."""
 
 from collections.abc import Iterable, Mapping
+from io import BytesIO
 from math import ceil
 from pathlib import Path
 from string import ascii_lowercase
@@ -11,7 +12,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.dates import ConciseDateFormatter
-from matplotlib.figure import Figure as Canvas
+from matplotlib.figure import Figure as MatplotlibFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
@@ -56,6 +57,15 @@ _SETTINGS: dict[Any, Any] = {
     "pdf.fonttype": 42,
     "savefig.dpi": 220,
 }
+
+
+class Canvas(MatplotlibFigure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        picture = BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
 
 
 def plain(text: object) -> str:

@@ -86,6 +86,7 @@ class Dynamics:
     features: Callable[[Floats, Drive], Floats] | None = None
     stepped: bool = False
     slow: bool = False
+    interpreted: bool = False  # a user's Python, which costs much for each call whatever its size
     compiler: Callable[[], Any] | None = None  # gives the drift as `compiled_loop.rate` does
 
     # The steps that repay compiling: about two seconds of NumPy.

@@ -126,6 +126,7 @@ class _Functions:
             features=self._features if calls.keys() & {"step", "features"} else None,
             stepped="step" in calls,
             slow=any(call.manner == calling.SINGLY for call in calls.values()),
+            interpreted=True,
             compiler=cache(lambda: _compiled(calls["drift"])) if "drift" in calls else None,
         )
 

@@ -59,7 +59,10 @@ def missing_term(record: Record, dynamics: Dynamics) -> Floats:
             else rates
         )
     y = np.full_like(record.x, np.nan)
-    for times in _batches(record, np.flatnonzero(record.complete[:-1] & record.x_known[1:])):
+    usable = record.complete[:-1] & record.x_known[1:]
+    if dynamics.forced and record.n_inputs:  # the sample before holds the input as a step begins
+        usable &= np.append(False, np.isfinite(record.inputs[..., :-2]).all(axis=(0, 1)))
+    for times in _batches(record, np.flatnonzero(usable)):
         y[..., times] = 0.0
         # Each time stops on its own, so that its y depends on no other sample.
         for _ in range(_MOST_ITERATIONS):

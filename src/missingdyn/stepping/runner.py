@@ -22,6 +22,8 @@ from missingdyn.support.storage import described
 # A batch's history should fit in the last cache of a processor, and its state in the first.
 _RING_VALUES = 2**20
 _STATE_VALUES = 4000
+# Python functions are cheaper in a few large calls, so then the cache gives way.
+_INTERPRETED_VALUES, _LARGEST_RING = 8000, 2**24
 _STEPS_BETWEEN_CHECKS = 64  # for whether any member is left
 
 
@@ -88,7 +90,7 @@ def run(
         single = run(*arguments, every=every, y_every=y_every, noise=False, forcing=forcing)
         return single.repeated(members)
     saved = _Saved(record, total, steps, every, y_every)
-    batches = list(chunks([(0, total)], _batch_size(closure, record)))
+    batches = list(chunks([(0, total)], _batch_size(closure, dynamics, record)))
     for first, stop in track(batches, label if len(batches) > 1 else None):
         index = np.resize(np.arange(first, stop), padded(stop - first))
         times = starts[index // members]
@@ -170,6 +172,9 @@ def _check_size(record: Record, total: int, steps: int, every: int, y_every: int
     check_values(total * record.sites * values, "The forecast", remedy)
 
 
-def _batch_size(closure: Closure, record: Record) -> int:
+def _batch_size(closure: Closure, dynamics: Dynamics, record: Record) -> int:
     fitting = min(_RING_VALUES // (closure.depth + 1), _STATE_VALUES) // record.values[..., 0].size
+    if dynamics.interpreted:
+        in_memory = _LARGEST_RING // ((closure.depth + 1) * record.values[..., 0].size)
+        fitting = max(fitting, min(in_memory, _INTERPRETED_VALUES // record.x[..., 0].size))
     return LANES * next_odd(fitting // LANES)  # an odd multiple spreads the rows over the cache

@@ -1,4 +1,4 @@
-# docs/how-to/workflow.md says what to set for your own site.
+# docs/workflow.md says what to set for your own site.
 executor: slurm
 jobs: 200
 # The most cores that one group of jobs may ask for.

@@ -36,7 +36,7 @@ class SpreadsheetReader:
         with pd.ExcelFile(path, engine=_engine(path)) as book:
             names = [str(name) for name in book.sheet_names]
             for name in _wanted(names, options.sheet, path):
-                cells = book.parse(name, header=None, dtype=object, keep_default_na=False)
+                cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
                 rows = [Row(k, list(map(_text, row))) for k, row in enumerate(cells.values, 1)]
                 try:
                     dataset = dataset_of([row for row in rows if any(row.cells)], path, options)

@@ -77,6 +77,7 @@ def _explore(contest: Contest, retime: bool, optional_cycles: bool) -> None:
             sparse.products(contest)
         contest.extend_horizon()
         moves.sampling(contest, retime)
+    moves.stencils_again(contest)
     moves.ridge(contest)
     moves.memories(contest)
     if basis not in ("pod", "hermite"):

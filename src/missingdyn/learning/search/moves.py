@@ -1,6 +1,7 @@
 """The search's cheap moves. Each varies one thing about the best candidate so far."""
 
 from dataclasses import replace
+from itertools import product
 
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.learning.search.blocks import clamped_polynomials
@@ -16,6 +17,7 @@ _CYCLE_RIDGES = (1e-4, 1e-2, 0.1, 0.3, 1.0, 3.0)
 _FEATURE_LAGS = ((), (0,), (0, 1), (0, 1, 2))
 _WIDEST_STENCIL = 4
 _MOST_BLOCKS = 3
+_WELL_EXPLAINED = 0.01  # of the variance of y: with more left over, small terms cannot matter
 _ROUNDING = 1e-16
 
 
@@ -118,6 +120,24 @@ def sampling(contest: Contest, retime: bool) -> None:
         gains = narrower in contest.entries and not contest.ties(narrower, best, 0.1)
         if best.neighbours == count - 1 and gains:
             contest.enter("neighbours", [replace(best, neighbours=count)])
+
+
+def stencils_again(contest: Contest) -> None:
+    """Once the products are in, what is left may need the user's features or a wider stencil."""
+    best, record = contest.best(), contest.record
+    short = len(best.x_lags) + len(best.y_lags) <= 3
+    if (
+        record.sites == 1
+        or not short
+        or contest.pool.one_step_errors(best, [best.ridge])[0] > _WELL_EXPLAINED
+    ):
+        return
+    reaches = range(best.neighbours, min(_WIDEST_STENCIL, record.geometry.widest_reach) + 1)
+    features = {best.feature_lags, contest.space.plainest.feature_lags}
+    for reach in reaches if contest.settings.neighbours is None else [best.neighbours]:
+        offered = product(sorted(features), ridges(contest, *RIDGES[:3]))
+        wider = [replace(best, neighbours=reach, feature_lags=f, ridge=r) for f, r in offered]
+        contest.enter("neighbours", wider)
 
 
 def polynomials(contest: Contest) -> None:

@@ -23,11 +23,13 @@ _WORST_ERROR = 40.0  # in variances; one wild forecast should not decide a mean
 _LOST = 0.5  # of the variance: a forecast with a larger error has lost its skill
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 4, 400
 _LEADS = 12  # that are scored, evenly spaced up to the horizon
-_BLOCKS_PER_FOLD = 4  # of starts; they are taken as independent
+_BLOCKS = 20  # of starts, in all folds together; they are taken as independent
 _STARTS_PER_GROUP = 8
 # For each fold: the most starts, the fewest, and between those as many as make so many steps.
 _MOST_STARTS, _FEWEST_STARTS, _STEPS = 800, 88, 24_000
 _MOST_VALUE_STEPS = 2_000_000  # on a large grid, this shortens the horizon
+# With ample data, two held-out folds say as much as five. That saves runs which are long or wide.
+_FEW_FOLDS, _AMPLE_SAMPLES, _LONG_RUN = 2, 20_000, 100
 _SLOW_STEPS = 3_000  # for dynamics that take one state at a time
 
 
@@ -59,6 +61,10 @@ class Trials:
         count = min(count, int(_MOST_STARTS / self.record.sites**SITE_WORTH))
         if self.dynamics.slow:
             count = min(count, _SLOW_STEPS // horizon)
+        long_calls = self.dynamics.interpreted and horizon > _LONG_RUN
+        ample = self.space.samples > _AMPLE_SAMPLES
+        self.folds = _FEW_FOLDS if ample and (long_calls or count < LANES) else FOLDS
+        count = count * FOLDS // self.folds if long_calls else count
         self.starts = self.starts_for(horizon, padded(max(1, count)))
 
     def starts_for(self, ahead: int, count: int, depth: int = 0) -> dict[int, Ints]:
@@ -68,7 +74,7 @@ class Trials:
         for fold in sorted(range(FOLDS), key=lambda fold: abs(fold - FOLDS // 2)):
             first, stop = self.space.folds[fold]
             inside = usable[(usable >= first) & (usable + ahead < stop)]
-            if len(inside):
+            if len(inside) and len(starts) < self.folds:
                 starts[fold] = evenly(inside, count)
         if not starts:
             raise InputError(
@@ -91,7 +97,7 @@ class Trials:
         errors = self.errors(closure, self.starts[fold], self.horizon, self.every)
         groups = np.array_split(errors, max(1, len(errors) // _STARTS_PER_GROUP))
         logs = np.log([group.mean(axis=0) + _EXACT for group in groups]).mean(axis=1)
-        return _block_means(logs)
+        return self._block_means(logs)
 
     def errors(self, closure: Closure, times: Ints, steps: int, every: int = 1) -> Floats:
         """Squared errors as a share of the variance, (start, lead); NaN after a divergence."""
@@ -113,18 +119,20 @@ class Trials:
         depth = max(closure.depth for closure in closures.values())
         count = max(map(len, self.starts.values())) // 2
         for fold, times in self.starts_for(self.horizon, count, depth).items():
+            if fold not in closures:
+                continue
             closure = replace(closures[fold], law=self.law)
             arguments = closure, self.dynamics, self.record, times, self.horizon, rng
             x = run(*arguments, members=MEMBERS, every=self.every).x
             later = slice(x.shape[-1] // 3 + 1, None)
             x, truth = x[..., later], self.truth(times, self.horizon, self.every)[..., later]
             squares = (ranks(x, truth, rng)[self._varying] - MEMBERS / 2) ** 2
-            dispersion += [*_block_means(squares.mean(axis=(0, 1, 3)))]
+            dispersion += [*self._block_means(squares.mean(axis=(0, 1, 3)))]
             score = np.fmin(crps(x, truth) / self.scale, np.sqrt(_WORST_ERROR))
-            scores += [*_block_means(score.mean(axis=(0, 1, 3)))]
+            scores += [*self._block_means(score.mean(axis=(0, 1, 3)))]
         flat = MEMBERS * (MEMBERS + 2) / 12  # the variance of a uniform rank
         return np.array(dispersion) / flat, np.log(np.maximum(scores, _EXACT))
 
-
-def _block_means(values: Floats) -> Floats:
-    return np.array([b.mean() for b in np.array_split(values, min(len(values), _BLOCKS_PER_FOLD))])
+    def _block_means(self, values: Floats) -> Floats:
+        blocks = np.array_split(values, min(len(values), _BLOCKS // self.folds))
+        return np.array([block.mean() for block in blocks])

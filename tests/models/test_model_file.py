@@ -1,0 +1,112 @@
+"""A damaged model file is refused. One that is also forged must at least do no harm."""
+
+import json
+import pickle
+import re
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import missingdyn as md
+from missingdyn.models import model_file
+from missingdyn.support import schema, storage
+from tests.examples import oscillation
+from tests.processes import ROOT
+
+FIXED = {"m": 1, "n": 0, "basis": "pod"}
+WRONG = (-1, 0, 10**9, 2.5, "x", None, [])
+
+
+@pytest.fixture(scope="module", params=["hermite", "kernel"])
+def whole(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.nc"
+    options = {"basis": request.param, "width": 1, "ridge": 1e-6, "centres": 20, "period": 9}
+    md.save(md.fit(oscillation(), **FIXED | options), path)
+    return storage.read(path, "model")
+
+
+def leaves(node):
+    for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+        yield from leaves(child) if isinstance(child, dict | list) else [(node, key)]
+
+
+def damaged(dataset, rng):
+    dataset, kind = dataset.copy(deep=True), rng.integers(3)
+    name = rng.choice([n for n, v in dataset.data_vars.items() if v.size and v.dtype.kind in "if"])
+    if kind == 0:
+        dataset[name].values.flat[rng.integers(dataset[name].size)] += rng.choice(
+            [-(10**6), 3, 10**6]
+        )
+    elif kind == 1:
+        dataset = dataset.isel({rng.choice(dataset[name].dims): slice(1, None)})
+    else:
+        structure = json.loads(dataset.attrs["structure"])
+        node, key = (found := list(leaves(structure)))[rng.integers(len(found))]
+        node[key] = next(WRONG[k] for k in rng.permutation(len(WRONG)) if WRONG[k] != node[key])
+        dataset.attrs["structure"] = json.dumps(structure)
+    return dataset
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_damage_is_refused_and_a_forgery_is_safe(whole, seed, tmp_path):
+    dataset, path = damaged(whole, np.random.default_rng(seed)), tmp_path / "model.nc"
+    dataset.to_netcdf(path)
+    with pytest.raises(md.InputError, match="damaged"):
+        md.load(path)
+    dataset.assign_attrs(checksum=model_file.checksum(dataset)).to_netcdf(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = md.forecast(md.load(path), oscillation(), 3, members=2)
+    except md.InputError:
+        return
+    assert result.sizes["lead"] == 4
+
+
+@pytest.mark.parametrize(("name", "value"), [("x", '["u"]'), ("y", '["v"]'), ("dt", 0.25)])
+def test_the_checksum_covers_the_names_and_the_step(whole, name, value, tmp_path):
+    whole.assign_attrs({name: value}).to_netcdf(tmp_path / "model.nc")
+    with pytest.raises(md.InputError, match="damaged"):
+        md.load(tmp_path / "model.nc")
+
+
+def test_format_1_with_other_names_is_refused(tmp_path):
+    old = xr.load_dataset(ROOT / "tests/stored/format-1/automatic.nc", decode_cf=False)
+    old.assign_attrs(x='["u", "v", "w"]').to_netcdf(tmp_path / "model.nc")
+    with pytest.raises(md.InputError, match="damaged"):
+        md.load(tmp_path / "model.nc")
+
+
+def test_the_schema_names_every_part_and_field():
+    page = (ROOT / "docs/reference/model-file.md").read_text("utf-8")
+    rows = dict(re.findall(r"^\| `([\w ]+)` \|(.*)", page, re.MULTILINE))
+    for kind, cls in schema.PARTS.items():
+        if cls.__module__.startswith("missingdyn") and kind != "origin":
+            names = {
+                field.metadata["name"]
+                for field in cls.__dataclass_fields__.values()
+                if field.metadata
+            }
+            assert names <= set(re.findall(r"`(\w+)`", rows[kind])), kind
+
+
+def test_dynamics_files_keep_their_own_modules_and_their_models_pickle(tmp_path):
+    data, forecasts = oscillation(), []
+    for rate in (0.1, 0.7):
+        folder = tmp_path / str(rate)
+        folder.mkdir()
+        (folder / "params.py").write_text(f"RATE = {rate}")
+        (folder / "known.py").write_text("import params\ndef drift(x): return -params.RATE * x")
+        model = pickle.loads(pickle.dumps(md.fit(data, dynamics=folder / "known.py", **FIXED)))
+        direct = md.fit(data, dynamics=lambda x, k=rate: -k * x, **FIXED)
+        xr.testing.assert_equal(md.expectation(model, data), md.expectation(direct, data))
+        forecasts.append(md.expectation(model, data))
+    assert not np.allclose(*forecasts)
+
+
+def test_a_model_shows_itself_and_keeps_names_as_text():
+    model = md.fit(oscillation().rename(u="<b>"), **FIXED)
+    assert repr(model).startswith("<missingdyn.Model of <b>, v; dt = 0.5, history = 2>")
+    assert "Model of &lt;b&gt;, v" in model._repr_html_()

@@ -1,0 +1,104 @@
+"""A user's files in the workflow, and the places in which it runs."""
+
+import os
+import re
+import shlex
+import sys
+import unicodedata
+from urllib.parse import unquote, urlparse
+
+import numpy as np
+import xarray as xr
+import yaml
+
+import missingdyn as md
+from missingdyn.study import deployment
+from tests.examples import driven, oscillation
+from tests.processes import QUICK, ROOT, call, quick
+
+POINT = "mine/eps=none/tau=1/m=1/n=0/linear"
+LINEAR = {"basis": "pod", "m": 1, "n": 0}
+SMALL = {"climate": {"length": 60, "replicates": 4}, "forecasts": {"single": {"starts": 20}}}
+
+
+def run(folder, data, *arguments, closure=LINEAR, **options):
+    system = SMALL | {"data": data, "closures": {"linear": closure}}
+    target = f"results/diagnostics/{POINT}/diagnostics.nc"
+    return quick(
+        folder / "out", *arguments, "--", target, settings={"systems": {"mine": system}}, **options
+    )
+
+
+def test_files_are_tracked_by_content_and_their_names_stay_text(tmp_path):
+    names, file = [unicodedata.normalize("NFD", "débit"), "+a", "-a"], tmp_path / "run{x}.csv"
+    table = (
+        oscillation().to_dataframe().assign(w=lambda t: 10 - t["v"] ** 2).set_axis(names, axis=1)
+    )
+    table.to_csv(file)
+    (tmp_path / "params.py").write_text("RATE = 0.1")
+    (tmp_path / "known.py").write_text("from params import RATE\ndef drift(x): return -RATE * x")
+    data = {"files": "../run{x}.csv", "x": names, "dynamics": "../known.py"}
+    run(tmp_path, data)
+    truth = xr.load_dataset(tmp_path / "out/results/diagnostics/mine/eps=none/truth.nc")
+    np.testing.assert_allclose(truth["climate.centre"], table[280:].mean())
+
+    def planned():
+        return set(re.findall(r"^(\w+) +\d+$", run(tmp_path, data, "--dry-run"), re.MULTILINE))
+
+    file.touch()
+    assert planned() == set()
+    (tmp_path / "params.py").write_text("RATE = 0.2")
+    assert planned() == {"fit_embedding", "run_closure", "diagnostics", "total"}
+    (2 * table).to_csv(file)
+    os.utime(file, (0, 0))
+    assert {"generate_data", "true_climate"} < planned()
+
+
+def test_inputs_cycles_a_trend_and_noise_reach_the_workflow(tmp_path):
+    series = driven()
+    series["x"] += series["time"] / 100 + np.sin(np.pi * series["time"] / 6)
+    series.to_netcdf(tmp_path / "data.nc")
+    data = {"files": "../data.nc", "x": "x", "inputs": "u", "period": 12, "trend": True}
+    run(tmp_path, data, closure=LINEAR | {"observation_noise": "1e-2"})
+    scores = xr.load_dataset(tmp_path / f"out/results/diagnostics/{POINT}/diagnostics.nc")
+    assert scores["single.rmse_band"][0, -1] < 0.3
+    model = md.load(tmp_path / f"out/results/closures/{POINT}/model.nc")
+    assert md.verify(model, series.isel(time=slice(900, None)), 12)["rmse"][0, 0, -1] < 0.3
+
+
+def test_python_may_live_in_a_folder_with_a_space(tmp_path):
+    (tmp_path / "my venv").symlink_to(sys.prefix)
+    python = tmp_path / "my venv" / os.path.relpath(sys.executable, sys.prefix)
+    target = "results/data/linear/eps=1.3/train.nc"
+    call([python, "-m", "missingdyn", *QUICK, "--directory", tmp_path, target])
+    assert (tmp_path / target).exists()
+
+
+def test_the_lock_of_a_live_run_is_left_alone(tmp_path):
+    code = "from missingdyn.study.deployment import clear_stale_locks as clear; clear(); "
+    lock = tmp_path / ".snakemake/locks/0.output.lock"
+    locking = f"import os; os.makedirs({str(lock)!r}); "
+    second_run = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {code!r}])"
+    call([sys.executable, "-c", code + locking + second_run], cwd=tmp_path)
+    assert lock.exists()
+    call([sys.executable, "-c", code], cwd=tmp_path)
+    assert not lock.exists()
+
+
+def test_conda_finds_the_checkout_from_any_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = yaml.safe_load(deployment.conda_environment(ROOT).read_text())["dependencies"][-1][
+        "pip"
+    ]
+    paths = [unquote(urlparse(shlex.split(line)[1]).path) for line in lines]
+    assert paths == [str(ROOT / "envs/requirements.txt"), str(ROOT)]
+
+
+def test_no_batch_job_holds_two_grid_points():
+    profile = yaml.safe_load((ROOT / "workflow/profiles/slurm/config.yaml").read_text())
+    assert "group-components" not in profile
+    assert {entry.split("=")[0] for entry in profile["groups"]} == {
+        "fit_embedding",
+        "run_closure",
+        "diagnostics",
+    }

@@ -92,7 +92,7 @@ def laplacian(field: np.ndarray) -> np.ndarray:
 
 def activator_rate(u: np.ndarray) -> np.ndarray:
     """FitzHugh and Nagumo's activator, without its inhibitor."""
-    return laplacian(u) + u - u**3 / 3
+    return laplacian(u) + u * (1 - u * u / 3)
 
 
 def reaction_rate(state: np.ndarray) -> np.ndarray:

@@ -34,8 +34,10 @@ def _xro_nino(train: list[xr.Dataset], data: xr.Dataset) -> np.ndarray:
     joined = xr.concat(train, "time")
     joined = joined.assign_coords(time=data["time"].values[: joined.sizes["time"]])
     model = XRO(ncycle=12, ac_order=2)
-    fit = model.fit_matrix(joined, maskb=["IOD"], maskNT=["T2", "TH"])
-    found = model.reforecast(fit, data, n_month=max(_LEADS), ncopy=1, noise_type="zero")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = model.fit_matrix(joined, maskb=["IOD"], maskNT=["T2", "TH"])
+        found = model.reforecast(fit, data, n_month=max(_LEADS), ncopy=1, noise_type="zero")
     return found["Nino34"].squeeze().transpose("init", "lead").values
 
 

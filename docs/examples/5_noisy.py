@@ -2,8 +2,8 @@
 Noisy measurements
 ==================
 
-An oscillation is measured with errors half as large as itself. With ``observation_noise``, the closure
-describes the oscillation and not the errors, and each forecast starts from a filtered state.
+An oscillation is measured with errors half as large as itself. With ``observation_noise``, the
+closure describes the oscillation, not the errors, and each forecast starts from a filtered state.
 """
 
 import numpy as np

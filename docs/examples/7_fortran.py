@@ -2,8 +2,8 @@
 A closure in a Fortran solver
 =============================
 
-The two-layer Lorenz-96 model has 18 slow variables and 360 fast ones. We learn what the fast ones do
-from the slow ones alone, and export that to this solver, which has only the slow layer.
+The two-layer Lorenz-96 model has 18 slow variables and 360 fast ones. We learn what the fast ones
+do from the slow ones alone, and export that to this solver, which has only the slow layer.
 
 .. literalinclude:: ../examples/lorenz96.f90
    :language: fortran

@@ -11,7 +11,7 @@ from missingdyn.support.errors import InputError, spelled
 
 _MOST_SUBSTEPS = 256
 _STEP_ACCURACY = 1e-3  # the closure learns whatever error is left
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS, _PLAIN_ITERATIONS = 200, 4
 _VALUES_AT_ONCE = 2**16  # RK4's temporaries then stay in the cache
 _CONVERGED, _ROUNDING = 1e-10, 1e-14  # relative to a value, and to the largest at its time
 _STIFF = "If the model is stiff, define its own stepper step(x, dt) in place of the drift."
@@ -63,29 +63,36 @@ def missing_term(record: Record, dynamics: Dynamics) -> Floats:
     if dynamics.forced and record.n_inputs:  # the sample before holds the input as a step begins
         usable &= np.append(False, np.isfinite(record.inputs[..., :-2]).all(axis=(0, 1)))
     for times in _batches(record, np.flatnonzero(usable)):
-        y[..., times] = 0.0
-        # Each time stops on its own, so that its y depends on no other sample.
-        for _ in range(_MOST_ITERATIONS):
-            times = _corrected(y, times, record, dynamics)
-            if not len(times):
-                break
-        else:
-            raise InputError(
-                f"The missing term cannot be recovered at sample {times[0]}: the step is too long "
-                f"for this drift. Check {spelled('dt')}, or sample more finely. {_STIFF}"
-            )
+        y[..., times] = _forcing(times, record, dynamics)
     return y
 
 
 @np.errstate(all="ignore")
-def _corrected(y: Floats, times: Ints, record: Record, dynamics: Dynamics) -> Ints:
-    """Correct y by what a step misses, and return the times at which that still matters."""
-    now, then, dt = record.x[..., times], record.x[..., times + 1], record.dt
-    miss = then - dynamics.driven_flow(now, y[..., times], dt, Drive.of(record, times))
-    y[..., times] += miss / dt
-    size = np.abs(now) + np.abs(then) + np.abs(y[..., times]) * dt
-    allowed = _CONVERGED * size + _ROUNDING * size.max(axis=(0, 1))
-    return times[~(np.abs(miss) <= allowed).all(axis=(0, 1))]
+def _forcing(times: Ints, record: Record, dynamics: Dynamics) -> Floats:
+    """Correct y by what a step misses. Each time stops on its own, so it depends on no other."""
+    y, left, dt = np.zeros_like(record.x[..., times]), np.arange(len(times)), record.dt
+    change = last_miss = y.copy()
+    for iteration in range(_MOST_ITERATIONS):
+        now, then = record.x[..., times[left]], record.x[..., times[left] + 1]
+        miss = then - dynamics.driven_flow(now, y[..., left], dt, Drive.of(record, times[left]))
+        gain = 1 / dt if iteration < _PLAIN_ITERATIONS else _secant(change, last_miss - miss, dt)
+        y[..., left] += gain * miss
+        size = np.abs(now) + np.abs(then) + np.abs(y[..., left]) * dt
+        allowed = _CONVERGED * size + _ROUNDING * size.max(axis=(0, 1))
+        going = ~(np.abs(miss) <= allowed).all(axis=(0, 1))
+        left, change, last_miss = left[going], (gain * miss)[..., going], miss[..., going]
+        if not len(left):
+            return y
+    raise InputError(
+        f"The missing term cannot be recovered at sample {times[left[0]]}: the step is too long "
+        f"for this drift. Check {spelled('dt')}, or sample more finely. {_STIFF}"
+    )
+
+
+def _secant(change: Floats, response: Floats, dt: float) -> Floats:
+    """A drift that damps strongly hides most of a change of y, so the correction must be larger."""
+    gain = (change * response).sum(axis=(0, 1)) / (response**2).sum(axis=(0, 1))
+    return np.where(gain > 0, gain, 1 / dt)
 
 
 def _batches(record: Record, times: Ints) -> list[Ints]:

@@ -38,21 +38,17 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
     _explore(contest, retime, optional_cycles)
     final = Final(contest, retime)
     winner = final.winner()
-    closure, climate, terms = (
-        final.closures[winner],
-        final.climates[winner],
-        contest.entries[winner].terms,
-    )
-    remarks = [f"Chose {winner}, of {len(contest.entries)} candidates."]
+    closure, climate, remarks = final.closures[winner], final.climates[winner], []
     held_out = {fold: contest.pool.fit(winner, fold).closure for fold in contest.trials.starts}
     if better := refined(contest, winner):
-        noisy = contest.noisy(better[0])
-        changed = contest.free_runs.climate(noisy, terms)
+        noisy = contest.noisy(better.closure)
+        changed = contest.free_runs.climate(noisy, contest.entries[better.candidate].terms)
         if changed.error <= max(changed.allowed, climate.error + climate.floor):
-            closure, climate, held_out = noisy, changed, better[1]
+            winner, closure, climate, held_out = better.candidate, noisy, changed, better.held_out
             remarks.append("It was refined on runs of many steps.")
+    remarks.insert(0, f"Chose {winner}, of {len(contest.entries)} candidates.")
     if settings.noise == AUTO:
-        closure, factor = calibrated(contest, held_out, closure, climate, terms)
+        closure, factor = calibrated(contest, held_out, closure, climate, contest.entries[winner].terms)
         if factor != 1:
             remarks.append(f"Its noise is scaled by {factor:.2f} to calibrate held-out ensembles.")
     remarks += _skill(contest.trials, held_out)
@@ -80,10 +76,13 @@ def _explore(contest: Contest, retime: bool, optional_cycles: bool) -> None:
     moves.stencils_again(contest)
     moves.ridge(contest)
     moves.memories(contest)
+    moves.saturation(contest)
     if basis not in ("pod", "hermite"):
         climbs.kernel(contest, "kernel" if basis == AUTO else basis)
     if basis in (AUTO, "hermite"):
         climbs.exact_polynomial(contest)
+    if retime:
+        contest.enter("the stepper", moves.retimed(contest, contest.best()))
     if optional_cycles and contest.record.periods:
         contest.enter("cycles", [replace(contest.best(), periods=(), cycle_ridge=None)])
 

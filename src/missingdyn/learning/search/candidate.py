@@ -51,6 +51,7 @@ class Candidate:
     input_lags: Lags = ()
     feature_lags: Lags = ()
     periods: tuple[float, ...] = ()
+    seasonal_mean: bool = True
     cycle_ridge: float | None = None
     precise: bool = False  # solved by QR
     fenced: bool = False
@@ -77,8 +78,9 @@ class Candidate:
         parts += self.nonlinear if self.curved else ["linear"]
         if self.recent:
             parts.append(f"{self.recent} in {self.recent.delays} delays")
-        if self.periods:
-            what = "mean follows" if self.cycle_ridge is None else "mean and coefficients follow"
+        if self.periods and (self.seasonal_mean or self.cycle_ridge is not None):
+            what = "mean and coefficients follow" if self.seasonal_mean else "coefficients follow"
+            what = "mean follows" if self.cycle_ridge is None else what
             parts.append(f"{what} the period {' and '.join(f'{p:.6g}' for p in self.periods)}")
         parts.append(f"ridge {self.ridge:.1g}")
         if self.cycle_ridge is not None:

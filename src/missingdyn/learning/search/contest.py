@@ -23,6 +23,7 @@ RUINED = 1.0  # a climate error as large as the signal
 _MOST_GLIMPSES, _MOST_CLOSE = 16, 4
 _SURVIVORS = 6  # of a change of horizon
 _SCOUTING_STARTS, _SCOUTING_FOLDS = 48, 3
+_MOST_EXTENSION = 2  # of the horizon, for the sake of one variable
 _UNRELATED = 2.0  # the squared error between two unrelated states, in variances
 _DRAFT_SAMPLES = 20_000  # for the noise of a brief run
 
@@ -146,11 +147,15 @@ class Contest:
         trials = self.trials
         count = min(_SCOUTING_STARTS, max(map(len, trials.starts.values())))
         starts = list(trials.starts_for(trials.longest, count).items())[:_SCOUTING_FOLDS]
-        errors = [
-            trials.errors(self.pool.fit(candidate, fold).closure, times, trials.longest)
+        misses = [
+            trials.misses(self.pool.fit(candidate, fold).closure, times, trials.longest)
             for fold, times in starts
         ]
-        return trials.lead_of_lost_skill(np.fmin(np.concatenate(errors), _UNRELATED).mean(axis=0))
+        squares = trials.squared_by_channel(np.concatenate(misses, axis=2))
+        errors = np.fmin(squares, _UNRELATED).mean(axis=1)
+        # Some variables may stay predictable long after the rest, and those are the useful ones.
+        latest = max(map(trials.lead_of_lost_skill, errors))
+        return min(latest, _MOST_EXTENSION * trials.lead_of_lost_skill(errors.mean(axis=0)))
 
     def _tried(self, candidate: Candidate, rival: Candidate | None) -> Entry:
         trials, scores = self.trials, np.empty(0)

@@ -119,7 +119,7 @@ class Final:
             climate = self.climates[winner]
             # A short record's climate is largely chance, and to match it closely is to overfit.
             coarse = costly or climate.floor > TOLERANCE
-            if climate.error <= (climate.floor if coarse else climate.own_floor):
+            if climate.error <= (climate.allowed if coarse else climate.own_floor):
                 break
             contest.enter("a small change", [rival], winner)
             if contest.ties(rival, winner, CLOSE):

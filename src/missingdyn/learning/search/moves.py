@@ -87,16 +87,20 @@ def cycles(contest: Contest, optional: bool) -> None:
     short = [linear(contest, best, ladder(w))[-1] for w in contest.space.windows[:2]]
     for base in (best, *short):
         if base.x_lags or base.y_lags:
-            base = replace(base, periods=base.periods or periods)
+            # Anomalies have lost their seasonal mean, but may still behave as the season says.
+            seasonal_mean = bool(best.periods) or not optional
+            base = replace(base, periods=base.periods or periods, seasonal_mean=seasonal_mean)
             contest.enter("cycles", [replace(base, cycle_ridge=r) for r in _CYCLE_RIDGES])
 
 
-def retimed(contest: Contest, base: Candidate) -> list[Candidate]:
+def retimed(contest: Contest, base: Candidate, may_look_ahead: bool = True) -> list[Candidate]:
     """The candidate with each other stepper. One that looks ahead drops the newest lags of x."""
     if contest.settings.stepper != AUTO:
         return []
     variants = []
     for name, stepper in STEPPERS.items():
+        if stepper.ahead and not may_look_ahead:
+            continue
         variant = replace(base, stepper=name)
         if stepper.ahead and contest.settings.x_lags is None:
             later = tuple(lag for lag in base.x_lags if lag >= stepper.ahead)
@@ -108,8 +112,8 @@ def retimed(contest: Contest, base: Candidate) -> list[Candidate]:
 
 def sampling(contest: Contest, retime: bool) -> None:
     """The stepper and the stencil."""
-    if retime:
-        contest.enter("the stepper", retimed(contest, contest.best()))
+    if retime:  # looking ahead would rule out every nonlinear term of the present, so it comes last
+        contest.enter("the stepper", retimed(contest, contest.best(), may_look_ahead=False))
     if contest.settings.neighbours is not None:
         return
     best, usual = contest.best(), contest.space.neighbours
@@ -158,6 +162,11 @@ def polynomials(contest: Contest) -> None:
             break
         unused = set(names) - set(best.nonlinear)
         names = sorted(unused, key=lambda name: (contest.score(joined[name]), name))[:_MOST_BLOCKS]
+
+
+def saturation(contest: Contest) -> None:
+    if contest.pool.additive and contest.pool.saturated.any():
+        contest.enter("a fence", [replace(contest.best(), fenced=True)])
 
 
 def ridge(contest: Contest) -> None:

@@ -29,6 +29,7 @@ from missingdyn.support.progress import track
 _SHARED_ROWS, _OWN_ROWS, _EDGE_ROWS, _PIECE_ROWS = 250_000, 30_000, 5_000, 500
 _FENCE_MARGIN = 0.15  # of the range of the data, which a longer record would widen a little
 _FENCE_PULL = 0.5  # of the excess in each step; at 1 or more the pull would overshoot
+_SATURATED = 0.01  # of the samples
 MIDDLE = FOLDS // 2
 
 
@@ -56,6 +57,9 @@ class Pool:
         self._gathered = lru_cache(maxsize=3)(self._gather)
         self._whole = lru_cache(maxsize=2)(self._gather_whole)
         self._recent = lru_cache(maxsize=6)(self._make_recent)
+        x, ends = self.record.x, self.record.bounds[:, : self.record.nx, None, None]
+        # (side, channel): whether x often rests at the end of its range, as a full tank does.
+        self.saturated = (x == ends).mean(axis=(2, 3)) > _SATURATED
         self.share({})
 
     def share(self, blocks: dict[str, Features]) -> None:
@@ -181,7 +185,8 @@ class Pool:
         closure = replace(closure, y_range=np.ascontiguousarray(limits[:, record.y_channels]))
         if not self.additive or closure.rule.ahead:
             return closure
-        return replace(closure, fence=Fence(limits[:, : record.nx].copy(), _FENCE_PULL / record.dt))
+        of_x = np.where(self.saturated, record.bounds[:, : record.nx], limits[:, : record.nx])
+        return replace(closure, fence=Fence(of_x, _FENCE_PULL / record.dt))
 
 
 def _total(folds: list[Any], without: int | None) -> Any:

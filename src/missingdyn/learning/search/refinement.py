@@ -5,6 +5,7 @@ times the feature at that step, gives the derivative, whatever the dynamics are.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from missingdyn.support.seeds import stream
 from missingdyn.support.simd import padded
 
 _KICK = 1e-6  # of y's spread: small enough to be linear, and far above rounding
-_ROUNDS = 4
+_ROUNDS, _CHEAP_ROUNDS, _OTHER_FORMS = 4, 12, 3
+_CHEAP_WORK = 1e9  # multiplications in one round
 _SHORTEST, _LONGEST = 3, 60  # steps of a run
 _OVERLAP = 4  # runs that cover each sample; more add little
 _MOST_WORK = 1.2e10  # multiplications in one round: about half a second
@@ -31,22 +33,30 @@ _DIVERGED = 1e6  # what a run that diverges counts as, in typical errors
 _VALUES_AT_ONCE = 2**22
 
 
-def refined(contest: Contest, candidate: Candidate) -> tuple[Closure, dict[int, Closure]] | None:
-    """The closure, and one for each fold that was fitted without it; None if those gain nothing."""
-    refiner = _Refiner.of(contest, candidate)
-    if refiner is None:
+class Refined(NamedTuple):
+    """`held_out` has a closure for each fold, which was fitted without it."""
+
+    candidate: Candidate
+    closure: Closure
+    held_out: dict[int, Closure]
+
+
+def refined(contest: Contest, winner: Candidate) -> Refined | None:
+    """None if held-out runs gain nothing. Where it is cheap, a few other forms get a try too."""
+    first, before = _Refiner.of(contest, winner), contest.entries[winner].scores
+    if first is None:
         return None
-    trials, held_out, scores = contest.trials, {}, np.empty(0)
-    before = contest.entries[candidate].scores
-    for fold in track(list(trials.starts), "refining"):
-        held_out[fold] = refiner.improved(contest.pool.fit(candidate, fold), fold).closure
-        scores = np.append(scores, trials.score(held_out[fold], fold))
-        if not scores.mean() < before[: len(scores)].mean() + (CLOSE if len(held_out) == 1 else 0):
-            return None
-        if not ties(before[: len(scores)], scores, CLOSE) and len(held_out) > 1:
-            whole = refiner.improved(contest.pool.refitted(candidate), None)
-            return whole.closure, held_out
-    return None
+    refiners = [first]
+    if first.cheap and contest.record.n_inputs:  # then no climate has had a say in the winner
+        forms = {(c.nonlinear, bool(c.recent)): c for c in reversed(contest.ranked())}
+        others = sorted(set(forms.values()) - {winner}, key=lambda c: (contest.score(c), str(c)))
+        refiners += filter(None, (_Refiner.of(contest, c) for c in others[:_OTHER_FORMS]))
+    tried = [(refiner, *refiner.held_out(before)) for refiner in refiners]
+    refiner, scores, held_out = min(tried, key=lambda each: each[1].mean())
+    if not scores.mean() < before.mean() - CLOSE:
+        return None
+    whole = refiner.improved(contest.pool.refitted(refiner.candidate), None)
+    return Refined(refiner.candidate, whole.closure, held_out)
 
 
 class _Kicked(Memory):
@@ -66,6 +76,7 @@ class _Refiner:
     candidate: Candidate
     steps: int
     count: int
+    cheap: bool
 
     @classmethod
     def of(cls, contest: Contest, candidate: Candidate) -> "_Refiner | None":
@@ -79,7 +90,20 @@ class _Refiner:
         work = steps * (30 * steps * size + record.nx * size**2 / 2)
         count = min(_OVERLAP * record.length // max(1, steps), int(_MOST_WORK / max(1, work)))
         enough = count * steps * record.nx >= _LEAST_ROWS_PER_COEFFICIENT * size
-        return cls(contest, candidate, steps, count) if steps >= _SHORTEST and enough else None
+        if steps < _SHORTEST or not enough:
+            return None
+        return cls(contest, candidate, steps, count, count * work < _CHEAP_WORK)
+
+    def held_out(self, before: Floats) -> tuple[Floats, dict[int, Closure]]:
+        """The scores by blocks, which are infinite if it gave up, and each fold's closure."""
+        contest, closures, scores = self.contest, {}, np.empty(0)
+        for fold in track(list(contest.trials.starts), "refining"):
+            closures[fold] = self.improved(contest.pool.fit(self.candidate, fold), fold).closure
+            scores = np.append(scores, contest.trials.score(closures[fold], fold))
+            gaining = scores.mean() < before[: len(scores)].mean() - CLOSE
+            if not np.isfinite(scores).all() or not (gaining or self.cheap):
+                return np.array([np.inf]), closures
+        return scores, closures
 
     def improved(self, fit: Fit, without: int | None) -> Fit:
         space, trials = self.contest.space, self.contest.trials
@@ -89,7 +113,8 @@ class _Refiner:
             times = times[(times + self.steps < first) | (times >= stop)]
         times = evenly(times, self.count)
         errors = trials.errors(fit.closure, times, self.steps)
-        for _ in range(_ROUNDS if len(times) else 0):
+        rounds = _CHEAP_ROUNDS if self.cheap else _ROUNDS
+        for _ in range(rounds if len(times) else 0):
             better = self._step(fit, times, errors)
             if better is None:
                 break

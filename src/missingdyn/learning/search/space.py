@@ -96,7 +96,7 @@ class Space:
     def linear(self, candidate: Candidate) -> Embedding:
         record = self.record
         own = record.feature_channels, candidate.feature_lags, candidate.neighbours
-        waves = wave_embedding(record, candidate.periods)
+        waves = wave_embedding(record, candidate.periods if candidate.seasonal_mean else ())
         return self.state(candidate) + Embedding.around(record, *own) + waves
 
     def _affordable_windows(self) -> list[int]:

@@ -30,6 +30,7 @@ _MOST_STARTS, _FEWEST_STARTS, _STEPS = 800, 88, 24_000
 _MOST_VALUE_STEPS = 2_000_000  # on a large grid, this shortens the horizon
 # With ample data, two held-out folds say as much as five. That saves runs which are long or wide.
 _FEW_FOLDS, _AMPLE_SAMPLES, _LONG_RUN = 2, 20_000, 100
+_ENSEMBLE_STEPS = 400_000  # of all sites and starts together, for each member
 _SLOW_STEPS = 3_000  # for dynamics that take one state at a time
 
 
@@ -101,14 +102,20 @@ class Trials:
 
     def errors(self, closure: Closure, times: Ints, steps: int, every: int = 1) -> Floats:
         """Squared errors as a share of the variance, (start, lead); NaN after a divergence."""
+        return self.squared(self.misses(closure, times, steps, every))
+
+    def misses(self, closure: Closure, times: Ints, steps: int, every: int = 1) -> Floats:
         arguments = replace(closure, law=self.law), self.dynamics, self.record, times, steps
         x = run(*arguments, stream(self.seed, "unused"), every=every, noise=False).x[:, :, :, 0]
-        return self.squared(x - self.truth(times, steps, every))
+        return x - self.truth(times, steps, every)
 
     def squared(self, errors: Floats) -> Floats:
         """From (channel, site, start, lead), where the first lead is the start itself."""
+        return self.squared_by_channel(errors).mean(axis=0)
+
+    def squared_by_channel(self, errors: Floats) -> Floats:
         squares = ((errors / self.scale)[self._varying, ..., 1:] ** 2).mean(axis=1)
-        return np.minimum(squares, _WORST_ERROR).mean(axis=0)
+        return np.minimum(squares, _WORST_ERROR)
 
     def truth(self, times: Ints, steps: int, every: int = 1) -> Floats:
         return self.record.x[..., times[:, None] + np.arange(0, steps + 1, every)]
@@ -117,7 +124,8 @@ class Trials:
         """By blocks: the variance of the truth's ranks over that of flat ones, and log CRPS."""
         rng, dispersion, scores = stream(self.seed, "ensembles"), [], []
         depth = max(closure.depth for closure in closures.values())
-        count = max(map(len, self.starts.values())) // 2
+        count = max(1, max(map(len, self.starts.values())) // 2)
+        count = min(count, 1 + _ENSEMBLE_STEPS // (self.folds * self.horizon * self.record.sites))
         for fold, times in self.starts_for(self.horizon, count, depth).items():
             if fold not in closures:
                 continue

@@ -12,7 +12,7 @@ from missingdyn.support.arrays import Floats, Ints
 
 DEFAULT_CENTRES = 400
 _MOST_AXES = 32  # a longer z is replaced by its leading POD modes
-_POINTS_PER_CENTRE = 5  # how many samples each centre is picked from
+_FEWEST_POINTS = 1000  # that the centres are picked from; with many centres, any samples will do
 _ROUNDING = 1e-13  # a bump that the others reproduce this closely adds nothing
 _PICKED_AT_ONCE = 48
 
@@ -25,7 +25,7 @@ class KernelBasis(Basis):
 
     def features(self, request: Request) -> list[Features]:
         most = request.centres or min(DEFAULT_CENTRES, request.samples // 2 + 1)
-        scaling, offset, points = scaled_sample(request, _POINTS_PER_CENTRE * most)
+        scaling, offset, points = scaled_sample(request, max(_FEWEST_POINTS, most))
         picked, factor = _pivoted_cholesky(points, most)
         centres = np.ascontiguousarray(points.T[picked])
         local = Bumps(request.embedding, scaling, offset, centres, factor)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from missingdyn.closures.closure import Closure
-from missingdyn.learning.search import climbs, moves, sparse
+from missingdyn.learning.search import climbs, growth, moves, sparse
 from missingdyn.learning.search.calibration import calibrated
 from missingdyn.learning.search.contest import Contest
 from missingdyn.learning.search.final import Final
@@ -39,16 +39,18 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
     final = Final(contest, retime)
     winner = final.winner()
     closure, climate, remarks = final.closures[winner], final.climates[winner], []
-    held_out = {fold: contest.pool.fit(winner, fold).closure for fold in contest.trials.starts}
+    held_out = {fold: contest.pool.closure(winner, fold) for fold in contest.trials.starts}
     if better := refined(contest, winner):
-        noisy = contest.noisy(better.closure)
+        noisy = contest.noisy(better.candidate, better.closure)
         changed = contest.free_runs.climate(noisy, contest.entries[better.candidate].terms)
         if changed.error <= max(changed.allowed, climate.error + climate.floor):
             winner, closure, climate, held_out = better.candidate, noisy, changed, better.held_out
             remarks.append("It was refined on runs of many steps.")
     remarks.insert(0, f"Chose {winner}, of {len(contest.entries)} candidates.")
     if settings.noise == AUTO:
-        closure, factor = calibrated(contest, held_out, closure, climate, contest.entries[winner].terms)
+        closure, factor = calibrated(
+            contest, held_out, closure, climate, contest.entries[winner].terms
+        )
         if factor != 1:
             remarks.append(f"Its noise is scaled by {factor:.2f} to calibrate held-out ensembles.")
     remarks += _skill(contest.trials, held_out)
@@ -77,10 +79,13 @@ def _explore(contest: Contest, retime: bool, optional_cycles: bool) -> None:
     moves.ridge(contest)
     moves.memories(contest)
     moves.saturation(contest)
+    tuned = None
     if basis not in ("pod", "hermite"):
-        climbs.kernel(contest, "kernel" if basis == AUTO else basis)
+        tuned = climbs.kernel(contest, "kernel" if basis == AUTO else basis)
     if basis in (AUTO, "hermite"):
         climbs.exact_polynomial(contest)
+    if tuned and basis in (AUTO, "kernel"):
+        growth.largest_kernel(contest, tuned)
     if retime:
         contest.enter("the stepper", moves.retimed(contest, contest.best()))
     if optional_cycles and contest.record.periods:

@@ -14,7 +14,7 @@ from missingdyn.support.arrays import Floats
 
 _ROUNDS = 4
 _FLAT_ENOUGH = 0.02
-_FACTORS = (0.25, 4.0)  # beyond these, the size of the noise is not what is wrong
+_FACTORS = (0.1, 10.0)  # beyond these, the size of the noise is not what is wrong
 
 
 def calibrated(

@@ -18,6 +18,7 @@ class Recent:
     fading: float = 1.0
     centres: int | None = None
     degree: int | None = None
+    dense: bool = False  # a kernel with a centre on every sample, and no linear terms
 
     @property
     def lags(self) -> Lags:
@@ -31,7 +32,8 @@ class Recent:
         if self.width is None:
             return self.basis
         fading = f", fading to {self.fading:.2g}" if self.fading < 1 else ""
-        return f"{self.basis} of width {self.width:.2g}{fading} with up to {self.centres} centres"
+        centres = "a centre on every sample" if self.dense else f"up to {self.centres} centres"
+        return f"{self.basis} of width {self.width:.2g}{fading} with {centres}"
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Candidate:
     periods: tuple[float, ...] = ()
     seasonal_mean: bool = True
     cycle_ridge: float | None = None
+    local: bool = False  # the linear terms are held near zero
     precise: bool = False  # solved by QR
     fenced: bool = False
 
@@ -61,10 +64,16 @@ class Candidate:
         return bool(self.nonlinear or self.recent)
 
     @property
+    def dense(self) -> bool:
+        return bool(self.recent and self.recent.dense)
+
+    @property
     def design(self) -> "Candidate":
         """Candidates with equal designs have the same features, and so share their sums."""
         cycle_ridge = None if self.cycle_ridge is None else 0.0
-        return replace(self, ridge=0.0, stepper=HOLD, cycle_ridge=cycle_ridge, fenced=False)
+        return replace(
+            self, ridge=0.0, stepper=HOLD, cycle_ridge=cycle_ridge, fenced=False, local=False
+        )
 
     def joined(self, block: str) -> "Candidate":
         return replace(self, nonlinear=tuple(sorted({*self.nonlinear, block})))
@@ -87,6 +96,8 @@ class Candidate:
             parts.append(f"{self.cycle_ridge:.1g} for the cycle")
         if self.stepper != HOLD:
             parts.append(f"{self.stepper} stepper")
+        if self.local:
+            parts.append("linear terms damped")
         if self.precise:
             parts.append("solved by QR")
         if self.fenced:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,47 +15,61 @@ from missingdyn.learning.search import moves
 from missingdyn.learning.search.blocks import POLYNOMIAL
 from missingdyn.learning.search.candidate import Candidate, Recent
 from missingdyn.learning.search.contest import CLOSE, Contest
+from missingdyn.learning.search.dense import MOST_CENTRES
 from missingdyn.support.options import AUTO
 
-_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _SPACINGS = (1, 2, 4, 8, 16)
-_WIDTHS = (0.12, 0.2, 0.35, 0.6, 1.0, 1.7, 3.0, 5.0, 9.0)
+WIDTHS = (0.12, 0.2, 0.35, 0.6, 1.0, 1.7, 3.0, 5.0, 9.0)
 _FADINGS = (1.0, 0.3, 0.1, 0.03)
 _DEGREES = (2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20)
 _MORE_CENTRES = (1000, 2000)
 _RIDGES = (1e-16, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+_SAFE_RIDGE = 1e-6
 _FIRST_LENGTH = 8  # of z: enough to unfold an attractor of three dimensions
 _LONGEST_Z = 100
 _MOST_TERMS, _SAMPLES_PER_TERM = 900, 3  # of a polynomial; exact data need few samples
 _ROUNDS = 2
 _WITHIN_REACH = 0.15  # of the best score: a first try that is further behind is not tuned
+_FAR_BEHIND = 1.5
+_MUCH_BETTER = 0.8  # of the linear error of one step: then the system is clearly nonlinear
 _WORTH_MORE_CENTRES = 0.1  # the gain in score that pays for a closure twice as costly
 
 Variant = Callable[[Recent], Candidate | None]
 
 
-def kernel(contest: Contest, basis: str) -> None:
-    """For any registered basis that the search has no moves of its own for."""
+def kernel(contest: Contest, basis: str) -> Candidate | None:
+    """For any registered basis that the search has no moves of its own for. Returns its best."""
     settings, best = contest.settings, contest.best()
-    first, axes = Recent(basis, _first_delays(contest)), _lag_axes(contest)
+    first, axes = Recent(basis, first_delays(contest)), _lag_axes(contest)
     if BASES[basis].has_width:
         centres = settings.centres or min(DEFAULT_CENTRES, contest.space.samples // 2)
         first = replace(first, width=settings.width or 1.0, centres=centres)
-        axes = ({} if settings.width else {"width": _WIDTHS}) | axes | {"fading": _FADINGS}
+        axes = ({} if settings.width else {"width": WIDTHS}) | axes | {"fading": _FADINGS}
     alone = _variant(contest, best, joined=False)
     variants = [alone] if contest.pool.additive else [alone, _variant(contest, best, joined=True)]
     contest.enter(basis, filter(None, (variant(first) for variant in variants)))
     variant = min(variants, key=lambda variant: _score(contest, variant(first)))
     if settings.basis == AUTO and not _worth_tuning(contest, variant, first, best):
-        return
+        return None
     top = _climb(contest, variant, first, axes)
     if top.width and settings.basis == AUTO:
         contest.enter("diffusion", filter(None, [variant(replace(top, basis="diffusion"))]))
-    for centres in _MORE_CENTRES if top.width and not settings.centres else ():
+    # On a short record, `growth` has a cheaper way to the largest kernels.
+    sizes = _MORE_CENTRES[:1] if is_short(contest) and basis == "kernel" else _MORE_CENTRES
+    for centres in sizes if top.width and not settings.centres else ():
         top, before = _grown(contest, variant, top, centres), top
         if _score(contest, variant(top)) > _score(contest, variant(before)) - _WORTH_MORE_CENTRES:
             break
-    _tune_ridge(contest, variant(top))
+    return _with_best_ridge(contest, variant(top))
+
+
+def is_short(contest: Contest) -> bool:
+    """Whether a kernel could have a centre on most samples, and the closure needs nothing else."""
+    record, settings = contest.record, contest.settings
+    plain = record.sites == 1 and contest.pool.additive and not record.n_features
+    truncated = settings.centres or settings.cutoff or settings.rank
+    return plain and not truncated and contest.space.samples <= 2 * MOST_CENTRES
 
 
 def exact_polynomial(contest: Contest) -> None:
@@ -74,7 +90,7 @@ def exact_polynomial(contest: Contest) -> None:
             return None
         return replace(contest.space.with_lags(base, recent.lags), recent=recent)
 
-    counts = [d for d in _DELAYS[: _DELAYS.index(_first_delays(contest)) + 1] if degrees(d)]
+    counts = [d for d in DELAYS[: DELAYS.index(first_delays(contest)) + 1] if degrees(d)]
     firsts = [Recent(POLYNOMIAL, delays, degree=degrees(delays)[-1]) for delays in counts[-3:]]
     contest.enter("a polynomial", filter(None, map(variant, firsts)))
     first = min(firsts, key=lambda recent: _score(contest, variant(recent)), default=None)
@@ -83,19 +99,21 @@ def exact_polynomial(contest: Contest) -> None:
 
 
 def _plain(candidate: Candidate) -> Candidate:
-    return replace(candidate, nonlinear=(), recent=None, precise=False, cycle_ridge=None)
+    return replace(
+        candidate, nonlinear=(), recent=None, precise=False, cycle_ridge=None, local=False
+    )
 
 
-def _first_delays(contest: Contest) -> int:
+def first_delays(contest: Contest) -> int:
     space = contest.space
-    affordable = [delays for delays in _DELAYS if delays - 1 <= space.depth]
+    affordable = [delays for delays in DELAYS if delays - 1 <= space.depth]
     enough = (d for d in affordable if len(space.state_at(range(d))) >= _FIRST_LENGTH)
     return next(enough, affordable[-1])
 
 
 def _lag_axes(contest: Contest) -> dict[str, Sequence[Any]]:
     fixed = contest.settings.x_lags is not None and contest.settings.y_lags is not None
-    return {} if fixed else {"delays": _DELAYS, "spacing": _SPACINGS}
+    return {} if fixed else {"delays": DELAYS, "spacing": _SPACINGS}
 
 
 def _variant(contest: Contest, best: Candidate, joined: bool) -> Variant:
@@ -105,20 +123,62 @@ def _variant(contest: Contest, best: Candidate, joined: bool) -> Variant:
     def variant(recent: Recent) -> Candidate | None:
         length = len(space.state_at(recent.lags))
         too_deep = bool(_lag_axes(contest)) and recent.lags[-1] > space.depth
-        too_long = length > _LONGEST_Z and recent.delays > _first_delays(contest)
+        too_long = length > _LONGEST_Z and recent.delays > first_delays(contest)
         if too_deep or too_long or not length or (recent.delays == 1 and recent.spacing > 1):
             return None
         if recent not in made:
             base = best if joined else space.with_lags(_plain(best), recent.lags)
             candidate = replace(base, recent=recent, precise=False, fenced=True)
-            offered = moves.ridges(contest, *_RIDGES)
-            errors = contest.pool.one_step_errors(candidate, offered)
-            # Of ridges that are nearly as good for one step, the largest runs most safely.
-            good = np.flatnonzero(errors <= (1 + CLOSE) * errors.min())
-            made[recent] = replace(candidate, ridge=offered[good[-1]])
+            previous = next(reversed(made.values()), None)
+            cheap = (
+                contest.pool.additive
+                and contest.record.sites == 1
+                and not contest.trials.dynamics.interpreted
+            )
+            if cheap and contest.settings.ridge is None:
+                made[recent] = _penalised_for_runs(contest, candidate, previous)
+            else:
+                made[recent] = _penalised_for_one_step(contest, candidate)
         return made[recent]
 
     return variant
+
+
+def _penalised_for_one_step(contest: Contest, candidate: Candidate) -> Candidate:
+    offered = moves.ridges(contest, *_RIDGES)
+    errors = contest.pool.one_step_errors(candidate, offered)
+    # Of ridges that are nearly as good for one step, the largest runs most safely.
+    good = np.flatnonzero(errors <= (1 + CLOSE) * errors.min())
+    return replace(candidate, ridge=offered[good[-1]])
+
+
+def _penalised_for_runs(
+    contest: Contest, candidate: Candidate, previous: Candidate | None
+) -> Candidate:
+    """Choose the ridge by runs on one fold, and whether the linear terms help.
+
+    They can cancel against the bumps within the data, and then throw a run that leaves them far.
+    """
+    fold = next(iter(contest.trials.starts))
+
+    @cache
+    def score(ridge: float, local: bool) -> float:
+        closure = contest.pool.fit(replace(candidate, ridge=ridge, local=local), fold).closure
+        return float(np.nan_to_num(contest.trials.score(closure, fold).mean(), nan=np.inf))
+
+    # The features of the candidate before were much like these, so its choice is a good start.
+    starts: Any = (
+        [(previous.ridge, previous.local)] if previous else product(_RIDGES, (False, True))
+    )
+    if previous and contest.pool.problem(candidate).size < _MORE_CENTRES[0]:
+        starts = product((previous.ridge, _SAFE_RIDGE), (False, True))
+    ridge, local = min(starts, key=lambda start: score(*start))
+    while True:
+        place = _RIDGES.index(ridge)
+        nearby = min(_RIDGES[max(0, place - 1) : place + 2], key=lambda r: score(r, local))
+        if not score(nearby, local) < score(ridge, local) - CLOSE:
+            return replace(candidate, ridge=ridge, local=local)
+        ridge = nearby
 
 
 def _score(contest: Contest, candidate: Candidate | None) -> float:
@@ -131,8 +191,19 @@ def _worth_tuning(contest: Contest, variant: Variant, first: Recent, best: Candi
     for recent in (first, longer):
         contest.enter(first.basis, filter(None, [variant(recent)]))
         margin = _WITHIN_REACH if best.curved and contest.record.sites == 1 else -CLOSE
-        if _score(contest, variant(recent)) < contest.score(best) + margin:
+        if margin > 0 and contest.trials.dynamics.drift is None:
+            margin = _FAR_BEHIND  # runs without a drift are cheap, and tuning often gains this much
+        candidate = variant(recent)
+        if _score(contest, candidate) < contest.score(best) + margin:
             return True
+        if candidate and contest.record.sites == 1:
+            linear = replace(candidate, recent=None, local=False, ridge=_SAFE_RIDGE)
+            ours, theirs = (
+                contest.pool.one_step_errors(replace(c, local=False), [c.ridge, _SAFE_RIDGE]).min()
+                for c in (candidate, linear)
+            )
+            if ours < _MUCH_BETTER * theirs:
+                return True
     return False
 
 
@@ -144,8 +215,21 @@ def _climb(
         for name, values in axes.items():
             top = _along(contest, variant, top, name, values)
         contest.extend_horizon()
+        if "delays" in axes and "fading" in axes:
+            top = _with_fading_memory(contest, variant, top)
         if top == before:
             break
+    return top
+
+
+def _with_fading_memory(contest: Contest, variant: Variant, top: Recent) -> Recent:
+    """A longer memory averages out noise, but often helps only if its old part counts less."""
+    while 2 * top.delays in DELAYS and top.fading != _FADINGS[-1]:
+        fading = _FADINGS[_FADINGS.index(top.fading) + 1]
+        longer = replace(top, delays=2 * top.delays, fading=fading)
+        if not _beats(contest, variant(longer), variant(top)):
+            break
+        top = longer
     return top
 
 
@@ -192,18 +276,19 @@ def _grown(contest: Contest, variant: Variant, top: Recent, centres: int) -> Rec
     more = replace(top, centres=centres)
     if not _beats(contest, variant(more), candidate):
         return top
-    if top.width in _WIDTHS[1:] and not contest.settings.width:
-        narrower = replace(more, width=_WIDTHS[_WIDTHS.index(top.width) - 1])
+    if top.width in WIDTHS[1:] and not contest.settings.width:
+        narrower = replace(more, width=WIDTHS[WIDTHS.index(top.width) - 1])
         return narrower if _beats(contest, variant(narrower), variant(more)) else more
     return more
 
 
-def _tune_ridge(contest: Contest, top: Candidate | None) -> None:
+def _with_best_ridge(contest: Contest, top: Candidate | None) -> Candidate | None:
     if top is None or contest.settings.ridge is not None:
-        return
+        return top
     for factor in (10.0, 0.1):
         while _RIDGES[0] <= top.ridge * factor <= 1:
             other = replace(top, ridge=float(f"{top.ridge * factor:.0e}"))
             if not _beats(contest, other, top):
                 break
             top = other
+    return top

@@ -131,13 +131,20 @@ class Contest:
     def glimpse(self, candidate: Candidate) -> Climate:
         entry = self.entries[candidate]
         if entry.glimpse is None:
-            closure = self.noisy(self.pool.fit(candidate).closure, _DRAFT_SAMPLES)
+            closure = self.noisy(candidate, self.pool.closure(candidate), _DRAFT_SAMPLES)
             entry.glimpse = self.free_runs.climate(closure, entry.terms, brief=True)
         return entry.glimpse
 
-    def noisy(self, closure: Closure, samples: int = SAMPLES) -> Closure:
+    def noisy(self, candidate: Candidate, closure: Closure, samples: int = SAMPLES) -> Closure:
         if self.settings.noise == "none":
             return closure
+        if candidate.dense:  # it nearly passes through its own samples, so they show no error
+            fold = next(iter(self.trials.starts))
+            unseen = self.record.at_times(slice(*self.space.folds[fold]))
+            white = replace(self.settings, noise="white")
+            return replace(
+                closure, noise=fit_noise(unseen, self.pool.closure(candidate, fold), white)
+            )
         return replace(closure, noise=fit_noise(self.record, closure, self.settings, None, samples))
 
     def _is_current(self, candidate: Candidate) -> bool:
@@ -148,7 +155,7 @@ class Contest:
         count = min(_SCOUTING_STARTS, max(map(len, trials.starts.values())))
         starts = list(trials.starts_for(trials.longest, count).items())[:_SCOUTING_FOLDS]
         misses = [
-            trials.misses(self.pool.fit(candidate, fold).closure, times, trials.longest)
+            trials.misses(self.pool.closure(candidate, fold), times, trials.longest)
             for fold, times in starts
         ]
         squares = trials.squared_by_channel(np.concatenate(misses, axis=2))
@@ -158,13 +165,11 @@ class Contest:
         return min(latest, _MOST_EXTENSION * trials.lead_of_lost_skill(errors.mean(axis=0)))
 
     def _tried(self, candidate: Candidate, rival: Candidate | None) -> Entry:
-        trials, scores = self.trials, np.empty(0)
+        trials, scores, terms = self.trials, np.empty(0), self.pool.size(candidate)
         theirs = self.entries[rival] if rival and self._is_current(rival) else None
         theirs = theirs if theirs and theirs.complete else None
         for done, fold in enumerate(trials.starts, 1):
-            fit = self.pool.fit(candidate, fold)
-            scores = np.append(scores, trials.score(fit.closure, fold))
-            terms = fit.problem.size
+            scores = np.append(scores, trials.score(self.pool.closure(candidate, fold), fold))
             if not np.isfinite(scores).all():
                 if not candidate.fenced and theirs and _promising(scores, theirs):
                     fenced = replace(candidate, fenced=True)

@@ -141,7 +141,8 @@ class Final:
 
     def _climate(self, candidate: Candidate) -> Climate:
         if candidate not in self.climates:
-            fit = self.contest.pool.refitted(candidate)
-            closure = self.closures[candidate] = self.contest.noisy(fit.closure)
-            self.climates[candidate] = self.contest.free_runs.climate(closure, fit.problem.size)
+            contest, pool = self.contest, self.contest.pool
+            whole = pool.closure(candidate) if candidate.dense else pool.refitted(candidate).closure
+            closure = self.closures[candidate] = contest.noisy(candidate, whole)
+            self.climates[candidate] = contest.free_runs.climate(closure, pool.size(candidate))
         return self.climates[candidate]

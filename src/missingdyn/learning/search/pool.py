@@ -21,6 +21,7 @@ from missingdyn.closures.least_squares import Solution, Sums
 from missingdyn.learning import edges
 from missingdyn.learning.search.blocks import recent_features
 from missingdyn.learning.search.candidate import Candidate, Recent
+from missingdyn.learning.search.dense import MOST_CENTRES, dense_regression
 from missingdyn.learning.search.space import FOLDS, Space
 from missingdyn.support.arrays import Floats, Ints, Span, chunks, evenly, length_of, within
 from missingdyn.support.progress import track
@@ -30,6 +31,8 @@ _SHARED_ROWS, _OWN_ROWS, _EDGE_ROWS, _PIECE_ROWS = 250_000, 30_000, 5_000, 500
 _FENCE_MARGIN = 0.15  # of the range of the data, which a longer record would widen a little
 _FENCE_PULL = 0.5  # of the excess in each step; at 1 or more the pull would overshoot
 _SATURATED = 0.01  # of the samples
+_MOST_REFIT_WORK = 3 * 10**11  # multiplications: several seconds, and 75,000 samples of 2,000 terms
+_DAMPED = 1e3  # a ridge that all but removes a standardised feature
 MIDDLE = FOLDS // 2
 
 
@@ -56,6 +59,7 @@ class Pool:
         self.blocks: dict[str, Features] = {}
         self._gathered = lru_cache(maxsize=3)(self._gather)
         self._whole = lru_cache(maxsize=2)(self._gather_whole)
+        self._dense = lru_cache(maxsize=4 * FOLDS)(self._fit_dense)
         self._recent = lru_cache(maxsize=6)(self._make_recent)
         x, ends = self.record.x, self.record.bounds[:, : self.record.nx, None, None]
         # (side, channel): whether x often rests at the end of its range, as a full tank does.
@@ -93,12 +97,25 @@ class Pool:
         record = self.record
         return Problem(record, sets, np.arange(record.ny), edges.interior(record, reach))
 
+    def closure(self, candidate: Candidate, without: int | None = None) -> Closure:
+        """As `fit`, for any candidate."""
+        return (
+            self._dense(candidate, without)
+            if candidate.dense
+            else self.fit(candidate, without).closure
+        )
+
+    def size(self, candidate: Candidate) -> int:
+        if candidate.dense:
+            return min(MOST_CENTRES, self.space.samples)
+        return self.problem(candidate).size
+
     def fit(self, candidate: Candidate, without: int | None = None) -> Fit:
         """To all folds but one. Without any left out, it is still to a sample of a long record."""
         return self._solved(candidate, self._gathered(candidate.design), without)
 
     def refitted(self, candidate: Candidate) -> Fit:
-        """To the whole record."""
+        """To the whole record, or to as much of it as the size of the candidate allows."""
         usable = length_of(self.record.spans(self.problem(candidate).depth)) * self.record.sites
         nothing_to_gain = usable <= min(_OWN_ROWS, 1.02 * self.space.samples) and candidate.recent
         if nothing_to_gain:
@@ -115,6 +132,8 @@ class Pool:
 
     def penalties(self, candidate: Candidate, problem: Problem) -> Floats:
         ridges = np.full(problem.size, candidate.ridge)
+        if candidate.local:
+            ridges[: problem.bases[0].size] = _DAMPED
         if candidate.cycle_ridge is not None:
             ridges[-problem.bases[-1].size :] = candidate.cycle_ridge
         return ridges
@@ -139,6 +158,11 @@ class Pool:
     def _make_recent(self, recent: Recent) -> list[Features]:
         return recent_features(self.space, recent)
 
+    def _fit_dense(self, candidate: Candidate, without: int | None) -> Closure:
+        assert candidate.recent is not None
+        mean = dense_regression(self.space, candidate.recent, candidate.ridge, without)
+        return self._fenced(Closure.bare(self.record, mean))
+
     def _gather(self, design: Candidate) -> _Gathered:
         problem, columns = self.problem(design), self._shared_columns(design)
         if columns is not None:
@@ -155,6 +179,9 @@ class Pool:
     def _gather_whole(self, design: Candidate) -> _Gathered:
         problem = self.problem(design)
         spans = self.record.spans(problem.depth)
+        if length_of(spans) * len(problem.sites) * problem.size**2 > _MOST_REFIT_WORK:
+            folds = self.sampled_folds(problem, _MOST_REFIT_WORK // problem.size**2)
+            spans = [span for fold in folds for span in fold]
         whole = problem.factor(spans) if design.precise else problem.sums(spans)
         near_edges = [(p, [p.sums(spans)]) for p in edges.problems(problem, self._reach(design))]
         return _Gathered(problem, [whole], near_edges)

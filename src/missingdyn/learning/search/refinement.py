@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from missingdyn.closures.closure import Closure
+from missingdyn.learning.search import moves
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.contest import CLOSE, Contest
 from missingdyn.learning.search.pool import Fit
-from missingdyn.learning.search.trials import ties
 from missingdyn.stepping.ensemble import Ensemble
 from missingdyn.stepping.memory import Memory
 from missingdyn.support.arrays import TINY, Floats, Ints, chunks, evenly
@@ -24,8 +24,10 @@ from missingdyn.support.simd import padded
 _KICK = 1e-6  # of y's spread: small enough to be linear, and far above rounding
 _ROUNDS, _CHEAP_ROUNDS, _OTHER_FORMS = 4, 12, 3
 _CHEAP_WORK = 1e9  # multiplications in one round
-_SHORTEST, _LONGEST = 3, 60  # steps of a run
-_OVERLAP = 4  # runs that cover each sample; more add little
+_MOST_TERMS, _COSTLY_FOLDS = 520, 3
+_WITHIN_REACH, _HOPELESS, _CLEAR_GAIN = 0.5, 0.2, 0.1  # differences of score
+_SHORTEST, _LONGEST, _LONGEST_DRIVEN = 3, 20, 60  # steps of a run; chaos makes long ones erratic
+_OVERLAP = 3  # runs that cover each sample; more add little
 _MOST_WORK = 1.2e10  # multiplications in one round: about half a second
 _LEAST_ROWS_PER_COEFFICIENT = 5
 _DAMPINGS = (1e-6, 1e-3, 1e-1, 10.0)  # of Levenberg and Marquardt, tried in turn
@@ -43,17 +45,23 @@ class Refined(NamedTuple):
 
 def refined(contest: Contest, winner: Candidate) -> Refined | None:
     """None if held-out runs gain nothing. Where it is cheap, a few other forms get a try too."""
-    first, before = _Refiner.of(contest, winner), contest.entries[winner].scores
+    before, entries = contest.entries[winner].scores, contest.entries
+    # A smaller closure that can be refined often overtakes a large one that cannot.
+    near = [c for c in contest.ranked() if contest.score(c) < contest.score(winner) + _WITHIN_REACH]
+    small = next(
+        (c for c in (winner, *near) if entries[c].terms <= _MOST_TERMS and not c.dense), None
+    )
+    first = _Refiner.of(contest, small) if small and not moves.is_clean(contest, small) else None
     if first is None:
         return None
     refiners = [first]
     if first.cheap and contest.record.n_inputs:  # then no climate has had a say in the winner
-        forms = {(c.nonlinear, bool(c.recent)): c for c in reversed(contest.ranked())}
+        forms = {(c.nonlinear, bool(c.recent)): c for c in contest.ranked()[::-1] if not c.dense}
         others = sorted(set(forms.values()) - {winner}, key=lambda c: (contest.score(c), str(c)))
         refiners += filter(None, (_Refiner.of(contest, c) for c in others[:_OTHER_FORMS]))
     tried = [(refiner, *refiner.held_out(before)) for refiner in refiners]
-    refiner, scores, held_out = min(tried, key=lambda each: each[1].mean())
-    if not scores.mean() < before.mean() - CLOSE:
+    refiner, loss, held_out = min(tried, key=lambda each: each[1])
+    if not loss < -CLOSE:
         return None
     whole = refiner.improved(contest.pool.refitted(refiner.candidate), None)
     return Refined(refiner.candidate, whole.closure, held_out)
@@ -84,7 +92,9 @@ class _Refiner:
         plain = not trials.dynamics.averaged and not trials.dynamics.slow and record.sites == 1
         if not plain or candidate.precise or contest.pool.fit(candidate).closure.rule.ahead:
             return None
-        steps = min(_LONGEST, trials.horizon if record.n_inputs else trials.horizon // 2)
+        steps = min(_LONGEST, trials.horizon // 2)
+        if record.n_inputs:
+            steps = min(_LONGEST_DRIVEN, trials.horizon)
         size = record.ny * (contest.entries[candidate].terms + 1)
         # Each start takes a run for each kick, and adds its rows to the normal equations.
         work = steps * (30 * steps * size + record.nx * size**2 / 2)
@@ -94,16 +104,18 @@ class _Refiner:
             return None
         return cls(contest, candidate, steps, count, count * work < _CHEAP_WORK)
 
-    def held_out(self, before: Floats) -> tuple[Floats, dict[int, Closure]]:
-        """The scores by blocks, which are infinite if it gave up, and each fold's closure."""
+    def held_out(self, before: Floats) -> tuple[float, dict[int, Closure]]:
+        """By how much its score exceeds `before`, and the closure of each fold that was tried."""
         contest, closures, scores = self.contest, {}, np.empty(0)
-        for fold in track(list(contest.trials.starts), "refining"):
+        folds = list(contest.trials.starts)
+        for fold in track(folds if self.cheap else folds[:_COSTLY_FOLDS], "refining"):
             closures[fold] = self.improved(contest.pool.fit(self.candidate, fold), fold).closure
             scores = np.append(scores, contest.trials.score(closures[fold], fold))
-            gaining = scores.mean() < before[: len(scores)].mean() - CLOSE
-            if not np.isfinite(scores).all() or not (gaining or self.cheap):
-                return np.array([np.inf]), closures
-        return scores, closures
+            loss = float(np.nan_to_num(np.mean(scores - before[: len(scores)]), nan=np.inf))
+            settled = loss > _HOPELESS or (len(closures) > 1 and not -_CLEAR_GAIN < loss < 0)
+            if np.isinf(loss) or (settled and not self.cheap):
+                break
+        return loss, closures
 
     def improved(self, fit: Fit, without: int | None) -> Fit:
         space, trials = self.contest.space, self.contest.trials

@@ -19,10 +19,10 @@ NEGLIGIBLE = 0.002  # a share of the squared error that nobody would notice
 SITE_WORTH = 0.8
 MEMBERS = 9
 _EXACT = 1e-22  # of the variance: smaller errors are rounding
-_WORST_ERROR = 40.0  # in variances; one wild forecast should not decide a mean
+_WORST_ERROR = 10.0  # in variances; one wild forecast should not decide a mean
 _LOST = 0.5  # of the variance: a forecast with a larger error has lost its skill
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 4, 400
-_LEADS = 12  # that are scored, evenly spaced up to the horizon
+_LEADS = 12  # that are scored, up to the horizon
 _BLOCKS = 20  # of starts, in all folds together; they are taken as independent
 _STARTS_PER_GROUP = 8
 # For each fold: the most starts, the fewest, and between those as many as make so many steps.
@@ -31,6 +31,7 @@ _MOST_VALUE_STEPS = 2_000_000  # on a large grid, this shortens the horizon
 # With ample data, two held-out folds say as much as five. That saves runs which are long or wide.
 _FEW_FOLDS, _AMPLE_SAMPLES, _LONG_RUN = 2, 20_000, 100
 _ENSEMBLE_STEPS = 400_000  # of all sites and starts together, for each member
+_MANY_CENTRES = 800  # for each so many, the ensembles give up a share of their starts
 _SLOW_STEPS = 3_000  # for dynamics that take one state at a time
 
 
@@ -95,19 +96,25 @@ class Trials:
 
         With the log, every lead counts alike, and ten times less error is always the same gain.
         """
-        errors = self.errors(closure, self.starts[fold], self.horizon, self.every)
+        # The leads are closer at first, since the next few steps matter to every user.
+        leads = np.unique(np.ceil(self.horizon * np.linspace(0, 1, _LEADS + 1) ** 2)).astype(int)
+        times = self.starts[fold]
+        truth = self.record.x[..., times[:, None] + leads]
+        errors = self.squared(self._forecast(closure, times, self.horizon)[..., leads] - truth)
         groups = np.array_split(errors, max(1, len(errors) // _STARTS_PER_GROUP))
         logs = np.log([group.mean(axis=0) + _EXACT for group in groups]).mean(axis=1)
         return self._block_means(logs)
 
-    def errors(self, closure: Closure, times: Ints, steps: int, every: int = 1) -> Floats:
+    def errors(self, closure: Closure, times: Ints, steps: int) -> Floats:
         """Squared errors as a share of the variance, (start, lead); NaN after a divergence."""
-        return self.squared(self.misses(closure, times, steps, every))
+        return self.squared(self.misses(closure, times, steps))
 
-    def misses(self, closure: Closure, times: Ints, steps: int, every: int = 1) -> Floats:
+    def misses(self, closure: Closure, times: Ints, steps: int) -> Floats:
+        return self._forecast(closure, times, steps) - self.truth(times, steps)
+
+    def _forecast(self, closure: Closure, times: Ints, steps: int) -> Floats:
         arguments = replace(closure, law=self.law), self.dynamics, self.record, times, steps
-        x = run(*arguments, stream(self.seed, "unused"), every=every, noise=False).x[:, :, :, 0]
-        return x - self.truth(times, steps, every)
+        return run(*arguments, stream(self.seed, "unused"), noise=False).x[:, :, :, 0]
 
     def squared(self, errors: Floats) -> Floats:
         """From (channel, site, start, lead), where the first lead is the start itself."""
@@ -126,6 +133,10 @@ class Trials:
         depth = max(closure.depth for closure in closures.values())
         count = max(1, max(map(len, self.starts.values())) // 2)
         count = min(count, 1 + _ENSEMBLE_STEPS // (self.folds * self.horizon * self.record.sites))
+        centres = (
+            len(getattr(term, "centres", ())) for c in closures.values() for term in c.mean.terms
+        )
+        count = max(1, count // (1 + max(centres) // _MANY_CENTRES))
         for fold, times in self.starts_for(self.horizon, count, depth).items():
             if fold not in closures:
                 continue

@@ -21,7 +21,9 @@ def generate_data(job: Mapping[str, Any], output: PathLike) -> None:
         return
     system, dt = simulator(job["system"]), job["system"]["dt"]
     run = system.simulate(job["length"], dt, job["spinup"], _stream(job))
-    trajectories.write(run.record.values, system.layout, dt, output, job, run.extras)
+    extras = {name: (v.astype(system.precision), text) for name, (v, text) in run.extras.items()}
+    values = run.record.values.astype(system.precision, copy=False)
+    trajectories.write(values, system.layout, dt, output, job, extras)
 
 
 def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:

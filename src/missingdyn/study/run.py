@@ -83,7 +83,9 @@ def _forecast(
     if spec["shared_noise"]:
         system: Any = simulator(job["system"])
         with storage.opened(test, "trajectory") as trajectory:
-            forcing = system.shared_noise(trajectory["w"].values[:: stride_of(job)], record.dt)
+            forcing = system.shared_noise(
+                trajectory["w"].values[:: stride_of(job)].astype(float), record.dt
+            )
     rng, histories = stream(job["seed"], job["identity"], name), None
     if (noise := fitted.observation_noise) is not None:
         arguments = closure, setup.dynamics, record, noise, starts, spec["members"]

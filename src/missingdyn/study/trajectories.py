@@ -44,6 +44,7 @@ def write(
     dims = ("time",) if values.ndim == 3 else ("replicate", "time")
     dataset = labelled(layout.x + layout.y, values, dims).transpose(..., *dims)
     dataset.coords["time"] = np.arange(values.shape[-1]) * dt
+    dataset["time"].encoding = {"dtype": "int32", "scale_factor": dt}  # half the space
     for name, (series, long_name) in (extras or {}).items():
         dataset[name] = storage.described("time", series, long_name)
     arrays: dict[str, xr.Variable] = {}

@@ -18,7 +18,7 @@ from missingdyn.support.progress import log
 from missingdyn.support.seeds import stream
 
 _STARTS, _MEMBERS = 400, 8  # they fix a difference in CRPS to about 1 %
-_MOST_SAMPLES = 400_000  # of a trial fit; more would change it little
+_MOST_SAMPLES = 200_000  # of a trial fit; more would change it little
 
 
 def tuned(job: Mapping[str, Any], setup: Setup) -> tuple[dict[str, Any], list[str]]:

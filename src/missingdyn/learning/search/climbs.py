@@ -190,7 +190,7 @@ def _worth_tuning(contest: Contest, variant: Variant, first: Recent, best: Candi
     longer = replace(first, delays=2 * first.delays)
     for recent in (first, longer):
         contest.enter(first.basis, filter(None, [variant(recent)]))
-        margin = _WITHIN_REACH if best.curved and contest.record.sites == 1 else -CLOSE
+        margin = _WITHIN_REACH if best.curved and contest.record.sites == 1 else -2 * CLOSE
         if margin > 0 and contest.trials.dynamics.drift is None:
             margin = _FAR_BEHIND  # runs without a drift are cheap, and tuning often gains this much
         candidate = variant(recent)
@@ -199,7 +199,9 @@ def _worth_tuning(contest: Contest, variant: Variant, first: Recent, best: Candi
         if candidate and contest.record.sites == 1:
             linear = replace(candidate, recent=None, local=False, ridge=_SAFE_RIDGE)
             ours, theirs = (
-                contest.pool.one_step_errors(replace(c, local=False), [c.ridge, _SAFE_RIDGE]).min()
+                contest.pool.one_step_errors(
+                    replace(c, local=False), [_RIDGES[2], _SAFE_RIDGE]
+                ).min()
                 for c in (candidate, linear)
             )
             if ours < _MUCH_BETTER * theirs:

@@ -17,6 +17,7 @@ from missingdyn.support.progress import track
 _MOST_FREE_RUNS = 6
 # How much score may be given up for a truer climate, and how much to escape a ruined one.
 _FOR_CLIMATE, _FOR_RESCUE = 0.15, 0.7
+_UNSEEN = TOLERANCE / 4  # an error of the climate that no plot would show
 _COSTLY_REFIT = 3e10  # multiplications: a few seconds
 
 
@@ -119,7 +120,7 @@ class Final:
             climate = self.climates[winner]
             # A short record's climate is largely chance, and to match it closely is to overfit.
             coarse = costly or climate.floor > TOLERANCE
-            if climate.error <= (climate.allowed if coarse else climate.own_floor):
+            if climate.error <= (climate.allowed if coarse else max(climate.own_floor, _UNSEEN)):
                 break
             contest.enter("a small change", [rival], winner)
             if contest.ties(rival, winner, CLOSE):

@@ -18,7 +18,7 @@ _BLOCKS = 16  # of the record, for its sampling error
 _MEMBERS, _BRIEF_MEMBERS = 256, 64
 _RECORD_LENGTHS = 6  # that the members cover together, so that their own error is the smaller
 _HORIZONS, _FEWEST_HORIZONS, _MOST_STEPS = 40, 6, 30_000
-_BRIEF_SHARE = 1 / 3
+_BRIEF_SHARE = 1 / 5
 _SPIN_UP = 1 / 5
 _CORRELATION_HORIZONS = 6  # up to which the autocorrelation is compared
 # A run is cut to about a second: terms evaluated, with the drift counted as some more.

@@ -27,11 +27,11 @@ from missingdyn.support.arrays import Floats, Ints, Span, chunks, evenly, length
 from missingdyn.support.progress import track
 
 # A long record is sampled in pieces: so many rows for the shared matrix, and for a candidate's own.
-_SHARED_ROWS, _OWN_ROWS, _EDGE_ROWS, _PIECE_ROWS = 250_000, 30_000, 5_000, 500
+_SHARED_ROWS, _OWN_ROWS, _EDGE_ROWS, _PIECE_ROWS = 150_000, 30_000, 5_000, 500
 _FENCE_MARGIN = 0.15  # of the range of the data, which a longer record would widen a little
 _FENCE_PULL = 0.5  # of the excess in each step; at 1 or more the pull would overshoot
 _SATURATED = 0.01  # of the samples
-_MOST_REFIT_WORK = 3 * 10**11  # multiplications: several seconds, and 75,000 samples of 2,000 terms
+_MOST_REFIT_WORK = 2 * 10**11  # multiplications: several seconds, and 50,000 samples of 2,000 terms
 _DAMPED = 1e3  # a ridge that all but removes a standardised feature
 MIDDLE = FOLDS // 2
 

@@ -23,13 +23,15 @@ from missingdyn.support.simd import padded
 
 _KICK = 1e-6  # of y's spread: small enough to be linear, and far above rounding
 _ROUNDS, _CHEAP_ROUNDS, _OTHER_FORMS = 4, 12, 3
-_CHEAP_WORK = 1e9  # multiplications in one round
+_CHEAP_WORK = 6e9  # multiplications in one round
 _MOST_TERMS, _COSTLY_FOLDS = 520, 3
 _WITHIN_REACH, _HOPELESS, _CLEAR_GAIN = 0.5, 0.2, 0.1  # differences of score
 _SHORTEST, _LONGEST, _LONGEST_DRIVEN = 3, 20, 60  # steps of a run; chaos makes long ones erratic
 _OVERLAP = 3  # runs that cover each sample; more add little
 _MOST_WORK = 1.2e10  # multiplications in one round: about half a second
 _LEAST_ROWS_PER_COEFFICIENT = 5
+_TERM_WORK, _STEP_WORK, _COPY_WORK = 30, 1000, 300  # what else takes, in multiplications
+_LEAST_GAIN = 0.003  # of the loss, for another round
 _DAMPINGS = (1e-6, 1e-3, 1e-1, 10.0)  # of Levenberg and Marquardt, tried in turn
 _DIVERGED = 1e6  # what a run that diverges counts as, in typical errors
 _VALUES_AT_ONCE = 2**22
@@ -97,7 +99,9 @@ class _Refiner:
             steps = min(_LONGEST_DRIVEN, trials.horizon)
         size = record.ny * (contest.entries[candidate].terms + 1)
         # Each start takes a run for each kick, and adds its rows to the normal equations.
-        work = steps * (30 * steps * size + record.nx * size**2 / 2)
+        step = contest.entries[candidate].terms * (_TERM_WORK + record.ny) + _STEP_WORK
+        history = (contest.pool.problem(candidate).depth + steps) * len(record.values) * _COPY_WORK
+        work = record.ny * steps * (steps * step + history) + steps * record.nx * size**2 / 2
         count = min(_OVERLAP * record.length // max(1, steps), int(_MOST_WORK / max(1, work)))
         enough = count * steps * record.nx >= _LEAST_ROWS_PER_COEFFICIENT * size
         if steps < _SHORTEST or not enough:
@@ -151,7 +155,7 @@ class _Refiner:
             solution = moved[:, :-1], moved[:, -1]
             closure = replace(fit.closure, mean=fit.problem.regression(solution))
             after = self.contest.trials.errors(closure, times, self.steps)
-            if not failed and _loss(after, typical) < loss:
+            if not failed and _loss(after, typical) < (1 - _LEAST_GAIN) * loss:
                 return Fit(fit.problem, solution, closure), after
         return None
 

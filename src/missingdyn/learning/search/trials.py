@@ -72,7 +72,7 @@ class Trials:
     def starts_for(self, ahead: int, count: int, depth: int = 0) -> dict[int, Ints]:
         """For each fold that has any, from the middle one outwards."""
         usable = self.record.starts(max(depth, self.space.depth, 1), ahead)
-        starts = {}
+        starts: dict[int, Ints] = {}
         for fold in sorted(range(FOLDS), key=lambda fold: abs(fold - FOLDS // 2)):
             first, stop = self.space.folds[fold]
             inside = usable[(usable >= first) & (usable + ahead < stop)]

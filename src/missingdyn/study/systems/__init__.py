@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
 from math import ceil
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,6 +31,9 @@ class Simulation:
 
 class System(ABC):
     """A frozen dataclass whose fields are the parameters; one named `eps` is set by the grid."""
+
+    # How its runs are stored. A closure can make use of every digit of a smooth path.
+    precision: ClassVar[type] = np.float64
 
     @property
     @abstractmethod

@@ -39,6 +39,8 @@ class Model(System):
     dy = (a21 x + a22 y) dt / eps + sigma_y dV / sqrt(eps)
     """
 
+    precision = np.float32  # its noise in one step is far larger than that rounding
+
     eps: float
     a11: float = -1.0
     a12: float = 1.0

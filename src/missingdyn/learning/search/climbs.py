@@ -56,7 +56,8 @@ def kernel(contest: Contest, basis: str) -> Candidate | None:
     if top.width and settings.basis == AUTO:
         contest.enter("diffusion", filter(None, [variant(replace(top, basis="diffusion"))]))
     # On a short record, `growth` has a cheaper way to the largest kernels.
-    sizes = _MORE_CENTRES[:1] if is_short(contest) and basis == "kernel" else _MORE_CENTRES
+    fewer = contest.trials.costly or (is_short(contest) and basis == "kernel")
+    sizes = _MORE_CENTRES[:1] if fewer else _MORE_CENTRES
     for centres in sizes if top.width and not settings.centres else ():
         top, before = _grown(contest, variant, top, centres), top
         if _score(contest, variant(top)) > _score(contest, variant(before)) - _WORTH_MORE_CENTRES:
@@ -212,7 +213,7 @@ def _worth_tuning(contest: Contest, variant: Variant, first: Recent, best: Candi
 def _climb(
     contest: Contest, variant: Variant, top: Recent, axes: dict[str, Sequence[Any]]
 ) -> Recent:
-    for _ in range(_ROUNDS):
+    for _ in range(1 if contest.trials.costly else _ROUNDS):
         before = top
         for name, values in axes.items():
             top = _along(contest, variant, top, name, values)

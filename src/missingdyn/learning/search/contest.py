@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from missingdyn.support.progress import track
 # Differences of score, which is the log of a squared error, so small ones are shares.
 CLOSE = 0.015  # as good, for a user
 HOPELESS = 0.06  # after one fold, if that is also two standard errors
+_HOPELESS_EARLY = 0.1  # after the first leads of one fold, where runs are costly
 RUINED = 1.0  # a climate error as large as the signal
 _MOST_GLIMPSES, _MOST_CLOSE = 16, 4
 _SURVIVORS = 6  # of a change of horizon
@@ -46,6 +48,7 @@ class Contest:
         self.space, self.record, self.settings = pool.space, pool.record, pool.space.settings
         self.entries: dict[Candidate, Entry] = {}
         self._leader: Candidate | None = None
+        self._early = cache(self._early_score)
 
     def begin(self, scouts: list[Candidate]) -> None:
         if self.trials.dynamics.averaged:
@@ -164,10 +167,19 @@ class Contest:
         latest = max(map(trials.lead_of_lost_skill, errors))
         return min(latest, _MOST_EXTENSION * trials.lead_of_lost_skill(errors.mean(axis=0)))
 
+    def _early_score(self, candidate: Candidate, horizon: int) -> Floats:
+        """`horizon` is the present one, and keeps older scores out of the cache."""
+        fold = next(iter(self.trials.starts))
+        return self.trials.score(self.pool.closure(candidate, fold), fold, early=True)
+
     def _tried(self, candidate: Candidate, rival: Candidate | None) -> Entry:
         trials, scores, terms = self.trials, np.empty(0), self.pool.size(candidate)
         theirs = self.entries[rival] if rival and self._is_current(rival) else None
         theirs = theirs if theirs and theirs.complete else None
+        if rival and theirs and trials.costly:
+            loss = self._early(candidate, trials.horizon) - self._early(rival, trials.horizon)
+            if np.isfinite(loss).all() and _clearly(loss, _HOPELESS_EARLY):
+                return Entry(terms, trials.horizon, scores, theirs.score + loss.mean(), False)
         for done, fold in enumerate(trials.starts, 1):
             scores = np.append(scores, trials.score(self.pool.closure(candidate, fold), fold))
             if not np.isfinite(scores).all():
@@ -177,9 +189,14 @@ class Contest:
                 return Entry(terms, trials.horizon, scores, np.inf, False)
             if theirs and done < len(trials.starts):
                 loss = scores - theirs.scores[: len(scores)]
-                if loss.mean() > max(HOPELESS, 2 * loss.std() / np.sqrt(max(1, len(loss) - 1))):
+                if _clearly(loss, HOPELESS):
                     return Entry(terms, trials.horizon, scores, theirs.score + loss.mean(), False)
         return Entry(terms, trials.horizon, scores, float(scores.mean()), True)
+
+
+def _clearly(loss: Floats, least: float) -> bool:
+    """Whether the mean loss is above `least`, and above two standard errors."""
+    return bool(loss.mean() > max(least, 2 * loss.std() / np.sqrt(max(1, len(loss) - 1))))
 
 
 def _promising(scores: Floats, best: Entry) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import product
 
+from missingdyn.closures.bases.products import Products
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.learning.search.blocks import clamped_polynomials
 from missingdyn.learning.search.candidate import Candidate
@@ -136,12 +137,17 @@ def stencils_again(contest: Contest) -> None:
         or contest.pool.one_step_errors(best, [best.ridge])[0] > _WELL_EXPLAINED
     ):
         return
-    reaches = range(best.neighbours, min(_WIDEST_STENCIL, record.geometry.widest_reach) + 1)
-    features = {best.feature_lags, contest.space.plainest.feature_lags}
-    for reach in reaches if contest.settings.neighbours is None else [best.neighbours]:
-        offered = product(sorted(features), ridges(contest, *RIDGES[:3]))
-        wider = [replace(best, neighbours=reach, feature_lags=f, ridge=r) for f, r in offered]
-        contest.enter("neighbours", wider)
+    widest = min(_WIDEST_STENCIL, record.geometry.widest_reach)
+    reaches = sorted({best.neighbours, widest if contest.settings.neighbours is None else 0} - {0})
+    features = sorted({best.feature_lags, contest.space.plainest.feature_lags})
+    # Products that were too many to be stable may be so with a larger ridge.
+    products = {n: b for n, b in contest.pool.blocks.items() if isinstance(b, Products)}
+    most = max((block.size for block in products.values()), default=0)
+    forms = [best.nonlinear, *((name,) for name, block in products.items() if block.size == most)]
+    for form, reach, lags in product(forms, reaches, features):
+        base = replace(best, nonlinear=form, neighbours=reach, feature_lags=lags, fenced=False)
+        offered = ridges(contest, *RIDGES[1:3])
+        contest.enter("neighbours", [replace(base, ridge=ridge) for ridge in offered])
 
 
 def polynomials(contest: Contest) -> None:

@@ -66,7 +66,9 @@ class Trials:
         long_calls = self.dynamics.interpreted and horizon > _LONG_RUN
         ample = self.space.samples > _AMPLE_SAMPLES
         self.folds = _FEW_FOLDS if ample and (long_calls or count < LANES) else FOLDS
-        count = count * FOLDS // self.folds if long_calls else count
+        if self.folds < FOLDS and long_calls and self.record.sites > 1:
+            count *= 2
+        self.costly = horizon > _LONG_RUN and (self.dynamics.interpreted or self.record.sites > 1)
         self.starts = self.starts_for(horizon, padded(max(1, count)))
 
     def starts_for(self, ahead: int, count: int, depth: int = 0) -> dict[int, Ints]:
@@ -91,16 +93,17 @@ class Trials:
         lead = max(_SHORTEST_HORIZON, int(lost[0]) + 1) if len(lost) else self.longest
         return min(lead, self.longest)
 
-    def score(self, closure: Closure, fold: int) -> Floats:
+    def score(self, closure: Closure, fold: int, early: bool = False) -> Floats:
         """The log of the squared error, averaged over leads, for blocks of the fold's starts.
 
         With the log, every lead counts alike, and ten times less error is always the same gain.
+        `early` takes only the first half of the leads, which lie in a quarter of the horizon.
         """
         # The leads are closer at first, since the next few steps matter to every user.
         leads = np.unique(np.ceil(self.horizon * np.linspace(0, 1, _LEADS + 1) ** 2)).astype(int)
-        times = self.starts[fold]
+        times, leads = self.starts[fold], leads[: len(leads) // 2 + 1] if early else leads
         truth = self.record.x[..., times[:, None] + leads]
-        errors = self.squared(self._forecast(closure, times, self.horizon)[..., leads] - truth)
+        errors = self.squared(self._forecast(closure, times, int(leads[-1]))[..., leads] - truth)
         groups = np.array_split(errors, max(1, len(errors) // _STARTS_PER_GROUP))
         logs = np.log([group.mean(axis=0) + _EXACT for group in groups]).mean(axis=1)
         return self._block_means(logs)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.measure import Work, isolated, show
+from benchmarks.peers import peak_rate
 from benchmarks.stages import plan_with
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.settings import Settings
@@ -10,37 +11,48 @@ from missingdyn.stepping.runner import run
 from missingdyn.study.point import simulator
 from missingdyn.support.arrays import evenly
 
-_LENGTH = 10
+_MEMBERS, _STEPS_PER_UNIT = 256, 100
+# The last entry counts the operations in one step: two for each coefficient, and RK4 on the ring.
 _REGIMES = (
-    ("linear", "memory", 1.3),
-    ("l96", "memory", 0.5),
-    ("l96", "markov", 1 / 128),
-    ("tbh", "memory", None),
+    ("linear", "memory", 1.3, 2 * 501),
+    ("l96", "memory", 0.5, 18 * (2 * 51**2 + 36)),
+    ("l96", "markov", 1 / 128, 18 * (2 * 51 + 36)),
+    ("tbh", "memory", None, 2 * 4 * 400),
 )
 
 
 def main() -> None:
-    sizes = {"full model": 0, "closure, alone": 1, "closure, each of 256": 256}
-    show(
-        [
-            {"system": regime[0], "eps": regime[2] or ""}
-            | {
-                name: 1e3
-                * isolated(_work, *regime, members, repeats=3).best
-                / _LENGTH
-                / (members or 1)
-                for name, members in sizes.items()
+    rows, peak = [], peak_rate()
+    for system, closure, eps, operations in _REGIMES:
+        seconds = {
+            members: isolated(_work, system, closure, eps, members, repeats=3).best
+            / (_length(members) * max(members, 1))
+            for members in (0, 1, _MEMBERS)
+        }
+        rows.append(
+            {
+                "system": system,
+                "eps": eps or "",
+                "full model": 1e3 * seconds[0],
+                "closure, alone": 1e3 * seconds[1],
+                "times cheaper": seconds[0] / seconds[1],
+                "its share of the core's peak": _STEPS_PER_UNIT * operations / seconds[1] / peak,
+                f"closure, each of {_MEMBERS}": 1e3 * seconds[_MEMBERS],
             }
-            for regime in _REGIMES
-        ]
-    )
+        )
+    show(rows)
+
+
+def _length(members: int) -> int:
+    """In time units. A single run is long, so that setting it up does not count."""
+    return 10 if members > 1 else 500
 
 
 def _work(name: str, closure: str, eps: float | None, members: int) -> Work:
     plan, rng = plan_with(), np.random.default_rng(0)
     job = plan.fit_job(plan.point(name, closure, eps))
     system, tau = simulator(job["system"]), job["tau"]
-    steps = round(_LENGTH / tau)
+    steps = round(_length(members) / tau)
     if not members:
         sample = system.sampler(tau, rng)
         return lambda: sample(steps).shape

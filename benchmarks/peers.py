@@ -56,8 +56,13 @@ def _compared(own: Timing, other: Timing) -> dict[str, float]:
     }
 
 
+def peak_rate() -> float:
+    """Operations per second, in fused multiply-adds."""
+    return 2 * LANES * _CHAINS * _ROUNDS / isolated(_multiply_adds).best
+
+
 def _show_limit(lorenz: float, burgers: float) -> None:
-    peak = 2 * LANES * _CHAINS * _ROUNDS / isolated(_multiply_adds).best
+    peak = peak_rate()
     modes = ours.BURGERS.modes
     # Over four stages: 9 operations for each variable, and 8 for each pair of modes.
     work = {

@@ -26,7 +26,9 @@ SCRIPTS = ROOT / "scripts"
 # With conda or a container, a job uses the Python that it finds there.
 DEPLOYED = bool(workflow.deployment_settings.deployment_method)
 PYTHON = "python" if DEPLOYED else sys.executable
-ENVIRONMENT = str(deployment.conda_environment(ROOT) if DEPLOYED else ROOT / "envs/environment.yaml")
+ENVIRONMENT = str(
+    deployment.conda_environment(ROOT) if DEPLOYED else ROOT / "envs/environment.yaml"
+)
 REFERENCE = ROOT / "results" / "reference"
 NUMBER = r"\d+(\.\d*[1-9])?(e-\d+)?"
 FORMATS = ("pdf", "png", "nc")

@@ -24,7 +24,9 @@ rule figure:
         mem_mb=growing(700),
         runtime=growing(5),
     params:
-        settings=lambda wildcards: as_json({"name": wildcards.name} | drawn_from(evidence_for(wildcards.name))),
+        settings=lambda wildcards: as_json(
+            {"name": wildcards.name} | drawn_from(evidence_for(wildcards.name))
+        ),
         code=digest(SCRIPTS / "figure.py"),
     shell:
         command("figure")

@@ -16,7 +16,8 @@ rule gather_sweep:
     threads: 1
     resources:
         mem_mb=growing(700),
-        runtime=lambda wildcards, attempt: attempt * (3 + len(plan.sweep_points(wildcards.system)) // 200),
+        runtime=lambda wildcards, attempt: attempt
+        * (3 + len(plan.sweep_points(wildcards.system)) // 200),
     params:
         settings=lambda wildcards: as_json(plan.sweep_job(wildcards.system)),
         code=digest(SCRIPTS / "gather_sweep.py"),

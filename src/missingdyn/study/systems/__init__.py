@@ -33,7 +33,7 @@ class System(ABC):
     """A frozen dataclass whose fields are the parameters; one named `eps` is set by the grid."""
 
     # How its runs are stored. A closure can make use of every digit of a smooth path.
-    precision: ClassVar[type] = np.float64
+    precision: ClassVar[Any] = np.float64
 
     @property
     @abstractmethod

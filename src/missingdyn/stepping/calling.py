@@ -139,6 +139,8 @@ def tried(call: Call, probes: Probes, inputs: Floats) -> Call:
             return _finite(together, sample)
         if manner == ROWS and alone is None:
             refusal = problem or InputError(f"{call.name} mixes ensemble members. {_HINT}")
+            if problem is None and call.roles[0] != "t":  # it was written for rows, and is wrong
+                break
     if alone is None:
         raise refusal  # type: ignore[misc]
     return _finite(singly, alone)

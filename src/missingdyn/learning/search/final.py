@@ -10,6 +10,7 @@ from missingdyn.learning.search import moves
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.contest import CLOSE, RUINED, Contest
 from missingdyn.learning.search.free_runs import TOLERANCE, Climate
+from missingdyn.learning.search.trials import NEGLIGIBLE
 from missingdyn.learning.settings import ladder
 from missingdyn.support.errors import InputError, listed
 from missingdyn.support.progress import track
@@ -18,6 +19,7 @@ _MOST_FREE_RUNS = 6
 # How much score may be given up for a truer climate, and how much to escape a ruined one.
 _FOR_CLIMATE, _FOR_RESCUE = 0.15, 0.7
 _UNSEEN = TOLERANCE / 4  # an error of the climate that no plot would show
+_PER_TENFOLD = 0.015  # the gain in score that ten times the terms must bring
 _COSTLY_REFIT = 3e10  # multiplications: a few seconds
 
 
@@ -93,7 +95,13 @@ class Final:
     def _preferred(self, candidates: list[Candidate]) -> Candidate:
         contest = self.contest
         best = min(candidates, key=contest.score)
-        tied = (candidate for candidate in candidates if contest.ties(candidate, best))
+
+        def margin(candidate: Candidate) -> float:
+            """The larger a closure, the more of its lead can be luck in the tuning."""
+            ratio = (1 + contest.entries[best].terms) / (1 + contest.entries[candidate].terms)
+            return max(NEGLIGIBLE, _PER_TENFOLD * np.log10(ratio))
+
+        tied = (c for c in candidates if contest.ties(c, best, margin(c)))
         return min(tied, key=lambda c: (contest.entries[c].terms, contest.score(c)))
 
     def _costs_too_much(self, candidate: Candidate, stable: list[Candidate]) -> bool:

@@ -77,6 +77,8 @@ def save(figure: Figure, paths: Iterable[storage.PathLike], provenance: Mapping[
     """Write the picture to each .pdf or .png, and its numbers to each .nc."""
     with matplotlib.rc_context(_SETTINGS):
         canvas = _draw(figure)
+        canvas.draw_without_rendering()
+        canvas.set_layout_engine("none")  # or each format would work it out again
         for path in map(Path, paths):
             if path.suffix == ".nc":
                 storage.write(numbers(figure), path, "figure", provenance)
@@ -127,8 +129,6 @@ def _draw(figure: Figure) -> Canvas:
         if columns == 1 or box.get_window_extent(renderer).width < canvas.bbox.width:
             break
         box.remove()
-    canvas.draw_without_rendering()
-    canvas.set_layout_engine("none")  # or each format would work it out again
     return canvas
 
 

@@ -52,7 +52,7 @@ systems:
       ar1:
         {<<: *wilks, noise: ar1, forecasts: &ensembles [single, perturbed, ensemble], choose: {noise_steps: [1, 2, 5, 10, 20, 40, 100, 400]}}
       narma:
-        {basis: narma, noise: white, forecasts: *ensembles, choose: {m: [1, 0, 2, 3, 5], n: [2, 1, 4, 9, 14, 20], degree: [3, 1, 5]}}
+        {basis: narma, noise: white, forecasts: *ensembles, choose: {m: [1, 0, 2, 3, 5], n: [2, 1, 4, 9, 20, 35, 60, 100], degree: [3, 1, 5]}}
       richer:
         {basis: hermite, total_degree: true, noise: white, forecasts: *ensembles, choose: {m: [1, 0, 2, 3, 4, 5], n: [2, 1, 3, 4], degree: [4, 2, 3, 5]}}
       auto: {forecasts: *ensembles}

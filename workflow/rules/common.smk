@@ -45,6 +45,9 @@ TARGETS = {
     "robustness": ["results/robustness.csv"],
 }
 
+# The commands name these paths by variable, so that moving the checkout reruns nothing.
+shell.prefix("set -euo pipefail; python={PYTHON:q}; scripts={SCRIPTS:q};")
+
 if workflow.is_main_process:
     deployment.clear_stale_locks()
 
@@ -61,9 +64,13 @@ wildcard_constraints:
 
 def command(script, with_inputs=True):
     """A shell command, since Snakemake's `script` fails if the path of Python has a space."""
-    launch = "{PYTHON:q} -m missingdyn.study.launch {SCRIPTS:q}/" + script + ".py"
-    inputs = " --inputs {input:q}" if with_inputs else ""
-    return launch + " --log {log:q} --settings {params.settings:q} --outputs {output:q}" + inputs
+    words = [
+        f'"$python" -m missingdyn.study.launch "$scripts"/{script}.py',
+        "--log {log:q} --settings {params.settings:q} --outputs {output:q}",
+    ]
+    if with_inputs:
+        words.append("--inputs {input:q}")
+    return " ".join(words)
 
 
 def as_json(settings):

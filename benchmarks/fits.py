@@ -50,10 +50,12 @@ def waves(times: int, side: int = 100) -> xr.Dataset:
     return xr.Dataset({"sst": (("time", "lat", "lon"), field)}, coordinates)
 
 
-def field() -> Work:
+def field(verified: bool) -> Work:
     data = waves(2300)
     md.fit(waves(200, 10))  # compiles
-    return lambda: _field_scores(data)
+    if verified:
+        return lambda: _field_scores(data)
+    return lambda: md.fit(data.isel(time=slice(2000))).summary
 
 
 def _field_scores(data: xr.Dataset) -> str:
@@ -74,9 +76,10 @@ def main() -> None:
         "five modes, 50,000 samples": (five_modes,),
         "40 series of 9,000 samples": (many_series, 9000),
         "40 series of 90,000 samples": (many_series, 90_000),
-        "100 × 100 cells at 2,000 times, with verify": (field,),
+        "100 × 100 cells at 2,000 times": (field, False),
+        "the same, with verify": (field, True),
     }
-    isolated(one_variable, 500, repeats=0)  # so that no fit pays for compiling
+    isolated(one_variable, 5000, repeats=0)  # so that no fit pays for compiling
     timings = {name: isolated(*work, repeats=0) for name, work in fits.items()}
     show([{"fit": name, "seconds": t.best, "MB": t.megabytes} for name, t in timings.items()])
     print(f"The field's RMSE at lead 10: {list(timings.values())[-1].answer}.\n")

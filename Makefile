@@ -20,7 +20,7 @@ report: all
 	.venv/bin/snakemake --report results/report.html
 
 test: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 # The library's own tests, with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:

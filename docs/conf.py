@@ -23,7 +23,8 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 smartquotes = False  # it would turn the dashes of a flag into one
-suppress_warnings = ["config.cache"]
+# The gallery would also warn of a space in any folder above the clone, which breaks no link.
+suppress_warnings = ["config.cache", "sphinx_gallery.space_in_filename"]
 html_theme = "furo"
 html_title = "missingdyn"
 html_show_copyright = False

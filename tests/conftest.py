@@ -4,6 +4,14 @@ import pytest
 from missingdyn.cli import main
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep the tests that share a run of the study on one worker, so that it runs once."""
+    for item in items:
+        if "study" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("study"))
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(7)

@@ -2,7 +2,6 @@
 # environment that Snakemake runs in.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip

@@ -12,7 +12,6 @@ from missingdyn.support.compiled import kernel
 from missingdyn.support.simd import LANES, fma, splat, store
 
 _ROUNDS = 20_000_000
-_CHAINS = 8
 
 
 def main() -> None:
@@ -57,8 +56,13 @@ def _compared(own: Timing, other: Timing) -> dict[str, float]:
 
 
 def peak_rate() -> float:
-    """Operations per second, in fused multiply-adds."""
-    return 2 * LANES * _CHAINS * _ROUNDS / isolated(_multiply_adds).best
+    """Operations per second, in fused multiply-adds.
+
+    AVX-512 needs eight independent chains to keep busy, but AVX2 has registers for only six.
+    """
+    return max(
+        2 * LANES * chains * _ROUNDS / isolated(_multiply_adds, chains).best for chains in (6, 8)
+    )
 
 
 def _show_limit(lorenz: float, burgers: float) -> None:
@@ -83,12 +87,23 @@ def _show_limit(lorenz: float, burgers: float) -> None:
     )
 
 
-def _multiply_adds() -> Work:
-    return lambda: _chains(np.arange(1.0, LANES + 1) / 10)
+def _multiply_adds(chains: int) -> Work:
+    run = {6: _six_chains, 8: _eight_chains}[chains]
+    return lambda: run(np.arange(1.0, LANES + 1) / 10)
 
 
 @kernel
-def _chains(v: Any) -> None:
+def _six_chains(v: Any) -> None:
+    a, b, c, d, e, f = splat(v[0]), splat(v[1]), splat(v[2]), splat(v[3]), splat(v[4]), splat(v[5])
+    k = a
+    for _ in range(_ROUNDS):
+        a, b, c = fma(a, k, k), fma(b, k, k), fma(c, k, k)
+        d, e, f = fma(d, k, k), fma(e, k, k), fma(f, k, k)
+    store(v, 0, a + b + c + d + e + f)
+
+
+@kernel
+def _eight_chains(v: Any) -> None:
     a, b, c, d = splat(v[0]), splat(v[1]), splat(v[2]), splat(v[3])
     e, f, g, h = splat(v[4]), splat(v[5]), splat(v[6]), splat(v[7])
     k = a

@@ -51,10 +51,8 @@ def full_year(year: np.ndarray | int) -> np.ndarray:
 
 def parse(cells: np.ndarray, order: str | None, where: str) -> xr.Variable:
     """The times, with NaT for a cell that is none."""
-    text, sample = (
-        pd.Series(cells if cells.dtype.kind == "O" else cells.astype(str)),
-        _sample(cells),
-    )
+    text = pd.Series(cells if cells.dtype.kind == "O" else cells.astype(str), dtype=object)
+    sample = _sample(cells)
     if any(re.search(rf"[ Tt_]{DOTTED_CLOCK}$", cell) for cell in sample):
         text = text.str.replace(rf"[ Tt_]{DOTTED_CLOCK}$", _with_colons, regex=True)
     if any(re.match(_YEAR_LAST, cell) for cell in sample):

@@ -58,7 +58,8 @@ def read(
         values = column.to_numpy(
             float if is_number else object, na_value=np.nan if is_number else ""
         )
-        variables[name] = ("row", values, expected.attrs)
+        # Without `fastpath`, xarray would look through all the text for dates.
+        variables[name] = xr.Variable(("row",), values, expected.attrs, fastpath=True)
     lines = {"line": ("row", np.arange(first, first + len(frame)))}
     return xr.Dataset(variables, lines, sample.attrs)
 

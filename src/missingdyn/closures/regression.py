@@ -47,10 +47,23 @@ class Regression:
     def depth(self) -> int:
         return self.embedding.depth
 
+    @cached_property
+    def _split(self) -> tuple[Floats, list[Term]]:
+        """The constant terms summed, (output, 1, 1), and the rest. It saves a call a step."""
+        constant, varying = np.zeros((self.outputs, 1, 1)), []
+        for term in self.terms:
+            if isinstance(term, LinearTerm) and len(term.embedding) == 0 and len(term.offset) == 1:
+                constant[term.outputs, 0, 0] += term.offset[0]
+            else:
+                varying.append(term)
+        return constant, varying
+
     def __call__(self, history: Floats, now: int) -> Floats:
         """Evaluate on a contiguous ring buffer whose members fill whole vectors."""
-        out = np.zeros((self.outputs, *history.shape[2:]))
-        for term in self.terms:
+        constant, varying = self._split
+        out = np.empty((self.outputs, *history.shape[2:]))
+        out[:] = constant
+        for term in varying:
             term.add_to(out, history, now)
         return out
 

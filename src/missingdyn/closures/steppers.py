@@ -4,6 +4,7 @@ The closure gives y at the sample times, but the drift needs it all through the 
 delays it by half a step, which matters once y changes much within a step.
 """
 
+from functools import cached_property
 from typing import ClassVar
 
 from missingdyn.support.registry import Registry
@@ -29,7 +30,7 @@ class Stepper:
     def depth(self) -> int:
         return max(0, *self.weights)
 
-    @property
+    @cached_property
     def ahead(self) -> int:
         return max(0, -min(self.weights))
 

@@ -49,8 +49,9 @@ class Ensemble:
             x += self.forcing(self.times + self.step)
         y = memory.y().copy()
         memory.now, self.step = memory.now + 1, self.step + 1
-        memory.x[:] = x
-        if _parked(memory.history, memory.x, memory.closure.x_range, self.lost):
+        present = memory.x
+        present[:] = x
+        if _parked(memory.history, present, memory.closure.x_range, self.lost):
             self.diverged_at[self.lost & (self.diverged_at == NEVER)] = self.step
         self.refresh()
         return y

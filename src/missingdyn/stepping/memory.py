@@ -36,10 +36,10 @@ class Memory:
 
     @property
     def x(self) -> Floats:
-        return self.slot()[: self.nx]
+        return self.history[self.now % len(self.history), : self.nx]
 
     def y(self, lag: int = 0) -> Floats:
-        return self.slot(lag)[self.y_channels]
+        return self.history[(self.now - lag) % len(self.history), self.y_channels]
 
     def held(self) -> Floats:
         """Predict y as far as the stepper looks, and return the value to hold over this step."""

@@ -72,6 +72,13 @@ def test_python_may_live_in_a_folder_with_a_space(tmp_path):
     target = "results/data/linear/eps=1.3/train.nc"
     call([python, "-m", "missingdyn", *QUICK, "--directory", tmp_path, target])
     assert (tmp_path / target).exists()
+    as_in_a_batch_job = (
+        "import os, sys; from missingdyn.study import deployment; "
+        "deployment.make_python_safe_for_shells(); "
+        "os.system(sys.executable + ' -c \"import sys; print(sys.prefix)\" > prefix.txt')"
+    )
+    call([python, "-c", as_in_a_batch_job], cwd=tmp_path)
+    assert (tmp_path / "prefix.txt").read_text().strip() == str(tmp_path / "my venv")
 
 
 def test_the_lock_of_a_live_run_is_left_alone(tmp_path):

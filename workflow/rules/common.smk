@@ -26,6 +26,7 @@ SCRIPTS = ROOT / "scripts"
 # With conda or a container, a job uses the Python that it finds there.
 DEPLOYED = bool(workflow.deployment_settings.deployment_method)
 PYTHON = "python" if DEPLOYED else sys.executable
+deployment.make_python_safe_for_shells()
 ENVIRONMENT = str(
     deployment.conda_environment(ROOT) if DEPLOYED else ROOT / "envs/environment.yaml"
 )

@@ -1,9 +1,11 @@
-"""What a run needs around it: a folder that no dead run has locked, and conda's file."""
+"""What a run needs around it: no lock of a dead run, a Python that jobs find, and conda's file."""
 
 import fcntl
 import os
+import shlex
 import shutil
 import socket
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,6 +28,16 @@ def clear_stale_locks() -> None:
             if not any((_STATE / "locks").glob("*")):
                 last_host.write_text(host)
         fcntl.flock(alive, fcntl.LOCK_SH)
+
+
+def make_python_safe_for_shells() -> None:
+    """Snakemake writes `sys.executable` into a batch job's command without quoting it.
+
+    If a shell would split that path, use the bare name, and put its folder first on the PATH.
+    """
+    if shlex.quote(sys.executable) != sys.executable:
+        folder, sys.executable = os.path.split(sys.executable)
+        os.environ["PATH"] = os.pathsep.join([folder, os.environ.get("PATH", os.defpath)])
 
 
 def conda_environment(root: Path) -> Path:

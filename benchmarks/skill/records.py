@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from missingdyn.study.systems import l96
 _ABSENT = [{"skipped": "set MISSINGDYN_TEST_DATA to a folder with the public files"}]
 _LEADS, _FOLDS = (3, 6, 9, 12), 5
 _GIVEN_OUTPUTS = 50
+_TUNING_SAMPLES = 10_000  # fastcan's refit on the whole of a long record takes minutes
 
 
 def _file(name: str) -> Path:
@@ -96,34 +98,29 @@ def _fastcan_runs(train: pd.DataFrame, tests: list[pd.DataFrame]) -> list[np.nda
     """Its size, and whether to refit on many steps, are chosen on the last third of `train`."""
     from fastcan.narx import make_narx
 
-    def fitted(data: pd.DataFrame, terms: int, lags: int, multi_step: bool) -> Any:
+    def fitted(data: pd.DataFrame, terms: int, lags: int, degree: int, multi_step: bool) -> Any:
         u, y = data[["u"]].to_numpy(), data["y"].to_numpy()
-        model = make_narx(u, y, n_terms_to_select=terms, max_delay=lags, poly_degree=3, verbose=0)
-        short = slice(10_000)  # its refit on the whole of a long record takes many minutes
-        return (
-            model.fit(u[short], y[short], coef_init="one_step_ahead")
-            if multi_step
-            else model.fit(u, y)
-        )
+        size = {"n_terms_to_select": terms, "max_delay": lags, "poly_degree": degree}
+        model = make_narx(u, y, verbose=0, **size)
+        return model.fit(u, y, coef_init="one_step_ahead" if multi_step else None)
 
     def free_run(model: Any, test: pd.DataFrame) -> np.ndarray:
         first = _GIVEN_OUTPUTS - model.max_delay_
         u, y = test[["u"]].to_numpy()[first:], test["y"].to_numpy()[first:_GIVEN_OUTPUTS]
         return model.predict(u, y_init=y).ravel()[len(y) :]
 
-    def error(setting: tuple[int, int, bool]) -> float:
+    def error(setting: tuple[int, int, int, bool]) -> float:
         cut = 2 * len(train) // 3
-        miss = (
-            free_run(fitted(train[:cut], *setting), train[cut:])
-            - train["y"][cut + _GIVEN_OUTPUTS :]
-        )
-        return np.nan_to_num((miss.to_numpy() ** 2).mean(), nan=np.inf)
+        model = fitted(train[:cut][:_TUNING_SAMPLES], *setting)
+        miss = free_run(model, train[cut:]) - train["y"].to_numpy()[cut + _GIVEN_OUTPUTS :]
+        return np.nan_to_num((miss**2).mean(), nan=np.inf)
 
-    sizes = ((6, 3), (10, 3), (10, 6), (20, 6), (40, 6))
+    settings = product((6, 10, 20, 40), (3, 6, 10), (2, 3), (False, True))
+    # Three lags of degree 2 have fewer than 40 terms.
+    possible = [setting for setting in settings if setting[:3] != (40, 3, 2)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        best = min(((*size, multi) for size in sizes for multi in (False, True)), key=error)
-        model = fitted(train, *best)
+        model = fitted(train, *min(possible, key=error))
         return [free_run(model, test) for test in tests]
 
 

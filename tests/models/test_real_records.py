@@ -172,3 +172,17 @@ def test_local_times_cross_daylight_saving():
     data = oscillation().to_dataframe().set_axis(times[:400])
     result = md.forecast(md.fit(data, **FIXED), data, 5)
     np.testing.assert_array_equal(result["local_time"][0], times[399:].tz_localize(None))
+
+
+def test_a_driven_closure_holds_beyond_its_data():
+    def response(amplitude, seed):
+        rng = np.random.default_rng(seed)
+        u, x = amplitude * rng.uniform(-1, 1, 3000), [0.0]
+        for drive, kick in zip(u[1:], rng.normal(0, 0.02, 2999), strict=True):
+            # Within the data a kernel follows the ripple, and so is slightly better than a cubic.
+            ripple = 0.008 * np.sin(6 * x[-1])
+            x.append(0.6 * x[-1] - 0.03 * x[-1] ** 3 + ripple + drive + kick)
+        return xr.Dataset({"x": ("time", x), "u": ("time", u)}, {"time": np.arange(3000)})
+
+    model = md.fit(response(1, 0), inputs="u", m=0, n=0, input_lags=0)
+    assert rmse(model, response(2.5, 1), 20)["closure"] < 0.05

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from missingdyn.closures.bases.products import Products
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.learning.residuals import SAMPLES, fit_law, fit_noise
@@ -21,6 +22,8 @@ from missingdyn.support.progress import track
 CLOSE = 0.015  # as good, for a user
 HOPELESS = 0.06  # after one fold, if that is also two standard errors
 _HOPELESS_EARLY = 0.1  # after the first leads of one fold, where runs are costly
+_FOR_EXTRAPOLATION = 0.1  # 5 % of the RMSE
+_EXPLAINED = np.log(0.01)  # the score of forecasts that miss a hundredth of the variance
 RUINED = 1.0  # a climate error as large as the signal
 _MOST_GLIMPSES, _MOST_CLOSE = 16, 4
 _SURVIVORS = 6  # of a change of horizon
@@ -107,6 +110,14 @@ class Contest:
         comparable = ours.complete and theirs.complete and ours.horizon == theirs.horizon
         return comparable and ties(ours.scores, theirs.scores, share)
 
+    def head_start(self, candidate: Candidate, rival: Candidate) -> float:
+        """The score that the rival must gain to make up for not holding beyond the data.
+
+        Inputs can drive a system there. Held-out folds cannot show that, as they lie within it.
+        """
+        ours, theirs = self._extrapolates(candidate), self._extrapolates(rival)
+        return _FOR_EXTRAPOLATION if self.record.n_inputs and ours and not theirs else 0.0
+
     def best(self) -> Candidate:
         """The best forecaster that survives a brief free run; the climate breaks ties."""
         close: list[Candidate] = []
@@ -149,6 +160,11 @@ class Contest:
                 closure, noise=fit_noise(unseen, self.pool.closure(candidate, fold), white)
             )
         return replace(closure, noise=fit_noise(self.record, closure, self.settings, None, samples))
+
+    def _extrapolates(self, candidate: Candidate) -> bool:
+        """Whether it explains the data by a few products, which are never clamped."""
+        kinds = {type(self.pool.blocks[name]) for name in candidate.nonlinear}
+        return kinds == {Products} and not candidate.recent and self.score(candidate) < _EXPLAINED
 
     def _is_current(self, candidate: Candidate) -> bool:
         return candidate in self.entries and self.entries[candidate].horizon == self.trials.horizon

@@ -99,7 +99,8 @@ class Final:
         def margin(candidate: Candidate) -> float:
             """The larger a closure, the more of its lead can be luck in the tuning."""
             ratio = (1 + contest.entries[best].terms) / (1 + contest.entries[candidate].terms)
-            return max(NEGLIGIBLE, _PER_TENFOLD * np.log10(ratio))
+            for_size = _PER_TENFOLD * np.log10(ratio)
+            return max(NEGLIGIBLE, for_size, contest.head_start(candidate, best))
 
         tied = (c for c in candidates if contest.ties(c, best, margin(c)))
         return min(tied, key=lambda c: (contest.entries[c].terms, contest.score(c)))

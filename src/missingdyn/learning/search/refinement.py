@@ -62,9 +62,14 @@ def refined(contest: Contest, winner: Candidate) -> Refined | None:
         others = sorted(set(forms.values()) - {winner}, key=lambda c: (contest.score(c), str(c)))
         refiners += filter(None, (_Refiner.of(contest, c) for c in others[:_OTHER_FORMS]))
     tried = [(refiner, *refiner.held_out(before)) for refiner in refiners]
-    refiner, loss, held_out = min(tried, key=lambda each: each[1])
-    if not loss < -CLOSE:
+    gaining = [
+        (refiner, loss, held_out)
+        for refiner, loss, held_out in tried
+        if -loss > max(CLOSE, contest.head_start(winner, refiner.candidate))
+    ]
+    if not gaining:
         return None
+    refiner, _, held_out = min(gaining, key=lambda each: each[1])
     whole = refiner.improved(contest.pool.refitted(refiner.candidate), None)
     return Refined(refiner.candidate, whole.closure, held_out)
 

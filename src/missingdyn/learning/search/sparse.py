@@ -38,8 +38,10 @@ def products(contest: Contest) -> None:
             short = moves.linear(
                 contest, replace(base, neighbours=max(reach, base.neighbours)), lags
             )[0]
+            # With inputs, products can win from a little behind, so the best must not oust them.
+            rival = short if contest.record.n_inputs else None
             for name in _selected(contest, short, space.state_at(lags, reach)):
-                contest.enter("products", [short.joined(name)])
+                contest.enter("products", [short.joined(name)], rival)
                 if contest.record.sites > 1:
                     contest.enter("products", [base.joined(name)])
 

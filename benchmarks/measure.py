@@ -43,4 +43,5 @@ def show(rows: list[dict[str, Any]]) -> None:
     def cell(value: Any) -> Any:
         return format(value, ".3g" if value < 999 else ".0f") if isinstance(value, float) else value
 
-    print(markdown(pd.DataFrame(rows).map(cell, na_action="ignore").fillna("")), flush=True)
+    table = pd.DataFrame(rows).map(cell, na_action="ignore").fillna("")
+    print(markdown(table) if rows else "None.\n", flush=True)

@@ -17,6 +17,7 @@ _ABSENT = [{"skipped": "set MISSINGDYN_TEST_DATA to a folder with the public fil
 _LEADS, _FOLDS = (3, 6, 9, 12), 5
 _GIVEN_OUTPUTS = 50
 _TUNING_SAMPLES = 10_000  # fastcan's refit on the whole of a long record takes minutes
+_EVALUATIONS = 200  # a refit that runs away would otherwise go on for thousands
 
 
 def _file(name: str) -> Path:
@@ -102,7 +103,9 @@ def _fastcan_runs(train: pd.DataFrame, tests: list[pd.DataFrame]) -> list[np.nda
         u, y = data[["u"]].to_numpy(), data["y"].to_numpy()
         size = {"n_terms_to_select": terms, "max_delay": lags, "poly_degree": degree}
         model = make_narx(u, y, verbose=0, **size)
-        return model.fit(u, y, coef_init="one_step_ahead" if multi_step else None)
+        if multi_step:
+            return model.fit(u, y, coef_init="one_step_ahead", max_nfev=_EVALUATIONS)
+        return model.fit(u, y)
 
     def free_run(model: Any, test: pd.DataFrame) -> np.ndarray:
         first = _GIVEN_OUTPUTS - model.max_delay_

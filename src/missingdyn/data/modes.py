@@ -51,7 +51,8 @@ class Patterns:
     def field(self, amplitudes: Floats) -> Floats:
         """From (mode, ...) to (value, ...)."""
         field = np.tensordot((self.shapes / self.weights).T, amplitudes, 1)
-        field += self.mean.reshape(-1, *[1] * (field.ndim - 1))
+        other_axes = tuple(range(1, field.ndim))
+        field += np.expand_dims(self.mean, other_axes)
         return field
 
     def reduced(self, record: Record) -> Record:

@@ -158,8 +158,10 @@ def _fit_scale(
         return None
     coefficients, intercept = _regress(features[:, early], size[:, early])
     scale = np.clip(coefficients @ features[:, ~early] + intercept[:, None], *SCALE_RANGE)
-    # The gain in the log score of a Laplace law, which a few outliers cannot sway.
-    gain = (size[:, ~early] * (1 - 1 / scale) - np.log(scale)).mean(axis=0)
+    # The loss is minus the log density of a Laplace law, which a few outliers cannot sway.
+    loss_at_scale_one = size[:, ~early]
+    loss_at_fitted_scale = size[:, ~early] / scale + np.log(scale)
+    gain = (loss_at_scale_one - loss_at_fitted_scale).mean(axis=0)
     if gain.mean() < max(_LEAST_LOG_SCORE_GAIN, _SIGNIFICANT * gain.std() / np.sqrt(len(gain))):
         return None
     return Regression.of(sets, *_regress(features, size), np.arange(record.ny))

@@ -163,12 +163,17 @@ def _dot(left: Any, i: int, right: Any, j: int, count: int) -> float:
 
 @lean_kernel
 def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch: Any) -> None:
-    """Eight sites at a time. The last vector holds fewer, and its coefficients lie closer."""
+    """Add a sum of products of Hermite polynomials to `out`, eight sites at a time.
+
+    A stem is a product over every axis but the last. Each stem multiplies its own weighted sum of
+    the last axis's polynomials. The last vector holds fewer sites, so its weights lie closer.
+    """
     axes, count, width, wide = term.rows, term.count, term.width, padded(sites)
     box, structure, recurrence = term.shape, term.structure, term.shape + 2 * axes * wide
     table = axes * wide
     last_axis, stems = table + (axes - 1) * width * LANES, table + axes * width * LANES
     for site in range(0, sites, LANES):
+        # Tabulate each axis's polynomials, by their three-term recurrence.
         for v in range(axes):
             low, high = (box + 2 * v * wide + site), (box + (2 * v + 1) * wide + site)
             z = clip(load(scratch, v * wide + site), load(reals, low), load(reals, high))
@@ -177,6 +182,7 @@ def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch
                 store(scratch, table + (v * width + k) * LANES, last)
                 up, down = reals[_at(recurrence + 2 * k)], reals[_at(recurrence + 2 * k + 1)]
                 before, last = last, fma(z * splat(up), last, before * splat(down))
+        # Each stem is an earlier stem times one polynomial.
         store(scratch, stems, splat(1.0))
         for s in range(1, count):
             row = _at(structure + 4 * s)  # parent, axis, degree, length
@@ -187,14 +193,14 @@ def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch
         block = term.weights if term.shared else term.weights + site * term.outputs * count * width
         for o in range(term.outputs):
             target = (integers[term.targets + o], site)
-            total, weights, apart = (
-                load(out, target),
-                block + o * count * width * lanes,
-                width * lanes,
-            )
-            for k in range(width if count == 1 else 0):
-                h = load(scratch, last_axis + k * LANES)
-                total = fma(load(reals, weights + k * lanes), h, total)
+            total = load(out, target)
+            apart = width * lanes  # from one stem's weights to the next's
+            weights = block + o * count * apart
+            if count == 1:  # the only stem is the constant 1
+                for k in range(width):
+                    h = load(scratch, last_axis + k * LANES)
+                    total = fma(load(reals, weights + k * lanes), h, total)
+            # Four stems at once, so that the processor can overlap their sums a, b, c and d.
             for s in range(0, count - 1, STEMS_AT_ONCE):
                 longest = 0
                 for stem in range(s, s + STEMS_AT_ONCE):

@@ -50,9 +50,16 @@ def tape_of(regressions: Sequence[Regression], channels: int, sites: int) -> Tap
         for name, value in fields.items():
             store = integers if name in _INTEGER_PLACES else reals
             entry[name] = store.add(value) if name in _INTEGER_PLACES + _REAL_PLACES else value
-        own = entry["rows"] * (padded(sites) + LANES * entry["width"]) + LANES * entry["count"]
-        scratch = max(scratch, own + entry["taps"] + LANES)
-    return Tape(entries, integers.joined(), reals.joined(), int(scratch))
+        scratch = max(scratch, _scratch_size(entry, sites))
+    return Tape(entries, integers.joined(), reals.joined(), scratch)
+
+
+def _scratch_size(entry: Any, sites: int) -> int:
+    """Room for the intermediate values of a term of any kind, and one vector to spare."""
+    projections = entry["rows"] * padded(sites)
+    polynomials = entry["rows"] * entry["width"] * LANES
+    stems_or_centres = entry["count"] * LANES
+    return int(projections + polynomials + stems_or_centres + entry["taps"] + LANES)
 
 
 class _Store:

@@ -26,7 +26,7 @@ def diagnose_truth(
     """`values` are long true runs, (channel, site, replicate, time). They are never stored."""
     means, variances = moments(values)
     centre, spread = mean_of_known(means, 0), np.sqrt(mean_of_known(variances, 0))
-    spread[spread == 0] = 1.0
+    spread[spread == 0] = 1.0  # a constant channel still needs histogram bins of some width
     x = values[: layout.nx]
     stats = _climate(job, layout, x, x, values[layout.nx :], job["every"], centre, spread)
     stats["centre"] = described("channel", centre, "mean of all replicates")

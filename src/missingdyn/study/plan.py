@@ -219,8 +219,10 @@ class Plan:
         job = self.run_job(point)
         free, values = job["free"], self.width(point)[0]
         sizes = {"climate": free["replicates"] * free["length"] / free["every"]}
-        for name, f in job["forecasts"].items():
-            sizes[name] = f["starts"] * (f["members"] + 1) * (f["lead"] / f["every"] + 1)
+        for name, forecast in job["forecasts"].items():
+            paths = forecast["members"] + 1  # the truth is saved beside the members
+            leads = forecast["lead"] / forecast["every"] + 1  # lead 0 is saved too
+            sizes[name] = forecast["starts"] * paths * leads
         return {name: round(size * values) for name, size in sizes.items()}
 
     def _job(self, point: Point) -> dict[str, Any]:

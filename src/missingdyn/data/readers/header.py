@@ -14,6 +14,7 @@ _UNIT = re.compile(
 )
 _LIST_OF_NAMES = re.compile(r"\W*(fields|columns?|variables)\b\s*[:=]?\s*(.+)", re.IGNORECASE)
 _GRACE_LABEL = re.compile(r'@\s*(?:xaxis\s+label|s(\d+)\s+legend)\s+"(.*)"')
+_GRACE_Y_UNIT = re.compile(r'@\s*yaxis\s+label\s+".*\((.*)\)"')
 _NEAREST_ROWS = 4  # names, units and two more lines of remarks
 
 
@@ -53,8 +54,9 @@ def _grace(above: list[Row], width: int) -> Header | None:
             column = 0 if label[1] is None else int(label[1]) + 1
             if column < width:
                 names[column] = label[2]
-        elif label := re.match(r'@\s*yaxis\s+label\s+".*\((.*)\)"', row.comment or ""):
-            units[1:] = [label[1]] * (width - 1)
+        elif y_unit := _GRACE_Y_UNIT.match(row.comment or ""):
+            for curve in range(1, width):  # column 0 is the x axis
+                units[curve] = y_unit[1]
     return Header(names, units, [row.line for row in directives])
 
 

@@ -153,6 +153,7 @@ def _wrap(arrays: Any, a: int, K: int, J: int) -> None:
 
 @kernel
 def _slow_flow(start: Any, push: Any, h: float, steps: int) -> Any:
+    """RK4 steps of the slow variables. `push` is the forcing plus the closure, held fixed."""
     K, members = start.shape
     x, total = start.copy(), np.empty_like(start)
     source, target = start.copy(), np.empty_like(start)
@@ -165,7 +166,8 @@ def _slow_flow(start: Any, push: Any, h: float, steps: int) -> Any:
                 here, right = source[k], source[(k + 1) % K]
                 so_far = x[k] if stage == 0 else total[k]
                 for i in range(members):
-                    rate = left[i] * (right[i] - far[i]) - here[i] + push[k, i]
+                    advection = left[i] * (right[i] - far[i])
+                    rate = advection - here[i] + push[k, i]
                     total[k, i] = so_far[i] + weight * rate
                     target[k, i] = x[k, i] + ahead * rate
             source, target = target, source

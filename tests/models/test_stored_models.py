@@ -10,6 +10,7 @@ import xarray as xr
 
 import missingdyn as md
 from tests.examples import lorenz_drift, oscillation
+from tests.stored import format_2
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -55,3 +56,23 @@ def test_a_model_survives_saving_whole(tmp_path, basis):
     assert (loaded.x, loaded.dt, loaded.summary) == (model.x, model.dt, model.summary)
     assert loaded.selection.to_csv() == model.selection.to_csv()
     xr.testing.assert_identical(*(md.forecast(m, data, 9, members=3) for m in (model, loaded)))
+
+
+def expected_of_format_2(name):
+    return json.loads((format_2.FOLDER / "forecasts.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", format_2.kinds())
+def test_each_kind_of_format_2_gives_its_forecasts_before_and_after_saving(name, tmp_path):
+    md.save(md.load(format_2.FOLDER / f"{name}.nc"), tmp_path / "again.nc")
+    for path in (format_2.FOLDER / f"{name}.nc", tmp_path / "again.nc"):
+        found = format_2.forecast(md.load(path), format_2.kinds()[name])
+        np.testing.assert_allclose(found, expected_of_format_2(name), 1e-8)
+
+
+def test_a_restart_file_of_format_2_goes_on_as_it_did():
+    model, expected = md.load(format_2.FOLDER / "months.nc"), expected_of_format_2("restart")
+    term = md.online(model, format_2.kinds()["months"].data, members=2)
+    term.restore(format_2.FOLDER / "restart.nc")
+    later = format_2.steps_of(term, np.array(expected["x"]), format_2.STEPS)
+    np.testing.assert_allclose(later, expected["later"], 1e-8)

@@ -53,7 +53,8 @@ def describe(model: Any, with_candidates: bool) -> None:
 
 def _time_axis(dataset: Any) -> tuple[str, list[str]]:
     from missingdyn.data import trajectories
-    from missingdyn.data.series import in_time_order
+    from missingdyn.data.local_time import WALL
+    from missingdyn.data.placing import in_time_order
     from missingdyn.data.steps import spacing_of
 
     first, *others = trajectories.split(dataset)
@@ -66,7 +67,7 @@ def _time_axis(dataset: Any) -> tuple[str, list[str]]:
         return f"Time: {problem}", notes
     ends = [
         str(t).removesuffix(".000000000").removesuffix(".000000")
-        for t in first["time"].values[[0, -1]]
+        for t in first.get(WALL, first["time"]).values[[0, -1]]
     ]
     which = f" in the first of {len(others) + 1} trajectories" if others else ""
     span = f"{ends[0]} to {ends[1]}, step {spacing.step}, {len(spacing.gaps)} gaps"

@@ -4,6 +4,7 @@ The closure gives y at the sample times, but the drift needs it all through the 
 delays it by half a step, which matters once y changes much within a step.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import ClassVar
 
@@ -33,6 +34,10 @@ class Stepper:
     @cached_property
     def ahead(self) -> int:
         return max(0, -min(self.weights))
+
+    def known_lags(self, lags: Iterable[int]) -> tuple[int, ...]:
+        """Each lag, or else the newest that is known by the time that y must be predicted."""
+        return tuple(sorted({max(lag, self.ahead) for lag in lags}))
 
 
 class Hold(Stepper):

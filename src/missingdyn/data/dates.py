@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn.data.cells import CLOCK, DATE, DOTTED_CLOCK
-from missingdyn.data.local_time import zoned
+from missingdyn.data.local_time import UTC, WALL, zoned
 from missingdyn.support.errors import InputError, spelled
 
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d),?"
@@ -50,7 +50,10 @@ def full_year(year: np.ndarray | int) -> np.ndarray:
 
 
 def parse(cells: np.ndarray, order: str | None, where: str) -> xr.Variable:
-    """The times, with NaT for a cell that is none."""
+    """The times, with NaT for a cell that is none.
+
+    If their offsets from UTC vary, the attribute `WALL` has them as they were written.
+    """
     text = pd.Series(cells if cells.dtype.kind == "O" else cells.astype(str), dtype=object)
     sample = _sample(cells)
     if any(re.search(rf"[ Tt_]{DOTTED_CLOCK}$", cell) for cell in sample):
@@ -59,13 +62,18 @@ def parse(cells: np.ndarray, order: str | None, where: str) -> xr.Variable:
         utc = _parse_year_last(text, order, where)
     else:
         utc = _parse_unambiguous(text)
+    if any(re.search(r"\d ?(z|utc|gmt)$", cell, re.IGNORECASE) for cell in sample):
+        return zoned(utc, utc, UTC, "time")
     if not any(":" in cell and re.search(_OFFSET, cell) for cell in sample):
         return xr.Variable("time", utc)
     offsets = text.str.extract(_OFFSET)[0].fillna("+0000").str.replace(":", "")
     minutes = {o: int(o[0] + "1") * (60 * int(o[1:3]) + int(o[3:])) for o in offsets.unique()}
     local = utc + offsets.map(minutes).to_numpy().astype("timedelta64[m]")
     latest = offsets.iloc[int(pd.Series(utc).fillna(pd.Timestamp.min).argmax())]
-    return zoned(utc, local, f"{latest[:3]}:{latest[3:]}", "time")
+    times = zoned(utc, local, f"{latest[:3]}:{latest[3:]}", "time")
+    if len(minutes) > 1 and "time_zone" in times.attrs:
+        times.attrs[WALL] = local
+    return times
 
 
 def _with_colons(match: re.Match[str]) -> str:
@@ -117,14 +125,23 @@ def time_of_day(values: np.ndarray) -> np.ndarray:
     return np.round(seconds).astype("timedelta64[s]")
 
 
+def are_years(values: np.ndarray) -> bool:
+    return values.dtype.kind == "f" and bool(1000 < values.min() < 3000)
+
+
 def from_decimal_years(values: np.ndarray) -> np.ndarray | None:
     """Months, if the numbers are years whose fractions follow the months' unequal lengths."""
-    if values.dtype.kind != "f" or len(values) < 12 or not 1000 < values.min() < 3000:
+    if not are_years(values) or len(values) < 12:
         return None
     steps = 12 * np.abs(np.diff(values))
     strays = np.abs(steps - np.round(steps))
     if np.round(np.median(steps)) != 1 or not 0.03 < strays.max() < 0.12:
         return None
+    return months_of(values)
+
+
+def months_of(values: np.ndarray) -> np.ndarray:
+    """The months that some decimal years stand for, by their beginnings or their middles."""
     phase = np.angle(np.exp(2j * np.pi * (12 * values - 0.25)).mean()) / (2 * np.pi) + 0.25
     months = np.round(12 * (values - 1970) - phase).astype(int)
     return months.astype("datetime64[M]").astype("datetime64[s]")

@@ -2,6 +2,7 @@
 
 Samples less than a day apart are evenly spaced in UTC, so they are held in UTC with their zone
 beside them. Daily and longer ones are evenly spaced on the calendar, so they keep their local date.
+Where the clocks changed in a zone that is not named, the coordinate `WALL` keeps the rows' times.
 """
 
 import re
@@ -15,6 +16,8 @@ import xarray as xr
 from missingdyn.data.notes import noted, source_of
 from missingdyn.support.errors import InputError, spelled
 
+UTC = "UTC"
+WALL = "local_time"
 _HOUR = np.timedelta64(1, "h")
 _SHORTEST_DAY = 23 * _HOUR
 _MONTHS_OF_CHANGE = (3, 4, 9, 10, 11)
@@ -22,6 +25,8 @@ _LAST_HOUR_OF_CHANGE = 4  # clocks are moved in the night from Saturday to Sunda
 
 
 def zone_named(name: str) -> tzinfo:
+    if name == UTC:  # it needs no table of zones, which Windows may lack
+        name = "+00:00"
     if offset := re.fullmatch(r"(?:UTC)?([+-])(\d\d):?(\d\d)", name):
         size = timedelta(hours=int(offset[2]), minutes=int(offset[3]))
         return timezone(size if offset[1] == "+" else -size)
@@ -37,7 +42,7 @@ def zoned(utc: np.ndarray, local: np.ndarray, zone: str, dim: str) -> xr.Variabl
         on_the_clock = len(np.unique(local - local.astype("datetime64[D]"))) == 1
         if on_the_clock:
             return xr.Variable(dim, local)
-    return xr.Variable(dim, utc, {} if (utc == local).all() else {"time_zone": zone})
+    return xr.Variable(dim, utc, {"time_zone": UTC if zone in ("+00:00", "+0000") else zone})
 
 
 def from_index(index: pd.DatetimeIndex, dim: str) -> xr.Variable:
@@ -46,24 +51,52 @@ def from_index(index: pd.DatetimeIndex, dim: str) -> xr.Variable:
     return zoned(utc, local, name or index.dropna()[-1].strftime("%z"), dim)
 
 
+def wall_times(dataset: xr.Dataset) -> np.ndarray:
+    """What the clocks showed at each sample."""
+    if WALL in dataset.coords:
+        return dataset[WALL].values
+    time = dataset["time"]
+    return on_the_wall(time.values, time.attrs.get("time_zone", UTC))
+
+
+def on_the_wall(utc: np.ndarray, zone: str) -> np.ndarray:
+    if zone == UTC:
+        return utc
+    shown = pd.DatetimeIndex(utc.ravel(), tz="UTC").tz_convert(zone_named(zone)).tz_localize(None)
+    return shown.to_numpy().reshape(utc.shape)
+
+
+def has_dates(dataset: xr.Dataset) -> bool:
+    """Of the ordinary calendar: no other has time zones."""
+    return "time" in dataset.coords and dataset["time"].dtype.kind == "M"
+
+
 def with_even_clock(dataset: xr.Dataset, zone: str | None) -> xr.Dataset:
     """Undo daylight saving in times that name no zone."""
-    time = dataset.coords.get("time") if "time" in dataset.coords else None
-    if time is None or time.dtype.kind != "M" or time.size < 3:
+    if not has_dates(dataset) or not dataset.sizes["time"]:
         return dataset
-    if "time_zone" in time.attrs:
-        return dataset.assign_coords(time=time.assign_attrs(time_zone=zone)) if zone else dataset
+    time = dataset["time"]
     if zone is None:
-        return _without_clock_changes(dataset)
+        settled = "time_zone" in time.attrs or WALL in dataset.coords
+        return dataset if settled or time.size < 3 else _without_clock_changes(dataset)
+    if "time_zone" in time.attrs:
+        even = time.variable.copy()
+        even.attrs["time_zone"] = zone
+    else:
+        even = from_index(localised(dataset, zone), "time")
+    return dataset.drop_vars(WALL, errors="ignore").assign_coords(time=even)
+
+
+def localised(dataset: xr.Dataset, zone: str) -> pd.DatetimeIndex:
+    """The data's times, which name no zone, read as those of this one."""
     tz = zone_named(zone)
     try:
-        index = pd.DatetimeIndex(time.values).tz_localize(tz, ambiguous="infer")
+        return pd.DatetimeIndex(wall_times(dataset)).tz_localize(tz, ambiguous="infer")
     except Exception as error:  # its type depends on the version of pandas
         raise InputError(
             f"{source_of(dataset)}: the times are not those of {zone} ({error}). "
-            f"Give another {spelled('time_zone')}."
+            f"Read them with another {spelled('time_zone')}."
         ) from error
-    return dataset.assign_coords(time=from_index(index, "time"))
 
 
 def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
@@ -73,11 +106,15 @@ def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
     if np.isnat(usual) or abs(usual) > _HOUR:
         return dataset
     shifted, changes = times.copy(), []
+    # Where the time turns back by more than an hour, another trajectory begins.
+    backwards = steps if usual > np.timedelta64(0) else -steps
+    firsts = np.append(0, np.flatnonzero(backwards < -_HOUR) + 1)
     for at in np.flatnonzero(np.abs(steps - usual) == _HOUR) + 1:
         date = pd.Timestamp(times[at])
         on_sunday_night = date.day_of_week == 6 and date.hour <= _LAST_HOUR_OF_CHANGE
         if on_sunday_night and date.month in _MONTHS_OF_CHANGE:
-            shifted[:at] += steps[at - 1] - usual  # the last rows keep their times
+            first = firsts[firsts <= at][-1]
+            shifted[first:at] += steps[at - 1] - usual  # the last rows keep their times
             changes.append(str(date.date()))
     if not changes:
         return dataset
@@ -85,4 +122,4 @@ def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
         f"took the jump of an hour on {', '.join(changes[:3])} for daylight saving; otherwise give "
         f"{spelled('time_zone', 'UTC')}"
     )
-    return noted(dataset.assign_coords(time=shifted), note)
+    return noted(dataset.assign_coords({"time": shifted, WALL: ("time", times)}), note)

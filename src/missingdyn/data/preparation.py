@@ -22,15 +22,13 @@ _DEGREES = {"linear": 1, "quadratic": 2}
 @part("preparation")
 @dataclass(frozen=True)
 class Preparation:
-    """`origin` is where the clock reads zero: at the first training sample if that has a date."""
+    """The record is reduced to its patterns, loses its trend, and gains the waves of its cycles."""
 
-    origin: float = stored("origin", default=0.0)
     periods: tuple[float, ...] = stored("periods", default=())
     patterns: modes.Patterns | None = stored("patterns", default=None)
     slow: trend.Trend | None = stored("trend", default=None)
 
     def applied(self, record: Record, layout: Layout) -> tuple[Record, Layout]:
-        record = replace(record, clock=record.time_of(np.arange(record.length)) - self.origin)
         if self.patterns:
             record, layout = self.patterns.reduced(record), self.reduced(layout)
         if self.slow:
@@ -51,14 +49,16 @@ class Preparation:
 
 
 def prepare(
-    series: Series, options: RecordOptions, searching: bool, has_dynamics: bool
+    series: Series, options: RecordOptions, searching: bool, has_functions: bool, y_joins_x: bool
 ) -> tuple[Preparation, list[str]]:
-    """Also returns remarks for the user. Only a search can judge what `auto` offers."""
-    record, layout, timeline = series.record, series.layout, series.timeline
-    origin = float(timeline.position[0] * record.dt) if timeline.dated else 0.0
-    patterns = _patterns(series, options.modes, searching, has_dynamics)
-    preparation = Preparation(origin, (), patterns)
-    record, layout = preparation.applied(record, layout)
+    """Also returns remarks for the user. Only a search can judge what `auto` offers.
+
+    Without a drift or a stepper `y_joins_x`: it is forecast too, so it has a trend of its own.
+    """
+    patterns = _patterns(series, options.modes, searching, has_functions)
+    record, layout = Preparation(patterns=patterns).applied(series.record, series.layout)
+    if y_joins_x:
+        record = replace(record, nx=record.nx + record.ny)
     periods, remarks = _periods(series, options.period, searching), []
     if patterns:
         remarks.append(
@@ -75,7 +75,7 @@ def prepare(
             f"{spelled('trend', True)} to remove it for the fit and restore it in forecasts."
         )
     slow = trend.fit_trend(record, degree, periods) if degree else None
-    return Preparation(origin, periods, patterns, slow), remarks
+    return Preparation(periods, patterns, slow), remarks
 
 
 def _trend_degree(option: Any, detected: bool) -> int:
@@ -87,10 +87,10 @@ def _trend_degree(option: Any, detected: bool) -> int:
 
 
 def _patterns(
-    series: Series, option: int | str, searching: bool, has_dynamics: bool
+    series: Series, option: int | str, searching: bool, has_functions: bool
 ) -> modes.Patterns | None:
     record, layout = series.record, series.layout
-    structured = has_dynamics or layout.grid is not None
+    structured = has_functions or layout.grid is not None
     if option == AUTO:
         wanted = searching and not structured and record.nx > modes.MOST_CHANNELS
         return modes.fit_patterns(record, layout.x, None) if wanted else None
@@ -107,7 +107,8 @@ def _patterns(
 def _periods(series: Series, option: Any, searching: bool) -> tuple[float, ...]:
     dt, position = series.record.dt, series.timeline.position
     if isinstance(option, str):
-        natural = series.timeline.natural_periods() if option == AUTO and searching else {}
+        offered = option == AUTO and searching and not series.misfits
+        natural = series.clock.natural_periods() if offered else {}
         seen = [
             steps * dt for steps in natural.values() if np.ptp(position) >= _FEWEST_CYCLES * steps
         ]

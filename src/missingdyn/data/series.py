@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from missingdyn.data.containers import ROW_NUMBER
+from missingdyn.data.clock import Clock
 from missingdyn.data.grid import Grid
 from missingdyn.data.layout import Layout, Variable, with_distinct_keys
 from missingdyn.data.notes import notes_of, source_of
 from missingdyn.data.options import RecordOptions
+from missingdyn.data.placing import Placed, placed, placed_on_own_clock
 from missingdyn.data.record import Record
-from missingdyn.data.steps import Step, spacing_of
 from missingdyn.data.time_axis import find_name
-from missingdyn.data.timeline import Timeline, position_of
+from missingdyn.data.timeline import Timeline
 from missingdyn.data.variables import describe, forecastable, values_of
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
@@ -27,14 +27,19 @@ _FEWEST_SITES = 3  # along each axis: a site and its two neighbours
 
 @dataclass(frozen=True)
 class Series:
+    """`misfits` say why some of the data are not on the clock, and `doubts` why they may not be."""
+
     record: Record
     layout: Layout
+    clock: Clock
     timeline: Timeline
     notes: list[str]
+    misfits: list[str]
+    doubts: list[str]
 
 
 class _Trajectory(NamedTuple):
-    """With a sample of NaN at each gap, and one at the end."""
+    """With a sample of NaN at each gap, and one before the first."""
 
     values: Floats
     timeline: Timeline
@@ -56,7 +61,8 @@ def series_of(
     taken = {find_name(name, available) for name in others}
     x = [name for name in available if name not in taken] if x is None else names_in(x)
     layout = layout_of(datasets[0], x, names_in(y), options)
-    series = assemble(datasets, layout, options.dt, bridged=bridged)
+    clock, trajectories = placed_on_own_clock(datasets, options.dt)
+    series = _joined(trajectories, clock, layout, "the first file", bridged, lead_in=False)
     record, step = series.record, series.timeline.step
     log.info(
         "Read %s complete samples of %s from %s, %s; dt = %g.",
@@ -87,106 +93,79 @@ def layout_of(
     return Layout(of_x, of_y, _grid(of_x, of_y, inputs, options), inputs)
 
 
-def assemble(
-    datasets: Sequence[xr.Dataset],
-    layout: Layout,
-    dt: float | None,
-    owner: str = "the first file",
-    step: Step | None = None,
-    bridged: int = 0,
+def later_series(
+    datasets: Sequence[xr.Dataset], layout: Layout, clock: Clock, bridged: int = 0
 ) -> Series:
-    """Join trajectories. Each must match the layout, which is that of `owner`.
+    """Data for a model that has this layout and this clock."""
+    trajectories = [placed(dataset, clock) for dataset in datasets]
+    return _joined(trajectories, clock, layout, "the model", bridged, lead_in=bool(layout.inputs))
 
-    `step` is taken for a lone sample. A gap of up to `bridged` steps gets a sample for each.
+
+def _joined(
+    trajectories: Sequence[Placed],
+    clock: Clock,
+    layout: Layout,
+    owner: str,
+    bridged: int,
+    lead_in: bool,
+) -> Series:
+    """Each trajectory must match the layout, which is that of `owner`.
+
+    A gap of up to `bridged` steps gets a sample for each. With `lead_in`, each begins with a
+    sample that holds only the inputs at the time of the first row.
     """
     notes: list[str] = []
-    parts = [_trajectory(dataset, layout, owner, notes, step, bridged) for dataset in datasets]
-    timeline = parts[0].timeline
-    for dataset, part in zip(datasets, parts, strict=True):
-        _check_same_step(source_of(dataset), part.timeline.step, timeline.step)
-    if dt is None and timeline.step is None:
-        raise InputError(
-            f"{source_of(datasets[0])} has no time axis. Give {spelled('dt')}, or name the axis "
-            f"with {spelled('time')}."
-        )
-    dt = float(dt or (timeline.step or Step(1)).size)
+    parts = [_trajectory(each, layout, owner, notes, bridged) for each in trajectories]
+    if not lead_in:
+        for part in parts:
+            part.values[..., 0] = np.nan
+    kept = slice(0 if lead_in else 1, None)
     values = parts[0].values if len(parts) == 1 else np.concatenate([p.values for p in parts], 2)
-    position = np.concatenate([part.timeline.position for part in parts])[:-1]
-    alike = len({part.timeline.times.dtype.kind for part in parts}) == 1
-    times = np.concatenate([part.timeline.times for part in parts])[:-1] if alike else position
-    timeline = replace(timeline, times=times if timeline.step else times * dt, position=position)
-    inputs = len(layout.input_names)
+    timeline = parts[0].timeline
+    position = np.concatenate([part.timeline.position for part in parts])[kept]
+    if len(parts) > 1:  # only the results of one trajectory are labelled with its times
+        timeline = Timeline(clock.readings(position), position, timeline.step, {})
+    else:
+        wall = None if timeline.wall is None else timeline.wall[kept]
+        timeline = replace(timeline, times=timeline.times[kept], position=position, wall=wall)
     record = Record(
-        values[..., :-1], layout.nx, dt, n_inputs=inputs, clock=position * dt, grid=layout.grid
+        values[..., kept],
+        layout.nx,
+        clock.dt,
+        n_inputs=len(layout.input_names),
+        clock=clock.readings(position),
+        grid=layout.grid,
     )
-    return Series(record, layout, timeline, list(dict.fromkeys(notes)))
-
-
-def in_time_order(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """Put the earliest row first, and drop rows that only repeat the one before."""
-    notes = []
-    index = dataset.indexes["time"]
-    if index.is_monotonic_decreasing and index[0] != index[-1]:
-        dataset = dataset.isel(time=slice(None, None, -1))
-        notes.append("the latest time came first, so the rows were reversed")
-    times = dataset["time"].values
-    again = np.flatnonzero(times[1:] == times[:-1])
-    if len(again):
-        data = dataset.drop_vars([c for c in dataset.coords if "time" in dataset[c].dims])
-        if data.isel(time=again).equals(data.isel(time=again + 1)):
-            dataset = dataset.isel(time=np.delete(np.arange(len(times)), again + 1))
-            notes.append(f"left out {len(again)} rows that repeat the one before")
-    return dataset, notes
+    misfits = [each.misfit for each in trajectories if each.misfit]
+    doubts = [each.doubt for each in trajectories if each.doubt]
+    return Series(record, layout, clock, timeline, list(dict.fromkeys(notes)), misfits, doubts)
 
 
 def _trajectory(
-    dataset: xr.Dataset,
-    layout: Layout,
-    owner: str,
-    notes: list[str],
-    usual: Step | None,
-    bridged: int,
+    rows: Placed, layout: Layout, owner: str, notes: list[str], bridged: int
 ) -> _Trajectory:
-    where, own_notes = source_of(dataset), notes_of(dataset)
-    if not dataset.sizes["time"]:
-        raise InputError(f"{where} has no samples. Give a longer record.")
-    dataset, counts, step = _counted(dataset, own_notes)
-    if step is None and "time" in dataset.coords:
-        step = usual
-    values = _channels(dataset, layout, owner)
+    dataset, counts, timeline = rows.dataset, rows.counts, rows.timeline
+    values, own_notes = _channels(dataset, layout, owner), notes_of(dataset)
     gaps = np.flatnonzero(np.diff(counts) > 1) + 1
     incomplete = int(np.isnan(values).any(axis=(0, 1)).sum())
     if incomplete or len(gaps):
         own_notes.append(f"{incomplete} samples with missing values and {len(gaps)} gaps in time")
-    notes += [f"{where}: {note}" for note in own_notes]
+    notes += [f"{source_of(dataset)}: {note}" for note in own_notes]
     missed = np.diff(counts)[gaps - 1] - 1
-    breaks = np.append(np.repeat(gaps, np.where(missed <= bridged, missed, 1)), len(counts))
+    breaks = np.append(0, np.repeat(gaps, np.where(missed <= bridged, missed, 1)))
     values = np.insert(values, breaks, np.nan, axis=2)
     inputs = values[layout.nx + layout.ny :]
     inputs[..., :-1] = inputs[..., 1:].copy()  # each sample holds the input at the end of its step
-    rows = np.insert(np.arange(len(counts)), breaks, breaks - 1)
+    inputs[..., -1] = np.nan
+    row = np.insert(np.arange(len(counts)), breaks, np.maximum(breaks - 1, 0))
     # The clock runs on through a bridged gap, and stands still at a break.
-    since_row = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    position = counts[rows] + np.where(np.isin(rows + 1, gaps[missed <= bridged]), since_row, 0)
-    time = dataset["time"].variable if step else xr.Variable("time", counts)
-    first = position_of(time.values[0], step, time.attrs) if step else 0.0
+    since_row = np.append(0, np.arange(len(row) - 1) - np.searchsorted(row[1:], row[1:]))
+    in_bridge = np.isin(row + 1, gaps[missed <= bridged])
+    position = timeline.position[row] + np.where(in_bridge, since_row, 0)
+    wall = None if timeline.wall is None else timeline.wall[row]
     return _Trajectory(
-        values, Timeline(time.values[rows], first + position, step, dict(time.attrs))
+        values, replace(timeline, times=timeline.times[row], position=position, wall=wall)
     )
-
-
-def _counted(dataset: xr.Dataset, notes: list[str]) -> tuple[xr.Dataset, np.ndarray, Step | None]:
-    """The dataset in order, the number of steps from its first sample to each, and the step."""
-    if "time" in dataset.coords and dataset.sizes["time"] > 1:
-        dataset, ordering_notes = in_time_order(dataset)
-        spacing = spacing_of(dataset)
-        notes += ordering_notes + spacing.notes
-        return dataset, spacing.counts, spacing.step
-    if ROW_NUMBER in dataset.coords and dataset.sizes["time"] > 1:
-        rows = dataset[ROW_NUMBER].values - dataset[ROW_NUMBER].values[0]
-        notes.append("took the holes in the index for gaps; otherwise reset the index")
-        return dataset, rows // np.gcd.reduce(rows), None
-    return dataset, np.arange(dataset.sizes["time"]), None
 
 
 def _channels(dataset: xr.Dataset, layout: Layout, owner: str) -> Floats:
@@ -197,12 +176,6 @@ def _channels(dataset: xr.Dataset, layout: Layout, owner: str) -> Floats:
     table = np.concatenate(blocks)
     table[~np.isfinite(table)] = np.nan
     return table.reshape(-1, layout.sites, table.shape[1])
-
-
-def _check_same_step(where: str, step: Step | None, first: Step | None) -> None:
-    same = step.matches(first) if step and first else step is first
-    if not same:
-        raise InputError(f"{where} has time step {step}, and the first file {first}. Resample one.")
 
 
 def _grid(

@@ -17,7 +17,7 @@ from missingdyn.support.schema import part, stored
 SECONDS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 MONTHS = {"years": 12, "months": 1}
 BUSINESS_DAYS = "business days"
-_EVEN = 0.01  # of a step: stamps this close to their places need no remark
+EVEN = 0.01  # of a step: stamps this close to their places need no remark
 _JITTER = 0.15  # of a step: stamps further from their places are not an even series
 _LONG_GAP = 10  # steps; after so long a pause a logger may resume at any phase
 _SAME_STEP = 2e-3  # the relative difference that float32 times can leave between equal steps
@@ -38,17 +38,19 @@ class Step:
         unit = self.unit.removesuffix("s") if self.size == 1 and plural else self.unit
         return f"{self.size:g} {unit}".strip()
 
-    def matches(self, other: "Step") -> bool:
-        """A step without a unit is taken to be in the other's."""
-        ours, theirs = self.size, other.size
+    def size_in(self, unit: str) -> float:
+        """A unit that cannot be converted is taken to be this one."""
         for lengths in (SECONDS, MONTHS):
-            if self.unit in lengths and other.unit in lengths:
-                ours, theirs = ours * lengths[self.unit], theirs * lengths[other.unit]
-                break
-        else:
-            if self.unit and other.unit and self.unit != other.unit:
-                return False
-        return abs(ours - theirs) <= _SAME_STEP * ours
+            if self.unit in lengths and unit in lengths:
+                return self.size * lengths[self.unit] / lengths[unit]
+        return self.size
+
+    def matches(self, other: "Step", error: float = 0.0) -> bool:
+        """A step without a unit is taken to be in the other's. `error` is a share of the step."""
+        units = {self.unit, other.unit} - {""}
+        if len(units) > 1 and not (units <= SECONDS.keys() or units <= MONTHS.keys()):
+            return False
+        return abs(other.size_in(self.unit) / self.size - 1) <= _SAME_STEP + error
 
 
 class Spacing(NamedTuple):
@@ -68,18 +70,23 @@ class _Numbers(NamedTuple):
     resolution: float = 0.0  # the rounding that their storage allows
 
 
-def spacing_of(dataset: xr.Dataset) -> Spacing:
-    """The times must rise."""
+def spacing_of(dataset: xr.Dataset, usual: Step | None = None, slack: float = 0.0) -> Spacing:
+    """The times must rise. Their step is the `usual` one if they cannot be told from that.
+
+    `slack` is how many steps a time may stray, beyond what these times show themselves.
+    """
     time = dataset["time"]
     _check_known(dataset)
-    numbers = _as_numbers(time, dataset.attrs.get("weekends"))
+    numbers = _as_numbers(time, dataset.attrs.get("weekends"), usual)
     steps = np.diff(numbers.values)
     _check_rising(dataset, steps)
     size = _typical(steps)
-    resolution = max(numbers.resolution, _printed_resolution(numbers.values, size))
+    likely = usual.size_in(numbers.unit) if usual else size
+    printed = _printed_resolution(numbers.values, likely)
+    resolution = max(numbers.resolution, printed, 2 * slack * size)
     multiples = np.round(steps / size)
     strays = np.where(multiples < _LONG_GAP, np.abs(steps - multiples * size), 0.0)
-    allowed = min(max(_EVEN * size, 1.1 * resolution), 0.35 * size)
+    allowed = min(max(EVEN * size, 1.1 * resolution), 0.35 * size)
     uneven = (multiples < 1) | (strays > allowed)
     counts, notes = np.concatenate([[0], np.cumsum(multiples)]).astype(np.int64), []
     if uneven.any():
@@ -99,6 +106,9 @@ def spacing_of(dataset: xr.Dataset) -> Spacing:
         notes.append(f"took Monday to follow Friday; otherwise give {spelled('weekends', 'gaps')}")
     stretches = 1 + int((multiples > 1).sum())
     error = max(max(resolution, strays.max()) * stretches / (multiples == 1).sum(), 1e-9 * size)
+    measured = _named(size, numbers.unit, time)
+    if usual and measured.matches(usual, error / size):
+        return Spacing(Step(usual.size, usual.unit or measured.unit), counts, notes)
     return Spacing(_named(_roundest(size, error), numbers.unit, time), counts, notes)
 
 
@@ -166,20 +176,24 @@ def _named(size: float, unit: str, time: xr.DataArray) -> Step:
     return Step(size / SECONDS[unit], unit)
 
 
-def _as_numbers(time: xr.DataArray, weekends: str | None) -> _Numbers:
-    values = time.values
+def _as_numbers(time: xr.DataArray, weekends: str | None, usual: Step | None) -> _Numbers:
+    """A few dates can pass for months or for business days, so the `usual` step settles that."""
+    values, expected = time.values, usual.unit if usual else ""
     if values.dtype.kind in "iuf":
         return _plain_numbers(time)
     try:
         seconds = pd.to_timedelta(values - values[0]).total_seconds().to_numpy()
         if values.dtype.kind == "m":
             return _Numbers(seconds, "seconds")
-        if np.median(np.diff(seconds)) > _SHORTEST_MONTH and np.ptp(time.dt.day.values) <= 3:
+        far_apart = np.median(np.diff(seconds)) > _SHORTEST_MONTH
+        if far_apart and expected not in SECONDS and np.ptp(time.dt.day.values) <= 3:
             return _Numbers(12.0 * time.dt.year.values + time.dt.month.values, "months")
     except (TypeError, AttributeError, ValueError) as error:
         raise InputError(
             f"The times are neither numbers nor dates. Name them with {spelled('time')}."
         ) from error
+    if weekends is None and expected:
+        weekends = "skip" if expected == BUSINESS_DAYS else "gaps"
     if weekends != "gaps" and _are_business_days(values, seconds, weekends == "skip"):
         days = values.astype("datetime64[D]")
         return _Numbers(np.busday_count(days[0], days).astype(float), BUSINESS_DAYS)
@@ -195,8 +209,13 @@ def _plain_numbers(time: xr.DataArray) -> _Numbers:
     single = time.dtype.kind == "f" and (numbers == numbers.astype(np.float32)).all()
     largest = np.abs(numbers).max()
     resolution = float(np.spacing(np.float32(largest) if single else largest))
+    return _Numbers(numbers, unit_of(time.variable), resolution)
+
+
+def unit_of(time: xr.Variable) -> str:
+    """Of times that are numbers; empty if they state none."""
     unit = canonical(str(time.attrs.get("units", "")).split(" since ")[0])
-    return _Numbers(numbers, unit if re.search(r"[^\W\d]", unit) else "", resolution)
+    return unit if re.search(r"[^\W\d]", unit) else ""
 
 
 def _are_business_days(values: np.ndarray, seconds: Floats, expected: bool) -> bool:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from missingdyn.data import dates
 from missingdyn.data.containers import AXIS_WORDS, ROW_NUMBER
-from missingdyn.data.local_time import from_index
+from missingdyn.data.local_time import WALL, from_index
 from missingdyn.data.notes import noted, source_of
 from missingdyn.data.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
@@ -87,6 +87,8 @@ def with_time(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     dataset = _renamed(dataset, dim, used)
     if times is None:
         return dataset.assign_attrs(time_source="none")
+    if WALL in times.attrs:
+        dataset = dataset.assign_coords({WALL: ("time", times.attrs.pop(WALL))})
     return dataset.assign_coords(time=times).assign_attrs(time_source=" and ".join(map(str, used)))
 
 

@@ -5,48 +5,74 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from missingdyn.data.local_time import zone_named
-from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, SECONDS, Step
+from missingdyn.data.local_time import UTC, on_the_wall
+from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, SECONDS, Step, unit_of
 from missingdyn.support.arrays import Floats, Ints
-
-_DAYS_IN_A_YEAR = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}
-_GREGORIAN_YEAR = 365.2425
-_EPOCH = np.datetime64("1970-01-01")
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """`position` counts steps from a fixed epoch, so that it means the same in every file.
+    """One entry for each sample of a record.
 
-    `step` is None if the data have no times; then `times` counts from 0 in the unit of dt.
+    Attributes:
+        times: Evenly spaced, so in UTC if there is a zone. Without any, they count dt from 0.
+        position: On the model's clock, in steps.
+        step: None if the data have no times.
+        attrs: Those of the time axis.
+        wall: What the clocks showed, if the data tell that and no named zone does.
+        as_written: Whether the data named no zone, so that outputs show times on the wall too.
     """
 
     times: np.ndarray
     position: Floats
     step: Step | None
     attrs: dict[str, Any]
-
-    @property
-    def dated(self) -> bool:
-        return self.times.dtype.kind in "MO"
+    wall: np.ndarray | None = None
+    as_written: bool = True
 
     def labels(self, times: np.ndarray, dims: Any) -> xr.Variable:
-        attrs = {"time_zone": self.attrs["time_zone"]} if "time_zone" in self.attrs else {}
+        """Some of `times`, or later ones, in the form in which the user gave them."""
         if times.dtype.kind in "iuf":
             # Units that could not be decoded on the way in would stop xarray opening the output.
             units, _, epoch = str(self.attrs.get("units", "1")).partition(" since ")
-            attrs |= {"units": units} | ({"epoch": epoch} if epoch else {})
-        return xr.Variable(dims, times, attrs)
+            return xr.Variable(dims, times, {"units": units} | ({"epoch": epoch} if epoch else {}))
+        if self.as_written:
+            return xr.Variable(dims, self.local(times))
+        return xr.Variable(dims, times, {"time_zone": self.zone} if self.zone else {})
+
+    @property
+    def zone(self) -> str | None:
+        """The zone whose clocks differ from `times`, if there is one."""
+        zone = self.attrs.get("time_zone", UTC)
+        return None if zone == UTC and self.wall is None else zone
+
+    def local(self, times: np.ndarray) -> np.ndarray:
+        """What the clocks show at these times."""
+        if self.wall is None:
+            return on_the_wall(times, self.attrs.get("time_zone", UTC))
+        sample = np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)
+        return times + (self.wall - self.times)[sample]
+
+    def steps_to(self, other: "Timeline", index: int) -> Floats:
+        """From one of these samples to each of the other's, which otherwise follow it."""
+        if not (self.step and other.step):
+            return 1 + other.position - other.position[0]
+        guessed = any(t.wall is not None and "time_zone" not in t.attrs for t in (self, other))
+        if not guessed:
+            return other.position - self.position[index]
+        # Each file has undone daylight saving for itself, so only their walls can be compared.
+        here, there = self.local(self.times)[index], other.local(other.times)
+        nearest = np.abs(there - here).argmin()
+        between = (there[nearest] - here) / np.timedelta64(1, "s") / self.step.size_in("seconds")
+        return other.position - other.position[nearest] + between
 
     def after(self, index: Ints, leads: Ints, dt: float) -> np.ndarray:
         """The time at each lead from each sample, (sample, lead)."""
         starts, step = self.times[index][:, None], self.step or Step(dt)
         if starts.dtype.kind in "iuf":
-            months = step.unit == "years" and str(self.attrs.get("units")).startswith("month")
-            return starts + leads * step.size * (MONTHS["years"] if months else 1)
+            return starts + leads * step.size_in(unit_of(xr.Variable((), 0, self.attrs)))
         if step.unit in MONTHS:
             return self._months_after(starts, leads * round(step.size * MONTHS[step.unit]))
         if step.unit == BUSINESS_DAYS:
@@ -57,27 +83,6 @@ class Timeline:
             return starts + np.array([timedelta(seconds=s) for s in seconds])
         unit, per_second = ("ns", 1e9) if (seconds * 1e6 % 1 > 1e-3).any() else ("us", 1e6)
         return starts + np.round(seconds * per_second).astype(f"timedelta64[{unit}]")
-
-    def local(self, times: np.ndarray) -> np.ndarray | None:
-        """What the clocks of the data's zone show at these UTC times; None without a zone."""
-        if "time_zone" not in self.attrs:
-            return None
-        utc = pd.DatetimeIndex(times.ravel(), tz="UTC")
-        shown = utc.tz_convert(zone_named(self.attrs["time_zone"])).tz_localize(None)
-        return shown.to_numpy().reshape(times.shape)
-
-    def natural_periods(self) -> dict[str, float]:
-        """The year and the day, in steps, where the times tell them."""
-        step = self.step
-        if step is None or not (self.dated or step.unit == "months"):
-            return {}
-        if step.unit in MONTHS:
-            return {"year": MONTHS["years"] / (step.size * MONTHS[step.unit])}
-        if step.unit == BUSINESS_DAYS:
-            return {"year": _GREGORIAN_YEAR * 5 / 7}
-        day = SECONDS["days"] / (step.size * SECONDS[step.unit])
-        year = _DAYS_IN_A_YEAR.get(getattr(self.times[0], "calendar", ""), _GREGORIAN_YEAR)
-        return {"year": year * day, "day": day}
 
     def _months_after(self, starts: np.ndarray, months: Ints) -> np.ndarray:
         if starts.dtype.kind == "O":
@@ -93,23 +98,3 @@ def _later_month(date: Any, months: int) -> Any:
     year, month = divmod(12 * date.year + date.month - 1 + int(months), 12)
     first = date.replace(year=year, month=month + 1, day=1)
     return first.replace(day=min(date.day, first.daysinmonth))
-
-
-def position_of(time: Any, step: Step, attrs: dict[str, Any]) -> float:
-    """How many steps one time lies after the epoch."""
-    if isinstance(time, np.datetime64):
-        if step.unit == BUSINESS_DAYS:
-            return float(np.busday_count(_EPOCH, time.astype("datetime64[D]")))
-        months = time.astype("datetime64[M]").astype(float)
-        seconds = (time - _EPOCH) / np.timedelta64(1, "s")
-    elif isinstance(time, np.timedelta64):
-        months, seconds = 0.0, time / np.timedelta64(1, "s")
-    elif hasattr(time, "calendar"):
-        months = 12 * (time.year - 1970) + time.month - 1
-        seconds = (time - type(time)(1970, 1, 1, calendar=time.calendar)).total_seconds()
-    else:
-        in_months = step.unit == "years" and str(attrs.get("units")).startswith("month")
-        return float(time) / step.size / (MONTHS["years"] if in_months else 1)
-    if step.unit in MONTHS:
-        return float(months / (step.size * MONTHS[step.unit]))
-    return float(seconds / (step.size * SECONDS.get(step.unit, 1.0)))

@@ -35,10 +35,15 @@ class Trend:
         slopes = polynomial.polyder(self.coefficients) / self.length
         return replace(self, coefficients=np.asarray(slopes)).at(time)
 
+    def change(self, time: Floats, dt: float) -> Floats:
+        """The mean rate over the step that begins at each time."""
+        return (self.at(time + dt) - self.at(time)) / dt
+
     def removed_from(self, record: Record) -> Record:
         values = record.values.copy()
         shift = self.at(record.time_of(np.arange(record.length)))
-        values[: record.nx] -= shift.reshape(record.x.shape)
+        shift = shift.reshape(-1, record.sites, record.length)
+        values[: len(shift)] -= shift
         return replace(record, values=values)
 
 

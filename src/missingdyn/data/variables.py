@@ -7,6 +7,7 @@ import xarray as xr
 
 from missingdyn.data.containers import ROW_NUMBER
 from missingdyn.data.layout import NO_UNITS, Axis, Variable
+from missingdyn.data.local_time import WALL
 from missingdyn.data.notes import source_of
 from missingdyn.data.sentinels import doubtful
 from missingdyn.data.time_axis import find_name
@@ -79,7 +80,7 @@ def _counted(shape: tuple[int, ...]) -> str:
 
 def _array(dataset: xr.Dataset, name: str) -> xr.DataArray:
     """With time last, and without dimensions of length one."""
-    where, bookkeeping = source_of(dataset), ("time", "line", ROW_NUMBER)
+    where, bookkeeping = source_of(dataset), ("time", "line", ROW_NUMBER, WALL)
     along = [n for n, v in dataset.variables.items() if "time" in v.dims and n not in bookkeeping]
     found = find_name(name, along)
     if found is None:

@@ -13,6 +13,7 @@ from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.estimator import Problem
 from missingdyn.closures.least_squares import Sums
 from missingdyn.closures.regression import Regression, per_site
+from missingdyn.closures.steppers import STEPPERS
 from missingdyn.closures.terms import Term
 from missingdyn.data.record import Record
 from missingdyn.learning import edges
@@ -82,7 +83,8 @@ def _groups(record: Record, settings: Settings) -> list[tuple[Embedding, Ints]]:
     at_a_site = len(channels[0][0]) * len(x_lags) + len(channels[0][1]) * len(y_lags)
     remedy = f"Lower {listed('m', 'n')}, or leave them on auto, which spaces lags sparsely."
     check_terms(at_a_site * len(record.geometry.stencil(reach)), remedy)
-    inputs = Embedding.around(record, record.input_channels, u_lags)
+    known_lags = STEPPERS[settings.fixed_stepper].known_lags(u_lags)
+    inputs = Embedding.around(record, record.input_channels, known_lags)
     return [
         (
             Embedding.around(record, xs, x_lags, reach)
@@ -100,7 +102,10 @@ def _feature_sets(request: Request, settings: Settings) -> list[Features]:
     if len(embedding):
         options = {n: getattr(settings, n) for n in ("degree", "total_degree", "width", "centres")}
         sets += BASES[settings.basis].features(replace(request, **options))
-    lags, reach = settings.x_lags or [0], settings.neighbours or 0
+    lags, reach = (
+        STEPPERS[settings.fixed_stepper].known_lags(settings.x_lags or [0]),
+        settings.neighbours or 0,
+    )
     own = Embedding.around(record, record.feature_channels, lags, reach)
     linear = own + wave_embedding(record, record.periods)
     if len(linear):

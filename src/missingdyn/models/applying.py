@@ -1,5 +1,6 @@
 """Bring new data and dynamics to a model, and refuse those that are not its own."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,27 +8,26 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
+from missingdyn.data.clock import UNTIMED
 from missingdyn.data.layout import Layout
-from missingdyn.data.notes import source_of
 from missingdyn.data.options import ReadOptions
 from missingdyn.data.reading import datasets_of
 from missingdyn.data.record import Record
-from missingdyn.data.series import Series, assemble
-from missingdyn.data.steps import Step
+from missingdyn.data.series import Series, later_series
 from missingdyn.data.time_axis import find_name
-from missingdyn.models.fitted import Fitted, results
+from missingdyn.models.fitted import Fitted, fingerprints, results
 from missingdyn.models.model import Model, content_of, known_of
+from missingdyn.models.timing import reads_time, require_clock
 from missingdyn.stepping import filtering
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Dynamics, Setup
 from missingdyn.stepping.known import set_up
 from missingdyn.stepping.loading import Known, load_known
 from missingdyn.support.arrays import Floats, Ints
-from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.progress import log
 from missingdyn.support.seeds import stream
 
 _SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
-_OWNER = "the model"
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,21 @@ class Case:
         arguments = closure, self.setup.dynamics, self.record, noise, starts, members
         return filtering.filtered_histories(*arguments, stream(seed, "filter"))
 
+    def warn_if_off_the_clock(self, what: str) -> None:
+        """For `what` follows the cycles even if the closure itself does not."""
+        reasons = self.series.misfits + self.series.doubts
+        if reasons and self.fitted.preparation.periods and not self.needs_clock:
+            warnings.warn(
+                f"{what} of this model follows its cycles, but {reasons[0]}.", stacklevel=4
+            )
+
+    @property
+    def needs_clock(self) -> bool:
+        fitted = self.fitted
+        if fitted.preparation.slow or fitted.follows_cycles:
+            return True
+        return reads_time(self.setup.dynamics, fitted.known.states, fitted.dt)
+
     def clock(self, starts: Ints, steps: int) -> Floats:
         """(start, lead)."""
         return self.record.time_of(starts)[:, None] + self.record.dt * np.arange(steps + 1)
@@ -96,9 +111,9 @@ class Case:
         return self.series.timeline.labels(self.series.timeline.times[index], dim)
 
     def time_text(self, index: int, later: int = 0) -> str:
-        time = self.series.timeline.after(np.array([index]), np.array([later]), self.record.dt)[
-            0, 0
-        ]
+        timeline = self.series.timeline
+        times = timeline.after(np.array([index]), np.array([later]), self.record.dt)
+        time = timeline.labels(times[0], "lead").values[0]
         if isinstance(time, np.datetime64):
             return str(np.datetime_as_string(time, "auto"))
         return f"{time:.10g}" if isinstance(time, float) else str(time)
@@ -127,9 +142,10 @@ def case_for(
         setup = Setup(record, layout, Dynamics(), fitted.source)
     else:
         setup = _set_up(fitted, record, layout, load_known(known, features))
-    if setup.dynamics.forced or fitted.preparation.slow or fitted.follows_cycles:
-        _check_clock(fitted, series, setup)
-    return Case(fitted, series, setup)
+    case = Case(fitted, series, setup)
+    if (series.misfits or series.doubts) and case.needs_clock:
+        require_clock(series)
+    return case
 
 
 def width_of(model: Model) -> int:
@@ -145,23 +161,17 @@ def _series(fitted: Fitted, data: Any, several: bool) -> Series:
         )
     bridged = 0 if fitted.observation_noise is None else filtering.SHORT_GAP
     datasets = [_with_unused_y(fitted, dataset) for dataset in datasets]
-    return _assembled(fitted, datasets, layout, bridged)
-
-
-def _assembled(
-    fitted: Fitted, datasets: list[xr.Dataset], layout: Layout, bridged: int = 0
-) -> Series:
-    own = fitted.step or Step(fitted.dt)
-    series = assemble(datasets, layout, fitted.dt, _OWNER, own, bridged)
-    step = series.timeline.step
-    if step and not step.matches(own):
-        raise InputError(
-            f"{source_of(datasets[0])} has time step {step}, but the model was fitted at {own}. "
-            "Resample the data, or fit again."
-        )
+    series = later_series(datasets, layout, fitted.clock, bridged)
+    if series.doubts == [UNTIMED] and _begins_as_training_did(fitted, series.record):
+        series = replace(series, doubts=[])
     for note in series.notes:
         log.info("%s.", note)
     return series
+
+
+def _begins_as_training_did(fitted: Fitted, record: Record) -> bool:
+    rows = record.at_times(slice(1 if record.n_inputs else 0, None))  # see `later_series`
+    return bool(np.isin(fingerprints(rows)[:1], fitted.landmarks[:1]).any())
 
 
 def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
@@ -184,11 +194,16 @@ def _with_future(fitted: Fitted, series: Series, future: Any) -> Series:
     if not inputs:
         raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
     datasets = datasets_of(future, ReadOptions(), sum(variable.size for variable in inputs))
-    parts = [_assembled(fitted, datasets[:1], Layout((variable,), ())) for variable in inputs]
+    if len(datasets) > 1:
+        raise InputError(f"{spelled('future')} holds {len(datasets)} trajectories. Give one.")
+    parts = [later_series(datasets, Layout((variable,), ()), fitted.clock) for variable in inputs]
+    if parts[0].timeline.step and timeline.step and parts[0].misfits != series.misfits:
+        raise InputError(
+            f"The times of {spelled('future')} cannot be set beside those of the data. Give both "
+            "the same kind of time axis, calendar and zone."
+        )
     last = int(np.flatnonzero(record.x_known).max(initial=0))
-    given = parts[0].timeline
-    timed = given.step and timeline.step
-    ahead = np.round(given.position - (timeline.position[last] if timed else given.position[0] - 1))
+    ahead = np.round(timeline.steps_to(parts[0].timeline, last))
     rows = [
         p.record.values[:, 0].repeat(max(1, record.sites // len(p.record.values)), 0) for p in parts
     ]
@@ -199,13 +214,13 @@ def _with_future(fitted: Fitted, series: Series, future: Any) -> Series:
     extra = max(0, last + int(ahead[usable].max(initial=0)) + 1 - record.length)
     position = np.append(timeline.position, timeline.position[-1] + np.arange(1, extra + 1))
     longer = np.pad(record.values, [(0, 0), (0, 0), (0, extra)], constant_values=np.nan)
-    record = replace(record, values=longer, clock=position * record.dt)
+    record = replace(record, values=longer, clock=fitted.clock.readings(position))
     record.inputs[..., last + ahead[usable].astype(int) - 1] = values[..., usable]
     return replace(series, record=record)
 
 
 def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None) -> Setup:
-    has_model = known is not None and (known.drift is not None or known.step is not None)
+    has_model = known is not None and known.has_model
     flag, signature = spelled("dynamics"), fitted.known
     if not has_model and fitted.source != INCREMENT:
         raise InputError(f"The model was fitted with known dynamics. Give the same with {flag}.")
@@ -216,6 +231,8 @@ def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None)
             f"The model was fitted with features of its own. Give the same with {flag}."
         )
     if known and not signature.features:  # a file that served format 1 may hold unused ones
+        if known.own_features:
+            warn_unused("features", "the model was fitted without any")
         known = replace(known, features=None)
     trend, states = fitted.preparation.slow, signature.states
     setup = set_up(record, layout, known, signature.decisions, trend, states)
@@ -230,15 +247,3 @@ def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None)
             "other values. Give the original dynamics and features, or fit again."
         )
     return setup
-
-
-def _check_clock(fitted: Fitted, series: Series, setup: Setup) -> None:
-    timeline = series.timeline
-    if (fitted.step and not timeline.step) or fitted.dated != timeline.dated:
-        needs_time = fitted.preparation.slow or fitted.follows_cycles or not setup.record.n_inputs
-        if needs_time:
-            kind = "dates" if fitted.dated else "times as numbers"
-            raise InputError(
-                f"The model depends on the time, and was fitted to data with {kind}. Give data "
-                "with the same kind of time axis."
-            )

@@ -66,11 +66,13 @@ def _law(case: Case) -> tuple[Ints, Floats, Floats, Floats]:
     if closure.law is None:
         raise InputError("This model holds only the mean of y. Fit it with missingdyn.fit.")
     law = closure.law
+    case.warn_if_off_the_clock("The conditional law")
     times = case.starts(closure.mean.depth)
     times = np.intersect1d(times, record.starts(closure.mean.depth))  # no filter bridges gaps here
     times = times[record.driven_for(times) > 0]
     check_values(2 * len(times) * record.sites * len(law.atoms), "The conditional law", _REMEDY)
     mean = closure.expected_at(record, times)
+    mean += case.fitted.trend_in_y(record.time_of(times)).reshape(mean.shape)
     return times, mean, law.atoms, law.weights(law.probabilities.at(record, times))
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from missingdyn.closures.closure import Closure
 from missingdyn.data import cycles
+from missingdyn.data.clock import Clock
 from missingdyn.data.grid import Grid
 from missingdyn.data.layout import Layout
 from missingdyn.data.preparation import Preparation
 from missingdyn.data.record import Record
-from missingdyn.data.steps import Step
 from missingdyn.scoring.climatology import Climatology
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Drive, Dynamics, Probes
 from missingdyn.support.arrays import Floats, Ints, evenly
@@ -76,12 +76,10 @@ class Fitted:
     data: Layout = stored("data")
     layout: Layout = stored("layout")
     source: str = stored("source")
-    dt: float = stored("dt")
+    clock: Clock = stored("clock")
     known: Signature = stored("known")
     climatology: Climatology = stored("climatology")
     landmarks: Ints = stored("landmarks", "landmark", whole=True)
-    step: Step | None = stored("step", default=None)
-    dated: bool = stored("dated", default=False)
     preparation: Preparation = stored("preparation", default=Preparation())
     memoryless: Closure | None = stored("memoryless", default=None)
     observation_noise: Floats | None = stored("observation_noise", "x_channel", default=None)
@@ -95,6 +93,20 @@ class Fitted:
         state = np.append(self.known.x[0], self.known.y[0]).reshape(-1, self.layout.sites)
         padding = [(0, len(self.channel_names) - len(state)), (0, 0)]
         return np.pad(state, padding)[None].repeat(length, axis=0)
+
+    def trend_in_y(self, time: Floats) -> Floats:
+        """What the data's own y has beyond the closure's, (value, *time.shape).
+
+        Without dynamics, y is the whole rate of change, so it includes that of a trend.
+        """
+        trend = self.preparation.slow
+        if trend is None or self.source != INCREMENT:
+            return np.zeros((self.layout.ny * self.layout.sites, *time.shape))
+        return trend.change(time, self.dt)
+
+    @property
+    def dt(self) -> float:
+        return self.clock.dt
 
     @property
     def grid(self) -> Grid:
@@ -120,7 +132,7 @@ class Fitted:
         """Raise `Malformed` unless every shape and index fits together."""
         layout, known, prepared = self.layout, self.known, self.preparation
         require(self.source in (OBSERVED, RECOVERED, INCREMENT), "the source of y")
-        require(isfinite(self.dt) and self.dt > 0, "the time step")
+        self.clock.check()
         require(all(isfinite(p) and p > 0 for p in prepared.periods), "the periods")
         require(type(known.substeps) is int and 0 < known.substeps <= 2**20, "the substeps")
         require(type(known.features) is int and 0 <= known.features <= 2**20, "the features")

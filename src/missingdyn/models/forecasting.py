@@ -51,10 +51,11 @@ def restored_run(
         histories=case.histories(closure, starts, members, seed),
         label="forecasting",
     )
-    x = result.x.reshape(-1, *result.x.shape[2:])
-    return replace(
-        result, x=case.fitted.preparation.restored(x, case.clock(starts, steps)[:, None])[:, None]
-    )
+    fitted, clock = case.fitted, case.clock(starts, steps)[:, None]
+    x, y = result.x.reshape(-1, *result.x.shape[2:]), result.y
+    if y is not None and fitted.preparation.slow:
+        y = y + fitted.trend_in_y(clock).reshape(*y.shape[:2], *clock.shape)
+    return replace(result, x=fitted.preparation.restored(x, clock)[:, None], y=y)
 
 
 def forecast(
@@ -88,10 +89,9 @@ def _valid_times(case: Case, starts: Ints, leads: Ints) -> dict[str, xr.Variable
         "standard_name": "time",
         "long_name": "time that is forecast",
     }
-    local = timeline.local(times)
-    if local is not None:
-        attrs = {"long_name": f"valid time on the clocks of {timeline.attrs['time_zone']}"}
-        coordinates["local_time"] = xr.Variable(dims, local, attrs)
+    if timeline.zone and not timeline.as_written:
+        attrs = {"long_name": f"valid time on the clocks of {timeline.zone}"}
+        coordinates["local_time"] = xr.Variable(dims, timeline.local(times), attrs)
     return coordinates
 
 

@@ -1,4 +1,4 @@
-"""Open a model file of format 1, by rewriting its structure as that of the present format."""
+"""Open a model file of format 1, by rewriting its structure as that of format 2."""
 
 import hashlib
 import json

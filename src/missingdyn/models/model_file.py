@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn.closures.bases import BASES
-from missingdyn.models import format_1
+from missingdyn.models import format_1, format_2
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.model import Model, content_of, model_of
 from missingdyn.support import schema, storage
@@ -57,6 +57,8 @@ def load(path: storage.PathLike) -> Model:
         else:
             schema.require(checksum(dataset) == dataset.attrs["checksum"], "the checksum")
             structure, arrays = json.loads(dataset.attrs["structure"]), dict(dataset.variables)
+        if dataset.attrs["format_version"] <= 2:
+            structure = format_2.migrated(structure, arrays)
         fitted = schema.rebuild(structure, arrays)
         schema.require(isinstance(fitted, Fitted), "the outermost part")
         # The kernels check no bounds, and anyone can compute a checksum.

@@ -1,5 +1,6 @@
 """A closure that the user's own loop calls once a step."""
 
+import hashlib
 import json
 from typing import Any
 
@@ -8,9 +9,10 @@ import xarray as xr
 
 from missingdyn.data import cycles
 from missingdyn.models.applying import Case
+from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.dynamics import INCREMENT, Drive, from_rows, to_rows
 from missingdyn.stepping.memory import Memory
-from missingdyn.support import storage
+from missingdyn.support import schema, storage
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError
 from missingdyn.support.seeds import stream
@@ -71,6 +73,7 @@ class Online:
         if self._steps:
             memory.now += 1
         memory.slot()[:] = present
+        memory.look_ahead(record.periods, self.dt, clock)
         y = self._restored(to_rows(memory.held()))[: self._members]
         self._steps += 1
         return y[0].copy() if np.ndim(x) < 2 and self._members == 1 else y.copy()
@@ -93,7 +96,7 @@ class Online:
             state, history = json.loads(dataset.attrs["state"]), dataset["history"].values
             counters = [int(state[name]) for name in ("now", "predicted", "steps")]
             carried = dataset["carried"].values
-            same = state["of"] == self._identity() and history.shape == memory.history.shape
+            same = self._is_own(state["of"]) and history.shape == memory.history.shape
             if same:
                 memory.rng.bit_generator.state, memory.carried[:] = state["random"], carried
         except (KeyError, TypeError, ValueError) as error:
@@ -106,9 +109,20 @@ class Online:
         memory.history[:] = history
         memory.now, memory.predicted, self._steps = counters
 
-    def _identity(self) -> list[float]:
-        ranges = self._fitted.closure.x_range.ravel()[:10].tolist()
-        return [*ranges, float(self._record.time_of(np.arange(1))[0]), self._members]
+    def _identity(self) -> dict[str, Any]:
+        start = float(self._clock(-self._steps)[0])
+        return {"model": _digest(self._fitted), "start": start, "members": self._members}
+
+    def _is_own(self, identity: Any) -> bool:
+        own = self._identity()
+        if isinstance(identity, list):  # format 2 knew a model only by the range of its x
+            *ranges, start, members = identity
+            same_model = ranges == self._fitted.closure.x_range.ravel()[:10].tolist()
+        else:
+            start, members = identity["start"], identity["members"]
+            same_model = identity["model"] == own["model"]
+        same_start = abs(start - own["start"]) < self.dt / 2
+        return same_model and same_start and members == own["members"]
 
     def _clock(self, later: int) -> Floats:
         first = self._record.time_of(np.zeros(len(self._index), int))
@@ -154,3 +168,12 @@ class Online:
             return y
         after = preparation.restored(self.dt * y.T, self._clock(1))
         return (after - preparation.restored(0 * y.T, self._clock(0))).T / self.dt
+
+
+def _digest(fitted: Fitted) -> str:
+    """Of all that decides a step. It leaves out stored names, which a later format may change."""
+    closure, preparation, arrays = fitted.closure, fitted.preparation, dict[str, xr.Variable]()
+    schema.flatten((closure, preparation, fitted.known), arrays)
+    each = sorted(hashlib.sha256(array.values.tobytes()).hexdigest() for array in arrays.values())
+    scalars = [closure.stepper, fitted.dt, preparation.periods]
+    return hashlib.sha256(json.dumps([each, scalars]).encode()).hexdigest()

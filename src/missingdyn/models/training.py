@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from missingdyn.closures.closure import Closure
+from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.preparation import Preparation, prepare
@@ -19,6 +20,7 @@ from missingdyn.learning.settings import Settings
 from missingdyn.models.fitted import Fitted, Signature, landmarks_of
 from missingdyn.models.influence import influence
 from missingdyn.models.model import Model, model_of
+from missingdyn.models.timing import check_training_clock, reads_time
 from missingdyn.scoring.climatology import Climatology
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Setup, probes
 from missingdyn.stepping.known import set_up
@@ -41,12 +43,17 @@ class Training:
     """A closure as it is fitted, with the states that it was fitted to and what there is to say."""
 
     def __init__(
-        self, setup: Setup, data: Layout | None = None, preparation: Preparation | None = None
+        self,
+        setup: Setup,
+        data: Layout | None = None,
+        preparation: Preparation | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.setup, self.states = setup, setup.record
         observed = setup.layout.y if setup.source == OBSERVED else ()
         self.data = data or replace(setup.layout, y=observed)
         self.preparation = preparation or Preparation()
+        self.clock = clock or Clock(setup.record.dt)
         self.selection, self.remarks = pd.DataFrame(), list[str]()
         self.noise: Floats | None = None
 
@@ -76,7 +83,7 @@ class Training:
     def fitted(self, closure: Closure, **more: Any) -> Fitted:
         setup, record = self.setup, self.setup.record
         known = Signature.of(setup.dynamics, probes(record), record)
-        described = closure, self.data, setup.layout, setup.source, record.dt, known
+        described = closure, self.data, setup.layout, setup.source, self.clock, known
         more = {"preparation": self.preparation, "observation_noise": self.noise} | more
         first, stop = max(self.states.spans(0), key=lambda span: span[1] - span[0])
         excerpt = self.states.values[..., max(first, stop - closure.depth - _EXCERPT_STEPS) : stop]
@@ -132,17 +139,18 @@ def train(
 ) -> Model:
     """A user's model, with all that `verify`, `density` and `plot` need."""
     searching = settings.automatic and not allows_for_noise(settings)
-    preparation, remarks = prepare(series, options, searching, known is not None)
+    y_joins_x = known is None or not known.has_model
+    preparation, remarks = prepare(series, options, searching, known is not None, y_joins_x)
     setup = set_up(
         *preparation.applied(series.record, series.layout), known, trend=preparation.slow
     )
-    training = Training(setup, series.layout, preparation)
+    by_functions = reads_time(setup.dynamics, probes(setup.record), setup.record.dt)
+    check_training_clock(series, bool(preparation.slow or preparation.periods or by_functions))
+    training = Training(setup, series.layout, preparation, series.clock)
     closure = training.closure_for(settings, seed, isinstance(options.period, str))
     closure = closure if closure.law else training.with_law(closure)
     fitted = training.fitted(
         closure,
-        step=series.timeline.step,
-        dated=series.timeline.dated,
         memoryless=training.memoryless(closure),
         influence=_influence(closure, training.states),
     )

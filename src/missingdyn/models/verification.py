@@ -52,6 +52,7 @@ def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
     most = _MOST_VALUES // (members * steps * measured.x[..., 0].size)
     starts = case.starts(fitted.closure.depth, steps)
     starts = evenly(starts, int(np.clip(most, _FEWEST_STARTS, _MOST_STARTS)))
+    case.warn_if_off_the_clock("The climatology")
     overlap = bool(np.isin(fitted.landmarks, fingerprints(measured)).any())
     if overlap:
         warnings.warn(

@@ -107,7 +107,7 @@ class Loop:
         states[:kept] = memory.history[..., 0]
         for first, stop in chunks([(0, steps)], length):
             count, now = stop - first, LANES + past * plan.stride
-            self._drive(states[past : past + count], first)
+            self._drive(states[past : past + count + plan.ahead], first)
             innovations = self._innovations(count)
             done = take_steps(
                 flat, now, count, self.tape, plan, work, innovations, self.drift.function

@@ -34,6 +34,7 @@ class Ensemble:
         self.diverged_at = np.full(len(times), NEVER)
         self.lost = np.zeros(len(times), bool)
         self._has_drivers = len(record.values) > record.nx + record.ny
+        self._look_ahead()
 
     def perturb(self, spread: float) -> None:
         # The whole history moves with the start: a jump would look like a huge velocity.
@@ -70,6 +71,12 @@ class Ensemble:
         if self.dynamics.features:
             rows = self.dynamics.features(to_rows(self.memory.x), self._drive())
             present[record.feature_channels] = from_rows(rows, record.sites)
+        self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        if self._has_drivers and self.memory.closure.rule.ahead:
+            clock = clock_of(self.record, self.times, self.step)
+            self.memory.look_ahead(self.record.periods, self.record.dt, clock)
 
     def _drive(self) -> Drive:
         return Drive.of(self.record, self.times, self.step)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from missingdyn.closures.closure import Closure
 from missingdyn.data.record import Record
-from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.stepping.dynamics import Drive, Dynamics, from_rows, to_rows
 from missingdyn.stepping.ensemble import Ensemble
 from missingdyn.stepping.memory import Memory
 from missingdyn.support.arrays import Floats, Ints, chunks, runs_of
@@ -62,7 +62,13 @@ def filtered_histories(
         chosen = history[..., :members]
         chosen = chosen + (history.mean(axis=-1) - chosen.mean(axis=-1))[..., None]
         parts.append(chosen.reshape(*chosen.shape[:3], -1))
-    return np.concatenate(parts, axis=3)
+    histories = np.concatenate(parts, axis=3)
+    if dynamics.features:  # the filter has moved them linearly, as if they were states
+        for lag, sample in enumerate(histories[::-1]):
+            drive = Drive.of(kalman.record, starts.repeat(members) - lag)
+            rows = dynamics.features(to_rows(sample[: record.nx]), drive)
+            sample[record.feature_channels] = from_rows(rows, record.sites)
+    return histories
 
 
 class Filter:

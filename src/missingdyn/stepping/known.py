@@ -38,7 +38,7 @@ def set_up(
 ) -> Setup:
     """`like` and `states` come from the fit, so that later data cannot change what it decided."""
     known = known or Known()
-    has_model = known.drift is not None or known.step is not None
+    has_model = known.has_model
     if not has_model:  # then whatever was observed must be forecast
         record = replace(record, nx=record.nx + record.ny)
         layout = replace(layout, x=layout.x + layout.y, y=())

@@ -28,6 +28,11 @@ class Known:
     file: Path | None = None
     own_features: Callable[..., Any] | None = None  # given beside the file
 
+    @property
+    def has_model(self) -> bool:
+        """Whether any part of the change of x is known."""
+        return self.drift is not None or self.step is not None
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         # Functions from a file have no module that another process could import.
         if self.file is None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from missingdyn.closures.closure import Closure
+from missingdyn.data import cycles
 from missingdyn.support.arrays import Floats
 
 
@@ -40,6 +41,17 @@ class Memory:
 
     def y(self, lag: int = 0) -> Floats:
         return self.history[(self.now - lag) % len(self.history), self.y_channels]
+
+    def look_ahead(self, periods: tuple[float, ...], dt: float, clock: Floats) -> None:
+        """Give the later times whose y the stepper needs their cycles. `clock` is the present's.
+
+        Their inputs stay as they are now. Only closures of format 2 read those.
+        """
+        drivers = slice(self.y_channels.stop, None)
+        for lead in range(1, self.closure.rule.ahead + 1):
+            later, waves = self.slot(-lead), cycles.waves(periods, dt, clock + lead * dt)
+            later[drivers] = self.slot()[drivers]
+            later[len(later) - len(waves) :] = waves[:, None]
 
     def held(self) -> Floats:
         """Predict y as far as the stepper looks, and return the value to hold over this step."""

@@ -1,7 +1,6 @@
 """Stage 2: fit a closure to the training record."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,11 +23,10 @@ from missingdyn.support.storage import PathLike
 
 def fit_embedding(job: Mapping[str, Any], train: PathLike, output: PathLike) -> None:
     setup, origin = setup_of(job, train)
-    training, timing = Training(setup), {}
+    training = Training(setup)
     if origin:
-        training = Training(setup, origin.data, origin.preparation)
-        step = origin.step and replace(origin.step, size=origin.step.size * stride_of(job))
-        timing = {"step": step, "dated": origin.dated}
+        clock = origin.clock.slowed(stride_of(job))
+        training = Training(setup, origin.data, origin.preparation, clock)
     if job["settings"]["basis"] == "averaging":
         closure = _averaged(simulator(job["system"]), setup.record)
         remarks = ["The mean of y for frozen x, from the model's equations."]
@@ -36,7 +34,7 @@ def fit_embedding(job: Mapping[str, Any], train: PathLike, output: PathLike) -> 
         settings, remarks = tuned(job, setup) if "choose" in job else (job["settings"], [])
         closure = training.closure_for(Settings(**settings), job["seed"])
         remarks += training.remarks
-    model = model_of(training.fitted(closure, **timing), "\n".join(remarks), training.selection)
+    model = model_of(training.fitted(closure), "\n".join(remarks), training.selection)
     log.info("%s", model.summary)
     if len(model.selection):
         log.info("\n%s", model.selection.to_string())

@@ -10,6 +10,7 @@ from missingdyn.data.preparation import Preparation, prepare
 from missingdyn.data.reading import datasets_of
 from missingdyn.data.record import Record
 from missingdyn.data.series import Series, series_of
+from missingdyn.models.timing import check_training_clock
 from missingdyn.study import trajectories
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError
@@ -23,10 +24,9 @@ def import_data(job: Mapping[str, Any], output: PathLike) -> None:
         trajectories.write(*climate_runs(job), output, job)
         return
     series, preparation, record, layout = _part(job)
-    timeline, inputs = series.timeline, record.inputs
     assert record.clock is not None
     origin = trajectories.Origin(
-        series.layout, preparation, timeline.step, timeline.dated, record.clock, inputs
+        series.layout, preparation, series.clock, record.clock, record.inputs
     )
     values = record.values[: record.nx + record.ny]
     trajectories.write(values, layout, record.dt, output, job, origin=origin)
@@ -52,7 +52,8 @@ def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
     series = series_of(datasets, source["x"], source["y"], options)
     cut = round(series.record.length * (1 - source["test_share"]))
     training = replace(series, record=series.record.at_times(slice(cut)))
-    preparation, remarks = prepare(training, options, True, has_dynamics)
+    preparation, remarks = prepare(training, options, True, has_dynamics, not has_dynamics)
+    check_training_clock(series, bool(preparation.slow or preparation.periods))
     for remark in remarks:
         log.info("%s", remark)
     own = training.record if job["role"] == "train" else series.record.at_times(slice(cut, None))

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout, labelled, unlabelled
 from missingdyn.data.preparation import Preparation
 from missingdyn.data.record import Record
-from missingdyn.data.steps import Step
+from missingdyn.models import format_2
 from missingdyn.support import schema, storage
 from missingdyn.support.arrays import Floats
 from missingdyn.support.schema import part, stored
@@ -25,9 +26,8 @@ class Origin:
 
     data: Layout = stored("data")
     preparation: Preparation = stored("preparation")
-    step: Step | None = stored("step")
-    dated: bool = stored("dated")
-    clock: Floats = stored("clock", "sample")
+    clock: Clock = stored("clock")
+    readings: Floats = stored("readings", "sample")
     inputs: Floats = stored("inputs", "input", "site", "sample")
 
 
@@ -58,9 +58,15 @@ def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None
         layout = Layout.from_json(dataset.attrs["layout"])
         values = unlabelled(dataset, layout.x + layout.y, layout.sites)
         record = Record(values, layout.nx, float(dataset.attrs["dt"]), grid=layout.grid)
-        origin = schema.rebuild(json.loads(dataset.attrs.get("origin", "null")), dataset.variables)
+        structure, arrays = json.loads(dataset.attrs.get("origin", "null")), dict(dataset.variables)
+        if structure and dataset.attrs["format_version"] == 2:
+            fields = structure["fields"]
+            fields |= {"readings": fields["clock"], "clock": format_2.clock_from(fields, record.dt)}
+            if not layout.y:
+                format_2.give_y_no_trend(fields, arrays)
+        origin = schema.rebuild(structure, arrays)
     if origin:
         values = np.concatenate([values, origin.inputs])
-        record = replace(record, values=values, n_inputs=len(origin.inputs), clock=origin.clock)
+        record = replace(record, values=values, n_inputs=len(origin.inputs), clock=origin.readings)
         record = record.with_cycles(origin.preparation.periods)
     return record.subsampled(stride), layout, origin

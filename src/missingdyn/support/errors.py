@@ -1,5 +1,6 @@
-"""The one exception that users are meant to see, and how its messages name an option."""
+"""The errors and warnings that users are meant to see, and how their messages name an option."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,6 +10,10 @@ _CALLER = ContextVar("caller", default="python")
 
 class InputError(ValueError):
     """Bad data, settings or files. The message names the cause and the remedy."""
+
+
+class FunctionError(InputError):
+    """One of the user's own functions raised. Nothing may take that for a poor candidate."""
 
 
 @contextmanager
@@ -36,6 +41,11 @@ def spelled(name: str, value: object = None) -> str:
         return flag_of(name)
     separator = "=" if str(value).startswith("-") else " "  # or it would be taken for a flag
     return f"{flag_of(name)}{separator}{value}"
+
+
+def warn_unused(name: str, reason: str) -> None:
+    """A warning and no error, since programs that give the option must go on running."""
+    warnings.warn(f"{spelled(name)} has no effect: {reason}.", stacklevel=4)
 
 
 def listed(*names: str) -> str:

@@ -17,7 +17,7 @@ import xarray as xr
 from missingdyn.support.errors import InputError
 from missingdyn.support.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FULL_DISK_BYTES = 2**16  # with less room than this, a failed write is put down to a full disk
 PathLike = str | os.PathLike[str]
 

@@ -85,7 +85,11 @@ class Contest:
         """A stepper that looks ahead must not read what is not yet known."""
         ahead = STEPPERS[candidate.stepper].ahead
         sets = self.pool.problem(candidate).bases if ahead else ()
-        return all((each.embedding.lags >= ahead).all() for each in sets)
+        for z in (each.embedding for each in sets):
+            is_cycle = z.channels >= self.record.cycle_channels.start  # known for all time
+            if (z.lags[~is_cycle] < ahead).any():
+                return False
+        return True
 
     def score(self, candidate: Candidate) -> float:
         return self.entries[candidate].score if self._is_current(candidate) else np.inf

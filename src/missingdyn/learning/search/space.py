@@ -7,6 +7,7 @@ import numpy as np
 
 from missingdyn.closures.bases.products import wave_embedding
 from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.steppers import STEPPERS
 from missingdyn.data.record import Record
 from missingdyn.learning.fixed import check_neighbours
 from missingdyn.learning.search.candidate import Candidate, Lags
@@ -79,7 +80,8 @@ class Space:
         if not self.record.n_inputs:
             return ()
         fixed = self.settings.u_lags
-        return tuple(sorted({0, 1, *lags}) if fixed is None else fixed)
+        stepper = STEPPERS[self.settings.fixed_stepper]
+        return stepper.known_lags({0, 1, *lags} if fixed is None else fixed)
 
     def state(self, candidate: Candidate) -> Embedding:
         """The candidate's x, y and inputs."""

@@ -82,7 +82,9 @@ def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
 def _arguments(fitted: Fitted) -> dict[str, str]:
     """The functions take only what this closure needs."""
     layout, trend = fitted.layout, fitted.preparation.slow
-    since = f"; a step is {fitted.step}, and 0 is 1970-01-01" if fitted.dated else ""
+    clock, since = fitted.clock, ""
+    if clock.calendar:
+        since = f"; a step is {clock.step}, and 0 is 1970-01-01{' UTC' if clock.zone else ''}"
     meanings = {
         "t": (trend or fitted.follows_cycles) and f"the time of x, in the unit of DT{since}",
         "x": _listed(layout.x),

@@ -4,7 +4,6 @@ import numpy as np
 
 from missingdyn.data import cycles
 from missingdyn.models.fitted import Fitted
-from missingdyn.stepping.dynamics import INCREMENT
 from missingdyn.stepping.known import input_places
 from missingdyn.stepping.memory import Memory
 from missingdyn.support.arrays import Floats
@@ -18,8 +17,8 @@ def rows(fitted: Fitted) -> Floats:
     closure, layout, prepared, dt = fitted.closure, fitted.layout, fitted.preparation, fitted.dt
     samples = fitted.example(closure.depth + STEPS)
     nx, ny, count = layout.nx, layout.ny, len(samples)
-    t = prepared.origin + dt * np.arange(count)
-    clock, inputs = t - prepared.origin, nx + ny + fitted.known.features
+    t = fitted.clock.origin_time + dt * np.arange(count)
+    clock, inputs = t - fitted.clock.zero, nx + ny + fitted.known.features
 
     def flat(first: int, channels: int) -> Floats:
         return samples[:, first : first + channels].reshape(count, -1).copy()
@@ -41,13 +40,11 @@ def rows(fitted: Fitted) -> Floats:
     u = flat(inputs, len(layout.input_names))[
         :, np.unique(input_places(layout), return_index=True)[1]
     ]
-    white, y = _run(fitted, samples)
-    return np.column_stack(
-        [t, x, u, stepped, white, y + (after - before) / dt if fitted.source == INCREMENT else y]
-    )
+    white, y = _run(fitted, samples, clock)
+    return np.column_stack([t, x, u, stepped, white, y + fitted.trend_in_y(clock).T])
 
 
-def _run(fitted: Fitted, samples: Floats) -> tuple[Floats, Floats]:
+def _run(fitted: Fitted, samples: Floats, clock: Floats) -> tuple[Floats, Floats]:
     """The white numbers that each step uses, and y. Everything but y follows the samples."""
     closure, depth = fitted.closure, fitted.closure.depth
     wide = samples[..., None].repeat(LANES, axis=-1)
@@ -60,6 +57,7 @@ def _run(fitted: Fitted, samples: Floats) -> tuple[Floats, Floats]:
         predicted = memory.y().copy()
         memory.slot()[:] = wide[time]
         memory.y()[:] = predicted
+        memory.look_ahead(fitted.preparation.periods, fitted.dt, clock[time : time + 1])
         for k in range(time + closure.rule.ahead + 1 - memory.predicted):
             white[time, k] = same_numbers.standard_normal((y.shape[1], LANES))[:, 0]
         y[time] = memory.held()[..., 0].ravel()

@@ -127,7 +127,7 @@ class Tables:
         return {
             "INPUTS": len(layout.input_names),
             "INPUT_PLACES": self._place(np.append(input_places(layout), 0)),
-            "ORIGIN": float(prepared.origin),
+            "ORIGIN": float(self.fitted.clock.zero),
             "HARMONICS": len(frequencies),
             "FREQUENCIES": self._place(np.append(frequencies, 0.0)),
             "TREND_POWERS": len(trend.coefficients) if trend else 0,

@@ -218,6 +218,16 @@ static double trend(int i, double clock) {
     return value;
 }
 
+/* They are the last channels of a sample. */
+static void write_cycles(double *sample, double clock) {
+    double *wave = sample + SLOT - 2 * HARMONICS * SITES;
+    for (int k = 0; k < HARMONICS; k++) {
+        double phase = reals[FREQUENCIES + k] * clock;
+        for (int site = 0; site < SITES; site++) *wave++ = cos(phase);
+        for (int site = 0; site < SITES; site++) *wave++ = sin(phase);
+    }
+}
+
 /* Write all of a sample but its y, and return its number. */
 static int64_t record(double *s, double t, const double *x, const double *u, const double *stepped) {
     const int64_t now = (int64_t)s[SAMPLES];
@@ -227,12 +237,14 @@ static int64_t record(double *s, double t, const double *x, const double *u, con
     for (int i = 0; stepped && i < NX * SITES; i++)
         *rest++ = (stepped[i] - (present[i] + trend(i, clock + ${NAME}_DT))) / ${NAME}_DT;
     for (int i = 0; u && i < INPUTS * SITES; i++) *rest++ = u[integers[INPUT_PLACES + i]];
-    for (int k = 0; k < HARMONICS; k++) {
-        double phase = reals[FREQUENCIES + k] * clock;
-        for (int site = 0; site < SITES; site++) *rest++ = cos(phase);
-        for (int site = 0; site < SITES; site++) *rest++ = sin(phase);
-    }
+    write_cycles(present, clock);
     for (int lag = 1; now == 0 && lag < SLOTS; lag++) memcpy(slot(s, -lag), present, SLOT * sizeof *s);
+    /* The cycles of later samples are known already. Their other drivers stay as they are now. */
+    for (int lead = 1; lead <= AHEAD; lead++) {
+        const int first = NX * SITES + Y_VALUES;
+        memcpy(slot(s, now + lead) + first, present + first, (SLOT - first) * sizeof *s);
+        write_cycles(slot(s, now + lead), clock + lead * ${NAME}_DT);
+    }
     s[SAMPLES] += 1;
     return now;
 }

@@ -1,0 +1,39 @@
+"""Open what format 2 stored, by rewriting its structure as that of the present format."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.data.clock import UNKNOWN
+from missingdyn.data.layout import Layout
+from missingdyn.stepping.dynamics import INCREMENT
+from missingdyn.support import schema
+
+
+def migrated(structure: Any, arrays: dict[Any, xr.Variable]) -> Any:
+    """Of a model. `arrays` are changed in place."""
+    fields = structure["fields"]
+    fields["clock"] = clock_from(fields, fields.pop("dt"))
+    if fields["source"] == INCREMENT:
+        give_y_no_trend(fields, arrays)
+    return structure
+
+
+def clock_from(fields: dict[str, Any], dt: float) -> Any:
+    """Take out the pieces of a clock that format 2 had, and join them."""
+    step, dated = fields.pop("step", None), fields.pop("dated", False)
+    origin = fields["preparation"]["fields"].pop("origin", 0.0) if "preparation" in fields else 0.0
+    size = step["fields"]["size"] if step else dt
+    clock = {"dt": dt, "step": step, "origin": origin / dt * size}
+    return {"part": "clock", "fields": clock | {"calendar": UNKNOWN if dated else None}}
+
+
+def give_y_no_trend(fields: dict[str, Any], arrays: dict[Any, xr.Variable]) -> None:
+    """Format 2 removed no trend from a y that joins x, and stored no columns for one."""
+    trend = fields.get("preparation", {}).get("fields", {}).get("trend")
+    if trend:
+        data: Layout = schema.rebuild(fields["data"], arrays)
+        name, values = trend["fields"]["coefficients"]["array"], data.ny * data.sites
+        padded = np.pad(arrays[name].values, [(0, 0), (0, values)])
+        arrays[name] = xr.Variable(arrays[name].dims, padded)

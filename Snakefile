@@ -62,7 +62,7 @@ rule robustness:
 
 
 onstart:
-    start_warm_process()
+    start_run()
 
 
 onsuccess:

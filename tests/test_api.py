@@ -32,7 +32,7 @@ def test_every_kind_of_container_gives_the_same_forecast():
         {"u": table[:, 0], "v": table[:, 1]},
     ]
     forecasts = [md.forecast(md.fit(each, dt=0.5, **FIXED), each, 5) for each in containers]
-    values = [np.sort(each.to_dataarray().values.ravel()) for each in forecasts]
+    values = [each.to_dataarray().squeeze().transpose(..., "lead").values for each in forecasts]
     np.testing.assert_allclose(values, [values[0]] * len(values), atol=1e-10)
 
 

@@ -15,11 +15,12 @@ from missingdyn.data.series import series_of
 from missingdyn.learning.options import FIT_OPTIONS
 from missingdyn.learning.settings import Settings
 from missingdyn.models import conditional, forecasting, model_file, training, verification
-from missingdyn.models.applying import case_for
+from missingdyn.models.applying import Case, case_for
 from missingdyn.models.model import Model, content_of
 from missingdyn.models.online import Online
 from missingdyn.stepping.filtering import SHORT_GAP
 from missingdyn.stepping.loading import load_known
+from missingdyn.support.errors import warn_unused
 from missingdyn.support.options import Whole, check, declared
 from missingdyn.support.storage import PathLike
 
@@ -125,7 +126,7 @@ def forecast(
         check("every", every, Whole(1))
     case = case_for(model, data, dynamics, features, future=future)
     starts = case.last_start() if every is None else case.starts(model.history - 1)[::every]
-    return forecasting.forecast(case, starts, steps, members, _is_noisy(noise, members), seed)
+    return forecasting.forecast(case, starts, steps, members, _is_noisy(case, noise, members), seed)
 
 
 def simulate(
@@ -214,7 +215,7 @@ def online(
     _check_run(1, members, seed)
     to_run = content_of(model).observation_noise is not None
     case = case_for(model, data, dynamics, features, to_run=to_run)
-    return Online(case, members, _is_noisy(noise, members), seed)
+    return Online(case, members, _is_noisy(case, noise, members), seed)
 
 
 def export(model: Model, directory: PathLike, name: str = "closure") -> list[Path]:
@@ -249,7 +250,9 @@ def load(path: PathLike) -> Model:
     return model_file.load(path)
 
 
-def _is_noisy(noise: bool | None, members: int) -> bool:
+def _is_noisy(case: Case, noise: bool | None, members: int) -> bool:
+    if noise and not case.fitted.closure.noise and not case.setup.dynamics.diffusion:
+        warn_unused("noise", "the model was fitted without any")
     return members > 1 if noise is None else noise
 
 

@@ -15,6 +15,7 @@ import missingdyn as md
 from missingdyn.cli import parser
 from missingdyn.study import config
 from tests.examples import oscillation
+from tests.scoring.test_plots import coloured_share
 
 FIXED = ("-m", 1, "-n", 0, "--basis", "pod")
 
@@ -81,7 +82,7 @@ def test_results_come_as_csv_or_netcdf_and_each_kind_can_be_drawn(cli):
     cli("verify", "model.nc", "data.nc", "data.nc", "--steps", 3, "-o", "scores")
     for file in ("out.nc", "free.nc", "model.nc", "scores/scores.nc"):
         cli("plot", file, "-o", "picture.png")
-        assert Path("picture.png").read_bytes().startswith(b"\x89PNG")
+        assert coloured_share("picture.png") > 0.0005
     assert "closure.h" in cli("export", "model.nc", "-o", "source")
 
 

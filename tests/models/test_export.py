@@ -11,7 +11,9 @@ from missingdyn.study.systems import l96
 from tests.examples import dataset_of, driven, lorenz, lorenz_drift, oscillation
 from tests.processes import ROOT, call
 
-pytestmark = pytest.mark.skipif(not shutil.which("gfortran"), reason="needs cc and gfortran")
+needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+needs_fortran = pytest.mark.skipif(not shutil.which("gfortran"), reason="needs gfortran")
+LANGUAGES = [pytest.param("c", marks=needs_c), pytest.param("fortran", marks=needs_fortran)]
 STRICT = "-O1 -Wall -Wextra -pedantic -Werror -fsanitize=address,undefined"
 SHORT = {"m": 2, "n": 0}
 
@@ -42,6 +44,9 @@ MODELS = {
     "per site": lambda: ring(m=0, n=1, basis="hermite", degree=6, pooled=False),
     "scaled noise": lambda: ring(m=0, n=0, basis="polynomial", stepper="midpoint"),
     "interpolated": lambda: ring(m=2, n=2, basis="pod", first_lag=1, stepper="interpolated"),
+    "interpolated cycle": lambda: md.fit(
+        driven(), inputs="u", period=12, basis="pod", first_lag=1, stepper="interpolated", **SHORT
+    ),
     "line": line,
     "names": named,
     "format 1": lambda: md.load(ROOT / "tests/stored/format-1/automatic.nc"),
@@ -49,25 +54,28 @@ MODELS = {
 
 
 @pytest.mark.parametrize("kind", MODELS)
-def test_both_languages_agree_with_python_under_the_sanitisers(kind, tmp_path):
+@needs_c
+def test_each_language_agrees_with_python_under_the_sanitisers(kind, tmp_path):
     md.export(MODELS[kind](), tmp_path / "a b", name="Sub_grid")
     flags = [f"CFLAGS=-std=c99 {STRICT}", f"FFLAGS=-std=f2003 {STRICT}"]
     environment = {"ASAN_OPTIONS": "detect_leaks=0", "UBSAN_OPTIONS": "halt_on_error=1"}
-    printed = call(["make", "-C", tmp_path / "a b", "check", *flags], env=environment)
+    target, languages = ("check", 2) if shutil.which("gfortran") else ("check-c", 1)
+    printed = call(["make", "-C", tmp_path / "a b", target, *flags], env=environment)
     errors = re.findall(r"differs from Python by +(\S+)", printed)
-    assert len(errors) == 2
+    assert len(errors) == languages
     assert max(map(float, errors)) < 1e-10
 
 
-def test_the_check_fails_if_a_number_is_wrong(tmp_path):
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_the_check_fails_if_a_number_is_wrong(language, tmp_path):
     md.export(named(), tmp_path)
     values = np.loadtxt(tmp_path / "closure_check.txt")
     values[-1, -1] += 1e-7
     np.savetxt(tmp_path / "closure_check.txt", values)
-    for target in ("check-c", "check-fortran"):
-        call(["make", "-C", tmp_path, target], status=2)
+    assert "differs from Python" in call(["make", "-C", tmp_path, f"check-{language}"], status=2)
 
 
+@needs_c
 def test_the_library_follows_online_and_holds_no_state(tmp_path):
     data = driven()
     model = md.fit(
@@ -98,6 +106,7 @@ def test_the_library_follows_online_and_holds_no_state(tmp_path):
     assert np.std(list(terms(1)) - expected) == pytest.approx(residuals.std(), rel=0.1)
 
 
+@needs_fortran
 def test_the_fortran_solver_has_the_true_climate(tmp_path):
     truth = lorenz(600)
     data = dataset_of(l96.Model(eps=0.5), truth).isel(time=slice(20_000))

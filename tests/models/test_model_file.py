@@ -22,7 +22,9 @@ WRONG = (-1, 0, 10**9, 2.5, "x", None, [])
 @pytest.fixture(scope="module", params=["hermite", "kernel"])
 def whole(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "model.nc"
-    options = {"basis": request.param, "width": 1, "ridge": 1e-6, "centres": 20, "period": 9}
+    options = {"basis": request.param, "ridge": 1e-6, "period": 9}
+    if request.param == "kernel":
+        options |= {"width": 1, "centres": 20}
     md.save(md.fit(oscillation(), **FIXED | options), path)
     return storage.read(path, "model")
 

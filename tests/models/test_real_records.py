@@ -23,6 +23,7 @@ def rmse(model, data, steps):
 
 
 @pytest.mark.parametrize("basis", ["pod", "hermite", "kernel", "diffusion", "narma", "auto"])
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 def test_a_driven_system_is_followed_to_its_noise(basis):
     model = md.fit(driven(), inputs="u", m=1, n=0, basis=basis, degree=2, centres=40)
     assert model.inputs == ("u",)

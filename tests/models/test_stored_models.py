@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import missingdyn as md
+from missingdyn.study import trajectories
 from tests.examples import lorenz_drift, oscillation
 from tests.stored import format_2
 
@@ -68,6 +69,19 @@ def test_each_kind_of_format_2_gives_its_forecasts_before_and_after_saving(name,
     for path in (format_2.FOLDER / f"{name}.nc", tmp_path / "again.nc"):
         found = format_2.forecast(md.load(path), format_2.kinds()[name])
         np.testing.assert_allclose(found, expected_of_format_2(name), 1e-8)
+
+
+def test_a_model_of_format_2_that_its_own_release_could_not_load_opens():
+    model, data = md.load(format_2.FOLDER / "trend-with-y.nc"), format_2.timed(np.arange(200.0))
+    found = format_2.forecast(model, format_2.Kind(data, {}))
+    np.testing.assert_allclose(found, expected_of_format_2("trend-with-y"), 1e-8)
+
+
+def test_a_trajectory_of_format_2_keeps_its_clock_and_its_trend():
+    record, _, origin = trajectories.read(format_2.FOLDER / "trajectory.nc")
+    assert (str(origin.clock.step), origin.clock.origin) == ("1 month", 12 * 20 + 4)
+    whole = origin.preparation.restored(record.x[:, 0], record.clock)
+    np.testing.assert_allclose(whole[0], format_2.kinds()["months"].data["u"][:140])
 
 
 def test_a_restart_file_of_format_2_goes_on_as_it_did():

@@ -81,15 +81,22 @@ def test_python_may_live_in_a_folder_with_a_space(tmp_path):
     assert (tmp_path / "prefix.txt").read_text().strip() == str(tmp_path / "my venv")
 
 
-def test_the_lock_of_a_live_run_is_left_alone(tmp_path):
-    code = "from missingdyn.study.deployment import clear_stale_locks as clear; clear(); "
-    lock = tmp_path / ".snakemake/locks/0.output.lock"
-    locking = f"import os; os.makedirs({str(lock)!r}); "
-    second_run = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {code!r}])"
-    call([sys.executable, "-c", code + locking + second_run], cwd=tmp_path)
-    assert lock.exists()
-    call([sys.executable, "-c", code], cwd=tmp_path)
-    assert not lock.exists()
+def test_only_the_locks_of_a_dead_run_of_ours_are_removed(tmp_path):
+    ours, theirs = (tmp_path / f".snakemake/locks/{k}.output.lock" for k in (0, 1))
+    ours.parent.mkdir(parents=True)
+    ours.touch()
+    imports = "import subprocess, sys; from missingdyn.study import locks; "
+    clear = [sys.executable, "-c", imports + "locks.clear_stale()"]
+    claim = imports + "locks.claim(locks.present()); "
+    call([sys.executable, "-c", claim + f"subprocess.run({clear!r})"], cwd=tmp_path)
+    assert ours.exists()
+    theirs.touch()
+    call(clear, cwd=tmp_path)
+    assert (ours.exists(), theirs.exists()) == (False, True)
+    call([sys.executable, "-c", claim], cwd=tmp_path)
+    os.utime(theirs, (1, 1))  # another run has taken over the name
+    call(clear, cwd=tmp_path)
+    assert theirs.exists()
 
 
 def test_conda_finds_the_checkout_from_any_directory(tmp_path, monkeypatch):

@@ -15,6 +15,8 @@ from missingdyn.study.plan import FIGURES
 from missingdyn.study.verdicts import VERDICTS
 from tests.examples import oscillation
 from tests.processes import ROOT, call, quick
+from tests.scoring.test_plots import coloured_share
+from tests.support.test_other_systems import types_beyond_cf
 from tests.test_docs import blocks, run_blocks
 
 PARTS = ("Snakefile", "config", "envs", "scripts", "workflow", "src", "results/reference")
@@ -50,7 +52,7 @@ def planned(study, **options):
 def test_every_product_is_written_and_a_second_run_does_nothing(study):
     for name in (*FIGURES, "fig7_comparison"):
         assert (study.results / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
-        assert (study.results / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert coloured_share(study.results / f"figures/{name}.png") > 0.002
     assert "Nothing to be done" in study()
 
 
@@ -75,6 +77,7 @@ def test_every_file_describes_itself(study):
         with xr.open_dataset(path, decode_cf=False) as dataset:
             assert {"format_version", "missingdyn_version", "provenance"} <= set(dataset.attrs)
             assert set(dataset.dims) <= set(dataset.coords), path
+            assert "Conventions" not in dataset.attrs or not types_beyond_cf(path), path
             for name, variable in dataset.variables.items():
                 assert "long_name" in variable.attrs, (path, name)
                 assert "units" in variable.attrs or variable.dtype.kind in "OSU", (path, name)

@@ -6,7 +6,7 @@ from functools import cache
 
 import yaml
 
-from missingdyn.study import deployment, warm
+from missingdyn.study import deployment, locks, warm
 from missingdyn.study import resources as sizes
 from missingdyn.study.plan import FIGURES
 from missingdyn.study.point import Point, Run, diagnostics_of
@@ -50,7 +50,8 @@ TARGETS = {
 shell.prefix("set -euo pipefail; python={PYTHON:q}; scripts={SCRIPTS:q};")
 
 if workflow.is_main_process:
-    deployment.clear_stale_locks()
+    locks.clear_stale()
+OTHERS_LOCKS = locks.present()
 
 
 wildcard_constraints:
@@ -78,7 +79,8 @@ def as_json(settings):
     return json.dumps(settings, default=str)
 
 
-def start_warm_process():
+def start_run():
+    locks.claim(locks.present() - OTHERS_LOCKS)
     if workflow.local_exec and not DEPLOYED:
         warm.start()
 

@@ -17,6 +17,7 @@ from missingdyn.support.version import __version__
 # Each has a docstring that says its purpose, an EXAMPLE, `add_arguments` and `run`.
 _COMMANDS = ("inspect", "fit", "forecast", "simulate", "verify", "plot", "export", "reproduce")
 _BAD_INPUT, _SIGNALLED = 2, 128  # exit statuses; a shell adds the signal's number to the second
+_BROKEN_PIPE = 13  # the number of SIGPIPE, which Windows does not define
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("missingdyn: Out of memory. Ask for less, or use a larger machine.", file=sys.stderr)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _SIGNALLED + signal.SIGPIPE
+        return _SIGNALLED + _BROKEN_PIPE
     except KeyboardInterrupt:
         return _SIGNALLED + signal.SIGINT
     finally:

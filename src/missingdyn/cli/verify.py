@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from missingdyn.cli import arguments
-from missingdyn.support.errors import InputError
+from missingdyn.support.errors import FunctionError, InputError
 
 EXAMPLE = "model.nc later.csv --steps 50 -o scores"
 _DENSITIES, _DENSITY_SPAN = 4, 400  # so many are drawn, from the last so many samples
@@ -53,6 +53,8 @@ def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     )
     try:
         density = api.density(model, tail, y=layout.channel_names[layout.nx], dynamics=dynamics)
+    except FunctionError:
+        raise
     except InputError:  # a model of the study has no law, and the tail may be all gaps
         return None
     density = density[:, 0] if density.ndim > 2 else density

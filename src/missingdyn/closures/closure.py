@@ -77,6 +77,14 @@ class Closure:
         noise = self.noise.depth if self.noise else 0
         return max(self.mean.depth, noise, self.rule.depth) + self.warm_up
 
+    def reads_unknown_drivers(self, record: Record) -> bool:
+        """Whether it needs inputs or features from after the step, as some of format 2 do."""
+        z = self.mean.embedding
+        is_driver = (z.channels >= record.y_channels.stop) & (
+            z.channels < record.cycle_channels.start
+        )
+        return bool((z.lags[is_driver] < self.rule.ahead).any())
+
     def expected(self, history: Floats, now: int) -> Floats:
         """The conditional mean of y, (channel, site, member), from a ring buffer."""
         mean = self._guarded(self.mean(history, now))

@@ -216,7 +216,7 @@ def _since(origin: float, time: xr.Variable, unit: str) -> Floats:
     if values.dtype.kind in "iuf":
         return values.astype(float) * Step(1, unit_of(time)).size_in(unit) - origin
     if unit == BUSINESS_DAYS and values.dtype.kind == "M":
-        return np.busday_count(_EPOCH, values.astype("datetime64[D]")) - origin
+        return np.busday_count(_EPOCH, values.astype("datetime64[D]")).astype(float) - origin
     if unit in MONTHS and values.dtype.kind != "m":
         dates = xr.DataArray(values).dt
         return (12 * (dates.year.values - 1970) + dates.month.values - 1) / MONTHS[unit] - origin

@@ -1,7 +1,7 @@
 """From a file or a container in memory to a dataset whose time dimension is called `time`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,21 +12,28 @@ import xarray as xr
 
 from missingdyn.data import readers, sentinels, trajectories
 from missingdyn.data.containers import from_array, from_arrays, from_frame
-from missingdyn.data.local_time import with_even_clock
+from missingdyn.data.local_time import has_dates, with_even_clock
 from missingdyn.data.notes import noted
 from missingdyn.data.options import ReadOptions
 from missingdyn.data.time_axis import with_time
-from missingdyn.support.errors import InputError
+from missingdyn.support.errors import InputError, warn_unused
 
 _BOUNDS_SUFFIXES = ("_bnds", "_bounds")
 
 
 def read(data: Any, options: ReadOptions, width: int | None = None) -> xr.Dataset:
     """`width` is how many values each time should have, if a model says so."""
+    used: Collection[str] = ()
     if isinstance(data, str | os.PathLike):
-        data = readers.read_file(Path(data), options, str(data))
+        data, used = readers.read_file(Path(data), options, str(data))
+    for name in sorted({*readers.FILE_OPTIONS} - {*used}):
+        if getattr(options, name) is not None:
+            warn_unused(name, "data of this kind have no use for it")
     dataset = _as_dataset(data, options, width)
     dataset = with_time(_without_bounds(dataset), options)
+    for name in ("dates", "time_zone", "weekends"):
+        if getattr(options, name) is not None and not has_dates(dataset):
+            warn_unused(name, "the times are not dates of the ordinary calendar")
     dataset = with_even_clock(_without_empty_rows(dataset), options.time_zone)
     dataset = trajectories.with_runs(dataset, options.runs)
     if options.weekends:

@@ -18,7 +18,7 @@ from missingdyn.data.time_axis import find_name
 from missingdyn.data.timeline import Timeline
 from missingdyn.data.variables import describe, forecastable, values_of
 from missingdyn.support.arrays import Floats
-from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.progress import log
 
 _MOST_NAMES = 20
@@ -183,6 +183,8 @@ def _grid(
 ) -> Grid | None:
     if not options.periodic and options.grid is None:
         return None
+    if options.periodic and options.grid is not None:
+        warn_unused("periodic", f"{spelled('grid')} says which axes wrap")
     shape = x[0].shape or (len(x),)
     kinds = names_in(options.grid or "periodic")
     kinds = kinds * len(shape) if len(kinds) == 1 else kinds

@@ -163,8 +163,14 @@ def _jitter(numbers: Floats, counts: Ints, size: float) -> float:
 
 
 def _roundest(size: float, error: float) -> float:
-    rounded = (float(f"{size:.{digits}g}") for digits in range(1, 18))
-    return next(value for value in rounded if abs(value - size) <= error)
+    """The step with the fewest digits that is within the error, such as 0.25, or 1 / 12."""
+    for digits in range(1, 17):
+        decimal, per_unit = float(f"{size:.{digits}g}"), float(f"{1 / size:.{digits}g}")
+        if abs(decimal - size) <= error:
+            return decimal
+        if per_unit.is_integer() and abs(1 / per_unit - size) <= error:
+            return 1 / per_unit
+    return size
 
 
 def _named(size: float, unit: str, time: xr.DataArray) -> Step:

@@ -7,7 +7,7 @@ import numpy as np
 from missingdyn.closures.bases import BASES
 from missingdyn.closures.bases.pod import Pod
 from missingdyn.closures.bases.products import Products, wave_embedding
-from missingdyn.closures.bases.protocol import Features, Request
+from missingdyn.closures.bases.protocol import BASIS_OPTIONS, Features, Request
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.estimator import Problem
@@ -40,13 +40,11 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
     else:
         pools = list(np.arange(record.sites)[:, None])
     regressions, moving_average = [], np.zeros(record.ny)
-    for sites in track(pools, "fitting"):
+    features = [_features_of_pools(z, record, spans, pools, settings) for z, _ in groups]
+    for pool, sites in enumerate(track(pools, "fitting")):
         parts: list[Term] = []
-        for embedding, outputs in groups:
-            # A kernel's centres are stored once for all sites.
-            seen = np.arange(record.sites) if basis.has_width else sites
-            sets = _feature_sets(Request(embedding, record, spans, seen), settings)
-            problem = Problem(record, sets, outputs, sites)
+        for (_, outputs), of_pools in zip(groups, features, strict=True):
+            problem = Problem(record, of_pools[pool], outputs, sites)
             moving_average[outputs], regression = _solved(problem, spans, settings)
             parts += regression.terms
         regressions.append(Regression(record.ny, tuple(parts)))
@@ -96,11 +94,27 @@ def _groups(record: Record, settings: Settings) -> list[tuple[Embedding, Ints]]:
     ]
 
 
+def _features_of_pools(
+    embedding: Embedding, record: Record, spans: list[Span], pools: list[Ints], settings: Settings
+) -> list[list[Features]]:
+    """Adapted to each pool of sites, unless the pools' terms could not then be stacked."""
+
+    def adapted_to(sites: Ints) -> list[Features]:
+        return _feature_sets(Request(embedding, record, spans, sites), settings)
+
+    if not BASES[settings.basis].has_width:  # a kernel's centres are stored once for all sites
+        own = [adapted_to(sites) for sites in pools]
+        # At an edge several taps read one site, which leaves a polynomial fewer variables.
+        if len({tuple(each.size for each in sets) for sets in own}) == 1:
+            return own
+    return [adapted_to(np.arange(record.sites))] * len(pools)
+
+
 def _feature_sets(request: Request, settings: Settings) -> list[Features]:
     """The basis on z, and beside it the user's features and the cycles."""
     record, embedding, sets = request.record, request.embedding, list[Features]()
     if len(embedding):
-        options = {n: getattr(settings, n) for n in ("degree", "total_degree", "width", "centres")}
+        options = {n: getattr(settings, n) for n in BASIS_OPTIONS}
         sets += BASES[settings.basis].features(replace(request, **options))
     lags, reach = (
         STEPPERS[settings.fixed_stepper].known_lags(settings.x_lags or [0]),

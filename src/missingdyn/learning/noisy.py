@@ -21,7 +21,7 @@ from missingdyn.stepping import recovery
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup
 from missingdyn.stepping.filtering import Filter, beginnings
 from missingdyn.support.arrays import Floats, Ints, chunks, evenly
-from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.errors import FunctionError, InputError, spelled
 from missingdyn.support.options import AUTO
 from missingdyn.support.progress import track
 from missingdyn.support.seeds import stream
@@ -63,8 +63,8 @@ def fit_noisy(setup: Setup, settings: Settings, sizes: Floats | None, seed: int)
     for form in track(list(_forms(setup, settings)), "smoothing"):
         try:
             closure, drawn = smoother.converged(form, states)
-        except InputError:  # too large for this record
-            if best is None:
+        except InputError as error:  # too large for this record
+            if best is None or isinstance(error, FunctionError):
                 raise
             continue
         surprise = smoother.surprise(closure, smoother.held_out)

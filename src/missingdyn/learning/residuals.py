@@ -135,7 +135,7 @@ def _small_basis(record: Record, closure: Closure, times: Ints) -> tuple[list[Fe
     else:
         degree = 3
     polynomials = Hermite.of(embedding, z, degree, True, _REACH, _MODES)
-    if not record.periods or closure.rule.ahead:
+    if not record.periods:
         return [polynomials], polynomials.features(z)
     waves = Pod.of(wave_embedding(record, record.periods, most_harmonics=2), record)
     of_waves = waves.features(waves.embedding.at(record, times, sites))

@@ -142,6 +142,12 @@ def case_for(
         setup = Setup(record, layout, Dynamics(), fitted.source)
     else:
         setup = _set_up(fitted, record, layout, load_known(known, features))
+    if fitted.closure.reads_unknown_drivers(setup.record):
+        warnings.warn(
+            "This model's stepper asks for inputs or features from after the step, and gets the "
+            "present ones. Fit it again for better forecasts.",
+            stacklevel=3,
+        )
     case = Case(fitted, series, setup)
     if (series.misfits or series.doubts) and case.needs_clock:
         require_clock(series)

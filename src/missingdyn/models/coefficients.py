@@ -1,16 +1,18 @@
 """A closure's mean multiplied out into plain products of the data, as a table."""
 
-from collections import defaultdict
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import Polynomial as Series
 
 from missingdyn.closures.terms import Term
 from missingdyn.closures.terms.linear import LinearTerm
 from missingdyn.closures.terms.polynomial import HermiteTerm, term_count
 from missingdyn.closures.terms.products import UNUSED, ProductTerm
 from missingdyn.models.fitted import Fitted
+from missingdyn.stepping.dynamics import INCREMENT
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.schema import kind_of
@@ -20,32 +22,80 @@ _HIGHEST_DEGREE = 12  # above it, the coefficients of plain powers cancel to rou
 
 # From a sorted tuple of taps, each (channel, lag, *offset), to a coefficient or an array of them.
 Polynomial = dict[tuple[Any, ...], Any]
+_TIME = (-1, 0, 0)  # the tap that stands for t
 
 
 def coefficients_of(fitted: Fitted) -> pd.DataFrame:
     terms, names, nx = fitted.closure.mean.terms, fitted.channel_names, fitted.layout.nx
     groups = len(terms[0].offset) if isinstance(terms[0], LinearTerm) else 1
-    rows = []
-    for group in range(groups):
-        totals: dict[Any, float] = defaultdict(float)
-        for term in terms:
-            for taps, weights in _expanded(term, group).items():
-                for output, weight in zip(term.outputs, weights, strict=True):
-                    totals[output, taps] += weight
-        for output, taps in sorted(totals, key=lambda key: (key[0], len(key[1]), key[1])):
-            row = {"site": group, "output": names[nx + output], **_labels(taps, names)}
-            rows.append(row | {"coefficient": totals[output, taps]})
+    # A trend differs from site to site, even if the closure does not.
+    sites, rows = fitted.layout.sites if fitted.preparation.slow else groups, []
+    for site in range(sites):
+        expanded = [(term, _expanded(term, site if groups > 1 else 0)) for term in terms]
+        for output, name in enumerate(names[nx : nx + fitted.layout.ny]):
+            mean = _sum([_of_output(term, whole, output) for term, whole in expanded])
+            if fitted.preparation.slow:
+                mean = _with_trend(fitted, mean, output, site)
+            for taps in sorted(mean, key=lambda taps: (len(taps), taps)):
+                row = {"site": site, "output": name, **_labels(taps, names)}
+                rows.append(row | {"coefficient": mean[taps]})
     table = pd.DataFrame(rows, dtype=object).astype({"coefficient": float})
-    return table if groups > 1 else table.drop(columns="site")
+    return table if sites > 1 else table.drop(columns="site")
+
+
+def _of_output(term: Term, expanded: Polynomial, output: int) -> Polynomial:
+    if output not in term.outputs:
+        return {}
+    place = term.outputs.tolist().index(output)
+    return {taps: weights[place] for taps, weights in expanded.items()}
+
+
+def _with_trend(fitted: Fitted, mean: Polynomial, output: int, site: int) -> Polynomial:
+    """The closure reads and gives values less their trend. Write it in the data's own, and in t."""
+
+    @cache
+    def less_trend(tap: tuple[int, ...]) -> Polynomial:
+        channel, lag, *offset = tap
+        source = fitted.grid.sources(np.array([offset]))[0, site]
+        removed = _removed(fitted, channel, source)(Series([-lag * fitted.dt, 1]))
+        return _sum([{(tap,): 1.0}, _in_time(-removed)])
+
+    parts = [_in_time(_removed(fitted, fitted.layout.nx + output, site))]
+    for taps, weight in mean.items():
+        parts.append(reduce(_product, map(less_trend, taps), {(): weight}))
+    return _sum(parts)
+
+
+def _removed(fitted: Fitted, channel: int, site: int) -> Series:
+    """What a channel at a site has lost to the trend, as a polynomial in t."""
+    trend, layout, dt = fitted.preparation.slow, fitted.layout, fitted.dt
+    assert trend is not None
+    first_feature = layout.nx + layout.ny
+    if channel < layout.nx:
+        scaled_time = Series([-trend.middle, 1]) / trend.length
+        return Series(trend.coefficients[:, channel * layout.sites + site])(scaled_time)
+    if fitted.source == INCREMENT and channel < first_feature:
+        of_x = _removed(fitted, channel - layout.nx, site)
+    elif fitted.known.stepped and first_feature <= channel < first_feature + layout.nx:
+        of_x = _removed(fitted, channel - first_feature, site)
+    else:
+        return Series([0.0])
+    return (of_x(Series([dt, 1])) - of_x) / dt  # these channels are rates of change of x
+
+
+def _in_time(series: Series) -> Polynomial:
+    return {(_TIME,) * power: weight for power, weight in enumerate(series.coef) if weight}
 
 
 def _labels(taps: tuple[Any, ...], names: list[str]) -> dict[str, Any]:
-    variables, lags = [names[tap[0]] for tap in taps], [tap[1] for tap in taps]
+    variables = ["t" if tap == _TIME else names[tap[0]] for tap in taps]
+    lags = [tap[1] for tap in taps]
     offsets = [tap[2] if len(tap) == 3 else tap[2:] for tap in taps]
     factors = [
         f"{name}[lag {lag}, offset {offset}]" if np.any(offset) else f"{name}[lag {lag}]"
         for name, lag, offset in zip(variables, lags, offsets, strict=True)
     ]
+    factors = ["t" if tap == _TIME else factor for tap, factor in zip(taps, factors, strict=True)]
     columns = {"variable": variables, "lag": lags, "offset": offsets}
     labels = {name: of[0] if len(of) == 1 else tuple(of) or None for name, of in columns.items()}
     return {"term": " * ".join(factors) or "1", **labels}

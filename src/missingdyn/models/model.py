@@ -53,8 +53,8 @@ class Model:
         """One row for each term of the mean of y, multiplied out in the data's units.
 
         The columns are `output`, `term`, `variable`, `lag`, `offset` and `coefficient`, and `site`
-        if the sites differ. A product has tuples in `variable`, `lag` and `offset`. A kernel has
-        no such terms, and raises `InputError`.
+        if the sites differ. A product has tuples in `variable`, `lag` and `offset`. With a trend,
+        some terms hold the time `t`. A kernel has no such terms, and raises `InputError`.
         """
         return coefficients_of(self._fitted)
 

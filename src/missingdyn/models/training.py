@@ -17,6 +17,7 @@ from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.noise_level import looks_noisy
 from missingdyn.learning.residuals import fit_law
 from missingdyn.learning.settings import Settings
+from missingdyn.learning.unused import unused_settings
 from missingdyn.models.fitted import Fitted, Signature, landmarks_of
 from missingdyn.models.influence import influence
 from missingdyn.models.model import Model, model_of
@@ -26,7 +27,7 @@ from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Setup, 
 from missingdyn.stepping.known import set_up
 from missingdyn.stepping.loading import Known
 from missingdyn.support.arrays import Floats, evenly, length_of
-from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.options import AUTO
 from missingdyn.support.simd import LANES
 
@@ -62,6 +63,7 @@ class Training:
         if not (np.nanmax(record.x, axis=2) > np.nanmin(record.x, axis=2)).any():
             raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
         stencil_open = settings.automatic and record.sites > 1 and settings.neighbours is None
+        asked = settings
         if setup.source == INCREMENT and settings.y_lags is None:
             settings = replace(settings, n=0)  # past increments only repeat the past of x
         if allows_for_noise(settings):
@@ -74,6 +76,8 @@ class Training:
         else:
             closure = fit_closure(record, settings)
             self.remarks = [_described(settings, closure)]
+        for name, reason in unused_settings(asked, record, closure).items():
+            warn_unused(name, reason)
         self.remarks.insert(1, _noise_remark(closure))
         return self.with_law(closure) if setup.dynamics.averaged else closure
 
@@ -146,6 +150,8 @@ def train(
     )
     by_functions = reads_time(setup.dynamics, probes(setup.record), setup.record.dt)
     check_training_clock(series, bool(preparation.slow or preparation.periods or by_functions))
+    for name, reason in setup.unused.items():
+        warn_unused(name, reason)
     training = Training(setup, series.layout, preparation, series.clock)
     closure = training.closure_for(settings, seed, isinstance(options.period, str))
     closure = closure if closure.law else training.with_law(closure)

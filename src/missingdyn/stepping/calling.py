@@ -10,7 +10,7 @@ import numpy as np
 
 from missingdyn.stepping.dynamics import Probes
 from missingdyn.support.arrays import Floats
-from missingdyn.support.errors import InputError
+from missingdyn.support.errors import FunctionError, InputError
 
 # How the members of an ensemble are handed over, in the order in which they are tried.
 ROWS = "on all members at once"
@@ -20,6 +20,7 @@ SINGLY = "on one state at a time"
 _HINT = "The last axis of x holds the variables, in the order in which they were named."
 _SAME = 1e-5  # loose enough for a function that works in single precision
 _SOME = slice(3, 8)
+_ANY_ARGUMENTS = inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Call:
             with np.errstate(all="ignore"):
                 return self._ensemble(x, y, t, u)
         except Exception as error:
-            raise InputError(
+            raise FunctionError(
                 f"{self.name} raised {type(error).__name__}: {error}, for x of shape "
                 f"{x.shape[1:] if self.manner == SINGLY else x.shape}. {_HINT}"
             ) from error
@@ -78,13 +79,19 @@ def call_of(
     scipy_style = len(parameters) > 1 and parameters[0].name in ("t", "time", "_", "_t")
     roles, keywords = (["t", "x"] if scipy_style else ["x"]), list[str]()
     by_name = False
-    for parameter in parameters[len(roles) :]:
-        role = _role(parameter, name, roles, len(args) - roles.count("args"), offered)
-        by_name = by_name or role is None or parameter.kind is parameter.KEYWORD_ONLY
-        if role is not None:
-            roles.append(role)
-            if by_name:
-                keywords.append(parameter.name)
+    for place, parameter in enumerate(parameters):
+        spare_args = len(args) - roles.count("args")
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            if name == "step" and "dt" not in roles:
+                roles.append("dt")
+            roles += ["args"] * spare_args
+        elif place >= (2 if scipy_style else 1):
+            role = _role(parameter, name, roles, spare_args, offered)
+            by_name = by_name or role is None or parameter.kind is parameter.KEYWORD_ONLY
+            if role is not None:
+                roles.append(role)
+                if by_name:
+                    keywords.append(parameter.name)
     return Call(function, name, tuple(roles), tuple(keywords), args, dt)
 
 
@@ -92,10 +99,10 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code may have no signature
-        return []
+        return [] if isinstance(function, np.ufunc) else [_ANY_ARGUMENTS]
     if isinstance(function, np.ufunc):
         return list(parameters)[: function.nin]
-    return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return [p for p in parameters if p.kind is not p.VAR_KEYWORD]
 
 
 def _role(

@@ -14,6 +14,7 @@ from missingdyn.stepping.ensemble import Ensemble
 from missingdyn.stepping.loop_kernels import take_steps
 from missingdyn.stepping.tape import Tape, aligned, tape_of
 from missingdyn.support.arrays import Floats, Ints, chunks
+from missingdyn.support.errors import FunctionError
 from missingdyn.support.simd import LANES, padded
 
 _STRETCH_VALUES = 2**15  # the history of a stretch of steps should leave the cache to the tape
@@ -44,13 +45,21 @@ def rate_of_call(call: Call) -> Rate | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            drift = numba.njit(getattr(call.function, "py_func", call.function))
+            source = getattr(call.function, "py_func", call.function)
+            drift = numba.njit(source, boundscheck=True, error_model="numpy")
 
+            # No exception can leave compiled code of this kind. NaN ends the run; see `_explain`.
             def added(x: Any, y: Any, out: Any, _: Any) -> None:
-                out[:] = np.asarray(drift(x.copy(), *args)) + y
+                try:
+                    out[:] = np.asarray(drift(x.copy(), *args)) + y
+                except Exception:
+                    out[:] = np.nan
 
             def given(x: Any, y: Any, out: Any, _: Any) -> None:
-                out[:] = np.asarray(drift(x.copy(), y.copy(), *args))
+                try:
+                    out[:] = np.asarray(drift(x.copy(), y.copy(), *args))
+                except Exception:
+                    out[:] = np.nan
 
             return rate(added if additive else given)
     except Exception:  # Numba's refusals are of many classes, and NumPy can run the drift anyway
@@ -114,9 +123,23 @@ class Loop:
             )
             yield first, states[past : past + count]
             if done < count:
+                self._explain(states[past + done, : memory.nx], work)
                 self.ensemble.diverged_at[0] = first + done + 1
                 return
             states[:kept] = states[count : count + kept]
+
+    @np.errstate(all="ignore")
+    def _explain(self, x: Floats, work: _Work) -> None:
+        """Take the step that failed again in Python, where an error of the drift is raised."""
+        record = self.record
+        held = work.y.reshape(record.ny, record.sites, 1)
+        again = self.ensemble.dynamics.flow(x[..., None], held, record.dt)
+        low, high = self.memory.closure.x_range[:, :, None, None]
+        if np.isnan(work.x).any() and ((low < again) & (again < high)).all():
+            raise FunctionError(
+                f"The drift fails at x = {x.ravel()} once its indices are checked. It reads "
+                "beyond the end of an array there. Correct it."
+            )
 
     def _drive(self, states: Floats, first: int) -> None:
         record, start, steps = self.record, self.ensemble.times[0], first + np.arange(len(states))
@@ -173,6 +196,8 @@ def loop_for(ensemble: Ensemble) -> Loop | None:
     dynamics, memory, record = ensemble.dynamics, ensemble.memory, ensemble.record
     diffuses = dynamics.diffusion is not None and memory.noisy
     if dynamics.features or dynamics.forced or dynamics.averaged or diffuses or ensemble.forcing:
+        return None
+    if memory.closure.reads_unknown_drivers(record):
         return None
     if dynamics.drift is None:
         drift: Rate | None = rate(_y_itself)

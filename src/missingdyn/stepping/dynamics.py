@@ -1,7 +1,7 @@
 """The known part of a system, and how it advances x over one step while y is held."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -117,12 +117,12 @@ class Dynamics:
         """With the time and the inputs held at the middle of the step."""
         time, inputs = drive.at(0.5, dt)
 
-        def hold(field: Any) -> Field:
+        def hold(function: Any) -> Field:
             def held(x: Floats, y: Floats) -> Floats:
                 copies = len(x) // len(time)  # `averaged_step` stacks one for each atom
-                return field(x, y, np.tile(time, copies), np.tile(inputs, (copies, 1)))
+                return function(x, y, np.tile(time, copies), np.tile(inputs, (copies, 1)))
 
-            return field and held
+            return function and held
 
         if not self.forced:
             return self
@@ -187,6 +187,7 @@ class Setup:
     dynamics: Dynamics
     source: str
     remarks: tuple[str, ...] = ()
+    unused: Mapping[str, str] = field(default_factory=dict)  # what the user gave in vain, and why
 
 
 class Probes(NamedTuple):

@@ -42,11 +42,12 @@ def set_up(
     if not has_model:  # then whatever was observed must be forecast
         record = replace(record, nx=record.nx + record.ny)
         layout = replace(layout, x=layout.x + layout.y, y=())
-    dynamics, remarks = Dynamics(), list[str]()
+    dynamics, remarks, unused = Dynamics(), list[str](), dict[str, str]()
     if has_model or known.features:
         states = states or probes(record)
         functions = _Functions.of(known, record, layout, states, trend)
         dynamics, remarks = functions.dynamics(), functions.remarks()
+        unused = _unused(known, functions.calls)
         record = record.with_features(recovery.features_of(record, dynamics))
     if dynamics.drift:
         assert states is not None
@@ -56,10 +57,22 @@ def set_up(
         )
         dynamics = replace(dynamics, substeps=like.substeps, averaged=like.averaged)
     if record.ny:
-        return Setup(record, layout, dynamics, OBSERVED, tuple(remarks))
+        return Setup(record, layout, dynamics, OBSERVED, tuple(remarks), unused)
     record = record.with_y(recovery.missing_term(record, dynamics))
     source = RECOVERED if has_model else INCREMENT
-    return Setup(record, with_rates_as_y(layout), dynamics, source, tuple(remarks))
+    return Setup(record, with_rates_as_y(layout), dynamics, source, tuple(remarks), unused)
+
+
+def _unused(known: Known, calls: dict[str, Call]) -> dict[str, str]:
+    unused = {}
+    if known.step and "step" not in calls:
+        unused["step"] = "the dynamics also define a drift, which is used in its place"
+    if known.diffusion and "diffusion" not in calls:
+        unused["diffusion"] = "without a drift and an observed y, the closure's noise stands for it"
+    taken = max(call.roles.count("args") for call in calls.values())
+    if taken < len(known.args):
+        unused["args"] = f"no function of the dynamics takes the last {len(known.args) - taken}"
+    return unused
 
 
 def with_rates_as_y(layout: Layout) -> Layout:

@@ -11,6 +11,7 @@ from importlib import invalidate_caches
 from pathlib import Path
 from typing import Any
 
+from missingdyn.support.compiled import unused_numba_cache
 from missingdyn.support.errors import InputError
 
 _FUNCTIONS = ("drift", "diffusion", "step", "features")
@@ -86,7 +87,7 @@ def _run(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"The dynamics file {path} does not exist. Check the path.")
     try:
-        with _private_imports(path.resolve().parent):
+        with _private_imports(path.resolve().parent), unused_numba_cache():
             return runpy.run_path(str(path))
     except (Exception, SystemExit) as error:
         raise InputError(

@@ -12,8 +12,18 @@ from missingdyn.closures.noise import SCALE_RANGE
 from missingdyn.closures.terms.polynomial import STEMS_AT_ONCE
 from missingdyn.closures.terms.products import UNUSED
 from missingdyn.stepping.tape import GAUSSIAN, HERMITE, PRODUCTS
-from missingdyn.support.compiled import lean_kernel
-from missingdyn.support.simd import LANES, clip, exp, fma, lane_sum, load, padded, splat, store
+from missingdyn.support.simd import (
+    LANES,
+    clip,
+    exp,
+    fma,
+    lane_sum,
+    lean_kernel,
+    load,
+    padded,
+    splat,
+    store,
+)
 
 MEAN, SCALE = 0, 1  # the regressions on a tape
 _at = np.uint64  # an unsigned index spares Numba the test for a negative one

@@ -1,33 +1,11 @@
-"""What a run needs around it: no lock of a dead run, a Python that jobs find, and conda's file."""
+"""What a run needs around it: a Python that jobs find, and conda's file."""
 
-import fcntl
 import os
 import shlex
-import shutil
-import socket
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 _STATE = Path(".snakemake")
-
-
-def clear_stale_locks() -> None:
-    """Remove Snakemake's locks if the run that made them was on this machine and is gone.
-
-    Every run holds a shared lock on one file while it lives, which the system lifts when it dies.
-    """
-    with suppress(OSError):  # a file system without locks leaves it to --unlock
-        _STATE.mkdir(exist_ok=True)
-        alive = os.open(_STATE / "alive", os.O_RDWR | os.O_CREAT, 0o666)
-        host, last_host = socket.gethostname(), _STATE / "host"
-        with suppress(BlockingIOError):
-            fcntl.flock(alive, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if last_host.exists() and last_host.read_text() == host:
-                shutil.rmtree(_STATE / "locks", ignore_errors=True)
-            if not any((_STATE / "locks").glob("*")):
-                last_host.write_text(host)
-        fcntl.flock(alive, fcntl.LOCK_SH)
 
 
 def make_python_safe_for_shells() -> None:

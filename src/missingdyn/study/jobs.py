@@ -4,7 +4,7 @@ import argparse
 import gc
 import json
 import logging
-import resource
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,6 +36,15 @@ def this_job() -> Iterator[argparse.Namespace]:
     except Exception:
         log.exception("The job failed.")
         raise
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    log.info("Finished in %.1f s, with at most %.0f MB.", time.monotonic() - began, megabytes)
+    log.info("Finished in %.1f s, with at most %.0f MB.", time.monotonic() - began, peak_memory())
     gc.freeze()  # spares a full collection as the process ends
+
+
+def peak_memory() -> float:
+    """Of this process, in megabytes; NaN on Windows, which has no `resource`."""
+    try:
+        import resource
+    except ImportError:
+        return float("nan")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2**20 if sys.platform == "darwin" else peak / 2**10  # bytes, or kilobytes

@@ -19,10 +19,13 @@ def run_here(arguments: list[str]) -> None:
 
 
 def main() -> int:
+    if ADDRESS not in os.environ:
+        run_here(sys.argv[1:])
+        return 0
     with socket.socket(socket.AF_UNIX) as connection:
         try:
             connection.connect(os.environ[ADDRESS])
-        except (KeyError, OSError):
+        except OSError:  # this job is on another machine
             run_here(sys.argv[1:])
             return 0
         socket.send_fds(connection, [b"."], [sys.stdout.fileno(), sys.stderr.fileno()])

@@ -13,7 +13,7 @@ from missingdyn.scoring.skill import crps
 from missingdyn.stepping.dynamics import Setup
 from missingdyn.stepping.runner import run
 from missingdyn.support.arrays import evenly
-from missingdyn.support.errors import InputError
+from missingdyn.support.errors import FunctionError, InputError
 from missingdyn.support.progress import log
 from missingdyn.support.seeds import stream
 
@@ -51,6 +51,8 @@ def _held_out_crps(job: Mapping[str, Any], setup: Setup, settings: Settings) -> 
     early = record.at_times(slice(min(half, _MOST_SAMPLES // record.sites)))
     try:
         closure = Training(replace(setup, record=early)).closure_for(settings, job["seed"])
+    except FunctionError:
+        raise
     except InputError:  # too large for the record
         return np.inf
     starts = record.starts(closure.depth, steps)

@@ -61,12 +61,13 @@ def _serve(listener: socket.socket) -> None:
 
 
 def _warm_up() -> None:
-    from numba.core.registry import cpu_target
-
     for module in _PRELOADED:
         import_module(f"missingdyn.study.{module}")
     import_module("scipy.linalg")
-    cpu_target.target_context.refresh()  # Numba would do this before each job's first kernel
+    with suppress(ImportError, AttributeError):  # private to Numba, and it only saves time
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()  # Numba would do this before each job's first kernel
     gc.freeze()
 
 

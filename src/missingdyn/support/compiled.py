@@ -2,27 +2,55 @@
 
 import hashlib
 import os
-from collections.abc import Callable
-from contextlib import suppress
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding
-from numba.core.caching import FunctionCache
+
+_caching = True
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Decorator. There is no `fastmath`: it could remove the checks for NaN."""
+    dispatcher = numba.njit(function, error_model="numpy", **options)
+    if not _caching:
+        return dispatcher
+    folder = os.path.join(cache_directory(), _digest_of_constants(function))
+    try:
+        with _caching_in(folder):
+            _cache_forgivingly(dispatcher, function)
+    except RuntimeError:  # nowhere to write: compile in each process instead
+        pass
+    except (ImportError, AttributeError, TypeError) as error:
+        stop_caching()
+        warnings.warn(
+            f"Numba {numba.__version__} has another cache than missingdyn knows ({error}), so "
+            "each process compiles anew. An earlier Numba mends that.",
+            stacklevel=2,
+        )
+    return dispatcher
+
+
+def stop_caching() -> None:
+    global _caching
+    _caching = False
 
 
 @cache
-def _cache_directory() -> str:
-    """A folder outside the install, one for each processor type and version of `simd`.
+def cache_directory() -> str:
+    """A folder outside the install, for one processor type, Numba, and version of the vectors.
 
-    Numba notices edits only in a kernel's own file, and `simd` is the only other file that
-    kernels use. Jobs that share a folder compile identical code, so a race between them is
-    harmless.
+    Jobs that share a folder compile identical code, so a race between them is harmless.
     """
-    key = hashlib.sha256(Path(__file__).with_name("simd.py").read_bytes())
-    key.update(binding.get_host_cpu_name().encode())
+    key = hashlib.sha256(f"{binding.get_host_cpu_name()} {numba.__version__}".encode())
+    for name in ("simd.py", "vectors_llvm.py", "vector_constants.py"):
+        key.update(Path(__file__).with_name(name).read_bytes())
     root = (
         os.environ.get("NUMBA_CACHE_DIR")
         or os.environ.get("XDG_CACHE_HOME")
@@ -31,37 +59,62 @@ def _cache_directory() -> str:
     return os.path.join(root, "missingdyn", key.hexdigest()[:16])
 
 
-class _ForgivingCache(FunctionCache):
-    """A cache that is damaged or cannot be written costs a compilation, and nothing more."""
+@contextmanager
+def unused_numba_cache() -> Iterator[None]:
+    """Give the functions that are defined meanwhile an empty cache, if they ask for one.
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # unpickling a damaged file can raise almost anything
-            with suppress(OSError):
-                self.flush()  # so that the next save starts a new index
-            return None
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(signature, data)
+    What Numba stores names the function's module, and a user's file has none that it can import.
+    """
+    with _caching_in(os.path.join(_scratch().name, os.urandom(8).hex())):
+        yield
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Decorator. There is no `fastmath`: it could remove the checks for NaN."""
-    return _cached(numba.njit(function, error_model="numpy"), function)
+@cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    """It is removed as the process ends."""
+    return tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 
 
-def lean_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that allocates nothing, and so need not count references to its arrays."""
-    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-    return _cached(numba.njit(function, **options), function)
-
-
-def _cached(dispatcher: Any, function: Callable[..., Any]) -> Any:
+@contextmanager
+def _caching_in(folder: str) -> Iterator[None]:
     settings: Any = numba.config
-    previous, settings.CACHE_DIR = settings.CACHE_DIR, _cache_directory()
-    with suppress(RuntimeError):  # nowhere to write: compile in each process instead
-        dispatcher._cache = _ForgivingCache(function)
-    settings.CACHE_DIR = previous
-    return dispatcher
+    previous, settings.CACHE_DIR = settings.CACHE_DIR, folder
+    try:
+        yield
+    finally:
+        settings.CACHE_DIR = previous
+
+
+def _digest_of_constants(function: Callable[..., Any]) -> str:
+    """Numba freezes the constants that a file imports, but notices edits only in that file."""
+    constants = {
+        name: value
+        for name, value in function.__globals__.items()
+        if name.isupper() and isinstance(value, int | float | tuple)
+    }
+    return hashlib.sha256(repr(sorted(constants.items())).encode()).hexdigest()[:8]
+
+
+def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """A cache that is damaged or cannot be written then costs a compilation, and nothing more.
+
+    Numba's `cache=True` would raise, so this replaces a private part of the dispatcher.
+    """
+    from numba.core.caching import FunctionCache
+
+    class Forgiving(FunctionCache):
+        def load_overload(self, *arguments: Any) -> Any:
+            try:
+                return super().load_overload(*arguments)
+            except Exception:  # unpickling a damaged file can raise almost anything
+                with suppress(Exception):
+                    self.flush()  # so that the next save starts a new index
+                return None
+
+        def save_overload(self, *arguments: Any) -> None:
+            with suppress(Exception):
+                super().save_overload(*arguments)
+
+    if not hasattr(dispatcher, "_cache"):
+        raise AttributeError("a dispatcher has no _cache")
+    dispatcher._cache = Forgiving(function)

@@ -45,7 +45,7 @@ def spelled(name: str, value: object = None) -> str:
 
 def warn_unused(name: str, reason: str) -> None:
     """A warning and no error, since programs that give the option must go on running."""
-    warnings.warn(f"{spelled(name)} has no effect: {reason}.", stacklevel=4)
+    warnings.warn(f"{name} has no effect: {reason}.", stacklevel=4)
 
 
 def listed(*names: str) -> str:

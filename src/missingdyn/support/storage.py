@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 import xarray as xr
 
 from missingdyn.support.errors import InputError
@@ -91,7 +92,10 @@ def write_text(text: str, path: PathLike) -> None:
 
 
 def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[str, Any]) -> None:
-    """Write a dataset with every dimension labelled and every variable described."""
+    """Write a dataset with every dimension labelled and every variable described.
+
+    It claims to follow CF-1.8, unless it needs 64-bit integers, as a model's hashes do.
+    """
     dataset = dataset.assign_coords(
         {dim: range(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
     )
@@ -103,17 +107,44 @@ def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[st
             variable.attrs.setdefault("units", "1")
     dataset.attrs = {
         **dataset.attrs,
-        "Conventions": "CF-1.8",
         "missingdyn_kind": kind,
         "format_version": FORMAT_VERSION,
         "missingdyn_version": __version__,
         "provenance": json.dumps(provenance, sort_keys=True, default=str),
     }
+    if _encode_for_cf(dataset):
+        dataset.attrs["Conventions"] = "CF-1.8"
     with atomic(path) as scratch:
         # CF allows no missing values in a coordinate, so none may declare a fill value.
         for dim in dataset.dims:
             dataset.variables[dim].encoding["_FillValue"] = None
         dataset.to_netcdf(scratch, engine="netcdf4")
+
+
+def _encode_for_cf(dataset: xr.Dataset) -> bool:
+    """CF-1.8 has no 64-bit or unsigned integers. Returns whether all could be avoided."""
+    whole = [v for v in dataset.variables.values() if v.dtype.kind == "u" or v.dtype == np.int64]
+    if dataset.attrs["missingdyn_kind"] == "model" or not all(_cf_type(v.values) for v in whole):
+        return False
+    for variable in whole:
+        variable.encoding["dtype"] = _cf_type(variable.values)
+    for variable in dataset.variables.values():
+        is_date = variable.size and hasattr(variable.values.flat[0], "calendar")
+        if variable.dtype.kind in "Mm" or is_date:
+            variable.encoding["dtype"] = "float64"
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        for name, value in attrs.items():
+            if (values := np.asarray(value)).dtype.kind in "iu":
+                attrs[name] = values.astype(_cf_type(values) or "float64")[()]
+    return True
+
+
+def _cf_type(values: np.ndarray) -> str | None:
+    """One that holds these whole numbers exactly."""
+    for name in ("int32", "float64"):
+        if np.array_equal(values.astype(name).astype(values.dtype), values):
+            return name
+    return None
 
 
 def check_version(dataset: xr.Dataset, path: PathLike) -> None:

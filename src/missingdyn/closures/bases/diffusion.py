@@ -20,6 +20,7 @@ class DiffusionBasis(Basis):
     equation = "y = a + b · z + Σ c_j ψ_j(z), where λ_j ψ_j(z) = Σ p(z, z_i) ψ_j(z_i)"
     citation = "Coifman and Lafon, Appl. Comput. Harmon. Anal. 21 (2006) 5"
     ridge = 1e-8
+    options = ("width", "centres")
     has_width = True
 
     def features(self, request: Request) -> list[Features]:

@@ -29,6 +29,7 @@ _COLLINEAR = 1e-10  # a direction of z with a smaller share of the variance is l
 class HermiteBasis(Basis):
     equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened and clamped"
     citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
+    options = ("degree", "total_degree")
     guarded = True
 
     def features(self, request: Request) -> list[Features]:

@@ -21,6 +21,7 @@ class KernelBasis(Basis):
     equation = "y = a + b · z + Σ c_i exp(-|z - z_i|² / 2 width²)"
     citation = "Williams and Seeger, NeurIPS 13 (2001) 682"
     ridge = 1e-8
+    options = ("width", "centres")
     has_width = True
 
     def features(self, request: Request) -> list[Features]:

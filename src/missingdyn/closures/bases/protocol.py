@@ -10,6 +10,8 @@ from missingdyn.closures.terms import Term
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, Span, length_of
 
+BASIS_OPTIONS = ("degree", "total_degree", "width", "centres")
+
 
 class Features(Protocol):
     """Some functions of z, adapted to one record."""
@@ -57,6 +59,8 @@ class Basis(ABC):
     equation: ClassVar[str]
     citation: ClassVar[str]
     ridge: ClassVar[float] = 1e-6
+    # The options of a `Request` that it reads; the user is told of any other that was given.
+    options: ClassVar[tuple[str, ...]] = BASIS_OPTIONS
     guarded: ClassVar[bool] = False  # y is kept within the range of the data
     has_width: ClassVar[bool] = False  # the search chooses it, even if the lags are fixed
     baseline: ClassVar[bool] = False  # fitted only as published, never by the search

@@ -11,7 +11,8 @@ from missingdyn.closures.terms import Term
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.compiled import kernel
 from missingdyn.support.schema import part, require, stored
-from missingdyn.support.simd import LANES, LEAST_EXPONENT, exp, fma, load, padded, splat, store
+from missingdyn.support.simd import LANES, exp, fma, load, padded, splat, store
+from missingdyn.support.vector_constants import LEAST_EXPONENT
 
 CENTRES_AT_ONCE = 4
 

@@ -22,6 +22,9 @@ READERS = Registry(
     }
 )
 _HEAD_BYTES = 1024
+# The options that only some readers use. Such a reader names them in its attribute `options`.
+TABLE_OPTIONS = ("decimal", "header", "table")
+FILE_OPTIONS = (*TABLE_OPTIONS, "encoding", "sheet")
 
 
 class Reader(Protocol):
@@ -37,15 +40,20 @@ class BareArray(NamedTuple):
     source: str
 
 
-def read_file(path: Path, options: ReadOptions, source: str) -> xr.Dataset | BareArray:
-    """What no reader recognises is tried as a text table."""
+def read_file(
+    path: Path, options: ReadOptions, source: str
+) -> tuple[xr.Dataset | BareArray, tuple[str, ...]]:
+    """Also returns the `FILE_OPTIONS` that apply. What no reader recognises is tried as text."""
     try:
         head = b"" if path.is_dir() else _head(path)
         reader = next((each for each in READERS.values() if each.recognises(path, head)), None)
         if reader is None:
             from missingdyn.data.readers.text import read_text
 
-            return read_text(path, options).assign_attrs(source=source)
+            return read_text(path, options).assign_attrs(source=source), (
+                *TABLE_OPTIONS,
+                "encoding",
+            )
     except OSError as error:
         raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from error
     try:
@@ -59,9 +67,10 @@ def read_file(path: Path, options: ReadOptions, source: str) -> xr.Dataset | Bar
         ) from error
     except Exception as error:  # each library has its own way to fail on a broken file
         raise damaged(source) from error
+    used = getattr(reader, "options", ())
     if isinstance(found, xr.Dataset):
-        return found.assign_attrs(source=source)
-    return BareArray(found, source)
+        return found.assign_attrs(source=source), used
+    return BareArray(found, source), used
 
 
 def _head(path: Path) -> bytes:

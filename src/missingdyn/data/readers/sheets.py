@@ -11,6 +11,7 @@ import xarray as xr
 from missingdyn.data.containers import from_frame
 from missingdyn.data.notes import noted
 from missingdyn.data.options import ReadOptions
+from missingdyn.data.readers import TABLE_OPTIONS
 from missingdyn.data.readers.arrays import ZIP
 from missingdyn.data.readers.table import NoNumbers, Row, dataset_of
 from missingdyn.support.errors import InputError, spelled
@@ -28,6 +29,8 @@ class ParquetReader:
 
 class SpreadsheetReader:
     """Cells are read as the text that they stand for, so a sheet may be laid out as any table."""
+
+    options = (*TABLE_OPTIONS, "sheet")
 
     def recognises(self, path: Path, head: bytes) -> bool:
         return head.startswith((ZIP, _OLD_EXCEL))

@@ -15,7 +15,7 @@ from missingdyn.closures.terms.products import ProductTerm
 from missingdyn.data import cycles
 from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.known import input_places
-from missingdyn.support import simd
+from missingdyn.support import vector_constants as constants
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.schema import kind_of
 
@@ -138,8 +138,8 @@ class Tables:
 
     def _exponential(self) -> dict[str, Any]:
         names = ("LEAST_EXPONENT", "LOG2_E", "ROUNDER", "LOG_2_HIGH", "LOG_2_LOW")
-        series = {"TAYLOR": self._place(simd.TAYLOR), "TAYLOR_TERMS": len(simd.TAYLOR)}
-        return {name: getattr(simd, name) for name in names} | series | {"TWO_PI": 2 * np.pi}
+        series = {"TAYLOR": self._place(constants.TAYLOR), "TAYLOR_TERMS": len(constants.TAYLOR)}
+        return {name: getattr(constants, name) for name in names} | series | {"TWO_PI": 2 * np.pi}
 
 
 def _literal(number: Any) -> str:

@@ -1,0 +1,42 @@
+"""Which of the settings that a user gave had no effect on a fit, and why."""
+
+from numbers import Integral
+
+import numpy as np
+
+from missingdyn.closures.bases import BASES
+from missingdyn.closures.bases.protocol import BASIS_OPTIONS
+from missingdyn.closures.closure import Closure
+from missingdyn.data.record import Record
+from missingdyn.learning.settings import Settings
+from missingdyn.support.errors import spelled
+from missingdyn.support.options import AUTO, declared
+
+
+def unused_settings(settings: Settings, record: Record, closure: Closure) -> dict[str, str]:
+    reasons = {}
+    if settings.basis != AUTO:
+        for name in set(BASIS_OPTIONS) - set(BASES[settings.basis].options):
+            reasons[name] = f"the {settings.basis} basis has no use for it"
+    if settings.automatic and settings.basis in (AUTO, "hermite"):
+        reasons["total_degree"] = "the search always limits the summed degree"
+    if not record.n_inputs:
+        reasons["input_lags"] = "there are no inputs"
+    if record.sites == 1:
+        reasons["pooled"] = "there is no grid"
+    if not any(
+        isinstance(lags, Integral) for lags in (settings.m, settings.n, settings.input_lags)
+    ):
+        reasons["sparse"] = f"it thins the lags up to a number given as {spelled('m')} or the like"
+    if not isinstance(settings.m, Integral | str):
+        reasons["first_lag"] = f"{spelled('m')} lists the lags"
+    reads_y = np.isin(closure.mean.embedding.channels, record.y_channels).any()
+    if settings.noise in ("none", "white") or (settings.noise == AUTO and reads_y):
+        reasons["noise_steps"] = f"the noise has no memory; {spelled('noise', 'ar1')} gives it one"
+    if settings.noise == "none":
+        reasons["noisy"] = "there is no noise"
+    unused = {}
+    for name, (default, _) in declared(Settings).items():
+        if name in reasons and not np.array_equal(getattr(settings, name), default):
+            unused[name] = reasons[name]
+    return unused

@@ -1,0 +1,131 @@
+"""Draw combinations of options until every pair of values that can meet has met.
+
+The options are read from their declarations, so a new one joins by itself, with values of its kind.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from missingdyn import InputError
+from missingdyn.data.options import RecordOptions
+from missingdyn.learning.settings import Settings
+from missingdyn.support import options
+
+BASE = {"m": 1, "n": 0, "basis": "pod"}
+# What varies besides the declared options. `export` asks for a model that C can run.
+CIRCUMSTANCES = {
+    "dynamics": ["drift", "forced drift", "stepper"],
+    "y": ["observed"],
+    "features": ["tanh"],
+    "times": ["rounded", "hours", "local hours"],
+    "members": [3],
+    "export": [True],
+}
+# Options whose kind alone suggests no value that suits the record.
+EXAMPLES = {
+    "m": [-1, (1, 3), "auto"],
+    "n": [2],
+    "dt": [0.25],
+    "inputs": ["u"],
+    "input_lags": [2],
+    "period": [12],
+    "trend": ["linear", "quadratic"],
+    "modes": [2],
+    "grid": ["bounded"],
+    "neighbours": [1],
+    "first_lag": [1],
+    "centres": [10],
+    "ridge": [1e-3],
+    "cutoff": [1e-4],
+    "rank": [5],
+    "pairs": ["each its own"],
+    "noisy": [(0,)],
+    "observation_noise": [0.2],
+}
+# Known refusals. One that is not listed here only costs a few more fits.
+CONFLICTS = [
+    *({"modes", other} for other in ("dynamics", "features", "periodic", "grid", "neighbours")),
+    *({"export", other} for other in ("features", "modes", "observation_noise")),
+]
+
+
+def values_of(kind):
+    if isinstance(kind, options.Either):
+        return [value for each in kind.kinds for value in values_of(each)]
+    if isinstance(kind, options.Switch):
+        return [True, False]
+    if isinstance(kind, options.Choice):
+        return list(kind.words)
+    if isinstance(kind, options.Whole):
+        return [max(2, kind.least)]
+    if isinstance(kind, options.Number):
+        return [2.0]
+    return [(value,) for value in values_of(kind.item)] if isinstance(kind, options.ListOf) else []
+
+
+def factors():
+    found = dict(CIRCUMSTANCES)
+    for name, (default, option) in {
+        **options.declared(RecordOptions),
+        **options.declared(Settings),
+    }.items():
+        usual = BASE.get(name, default)
+        found[name] = [v for v in EXAMPLES.get(name) or values_of(option.kind) if v != usual]
+        assert found[name], f"{name} takes free text, so it needs a value in EXAMPLES"
+    return found
+
+
+def completed(combination):
+    """With what some values cannot do without."""
+    needed = {}
+    if "neighbours" in combination and "grid" not in combination:
+        needed["periodic"] = True
+    if combination.get("stepper") == "interpolated":
+        needed["first_lag"] = 1
+    if "input_lags" in combination:
+        needed["inputs"] = "u"
+    return needed | combination
+
+
+def can_meet(combination):
+    whole = completed(combination)
+    if any(conflict <= whole.keys() for conflict in CONFLICTS):
+        return False
+    if "observation_noise" in whole and whole.get("noise") == "none":
+        return False
+    try:
+        Settings.among(BASE | whole | ({"pairs": [0]} if "pairs" in whole else {}))
+    except InputError:
+        return False
+    return True
+
+
+def pairs_in(items):
+    return {frozenset(pair) for pair in combinations(items, 2) if pair[0][0] != pair[1][0]}
+
+
+def plan(seed=0, most=14):
+    """Each combination starts from a pair that has not met, and takes in what brings new pairs.
+
+    With many more than `most` options at once, one that cuts the basis would hide the others.
+    """
+    rng = np.random.default_rng(seed)
+    items = [(name, value) for name, values in factors().items() for value in values]
+    waiting = {pair for pair in pairs_in(items) if can_meet(dict(pair))}
+    drawn = []
+    while waiting:
+        combination = dict(sorted(min(waiting, key=lambda pair: sorted(map(str, pair))), key=str))
+
+        def news(item, combination=combination, waiting=waiting):
+            return sum(frozenset([item, other]) in waiting for other in combination.items())
+
+        rest = [items[k] for k in rng.permutation(len(items))]
+        while rest and len(combination) < most:
+            name, value = best = max(rest, key=news)
+            rest.remove(best)
+            if news(best) and name not in combination and can_meet(combination | {name: value}):
+                combination[name] = value
+        drawn.append(completed(combination))
+        waiting -= pairs_in(drawn[-1].items())
+    return drawn

@@ -1,0 +1,127 @@
+"""What must agree, whichever options meet."""
+
+import ctypes
+import re
+import shutil
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+import missingdyn as md
+from missingdyn.learning.settings import Settings
+from missingdyn.models.applying import case_for
+from missingdyn.stepping.filtering import SPIN_UP
+from missingdyn.support.options import Whole, option
+from tests.combinations import plan
+from tests.combinations.problem import KNOWN, PERIOD, SITES, STEPS, ZONE, Problem
+from tests.processes import call
+
+PLAN = plan.plan()
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")
+
+
+def agree(found, expected, what, tolerance=1e-7):
+    assert np.isfinite(expected).all(), what
+    np.testing.assert_allclose(found, expected, 0, tolerance * np.abs(expected).max(), err_msg=what)
+
+
+def path_of(problem, term, start, substeps):
+    """(member, lead, site), from `term(x, row)` in the user's own loop."""
+    path = [np.atleast_2d(start)]
+    for row in range(KNOWN - 1, KNOWN - 1 + STEPS):
+        path.append(problem.advanced(path[-1], term(path[-1], row), row, substeps))
+    return np.stack(path, axis=1)[..., :SITES]
+
+
+def by_online(problem, model, members):
+    term = md.online(model, problem.data, members=members, **problem.functions)
+    return path_of(problem, lambda x, _: term(x), term.start, term.substeps)
+
+
+def by_c(problem, model, folder):
+    md.export(model, folder)
+    call(["cc", "-std=c99", "-shared", "-fPIC", "closure.c", "-lm", "-o", "c.so"], cwd=folder)
+    library, header = ctypes.CDLL(str(folder / "c.so")), (folder / "closure.h").read_text()
+    wanted = re.findall(r"double \*?(\w+)", re.search(r"closure_term\((.*)\)", header)[1])
+    state = np.zeros(int(re.search(r"values\[(\d+)\]", header)[1]))
+    data, since_1970 = problem.data, 0.0
+    if data["time"].dtype.kind == "M":
+        first = data.indexes["time"][0]
+        zone = ZONE if problem.combination["times"] == "local hours" else "UTC"
+        since_1970 = first.tz_localize(zone).timestamp() / 3600 * problem.dt
+
+    def called(function, x, row, y):
+        given = {"x": x, "y": y, "u": data["u"].values[row + 1 :]}
+        given["stepped"] = problem.stepper(x, problem.dt)
+        t = ctypes.c_double(since_1970 + problem.t(row))
+        function(state.ctypes, *(t if name == "t" else given[name].ctypes for name in wanted))
+        return y
+
+    # A user's solver knows the missing terms of its own past. Here they come from the library.
+    case = case_for(model, data, **problem.functions)
+    record = case.record
+    past_y = record.y.reshape(-1, record.length) + case.fitted.trend_in_y(record.clock)
+    past_y = past_y[:, -data.sizes["time"] :].T.copy()
+    joined = (
+        ["a", "b"] if "y" in problem.combination and record.nx * record.sites > SITES else ["a"]
+    )
+    states = np.hstack([data[name].values for name in joined])
+    library.closure_start(state.ctypes, 0, 0)
+    for row in range(KNOWN - model.history, KNOWN - 1):
+        called(library.closure_remember, states[row], row, past_y[row])
+
+    def term(x, row):
+        return called(library.closure_term, x[0].copy(), row, np.zeros(past_y.shape[1]))
+
+    return path_of(problem, term, states[KNOWN - 1], case.fitted.known.substeps)
+
+
+def check(combination, folder):
+    """A refused combination is checked without each option of the refusal in turn."""
+    problem = Problem(combination)
+    try:
+        model = problem.fit()
+    except md.InputError as refusal:
+        culprits = smallest_refused(combination)
+        assert len(culprits) > 1, f"{culprits} is refused by itself: {refusal}"
+        for name in culprits:
+            check({k: v for k, v in combination.items() if k != name}, folder / name)
+        return
+    expected = problem.forecast(model)
+    agree(by_online(problem, model, len(expected)), expected, "online")
+    if "export" in combination and shutil.which("cc"):
+        agree(by_c(problem, model, folder), problem.forecast(model, members=1), "C")
+    md.save(model, folder / "model.nc")
+    np.testing.assert_array_equal(problem.forecast(md.load(folder / "model.nc")), expected)
+    needed = model.history + (SPIN_UP if "observation_noise" in combination else 0)
+    agree(problem.forecast(model, KNOWN - needed), expected, "the last rows")
+    other = replace(problem, scale=2.0**-12, slowness=8.0, delay=100 * PERIOD)
+    agree(other.forecast(other.fit()) / other.scale, expected, "other units and origin", 1e-4)
+
+
+def smallest_refused(combination):
+    for name in combination:
+        smaller = {k: v for k, v in combination.items() if k != name}
+        if plan.completed(smaller) == smaller:
+            try:
+                Problem(smaller).fit()
+            except md.InputError:
+                return smallest_refused(smaller)
+    return combination
+
+
+@pytest.mark.parametrize("index", range(len(PLAN)))
+def test_every_route_gives_the_same_forecast(index, tmp_path):
+    print(PLAN[index])
+    check(PLAN[index], tmp_path)
+
+
+def test_a_new_option_meets_every_other_without_an_edit(monkeypatch):
+    @dataclass(frozen=True)
+    class More(Settings):
+        novelty: int = option(0, Whole(0), "an option of the future")
+
+    monkeypatch.setattr(plan, "Settings", More)
+    met = {item for each in plan.plan() if "novelty" in each for item in each.items()}
+    assert met == {(name, value) for name, values in plan.factors().items() for value in values}

@@ -1,0 +1,42 @@
+"""The warm process runs a job as a new Python would."""
+
+import json
+import sys
+
+import pytest
+
+from tests.processes import call
+
+JOB = """
+import json, os, sys
+print(json.dumps([sys.argv[1], os.path.basename(os.getcwd()), os.environ["MARK"],
+                  "missingdyn.study.fit" in sys.modules, hasattr(os, "left_behind")]))
+os.left_behind = True
+if sys.argv[1] == "raise":
+    raise KeyError("in the job")
+if sys.argv[1] == "die":
+    sys.stdout.flush()
+    os.kill(os.getpid(), 9)
+"""
+WORKFLOW = """
+import json, os, subprocess, sys
+from missingdyn.study import warm
+warm.start()
+for action in ("raise", "die", "succeed"):
+    job = [sys.executable, "-m", "missingdyn.study.launch", "job.py", action]
+    done = subprocess.run(job, cwd="jobs", env=os.environ | {"MARK": action.upper()},
+                          capture_output=True, text=True)
+    print(json.dumps([done.returncode, *json.loads(done.stdout), "in the job" in done.stderr]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="there is a warm process only on Linux")
+def test_each_job_is_a_fresh_fork_with_its_own_folder_streams_and_status(tmp_path):
+    (tmp_path / "jobs").mkdir()
+    (tmp_path / "jobs/job.py").write_text(JOB)
+    printed = call([sys.executable, "-c", WORKFLOW], cwd=tmp_path, timeout=300)
+    assert [json.loads(line) for line in printed.splitlines()] == [
+        [1, "raise", "jobs", "RAISE", True, False, True],
+        [1, "die", "jobs", "DIE", True, False, False],
+        [0, "succeed", "jobs", "SUCCEED", True, False, False],
+    ]

@@ -124,7 +124,9 @@ def forecast(closure: Any) -> Work:
         z = jnp.einsum("sat,tsm->asm", term.whitening, state) + term.offset.T[..., None]
         first, second = map(hermite, z.clip(*term.box.T[..., None]))
         inner = jnp.einsum("sij,jsm->ism", term.coefficients[:, 0], second)
-        held = ((first * inner).sum(axis=0) + constant.offset).clip(*closure.y_range.ravel())
+        held = ((first * inner).sum(axis=0) + constant.offset).clip(
+            *closure.constraints[0].limits.ravel()
+        )
         return jnp.stack([rk4(lambda at: _slow_rate(at, held), state[0], 0.01), held])
 
     sampling = ours.CHECKED_STEP, ours.FORECAST_STEPS // ours.CHECKED_STEP

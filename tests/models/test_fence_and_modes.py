@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 import missingdyn as md
-from missingdyn.closures.closure import Fence
+from missingdyn.closures.constraints.fence import Fence
+from missingdyn.closures.constraints.ranges import Range
 from missingdyn.models.model import content_of
 from missingdyn.stepping.dynamics import Dynamics
 from tests.processes import call
@@ -20,7 +21,8 @@ def fenced():
     """dx = x / 10, less half of the excess over 2, rests at x = 2.5."""
     model = md.fit(GROWING, **FIXED)
     fitted = content_of(model)
-    closure = replace(fitted.closure, fence=Fence(np.array([[-2.0], [2.0]]), 0.5))
+    limits = np.array([[-2.0], [2.0]])
+    closure = replace(fitted.closure, constraints=(Range(limits), Fence(limits, 0.5)))
     return replace(model, _fitted=replace(fitted, closure=closure))
 
 

@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from missingdyn.closures.noise import Noise
+from missingdyn.closures.constraints import Constraint
+from missingdyn.closures.constraints.ranges import Range
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.noises.protocol import NoiseLaw
 from missingdyn.closures.regression import Regression
 from missingdyn.closures.steppers import HOLD, STEPPERS, Stepper
 from missingdyn.data.grid import Grid
@@ -30,38 +33,33 @@ class Law:
         return positive / positive.sum(axis=0)
 
 
-@part("fence")
-@dataclass(frozen=True)
-class Fence:
-    """Where x is beyond `limits`, y pulls it back at `rate` times the excess."""
-
-    limits: Floats = stored("limits", "side", "x_channel")
-    rate: float = stored("rate")
-
-    def pull(self, x: Floats) -> Floats:
-        return self.rate * (_clipped(x, self.limits) - x)
-
-
 @part("closure")
 @dataclass(frozen=True)
 class Closure:
-    """`x_range` is where a member counts as diverged; `y_range` guards the conditional mean."""
+    """The terms of `mean` are summed, the noise is added, and the constraints act in their order.
+
+    A member has diverged once it leaves `x_range`.
+    """
 
     mean: Regression = stored("mean")
     x_range: Floats = stored("x_range", "side", "x_channel")
-    y_range: Floats | None = stored("y_range", "side", "y_channel", default=None)
-    noise: Noise | None = stored("noise", default=None)
+    constraints: tuple[Constraint, ...] = stored("constraints", default=())
+    noise: NoiseLaw | None = stored("noise", default=None)
     law: Law | None = stored("law", default=None)
     stepper: str = stored("stepper", default=HOLD)
-    fence: Fence | None = stored("fence", default=None)
 
     @classmethod
     def bare(cls, record: Record, mean: Regression, guard: bool = False) -> "Closure":
         """Without noise. `guard` keeps y within the range of the data."""
         centre, scale = (statistic[: record.nx] for statistic in record.statistics)
         x_range = centre + _ESCAPE * np.array([[-1], [1]]) * scale
-        y_range = np.ascontiguousarray(record.bounds[:, record.y_channels]) if guard else None
-        return cls(mean, x_range, y_range)
+        guards = [Range(record.bounds[:, record.y_channels].copy())] if guard else []
+        return cls(mean, x_range, tuple(guards))
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """All that the mean and the noise read."""
+        return self.mean.embedding + self.noise.embedding if self.noise else self.mean.embedding
 
     @cached_property
     def rule(self) -> Stepper:
@@ -74,8 +72,7 @@ class Closure:
     @property
     def depth(self) -> int:
         """How many samples before the start a run needs."""
-        noise = self.noise.depth if self.noise else 0
-        return max(self.mean.depth, noise, self.rule.depth) + self.warm_up
+        return max(self.embedding.depth, self.rule.depth) + self.warm_up
 
     def reads_unknown_drivers(self, record: Record) -> bool:
         """Whether it needs inputs or features from after the step, as some of format 2 do."""
@@ -87,31 +84,27 @@ class Closure:
 
     def expected(self, history: Floats, now: int) -> Floats:
         """The conditional mean of y, (channel, site, member), from a ring buffer."""
-        mean = self._guarded(self.mean(history, now))
-        if self.fence:
-            mean += self.fence.pull(history[now % len(history), : len(mean)])
-        return mean
+        return self._constrained(self.mean(history, now), history[now % len(history)])
 
     def expected_at(self, record: Record, times: Ints) -> Floats:
-        mean = self._guarded(self.mean.at(record, times))
-        return mean + self.fence.pull(record.x[..., times]) if self.fence else mean
+        mean = self.mean.at(record, times)
+        return self._constrained(mean, record.values[..., times]) if self.constraints else mean
 
-    def _guarded(self, mean: Floats) -> Floats:
-        return mean if self.y_range is None else _clipped(mean, self.y_range)
+    def _constrained(self, mean: Floats, present: Floats) -> Floats:
+        for constraint in self.constraints:
+            mean = constraint.on_mean(mean, present)
+        return mean
 
     def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:
         require(self.stepper in STEPPERS, "the stepper")
         require(self.x_range.shape == (2, nx), "the range of x")
-        require(self.y_range is None or self.y_range.shape == (2, ny), "the range of y")
         self.mean.check(ny, channels, grid)
-        if self.fence:
-            require(self.fence.limits.shape == (2, nx) and nx == ny, "the fence")
-        if self.noise:
+        for constraint in self.constraints:
+            require(isinstance(constraint, Constraint), "the kind of a constraint")
+            constraint.check(nx, ny, channels, grid)
+        if self.noise is not None:
+            require(isinstance(self.noise, NoiseLaw), "the kind of the noise")
             self.noise.check(ny, channels, grid)
         if self.law:
             require(self.law.atoms.shape[1] == ny, "the atoms")
             self.law.probabilities.check(len(self.law.atoms), channels, grid)
-
-
-def _clipped(values: Floats, limits: Floats) -> Floats:
-    return np.minimum(np.maximum(values, limits[0, :, None, None]), limits[1, :, None, None])

@@ -11,12 +11,20 @@ import numpy as np
 from missingdyn.data.grid import Grid
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, Span, evenly, times_in
+from missingdyn.support.c_source import CSource, block
 from missingdyn.support.compiled import kernel
 from missingdyn.support.limits import MAX_LAG
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import LANES, fma, load, splat, store
 
 _SAMPLED_VALUES = 2**22  # 32 MB
+
+_C = """
+static void gather(double *z, double *s, int64_t time, int taps, const int *lags,
+                   const int *channels, const int *sources) {
+    for (int k = 0; k < taps; k++) z[k] = slot(s, time - lags[k])[channels[k] * SITES + sources[k]];
+}
+"""
 
 
 @part("embedding")
@@ -115,6 +123,17 @@ class Embedding:
         """
         sources = self.sources(history.shape[2])
         _project(history, now, self.taps, sources, weights, offset, out, rows)
+
+    def c_at_each_site(self, c: CSource, statement: str, spare: int = 0) -> str:
+        """A loop over `site`, in which `z` points to the delay vector and `spare` more numbers."""
+        c.define(_C)
+        sources = f"{c.table(self.sources(c.sites))} + site * {len(self)}"
+        return block(
+            "for (int site = 0; site < SITES; site++)",
+            f"double *z = {c.scratch(len(self) + spare)};",
+            c.call("gather", "z", "s", "time", len(self), self.lags, self.channels, sources),
+            statement,
+        )
 
     def check(self, channels: int, grid: Grid) -> None:
         require(self.grid in (None, grid), "the grid of an embedding")

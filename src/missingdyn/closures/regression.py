@@ -15,6 +15,7 @@ from missingdyn.closures.terms.linear import LinearTerm
 from missingdyn.data.grid import Grid
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, chunks
+from missingdyn.support.c_source import CSource
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import padded
 
@@ -78,6 +79,11 @@ class Regression:
             history[self.depth - lags, ..., : stop - first] = np.moveaxis(needed, 2, 0)
             out[..., first:stop] = self(history, self.depth)[..., : stop - first]
         return out
+
+    def c_code(self, c: CSource) -> str:
+        """Statements that fill `out` with its value at `time`."""
+        cleared = f"memset(out, 0, {self.outputs} * SITES * sizeof *out);"
+        return "\n".join([cleared, *(term.c_code(c) for term in self.terms)])
 
     def check(self, outputs: int, channels: int, grid: Grid) -> None:
         """Compiled code checks no bounds, so whatever comes from a file passes here first."""

@@ -17,7 +17,7 @@ from missingdyn.closures.steppers import STEPPERS
 from missingdyn.closures.terms import Term
 from missingdyn.data.record import Record
 from missingdyn.learning import edges
-from missingdyn.learning.residuals import fit_noise
+from missingdyn.learning.noise import with_noise
 from missingdyn.learning.settings import Settings
 from missingdyn.support.arrays import Floats, Ints, Span, length_of
 from missingdyn.support.errors import InputError, listed, spelled
@@ -50,9 +50,7 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
         regressions.append(Regression(record.ny, tuple(parts)))
     mean = per_site(regressions, np.arange(record.sites))
     closure = replace(Closure.bare(record, mean, basis.guarded), stepper=settings.fixed_stepper)
-    if settings.noise == "none":
-        return closure
-    return replace(closure, noise=fit_noise(record, closure, settings, moving_average))
+    return with_noise(closure, record, settings, moving_average)
 
 
 def check_neighbours(record: Record, neighbours: int) -> None:

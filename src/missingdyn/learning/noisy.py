@@ -14,8 +14,8 @@ from missingdyn.closures.bases import BASES
 from missingdyn.closures.closure import Closure
 from missingdyn.data.record import Record
 from missingdyn.learning.fixed import fit_closure
+from missingdyn.learning.law import fit_law
 from missingdyn.learning.noise_level import plausible_state, spectrum_of
-from missingdyn.learning.residuals import fit_law
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping import recovery
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup
@@ -170,9 +170,7 @@ class _Smoother:
     def _rescaled(self, closure: Closure) -> Closure:
         assert closure.noise is not None
         some = evenly(self.fitting, max(8, len(self.fitting) // 4))
-        quieter = replace(
-            closure, noise=replace(closure.noise, factor=closure.noise.factor * _NOISE_STEP)
-        )
+        quieter = replace(closure, noise=closure.noise.scaled(_NOISE_STEP))
         return quieter if self.surprise(quieter, some) < self.surprise(closure, some) else closure
 
     def _drawn(self, closure: Closure) -> Record:

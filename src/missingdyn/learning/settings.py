@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from missingdyn.closures.bases import BASES
+from missingdyn.closures.noises import NOISES
 from missingdyn.closures.steppers import HOLD, STEPPERS
 from missingdyn.support.errors import InputError, listed, spelled
 from missingdyn.support.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS
@@ -84,7 +85,7 @@ class Settings(Options):
         Choice(AUTO, registry=STEPPERS),
         "which value of an observed y the drift gets over a step; hold unless searched for",
     )
-    noise: str = option(AUTO, Choice(AUTO, "none", "white", "ar1"), "the residual noise")
+    noise: str = option(AUTO, Choice(AUTO, "none", registry=NOISES), "the residual noise")
     noise_steps: float | None = option(
         None, _SIZE, "the steps in which ar1 noise fades by the factor e; by default from lag 1"
     )

@@ -124,9 +124,7 @@ class Fitted:
     @property
     def follows_cycles(self) -> bool:
         first = len(self.channel_names) - len(cycles.names(self.preparation.periods, self.dt))
-        closure = self.closure
-        regressions = [closure.mean, closure.noise and closure.noise.scale]
-        return any((each.embedding.channels >= first).any() for each in regressions if each)
+        return bool((self.closure.embedding.channels >= first).any())
 
     def check(self) -> None:
         """Raise `Malformed` unless every shape and index fits together."""

@@ -15,9 +15,18 @@ def migrated(structure: Any, arrays: dict[Any, xr.Variable]) -> Any:
     """Of a model. `arrays` are changed in place."""
     fields = structure["fields"]
     fields["clock"] = clock_from(fields, fields.pop("dt"))
+    for closure in filter(None, (fields["closure"], fields.get("memoryless"))):
+        _list_constraints(closure["fields"])
     if fields["source"] == INCREMENT:
         give_y_no_trend(fields, arrays)
     return structure
+
+
+def _list_constraints(closure: dict[str, Any]) -> None:
+    """Format 2 had a field for each of its two."""
+    y_range, fence = closure.pop("y_range", None), closure.pop("fence", None)
+    guard = y_range and {"part": "range", "fields": {"limits": y_range}}
+    closure["constraints"] = [each for each in (guard, fence) if each]
 
 
 def clock_from(fields: dict[str, Any], dt: float) -> Any:

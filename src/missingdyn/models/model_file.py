@@ -3,14 +3,13 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.closures.bases import BASES
+from missingdyn import closures
 from missingdyn.models import format_1, format_2
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.model import Model, content_of, model_of
@@ -49,8 +48,7 @@ def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) ->
 
 def load(path: storage.PathLike) -> Model:
     dataset = storage.read(path, "model")
-    for entry in BASES.entries.values():  # each may declare parts of its own
-        import_module(entry.partition(":")[0])
+    schema.declare_all_in(closures)
     try:
         if dataset.attrs["format_version"] == 1:
             structure, arrays = format_1.migrated(dataset)

@@ -14,8 +14,8 @@ from missingdyn.data.preparation import Preparation, prepare
 from missingdyn.data.record import Record
 from missingdyn.data.series import Series
 from missingdyn.learning.fixed import fit_closure
+from missingdyn.learning.law import fit_law
 from missingdyn.learning.noise_level import looks_noisy
-from missingdyn.learning.residuals import fit_law
 from missingdyn.learning.settings import Settings
 from missingdyn.learning.unused import unused_settings
 from missingdyn.models.fitted import Fitted, Signature, landmarks_of
@@ -201,7 +201,4 @@ def _noise_remark(closure: Closure) -> str:
     noise = closure.noise
     if noise is None:
         return "There is no residual noise."
-    traits = {"correlated in time": noise.warm_up, "scaled by the state": noise.scale}
-    return (
-        f"The residual noise is {' and '.join(t for t, has in traits.items() if has) or 'white'}."
-    )
+    return f"The residual noise is {noise.description}."

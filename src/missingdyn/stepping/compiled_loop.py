@@ -1,4 +1,7 @@
-"""Run one member wholly in compiled code, where NumPy's cost for each call would dominate."""
+"""Run one member wholly in compiled code, where NumPy's cost for each call would dominate.
+
+This is a shortcut for the commonest parts. A closure with any other takes the runner's plain way.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -8,6 +11,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.constraints.fence import Fence
+from missingdyn.closures.constraints.ranges import Range
+from missingdyn.closures.noises.gaussian import GaussianNoise
 from missingdyn.data import cycles
 from missingdyn.stepping.calling import Call
 from missingdyn.stepping.ensemble import Ensemble
@@ -100,9 +107,26 @@ class _Work(NamedTuple):
     scratch: Floats
 
 
+class _Parts(NamedTuple):
+    """Those that the loop knows, besides the terms."""
+
+    noise: GaussianNoise | None
+    y_range: Range | None
+    fence: Fence | None
+
+
+def _parts_of(closure: Closure) -> _Parts | None:
+    noise, kinds = closure.noise, [type(each) for each in closure.constraints]
+    if not isinstance(noise, GaussianNoise | None) or kinds not in ([], [Range], [Range, Fence]):
+        return None
+    y_range, fence, *_ = *closure.constraints, None, None
+    assert isinstance(y_range, Range | None) and isinstance(fence, Fence | None)
+    return _Parts(noise, y_range, fence)
+
+
 class Loop:
-    def __init__(self, ensemble: Ensemble, tape: Tape, drift: Rate) -> None:
-        self.ensemble, self.tape, self.drift = ensemble, tape, drift
+    def __init__(self, ensemble: Ensemble, parts: _Parts, tape: Tape, drift: Rate) -> None:
+        self.ensemble, self.parts, self.tape, self.drift = ensemble, parts, tape, drift
         self.memory, self.record = ensemble.memory, ensemble.record
 
     def stretches(self, steps: int) -> Iterator[tuple[int, Floats]]:
@@ -154,7 +178,7 @@ class Loop:
 
     def _innovations(self, steps: int) -> Floats:
         """(step, value), from the numbers that the first member of an ensemble would get."""
-        noise = self.memory.closure.noise
+        noise = self.parts.noise
         if noise is None or not (self.memory.noisy or noise.warm_up):
             return np.empty((steps, 0))
         innovations = noise.innovation(self.memory.white(steps)[..., 0].T)
@@ -162,7 +186,7 @@ class Loop:
 
     def _plan(self) -> _Plan:
         closure, record = self.memory.closure, self.record
-        noise, fence, weights = closure.noise, closure.fence, closure.rule.weights
+        (noise, y_range, fence), weights = self.parts, closure.rule.weights
         unlimited = np.outer([-np.inf, np.inf], np.ones(record.ny))
         return _Plan(
             sites=record.sites,
@@ -174,7 +198,7 @@ class Loop:
             lags=np.array(list(weights)),
             shares=np.array(list(weights.values()), dtype=float),
             x_range=np.ascontiguousarray(closure.x_range),
-            y_range=unlimited if closure.y_range is None else closure.y_range,
+            y_range=y_range.limits if y_range else unlimited,
             fence=fence.limits if fence else unlimited,
             fence_rate=float(fence.rate) if fence else 0.0,
             scaled=bool(noise and noise.scale),
@@ -197,7 +221,8 @@ def loop_for(ensemble: Ensemble) -> Loop | None:
     diffuses = dynamics.diffusion is not None and memory.noisy
     if dynamics.features or dynamics.forced or dynamics.averaged or diffuses or ensemble.forcing:
         return None
-    if memory.closure.reads_unknown_drivers(record):
+    parts = _parts_of(memory.closure)
+    if parts is None or memory.closure.reads_unknown_drivers(record):
         return None
     if dynamics.drift is None:
         drift: Rate | None = rate(_y_itself)
@@ -205,7 +230,7 @@ def loop_for(ensemble: Ensemble) -> Loop | None:
         drift = dynamics.compiler() if dynamics.compiler else None
     if drift is None:
         return None
-    noise = memory.closure.noise
+    noise = parts.noise
     regressions = [memory.closure.mean, *([noise.scale] if noise and noise.scale else [])]
     tape = tape_of(regressions, len(record.values), record.sites)
-    return Loop(ensemble, tape, drift) if tape else None
+    return Loop(ensemble, parts, tape, drift) if tape else None

@@ -48,6 +48,8 @@ class Ensemble:
         x = self._moved(memory.held())
         if self.forcing:
             x += self.forcing(self.times + self.step)
+        for constraint in memory.closure.constraints:
+            x = constraint.on_state(x)
         y = memory.y().copy()
         memory.now, self.step = memory.now + 1, self.step + 1
         present = memory.x

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.closures.noise import SCALE_RANGE
+from missingdyn.closures.noises.gaussian import SCALE_RANGE
 from missingdyn.closures.terms.polynomial import STEMS_AT_ONCE
 from missingdyn.closures.terms.products import UNUSED
 from missingdyn.stepping.tape import GAUSSIAN, HERMITE, PRODUCTS

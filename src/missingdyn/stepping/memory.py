@@ -3,6 +3,7 @@
 import numpy as np
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.noises.protocol import Moment
 from missingdyn.data import cycles
 from missingdyn.support.arrays import Floats
 
@@ -67,12 +68,10 @@ class Memory:
         for time in range(self.predicted, stop):
             y = self.mean = closure.expected(self.history, time)
             if noise and (self.noisy or noise.warm_up):
-                innovation = noise.innovation(self.white(1)[0])
-                residual = innovation
-                if noise.warm_up:
-                    residual = self.carried + innovation
-                    self.carried = noise.carried(residual, innovation)
-                y = y + noise.amplitude(self.history, time) * residual
+                white = self.white(1).reshape(y.shape)
+                y = y + noise.residual(white, Moment(self.history, time, y, self.carried))
+            for constraint in closure.constraints:
+                y = constraint.on_draw(y, self.mean, self.slot(self.now - time))
             self.y(self.now - time)[:] = y
         self.predicted = max(stop, self.predicted)
 
@@ -86,6 +85,6 @@ class Memory:
         closure, noise = self.closure, self.closure.noise
         for past in range(self.now - closure.warm_up, self.now):
             assert noise is not None
-            residual = self.y(self.now - past) - closure.expected(self.history, past)
-            residual /= noise.amplitude(self.history, past)
-            self.carried = noise.carried(residual, residual - self.carried)
+            mean = closure.expected(self.history, past)
+            moment = Moment(self.history, past, mean, self.carried)
+            noise.remember(self.y(self.now - past) - mean, moment)

@@ -6,14 +6,15 @@ from typing import Any
 
 
 class Registry(Mapping[str, Any]):
-    """Each entry is "module:Class". It is imported on first use, so the names cost nothing."""
+    """Each entry is "module:name", of a class or a function. It is imported on first use."""
 
     def __init__(self, entries: dict[str, str]) -> None:
         self.entries = entries
 
     def __getitem__(self, name: str) -> Any:
         module, _, attribute = self.entries[name].partition(":")
-        return getattr(import_module(module), attribute)()
+        found = getattr(import_module(module), attribute)
+        return found() if isinstance(found, type) else found
 
     def __contains__(self, name: object) -> bool:
         return name in self.entries

@@ -4,8 +4,12 @@ A stored class declares its kind with `part`, and the stored name of each field 
 Those names belong to the file format. The Python names beside them can change freely.
 """
 
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, field, fields, is_dataclass
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,6 +41,13 @@ def part(kind: str) -> Callable[[type[T]], type[T]]:
         return cls
 
     return register
+
+
+@cache
+def declare_all_in(package: ModuleType) -> None:
+    """Import each of its modules, so that their parts are known."""
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        import_module(module.name)
 
 
 def kind_of(value: Any) -> str:

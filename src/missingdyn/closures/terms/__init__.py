@@ -5,6 +5,9 @@ from typing import ClassVar
 
 from missingdyn.closures.embedding import Embedding
 from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.c_source import CSource
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.schema import kind_of
 
 
 class Term(ABC):
@@ -21,5 +24,18 @@ class Term(ABC):
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         """Add the term's value to `out`, (output, site, member)."""
 
+    def c_code(self, c: CSource) -> str:
+        """Statements that add its value at `time` to `out`."""
+        raise InputError(
+            f"This model cannot be exported, because C has no {kind_of(self)}. Fit with a "
+            f"built-in {spelled('basis')}."
+        )
+
     def check(self) -> None:  # noqa: B027
         """Raise `schema.Malformed` if the arrays, read from a file, are unsafe to evaluate."""
+
+
+def c_of_site(c: CSource, array: Floats) -> str:
+    """In a loop over sites, a pointer to the present one's group of an array."""
+    table = c.table(array)
+    return f"{table} + site * {array[0].size}" if len(array) > 1 else table

@@ -7,14 +7,55 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.embedding import Embedding
-from missingdyn.closures.terms import Term
+from missingdyn.closures.terms import Term, c_of_site
+from missingdyn.support import vector_constants as constants
 from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.c_source import CSource
 from missingdyn.support.compiled import kernel
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import LANES, exp, fma, load, padded, splat, store
-from missingdyn.support.vector_constants import LEAST_EXPONENT
 
 CENTRES_AT_ONCE = 4
+
+# The terms nearly cancel, so C repeats the vectors' own exponential, digit for digit.
+_C_EXPONENTIAL = f"""
+/* e^x for x <= 0: x = n log 2 + r, and a Taylor series gives e^r. */
+static double bump(double x) {{
+    static const double taylor[] = {{{", ".join(map(str, constants.TAYLOR))}}};
+    double n, r, series = taylor[0];
+    if (isnan(x)) return x;
+    x = clip(x, {constants.LEAST_EXPONENT}, 0.0);
+    n = fma(x, {constants.LOG2_E}, {constants.ROUNDER}) - {constants.ROUNDER};
+    r = fma(n, {-constants.LOG_2_LOW}, fma(n, {-constants.LOG_2_HIGH}, x));
+    for (int k = 1; k < {len(constants.TAYLOR)}; k++) series = fma(series, r, taylor[k]);
+    return ldexp(series, (int)n);
+}}
+"""
+_C = """
+static void add_bumps(double *out, double *z, int taps, int count, const int *outputs, int axes,
+                      const double *scaling, const double *offset, int bumps,
+                      const double *centres, const double *levels, const double *weights,
+                      const double *masses) {
+    double *point = z + taps, *heights = point + axes;
+    double own = 0.0, mass = masses ? 0.0 : 1.0;
+    for (int v = 0; v < axes; v++) {
+        point[v] = dot(offset[v], scaling + v * taps, z, taps);
+        own = fma(point[v] * -0.5, point[v], own);
+    }
+    for (int k = 0; k < bumps; k++) {
+        double exponent = own + levels[k];
+        for (int v = 0; v < axes; v++) exponent = fma(centres[k * axes + v], point[v], exponent);
+        heights[k] = bump(exponent);
+        if (masses) mass = fma(masses[k], heights[k], mass);
+    }
+    for (int o = 0; o < count; o++) {
+        double sums[4] = {0.0, 0.0, 0.0, 0.0};
+        for (int k = 0; k < bumps; k++)
+            sums[k % 4] = fma(weights[o * bumps + k], heights[k], sums[k % 4]);
+        out[outputs[o] * SITES] += ((sums[0] + sums[1]) + (sums[2] + sums[3])) / mass;
+    }
+}
+"""
 
 
 def bumps(centres: Floats, points: Floats) -> Floats:
@@ -22,7 +63,7 @@ def bumps(centres: Floats, points: Floats) -> Floats:
     exponents = centres @ points
     exponents -= (centres**2).sum(axis=1)[:, None] / 2
     exponents -= (points**2).sum(axis=0) / 2
-    return np.exp(np.clip(exponents, LEAST_EXPONENT, 0.0, out=exponents), out=exponents)
+    return np.exp(np.clip(exponents, constants.LEAST_EXPONENT, 0.0, out=exponents), out=exponents)
 
 
 @part("gaussian term")
@@ -52,6 +93,22 @@ class GaussianTerm(Term):
         points = np.zeros((len(axes), *out.shape[1:]))
         self.embedding.project(history, now, self.scaling[None], self.offset[None], points, axes)
         _add_bumps(points, *self.padded, out, self.outputs)
+
+    def c_code(self, c: CSource) -> str:
+        c.define(_C_EXPONENTIAL)
+        c.define(_C)
+        centres, levels, weights, masses = self.padded
+        sizes = len(self.embedding), len(self.outputs), self.outputs
+        to_axes = len(self.scaling), self.scaling, self.offset
+        sums = (
+            len(centres),
+            centres,
+            levels,
+            c_of_site(c, weights),
+            masses if len(masses) else "NULL",
+        )
+        added = c.call("add_bumps", "out + site", "z", *sizes, *to_axes, *sums)
+        return self.embedding.c_at_each_site(c, added, len(self.scaling) + len(centres))
 
     def check(self) -> None:
         require(self.centres.size > 0, "the centres of a kernel")

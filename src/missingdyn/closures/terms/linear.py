@@ -3,9 +3,20 @@
 from dataclasses import dataclass
 
 from missingdyn.closures.embedding import Embedding
-from missingdyn.closures.terms import Term
+from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.c_source import CSource
 from missingdyn.support.schema import part, stored
+
+_C = """
+static void add_linear(double *out, const double *z, int taps, int count, const int *outputs,
+                       const double *weights, const double *offset) {
+    for (int o = 0; o < count; o++) {
+        double *total = out + outputs[o] * SITES;
+        *total = dot(*total + offset[o], weights + o * taps, z, taps);
+    }
+}
+"""
 
 
 @part("linear term")
@@ -20,3 +31,10 @@ class LinearTerm(Term):
 
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         self.embedding.project(history, now, self.weights, self.offset, out, self.outputs)
+
+    def c_code(self, c: CSource) -> str:
+        c.define(_C)
+        sizes = len(self.embedding), len(self.outputs), self.outputs
+        numbers = c_of_site(c, self.weights), c_of_site(c, self.offset)
+        added = c.call("add_linear", "out + site", "z", *sizes, *numbers)
+        return self.embedding.c_at_each_site(c, added)

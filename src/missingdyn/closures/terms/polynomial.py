@@ -8,13 +8,47 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from missingdyn.closures.embedding import Embedding
-from missingdyn.closures.terms import Term
+from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.c_source import CSource
 from missingdyn.support.compiled import kernel
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import LANES, clip, fma, load, splat, store
 
 STEMS_AT_ONCE = 4
+
+_C = """
+/* Each row of `stem` is a parent, an axis, a degree and a length. */
+static void add_hermite(double *out, double *z, int taps, int count, const int *outputs, int axes,
+                        const double *whitening, const double *offset, const double *box,
+                        int stem_count, int width, const int *stem, const double *coefficients) {
+    double *table = z + taps, *stems = table + axes * width;
+    const double *last_axis = stems - width;
+    for (int v = 0; v < axes; v++) {
+        double w = clip(dot(offset[v], whitening + v * taps, z, taps), box[2 * v], box[2 * v + 1]);
+        double before = 0.0, last = 1.0;
+        for (int k = 0; k < width; k++) {
+            double up = 1 / sqrt(k + 1.0), next = fma(w * up, last, before * (-sqrt(k) * up));
+            table[v * width + k] = before = last;
+            last = next;
+        }
+    }
+    stems[0] = 1.0;
+    for (int n = 1; n < stem_count; n++)
+        stems[n] = stems[stem[4 * n]] * table[stem[4 * n + 1] * width + stem[4 * n + 2]];
+    for (int o = 0; o < count; o++) {
+        const double *weights = coefficients + o * stem_count * width;
+        double *total = out + outputs[o] * SITES;
+        for (int n = 0; n < stem_count; n += 4) {
+            double sums[4] = {0.0, 0.0, 0.0, 0.0};
+            for (int j = 0; j < 4; j++)
+                for (int k = 0; k < stem[4 * (n + j) + 3]; k++)
+                    sums[j] = fma(weights[(n + j) * width + k], last_axis[k], sums[j]);
+            *total = dot(*total, sums, stems + n, 4);
+        }
+    }
+}
+"""
 
 
 def hermite_table(points: Floats, degree: int) -> Floats:
@@ -81,6 +115,16 @@ class HermiteTerm(Term):
         whitened = np.zeros((len(axes), *out.shape[1:]))
         self.embedding.project(history, now, self.whitening, self.offset, whitened, axes)
         _add_polynomial(whitened, self.box, *self.stems, self._padded, out, self.outputs)
+
+    def c_code(self, c: CSource) -> str:
+        c.define(_C)
+        axes, (count, width) = self.whitening.shape[1], self._padded.shape[2:]
+        stems = np.pad(np.stack(self.stems, axis=1), [(0, count - len(self.stems.axis)), (0, 0)])
+        sizes = len(self.embedding), len(self.outputs), self.outputs, axes
+        to_axes = [c_of_site(c, array) for array in (self.whitening, self.offset, self.box)]
+        sums = count, width, stems, c_of_site(c, self._padded)
+        added = c.call("add_hermite", "out + site", "z", *sizes, *to_axes, *sums)
+        return self.embedding.c_at_each_site(c, added, axes * width + count)
 
     def check(self) -> None:
         axes, (count, width) = self.whitening.shape[1], self.coefficients.shape[2:]

@@ -6,13 +6,31 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.embedding import Embedding
-from missingdyn.closures.terms import Term
+from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.c_source import CSource
 from missingdyn.support.compiled import kernel
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import LANES, fma, load, splat, store
 
 UNUSED = -1
+
+_C = """
+static void add_products(double *out, double *z, int taps, int count, const int *outputs,
+                         const double *mean, const double *inverse_scale, int products, int order,
+                         const int *factors, const double *weights) {
+    for (int k = 0; k < taps; k++) z[k] = (z[k] - mean[k]) * inverse_scale[k];
+    for (int p = 0; p < products; p++) {
+        double product = 1.0;
+        for (int k = p * order; k < (p + 1) * order; k++)
+            if (factors[k] >= 0) product *= z[factors[k]];
+        for (int o = 0; o < count; o++) {
+            double *total = out + outputs[o] * SITES;
+            *total = fma(weights[o * products + p], product, *total);
+        }
+    }
+}
+"""
 
 
 @part("product term")
@@ -32,6 +50,14 @@ class ProductTerm(Term):
         places = times, self.embedding.channels.copy(), self.embedding.sources(history.shape[2])
         standard = self.mean, 1 / self.scale
         _add_products(history, *places, *standard, self.factors, self.weights, out, self.outputs)
+
+    def c_code(self, c: CSource) -> str:
+        c.define(_C)
+        sizes = len(self.embedding), len(self.outputs), self.outputs
+        standard = self.mean, 1 / self.scale
+        products = *self.factors.shape, self.factors, c_of_site(c, self.weights)
+        added = c.call("add_products", "out + site", "z", *sizes, *standard, *products)
+        return self.embedding.c_at_each_site(c, added)
 
     def check(self) -> None:
         inside = (self.factors >= UNUSED) & (self.factors < len(self.mean))

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from missingdyn.closures.closure import Closure
-from missingdyn.closures.noise import Noise
-from missingdyn.learning.residuals import fit_noise
+from missingdyn.closures.noises.protocol import NoiseLaw as Noise
+from missingdyn.learning.noise import with_noise
 from missingdyn.learning.search.contest import Contest
 from missingdyn.learning.search.free_runs import Climate
 from missingdyn.learning.search.trials import Trials, ties
@@ -23,8 +23,9 @@ def calibrated(
     """The closure with the best noise, white in a tie, that keeps its climate; and the scaling."""
     assert closure.noise is not None
     noises = [closure.noise]
-    if closure.noise.warm_up or closure.noise.scale:
-        white = fit_noise(contest.record, closure, replace(contest.settings, noise="white"))
+    if closure.noise.description != "white":
+        white = with_noise(closure, contest.record, replace(contest.settings, noise="white")).noise
+        assert white is not None
         noises.insert(0, white)
     tried = [(noise, *_flattening(contest.trials, held_out, noise)) for noise in noises]
     if not ties(tried[0][2], tried[-1][2]):
@@ -58,4 +59,4 @@ def _flattening(trials: Trials, held_out: dict[int, Closure], noise: Noise) -> t
 
 
 def _inflated(noise: Noise, factor: float) -> Noise:
-    return replace(noise, factor=noise.factor * factor)
+    return noise.scaled(factor)

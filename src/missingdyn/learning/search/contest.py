@@ -9,7 +9,8 @@ import numpy as np
 from missingdyn.closures.bases.products import Products
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.steppers import STEPPERS
-from missingdyn.learning.residuals import SAMPLES, fit_law, fit_noise
+from missingdyn.learning.law import fit_law
+from missingdyn.learning.noise import with_noise
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.free_runs import Climate, FreeRuns
 from missingdyn.learning.search.pool import Pool
@@ -30,7 +31,6 @@ _SURVIVORS = 6  # of a change of horizon
 _SCOUTING_STARTS, _SCOUTING_FOLDS = 48, 3
 _MOST_EXTENSION = 2  # of the horizon, for the sake of one variable
 _UNRELATED = 2.0  # the squared error between two unrelated states, in variances
-_DRAFT_SAMPLES = 20_000  # for the noise of a brief run
 
 
 @dataclass
@@ -149,11 +149,11 @@ class Contest:
     def glimpse(self, candidate: Candidate) -> Climate:
         entry = self.entries[candidate]
         if entry.glimpse is None:
-            closure = self.noisy(candidate, self.pool.closure(candidate), _DRAFT_SAMPLES)
+            closure = self.noisy(candidate, self.pool.closure(candidate))
             entry.glimpse = self.free_runs.climate(closure, entry.terms, brief=True)
         return entry.glimpse
 
-    def noisy(self, candidate: Candidate, closure: Closure, samples: int = SAMPLES) -> Closure:
+    def noisy(self, candidate: Candidate, closure: Closure) -> Closure:
         if self.settings.noise == "none":
             return closure
         if candidate.dense:  # it nearly passes through its own samples, so they show no error
@@ -161,9 +161,9 @@ class Contest:
             unseen = self.record.at_times(slice(*self.space.folds[fold]))
             white = replace(self.settings, noise="white")
             return replace(
-                closure, noise=fit_noise(unseen, self.pool.closure(candidate, fold), white)
+                closure, noise=with_noise(self.pool.closure(candidate, fold), unseen, white).noise
             )
-        return replace(closure, noise=fit_noise(self.record, closure, self.settings, None, samples))
+        return with_noise(closure, self.record, self.settings)
 
     def _extrapolates(self, candidate: Candidate) -> bool:
         """Whether it explains the data by a few products, which are never clamped."""

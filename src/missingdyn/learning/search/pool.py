@@ -15,7 +15,9 @@ import numpy as np
 from missingdyn.closures.bases.pod import Pod
 from missingdyn.closures.bases.products import Products
 from missingdyn.closures.bases.protocol import Features
-from missingdyn.closures.closure import Closure, Fence
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.constraints.fence import Fence
+from missingdyn.closures.constraints.ranges import Range
 from missingdyn.closures.estimator import Problem
 from missingdyn.closures.least_squares import Solution, Sums
 from missingdyn.learning import edges
@@ -209,11 +211,12 @@ class Pool:
         """With y bounded, and x pulled back where that is possible, a run cannot escape."""
         record = self.record
         limits = record.bounds + _FENCE_MARGIN * np.outer([-1, 1], np.ptp(record.bounds, axis=0))
-        closure = replace(closure, y_range=np.ascontiguousarray(limits[:, record.y_channels]))
+        closure = replace(closure, constraints=(Range(limits[:, record.y_channels].copy()),))
         if not self.additive or closure.rule.ahead:
             return closure
         of_x = np.where(self.saturated, record.bounds[:, : record.nx], limits[:, : record.nx])
-        return replace(closure, fence=Fence(of_x, _FENCE_PULL / record.dt))
+        fence = Fence(of_x, _FENCE_PULL / record.dt)
+        return replace(closure, constraints=(*closure.constraints, fence))
 
 
 def _total(folds: list[Any], without: int | None) -> Any:

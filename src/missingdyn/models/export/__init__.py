@@ -26,7 +26,7 @@ def export(model: Model, directory: Path, name: str) -> list[Path]:
     fitted = content_of(model)
     _check(fitted, directory, name)
     tables, rows = Tables(fitted), replay.rows(fitted)
-    fields: dict[str, Any] = _sizes(fitted, tables) | _arguments(fitted)
+    fields: dict[str, Any] = _sizes(fitted, tables) | _arguments(fitted) | tables.code
     fields |= {"name": name, "NAME": name.upper(), "version": __version__, "tolerance": _TOLERANCE}
     largest = np.abs(rows[-replay.STEPS :, -fields["y_size"] :]).max()
     fields |= {"check_steps": replay.STEPS, "check_scale": f"{largest or 1:.17e}"}

@@ -1,0 +1,228 @@
+"""Gaussian noise, correlated across variables and sites, and optionally in time and state."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.noises.protocol import Moment, NoiseLaw
+from missingdyn.closures.regression import Regression
+from missingdyn.closures.scatter import Scatter, regress
+from missingdyn.data.grid import Grid
+from missingdyn.support.arrays import TINY, Floats, Ints
+from missingdyn.support.c_source import CSource, block
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.limits import MAX_MISSING_VALUES
+from missingdyn.support.matrices import psd_root
+from missingdyn.support.schema import part, require, stored
+
+SCALE_RANGE = (0.1, 10.0)  # a regression could make the scale negative, or huge, far from the data
+_MOVING_AVERAGE_WARM_UP = 20  # an unknown innovation fades by the factor ma at each step
+# Dependence on the past or the state is kept if it is this large, and this many standard errors.
+_LEAST_CORRELATION, _LEAST_LOG_SCORE_GAIN, _SIGNIFICANT = 0.1, 0.01, 3
+_LARGEST_CORRELATION = 0.9999  # at 1 the noise would grow without bound
+
+_C = """
+/* With fewer sources than values, the noise is independent from site to site. */
+static void draw_gaussian(double *residual, const double *white, double *carried, int sources,
+                          const double *factor, const double *ar, const double *ma) {
+    const int copies = Y_VALUES / sources;
+    for (int i = 0; i < Y_VALUES; i++) {
+        double innovation = 0.0;
+        for (int k = 0; k < sources; k++)
+            innovation += factor[i / copies * sources + k] * white[k * copies + i % copies];
+        residual[i] = carried[i] + innovation;
+        carried[i] = ar[i / SITES] * residual[i] + ma[i / SITES] * innovation;
+    }
+}
+"""
+_C_REMEMBER = """
+static void remember_gaussian(const double *residual, double *carried, const double *ar,
+                              const double *ma) {
+    for (int i = 0; i < Y_VALUES; i++)
+        carried[i] = ar[i / SITES] * residual[i] + ma[i / SITES] * (residual[i] - carried[i]);
+}
+"""
+
+
+@part("noise")
+@dataclass(frozen=True)
+class GaussianNoise(NoiseLaw):
+    """The residual is scale(z) r, where r[t] = ar r[t-1] + e[t] + ma e[t-1] for each channel.
+
+    The innovation e, flattened over channels and sites, is `factor` times white noise. A `factor`
+    with only one row for each channel acts at each site independently.
+    """
+
+    factor: Floats = stored("factor", "value", "source")
+    ar: Floats = stored("ar", "channel")
+    ma: Floats = stored("ma", "channel")
+    scale: Regression | None = stored("scale", default=None)
+
+    @property
+    def description(self) -> str:
+        traits = {"correlated in time": self.warm_up, "scaled by the state": self.scale}
+        return " and ".join(trait for trait, has in traits.items() if has) or "white"
+
+    @property
+    def warm_up(self) -> int:
+        if self.ma.any():
+            return _MOVING_AVERAGE_WARM_UP
+        return 1 if self.ar.any() else 0
+
+    @property
+    def embedding(self) -> Embedding:
+        return self.scale.embedding if self.scale else Embedding.of([], [])
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, factor=self.factor * factor)
+
+    def residual(self, white: Floats, moment: Moment) -> Floats:
+        residual = innovation = self.innovation(white.reshape(-1, white.shape[-1]))
+        if self.warm_up:
+            residual = moment.carried + innovation
+            self._carry(residual, innovation, moment.carried)
+        return self._amplitude(moment) * residual
+
+    def remember(self, residual: Floats, moment: Moment) -> None:
+        unscaled = residual / self._amplitude(moment)
+        self._carry(unscaled, unscaled - moment.carried, moment.carried)
+
+    def innovation(self, white: Floats) -> Floats:
+        """(channel, site, member) from (source, member)."""
+        coloured = self.factor @ white.reshape(len(self.factor), -1)
+        return coloured.reshape(len(self.ar), -1, white.shape[1])
+
+    def c_residual(self, c: CSource) -> str:
+        c.define(_C)
+        numbers = len(self.factor), self.factor, self.ar, self.ma
+        drawn = c.call("draw_gaussian", "residual", "white", "carried", *numbers)
+        return f"{drawn}\n{self._c_amplitude(c, '*=')}"
+
+    def c_remember(self, c: CSource) -> str:
+        if not self.warm_up:
+            return ""
+        c.define(_C_REMEMBER)
+        remembered = c.call("remember_gaussian", "residual", "carried", self.ar, self.ma)
+        return f"{self._c_amplitude(c, '/=')}\n{remembered}"
+
+    def check(self, ny: int, channels: int, grid: Grid) -> None:
+        require(len(self.ar) == ny, "the channels of the noise")
+        require(self.factor.shape in ((ny, ny), (ny * grid.sites,) * 2), "the noise's covariance")
+        if self.scale:
+            self.scale.check(ny, channels, grid)
+
+    def _amplitude(self, moment: Moment) -> Floats | float:
+        if self.scale is None:
+            return 1.0
+        return np.clip(self.scale(moment.history, moment.now), *SCALE_RANGE)
+
+    def _carry(self, residual: Floats, innovation: Floats, carried: Floats) -> None:
+        """Keep the part of the next r that is already decided."""
+        carried[:] = self.ar[:, None, None] * residual + self.ma[:, None, None] * innovation
+
+    def _c_amplitude(self, c: CSource, operator: str) -> str:
+        if self.scale is None:
+            return ""
+        low, high = SCALE_RANGE
+        return block(
+            "",
+            f"double *out = {c.own(len(self.ar) * c.sites)};",
+            self.scale.c_code(c),
+            "for (int i = 0; i < Y_VALUES; i++)",
+            f"    residual[i] {operator} clip(out[i], {low}, {high});",
+        )
+
+
+def fit_white(scatter: Scatter) -> GaussianNoise:
+    return _fitted(scatter, persistent=False, if_shown=False)
+
+
+def fit_persistent(scatter: Scatter) -> GaussianNoise:
+    return _fitted(scatter, persistent=True, if_shown=False)
+
+
+def fit_as_shown(scatter: Scatter) -> GaussianNoise:
+    """It depends on its own past and on the state where the data show that."""
+    # Lags of y already carry the memory; an AR(1) on top of them inflates the variance.
+    remembers = np.isin(scatter.closure.mean.embedding.channels, scatter.record.y_channels).any()
+    return _fitted(scatter, persistent=not remembers, if_shown=True)
+
+
+def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise:
+    record = scatter.record
+    if record.ny > MAX_MISSING_VALUES:
+        raise InputError(
+            f"Noise is limited to {MAX_MISSING_VALUES} missing values at a site, and there are "
+            f"{record.ny}. Give {spelled('noise', 'none')}, or {spelled('modes')}."
+        )
+    ma = np.zeros(record.ny) if scatter.moving_average is None else scatter.moving_average
+    times = scatter.times(1 if persistent else 0)
+    now = scatter.residuals(times)
+    scale = _fit_scale(scatter, times, now) if if_shown else None
+
+    def unscaled(residuals: Floats, at: Ints) -> Floats:
+        return residuals / np.clip(scale.at(record, at), *SCALE_RANGE) if scale else residuals
+
+    innovations, ar = unscaled(now, times), np.zeros(record.ny)
+    if persistent and scatter.noise_steps:
+        ar[:] = np.exp(-1 / scatter.noise_steps)
+        innovations = innovations * np.sqrt(1 - ar**2)[:, None, None]  # keeps the variance
+    elif persistent:
+        before = unscaled(scatter.residuals(times - 1), times - 1)
+        ar = np.where(ma == 0, _persistence(innovations, before, if_shown), 0.0)
+        innovations = innovations - ar[:, None, None] * before
+    innovations = innovations / np.sqrt(1 + ma**2)[:, None, None]
+    innovations[scatter.quiet], ar[scatter.quiet] = 0.0, 0.0
+    if record.ny * record.sites > MAX_MISSING_VALUES:
+        innovations = innovations.reshape(record.ny, 1, -1)  # independent from site to site
+    on_ring = scatter.pooled and record.geometry == Grid.ring(record.sites)
+    return GaussianNoise(_covariance_factor(innovations, on_ring), ar, ma, scale)
+
+
+def _persistence(now: Floats, before: Floats, if_shown: bool) -> Floats:
+    """Each channel's autocorrelation at the first lag; `if_shown`, zero where it may be chance."""
+    ar = (now * before).sum(axis=(1, 2)) / np.maximum((before**2).sum(axis=(1, 2)), TINY)
+    clear = np.abs(ar) > max(_LEAST_CORRELATION, _SIGNIFICANT / np.sqrt(now.shape[2]))
+    ar = np.clip(ar, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+    return np.where(clear, ar, 0.0) if if_shown else ar
+
+
+def _fit_scale(scatter: Scatter, times: Ints, residuals: Floats) -> Regression | None:
+    """The residual's relative size as a function of z, if that holds up on unseen times."""
+    record = scatter.record
+    sets, features = scatter.small_basis(times)
+    size = np.abs(residuals).reshape(record.ny, -1)
+    size = (size + TINY) / (size.mean(axis=1, keepdims=True) + TINY)
+    early = np.tile(np.arange(len(times)) < len(times) // 2, record.sites)
+    if early.sum() < 10 * len(features):
+        return None
+    coefficients, intercept = regress(features[:, early], size[:, early])
+    scale = np.clip(coefficients @ features[:, ~early] + intercept[:, None], *SCALE_RANGE)
+    # The loss is minus the log density of a Laplace law, which a few outliers cannot sway.
+    loss_at_scale_one = size[:, ~early]
+    loss_at_fitted_scale = size[:, ~early] / scale + np.log(scale)
+    gain = (loss_at_scale_one - loss_at_fitted_scale).mean(axis=0)
+    if gain.mean() < max(_LEAST_LOG_SCORE_GAIN, _SIGNIFICANT * gain.std() / np.sqrt(len(gain))):
+        return None
+    return Regression.of(sets, *regress(features, size), np.arange(record.ny))
+
+
+def _covariance_factor(innovations: Floats, on_ring: bool) -> Floats:
+    """A square root of the covariance of innovations (channel, site, sample).
+
+    On a ring, it is averaged over all turns.
+    """
+    channels, sites, samples = innovations.shape
+    flat = innovations.reshape(channels * sites, samples)
+    covariance = (flat @ flat.T / samples).reshape(channels, sites, channels, sites)
+    if on_ring:
+        site = np.arange(sites)
+        by_distance = covariance[:, site[:, None], :, (site[:, None] + site) % sites].mean(axis=0)
+        covariance = by_distance[(site - site[:, None]) % sites].transpose(2, 0, 3, 1)
+    covariance = covariance.reshape(len(flat), len(flat))
+    # Through the correlation matrix, so that variables of very different scales keep their noise.
+    spread = np.sqrt(np.diag(covariance))
+    safe = np.where(spread > 0, spread, 1.0)
+    return spread[:, None] * psd_root(covariance / np.outer(safe, safe))

@@ -1,0 +1,93 @@
+"""The scatter of y about a closure's mean in a record, from which a noise law is fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from missingdyn.closures.bases.hermite import Hermite
+from missingdyn.closures.bases.pod import Pod
+from missingdyn.closures.bases.products import wave_embedding
+from missingdyn.closures.bases.protocol import Features
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.least_squares import Solution, Sums
+from missingdyn.data.record import Record
+from missingdyn.support.arrays import Floats, Ints, times_in
+from missingdyn.support.errors import InputError
+from missingdyn.support.limits import MAX_MISSING_VALUES
+
+_SAMPLES = 200_000  # they fix a variance to a few parts in a thousand
+_SAMPLES_PER_VALUE = 8  # so that the covariance across sites has full rank
+# The small basis: its lags, its modes, its clamp, and the samples to make it curved.
+_RECENT_LAGS, _MODES, _REACH, _ENOUGH_TO_CURVE = 8, 4, 3.0, 2000
+_RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The last three are the user's options of the same names.
+
+    `moving_average` is the weight of MA(1) errors in each channel, if the fit found any.
+    """
+
+    record: Record
+    closure: Closure
+    moving_average: Floats | None = None
+    pooled: bool = True
+    noisy: Sequence[int] | None = None
+    noise_steps: float | None = None
+
+    def times(self, behind: int = 0, samples: int = _SAMPLES) -> Ints:
+        """Spread over the record, each with `behind` more samples before it than the mean needs."""
+        record = self.record
+        values = record.sites * record.ny
+        for_covariance = _SAMPLES_PER_VALUE * values if values <= MAX_MISSING_VALUES else 2
+        spans = record.spans(self.closure.mean.depth + behind)
+        return times_in(spans, max(samples // record.sites, for_covariance))
+
+    def residuals(self, times: Ints) -> Floats:
+        """(channel, site, time)."""
+        return self.record.y[..., times] - self.closure.expected_at(self.record, times)
+
+    @property
+    def quiet(self) -> Ints:
+        """The channels of y that are to get no noise."""
+        channels = np.arange(self.record.ny)
+        if self.noisy is None:
+            return channels[:0]
+        if not set(self.noisy) <= set(channels):
+            raise InputError(f"noisy must list channels of y, from 0 to {self.record.ny - 1}.")
+        return np.setdiff1d(channels, self.noisy)
+
+    def recent(self) -> Embedding:
+        """The newest entries of z at the site itself, without the cycles."""
+        record, whole = self.record, self.closure.mean.embedding
+        own = (whole.distances == 0) & ~np.isin(whole.channels, record.cycle_channels)
+        taps = np.unique(whole.taps[own], axis=0)
+        taps = taps[np.argsort(taps[:, 1], kind="stable")][: _RECENT_LAGS * len(record.values)]
+        if not len(taps):
+            return Embedding.around(record, [0], [self.closure.rule.ahead])
+        return Embedding(taps, whole.grid)
+
+    def small_basis(self, times: Ints) -> tuple[list[Features], Floats]:
+        """Polynomials of the leading modes of `recent`, the cycles, and their values at `times`."""
+        record, embedding = self.record, self.recent()
+        sites = np.arange(record.sites)
+        z = embedding.at(record, times, sites)
+        if z.shape[1] < _ENOUGH_TO_CURVE:
+            degree = 1
+        elif len(z) == 1:
+            degree = 6
+        else:
+            degree = 3
+        polynomials = Hermite.of(embedding, z, degree, True, _REACH, _MODES)
+        if not record.periods:
+            return [polynomials], polynomials.features(z)
+        waves = Pod.of(wave_embedding(record, record.periods, most_harmonics=2), record)
+        of_waves = waves.features(waves.embedding.at(record, times, sites))
+        return [polynomials, waves], np.concatenate([polynomials.features(z), of_waves])
+
+
+def regress(features: Floats, targets: Floats) -> Solution:
+    return Sums.of(np.concatenate([features, targets])).solve(len(targets), _RIDGE)

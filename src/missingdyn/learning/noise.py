@@ -1,0 +1,23 @@
+"""Fit the noise law that the settings ask for."""
+
+from dataclasses import replace
+
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.noises import NOISES
+from missingdyn.closures.noises.gaussian import fit_as_shown
+from missingdyn.closures.scatter import Scatter
+from missingdyn.data.record import Record
+from missingdyn.learning.settings import Settings
+from missingdyn.support.arrays import Floats
+from missingdyn.support.options import AUTO
+
+
+def with_noise(
+    closure: Closure, record: Record, settings: Settings, moving_average: Floats | None = None
+) -> Closure:
+    if settings.noise == "none":
+        return closure
+    options = settings.pooled, settings.noisy, settings.noise_steps
+    scatter = Scatter(record, closure, moving_average, *options)
+    fit = fit_as_shown if settings.noise == AUTO else NOISES[settings.noise]
+    return replace(closure, noise=fit(scatter))

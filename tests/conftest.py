@@ -1,7 +1,11 @@
+import os
+
 import numpy as np
 import pytest
 
 from missingdyn.cli import main
+
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # the tests themselves already keep every core busy
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -6,10 +6,10 @@ from missingdyn.closures.bases.diffusion import Eigenfunctions
 from missingdyn.closures.bases.kernel import KernelBasis
 from missingdyn.closures.bases.products import Products
 from missingdyn.closures.bases.protocol import Request
+from missingdyn.closures.bases.sparse import forward_selection
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.least_squares import Factor, Sums
 from missingdyn.closures.regression import Regression
-from missingdyn.learning.search.sparse import forward_selection
 from tests.closures.test_estimator import random_record
 
 
@@ -63,4 +63,4 @@ def test_qr_in_blocks_keeps_the_digits_that_the_normal_equations_lose(rng):
 def test_forward_selection_finds_the_few_true_terms(rng):
     features = rng.standard_normal((40, 500))
     rows = np.vstack([features, features[0] + 3 * features[17] - features[30]])
-    assert forward_selection(Sums.of(rows), 2, 1, 10)[0] == [15, 28]
+    assert forward_selection(Sums.of(rows), 2, 1, 10) == [15, 28]

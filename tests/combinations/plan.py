@@ -27,6 +27,8 @@ EXAMPLES = {
     "m": [-1, (1, 3), "auto"],
     "n": [2],
     "dt": [0.25],
+    "cores": [1],
+    "budget": [1e6],
     "inputs": ["u"],
     "input_lags": [2],
     "period": [12],

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,12 +11,13 @@ from missingdyn.data.record import Record
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.search import choose
 from missingdyn.learning.search.candidate import Candidate
-from missingdyn.learning.search.pool import Pool
+from missingdyn.learning.search.fitting import Fitter
 from missingdyn.learning.search.space import Space
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping.dynamics import OBSERVED, Dynamics, Setup
 from missingdyn.study.systems import l96
 from tests.examples import dataset_of, lorenz, lorenz_drift
+from tests.processes import call
 
 
 def autoregression(weights, length, seed):
@@ -81,13 +84,17 @@ def test_the_choice_beats_the_papers_closure_on_lorenz_96():
     assert errors[0] < 0.7 * errors[1]
 
 
-def test_a_candidate_cut_from_the_shared_gram_matrix_is_the_plain_fit():
-    record = lorenz(20)
-    pool, times = Pool(Space(record, Settings())), np.arange(500, 600)
-    candidate = Candidate((0, 2, pool.space.depth), (1, 3), 1e-4, neighbours=1)
+def fitter_of(record, settings):
+    return Fitter(Space(Setup(record, None, Dynamics(), OBSERVED), settings))
+
+
+def test_a_candidate_is_the_plain_fit_of_its_lags():
+    record, times = lorenz(20), np.arange(500, 600)
+    candidate = Candidate((0, 2, 9), (1, 3), ridge=1e-4, neighbours=1)
     plain = fit_closure(record, Settings(candidate.x_lags, (1, 3), "pod", ridge=1e-4, neighbours=1))
+    found = fitter_of(record, Settings()).closure(candidate, None, 1)
     np.testing.assert_allclose(
-        pool.fit(candidate).closure.mean.at(record, times), plain.mean.at(record, times), atol=1e-9
+        found.mean.at(record, times), plain.mean.at(record, times), atol=1e-9
     )
 
 
@@ -96,8 +103,8 @@ def test_a_fold_is_not_in_the_fit_that_is_scored_on_it(rng):
     values[1] = values[0]
     values[1, :, 200:300] *= -5
     record = Record(values, 1, 1.0)
-    pool = Pool(Space(record, Settings(0, 0)))
-    held_out = [pool.fit(Candidate((0,), (), 0.0), fold).closure for fold in range(5)]
+    fitter = fitter_of(record, Settings(0, 0))
+    held_out = [fitter.closure(Candidate((0,)), fold, 1) for fold in range(5)]
     slopes = [closure.mean.terms[1].weights.item() for closure in held_out]
     assert [slope == pytest.approx(1) for slope in slopes] == [False, False, True, False, False]
 
@@ -106,3 +113,38 @@ def test_candidates_that_all_diverge_are_refused(rng):
     record = Record(rng.standard_normal((2, 1, 400)), 1, 1.0)
     with pytest.raises(md.InputError, match="Every candidate closure diverged"):
         choose(Setup(record, None, Dynamics(lambda x, y: x + 0 * y), OBSERVED), Settings(), 0)
+
+
+SCRIPT = """
+import os, time
+import numpy as np
+import missingdyn as md
+from missingdyn.support import workers
+
+def pid(_):
+    time.sleep(0.2)
+    return os.getpid()
+
+x = np.cumsum(np.random.default_rng(0).standard_normal(400)) / 5
+options = {"dynamics": lambda x: -np.tanh(x), "dt": 1, "basis": "hermite"}
+with workers.workers(2, None) as team:  # so that the other process is ready
+    while len(set(team.map(pid, [()] * 2))) < 2:
+        pass
+one, two = (md.fit({"x": np.sin(x)}, cores=cores, **options) for cores in (1, 2))
+assert one.selection.equals(two.selection) and one.summary == two.summary
+runs = [md.simulate(model, {"x": np.sin(x)}, 20) for model in (one, two)]
+assert runs[0].equals(runs[1])
+"""
+
+
+def test_a_script_without_a_guard_finds_the_same_model_on_two_cores(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    call([sys.executable, tmp_path / "script.py"])
+
+
+def test_a_budget_gives_the_best_so_far_and_says_so():
+    data = autoregression([0.9], 1000, 0)
+    model = md.fit(data, dt=1, budget=1e-3, basis="kernel")
+    assert model.summary.endswith("the search stopped early, at its budget of 0.001 s.")
+    assert "kernel" in chosen(model)["candidate"]
+    assert len(model.selection) <= 10

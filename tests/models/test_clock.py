@@ -130,14 +130,14 @@ def test_daylight_saving_without_a_zone_keeps_labels_inputs_and_phase(rng, tmp_p
     table = pd.DataFrame({"time": WALL, "v": 3 * pump, "pump": pump})
     model = md.fit(table, "v", inputs="pump", ridge=0, **NO_MEMORY)
     result = md.forecast(model, table, 1, every=1)
-    np.testing.assert_array_equal(result["start"], WALL[:-1])
-    np.testing.assert_array_equal(result["valid_time"][:, 1], WALL[1:])
+    np.testing.assert_array_equal(result["start"], WALL[1:-1])
+    np.testing.assert_array_equal(result["valid_time"][:, 1], WALL[2:])
     end = CHANGE - 3
     found = ahead(model, table[:end], future=table[["time", "pump"]])
     np.testing.assert_allclose(found, table["v"][end : end + 6], atol=1e-9)
     table.assign(time=HOURS).to_csv(tmp_path / "offsets.csv", index=False)
     result = md.forecast(model, tmp_path / "offsets.csv", 1, every=1)
-    np.testing.assert_array_equal(result["local_time"][:, 0], WALL[:-1])
+    np.testing.assert_array_equal(result["local_time"][:, 0], WALL[1:-1])
     data = wave(np.arange(700), 24)
     with pytest.warns(UserWarning, match="an hour off. Fit with time_zone"):
         model = md.fit(frame(data, WALL), "v", period=24, **NO_MEMORY)

@@ -26,7 +26,7 @@ def test_a_forecast_continues_the_data_within_its_bands(model):
     data = oscillation(seed=1)
     result = md.forecast(model, data, 10, members=50)
     (axes,) = md.plot(result).axes
-    past, median, *_ = lines(axes).values()
+    past, median = lines(axes).values()
     np.testing.assert_allclose(past, [data["time"][-30:], data["u"][-30:]])
     np.testing.assert_allclose(median, [result["valid_time"][0], result["u"][0].median("member")])
     for band, share in zip(axes.collections, (0.95, 0.75), strict=True):

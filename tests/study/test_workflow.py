@@ -108,7 +108,7 @@ def test_a_changed_setting_reruns_only_what_it_affects(study):
         ("scoring/draw.py", {"figure": 8}, ["diagnostics", "verdicts"]),
         ("scoring/climate.py", {"true_climate": 5}, ["generate_data"]),
         (
-            "learning/search/pool.py",
+            "learning/search/fitting.py",
             {"fit_embedding": 3, "figure": 1},
             ["generate_data", "verdicts"],
         ),

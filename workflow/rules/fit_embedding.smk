@@ -10,7 +10,7 @@ rule fit_embedding:
         f"results/benchmarks/fit_embedding/{POINT}.tsv"
     conda:
         ENVIRONMENT
-    threads: 1
+    threads: lambda wildcards: plan.cores_for(point_at(wildcards))
     resources:
         mem_mb=memory(sizes.for_fit, at_point),
         runtime=minutes(sizes.for_fit, at_point),
@@ -18,4 +18,4 @@ rule fit_embedding:
         settings=lambda wildcards: as_json(plan.fit_job(point_at(wildcards))),
         code=lambda wildcards: code("fit_embedding", wildcards),
     shell:
-        command("fit_embedding")
+        command("fit_embedding") + " --cores {threads}"

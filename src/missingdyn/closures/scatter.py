@@ -13,7 +13,7 @@ from missingdyn.closures.closure import Closure
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.least_squares import Solution, Sums
 from missingdyn.data.record import Record
-from missingdyn.support.arrays import Floats, Ints, times_in
+from missingdyn.support.arrays import Floats, Ints, Span, times_in, within
 from missingdyn.support.errors import InputError
 from missingdyn.support.limits import MAX_MISSING_VALUES
 
@@ -28,11 +28,13 @@ _RIDGE = 1e-6
 class Scatter:
     """The last three are the user's options of the same names.
 
-    `moving_average` is the weight of MA(1) errors in each channel, if the fit found any.
+    `spans` are the times to use, by default all. `moving_average` is the weight of MA(1) errors
+    in each channel, if the fit found any.
     """
 
     record: Record
     closure: Closure
+    spans: Sequence[Span] | None = None
     moving_average: Floats | None = None
     pooled: bool = True
     noisy: Sequence[int] | None = None
@@ -44,6 +46,8 @@ class Scatter:
         values = record.sites * record.ny
         for_covariance = _SAMPLES_PER_VALUE * values if values <= MAX_MISSING_VALUES else 2
         spans = record.spans(self.closure.mean.depth + behind)
+        if self.spans is not None:
+            spans = [common for span in self.spans for common in within(spans, *span)] or spans
         return times_in(spans, max(samples // record.sites, for_covariance))
 
     def residuals(self, times: Ints) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.support.arrays import Ints
+from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.schema import part, stored
 
 
@@ -31,6 +31,10 @@ class Grid:
     def widest_reach(self) -> int:
         """The most neighbours on each side at which no site is met twice."""
         return (min(self.shape) - 1) // 2
+
+    def as_field(self, values: Floats) -> Floats:
+        """From (..., site) to (..., *shape)."""
+        return values.reshape(*values.shape[:-1], *self.shape)
 
     def stencil(self, reach: int) -> list[tuple[int, ...]]:
         """The offsets of the sites that are at most `reach` moves along the axes away."""

@@ -16,7 +16,7 @@ from missingdyn.closures.regression import Regression, per_site
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.closures.terms import Term
 from missingdyn.data.record import Record
-from missingdyn.learning import edges
+from missingdyn.learning.local import LocalProblem, Summary
 from missingdyn.learning.noise import with_noise
 from missingdyn.learning.settings import Settings
 from missingdyn.support.arrays import Floats, Ints, Span, length_of
@@ -36,7 +36,7 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
     groups, basis = _groups(record, settings), BASES[settings.basis]
     spans = record.spans(max(embedding.depth for embedding, _ in groups))
     if settings.pooled:
-        pools = [edges.interior(record, settings.neighbours or 0)]
+        pools = [record.geometry.edge_classes(max(1, settings.neighbours or 0))[0]]
     else:
         pools = list(np.arange(record.sites)[:, None])
     regressions, moving_average = [], np.zeros(record.ny)
@@ -100,7 +100,7 @@ def _features_of_pools(
     def adapted_to(sites: Ints) -> list[Features]:
         return _feature_sets(Request(embedding, record, spans, sites), settings)
 
-    if not BASES[settings.basis].has_width:  # a kernel's centres are stored once for all sites
+    if not BASES[settings.basis].tunable:  # a kernel's centres are stored once for all sites
         own = [adapted_to(sites) for sites in pools]
         # At an edge several taps read one site, which leaves a polynomial fewer variables.
         if len({tuple(each.size for each in sets) for sets in own}) == 1:
@@ -129,18 +129,22 @@ def _feature_sets(request: Request, settings: Settings) -> list[Features]:
 
 def _solved(problem: Problem, spans: list[Span], settings: Settings) -> tuple[float, Regression]:
     """The weight of the errors' moving average, and the regression."""
-    basis, targets = BASES[settings.basis], len(problem.outputs)
+    basis = BASES[settings.basis]
     ridge = basis.ridge if settings.ridge is None else settings.ridge
     _check_enough(problem, spans, settings)
-    weight, sums = (
-        _moving_average(problem, spans) if basis.moving_average else (0.0, problem.sums(spans))
-    )
-    solution = sums.solve(targets, ridge, settings.cutoff, settings.rank)
+    if settings.pooled:
+        local = LocalProblem.of(problem.record, problem.bases, problem.outputs)
+    else:
+        local = LocalProblem(problem)
+    weight, summary = 0.0, local.summary(spans)
+    if basis.moving_average:
+        weight, undone = _moving_average(problem, spans)
+        summary = Summary(undone, summary.edges)
     truncated = settings.cutoff or settings.rank or basis.moving_average
-    if ridge < _NEEDS_QR and not truncated and sums.error(solution) < _NEEDS_QR:
-        solution = problem.factor(spans).solve(targets, ridge)
-    near_edges = edges.problems(problem, settings.neighbours or 0) if settings.pooled else []
-    return weight, edges.joined(problem, solution, [(p, p.sums(spans)) for p in near_edges], ridge)
+    solution, regression = local.solved(summary, ridge, settings.cutoff, settings.rank)
+    if ridge < _NEEDS_QR and not truncated and summary.interior.error(solution) < _NEEDS_QR:
+        _, regression = local.solved(Summary(problem.factor(spans), summary.edges), ridge)
+    return weight, regression
 
 
 def _check_enough(problem: Problem, spans: list[Span], settings: Settings) -> None:

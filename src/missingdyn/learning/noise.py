@@ -1,5 +1,6 @@
 """Fit the noise law that the settings ask for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from missingdyn.closures.closure import Closure
@@ -8,16 +9,20 @@ from missingdyn.closures.noises.gaussian import fit_as_shown
 from missingdyn.closures.scatter import Scatter
 from missingdyn.data.record import Record
 from missingdyn.learning.settings import Settings
-from missingdyn.support.arrays import Floats
+from missingdyn.support.arrays import Floats, Span
 from missingdyn.support.options import AUTO
 
 
 def with_noise(
-    closure: Closure, record: Record, settings: Settings, moving_average: Floats | None = None
+    closure: Closure,
+    record: Record,
+    settings: Settings,
+    moving_average: Floats | None = None,
+    spans: Sequence[Span] | None = None,
 ) -> Closure:
     if settings.noise == "none":
         return closure
     options = settings.pooled, settings.noisy, settings.noise_steps
-    scatter = Scatter(record, closure, moving_average, *options)
+    scatter = Scatter(record, closure, spans, moving_average, *options)
     fit = fit_as_shown if settings.noise == AUTO else NOISES[settings.noise]
     return replace(closure, noise=fit(scatter))

@@ -110,7 +110,7 @@ def _forms(setup: Setup, settings: Settings) -> Iterator[Settings]:
         }
         if changes["basis"] == "hermite" and settings.basis == AUTO:
             changes["degree"] = settings.degree or 3
-        if BASES[changes["basis"]].has_width:
+        if BASES[changes["basis"]].tunable:
             changes |= {"width": settings.width or 1.0, "ridge": settings.ridge or 1e-6}
         if changes not in seen:
             seen.append(changes)

@@ -9,6 +9,7 @@ from missingdyn.closures.bases import BASES
 from missingdyn.closures.noises import NOISES
 from missingdyn.closures.steppers import HOLD, STEPPERS
 from missingdyn.support.errors import InputError, listed, spelled
+from missingdyn.support.lags import ladder
 from missingdyn.support.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS
 from missingdyn.support.options import (
     AUTO,
@@ -23,16 +24,7 @@ from missingdyn.support.options import (
 )
 
 Lags = int | str | Sequence[int]
-_LADDER_GROWTH = 1.45  # reaches lag 551 in 18 rungs, with lags 0 to 4 all present
 _SIZE = Number(positive=True)
-
-
-def ladder(longest: int) -> list[int]:
-    """Lags from 0 up to `longest`: every one at first, then each about half as long again."""
-    lags = [0]
-    while (following := max(lags[-1] + 1, round(lags[-1] * _LADDER_GROWTH))) <= longest:
-        lags.append(following)
-    return lags
 
 
 def _lags_from(least: int) -> Either:
@@ -97,6 +89,12 @@ class Settings(Options):
         Either(Choice(AUTO), Number(), ListOf(Number()), metavar="auto|SIZES"),
         "the standard deviation of the error with which x is measured, or one for each variable",
     )
+    cores: int | None = option(
+        None, Whole(1), "for the search, whose result does not depend on them; by default all"
+    )
+    budget: float | None = option(
+        None, _SIZE, "the seconds after which the search returns the best closure so far"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,8 +117,13 @@ class Settings(Options):
         """Whether the search has anything to choose."""
         if self._leaves_open:
             return True
-        tunable = BASES[self.basis].has_width and self.pooled and not self.pairs
+        tunable = BASES[self.basis].tunable and self.pooled and not self.pairs
         return tunable and (self.width is None or self.ridge is None)
+
+    @property
+    def required_basis(self) -> str | None:
+        """The name of one that the closure must have, beside any linear terms."""
+        return None if self.basis in (AUTO, "pod") else BASES[self.basis].name
 
     @property
     def _leaves_open(self) -> bool:

@@ -20,6 +20,8 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
             reasons[name] = f"the {settings.basis} basis has no use for it"
     if settings.automatic and settings.basis in (AUTO, "hermite"):
         reasons["total_degree"] = "the search always limits the summed degree"
+    if not settings.automatic:
+        reasons["budget"] = "nothing is left to search for"
     if not record.n_inputs:
         reasons["input_lags"] = "there are no inputs"
     if record.sites == 1:

@@ -62,13 +62,13 @@ class Training:
         setup, record = self.setup, self.setup.record
         if not (np.nanmax(record.x, axis=2) > np.nanmin(record.x, axis=2)).any():
             raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
-        stencil_open = settings.automatic and record.sites > 1 and settings.neighbours is None
         asked = settings
-        if setup.source == INCREMENT and settings.y_lags is None:
+        searches = settings.automatic and not allows_for_noise(settings)
+        if setup.source == INCREMENT and settings.y_lags is None and not searches:
             settings = replace(settings, n=0)  # past increments only repeat the past of x
         if allows_for_noise(settings):
             closure = self._noisy(settings, seed)
-        elif settings.automatic or stencil_open:
+        elif searches:
             from missingdyn.learning.search import choose
 
             choice = choose(setup, settings, seed, optional_cycles)

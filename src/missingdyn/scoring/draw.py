@@ -153,7 +153,7 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         width = 1.3
         if panel.kind == "lines" and len(names) > 2:
             width = np.linspace(_THICKEST, _THINNEST, len(names))[names.index(curve.name)]
-        axes.plot(curve.x, y, linewidth=width, **style)
+        axes.plot(curve.x, y, linewidth=width, label=curve.label, **style)
         if interval and panel.kind == "points":
             axes.vlines(curve.x, *interval, color=colour, linewidth=0.8)
         elif interval:

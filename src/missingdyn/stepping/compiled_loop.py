@@ -55,20 +55,22 @@ def rate_of_call(call: Call) -> Rate | None:
             source = getattr(call.function, "py_func", call.function)
             drift = numba.njit(source, boundscheck=True, error_model="numpy")
 
+            def added(x: Any, y: Any) -> Any:
+                return np.asarray(drift(x.copy(), *args)) + y
+
+            def given(x: Any, y: Any) -> Any:
+                return np.asarray(drift(x.copy(), y.copy(), *args))
+
+            rates = numba.njit(added if additive else given, error_model="numpy")
+
             # No exception can leave compiled code of this kind. NaN ends the run; see `_explain`.
-            def added(x: Any, y: Any, out: Any, _: Any) -> None:
+            def guarded(x: Any, y: Any, out: Any, _: Any) -> None:
                 try:
-                    out[:] = np.asarray(drift(x.copy(), *args)) + y
+                    out[:] = rates(x, y)
                 except Exception:
                     out[:] = np.nan
 
-            def given(x: Any, y: Any, out: Any, _: Any) -> None:
-                try:
-                    out[:] = np.asarray(drift(x.copy(), y.copy(), *args))
-                except Exception:
-                    out[:] = np.nan
-
-            return rate(added if additive else given)
+            return rate(guarded)
     except Exception:  # Numba's refusals are of many classes, and NumPy can run the drift anyway
         return None
 

@@ -21,7 +21,9 @@ from missingdyn.support.progress import log
 from missingdyn.support.storage import PathLike
 
 
-def fit_embedding(job: Mapping[str, Any], train: PathLike, output: PathLike) -> None:
+def fit_embedding(
+    job: Mapping[str, Any], train: PathLike, output: PathLike, cores: int = 1
+) -> None:
     setup, origin = setup_of(job, train)
     training = Training(setup)
     if origin:
@@ -32,7 +34,7 @@ def fit_embedding(job: Mapping[str, Any], train: PathLike, output: PathLike) -> 
         remarks = ["The mean of y for frozen x, from the model's equations."]
     else:
         settings, remarks = tuned(job, setup) if "choose" in job else (job["settings"], [])
-        closure = training.closure_for(Settings(**settings), job["seed"])
+        closure = training.closure_for(Settings(**settings, cores=cores), job["seed"])
         remarks += training.remarks
     model = model_of(training.fitted(closure), "\n".join(remarks), training.selection)
     log.info("%s", model.summary)

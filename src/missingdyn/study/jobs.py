@@ -15,12 +15,13 @@ from missingdyn.support.progress import log
 
 @contextmanager
 def this_job() -> Iterator[argparse.Namespace]:
-    """Yield `settings`, `inputs` and `outputs`. Progress and any failure go to the job's log."""
+    """Yield `settings`, `inputs`, `outputs` and `cores`. Progress and failure go to the log."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--log", required=True)
     parser.add_argument("--settings", type=json.loads, required=True)
     parser.add_argument("--inputs", nargs="*")
     parser.add_argument("--outputs", nargs="*")
+    parser.add_argument("--cores", type=int, default=1)
     job = parser.parse_args()
     handler = logging.FileHandler(job.log, "w", encoding="utf-8")
     logging.basicConfig(handlers=[handler], format="%(asctime)s %(message)s", force=True)

@@ -135,7 +135,7 @@ class Plan:
 
     def fit_job(self, point: Point) -> dict[str, Any]:
         closure = self.config.systems[point.system].closures[point.closure]
-        settings = closure.model_dump(include=set(declared(Settings)))
+        settings = closure.model_dump(include=set(declared(Settings)) - {"cores"})
         settings |= {
             name: lags for name, lags in (("m", point.m), ("n", point.n)) if lags != LISTED
         }
@@ -150,6 +150,11 @@ class Plan:
             return False
         first = {name: values[0] for name, values in job.get("choose", {}).items()}
         return Settings(**job["settings"] | first).automatic
+
+    def cores_for(self, point: Point) -> int:
+        """One, unless a closure that searches asks for more. Other jobs keep the rest busy."""
+        asked = self.config.systems[point.system].closures[point.closure].cores
+        return int(asked) if asked and self.searches(point) else 1
 
     def run_job(self, point: Point) -> dict[str, Any]:
         system = self.config.systems[point.system]

@@ -30,7 +30,7 @@ def tuned(job: Mapping[str, Any], setup: Setup) -> tuple[dict[str, Any], list[st
 
     @cache
     def score(places: tuple[int, ...]) -> float:
-        value = _held_out_crps(job, setup, Settings(**job["settings"] | chosen(places)))
+        value = _held_out_crps(job, setup, Settings(**job["settings"] | chosen(places), cores=1))
         log.info("%s: CRPS %.4g", chosen(places), value)
         return value
 

@@ -11,6 +11,7 @@ Span = tuple[int, int]  # the first index, and the one after the last
 
 # A divisor that stands in for zero, so that 0 / 0 comes out as 0.
 TINY = 1e-300
+_PIECES = 32  # enough to visit every regime of a record, and few enough to be cheap
 
 
 def runs_of(mask: ArrayLike) -> list[Span]:
@@ -38,6 +39,15 @@ def times_in(spans: Sequence[Span], most: int | None = None) -> Ints:
     """The indices in the spans; at most `most`, spread evenly."""
     times = np.concatenate([np.arange(*span) for span in spans])
     return times if most is None else evenly(times, most)
+
+
+def thinned(spans: Sequence[Span], most: int) -> list[Span]:
+    """About `most` of their indices, in unbroken pieces that are spread evenly."""
+    if length_of(spans) <= most:
+        return list(spans)
+    pieces = list(chunks(spans, max(1, most // _PIECES)))
+    count = max(1, round(len(pieces) * most / length_of(spans)))
+    return [pieces[k] for k in evenly(np.arange(len(pieces)), count)]
 
 
 def evenly(items: Ints, most: int) -> Ints:

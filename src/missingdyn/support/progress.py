@@ -26,3 +26,25 @@ def track(items: Sequence[T], label: str | None) -> Iterator[T]:
                 log.info("%s: %d of %d", label, done, len(items))
                 reported = time.monotonic()
             yield item
+
+
+class Meter:
+    """Progress of work whose length is not known beforehand, with a remark on how it stands."""
+
+    def __init__(self, unit: str) -> None:
+        from tqdm import tqdm
+
+        self._bar = tqdm(unit=f" {unit}", leave=False, delay=0.3, disable=not sys.stderr.isatty())
+        self._unit, self._done, self._reported = unit, 0, time.monotonic()
+
+    def advance(self, count: int, label: str, remark: str) -> None:
+        self._done += count
+        self._bar.set_description(label, refresh=False)
+        self._bar.set_postfix_str(remark, refresh=False)
+        self._bar.update(count)
+        if self._bar.disable and time.monotonic() - self._reported > _SECONDS_BETWEEN_LINES:
+            log.info("%s: %d %s so far; %s", label, self._done, self._unit, remark)
+            self._reported = time.monotonic()
+
+    def close(self) -> None:
+        self._bar.close()

@@ -1,5 +1,8 @@
 """Bases turn a delay vector z into features; with coefficients they become terms of a closure."""
 
+from typing import Any
+
+from missingdyn.support.options import AUTO
 from missingdyn.support.registry import Registry
 
 BASES = Registry(
@@ -12,3 +15,22 @@ BASES = Registry(
         "narma": "missingdyn.closures.bases.baselines:NarmaBasis",
     }
 )
+# What the default search tries, in this order. Asking for a basis leaves those of its `name`.
+SEARCHED = Registry(
+    {
+        "clamped": "missingdyn.closures.bases.hermite:HermiteBasis",
+        "sparse": "missingdyn.closures.bases.sparse:SparseBasis",
+        "kernel": "missingdyn.closures.bases.kernel:KernelBasis",
+        "exact": "missingdyn.closures.bases.exact:ExactBasis",
+        "dense": "missingdyn.closures.bases.dense:DenseBasis",
+    }
+)
+
+
+def searched_bases(asked: Any) -> list[Any]:
+    """Those that the search asks for forms. The linear terms are its own."""
+    if asked == AUTO:
+        return list(SEARCHED.values())
+    if asked == "pod":
+        return []
+    return [basis for basis in SEARCHED.values() if basis.name == asked] or [BASES[asked]]

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from missingdyn.closures.bases.kernel import DEFAULT_CENTRES, scaled_sample
-from missingdyn.closures.bases.pod import Pod
-from missingdyn.closures.bases.protocol import Basis, Features, Request
+from missingdyn.closures.bases.kernel import DEFAULT_CENTRES, KernelBasis, scaled_sample
+from missingdyn.closures.bases.protocol import Features, Request
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms.gaussian import GaussianTerm, bumps
 from missingdyn.support.arrays import Floats, Ints
@@ -16,18 +15,15 @@ _NARROWING = 0.4
 _LEAST_EIGENVALUE = 1e-9  # the extension divides by it, and so magnifies rounding
 
 
-class DiffusionBasis(Basis):
+class DiffusionBasis(KernelBasis):
+    name = "diffusion"
     equation = "y = a + b · z + Σ c_j ψ_j(z), where λ_j ψ_j(z) = Σ p(z, z_i) ψ_j(z_i)"
     citation = "Coifman and Lafon, Appl. Comput. Harmon. Anal. 21 (2006) 5"
-    ridge = 1e-8
-    options = ("width", "centres")
-    has_width = True
 
-    def features(self, request: Request) -> list[Features]:
+    def beside_linear(self, request: Request) -> list[Features]:
         narrow = replace(request, width=_NARROWING * (request.width or 1.0))
         scaling, offset, points = scaled_sample(narrow, request.centres or DEFAULT_CENTRES)
-        modes = Eigenfunctions.of(request.embedding, scaling, offset, points)
-        return [Pod.of(request.embedding, request.record), modes]
+        return [Eigenfunctions.of(request.embedding, scaling, offset, points)]
 
 
 @dataclass(frozen=True)

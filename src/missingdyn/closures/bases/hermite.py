@@ -1,12 +1,13 @@
 """Products of Hermite polynomials, orthonormal under the Gaussian that matches the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from missingdyn.closures.bases.pod import pod_modes
-from missingdyn.closures.bases.protocol import Basis, Features, Request
+from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, Room, Style, beside
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms.polynomial import (
     HermiteTerm,
@@ -18,22 +19,62 @@ from missingdyn.closures.terms.polynomial import (
 from missingdyn.data.record import CONSTANT
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import listed, spelled
+from missingdyn.support.lags import ladder
 from missingdyn.support.limits import check_terms
 
 _DEFAULT_DEGREE = 5  # Wilks's
 _MOST_DEFAULT_TERMS = 500  # fitted in about a second
 SAMPLES_PER_TERM = 20  # the error of the fit is then a twentieth of the residual's variance
 _COLLINEAR = 1e-10  # a direction of z with a smaller share of the variance is left out
+_DEGREES = (2, 3, 4, 5, 7, 10, 15)
+_MOST_TERMS = 230  # of one form in the search: degree 2 in 20 variables, or degree 4 in 6
+_CLAMP = 2.5  # standard deviations; further out, few samples hold a polynomial in place
 
 
 class HermiteBasis(Basis):
+    name = "hermite"
     equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened and clamped"
     citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     options = ("degree", "total_degree")
-    guarded = True
+    guarded = accumulates = True
+    fenced = False
 
     def features(self, request: Request) -> list[Features]:
         return [polynomials(request, request.degree or affordable_degree(request))]
+
+    def beside_linear(self, request: Request) -> list[Features]:
+        """Of as many leading POD modes of z as keep it small."""
+        z, degree = request.embedding, request.degree or _DEFAULT_DEGREE
+        most, modes = min(_MOST_TERMS, request.samples // SAMPLES_PER_TERM), len(z)
+        while modes > 1 and term_count(modes, degree, True) > most:
+            modes -= 1
+        # A low degree of the present may be the system's true form, so it is left whole.
+        reach = None if degree <= 3 and z.depth <= 1 else _CLAMP
+        return [replace(Hermite.of(z, request.sample(), degree, True, reach, modes), curved=True)]
+
+    def first_forms(self, room: Room) -> list[Form]:
+        """Of the present, and of a short and a longer part of the time for which it has skill."""
+        forms = [Form(self, style=Style.X, degree=5)]
+        forms += [Form(self, 2, style=Style.Y, degree=degree) for degree in (2, 5)]
+        forms += [
+            Form(self, 2 + room.horizon // 12, degree=5),
+            Form(self, 3 + room.horizon // 4, degree=4),
+        ]
+        if room.record.sites > 1:
+            forms.append(Form(self, neighbours=1, style=Style.X, degree=3))
+            forms.append(Form(self, 2 + room.horizon // 12, neighbours=1, degree=2))
+        return forms
+
+    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+        longest = self.lags(form)[-1]
+        degrees = [{"degree": degree} for degree in beside(_DEGREES, form.degree)]
+        return degrees + [{"delays": lag + 1} for lag in beside(ladder(2 * longest + 2), longest)]
+
+    def lags(self, form: Form) -> list[int]:
+        return ladder(form.delays - 1)
+
+    def describe(self, form: Form) -> str:
+        return f"degree {form.degree} {self.reach_of(form)}"
 
 
 def affordable_degree(request: Request) -> int:

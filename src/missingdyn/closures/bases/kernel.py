@@ -1,16 +1,21 @@
 """A Gaussian kernel on z, through Nyström centres, beside the linear terms."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from missingdyn.closures.bases.pod import Pod, pod_modes
-from missingdyn.closures.bases.protocol import Basis, Features, Request
+from missingdyn.closures.bases.protocol import DELAYS, Basis, Features, Form, Request, Room, beside
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms.gaussian import GaussianTerm, bumps
 from missingdyn.support.arrays import Floats, Ints
 
 DEFAULT_CENTRES = 400
+WIDTHS = (0.12, 0.2, 0.35, 0.6, 1.0, 1.7, 3.0, 5.0, 9.0)
+_FADINGS = (0.03, 0.1, 0.3, 1.0)
+_MORE_CENTRES = (1000, 2000)
+_SAMPLES_PER_CENTRE = 4  # with fewer, a centre on every sample is quicker
 _MOST_AXES = 32  # a longer z is replaced by its leading POD modes
 _FEWEST_POINTS = 1000  # that the centres are picked from; with many centres, any samples will do
 _ROUNDING = 1e-13  # a bump that the others reproduce this closely adds nothing
@@ -18,19 +23,50 @@ _PICKED_AT_ONCE = 48
 
 
 class KernelBasis(Basis):
+    name = "kernel"
     equation = "y = a + b · z + Σ c_i exp(-|z - z_i|² / 2 width²)"
     citation = "Williams and Seeger, NeurIPS 13 (2001) 682"
     ridge = 1e-8
     options = ("width", "centres")
-    has_width = True
+    tunable = fades_away = True
+    turns = 3
 
     def features(self, request: Request) -> list[Features]:
+        return [Pod.of(request.embedding, request.record), *self.beside_linear(request)]
+
+    def beside_linear(self, request: Request) -> list[Features]:
         most = request.centres or min(DEFAULT_CENTRES, request.samples // 2 + 1)
         scaling, offset, points = scaled_sample(request, max(_FEWEST_POINTS, most))
         picked, factor = _pivoted_cholesky(points, most)
         centres = np.ascontiguousarray(points.T[picked])
-        local = Bumps(request.embedding, scaling, offset, centres, factor)
-        return [Pod.of(request.embedding, request.record), local]
+        return [Bumps(request.embedding, scaling, offset, centres, factor)]
+
+    def first_forms(self, room: Room) -> list[Form]:
+        """The second has twice the memory, which noisy data need."""
+        size = min(DEFAULT_CENTRES, room.samples // 2)
+        return [
+            Form(self, delays, width=1.0, size=size) for delays in (room.delays, 2 * room.delays)
+        ]
+
+    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+        """The centres, which are dear, are added in the last turn."""
+        widths: list[dict[str, Any]] = [{"width": width} for width in beside(WIDTHS, form.width)]
+        if turn == self.turns - 1:
+            affordable = [n for n in _MORE_CENTRES if n * _SAMPLES_PER_CENTRE <= room.samples]
+            more = [size for size in affordable if size > (form.size or 0)][:1]
+            return [{"size": size} | width for size in more for width in ({}, widths[-1])]
+        changes = widths + super().changes(form, room, turn)
+        for fading in beside(_FADINGS, form.fading) if form.delays > 1 else ():
+            changes.append({"fading": fading})
+            if fading < form.fading and 2 * form.delays in DELAYS:
+                # A longer memory averages out noise, but often only if its old part counts less.
+                changes.append({"fading": fading, "delays": 2 * form.delays})
+        return changes
+
+    def describe(self, form: Form) -> str:
+        fading = f", fading to {form.fading:.2g}" if form.fading < 1 else ""
+        centres = f"up to {form.size} centres" if form.size else "a centre on every sample"
+        return f"{self.name} of width {form.width:.2g}{fading} with {centres} {self.reach_of(form)}"
 
 
 def scaled_sample(request: Request, count: int) -> tuple[Floats, Floats, Floats]:

@@ -14,6 +14,7 @@ _ROUNDING_CUTOFF = 1e-13  # a mode with a smaller share of the largest variance 
 
 
 class PodBasis(Basis):
+    name = "pod"
     equation = "y = a + b · z"
     citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     options = ()

@@ -1,9 +1,10 @@
 """What a basis is given, and what it must give back. docs/extending.md has an example."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms import Term
@@ -11,6 +12,9 @@ from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, Span, length_of
 
 BASIS_OPTIONS = ("degree", "total_degree", "width", "centres")
+DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_SPACINGS = (1, 2, 4, 8, 16)
+Value = TypeVar("Value", int, float)
 
 
 class Features(Protocol):
@@ -34,6 +38,7 @@ class Request:
     """The delay vector, the samples to adapt to, and the user's options; None leaves one open.
 
     `fading` is how much less the oldest entry of z counts in a distance than the newest.
+    `memo` keeps what a basis wants to reuse in later requests for the same record.
     """
 
     embedding: Embedding
@@ -45,6 +50,7 @@ class Request:
     width: float | None = None
     centres: int | None = None
     fading: float = 1.0
+    memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def samples(self) -> int:
@@ -55,17 +61,124 @@ class Request:
         return self.embedding.sample(self.record, self.spans, self.sites)
 
 
+class Style(StrEnum):
+    """What z holds of the past."""
+
+    X = "past x"
+    Y = "the present x and past y"
+    BOTH = "past x and y"
+    CHANGES = "past y, and no x"
+
+
+@dataclass(frozen=True)
+class Form:
+    """One way for the search to use a basis: which samples it reads, and with which options."""
+
+    basis: "Basis"
+    delays: int = 1
+    spacing: int = 1
+    neighbours: int = 0
+    style: Style = Style.BOTH
+    degree: int | None = None
+    width: float | None = None
+    size: int | None = None  # how many centres or products
+    fading: float = 1.0
+
+
+class Room(NamedTuple):
+    """What the search knows as it asks a basis for forms.
+
+    Attributes:
+        horizon: The steps for which the best closure so far has skill.
+        delays: How many make a z that is long enough to unfold a small attractor.
+        length: That of z, for some delays.
+        exact: Whether the best closure so far leaves next to nothing unexplained.
+        plain: Whether y is added to the rate of x, and the user has not limited the basis.
+        tuned: The best form so far of a basis with the same name.
+    """
+
+    record: Record
+    samples: int
+    horizon: int
+    delays: int
+    length: Callable[[int], int]
+    exact: bool
+    plain: bool
+    tuned: Form | None
+
+
 class Basis(ABC):
+    """It needs only `features`. The rest has defaults that suit a search over its lags."""
+
+    name: str  # as the user spells it
     equation: ClassVar[str]
     citation: ClassVar[str]
     ridge: ClassVar[float] = 1e-6
     # The options of a `Request` that it reads; the user is told of any other that was given.
     options: ClassVar[tuple[str, ...]] = BASIS_OPTIONS
+
+    # With fixed lags:
     guarded: ClassVar[bool] = False  # y is kept within the range of the data
-    has_width: ClassVar[bool] = False  # the search chooses it, even if the lags are fixed
+    tunable: ClassVar[bool] = False  # the search still chooses its width and its ridge
     baseline: ClassVar[bool] = False  # fitted only as published, never by the search
     moving_average: ClassVar[bool] = False  # its errors are modelled as MA(1)
+
+    # In the search:
+    turns: ClassVar[int] = 1  # of tuning
+    fenced: ClassVar[bool] = True  # its candidates get a fence from the start
+    accumulates: ClassVar[bool] = False  # its forms are added to those that a closure has
+    fades_away: ClassVar[bool] = False  # it vanishes away from the data
+    extrapolates: ClassVar[bool] = False  # it can hold beyond the data
+    direct: ClassVar[bool] = False  # it has `fitted_terms` in place of `features`
 
     @abstractmethod
     def features(self, request: Request) -> list[Features]:
         """The sets of features that are joined in one regression."""
+
+    def beside_linear(self, request: Request) -> list[Features]:
+        """The same for a regression that has the linear terms already."""
+        return self.features(request)
+
+    def fitted_terms(
+        self, request: Request, target: Callable[[Ints], Floats], ridge: float
+    ) -> list[Term]:
+        """For a direct basis. `target` gives what is to be fitted, (channel, site, time)."""
+        raise NotImplementedError
+
+    def size(self, request: Request) -> int:
+        """For a direct basis, how many terms it has for each output."""
+        return len(request.embedding)
+
+    def first_forms(self, room: Room) -> list[Form]:
+        return [Form(self, delays) for delays in sorted({1, room.delays})]
+
+    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+        """The fields in which each neighbour of a form differs from it, the likeliest first."""
+        spacings = beside(_SPACINGS, form.spacing) if form.delays > 1 else []
+        delays = beside(DELAYS, form.delays)
+        return [{"delays": each} for each in delays] + [{"spacing": each} for each in spacings]
+
+    def lags(self, form: Form) -> list[int]:
+        """Lag 1 stays however wide the spacing, since it gives the velocity."""
+        return sorted({k * form.spacing for k in range(form.delays)} | {min(1, form.delays - 1)})
+
+    def describe(self, form: Form) -> str:
+        """For the table of candidates."""
+        return f"{self.name} {self.reach_of(form)}"
+
+    def reach_of(self, form: Form) -> str:
+        where = f" and ±{form.neighbours} sites" if form.neighbours else ""
+        return f"in {form.style} within lag {self.lags(form)[-1]}{where}"
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and self.name == getattr(other, "name", None)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
+def beside(values: Sequence[Value], value: float | None) -> list[Value]:
+    """Of sorted values, the next larger one and the next smaller one, if there are such."""
+    if value is None:
+        return []
+    return [v for v in values if v > value][:1] + [v for v in values if v < value][-1:]

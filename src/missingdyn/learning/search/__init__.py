@@ -1,26 +1,27 @@
 """Choose a closure by its forecasts of held-out folds of the training record, and by free runs."""
 
-from dataclasses import dataclass, replace
+import time
+from contextlib import closing
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from missingdyn.closures.closure import Closure
-from missingdyn.learning.search import climbs, growth, moves, sparse
-from missingdyn.learning.search.calibration import calibrated
-from missingdyn.learning.search.contest import Contest
-from missingdyn.learning.search.final import Final
-from missingdyn.learning.search.free_runs import Climate
-from missingdyn.learning.search.pool import Pool
-from missingdyn.learning.search.refinement import refined
+from missingdyn.learning.search import finishing, report
+from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.families import Proposer
+from missingdyn.learning.search.judge import Judge
+from missingdyn.learning.search.loop import Loop
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.selection import Selection
 from missingdyn.learning.search.space import Space
-from missingdyn.learning.search.trials import Trials
-from missingdyn.learning.settings import Settings, ladder
-from missingdyn.scoring.climatology import Climatology
-from missingdyn.stepping.dynamics import OBSERVED, Setup
-from missingdyn.support.options import AUTO
-
-_NO_SKILL = 0.97  # of climatology's RMSE
+from missingdyn.learning.search.standings import Entry, Standings
+from missingdyn.learning.search.trials import Trials, longest_horizon
+from missingdyn.learning.settings import Settings
+from missingdyn.stepping.dynamics import Setup
+from missingdyn.support.progress import Meter
+from missingdyn.support.workers import Workers, allowed_cores, workers
 
 
 @dataclass(frozen=True)
@@ -30,99 +31,79 @@ class Choice:
     remarks: list[str]
 
 
+class _Budget:
+    def __init__(self, seconds: float | None) -> None:
+        self.began, self.seconds, self.ran_out = time.monotonic(), seconds or np.inf, False
+
+    def spent(self, share: float = 1.0) -> bool:
+        is_spent = time.monotonic() - self.began > share * self.seconds
+        self.ran_out |= is_spent
+        return is_spent
+
+
 def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = True) -> Choice:
-    # A y that is not observed is already the mean over its step, and needs no retiming.
-    retime = setup.source == OBSERVED and not setup.dynamics.averaged
-    space = Space(setup.record, settings)
-    contest = Contest(Pool(space, setup.source != OBSERVED), Trials(space, setup.dynamics, seed))
-    _explore(contest, retime, optional_cycles)
-    final = Final(contest, retime)
-    winner = final.winner()
-    closure, climate, remarks = final.closures[winner], final.climates[winner], []
-    held_out = {fold: contest.pool.closure(winner, fold) for fold in contest.trials.starts}
-    if better := refined(contest, winner):
-        noisy = contest.noisy(better.candidate, better.closure)
-        changed = contest.free_runs.climate(noisy, contest.entries[better.candidate].terms)
-        if changed.error <= max(changed.allowed, climate.error + climate.floor):
-            winner, closure, climate, held_out = better.candidate, noisy, changed, better.held_out
-            remarks.append("It was refined on runs of many steps.")
-    remarks.insert(0, f"Chose {winner}, of {len(contest.entries)} candidates.")
-    if settings.noise == AUTO:
-        closure, factor = calibrated(
-            contest, held_out, closure, climate, contest.entries[winner].terms
+    budget, space = _Budget(settings.budget), Space(setup, settings)
+    with workers(settings.cores or allowed_cores(), Judge(space, seed)) as team:
+        with closing(Meter("candidates")) as meter:
+            standings = _Explorer(space, team, budget, meter).explored(optional_cycles)
+        selection = Selection(space, standings, team, budget.spent)
+        entry, winner = selection.winner()
+        (skill,) = team.map(finishing.skill, [(winner.finish.candidate, standings.horizon)])
+    table = report.table(selection, entry)
+    remarks = report.remarks(winner, skill, selection.driven)
+    remarks.append(f"It was chosen from {len(table)} candidates.")
+    if budget.ran_out:
+        remarks.append(f"Warning: the search stopped early, at its budget of {budget.seconds:g} s.")
+    return Choice(winner.closure, table, remarks)
+
+
+class _Explorer:
+    """It gives the loop its workers, and keeps the horizon where the best closure loses skill."""
+
+    def __init__(self, space: Space, team: Workers, budget: _Budget, meter: Meter) -> None:
+        self.space, self.team, self.budget, self.meter = space, team, budget, meter
+        self.longest, self.scouted = longest_horizon(space), set[Candidate]()
+        self.standings = Standings(self.longest, space.settings.required_basis)
+        reach = POLICY.within_reach[0 if space.runs_are_dear else 1]
+        self.loop = Loop(self.standings, self._evaluated, reach, self._stop, self._extend_horizon)
+
+    def explored(self, optional_cycles: bool) -> Standings:
+        proposer = Proposer(self.space, self.standings, optional_cycles)
+        memories = proposer.memories()
+        self.standings.horizon = self._lead_of_lost_skill([memories[0], memories[-1]])
+        self.loop.explore(proposer.families())
+        return self.standings
+
+    def _stop(self) -> bool:
+        return self.budget.spent(POLICY.exploring_share)
+
+    def _evaluated(
+        self, name: str, candidates: list[Candidate], rival: Entry | None
+    ) -> list[Entry]:
+        entries = self.team.map(
+            Judge.entry, [(c, self.standings.horizon, rival) for c in candidates]
         )
-        if factor != 1:
-            remarks.append(f"Its noise is scaled by {factor:.2f} to calibrate held-out ensembles.")
-    remarks += _skill(contest.trials, held_out)
-    if not setup.record.n_inputs:
-        remarks.append(_climate(climate))
-    return Choice(closure, final.table(winner), remarks)
+        best = min(entry.score for entry in (*entries, *filter(None, [rival])))
+        self.meter.advance(len(entries), f"choosing {name}", f"best error {np.exp(best):.3g}")
+        return entries
 
+    def _lead_of_lost_skill(self, candidates: list[Candidate]) -> int:
+        """The latest among the candidates, each on two folds."""
+        folds = list(Trials(self.space, self.longest, 0).starts)[:2]
+        calls = [(c, fold, self.standings.horizon) for c in candidates for fold in folds]
+        leads = np.reshape(self.team.map(Judge.lead_of_lost_skill, calls), (len(candidates), -1))
+        return int(leads.mean(axis=1).max())
 
-def _explore(contest: Contest, retime: bool, optional_cycles: bool) -> None:
-    space, basis = contest.space, contest.settings.basis
-    base = replace(space.plainest, periods=contest.record.periods)
-    ends = (space.windows[0], space.windows[-1])
-    contest.begin([moves.linear(contest, base, ladder(window))[-1] for window in ends])
-    moves.first_memories(contest, base)
-    moves.drivers(contest)
-    moves.sampling(contest, retime)
-    moves.cycles(contest, optional_cycles)
-    contest.extend_horizon()
-    if basis in (AUTO, "hermite"):
-        moves.polynomials(contest)
-        if basis == AUTO:
-            sparse.products(contest)
-        contest.extend_horizon()
-        moves.sampling(contest, retime)
-    moves.stencils_again(contest)
-    moves.ridge(contest)
-    moves.memories(contest)
-    moves.saturation(contest)
-    tuned = None
-    if basis not in ("pod", "hermite"):
-        tuned = climbs.kernel(contest, "kernel" if basis == AUTO else basis)
-    if basis in (AUTO, "hermite"):
-        climbs.exact_polynomial(contest)
-    if tuned and basis in (AUTO, "kernel"):
-        growth.largest_kernel(contest, tuned)
-    if retime:
-        contest.enter("the stepper", moves.retimed(contest, contest.best()))
-    if optional_cycles and contest.record.periods:
-        contest.enter("cycles", [replace(contest.best(), periods=(), cycle_ridge=None)])
-
-
-def _skill(trials: Trials, held_out: dict[int, Closure]) -> list[str]:
-    """How the held-out forecasts compare with persistence and climatology."""
-    record, steps = trials.record, trials.horizon
-    climatology = Climatology.of(record)
-    ours, persisted, usual = [], [], []
-    for fold, times in trials.starts_for(steps, max(map(len, trials.starts.values()))).items():
-        if fold in held_out:
-            truth = trials.truth(times, steps)
-            clock = record.time_of(times)[:, None] + record.dt * np.arange(steps + 1)
-            ours.append(trials.errors(held_out[fold], times, steps))
-            persisted.append(trials.squared(truth - truth[..., :1]))
-            usual.append(trials.squared(truth - climatology.mean_at(clock).reshape(truth.shape)))
-    error, *references = (
-        np.sqrt(np.nanmean(np.vstack(e), axis=0)) for e in (ours, persisted, usual)
-    )
-    over_persistence, over_climatology = (error / np.maximum(e, 1e-12) for e in references)
-    lead = max(1, steps // 2)
-    remarks = [
-        f"At lead {lead} on held-out data, its RMSE is {over_persistence[lead - 1]:.2g} times that "
-        f"of persistence and {over_climatology[lead - 1]:.2g} times that of climatology."
-    ]
-    if over_climatology.min() > _NO_SKILL:
-        remarks.append(
-            "Warning: it is no better than climatology at any lead. The data may be noise, too "
-            "coarsely sampled, or driven by something that they do not hold."
-        )
-    return remarks
-
-
-def _climate(climate: Climate) -> str:
-    size = f"(error {climate.error:.2g}; chance alone gives up to {climate.floor:.2g})"
-    if climate.kept:
-        return f"A free run keeps the climate {size}."
-    return f"A free run stays bounded, but does not keep the climate {size}. Use it for forecasts."
+    def _extend_horizon(self, leader: Candidate) -> None:
+        """If the leader is the best so far and keeps its skill much longer, judge up to there."""
+        standings, best = self.standings, self.standings.best
+        is_new_best = best and best.candidate == leader and leader not in self.scouted
+        if not is_new_best or 1.5 * standings.horizon > self.longest or self._stop():
+            return
+        self.scouted.add(leader)
+        lead = self._lead_of_lost_skill([leader])
+        if lead > 1.5 * standings.horizon:
+            ranked = [entry.candidate for entry in standings.ranked(complete=False)]
+            linear = [candidate for candidate in ranked if not candidate.forms]
+            standings.horizon = lead
+            self.loop.entered("a longer horizon", ranked[: POLICY.finalists - 1] + linear[:1])

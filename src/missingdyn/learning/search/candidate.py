@@ -1,82 +1,66 @@
 """A candidate: one recipe for a closure, which the search can vary a piece at a time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from missingdyn.closures.bases.protocol import Form, Style
 from missingdyn.closures.steppers import HOLD
 
 Lags = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Recent:
-    """Nonlinear features of the last few samples, from a registered basis or from polynomials."""
-
-    basis: str
-    delays: int
-    spacing: int = 1
-    width: float | None = None
-    fading: float = 1.0
-    centres: int | None = None
-    degree: int | None = None
-    dense: bool = False  # a kernel with a centre on every sample, and no linear terms
-
-    @property
-    def lags(self) -> Lags:
-        """Lag 1 stays however wide the spacing, since it gives the velocity."""
-        spaced = {k * self.spacing for k in range(self.delays)}
-        return tuple(sorted(spaced | {min(1, self.delays - 1)}))
-
-    def __str__(self) -> str:
-        if self.degree:
-            return f"{self.basis} of degree {self.degree}"
-        if self.width is None:
-            return self.basis
-        fading = f", fading to {self.fading:.2g}" if self.fading < 1 else ""
-        centres = "a centre on every sample" if self.dense else f"up to {self.centres} centres"
-        return f"{self.basis} of width {self.width:.2g}{fading} with {centres}"
-
-
-@dataclass(frozen=True)
 class Candidate:
-    """The lags are those of the linear terms. `nonlinear` names blocks of the pool, sorted.
+    """The lags are those of the linear terms, and each of `forms` adds a nonlinear one.
 
-    With a `cycle_ridge`, the coefficients of the newest lags follow the cycles too.
+    Attributes:
+        ridge: At 0 it is solved by QR.
+        cycle_ridge: If given, the coefficients of the newest lags follow the cycles too.
+        local: Whether the linear terms are held near zero.
+        refined: Whether the coefficients are adjusted on runs of many steps.
+        open_ridge: Whether `ridge` and `local` are only where its evaluation starts to look.
+        lags, style: What `Space.with_lags` made its lags from.
+        tied: Whether its lags follow those of its only form.
     """
 
-    x_lags: Lags
-    y_lags: Lags
-    ridge: float
-    neighbours: int = 0
-    nonlinear: tuple[str, ...] = ()
-    recent: Recent | None = None
-    stepper: str = HOLD
+    x_lags: Lags = ()
+    y_lags: Lags = ()
     input_lags: Lags = ()
     feature_lags: Lags = ()
+    neighbours: int = 0
+    forms: tuple[Form, ...] = ()
+    stepper: str = HOLD
     periods: tuple[float, ...] = ()
     seasonal_mean: bool = True
     cycle_ridge: float | None = None
-    local: bool = False  # the linear terms are held near zero
-    precise: bool = False  # solved by QR
+    ridge: float = 0.0
+    local: bool = False
     fenced: bool = False
+    refined: bool = False
+    open_ridge: bool = False
+    lags: Lags = field(default=(0,), compare=False)
+    style: Style = field(default=Style.BOTH, compare=False)
+    tied: bool = field(default=False, compare=False)
 
     @property
-    def curved(self) -> bool:
-        return bool(self.nonlinear or self.recent)
+    def by_qr(self) -> bool:
+        return self.ridge == 0 and not self.open_ridge
 
     @property
-    def dense(self) -> bool:
-        return bool(self.recent and self.recent.dense)
+    def direct_form(self) -> Form | None:
+        """One that is fitted by its own method, in place of the linear terms."""
+        return next((form for form in self.forms if form.basis.direct), None)
 
     @property
     def design(self) -> "Candidate":
         """Candidates with equal designs have the same features, and so share their sums."""
+        solving = {"ridge": 0.0, "local": False, "fenced": False, "refined": False}
         cycle_ridge = None if self.cycle_ridge is None else 0.0
-        return replace(
-            self, ridge=0.0, stepper=HOLD, cycle_ridge=cycle_ridge, fenced=False, local=False
-        )
+        return replace(self, stepper=HOLD, cycle_ridge=cycle_ridge, open_ridge=False, **solving)  # type: ignore[arg-type]
 
-    def joined(self, block: str) -> "Candidate":
-        return replace(self, nonlinear=tuple(sorted({*self.nonlinear, block})))
+    @property
+    def identity(self) -> "Candidate":
+        """Where the look for a ridge starts makes no new candidate."""
+        return replace(self, ridge=0.0, local=False) if self.open_ridge else self
 
     def __str__(self) -> str:
         parts = [_described("x", self.x_lags)]
@@ -84,25 +68,21 @@ class Candidate:
         parts += [_described(name, lags) for name, lags in named if lags]
         if self.neighbours:
             parts.append(f"neighbours ±{self.neighbours}")
-        parts += self.nonlinear if self.curved else ["linear"]
-        if self.recent:
-            parts.append(f"{self.recent} in {self.recent.delays} delays")
-        if self.periods and (self.seasonal_mean or self.cycle_ridge is not None):
-            what = "mean and coefficients follow" if self.seasonal_mean else "coefficients follow"
-            what = "mean follows" if self.cycle_ridge is None else what
-            parts.append(f"{what} the period {' and '.join(f'{p:.6g}' for p in self.periods)}")
-        parts.append(f"ridge {self.ridge:.1g}")
+        parts += [form.basis.describe(form) for form in self.forms] or ["linear"]
+        periods = " and ".join(f"{period:.6g}" for period in self.periods)
+        if self.periods and self.seasonal_mean:
+            parts.append(f"mean follows the period {periods}")
         if self.cycle_ridge is not None:
-            parts.append(f"{self.cycle_ridge:.1g} for the cycle")
-        if self.stepper != HOLD:
-            parts.append(f"{self.stepper} stepper")
-        if self.local:
-            parts.append("linear terms damped")
-        if self.precise:
-            parts.append("solved by QR")
-        if self.fenced:
-            parts.append("fenced")
-        return ", ".join(parts)
+            parts.append(f"coefficients follow the period {periods} (ridge {self.cycle_ridge:g})")
+        traits = {
+            f"ridge {self.ridge:.1g}": self.ridge > 0,
+            "solved by QR": self.by_qr,
+            f"{self.stepper} stepper": self.stepper != HOLD,
+            "linear terms damped": self.local,
+            "fenced": self.fenced,
+            "refined on runs": self.refined,
+        }
+        return ", ".join([*parts, *(trait for trait, has in traits.items() if has)])
 
 
 def _described(name: str, lags: Lags) -> str:

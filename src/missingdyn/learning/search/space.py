@@ -1,4 +1,4 @@
-"""What a record affords and the settings allow: lags, neighbours, folds and their features."""
+"""What a record affords and the settings allow: lags, neighbours and folds."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,82 +6,94 @@ from dataclasses import replace
 import numpy as np
 
 from missingdyn.closures.bases.products import wave_embedding
+from missingdyn.closures.bases.protocol import Form, Style
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.steppers import STEPPERS
-from missingdyn.data.record import Record
 from missingdyn.learning.fixed import check_neighbours
 from missingdyn.learning.search.candidate import Candidate, Lags
-from missingdyn.learning.settings import Settings, ladder
-from missingdyn.support.arrays import runs_of, times_in
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.settings import Settings
+from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup
+from missingdyn.support.arrays import Span, runs_of, times_in, within
 from missingdyn.support.errors import InputError, listed
+from missingdyn.support.lags import ladder
 from missingdyn.support.limits import check_terms
-
-FOLDS = 5
-_FEWEST_WINDOWS = 4 * FOLDS
-_LONGEST_WINDOW = 600
-_MOST_LINEAR_TERMS = 500  # their Gram matrix then takes a few seconds on a long record
-_LEAST_USABLE_SHARE = 0.8  # of the record, after the first window of each stretch is lost
-_USUAL_NEIGHBOURS = 2  # wider stencils are tried only while each is better than the last
 
 
 class Space:
-    def __init__(self, record: Record, settings: Settings) -> None:
-        self.record, self.settings = record, settings
-        self.neighbours = min(_USUAL_NEIGHBOURS, record.geometry.widest_reach)
-        if settings.neighbours is not None:
-            check_neighbours(record, settings.neighbours)
-            self.neighbours = settings.neighbours
-        self.windows = self._affordable_windows()
-        self.widest = replace(
-            self.with_lags(self.plainest, ladder(self.windows[-1])),
-            neighbours=self.neighbours,
+    def __init__(self, setup: Setup, settings: Settings) -> None:
+        record = self.record = setup.record
+        self.settings, self.dynamics, self.source = settings, setup.dynamics, setup.source
+        check_neighbours(record, settings.neighbours or 0)
+        features = (settings.first_lag,) if record.n_features else ()
+        self.plainest = Candidate(
+            feature_lags=features,
+            neighbours=settings.neighbours or 0,
+            stepper=settings.fixed_stepper,
             periods=record.periods,
+            ridge=POLICY.safe_ridge if settings.ridge is None else settings.ridge,
+            open_ridge=settings.ridge is None,
         )
-        lags = (*self.widest.x_lags, *self.widest.y_lags, *self.widest.input_lags)
-        per_site = len(self.widest.x_lags) * record.nx + len(self.widest.y_lags) * record.ny
-        check_terms(per_site * self.stencil, f"Lower {listed('m', 'n')}, or use fewer variables.")
-        self.depth = max(lags, default=0)
+        # Without dynamics, past values of y only repeat those of x.
+        self.styles = [Style.X] if setup.source == INCREMENT else [Style.BOTH, Style.Y]
+        if record.n_inputs and setup.source != OBSERVED and settings.x_lags is None:
+            self.styles.append(Style.CHANGES)
+        self.windows = self._affordable_windows()
+        widest = self.state(self.with_lags(self.plainest, ladder(self.windows[-1]), self.styles[0]))
+        check_terms(len(widest), f"Lower {listed('m', 'n')}, or use fewer variables.")
+        self.depth = max(widest.depth, *features, self.windows[-1] if self.lags_are_open else 0, 0)
         self.spans = record.spans(self.depth)
         times = times_in(self.spans)
         self.samples = len(times) * record.sites
-        if len(times) < _FEWEST_WINDOWS:
+        if len(times) < POLICY.fewest_windows:
             raise InputError(
                 f"The record is too short for an automatic choice: it gives {len(times)} windows, "
-                f"and {_FEWEST_WINDOWS} are needed. Give more data, or leave none of "
+                f"and {POLICY.fewest_windows} are needed. Give more data, or leave none of "
                 f"{listed('m', 'n', 'basis')} on auto."
             )
-        self.folds = [(int(t[0]), int(t[-1]) + 1) for t in np.array_split(times, FOLDS)]
+        self.folds = [(int(t[0]), int(t[-1]) + 1) for t in np.array_split(times, POLICY.folds)]
 
     @property
-    def stencil(self) -> int:
-        return len(self.record.geometry.stencil(self.neighbours))
+    def lags_are_open(self) -> bool:
+        y_is_open = self.settings.y_lags is None and self.source != INCREMENT
+        return self.settings.x_lags is None or y_is_open
 
     @property
-    def plainest(self) -> Candidate:
-        reach, stepper = self.settings.neighbours or 0, self.settings.fixed_stepper
-        features = (self.settings.first_lag,) if self.record.n_features else ()
-        return Candidate((), (), 0.0, reach, stepper=stepper, feature_lags=features)
+    def runs_are_dear(self) -> bool:
+        return self.dynamics.interpreted or self.record.sites > 1
 
-    def with_lags(
-        self, candidate: Candidate, lags: Sequence[int], x_memory: bool = True
-    ) -> Candidate:
+    def spans_without(self, fold: int | None, depth: int | None = None) -> list[Span]:
+        """With a `depth`, all that a closure of that memory can use."""
+        spans = self.spans if depth is None else self.record.spans(depth)
+        if fold is None:
+            return spans
+        first, stop = self.folds[fold]
+        return within(spans, 0, first) + within(spans, stop, self.record.length)
+
+    def with_lags(self, candidate: Candidate, lags: Sequence[int], style: Style) -> Candidate:
         """Use these lags, which begin at 0, for all that the settings leave open."""
         settings = self.settings
-        x_lags, y_lags = settings.x_lags, settings.y_lags
-        if x_lags is None:
-            later = [lag for lag in lags if lag > settings.first_lag and x_memory]
-            x_lags = [settings.first_lag, *later]
-        y_lags = list(lags[1:]) if y_lags is None else y_lags
-        inputs = self.input_lags(lags)
-        return replace(candidate, x_lags=tuple(x_lags), y_lags=tuple(y_lags), input_lags=inputs)
+        first = max(settings.first_lag, STEPPERS[candidate.stepper].ahead)
+        past_x = [lag for lag in lags if lag > first] if style in (Style.X, Style.BOTH) else []
+        x_lags = [] if style == Style.CHANGES else [first, *past_x]
+        y_lags = [] if style == Style.X else lags[1:]
+        return replace(
+            candidate,
+            x_lags=tuple(x_lags if settings.x_lags is None else settings.x_lags),
+            y_lags=tuple(y_lags if settings.y_lags is None else settings.y_lags),
+            input_lags=self.input_lags(lags, candidate.stepper),
+            lags=tuple(lags),
+            style=style,
+        )
 
-    def input_lags(self, lags: Sequence[int]) -> Lags:
+    def input_lags(self, lags: Sequence[int], stepper: str) -> Lags:
         """An input at lag 0 is that at the end of the step, so the one at its start joins it."""
         if not self.record.n_inputs:
             return ()
         fixed = self.settings.u_lags
-        stepper = STEPPERS[self.settings.fixed_stepper]
-        return stepper.known_lags({0, 1, *lags} if fixed is None else fixed)
+        return STEPPERS[stepper].known_lags(
+            {0, min(1, self.windows[-1]), *lags} if fixed is None else fixed
+        )
 
     def state(self, candidate: Candidate) -> Embedding:
         """The candidate's x, y and inputs."""
@@ -92,24 +104,42 @@ class Space:
             + Embedding.around(record, record.input_channels, candidate.input_lags)
         )
 
-    def state_at(self, lags: Sequence[int], neighbours: int = 0) -> Embedding:
-        return self.state(replace(self.with_lags(self.plainest, lags), neighbours=neighbours))
-
     def linear(self, candidate: Candidate) -> Embedding:
         record = self.record
         own = record.feature_channels, candidate.feature_lags, candidate.neighbours
         waves = wave_embedding(record, candidate.periods if candidate.seasonal_mean else ())
         return self.state(candidate) + Embedding.around(record, *own) + waves
 
+    def read_by(self, form: Form) -> Embedding:
+        lags = form.basis.lags(form)
+        near = replace(self.plainest, neighbours=form.neighbours)
+        z = self.state(self.with_lags(near, lags, form.style))
+        if form.basis.accumulates:  # of lags that the user fixed, it takes only the newest
+            return z.only(z.lags <= max(lags[-1], 1) + self.settings.first_lag)
+        return z
+
+    def allows(self, candidate: Candidate) -> bool:
+        linear, forms = self.linear(candidate), [self.read_by(form) for form in candidate.forms]
+        reach = max([candidate.neighbours, *(form.neighbours for form in candidate.forms)])
+        if reach > self.record.geometry.widest_reach or not all(map(len, forms)):
+            return False
+        for z in (linear, *forms):
+            # A stepper that looks ahead must not read what is not yet known, as the cycles are.
+            lags = z.lags[~np.isin(z.channels, self.record.cycle_channels)]
+            if z.depth > self.depth or (lags < STEPPERS[candidate.stepper].ahead).any():
+                return False
+        return True
+
     def _affordable_windows(self) -> list[int]:
-        """Windows that leave most of the record usable, and several samples for each term."""
+        """Memories that leave most of the record usable, and several samples for each term."""
         record = self.record
         lengths = np.array([stop - start for start, stop in runs_of(record.complete)])
-        per_lag = (record.nx + record.ny + record.n_inputs) * self.stencil
-        most = min(_MOST_LINEAR_TERMS, lengths.sum() * record.sites // 3)
-
-        def affordable(window: int) -> bool:
+        stencil = record.geometry.stencil(min(2, record.geometry.widest_reach))
+        per_lag = (record.nx + record.ny + record.n_inputs) * len(stencil)
+        most = min(POLICY.most_linear_terms, lengths.sum() * record.sites // 3)
+        windows = [0]
+        for window in ladder(POLICY.longest_memory)[1:]:
             usable = np.maximum(lengths - window, 0).sum() / max(1, lengths.sum())
-            return usable >= _LEAST_USABLE_SHARE and len(ladder(window)) * per_lag <= most
-
-        return [window for window in ladder(_LONGEST_WINDOW) if window == 0 or affordable(window)]
+            if usable >= POLICY.usable_share and len(ladder(window)) * per_lag <= most:
+                windows.append(window)
+        return windows

@@ -1,0 +1,64 @@
+"""Kernel ridge regression with a bump on every sample, for a record that is short enough.
+
+A curved attractor of several dimensions needs that many. With as many centres as samples, one
+Cholesky factorisation of the kernel's matrix is much cheaper than gathering features.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.bases.kernel import WIDTHS, KernelBasis, scaled_sample
+from missingdyn.closures.bases.protocol import DELAYS, Form, Request, Room, beside
+from missingdyn.closures.terms import Term
+from missingdyn.closures.terms.gaussian import GaussianTerm, bumps
+from missingdyn.support.arrays import Floats, Ints, times_in
+
+_MOST_CENTRES = 5000  # the matrix then takes 200 MB, and a second to factorise
+_LEAST_PENALTY = 1e-11  # on the diagonal; with less, rounding makes the matrix indefinite
+_USUAL_WIDTH = 0.6
+
+
+class DenseBasis(KernelBasis):
+    ridge = 1e-16
+    options = ("width",)
+    direct = True
+    turns = 1
+
+    def fitted_terms(
+        self, request: Request, target: Callable[[Ints], Floats], ridge: float
+    ) -> list[Term]:
+        from scipy.linalg import lapack
+
+        record, embedding = request.record, request.embedding
+        scaling, offset, _ = scaled_sample(request, _MOST_CENTRES)
+        times = times_in(request.spans, _MOST_CENTRES)
+        points = scaling @ embedding.at(record, times, request.sites) + offset[:, None]
+        centres, y = np.ascontiguousarray(points.T), target(times)[:, 0]
+        penalty, failed = max(ridge * len(times), _LEAST_PENALTY), True
+        while failed:
+            matrix = bumps(centres, points).T  # in Fortran order, so that LAPACK copies nothing
+            matrix[np.diag_indices(len(times))] += penalty
+            _, weights, failed = lapack.dposv(matrix, y.T, lower=True, overwrite_a=True)
+            penalty *= 100
+        outputs, weights = np.arange(record.ny), weights.T.copy()[None]
+        return [GaussianTerm(embedding, outputs, scaling, offset, centres, weights)]
+
+    def size(self, request: Request) -> int:
+        return min(_MOST_CENTRES, request.samples)
+
+    def first_forms(self, room: Room) -> list[Form]:
+        """The tuned kernel, and one with the longer memory that so many centres afford."""
+        record = room.record
+        only_x = record.sites == 1 and len(record.values) == record.nx + record.ny
+        if not (room.plain and only_x and room.tuned and room.samples <= 2 * _MOST_CENTRES):
+            return []
+        same = replace(room.tuned, basis=self, size=None)
+        return [same, Form(self, 2 * room.delays, width=_USUAL_WIDTH)]
+
+    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+        """Each try is dear, so it looks only towards more detail."""
+        narrower = [{"width": w} for w in beside(WIDTHS, form.width) if w < (form.width or 0)]
+        return [*({"delays": d} for d in beside(DELAYS, form.delays) if d > form.delays), *narrower]

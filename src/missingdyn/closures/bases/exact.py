@@ -1,0 +1,44 @@
+"""One polynomial of high degree, unclamped. On exact data and solved by QR, it gains digits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.bases.hermite import Hermite
+from missingdyn.closures.bases.protocol import DELAYS, Basis, Features, Form, Request, Room
+from missingdyn.closures.terms.polynomial import term_count
+
+_DEGREES = (2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20)
+_MOST_TERMS, _SAMPLES_PER_TERM = 900, 3  # exact data need few samples
+_SAMPLES_TO_ADAPT = 20_000
+
+
+class ExactBasis(Basis):
+    name = "hermite"
+    equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened"
+    citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
+    ridge = 0.0
+    options = ()
+
+    def features(self, request: Request) -> list[Features]:
+        z = request.embedding
+        samples = z.few(request.record, request.spans, request.sites, _SAMPLES_TO_ADAPT)
+        return [replace(Hermite.of(z, samples, request.degree or 2, True, np.inf), curved=True)]
+
+    def first_forms(self, room: Room) -> list[Form]:
+        """The highest degree that each of a few lengths of z affords."""
+        counts = [d for d in DELAYS if room.exact and d <= room.delays and _degrees(room, d)]
+        return [Form(self, delays, degree=_degrees(room, delays)[-1]) for delays in counts[-3:]]
+
+    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+        lower = [degree for degree in _degrees(room, form.delays) if degree < (form.degree or 0)]
+        return [{"degree": degree} for degree in lower[-2:]]
+
+    def describe(self, form: Form) -> str:
+        return f"unclamped degree {form.degree} {self.reach_of(form)}"
+
+
+def _degrees(room: Room, delays: int) -> list[int]:
+    most = min(_MOST_TERMS, room.samples // _SAMPLES_PER_TERM)
+    return [degree for degree in _DEGREES if term_count(room.length(delays), degree, True) <= most]

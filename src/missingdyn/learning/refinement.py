@@ -1,0 +1,200 @@
+"""Refine a closure's coefficients on the error of runs of many steps, by Gauss-Newton.
+
+A coefficient acts on a run only through y. So the response of x to a small kick of y at each step,
+times the feature at that step, gives the derivative, whatever the dynamics are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.estimator import Problem
+from missingdyn.closures.least_squares import Solution
+from missingdyn.data.record import Record
+from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.stepping.ensemble import Ensemble
+from missingdyn.stepping.memory import Memory
+from missingdyn.stepping.runner import run
+from missingdyn.support.arrays import TINY, Floats, Ints, Span, chunks, evenly, times_in
+from missingdyn.support.seeds import stream
+from missingdyn.support.simd import padded
+
+_KICK = 1e-6  # of y's spread: small enough to be linear, and far above rounding
+_ROUNDS, _CHEAP_ROUNDS = 4, 12
+_MOST_TERMS = 520
+_SHORTEST, _LONGEST, _LONGEST_DRIVEN = 3, 20, 60  # steps of a run; chaos makes long ones erratic
+_OVERLAP = 3  # runs that cover each sample; more add little
+_MOST_WORK = 1.2e10  # multiplications in one round: about half a second
+_LEAST_ROWS_PER_COEFFICIENT = 5
+_TERM_WORK, _STEP_WORK, _COPY_WORK = 30, 1000, 300  # what else takes, in multiplications
+_LEAST_GAIN = 0.003  # of the loss, for another round
+_DAMPINGS = (1e-6, 1e-3, 1e-1, 10.0)  # of Levenberg and Marquardt, tried in turn
+_DIVERGED = 1e6  # what a run that diverges counts as, in typical errors
+_WORST_ERROR = 10.0  # in variances
+_VALUES_AT_ONCE = 2**22
+
+
+class Plan(NamedTuple):
+    steps: int
+    starts: int
+    rounds: int
+
+
+def plan_for(
+    record: Record, dynamics: Dynamics, terms: int, depth: int, horizon: int
+) -> Plan | None:
+    """None if a closure of this size cannot be refined at a fair cost."""
+    if dynamics.averaged or dynamics.slow or record.sites > 1 or terms > _MOST_TERMS:
+        return None
+    steps = min(_LONGEST_DRIVEN, horizon) if record.n_inputs else min(_LONGEST, horizon // 2)
+    size = record.ny * (terms + 1)
+    # Each start takes a run for each kick, and adds its rows to the normal equations.
+    step = terms * (_TERM_WORK + record.ny) + _STEP_WORK
+    history = (depth + steps) * len(record.values) * _COPY_WORK
+    work = record.ny * steps * (steps * step + history) + steps * record.nx * size**2 / 2
+    starts = min(_OVERLAP * record.length // max(1, steps), int(_MOST_WORK / max(1, work)))
+    if steps < _SHORTEST or starts * steps * record.nx < _LEAST_ROWS_PER_COEFFICIENT * size:
+        return None
+    return Plan(steps, starts, _CHEAP_ROUNDS if starts * work < _MOST_WORK / 2 else _ROUNDS)
+
+
+class _Fit(NamedTuple):
+    closure: Closure
+    solution: Solution
+    errors: Floats  # squared, in variances, as (start, lead)
+
+
+class _Kicked(Memory):
+    """Adds `kicks`, (step, channel, site, member), to y."""
+
+    kicks: Floats
+
+    def predict(self, stop: int) -> None:
+        super().predict(stop)
+        self.y()[:] += self.kicks[0]
+        self.kicks = self.kicks[1:]
+
+
+@dataclass(frozen=True)
+class Refiner:
+    problem: Problem
+    ridges: Floats
+    dynamics: Dynamics
+    horizon: int
+
+    def improved(self, closure: Closure, solution: Solution, spans: Sequence[Span]) -> Closure:
+        """`closure` has the mean that `solution` gives. Its runs lie within the spans."""
+        record = self.problem.record
+        plan = plan_for(record, self.dynamics, self.problem.size, self.problem.depth, self.horizon)
+        if plan is None:
+            return closure
+        inside = times_in([(first, max(first, stop - plan.steps)) for first, stop in spans])
+        times = np.intersect1d(record.starts(max(1, closure.depth), plan.steps), inside)
+        if not len(times):
+            return closure
+        times = evenly(times, plan.starts)
+        fit = _Fit(closure, solution, self._errors(closure, times, plan.steps))
+        for _ in range(plan.rounds):
+            better = self._step(fit, times)
+            if better is None:
+                break
+            fit = better
+        return fit.closure
+
+    def _misses(self, x: Floats, times: Ints) -> Floats:
+        """In standard units, for runs (channel, start, lead) that begin with lead 1."""
+        record = self.problem.record
+        truth = record.x[:, 0, times[:, None] + np.arange(1, x.shape[-1] + 1)]
+        return (x - truth) / record.statistics[1][: record.nx, None, None]
+
+    def _errors(self, closure: Closure, times: Ints, steps: int) -> Floats:
+        arguments = closure, self.dynamics, self.problem.record, times, steps, stream(0, "unused")
+        x = run(*arguments, noise=False).x[:, 0, :, 0, 1:]
+        return np.minimum(self._misses(x, times) ** 2, _WORST_ERROR).mean(axis=0)
+
+    def _step(self, fit: _Fit, times: Ints) -> _Fit | None:
+        from scipy.linalg import lapack
+
+        errors, steps = fit.errors, fit.errors.shape[1]
+        typical = np.nanmean(errors, axis=0) + TINY
+        loss = _loss(errors, typical)
+        # These weights make the squares touch the loss, which a few wild runs cannot dominate.
+        weights = np.nan_to_num(1 / np.sqrt(typical + errors))
+        matrix, gradient, first_lead = self._normal_equations(fit, times, weights)
+        present = np.column_stack(fit.solution)
+        ridges = np.append(self.ridges, 0.0)
+        ridges = np.tile(ridges, len(present)) * first_lead * steps
+        for damping in _DAMPINGS:
+            damped = matrix + np.diag(ridges + damping * np.diag(matrix) + TINY)
+            _, change, failed = lapack.dposv(damped, gradient + ridges * present.ravel())
+            moved = present - change.reshape(present.shape)
+            solution = moved[:, :-1], moved[:, -1]
+            closure = replace(fit.closure, mean=self.problem.regression(solution))
+            after = self._errors(closure, times, steps)
+            if not failed and _loss(after, typical) < (1 - _LEAST_GAIN) * loss:
+                return _Fit(closure, solution, after)
+        return None
+
+    def _normal_equations(
+        self, fit: _Fit, times: Ints, weights: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """Also returns the weight that a one-step fit would have in them, to scale the ridge."""
+        record, steps = self.problem.record, weights.shape[1]
+        size = record.ny * (self.problem.size + 1)
+        matrix, gradient, first_lead = np.zeros((size, size)), np.zeros(size), 0.0
+        each = steps * max(record.nx * size, steps * record.ny * len(record.values))
+        for first, stop in chunks([(0, len(times))], 1 + _VALUES_AT_ONCE // each):
+            misses, responses, features = self._linearised(fit, times[first:stop])
+            weight = weights[first:stop, :, None]
+            responses = np.nan_to_num(responses * weight[..., None, None])
+            by_kick = responses.reshape(len(responses), -1, steps)
+            rows = (by_kick @ np.nan_to_num(features)).reshape(-1, size)
+            matrix += rows.T @ rows
+            gradient += rows.T @ np.nan_to_num(misses * weight).ravel()
+            first_lead += (responses[:, 0] ** 2).sum() / record.ny
+        return matrix, gradient, first_lead
+
+    @np.errstate(all="ignore")
+    def _linearised(self, fit: _Fit, times: Ints) -> tuple[Floats, Floats, Floats]:
+        """In standard units: the misses (start, lead, x), their responses to kicks
+        (start, lead, x, y, step), and the features (start, step, feature).
+        """
+        record, steps = self.problem.record, fit.errors.shape[1]
+        runs = 1 + record.ny * steps  # the first is not kicked
+        index = np.resize(np.arange(len(times) * runs), padded(len(times) * runs))
+        past = record.histories(times[index // runs], fit.closure.depth)
+        memory = _Kicked(fit.closure, past, stream(0, "unused"), False, spare=steps)
+        memory.kicks = np.zeros((steps, record.ny, 1, len(index)))
+        kicked = np.flatnonzero(index % runs)
+        channel, step = np.divmod(index[kicked] % runs - 1, steps)
+        memory.kicks[step, channel, 0, kicked] = _KICK * self.problem.target.scale[channel]
+        ensemble = Ensemble(memory, self.dynamics, record, times[index // runs])
+        for _ in range(steps):
+            ensemble.advance()
+        history = memory.history[..., : len(times) * runs].reshape(
+            *memory.history.shape[:3], -1, runs
+        )
+        scale, start = record.statistics[1][: record.nx], fit.closure.depth
+        x = history[start + 1 :, : record.nx, 0]  # (lead, channel, start, run)
+        misses = self._misses(x[..., 0].transpose(1, 2, 0), times).transpose(1, 2, 0)
+        changes = (x[..., 1:] - x[..., :1]).transpose(2, 0, 1, 3) / scale[:, None]
+        responses = (changes / _KICK).reshape(*misses.shape, record.ny, steps)
+        now, site = start + np.arange(steps)[:, None, None], np.arange(1)
+        features = [np.ones((1, len(times) * steps))]
+        for each in self.problem.bases:
+            z = each.embedding.gather(history[..., 0], now, site)[:, :, 0]
+            features.insert(
+                -1, each.features(z.transpose(1, 2, 0).reshape(z.shape[1], len(times) * steps))
+            )
+        return (
+            misses,
+            responses,
+            np.concatenate(features).T.reshape(len(times), steps, -1),
+        )
+
+
+def _loss(errors: Floats, typical: Floats) -> float:
+    return float(np.log1p(np.nan_to_num(errors / typical, nan=_DIVERGED)).mean())

@@ -1,0 +1,114 @@
+"""What is asked of a finalist: its noise, its free run, and its skill beside simple forecasts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from missingdyn.closures.closure import Closure
+from missingdyn.learning.noise import with_noise
+from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.free_runs import FreeRun, free_run
+from missingdyn.learning.search.judge import Judge
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.scoring.climatology import Climatology
+from missingdyn.support.arrays import Floats
+
+
+class Finish(NamedTuple):
+    """A candidate with a noise law, and the factor on that law's spread."""
+
+    candidate: Candidate
+    noise: str
+    factor: float = 1.0
+
+
+class Finished(NamedTuple):
+    finish: Finish
+    closure: Closure
+    run: FreeRun
+
+
+class Skill(NamedTuple):
+    """RMSE on held-out data, as shares of that of two simple forecasts, at each lead from 1."""
+
+    over_persistence: Floats
+    over_climatology: Floats
+    whole_run: tuple[int, float] | None  # if driven: its steps, and its share of climatology's
+
+
+def finished(judge: Judge, finish: Finish, horizon: int) -> Finished:
+    """Fitted to the whole record and run freely. If it is not stable, a fence is tried."""
+    candidate = finish.candidate
+    closure = _scaled(_noisy(judge, candidate, finish.noise, None, horizon), finish.factor)
+    free = free_run(judge.space, closure, judge.fitter.size(candidate), horizon, judge.seed)
+    if np.isinf(free.likeness.error) and not candidate.fenced:
+        return finished(judge, finish._replace(candidate=replace(candidate, fenced=True)), horizon)
+    return Finished(finish, closure, free)
+
+
+def calibrated(judge: Judge, finish: Finish, horizon: int) -> tuple[Finish, Floats]:
+    """With the factor at which held-out ensembles spread as far as they err, and their log CRPS."""
+    trials, folds = judge.trials(horizon), judge.folds_of(finish.candidate, horizon)
+    closures = {
+        fold: _noisy(judge, finish.candidate, finish.noise, fold, horizon) for fold in folds
+    }
+    tried: list[tuple[float, float, Floats]] = []  # log factor, log of spread over error, CRPS
+    terms = max(judge.fitter.size(finish.candidate), POLICY.most_linear_terms)
+    size, slope, work = 0.0, 1.0, POLICY.ensemble_work / (terms * len(folds))
+    for _ in range(POLICY.batch):
+        found = [
+            trials.ensembles(_scaled(closures[fold], np.exp(size)), fold, work) for fold in folds
+        ]
+        variance, error, crps = map(np.concatenate, zip(*found, strict=True))
+        later = slice(len(trials.leads) // 2, None)
+        excess = float(np.log(variance.mean(axis=0) / error.mean(axis=0))[later].mean()) / 2
+        by_block = np.log(variance / error)[:, later].mean(axis=1) / 2
+        if tried:  # the spread saturates, so it answers a change of the noise only in part
+            slope = float(np.clip((excess - tried[-1][1]) / (size - tried[-1][0]), 0.3, 1.0))
+        tried.append((size, excess, np.log(crps).mean(axis=1)))
+        if abs(excess) < max(POLICY.hopeless, by_block.std() / np.sqrt(len(by_block))):
+            break
+        size -= excess / slope
+    size, _, scores = min(tried, key=lambda each: abs(each[1]))
+    return finish._replace(factor=float(np.exp(size))), scores
+
+
+def skill(judge: Judge, candidate: Candidate, horizon: int) -> Skill:
+    trials, record = judge.trials(horizon), judge.space.record
+    climatology, found, whole_runs = Climatology.of(record), [], []
+    for fold in judge.folds_of(candidate, horizon):
+        closure, times = judge.closure(candidate, fold, horizon), trials.starts[fold]
+        truth = trials.truth(times, horizon)
+        clock = record.time_of(times)[:, None] + record.dt * np.arange(horizon + 1)
+        simple = truth[..., :1], climatology.mean_at(clock).reshape(truth.shape)
+        errors = [
+            trials.errors(closure, times, horizon),
+            *(trials.squared(s, truth) for s in simple),
+        ]
+        found.append(np.mean(errors, axis=1))
+        if record.n_inputs:
+            whole_runs.append(trials.long_run_errors(closure, fold))
+    ours, *others = np.sqrt(np.nanmean(np.concatenate(found, axis=1), axis=1))[:, 1:]
+    persistence, usual = np.maximum(others, np.finfo(float).eps)
+    if not whole_runs:
+        return Skill(ours / persistence, ours / usual, None)
+    whole = float(np.sqrt(np.concatenate(whole_runs).mean()) / usual.mean())
+    return Skill(ours / persistence, ours / usual, (max(map(len, whole_runs)), whole))
+
+
+def _noisy(
+    judge: Judge, candidate: Candidate, noise: str, fold: int | None, horizon: int
+) -> Closure:
+    space, closure = judge.space, judge.closure(candidate, fold, horizon)
+    settings, judged = replace(space.settings, noise=noise), closure
+    spans = space.spans_without(fold, closure.depth)
+    if 2 * judge.fitter.size(candidate) > space.samples:
+        # It nearly passes through its own samples, so only those of another fold show its errors.
+        unseen = next(iter(judge.trials(horizon).starts)) if fold is None else fold
+        judged, spans = judge.closure(candidate, unseen, horizon), [space.folds[unseen]]
+    return replace(closure, noise=with_noise(judged, space.record, settings, spans=spans).noise)
+
+
+def _scaled(closure: Closure, factor: float) -> Closure:
+    return replace(closure, noise=closure.noise and closure.noise.scaled(factor))

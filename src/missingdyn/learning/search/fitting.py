@@ -1,0 +1,122 @@
+"""Fit a candidate to all folds but one, or to the whole record.
+
+The sums of each fold are gathered once, and serve every ridge and every fold that is left out.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from missingdyn.closures.bases.pod import Pod
+from missingdyn.closures.bases.products import Products
+from missingdyn.closures.bases.protocol import Features, Form, Request
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.constraints.fence import Fence
+from missingdyn.closures.constraints.ranges import Range
+from missingdyn.closures.embedding import Embedding
+from missingdyn.learning import refinement
+from missingdyn.learning.local import LocalProblem, Summary, with_direct_terms
+from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.space import Space
+from missingdyn.stepping.dynamics import OBSERVED
+from missingdyn.support.arrays import Floats, length_of, thinned, within
+
+_DAMPED = 1e3  # a ridge that all but removes a standardised feature
+
+
+class Fitter:
+    def __init__(self, space: Space) -> None:
+        self.space, self.record = space, space.record
+        self._memo: dict[Any, Any] = {}
+        self._features = lru_cache(maxsize=8)(self._make_features)
+        self.problem = lru_cache(maxsize=4)(self._make_problem)
+        self._of_folds = lru_cache(maxsize=2)(self._gather_folds)
+
+    def size(self, candidate: Candidate) -> int:
+        size = self.problem(candidate.design).size
+        if form := candidate.direct_form:
+            size += form.basis.size(self._request(form, self.space.linear(candidate)))
+        return size
+
+    def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
+        """Without a fold, or else to as much of the record as the candidate's size allows."""
+        space, problem = self.space, self.problem(candidate.design)
+        if without is None:
+            rows = POLICY.final_work / (1 + problem.size) ** 2
+            spans = thinned(self.record.spans(problem.depth), int(rows) // self.record.sites)
+            summary = problem.summary(spans, candidate.by_qr)
+        else:
+            summary = self._all_but(without, candidate)
+        ridges, settings = self._penalties(candidate), space.settings
+        solution, mean = problem.solved(summary, ridges, settings.cutoff, settings.rank)
+        if form := candidate.direct_form:
+            z = space.linear(candidate)
+            request = replace(self._request(form, z), spans=space.spans_without(without, z.depth))
+            mean = with_direct_terms(mean, form.basis, request, candidate.ridge)
+        closure = replace(Closure.bare(self.record, mean), stepper=candidate.stepper)
+        closure = self._fenced(closure) if candidate.fenced else closure
+        if candidate.refined:
+            refiner = refinement.Refiner(problem.interior, ridges, space.dynamics, horizon)
+            return refiner.improved(closure, solution, space.spans_without(without))
+        return closure
+
+    def one_step_error(self, candidate: Candidate, fold: int) -> float:
+        """The share of y's variance that it leaves in a fold that it was not fitted to."""
+        problem, ridges = self.problem(candidate.design), self._penalties(candidate)
+        others, own = self._all_but(fold, candidate), self._of_folds(candidate.design, False)[fold]
+        return abs(problem.error(others, ridges, own))
+
+    def _request(self, form: Form, z: Embedding) -> Request:
+        options = form.degree, self.space.settings.total_degree, form.width, form.size, form.fading
+        sites = np.arange(self.record.sites)
+        return Request(z, self.record, self.space.spans, sites, *options, memo=self._memo)
+
+    def _make_features(self, form: Form) -> list[Features]:
+        return form.basis.beside_linear(self._request(form, self.space.read_by(form)))
+
+    def _make_problem(self, design: Candidate) -> LocalProblem:
+        linear = self.space.linear(design)
+        sets: list[Features] = [
+            Pod.of(linear.only([]) if design.direct_form else linear, self.record)
+        ]
+        for form in design.forms:
+            sets += [] if form.basis.direct else self._features(form)
+        if design.cycle_ridge is not None:
+            state = self.space.state(design)
+            newest = state.only(state.lags <= state.lags.min() + 1)
+            sets.append(Products.seasonal(newest, self.record, design.periods))
+        return LocalProblem.of(self.record, sets)
+
+    def _gather_folds(self, design: Candidate, by_qr: bool) -> list[Summary]:
+        space, problem = self.space, self.problem(design)
+        rows = max(POLICY.trial_rows, POLICY.trial_work / (1 + problem.size) ** 2)
+        share = min(1.0, rows / space.samples, POLICY.folds * POLICY.trial_rows / space.samples)
+        folds = [within(space.spans, *fold) for fold in space.folds]
+        return [problem.summary(thinned(f, int(share * length_of(f))), by_qr) for f in folds]
+
+    def _all_but(self, fold: int, candidate: Candidate) -> Summary:
+        summaries = self._of_folds(candidate.design, candidate.by_qr)
+        return reduce(add, (summary for k, summary in enumerate(summaries) if k != fold))
+
+    def _penalties(self, candidate: Candidate) -> Floats:
+        problem = self.problem(candidate.design).interior
+        ridges = np.full(problem.size, float(candidate.ridge))
+        if candidate.local:
+            ridges[: problem.bases[0].size] = _DAMPED
+        if candidate.cycle_ridge is not None:
+            ridges[-problem.bases[-1].size :] = candidate.cycle_ridge
+        return ridges
+
+    def _fenced(self, closure: Closure) -> Closure:
+        """With y bounded, and x pulled back where y can do that, a run cannot escape."""
+        record = self.record
+        margins = POLICY.fence_margin * np.outer([-1, 1], np.ptp(record.bounds, axis=0))
+        limits = record.bounds + margins
+        guards: list[Any] = [Range(limits[:, record.y_channels].copy())]
+        if self.space.source != OBSERVED and not closure.rule.ahead:
+            guards.append(Fence(limits[:, : record.nx].copy(), POLICY.fence_pull / record.dt))
+        return replace(closure, constraints=(*guards, *closure.constraints))

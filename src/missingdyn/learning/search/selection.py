@@ -1,0 +1,118 @@
+"""Pick the winner among the best forecasters, by long free runs and by held-out ensembles."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from missingdyn.learning.search import finishing
+from missingdyn.learning.search.finishing import Finish, Finished
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.space import Space
+from missingdyn.learning.search.standings import Entry, Standings, ties
+from missingdyn.support.errors import InputError, listed
+from missingdyn.support.options import AUTO
+from missingdyn.support.workers import Workers
+
+
+def in_order_of_preference(entries: Sequence[Entry], driven: bool) -> Iterator[Entry]:
+    """Each time, the smallest of those that are as good as the best that is left."""
+    waiting = list(entries)
+    while waiting:
+        best = min(waiting, key=lambda entry: entry.score)
+        tied = [best]
+        for entry in waiting:
+            # The larger a closure, the more of its lead can be luck in the tuning.
+            margin = POLICY.close * np.log10((1 + best.terms) / (1 + entry.terms))
+            if driven and _extrapolates(entry) and not _extrapolates(best):
+                margin = POLICY.for_extrapolation
+            if entry.complete and ties(entry.scores, best.scores, max(margin, POLICY.negligible)):
+                tied.append(entry)
+        preferred = min(tied, key=lambda entry: (entry.terms, entry.score))
+        waiting.remove(preferred)
+        yield preferred
+
+
+def _extrapolates(entry: Entry) -> bool:
+    """Inputs can drive a system beyond its data, which folds of those data cannot show."""
+    forms = entry.candidate.forms
+    return bool(forms) and all(form.basis.extrapolates for form in forms)
+
+
+class Selection:
+    """`tried` keeps each free run that the choice rests on, by the entry that it came from."""
+
+    def __init__(
+        self, space: Space, standings: Standings, team: Workers, stop: Callable[[], bool]
+    ) -> None:
+        self.space, self.standings, self.team, self.stop = space, standings, team, stop
+        self.driven = bool(space.record.n_inputs)
+        self.tried: dict[Entry, Finished] = {}
+
+    def winner(self) -> tuple[Entry, Finished]:
+        entry = self._best_forecaster()
+        if self.space.settings.noise == AUTO and not self.stop():
+            return entry, self._with_best_noise(self.tried[entry])
+        return entry, self.tried[entry]
+
+    def _finalists(self) -> list[Entry]:
+        """The first few, and the first of each kind, since one kind tends to fail as a whole."""
+        finalists, kinds = list[Entry](), set()
+        for entry in in_order_of_preference(self.standings.ranked(complete=False), self.driven):
+            candidate = entry.candidate
+            kind = frozenset(form.basis for form in candidate.forms), bool(candidate.y_lags)
+            if len(finalists) < POLICY.finalists or kind not in kinds:
+                finalists.append(entry)
+            kinds.add(kind)
+        return finalists
+
+    def _finished(self, finishes: Sequence[Finish]) -> Iterator[Finished]:
+        """As many at once as there are cores. Those that are never asked for change nothing."""
+        for first in range(0, len(finishes), self.team.cores):
+            calls = [(f, self.standings.horizon) for f in finishes[first : first + self.team.cores]]
+            yield from self.team.map(finishing.finished, calls)
+
+    def _keeps_climate(self, finished: Finished) -> bool:
+        """A driven system has the climate of its inputs, and forecasts have tested that."""
+        return finished.run.stable and (self.driven or finished.run.likeness.error <= 1)
+
+    def _best_forecaster(self) -> Entry:
+        """The first that keeps the climate, if that costs little skill, or else is stable."""
+        finalists, stable = self._finalists(), list[Entry]()
+        runs = self._finished([Finish(e.candidate, self.space.settings.noise) for e in finalists])
+        for entry in finalists:
+            if stable and (self.stop() or entry.score > stable[0].score + POLICY.for_climate):
+                break
+            self.tried[entry] = finished = next(runs)
+            if self._keeps_climate(finished):
+                return entry
+            if finished.run.stable:
+                stable.append(entry)
+        bounded = [e for e, each in self.tried.items() if np.isfinite(each.run.likeness.error)]
+        if not bounded:
+            raise InputError(
+                "Every candidate closure diverged. Check the dynamics and the time step, remove "
+                f"any trend, or leave none of {listed('m', 'n', 'basis')} on auto."
+            )
+        distances = {entry: self.tried[entry].run.likeness.distance for entry in stable or bounded}
+        return next(
+            e for e, distance in distances.items() if distance <= 2 * min(distances.values())
+        )
+
+    def _with_best_noise(self, usual: Finished) -> Finished:
+        """The law with the best held-out ensembles, the simplest in a tie, that spoils nothing."""
+        finishes = [usual.finish._replace(noise=law) for law in self._laws(usual)]
+        calls = [(finish, self.standings.horizon) for finish in finishes]
+        scored = self.team.map(finishing.calibrated, calls)
+        best = min((scores for _, scores in scored), key=np.mean)
+        scored.sort(key=lambda each: 0 if ties(each[1], best) else 1)
+        for finish, _ in scored:
+            finished = usual if finish == usual.finish else next(self._finished([finish]))
+            as_true = finished.run.likeness.error <= usual.run.likeness.error + 1
+            if self._keeps_climate(finished) or (finished.run.stable and as_true):
+                return finished
+        return usual
+
+    def _laws(self, usual: Finished) -> list[str]:
+        """From the simplest on."""
+        assert usual.closure.noise is not None
+        return [AUTO] if usual.closure.noise.description == "white" else ["white", AUTO]

@@ -28,7 +28,7 @@ test-oldest:
 	.venv-oldest/bin/python .ci/lower_bounds.py > .venv-oldest/lowest.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable '.[formats]' pytest pytest-xdist
 	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		tests/test_api.py tests/closures tests/data tests/models tests/scoring tests/stepping tests/cli
+		tests/test_api.py tests/closures tests/files tests/models tests/scoring tests/stepping tests/cli
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

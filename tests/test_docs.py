@@ -46,7 +46,7 @@ def test_a_basis_a_stepper_and_a_reader_each_take_a_file_and_a_line(tmp_path):
     shutil.copy(ROOT / "Snakefile", tmp_path)
     found = blocks("docs/extending.md", stop="## An option")
     run_blocks(found, tmp_path)
-    registries = ("closures/bases/__init__.py", "closures/steppers.py", "data/readers/__init__.py")
+    registries = ("closures/bases/__init__.py", "closures/steppers.py", "files/readers/__init__.py")
     for name, (_, line) in zip(registries, found[1::2], strict=True):
         path = tmp_path / "src/missingdyn" / name
         path.write_text(path.read_text().replace("Registry(\n    {\n", "Registry({" + line))

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from missingdyn.data import reading
-from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.data.options import RecordOptions
 from missingdyn.data.series import series_of
+from missingdyn.files import reading
+from missingdyn.files.options import ReadOptions
 from missingdyn.learning.options import FIT_OPTIONS
 from missingdyn.learning.settings import Settings
 from missingdyn.models import conditional, forecasting, model_file, training, verification
@@ -19,7 +20,7 @@ from missingdyn.models.applying import Case, case_for
 from missingdyn.models.model import Model, content_of
 from missingdyn.models.online import Online
 from missingdyn.stepping.filtering import SHORT_GAP
-from missingdyn.stepping.loading import load_known
+from missingdyn.stepping.known import load_known
 from missingdyn.support.errors import warn_unused
 from missingdyn.support.options import Whole, check, declared
 from missingdyn.support.storage import PathLike

@@ -113,7 +113,7 @@ def test_a_changed_setting_reruns_only_what_it_affects(study):
             ["generate_data", "verdicts"],
         ),
         ("study/systems/tbh.py", {"generate_data": 2, "true_climate": 1}, ["exact_linear"]),
-        ("data/readers/text.py", {}, ["generate_data", "fit_embedding", "figure"]),
+        ("files/readers/text.py", {}, ["generate_data", "fit_embedding", "figure"]),
     ],
 )
 def test_an_edited_module_reruns_only_what_it_affects(study, checkout, module, rerun, spared):

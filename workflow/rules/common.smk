@@ -101,7 +101,7 @@ def code(script, wildcards):
     system = plan.config.systems[run_at(wildcards).system]
     modules, unused = [], []
     if system.model:
-        modules, unused = [f"study.systems.{system.model}"], ["stepping.known", "study.own_data"]
+        modules, unused = [f"study.systems.{system.model}"], ["stepping.set_up", "study.own_data"]
     if wildcards.get("closure") and not plan.searches(point_at(wildcards)):
         unused.append("learning.search")
     return digest(SCRIPTS / f"{script}.py", *modules, unused=tuple(unused))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from missingdyn.data.options import ReadOptions
+from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, flag_of
 from missingdyn.support.options import Either, Kind, ListOf, Switch, declared
 
@@ -60,7 +60,7 @@ def values_of(options: Namespace, *groups: Any) -> dict[str, Any]:
 
 
 def read(path: str | None, options: Namespace, model: Any = None) -> Any:
-    from missingdyn.data import reading
+    from missingdyn.files import reading
     from missingdyn.models.applying import width_of
 
     how = ReadOptions(**values_of(options, ReadOptions))

@@ -21,7 +21,7 @@ def run(options: Namespace) -> None:
     import pandas as pd
 
     from missingdyn import api
-    from missingdyn.data.notes import notes_of
+    from missingdyn.files.notes import notes_of
     from missingdyn.support import storage
 
     if not Path(options.file).is_dir() and storage.kind_of(options.file) == "model":
@@ -52,10 +52,10 @@ def describe(model: Any, with_candidates: bool) -> None:
 
 
 def _time_axis(dataset: Any) -> tuple[str, list[str]]:
-    from missingdyn.data import trajectories
-    from missingdyn.data.local_time import WALL
     from missingdyn.data.placing import in_time_order
     from missingdyn.data.steps import spacing_of
+    from missingdyn.files import trajectories
+    from missingdyn.files.local_time import WALL
 
     first, *others = trajectories.split(dataset)
     if "time" not in first.coords or first.sizes["time"] < 2:
@@ -77,7 +77,7 @@ def _time_axis(dataset: Any) -> tuple[str, list[str]]:
 def _row(name: str, variable: Any) -> dict[str, object]:
     import numpy as np
 
-    from missingdyn.data.sentinels import doubtful
+    from missingdyn.files.sentinels import doubtful
 
     size = variable.size // max(1, variable.sizes["time"])
     row = {"variable": name, "size": size, "units": variable.attrs.get("units", "")}

@@ -1,1 +1,1 @@
-"""From files and arrays to records: evenly spaced samples that know their names and times."""
+"""From datasets to a record: its variables, its clock, and how it is prepared for a closure."""

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data import local_time
 from missingdyn.data.steps import BUSINESS_DAYS, EVEN, MONTHS, SECONDS, Step, unit_of
+from missingdyn.files import local_time
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import spelled
 from missingdyn.support.schema import part, require, stored

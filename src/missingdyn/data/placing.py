@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from missingdyn.data import dates, local_time
 from missingdyn.data.clock import UNKNOWN, Clock
-from missingdyn.data.containers import ROW_NUMBER
-from missingdyn.data.notes import noted, source_of
 from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, Step, spacing_of, unit_of
 from missingdyn.data.timeline import Timeline
+from missingdyn.files import dates, local_time
+from missingdyn.files.containers import ROW_NUMBER
+from missingdyn.files.notes import noted, source_of
 from missingdyn.support.arrays import Ints
 from missingdyn.support.errors import InputError, spelled
 

@@ -10,13 +10,13 @@ import xarray as xr
 from missingdyn.data.clock import Clock
 from missingdyn.data.grid import Grid
 from missingdyn.data.layout import Layout, Variable, with_distinct_keys
-from missingdyn.data.notes import notes_of, source_of
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.placing import Placed, placed, placed_on_own_clock
 from missingdyn.data.record import Record
-from missingdyn.data.time_axis import find_name
 from missingdyn.data.timeline import Timeline
 from missingdyn.data.variables import describe, forecastable, values_of
+from missingdyn.files.notes import notes_of, source_of
+from missingdyn.files.time_axis import find_name
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.progress import log

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data.notes import source_of
 from missingdyn.data.units import canonical
+from missingdyn.files.notes import source_of
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.schema import part, stored

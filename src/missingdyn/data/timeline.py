@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.data.local_time import UTC, on_the_wall
 from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, SECONDS, Step, unit_of
+from missingdyn.files.local_time import UTC, on_the_wall
 from missingdyn.support.arrays import Floats, Ints
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.data.containers import ROW_NUMBER
 from missingdyn.data.layout import NO_UNITS, Axis, Variable
-from missingdyn.data.local_time import WALL
-from missingdyn.data.notes import source_of
-from missingdyn.data.sentinels import doubtful
-from missingdyn.data.time_axis import find_name
 from missingdyn.data.units import same_units
+from missingdyn.files.containers import ROW_NUMBER
+from missingdyn.files.local_time import WALL
+from missingdyn.files.notes import source_of
+from missingdyn.files.sentinels import doubtful
+from missingdyn.files.time_axis import find_name
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 

@@ -1,6 +1,7 @@
 """All the groups of options that `fit` takes. Importing them costs no numerical library."""
 
-from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.data.options import RecordOptions
+from missingdyn.files.options import ReadOptions
 from missingdyn.learning.settings import Settings
 
 FIT_OPTIONS = {

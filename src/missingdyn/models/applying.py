@@ -10,18 +10,18 @@ import xarray as xr
 from missingdyn.closures.closure import Closure
 from missingdyn.data.clock import UNTIMED
 from missingdyn.data.layout import Layout
-from missingdyn.data.options import ReadOptions
-from missingdyn.data.reading import datasets_of
 from missingdyn.data.record import Record
 from missingdyn.data.series import Series, later_series
-from missingdyn.data.time_axis import find_name
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.reading import datasets_of
+from missingdyn.files.time_axis import find_name
 from missingdyn.models.fitted import Fitted, fingerprints, results
 from missingdyn.models.model import Model, content_of, known_of
 from missingdyn.models.timing import reads_time, require_clock
 from missingdyn.stepping import filtering
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Dynamics, Setup
-from missingdyn.stepping.known import set_up
-from missingdyn.stepping.loading import Known, load_known
+from missingdyn.stepping.known import Known, load_known
+from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.progress import log

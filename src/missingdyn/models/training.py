@@ -15,7 +15,7 @@ from missingdyn.data.record import Record
 from missingdyn.data.series import Series
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.law import fit_law
-from missingdyn.learning.noise_level import looks_noisy
+from missingdyn.learning.measurement_noise import looks_noisy
 from missingdyn.learning.settings import Settings
 from missingdyn.learning.unused import unused_settings
 from missingdyn.models.fitted import Fitted, Signature, landmarks_of
@@ -24,8 +24,8 @@ from missingdyn.models.model import Model, model_of
 from missingdyn.models.timing import check_training_clock, reads_time
 from missingdyn.scoring.climatology import Climatology
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Setup, probes
-from missingdyn.stepping.known import set_up
-from missingdyn.stepping.loading import Known
+from missingdyn.stepping.known import Known
+from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, evenly, length_of
 from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.options import AUTO
@@ -104,7 +104,7 @@ class Training:
         return self.with_law(plain) if self.setup.dynamics.averaged else plain
 
     def _noisy(self, settings: Settings, seed: int) -> Closure:
-        from missingdyn.learning.noisy import fit_noisy
+        from missingdyn.learning.smoothing import fit_noisy
 
         given = None if isinstance(settings.observation_noise, str) else settings.observation_noise
         fit = fit_noisy(self.setup, settings, None if given is None else self._sizes(given), seed)

@@ -1,223 +1,128 @@
-"""From a user's functions to the dynamics of a run, and the y that they leave unexplained."""
+"""A user's own dynamics, from a file or from functions."""
 
+import inspect
+import os
+import runpy
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from importlib import invalidate_caches
+from pathlib import Path
+from typing import Any
 
-import numpy as np
+from missingdyn.support.compiled import unused_numba_cache
+from missingdyn.support.errors import InputError
 
-from missingdyn.data.layout import Layout
-from missingdyn.data.record import Record
-from missingdyn.data.trend import Trend
-from missingdyn.stepping import calling, recovery
-from missingdyn.stepping.calling import Call
-from missingdyn.stepping.dynamics import (
-    INCREMENT,
-    OBSERVED,
-    RECOVERED,
-    Drive,
-    Dynamics,
-    Field,
-    Probes,
-    Setup,
-    probes,
-)
-from missingdyn.stepping.loading import Known
-from missingdyn.support.arrays import Floats, Ints
-from missingdyn.support.errors import InputError, spelled
-
-_STRAIGHT = 1e-6  # a drift that bends less than this share of its size is linear in y
-
-
-def set_up(
-    record: Record,
-    layout: Layout,
-    known: Known | None,
-    like: Dynamics | None = None,
-    trend: Trend | None = None,
-    states: Probes | None = None,
-) -> Setup:
-    """`like` and `states` come from the fit, so that later data cannot change what it decided."""
-    known = known or Known()
-    has_model = known.has_model
-    if not has_model:  # then whatever was observed must be forecast
-        record = replace(record, nx=record.nx + record.ny)
-        layout = replace(layout, x=layout.x + layout.y, y=())
-    dynamics, remarks, unused = Dynamics(), list[str](), dict[str, str]()
-    if has_model or known.features:
-        states = states or probes(record)
-        functions = _Functions.of(known, record, layout, states, trend)
-        dynamics, remarks = functions.dynamics(), functions.remarks()
-        unused = _unused(known, functions.calls)
-        record = record.with_features(recovery.features_of(record, dynamics))
-    if dynamics.drift:
-        assert states is not None
-        like = like or Dynamics(
-            substeps=recovery.substeps(dynamics, record, states),
-            averaged=_needs_law(dynamics.frozen(states.drive, record.dt), states),
-        )
-        dynamics = replace(dynamics, substeps=like.substeps, averaged=like.averaged)
-    if record.ny:
-        return Setup(record, layout, dynamics, OBSERVED, tuple(remarks), unused)
-    record = record.with_y(recovery.missing_term(record, dynamics))
-    source = RECOVERED if has_model else INCREMENT
-    return Setup(record, with_rates_as_y(layout), dynamics, source, tuple(remarks), unused)
-
-
-def _unused(known: Known, calls: dict[str, Call]) -> dict[str, str]:
-    unused = {}
-    if known.step and "step" not in calls:
-        unused["step"] = "the dynamics also define a drift, which is used in its place"
-    if known.diffusion and "diffusion" not in calls:
-        unused["diffusion"] = "without a drift and an observed y, the closure's noise stands for it"
-    taken = max(call.roles.count("args") for call in calls.values())
-    if taken < len(known.args):
-        unused["args"] = f"no function of the dynamics takes the last {len(known.args) - taken}"
-    return unused
-
-
-def with_rates_as_y(layout: Layout) -> Layout:
-    variables = tuple(
-        replace(
-            v,
-            name=f"{v.name}_missing",
-            long_name=f"missing part of the rate of change of {v.name}",
-            units=f"{v.units} per unit time",
-            alias=v.alias and f"{v.alias}_missing",
-        )
-        for v in layout.x
-    )
-    return replace(layout, y=variables)
+_FUNCTIONS = ("drift", "diffusion", "step", "features")
 
 
 @dataclass(frozen=True)
-class _Functions:
-    """The user's functions, tried on real states. They see x with its trend; a run does not."""
+class Known:
+    """The functions as the user wrote them. `args` are their extra arguments, as in SciPy."""
 
-    calls: dict[str, Call]
-    input_columns: Ints  # on a grid, the record repeats an input with one value at every site
-    trend: Trend | None
-    sites: int
-    dt: float
+    drift: Callable[..., Any] | None = None
+    diffusion: Callable[..., Any] | None = None
+    step: Callable[..., Any] | None = None
+    features: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+    file: Path | None = None
+    own_features: Callable[..., Any] | None = None  # given beside the file
 
-    @classmethod
-    def of(
-        cls, known: Known, record: Record, layout: Layout, states: Probes, trend: Trend | None
-    ) -> "_Functions":
-        offered = {role for role, count in (("y", record.ny), ("u", record.n_inputs)) if count}
-        # A recovered y includes the kicks of the diffusion, so the closure's noise stands for both.
-        names = ["drift", "diffusion"] if record.ny else ["drift"]
-        names = [*(names if known.drift else ["step"]), "features"]
-        calls = {
-            name: calling.call_of(getattr(known, name), name, known.args, record.dt, offered)
-            for name in names
-            if getattr(known, name)
-        }
-        _check_y(calls.get("drift") or calls.get("step"), record)
-        functions = cls(
-            {},
-            np.unique(input_places(layout), return_index=True)[1],
-            trend,
-            record.sites,
-            record.dt,
-        )
-        seen = states._replace(x=functions._raised(states.x, states.drive.time))
-        inputs = states.drive.after[:, functions.input_columns]
-        return replace(
-            functions, calls={n: calling.tried(c, seen, inputs) for n, c in calls.items()}
-        )
+    @property
+    def has_model(self) -> bool:
+        """Whether any part of the change of x is known."""
+        return self.drift is not None or self.step is not None
 
-    def remarks(self) -> list[str]:
-        return [f"Called {call} {call.manner}." for call in self.calls.values()]
-
-    def dynamics(self) -> Dynamics:
-        calls = self.calls
-        forced = bool(self.trend) or any({"t", "u"} & set(call.roles) for call in calls.values())
-        return Dynamics(
-            self._unforced(self._drift, forced) if "drift" in calls else None,
-            self._unforced(self._diffusion, forced) if "diffusion" in calls else None,
-            forced=forced,
-            features=self._features if calls.keys() & {"step", "features"} else None,
-            stepped="step" in calls,
-            slow=any(call.manner == calling.SINGLY for call in calls.values()),
-            interpreted=True,
-            compiler=cache(lambda: _compiled(calls["drift"])) if "drift" in calls else None,
-        )
-
-    def _unforced(self, field: Field, forced: bool) -> Field:
-        if forced:
-            return field
-        width = self.input_columns.max(initial=-1) + 1
-        return lambda x, y: field(x, y, np.zeros(len(x)), np.empty((len(x), width)))
-
-    def _raised(self, x: Floats, time: Floats) -> Floats:
-        return x + self.trend.at(time).T if self.trend else x
-
-    def _call(self, name: str, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
-        return self.calls[name](self._raised(x, t), y, t, u[:, self.input_columns])
-
-    def _drift(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
-        rates = self._call("drift", x, y, t, u)
-        if "y" not in self.calls["drift"].roles:
-            rates += y
-        return rates - self.trend.rate(t).T if self.trend else rates
-
-    def _diffusion(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
-        return self._call("diffusion", x, y, t, u)
-
-    def _features(self, x: Floats, drive: Drive) -> Floats:
-        arguments, columns = (x, np.zeros_like(x), drive.time, drive.after), []
-        if "step" in self.calls:
-            unchanged = self._raised(x, drive.time + self.dt)
-            columns.append((self._call("step", *arguments) - unchanged) / self.dt)
-        if "features" in self.calls:
-            own = self._call("features", *arguments)
-            # Features that do not come one for each site hold for the whole grid.
-            columns.append(own.repeat(self.sites, axis=1) if own.shape[1] % self.sites else own)
-            if "drift" in self.calls and "y" not in self.calls["drift"].roles:
-                columns.append(self._call("drift", *arguments))
-        return np.hstack(columns)
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # Functions from a file have no module that another process could import.
+        if self.file is None:
+            return super().__reduce_ex__(protocol)
+        return load_known, (self.file, self.own_features)
 
 
-def _compiled(call: Call) -> object:
-    from missingdyn.stepping.compiled_loop import rate_of_call
-
-    return rate_of_call(call)
-
-
-def input_places(layout: Layout) -> Ints:
-    """For each input value of a record, its place in the user's u."""
-    places, first = list[int](), 0
-    for variable in layout.inputs:
-        places += np.resize(
-            first + np.arange(variable.size), max(variable.size, layout.sites)
-        ).tolist()
-        first += variable.size
-    return np.array(places, dtype=np.int64)
-
-
-def _check_y(call: Call | None, record: Record) -> None:
-    if call is None:
-        return
-    if "y" in call.roles and not record.ny:
+def load_known(source: Any, features: Callable[..., Any] | None = None) -> Known | None:
+    """From a file, a function, a pair (drift, diffusion) or (function, args), or an object."""
+    if features is not None:
+        if not callable(features):
+            raise InputError(f"features must be a function, not a {type(features).__name__}.")
+        return replace(load_known(source) or Known(), features=features, own_features=features)
+    if source is None or isinstance(source, Known):
+        return source
+    file = Path(source).resolve() if isinstance(source, str | os.PathLike) else None
+    names = _run(Path(source)) if file else _members(source)
+    functions = {name: names.get(name) for name in _FUNCTIONS if names.get(name) is not None}
+    if not all(map(callable, functions.values())) or not functions.keys() - {"diffusion"}:
         raise InputError(
-            f"{call} needs observations of y. Name them with {spelled('y')} or, if the missing "
-            "term is additive, define drift(x) without it. Time must be called t, and inputs u."
+            f"{source} gives no drift function, or a diffusion that is not one. Define "
+            "drift(x, y), or drift(x) if the missing term is additive, or step(x, dt)."
         )
-    if "y" not in call.roles and record.ny not in (0, record.nx):
+    args = names.get("args", ())
+    return Known(**functions, args=args if isinstance(args, tuple) else (args,), file=file)
+
+
+def _members(source: Any) -> Mapping[str, Any]:
+    if isinstance(source, Mapping):
+        return source
+    if isinstance(source, tuple) and len(source) == 2:
+        second = "args" if isinstance(source[1], tuple) else "diffusion"
+        return {**_members(source[0]), second: source[1]}
+    if hasattr(source, "drift"):  # its `step`, if it has one, may mean anything
+        return {name: getattr(source, name, None) for name in _FUNCTIONS if name != "step"}
+    if not callable(source) or hasattr(source, "step"):
+        return {name: getattr(source, name, None) for name in _FUNCTIONS}
+    return {"step" if _is_stepper(source) else "drift": source}
+
+
+def _is_stepper(function: Callable[..., Any]) -> bool:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    takes_dt = any(p.name == "dt" and p.default is p.empty for p in parameters[1:])
+    return takes_dt or (getattr(function, "__name__", "") == "step" and len(parameters) > 1)
+
+
+def _run(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"The dynamics file {path} does not exist. Check the path.")
+    try:
+        with _private_imports(path.resolve().parent), unused_numba_cache():
+            return runpy.run_path(str(path))
+    except (Exception, SystemExit) as error:
         raise InputError(
-            f"{call} takes y to be added to it, but x has {record.nx * record.sites} values and "
-            f"y has {record.ny * record.sites}. Define drift(x, y)."
-        )
+            f"{path} failed to load: {type(error).__name__}: {error}. Fix it."
+        ) from error
 
 
-def _needs_law(dynamics: Dynamics, states: Probes) -> bool:
-    """Whether the drift bends between two values of y, or the diffusion differs at them."""
-    assert dynamics.drift is not None
-    x, y, other = states.x, states.y, np.roll(states.y, 7, axis=0)  # any other sample will do
-    ends = dynamics.drift(x, y), dynamics.drift(x, other)
-    bend = dynamics.drift(x, (y + other) / 2) - (ends[0] + ends[1]) / 2
-    if (np.abs(bend) > _STRAIGHT * np.abs(ends[0]).max(axis=0)).any():
-        return True
-    return dynamics.diffusion is not None and not np.allclose(
-        dynamics.diffusion(x, y), dynamics.diffusion(x, other), rtol=1e-9, atol=0
-    )
+@contextmanager
+def _private_imports(folder: Path) -> Iterator[None]:
+    """Let a file import the modules beside it, afresh, and leave none of them for other files."""
+    beside = {path.stem for path in folder.glob("*.py")}
+    beside |= {path.parent.name for path in folder.glob("*/*.py")}
+
+    def are_beside() -> list[str]:
+        names = [name for name in sys.modules if name.partition(".")[0] in beside]
+        return [name for name in names if not _is_installed(name)]
+
+    hidden = {name: sys.modules.pop(name) for name in are_beside()}
+    sys.path.insert(0, str(folder))
+    # Python would trust its cached bytecode after an edit within the same second.
+    wrote_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = wrote_bytecode
+        sys.path.remove(str(folder))
+        for name in are_beside():
+            del sys.modules[name]
+        sys.modules.update(hidden)
+
+
+def _is_installed(name: str) -> bool:
+    """Whether a loaded module is a library, which a file of the same name must not displace."""
+    top = name.partition(".")[0]
+    file = str(getattr(sys.modules.get(top), "__file__", None) or "")
+    ours = top in (__name__.partition(".")[0], "__main__")
+    return ours or top in sys.stdlib_module_names or "-packages" in file

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, create_model
 
-from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.data.options import RecordOptions
+from missingdyn.files.options import ReadOptions
 from missingdyn.learning.settings import Settings
 from missingdyn.support.options import declared, parsed
 

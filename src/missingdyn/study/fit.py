@@ -15,8 +15,8 @@ from missingdyn.models import model_file
 from missingdyn.models.model import model_of
 from missingdyn.models.training import Training
 from missingdyn.study.point import simulator
+from missingdyn.study.rivals import tuned
 from missingdyn.study.setups import setup_of, stride_of
-from missingdyn.study.tuning import tuned
 from missingdyn.support.progress import log
 from missingdyn.support.storage import PathLike
 

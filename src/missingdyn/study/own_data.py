@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from missingdyn.data.layout import Layout
-from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.data.options import RecordOptions
 from missingdyn.data.preparation import Preparation, prepare
-from missingdyn.data.reading import datasets_of
 from missingdyn.data.record import Record
 from missingdyn.data.series import Series, series_of
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.reading import datasets_of
 from missingdyn.models.timing import check_training_clock
 from missingdyn.study import trajectories
 from missingdyn.support.arrays import Floats

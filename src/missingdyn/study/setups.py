@@ -21,8 +21,8 @@ def setup_of(
     record, layout, origin = trajectories.read(path, stride_of(job))
     if "model" in system:
         return Setup(record, layout, simulator(system).dynamics(record.dt), OBSERVED), None
-    from missingdyn.stepping.known import set_up
-    from missingdyn.stepping.loading import load_known
+    from missingdyn.stepping.known import load_known
+    from missingdyn.stepping.set_up import set_up
 
     trend = origin.preparation.slow if origin else None
     return set_up(record, layout, load_known(system["dynamics"]), like, trend), origin

@@ -10,7 +10,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from missingdyn.data.options import ReadOptions, RecordOptions
+from missingdyn.data.options import RecordOptions
+from missingdyn.files.options import ReadOptions
 from missingdyn.learning.settings import Settings
 from missingdyn.study import config as schema
 from missingdyn.study.config import Config, System

@@ -4,8 +4,8 @@ import numpy as np
 
 from missingdyn.data import cycles
 from missingdyn.models.fitted import Fitted
-from missingdyn.stepping.known import input_places
 from missingdyn.stepping.memory import Memory
+from missingdyn.stepping.set_up import input_places
 from missingdyn.support.arrays import Floats
 from missingdyn.support.simd import LANES
 

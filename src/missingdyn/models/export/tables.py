@@ -8,7 +8,7 @@ import numpy as np
 
 from missingdyn.data import cycles
 from missingdyn.models.fitted import Fitted
-from missingdyn.stepping.known import input_places
+from missingdyn.stepping.set_up import input_places
 from missingdyn.support.c_source import CSource, literal
 
 _COUNTERS = 7  # the values at the start of a state, before its arrays

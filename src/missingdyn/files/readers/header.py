@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from missingdyn.data import cells
-from missingdyn.data.time_axis import is_time_name
+from missingdyn.files import cells
+from missingdyn.files.time_axis import is_time_name
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*|(sec|second|min|minute|hour|day|volt|meter|metre)s?"

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from missingdyn.data import cells
-from missingdyn.data.notes import noted, notes_of
-from missingdyn.data.options import ReadOptions
+from missingdyn.files import cells
+from missingdyn.files.notes import noted, notes_of
+from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

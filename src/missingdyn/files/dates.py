@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data.cells import CLOCK, DATE, DOTTED_CLOCK
-from missingdyn.data.local_time import UTC, WALL, zoned
+from missingdyn.files.cells import CLOCK, DATE, DOTTED_CLOCK
+from missingdyn.files.local_time import UTC, WALL, zoned
 from missingdyn.support.errors import InputError, spelled
 
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d),?"

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data import local_time
-from missingdyn.data.notes import noted
-from missingdyn.data.options import ReadOptions
+from missingdyn.files import local_time
+from missingdyn.files.notes import noted
+from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
 AXIS_WORDS = ("rows", "columns")

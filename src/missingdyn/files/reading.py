@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data import readers, sentinels, trajectories
-from missingdyn.data.containers import from_array, from_arrays, from_frame
-from missingdyn.data.local_time import has_dates, with_even_clock
-from missingdyn.data.notes import noted
-from missingdyn.data.options import ReadOptions
-from missingdyn.data.time_axis import with_time
+from missingdyn.files import readers, sentinels, trajectories
+from missingdyn.files.containers import from_array, from_arrays, from_frame
+from missingdyn.files.local_time import has_dates, with_even_clock
+from missingdyn.files.notes import noted
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.time_axis import with_time
 from missingdyn.support.errors import InputError, warn_unused
 
 _BOUNDS_SUFFIXES = ("_bnds", "_bounds")

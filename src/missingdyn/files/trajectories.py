@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data.notes import noted, source_of
-from missingdyn.data.time_axis import find_name
+from missingdyn.files.notes import noted, source_of
+from missingdyn.files.time_axis import find_name
 from missingdyn.support.errors import InputError, spelled
 
 _RUN_NAME = re.compile(r"(run|traj(ectory|ectories)?|reali[sz]ation|replica(te)?|episode)s?", re.I)

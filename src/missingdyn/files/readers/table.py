@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.data import cells
-from missingdyn.data.containers import distinct
-from missingdyn.data.notes import noted
-from missingdyn.data.options import ReadOptions
-from missingdyn.data.readers import monthly
-from missingdyn.data.readers.header import Header, Row, find_header, header_at
-from missingdyn.data.sentinels import given_marks
+from missingdyn.files import cells
+from missingdyn.files.containers import distinct
+from missingdyn.files.notes import noted
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.readers import monthly
+from missingdyn.files.readers.header import Header, Row, find_header, header_at
+from missingdyn.files.sentinels import given_marks
 from missingdyn.support.arrays import evenly
 from missingdyn.support.errors import InputError, spelled
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from missingdyn.data import cells
-from missingdyn.data.notes import noted
-from missingdyn.data.options import ReadOptions
-from missingdyn.data.readers import READERS, large_text
-from missingdyn.data.readers.table import Row, dataset_of
+from missingdyn.files import cells
+from missingdyn.files.notes import noted
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.readers import READERS, large_text
+from missingdyn.files.readers.table import Row, dataset_of
 from missingdyn.support.arrays import evenly
 from missingdyn.support.errors import InputError, spelled
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data.notes import noted, source_of
+from missingdyn.files.notes import noted, source_of
 from missingdyn.support.errors import InputError, spelled
 
 UTC = "UTC"

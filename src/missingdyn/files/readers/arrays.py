@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.data.containers import from_arrays
-from missingdyn.data.options import ReadOptions
+from missingdyn.files.containers import from_arrays
+from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError
 
 ZIP = b"PK\x03\x04"

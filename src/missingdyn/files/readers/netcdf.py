@@ -9,8 +9,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from missingdyn.data.containers import from_arrays
-from missingdyn.data.options import ReadOptions
+from missingdyn.files.containers import from_arrays
+from missingdyn.files.options import ReadOptions
 from missingdyn.support.storage import check_version, damaged
 
 _HDF5 = b"\x89HDF"

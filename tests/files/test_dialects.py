@@ -7,9 +7,10 @@ import pytest
 import xarray as xr
 
 import missingdyn as md
-from missingdyn.data.options import ReadOptions, RecordOptions
-from missingdyn.data.reading import datasets_of
+from missingdyn.data.options import RecordOptions
 from missingdyn.data.series import series_of
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.reading import datasets_of
 from tests.examples import oscillation
 
 VALUES = (oscillation(96)["u"].values + 20).round(2)

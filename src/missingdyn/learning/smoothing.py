@@ -15,7 +15,7 @@ from missingdyn.closures.closure import Closure
 from missingdyn.data.record import Record
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.law import fit_law
-from missingdyn.learning.noise_level import plausible_state, spectrum_of
+from missingdyn.learning.measurement_noise import plausible_state, spectrum_of
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping import recovery
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data import dates
-from missingdyn.data.containers import AXIS_WORDS, ROW_NUMBER
-from missingdyn.data.local_time import WALL, from_index
-from missingdyn.data.notes import noted, source_of
-from missingdyn.data.options import ReadOptions
+from missingdyn.files import dates
+from missingdyn.files.containers import AXIS_WORDS, ROW_NUMBER
+from missingdyn.files.local_time import WALL, from_index
+from missingdyn.files.notes import noted, source_of
+from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
 _NAMES = (

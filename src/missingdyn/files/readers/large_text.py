@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data import cells
-from missingdyn.data.options import ReadOptions
-from missingdyn.data.readers import table
+from missingdyn.files import cells
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.readers import table
 from missingdyn.support.errors import InputError
 
 _LARGE_BYTES = 2**20  # below this, the careful way takes a fraction of a second

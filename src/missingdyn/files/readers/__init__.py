@@ -5,20 +5,20 @@ from typing import Any, NamedTuple, Protocol
 
 import xarray as xr
 
-from missingdyn.data.options import ReadOptions
+from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError
 from missingdyn.support.registry import Registry
 from missingdyn.support.storage import damaged
 
 READERS = Registry(
     {
-        "netCDF": "missingdyn.data.readers.netcdf:NetcdfReader",
-        "HDF5": "missingdyn.data.readers.netcdf:Hdf5Reader",
-        "Zarr": "missingdyn.data.readers.netcdf:ZarrReader",
-        "MATLAB": "missingdyn.data.readers.arrays:MatlabReader",
-        "NumPy": "missingdyn.data.readers.arrays:NumpyReader",
-        "Parquet": "missingdyn.data.readers.sheets:ParquetReader",
-        "spreadsheet": "missingdyn.data.readers.sheets:SpreadsheetReader",
+        "netCDF": "missingdyn.files.readers.netcdf:NetcdfReader",
+        "HDF5": "missingdyn.files.readers.netcdf:Hdf5Reader",
+        "Zarr": "missingdyn.files.readers.netcdf:ZarrReader",
+        "MATLAB": "missingdyn.files.readers.arrays:MatlabReader",
+        "NumPy": "missingdyn.files.readers.arrays:NumpyReader",
+        "Parquet": "missingdyn.files.readers.sheets:ParquetReader",
+        "spreadsheet": "missingdyn.files.readers.sheets:SpreadsheetReader",
     }
 )
 _HEAD_BYTES = 1024
@@ -48,7 +48,7 @@ def read_file(
         head = b"" if path.is_dir() else _head(path)
         reader = next((each for each in READERS.values() if each.recognises(path, head)), None)
         if reader is None:
-            from missingdyn.data.readers.text import read_text
+            from missingdyn.files.readers.text import read_text
 
             return read_text(path, options).assign_attrs(source=source), (
                 *TABLE_OPTIONS,

@@ -8,12 +8,12 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data.containers import from_frame
-from missingdyn.data.notes import noted
-from missingdyn.data.options import ReadOptions
-from missingdyn.data.readers import TABLE_OPTIONS
-from missingdyn.data.readers.arrays import ZIP
-from missingdyn.data.readers.table import NoNumbers, Row, dataset_of
+from missingdyn.files.containers import from_frame
+from missingdyn.files.notes import noted
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.readers import TABLE_OPTIONS
+from missingdyn.files.readers.arrays import ZIP
+from missingdyn.files.readers.table import NoNumbers, Row, dataset_of
 from missingdyn.support.errors import InputError, spelled
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"

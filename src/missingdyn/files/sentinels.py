@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.data.notes import noted
+from missingdyn.files.notes import noted
 from missingdyn.support.arrays import Floats, runs_of
 from missingdyn.support.errors import spelled
 

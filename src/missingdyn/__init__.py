@@ -51,5 +51,10 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module 'missingdyn' has no attribute {name!r}")
 
 
+def _unpickled_model(content: bytes, functions: Any) -> Any:
+    """Pickles name this function, so it must stay here."""
+    return import_module("missingdyn.models.model_file").from_bytes(content, functions)
+
+
 def __dir__() -> list[str]:
     return __all__

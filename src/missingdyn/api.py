@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from missingdyn.closures.bases import outside
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.series import series_of
 from missingdyn.files import reading
@@ -246,8 +247,10 @@ def save(model: Model, path: PathLike) -> None:
     model_file.save(model, path, {})
 
 
-def load(path: PathLike) -> Model:
-    """Read a file that `save` wrote, in this version or an earlier one."""
+def load(path: PathLike, *, basis: Any = None) -> Model:
+    """Read a file that `save` wrote. `basis` is your own, if it has one that is not installed."""
+    if basis is not None:
+        outside.remember(basis)
     return model_file.load(path)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import pickletools
 import re
 import warnings
 
@@ -106,6 +107,14 @@ def test_dynamics_files_keep_their_own_modules_and_their_models_pickle(tmp_path)
         xr.testing.assert_equal(md.expectation(model, data), md.expectation(direct, data))
         forecasts.append(md.expectation(model, data))
     assert not np.allclose(*forecasts)
+
+
+def test_a_pickle_is_the_file_and_names_nothing_inside_the_package():
+    model = md.fit(oscillation(), dynamics=np.negative, **FIXED)
+    words = [word for _, word, _ in pickletools.genops(pickle.dumps(model))]
+    assert [w for w in words if isinstance(w, str) and "missingdyn" in w] == ["missingdyn"]
+    copy = pickle.loads(pickle.dumps(model))
+    xr.testing.assert_identical(*(md.forecast(m, oscillation(), 3) for m in (model, copy)))
 
 
 def test_a_model_shows_itself_and_keeps_names_as_text():

@@ -1,7 +1,7 @@
 """A fitted function of z with several outputs: a sum of terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
 from typing import Any
@@ -16,7 +16,7 @@ from missingdyn.data.grid import Grid
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, chunks
 from missingdyn.support.c_source import CSource
-from missingdyn.support.schema import part, require, stored
+from missingdyn.support.schema import part, require, stored, stored_fields
 from missingdyn.support.simd import padded
 
 _BUFFER_VALUES = 2**20
@@ -102,7 +102,7 @@ def per_site(regressions: Sequence[Regression], which: Ints) -> Regression:
     """Give each site the regression that `which` names, along the group axis."""
 
     def stacked(terms: Sequence[Any]) -> Term:
-        names = [f.name for f in fields(terms[0]) if "group" in f.metadata["dims"]]
+        names = [f.name for f in stored_fields(terms[0]) if "group" in f.metadata["dims"]]
         arrays = {name: np.concatenate([getattr(t, name) for t in terms])[which] for name in names}
         return replace(terms[0], **arrays)
 
@@ -113,5 +113,5 @@ def per_site(regressions: Sequence[Regression], which: Ints) -> Regression:
 
 
 def _sizes(term: Any, dim: str) -> set[int]:
-    having = [f for f in fields(term) if dim in f.metadata["dims"]]
+    having = [f for f in stored_fields(term) if dim in f.metadata["dims"]]
     return {getattr(term, f.name).shape[f.metadata["dims"].index(dim)] for f in having}

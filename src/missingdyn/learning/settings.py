@@ -14,6 +14,7 @@ from missingdyn.support.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS
 from missingdyn.support.options import (
     AUTO,
     Choice,
+    ChoiceOrCode,
     Either,
     ListOf,
     Number,
@@ -36,9 +37,9 @@ def _lags_from(least: int) -> Either:
 class Settings(Options):
     m: Lags = option(AUTO, _lags_from(0), "use x at lags 0 to this (-1 for none), or at a list")
     n: Lags = option(AUTO, _lags_from(1), "use y at lags 1 to this (0 for none), or at a list")
-    basis: str = option(
+    basis: Any = option(
         AUTO,
-        Choice(AUTO, registry=BASES),
+        ChoiceOrCode(AUTO, registry=BASES),
         "the functions of z; pod is linear, and polynomial and narma are baselines",
     )
     degree: int | None = option(None, Whole(1, MAX_DEGREE), "the degree of a polynomial basis")

@@ -17,7 +17,7 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
     reasons = {}
     if settings.basis != AUTO:
         for name in set(BASIS_OPTIONS) - set(BASES[settings.basis].options):
-            reasons[name] = f"the {settings.basis} basis has no use for it"
+            reasons[name] = f"the {BASES[settings.basis].name} basis has no use for it"
     if settings.automatic and settings.basis in (AUTO, "hermite"):
         reasons["total_degree"] = "the search always limits the summed degree"
     if not settings.automatic:

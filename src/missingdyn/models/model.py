@@ -3,6 +3,7 @@
 import html
 import textwrap
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import pandas as pd
@@ -57,6 +58,13 @@ class Model:
         some terms hold the time `t`. A kernel has no such terms, and raises `InputError`.
         """
         return coefficients_of(self._fitted)
+
+    def __reduce__(self) -> Any:
+        """A pickle holds the bytes of the model's file, and so no name from inside the package."""
+        # By name, since both modules import this one.
+        package, model_file = map(import_module, ("missingdyn", "missingdyn.models.model_file"))
+        functions = self._known and self._known.as_given()
+        return package._unpickled_model, (model_file.to_bytes(self), functions)
 
     def __str__(self) -> str:
         return self.summary

@@ -3,6 +3,9 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from missingdyn import closures
 from missingdyn.models import format_1, format_2
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.model import Model, content_of, model_of
+from missingdyn.stepping.known import load_known
 from missingdyn.support import schema, storage
 from missingdyn.support.errors import InputError
 
@@ -63,6 +67,8 @@ def load(path: storage.PathLike) -> Model:
         fitted.check()
         table = pd.DataFrame({n: v.values for n, v in storage.part(dataset, "selection").items()})
         return model_of(fitted, str(dataset.attrs["summary"]), table)
+    except InputError:  # such as a basis that is not installed
+        raise
     except schema.Unknown as error:
         raise InputError(
             f"{path} holds a {error}, which this missingdyn does not know. Open it with the "
@@ -77,6 +83,19 @@ def load(path: storage.PathLike) -> Model:
         ArithmeticError,
     ) as error:
         raise storage.damaged(path) from error
+
+
+def to_bytes(model: Model) -> bytes:
+    with TemporaryDirectory() as folder:
+        save(model, path := Path(folder, "model.nc"), {})
+        return path.read_bytes()
+
+
+def from_bytes(content: bytes, functions: Any) -> Model:
+    """`functions` are the arguments of `load_known`."""
+    with TemporaryDirectory() as folder:
+        (path := Path(folder, "model.nc")).write_bytes(content)
+        return replace(load(path), _known=functions and load_known(*functions))
 
 
 def checksum(dataset: xr.Dataset) -> str:

@@ -21,6 +21,7 @@ from missingdyn.learning.unused import unused_settings
 from missingdyn.models.fitted import Fitted, Signature, landmarks_of
 from missingdyn.models.influence import influence
 from missingdyn.models.model import Model, model_of
+from missingdyn.models.summary import summary_of
 from missingdyn.models.timing import check_training_clock, reads_time
 from missingdyn.scoring.climatology import Climatology
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Setup, probes
@@ -75,10 +76,8 @@ class Training:
             closure, self.selection, self.remarks = choice.closure, choice.table, choice.remarks
         else:
             closure = fit_closure(record, settings)
-            self.remarks = [_described(settings, closure)]
         for name, reason in unused_settings(asked, record, closure).items():
             warn_unused(name, reason)
-        self.remarks.insert(1, _noise_remark(closure))
         return self.with_law(closure) if setup.dynamics.averaged else closure
 
     def with_law(self, closure: Closure) -> Closure:
@@ -111,7 +110,6 @@ class Training:
         self.states, self.noise = fit.states, fit.noise
         sizes = ", ".join(f"{size:.3g}" for size in fit.noise[:10])
         self.remarks = [
-            _described(fit.settings, fit.closure),
             f"The observation noise is {'estimated at' if given is None else 'taken as'} {sizes}. "
             "Forecasts start from a filtered state.",
         ]
@@ -161,13 +159,13 @@ def train(
         influence=_influence(closure, training.states),
     )
     fitted = replace(fitted, landmarks=landmarks_of(series.record))
-    remarks = [_account(setup, closure), *setup.remarks, *training.remarks, *remarks]
+    remarks = [*training.remarks, _account(setup, closure), *setup.remarks, *remarks]
     if training.noise is None and (share := looks_noisy(setup.record)):
         remarks.append(
             f"The data seem to hold measurement noise of {share:.0%} of their spread. "
             f"{spelled('observation_noise', AUTO)} allows for it."
         )
-    return model_of(fitted, "\n".join(remarks), training.selection, known)
+    return model_of(fitted, summary_of(fitted, remarks), training.selection, known)
 
 
 def _influence(closure: Closure, record: Record) -> Floats:
@@ -187,18 +185,3 @@ def _account(setup: Setup, closure: Closure) -> str:
         parts.append("The dynamics are averaged over its conditional law.")
     skipped = f", and skipped {possible - used:,} that touch a gap" if possible > used else ""
     return " ".join([*parts, f"Used {used:,} windows{skipped}."])
-
-
-def _described(settings: Settings, closure: Closure) -> str:
-    taps = max(len(term.embedding) for term in closure.mean.terms)
-    return (
-        f"Fitted the {settings.basis} basis with m = {settings.m} and n = {settings.n}, "
-        f"on a delay vector of {taps} entries."
-    )
-
-
-def _noise_remark(closure: Closure) -> str:
-    noise = closure.noise
-    if noise is None:
-        return "There is no residual noise."
-    return f"The residual noise is {noise.description}."

@@ -34,11 +34,10 @@ class Known:
         """Whether any part of the change of x is known."""
         return self.drift is not None or self.step is not None
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        # Functions from a file have no module that another process could import.
-        if self.file is None:
-            return super().__reduce_ex__(protocol)
-        return load_known, (self.file, self.own_features)
+    def as_given(self) -> tuple[Any, Any]:
+        """The arguments of `load_known`. Functions from a file have no module to be found in."""
+        named = {name: getattr(self, name) for name in (*_FUNCTIONS, "args")}
+        return self.file or named, self.own_features
 
 
 def load_known(source: Any, features: Callable[..., Any] | None = None) -> Known | None:

@@ -13,6 +13,7 @@ from missingdyn.data.record import Record
 from missingdyn.learning.settings import Settings
 from missingdyn.models import model_file
 from missingdyn.models.model import model_of
+from missingdyn.models.summary import summary_of
 from missingdyn.models.training import Training
 from missingdyn.study.point import simulator
 from missingdyn.study.rivals import tuned
@@ -36,7 +37,8 @@ def fit_embedding(
         settings, remarks = tuned(job, setup) if "choose" in job else (job["settings"], [])
         closure = training.closure_for(Settings(**settings, cores=cores), job["seed"])
         remarks += training.remarks
-    model = model_of(training.fitted(closure), "\n".join(remarks), training.selection)
+    fitted = training.fitted(closure)
+    model = model_of(fitted, summary_of(fitted, remarks), training.selection)
     log.info("%s", model.summary)
     if len(model.selection):
         log.info("\n%s", model.selection.to_string())

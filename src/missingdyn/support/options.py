@@ -51,6 +51,13 @@ class Choice(Kind):
         return isinstance(value, str) and value in self.words
 
 
+class ChoiceOrCode(Choice):
+    """In Python, it may also be a function, or an object with a method `features`."""
+
+    def accepts(self, value: Any) -> bool:
+        return super().accepts(value) or callable(getattr(value, "features", value))
+
+
 class Number(Kind):
     metavar = "X"
 

@@ -59,6 +59,10 @@ def stored(name: str, *dims: str, whole: bool = False, default: Any = MISSING) -
     return field(default=default, metadata={"name": name, "dims": dims, "whole": whole})
 
 
+def stored_fields(part: Any) -> list[Any]:
+    return [member for member in fields(part) if member.metadata]
+
+
 def flatten(value: Any, arrays: dict[str, xr.Variable], path: str = "", dims: Any = ()) -> Any:
     """The JSON of a value. Its arrays are put into `arrays`, named by their place in it."""
     if isinstance(value, np.ndarray):
@@ -68,7 +72,7 @@ def flatten(value: Any, arrays: dict[str, xr.Variable], path: str = "", dims: An
         return {"array": name}
     if is_dataclass(value):
         members = {}
-        for member in fields(value):
+        for member in stored_fields(value):
             name, own_dims = member.metadata["name"], member.metadata["dims"]
             members[name] = flatten(getattr(value, member.name), arrays, f"{path}.{name}", own_dims)
         return {"part": kind_of(value), "fields": members}
@@ -88,7 +92,7 @@ def rebuild(node: Any, arrays: Mapping[Any, xr.Variable]) -> Any:
     if node["part"] not in PARTS:
         raise Unknown(repr(node["part"]))
     cls, members, sizes = PARTS[node["part"]], {}, dict[str, int]()
-    by_stored_name = {member.metadata["name"]: member for member in fields(cls)}
+    by_stored_name = {member.metadata["name"]: member for member in stored_fields(cls)}
     for name, item in node["fields"].items():
         member = by_stored_name[name]
         members[member.name] = value = rebuild(item, arrays)

@@ -3,9 +3,9 @@
 from typing import Any
 
 from missingdyn.support.options import AUTO
-from missingdyn.support.registry import Registry
+from missingdyn.support.registry import OpenRegistry, Registry
 
-BASES = Registry(
+BASES = OpenRegistry(
     {
         "pod": "missingdyn.closures.bases.pod:PodBasis",
         "hermite": "missingdyn.closures.bases.hermite:HermiteBasis",
@@ -13,7 +13,9 @@ BASES = Registry(
         "diffusion": "missingdyn.closures.bases.diffusion:DiffusionBasis",
         "polynomial": "missingdyn.closures.bases.baselines:WilksBasis",
         "narma": "missingdyn.closures.bases.baselines:NarmaBasis",
-    }
+    },
+    group="missingdyn.bases",
+    adapter="missingdyn.closures.bases.outside:OutsideBasis",
 )
 # What the default search tries, in this order. Asking for a basis leaves those of its `name`.
 SEARCHED = Registry(

@@ -20,6 +20,11 @@ class Term(ABC):
     embedding: Embedding
     outputs: Ints
 
+    @property
+    def description(self) -> str:
+        """It comes before "of x at lag 0" in the summary."""
+        return f"a {kind_of(self)}"
+
     @abstractmethod
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         """Add the term's value to `out`, (output, site, member)."""

@@ -88,6 +88,11 @@ class GaussianTerm(Term):
         masses = np.empty(0) if self.masses is None else np.pad(self.masses, extra)
         return centres, -(centres**2).sum(axis=1) / 2, weights, masses
 
+    @property
+    def description(self) -> str:
+        kind = "Gaussian kernel" if self.masses is None else "diffusion map"
+        return f"a {kind} on {len(self.centres):,} centres"
+
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         axes = np.arange(len(self.scaling))
         points = np.zeros((len(axes), *out.shape[1:]))

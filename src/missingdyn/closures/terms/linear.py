@@ -29,6 +29,10 @@ class LinearTerm(Term):
     weights: Floats = stored("weights", "group", "output", "tap")
     offset: Floats = stored("offset", "group", "output")
 
+    @property
+    def description(self) -> str:
+        return "a linear function"
+
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         self.embedding.project(history, now, self.weights, self.offset, out, self.outputs)
 

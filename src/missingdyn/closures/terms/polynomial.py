@@ -110,6 +110,10 @@ class HermiteTerm(Term):
         padding = [(0, 0), (0, 0), (0, -self.coefficients.shape[2] % STEMS_AT_ONCE), (0, 0)]
         return np.ascontiguousarray(np.pad(self.coefficients, padding))
 
+    @property
+    def description(self) -> str:
+        return f"a polynomial of degree {self.coefficients.shape[3] - 1}"
+
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         axes = np.arange(self.whitening.shape[1])
         whitened = np.zeros((len(axes), *out.shape[1:]))

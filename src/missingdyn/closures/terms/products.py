@@ -45,6 +45,10 @@ class ProductTerm(Term):
     factors: Ints = stored("factors", "product", "factor", whole=True)
     weights: Floats = stored("weights", "group", "output", "product")
 
+    @property
+    def description(self) -> str:
+        return f"{len(self.factors)} products"
+
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         times = (now - self.embedding.lags) % len(history)
         places = times, self.embedding.channels.copy(), self.embedding.sources(history.shape[2])

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from benchmarks.measure import show
-from benchmarks.skill import cases, chaos, equations, records
+from benchmarks.skill import cases, chaos, equations, real, records
 
 PROBLEMS = (
     chaos.lorenz_63,
@@ -16,6 +16,9 @@ PROBLEMS = (
     records.nino,
     records.driven,
     records.noisy_lorenz_96,
+    real.river,
+    real.hysteresis,
+    real.molecule,
 )
 
 

@@ -13,14 +13,14 @@ import xarray as xr
 import missingdyn as md
 from missingdyn.study.systems import l96
 
-_ABSENT = [{"skipped": "set MISSINGDYN_TEST_DATA to a folder with the public files"}]
+ABSENT = [{"skipped": "set MISSINGDYN_TEST_DATA to a folder with the public files"}]
 _LEADS, _FOLDS = (3, 6, 9, 12), 5
 _GIVEN_OUTPUTS = 50
 _TUNING_SAMPLES = 10_000  # fastcan's refit on the whole of a long record takes minutes
 _EVALUATIONS = 200  # a refit that runs away would otherwise go on for thousands
 
 
-def _file(name: str) -> Path:
+def file_of(name: str) -> Path:
     return Path(os.environ.get("MISSINGDYN_TEST_DATA", "."), name)
 
 
@@ -60,9 +60,9 @@ def _correlations(forecast: np.ndarray, truth: np.ndarray, starts: np.ndarray) -
 
 def nino() -> list[dict[str, Any]]:
     """Niño 3.4 from ten climate indices: correlation"""
-    if not _file("XRO_indices_oras5.nc").exists():
-        return _ABSENT
-    data = xr.load_dataset(_file("XRO_indices_oras5.nc")).astype(float)
+    if not file_of("XRO_indices_oras5.nc").exists():
+        return ABSENT
+    data = xr.load_dataset(file_of("XRO_indices_oras5.nc")).astype(float)
     truth, years = data["Nino34"].values, data["time"].dt.year.values
     split, folds = {}, {}
     for name, method in (("missingdyn", _our_nino), ("XRO", _xro_nino)):
@@ -129,9 +129,9 @@ def _fastcan_runs(train: pd.DataFrame, tests: list[pd.DataFrame]) -> list[np.nda
 
 def driven(peers: bool = True) -> list[dict[str, Any]]:
     """Driven systems: RMSE of a free run that is given the input and the first 50 outputs"""
-    if not (_file("silverbox.csv").exists() and _file("cascaded_tanks.csv").exists()):
-        return _ABSENT
-    tanks, box = pd.read_csv(_file("cascaded_tanks.csv")), pd.read_csv(_file("silverbox.csv"))
+    if not (file_of("silverbox.csv").exists() and file_of("cascaded_tanks.csv").exists()):
+        return ABSENT
+    tanks, box = pd.read_csv(file_of("cascaded_tanks.csv")), pd.read_csv(file_of("silverbox.csv"))
     box = 1000 * box[["V1", "V2"]].set_axis(["u", "y"], axis=1)
     fit, test = (tanks[[f"u{k}", f"y{k}"]].set_axis(["u", "y"], axis=1) for k in ("Est", "Val"))
     of_box = {

@@ -16,18 +16,27 @@ from missingdyn.files import reading
 from missingdyn.files.options import ReadOptions
 from missingdyn.learning.options import FIT_OPTIONS
 from missingdyn.learning.settings import Settings
-from missingdyn.models import conditional, forecasting, model_file, training, verification
+from missingdyn.models import (
+    conditional,
+    ensembles,
+    forecasting,
+    long_run,
+    model_file,
+    training,
+    verification,
+)
 from missingdyn.models.applying import Case, case_for
 from missingdyn.models.model import Model, content_of
 from missingdyn.models.online import Online
 from missingdyn.stepping.filtering import SHORT_GAP
 from missingdyn.stepping.known import load_known
-from missingdyn.support.errors import warn_unused
-from missingdyn.support.options import Whole, check, declared
+from missingdyn.support.errors import InputError, warn_unused
+from missingdyn.support.options import ListOf, Number, Whole, check, declared
 from missingdyn.support.storage import PathLike
 
 __all__ = ["Model"]
 Names = str | Sequence[str]
+_MEMBERS_FOR_QUANTILES, _MEMBERS_TO_VERIFY = 100, 9
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -110,7 +119,8 @@ def forecast(
     steps: int,
     *,
     every: int | None = None,
-    members: int = 1,
+    members: int | None = None,
+    quantiles: Sequence[float] | None = None,
     noise: bool | None = None,
     seed: int = 0,
     dynamics: Any = None,
@@ -123,12 +133,18 @@ def forecast(
     member runs without noise and several with it, unless `noise` says otherwise. A member is NaN
     from the step `diverged_at` on. Later inputs come from rows without x, or from `future`.
     """
+    if members is None:
+        members = 1 if quantiles is None else _MEMBERS_FOR_QUANTILES
+    if quantiles is not None:
+        quantiles = _levels(quantiles)
     _check_run(steps, members, seed)
     if every is not None:
         check("every", every, Whole(1))
     case = case_for(model, data, dynamics, features, future=future)
     starts = case.last_start() if every is None else case.starts(model.history - 1)[::every]
-    return forecasting.forecast(case, starts, steps, members, _is_noisy(case, noise, members), seed)
+    noisy = _is_noisy(case, noise, members)
+    result = forecasting.forecast(case, starts, steps, members, noisy, seed)
+    return result if quantiles is None else ensembles.as_quantiles(result, quantiles)
 
 
 def simulate(
@@ -152,9 +168,9 @@ def simulate(
 def verify(
     model: Model,
     data: Any,
-    steps: int,
+    steps: int | None = None,
     *,
-    members: int = 9,
+    members: int | None = None,
     seed: int = 0,
     dynamics: Any = None,
     features: Any = None,
@@ -165,10 +181,13 @@ def verify(
     `correlation`, `crps`, `spread` and `ranks`, on (forecaster, variable, lead). There is a warning
     if the data include the training period.
     """
-    _check_run(steps, members, seed)
-    check("members", members, Whole(2))
+    _check_run(1 if steps is None else steps, 1, seed)
+    if members is not None:
+        check("members", members, Whole(1 if steps is None else 2))
     case = case_for(model, data, dynamics, features, several=True)
-    return verification.verify(case, steps, members, seed)
+    if steps is None:
+        return long_run.verify_long_run(case, members, seed)
+    return verification.verify(case, steps, members or _MEMBERS_TO_VERIFY, seed)
 
 
 def density(
@@ -258,6 +277,13 @@ def _is_noisy(case: Case, noise: bool | None, members: int) -> bool:
     if noise and not case.fitted.closure.noise and not case.setup.dynamics.diffusion:
         warn_unused("noise", "the model was fitted without any")
     return members > 1 if noise is None else noise
+
+
+def _levels(quantiles: Sequence[float]) -> list[float]:
+    levels = np.atleast_1d(quantiles).tolist()
+    if not levels or not ListOf(Number()).accepts(levels) or max(levels) > 1:
+        raise InputError(f"quantiles must be shares from 0 to 1, such as 0.05, not {quantiles!r}.")
+    return list(dict.fromkeys(map(float, levels)))
 
 
 def _check_run(steps: int, members: int, seed: int) -> None:

@@ -1,15 +1,22 @@
 """Arguments that several commands share, and flags made from declared options."""
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, flag_of
-from missingdyn.support.options import Either, Kind, ListOf, Switch, declared
+from missingdyn.support.options import Either, Kind, ListOf, Named, Switch, declared
 
 DYNAMICS = "Python file that defines drift or step, and optionally diffusion and features"
+
+
+class _Merge(Action):
+    """A flag that is given twice adds to what it was given first."""
+
+    def __call__(self, parser: Any, namespace: Namespace, values: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | values)
 
 
 def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
@@ -23,9 +30,11 @@ def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
         elif isinstance(kind, Switch):
             add(flag, action=BooleanOptionalAction if default is None else "store_true", **common)
         elif isinstance(kind, Either) and isinstance(kind.kinds[0], Switch):  # the word is optional
-            add(flag, nargs="?", const=True, type=_parser_of(kind), metavar=kind.metavar, **common)
+            add(flag, nargs="?", const=True, type=parser_of(kind), metavar=kind.metavar, **common)
+        elif isinstance(kind, Named):
+            add(flag, action=_Merge, type=parser_of(kind), metavar=kind.metavar, **common)
         else:
-            add(flag, type=_parser_of(kind), metavar=kind.metavar, **common)
+            add(flag, type=parser_of(kind), metavar=kind.metavar, **common)
 
 
 def add_reading(parser: ArgumentParser) -> None:
@@ -33,26 +42,28 @@ def add_reading(parser: ArgumentParser) -> None:
 
 
 def add_run(
-    parser: ArgumentParser, members: int, output: str, purpose: str, several: bool = False
+    parser: ArgumentParser, members: str, output: str, purpose: str, several: bool = False
 ) -> None:
     """For the commands that run a model."""
     add = parser.add_argument
     add("model", metavar="MODEL.nc", help="a file that fit wrote")
     add("data", metavar="DATA", nargs="+" if several else None, help="the data to start from")
-    add("--steps", type=int, required=True, metavar="N", help="how many time steps to go ahead")
-    add(
-        "--members",
-        type=int,
-        default=members,
-        metavar="M",
-        help=f"ensemble size (default: {members})",
-    )
+    ahead = "how many time steps to go ahead"
+    if several:
+        ahead += "; without it, one run through all the data is scored"
+    add("--steps", type=int, required=not several, metavar="N", help=ahead)
+    add("--members", type=int, metavar="M", help=f"ensemble size (default: {members})")
     add("--seed", type=int, default=0, metavar="S", help="for the noise (default: 0)")
     add("--dynamics", metavar="FILE.py", help="the dynamics that the model was fitted with")
     add("-o", "--output", required=True, metavar=output, help=purpose)
     if not several:
         add("--future", metavar="FILE", help="a second file with the inputs after the start")
     add_reading(parser)
+
+
+def given(options: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that have a value, so that the others keep the function's defaults."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def values_of(options: Namespace, *groups: Any) -> dict[str, Any]:
@@ -89,7 +100,7 @@ def check_output(
     storage.check_writable(target)
 
 
-def _parser_of(kind: Kind) -> Callable[[str], Any]:
+def parser_of(kind: Kind) -> Callable[[str], Any]:
     def parse(text: str) -> Any:
         try:
             value = kind.parse(text)

@@ -13,7 +13,13 @@ _DENSITIES, _DENSITY_SPAN = 4, 400  # so many are drawn, from the last so many s
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    arguments.add_run(parser, 9, "DIR", "the folder for the scores and figures", several=True)
+    arguments.add_run(
+        parser,
+        "9, or up to 100 in one long run",
+        "DIR",
+        "the folder for the scores and figures",
+        several=True,
+    )
 
 
 def run(options: Namespace) -> None:
@@ -26,19 +32,33 @@ def run(options: Namespace) -> None:
     data = [arguments.read(path, options, model) for path in options.data]
     for name in ("scores.nc", "scores.csv"):
         arguments.check_output(folder / name, [options.model, *options.data])
-    settings = {name: getattr(options, name) for name in ("members", "seed", "dynamics")}
+    settings = arguments.given(options, "members", "seed", "dynamics")
     scores = api.verify(model, data, options.steps, **settings)
-    densities = _densities(model, data[-1], options.dynamics)
-    figures = {"skill": plots.skill(scores), "uncertainty": plots.uncertainty(scores, densities)}
+    if options.steps is None:
+        figures = {"run": plots.long_run(scores)}
+        table = shown = (
+            scores[["rmse", "nse", "kge", "coverage"]].reset_coords(drop=True).to_dataframe()
+        )
+        heading, verdict = f"In one run of {scores.sizes['time']:,} steps:", ""
+        if scores.attrs["diverged"]:
+            verdict = f"{scores.attrs['diverged']} runs diverged."
+    else:
+        densities = _densities(model, data[-1], options.dynamics)
+        figures = {
+            "skill": plots.skill(scores),
+            "uncertainty": plots.uncertainty(scores, densities),
+        }
+        flat = scores.drop_dims("rank").drop_vars("variable_units")
+        table = flat.to_dataframe(["variable", "forecaster", "lead"])
+        shown = table.xs(options.steps, level="lead")[["rmse", "correlation", "crps"]]
+        heading = f"At lead {options.steps}, over {scores.attrs['starts']} starts:"
+        verdict = scores.attrs["spread"]
     storage.write(scores, folder / "scores.nc", "verification", vars(options))
-    flat = scores.drop_dims("rank").drop_vars("variable_units")
-    table = flat.to_dataframe(["variable", "forecaster", "lead"])
     write_csv(table.reset_index(), folder / "scores.csv")
     for name, figure in figures.items():
         draw.save(figure, [folder / f"{name}.{end}" for end in ("png", "pdf")], {})
-    last = table.xs(options.steps, level="lead")[["rmse", "correlation", "crps"]]
-    print(f"At lead {options.steps}, over {scores.attrs['starts']} starts:")
-    print(last.to_string(float_format="{:.3g}".format, na_rep="-"))
+    lines = heading, shown.to_string(float_format="{:.3g}".format, na_rep="-"), verdict
+    print("\n".join(filter(None, lines)))
     print(f"Wrote scores and figures to {folder}.")
 
 

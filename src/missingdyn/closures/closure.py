@@ -6,10 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from missingdyn.closures.constraints import Constraint
+from missingdyn.closures.constraints.bounds import Bounds
 from missingdyn.closures.constraints.ranges import Range
+from missingdyn.closures.constraints.wrap import Wrap
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.noises.protocol import NoiseLaw
 from missingdyn.closures.regression import Regression
+from missingdyn.closures.signals import Signal
+from missingdyn.closures.signals.angles import AngleWaves
 from missingdyn.closures.steppers import HOLD, STEPPERS, Stepper
 from missingdyn.data.grid import Grid
 from missingdyn.data.record import Record
@@ -38,7 +42,7 @@ class Law:
 class Closure:
     """The terms of `mean` are summed, the noise is added, and the constraints act in their order.
 
-    A member has diverged once it leaves `x_range`.
+    The terms may read `signals`. A member has diverged once it leaves `x_range`.
     """
 
     mean: Regression = stored("mean")
@@ -47,14 +51,36 @@ class Closure:
     noise: NoiseLaw | None = stored("noise", default=None)
     law: Law | None = stored("law", default=None)
     stepper: str = stored("stepper", default=HOLD)
+    signals: tuple[Signal, ...] = stored("signals", default=())
 
     @classmethod
-    def bare(cls, record: Record, mean: Regression, guard: bool = False) -> "Closure":
-        """Without noise. `guard` keeps y within the range of the data."""
+    def bare(
+        cls, record: Record, mean: Regression, guard: bool = False, stepper: str = HOLD
+    ) -> "Closure":
+        """Without noise, but with the record's rules. `guard` keeps y within the data's range."""
         centre, scale = (statistic[: record.nx] for statistic in record.statistics)
         x_range = centre + _ESCAPE * np.array([[-1], [1]]) * scale
-        guards = [Range(record.bounds[:, record.y_channels].copy())] if guard else []
-        return cls(mean, x_range, tuple(guards))
+        constraints: list[Constraint] = []
+        if guard:
+            constraints.append(Range(record.bounds[:, record.y_channels].copy()))
+        if record.rules.limits is not None:
+            constraints.append(Bounds.of(record, STEPPERS[stepper].ahead > 0))
+        for angle in record.rules.angles:
+            x_range[:, angle.channel] = angle.start - angle.turn, angle.start + 2 * angle.turn
+        if record.rules.angles:
+            constraints.append(Wrap(record.rules.angles))
+        signals = tuple(AngleWaves.of(record))
+        return cls(mean, x_range, tuple(constraints), stepper=stepper, signals=signals)
+
+    @property
+    def spin_up(self) -> int:
+        """How many samples of history its signals would like."""
+        return max((signal.spin_up for signal in self.signals), default=0)
+
+    def on_state(self, x: Floats) -> Floats:
+        for constraint in self.constraints:
+            x = constraint.on_state(x)
+        return x
 
     @cached_property
     def embedding(self) -> Embedding:
@@ -99,6 +125,12 @@ class Closure:
         require(self.stepper in STEPPERS, "the stepper")
         require(self.x_range.shape == (2, nx), "the range of x")
         self.mean.check(ny, channels, grid)
+        first = channels - sum(signal.size for signal in self.signals)
+        for signal in self.signals:
+            require(type(signal.first) is int and signal.first == first, "the place of a signal")
+            require(((signal.reads >= 0) & (signal.reads < first)).all(), "what a signal reads")
+            signal.check()
+            first += signal.size
         for constraint in self.constraints:
             require(isinstance(constraint, Constraint), "the kind of a constraint")
             constraint.check(nx, ny, channels, grid)

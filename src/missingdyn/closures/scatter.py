@@ -71,7 +71,7 @@ class Scatter:
         taps = np.unique(whole.taps[own], axis=0)
         taps = taps[np.argsort(taps[:, 1], kind="stable")][: _RECENT_LAGS * len(record.values)]
         if not len(taps):
-            return Embedding.around(record, [0], [self.closure.rule.ahead])
+            return Embedding.around(record, record.state_channels[:1], [self.closure.rule.ahead])
         return Embedding(taps, whole.grid)
 
     def small_basis(self, times: Ints) -> tuple[list[Features], Floats]:

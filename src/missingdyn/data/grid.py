@@ -32,7 +32,7 @@ class Grid:
         """The most neighbours on each side at which no site is met twice."""
         return (min(self.shape) - 1) // 2
 
-    def as_field(self, values: Floats) -> Floats:
+    def as_field(self, values: Floats, fill: float = 0.0) -> Floats:
         """From (..., site) to (..., *shape)."""
         return values.reshape(*values.shape[:-1], *self.shape)
 

@@ -1,6 +1,6 @@
 """The options that say what kind of record the data are."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,10 @@ from missingdyn.support.options import (
     AUTO,
     Choice,
     Either,
+    Interval,
     Kind,
     ListOf,
+    Named,
     Number,
     Options,
     Switch,
@@ -56,11 +58,25 @@ class RecordOptions(Options):
         Either(Whole(1), Choice(AUTO, "none")),
         "close the amplitudes of so many leading patterns; auto does it for large fields",
     )
+    bounds: Mapping[str, Sequence[float | None]] | None = option(
+        None,
+        Named(Interval()),
+        "limits that no forecast or member passes, for each variable; a side may be left open",
+    )
+    angles: Mapping[str, float] | None = option(
+        None, Named(_LENGTH), "variables that wrap around, each with its full turn, such as 360"
+    )
+    conserve: str | Sequence[str] = option(
+        (),
+        Either(ListOf(Kind()), Kind(), metavar="NAMES"),
+        "variables whose missing term sums to zero over the grid",
+    )
 
     def __post_init__(self) -> None:
         for name in ("period", "trend", "modes"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, "none")
-        if self.inputs is None:
-            object.__setattr__(self, "inputs", ())
+        for name in ("inputs", "conserve"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, ())
         super().__post_init__()

@@ -9,7 +9,9 @@ from missingdyn.data import cycles, modes, trend
 from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.record import Record
+from missingdyn.data.rules import Rules
 from missingdyn.data.series import Series
+from missingdyn.data.stated_rules import rules_of
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.options import AUTO
@@ -27,13 +29,14 @@ class Preparation:
     periods: tuple[float, ...] = stored("periods", default=())
     patterns: modes.Patterns | None = stored("patterns", default=None)
     slow: trend.Trend | None = stored("trend", default=None)
+    rules: Rules = stored("rules", default=Rules())
 
     def applied(self, record: Record, layout: Layout) -> tuple[Record, Layout]:
         if self.patterns:
             record, layout = self.patterns.reduced(record), self.reduced(layout)
         if self.slow:
             record = self.slow.removed_from(record)
-        return record.with_cycles(self.periods), layout
+        return replace(record, rules=self.rules).with_cycles(self.periods), layout
 
     def reduced(self, layout: Layout) -> Layout:
         return replace(layout, x=(self.patterns.variable,)) if self.patterns else layout
@@ -55,7 +58,14 @@ def prepare(
 
     Without a drift or a stepper `y_joins_x`: it is forecast too, so it has a trend of its own.
     """
-    patterns = _patterns(series, options.modes, searching, has_functions)
+    rules = rules_of(series, options, y_joins_x)
+    ruled = rules.limits is not None or bool(rules.angles)
+    if ruled and (not isinstance(options.modes, str) or _trend_degree(options.trend, False)):
+        raise InputError(
+            f"{spelled('bounds')} and {spelled('angles')} hold for the data's own values, which "
+            f"{spelled('trend')} and {spelled('modes')} replace. Leave out one or the other."
+        )
+    patterns = _patterns(series, options.modes, searching and not ruled, has_functions)
     record, layout = Preparation(patterns=patterns).applied(series.record, series.layout)
     if y_joins_x:
         record = replace(record, nx=record.nx + record.ny)
@@ -66,6 +76,7 @@ def prepare(
             f"{spelled('modes')} sets their number."
         )
     rising = [layout.channel_names[channel] for channel in trend.trending(record)]
+    rising = [] if ruled else rising
     degree = _trend_degree(options.trend, bool(rising))
     if degree:
         remarks.append("A trend was removed for the fit, and is restored in forecasts.")
@@ -75,7 +86,7 @@ def prepare(
             f"{spelled('trend', True)} to remove it for the fit and restore it in forecasts."
         )
     slow = trend.fit_trend(record, degree, periods) if degree else None
-    return Preparation(periods, patterns, slow), remarks
+    return Preparation(periods, patterns, slow, rules), remarks
 
 
 def _trend_degree(option: Any, detected: bool) -> int:

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from missingdyn.data import cycles
 from missingdyn.data.grid import Grid
+from missingdyn.data.rules import Rules
 from missingdyn.support.arrays import Floats, Ints, Span, next_odd, runs_of
 from missingdyn.support.errors import InputError, spelled
 
@@ -19,9 +20,10 @@ CONSTANT = 1e-13  # a spread below this share of the mean is rounding
 class Record:
     """Evenly spaced samples, (channel, site, time). NaN marks gaps and parts trajectories.
 
-    The channels are x, y, features of x, inputs and cycles, in that order. An input may act on x
-    at its own time, so the sample at time t holds the input of time t + 1, where its step ends.
+    The channels are x, y, features of x, inputs, cycles and signals, in that order. An input may
+    act on x at its own time, so the sample at t holds the input of t + 1, where its step ends.
     `clock` is the time of each sample in the unit of `dt`. Without a grid, the sites form a ring.
+    x is `moved_by` "y" alone, by a "stepper" and y, or by a "drift" that takes y.
     """
 
     values: Floats
@@ -32,11 +34,27 @@ class Record:
     periods: tuple[float, ...] = ()
     clock: Floats | None = None
     grid: Grid | None = None
+    rules: Rules = Rules()
+    n_signals: int = 0
+    moved_by: str = "drift"
+
+    @property
+    def state_channels(self) -> list[int]:
+        """Those that stand for x in z. An angle has its cosine and sine, the first signals."""
+        angles, first = [angle.channel for angle in self.rules.angles], self.cycle_channels.stop
+        plain = [channel for channel in range(self.nx) if channel not in angles]
+        return [*plain, *range(first, first + 2 * len(angles))]
+
+    @property
+    def learnt_channels(self) -> range:
+        """The other signals."""
+        return range(self.cycle_channels.stop + 2 * len(self.rules.angles), len(self.values))
 
     @cached_property
     def cycle_channels(self) -> range:
         count = 2 * len(cycles.harmonics(self.periods, self.dt))
-        return range(len(self.values) - count, len(self.values))
+        stop = len(self.values) - self.n_signals
+        return range(stop - count, stop)
 
     @property
     def input_channels(self) -> range:
@@ -87,11 +105,19 @@ class Record:
         return _known(self.x)
 
     @cached_property
+    def follows_on(self) -> np.ndarray:
+        """Whether each sample comes one step after the one before, in the same trajectory."""
+        steps = np.diff(self.time_of(np.arange(self.length))) / self.dt
+        # The empty sample that parts two trajectories has the time of the second's first.
+        return np.append(False, np.abs(steps - 1) < 0.5)
+
+    @cached_property
     def statistics(self) -> tuple[Floats, Floats]:
         """Mean and standard deviation of each channel; a constant channel counts as of scale 1."""
         # An odd stride, so that it cannot lock on to an even period.
         stride = next_odd(max(1, self.length * self.sites // _SAMPLES_FOR_STATISTICS))
         sample = self.values[:, :, np.flatnonzero(self.complete)[::stride]]
+        sample = self.rules.centred(sample, axis=(1, 2))
         mean, spread = sample.mean(axis=(1, 2)), sample.std(axis=(1, 2))
         return mean, np.where(spread > CONSTANT * np.abs(mean), spread, 1.0)
 
@@ -150,7 +176,12 @@ class Record:
         parts = [self.values[: own.start], features, self.values[own.stop :]]
         return replace(self, values=np.concatenate(parts), n_features=len(features))
 
+    def with_signal(self, channels: Floats) -> "Record":
+        values = np.concatenate([self.values, channels])
+        return replace(self, values=values, n_signals=self.n_signals + len(channels))
+
     def with_cycles(self, periods: tuple[float, ...]) -> "Record":
+        """Before any signals are added."""
         if not periods and not self.periods:
             return self
         waves = cycles.waves(periods, self.dt, self.time_of(np.arange(self.length)))

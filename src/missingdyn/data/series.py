@@ -37,6 +37,14 @@ class Series:
     misfits: list[str]
     doubts: list[str]
 
+    def time_text(self, index: int, later: int = 0) -> str:
+        """The time so many steps after a sample, for a message."""
+        times = self.timeline.after(np.array([index]), np.array([later]), self.record.dt)
+        time = self.timeline.labels(times[0], "lead").values[0]
+        if isinstance(time, np.datetime64):
+            return str(np.datetime_as_string(time, "auto"))
+        return f"{time:.10g}" if isinstance(time, float) else str(time)
+
 
 class _Trajectory(NamedTuple):
     """With a sample of NaN at each gap, and one before the first."""

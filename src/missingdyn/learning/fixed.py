@@ -49,7 +49,7 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
             parts += regression.terms
         regressions.append(Regression(record.ny, tuple(parts)))
     mean = per_site(regressions, np.arange(record.sites))
-    closure = replace(Closure.bare(record, mean, basis.guarded), stepper=settings.fixed_stepper)
+    closure = Closure.bare(record, mean, basis.guarded, settings.fixed_stepper)
     return with_noise(closure, record, settings, moving_average)
 
 
@@ -68,13 +68,15 @@ def _groups(record: Record, settings: Settings) -> list[tuple[Embedding, Ints]]:
     u_lags = settings.u_lags
     if u_lags is None:  # from the time being forecast back to the oldest x
         u_lags = sorted({0, *x_lags, *(lag + 1 for lag in x_lags)})
-    channels = [(list(range(record.nx)), np.arange(record.ny))]
+    channels = [(record.state_channels, np.arange(record.ny))]
     if settings.pairs:
         if len(settings.pairs) != record.ny or max(settings.pairs) >= record.nx:
             raise InputError(
                 f"pairs needs {record.ny} entries, each from 0 to {record.nx - 1}: "
                 "a channel of x for each channel of y."
             )
+        if record.rules.angles:
+            raise InputError(f"pairs cannot go with {spelled('angles')}. Leave out one of them.")
         channels = [([x], np.array([y])) for y, x in enumerate(settings.pairs)]
     at_a_site = len(channels[0][0]) * len(x_lags) + len(channels[0][1]) * len(y_lags)
     remedy = f"Lower {listed('m', 'n')}, or leave them on auto, which spaces lags sparsely."

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.constraints.bounds import Bounds
 from missingdyn.closures.noises import NOISES
-from missingdyn.closures.noises.gaussian import fit_as_shown
+from missingdyn.closures.noises.censored import CensoredNoise
+from missingdyn.closures.noises.gaussian import GaussianNoise, fit_as_shown
 from missingdyn.closures.scatter import Scatter
 from missingdyn.data.record import Record
 from missingdyn.learning.settings import Settings
@@ -25,4 +27,8 @@ def with_noise(
     options = settings.pooled, settings.noisy, settings.noise_steps
     scatter = Scatter(record, closure, spans, moving_average, *options)
     fit = fit_as_shown if settings.noise == AUTO else NOISES[settings.noise]
-    return replace(closure, noise=fit(scatter))
+    noise = fit(scatter)
+    for bounds in closure.constraints:
+        if isinstance(bounds, Bounds) and bounds.limits_y and isinstance(noise, GaussianNoise):
+            noise = CensoredNoise(noise, bounds)
+    return replace(closure, noise=noise)

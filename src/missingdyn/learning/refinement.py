@@ -108,7 +108,7 @@ class Refiner:
         """In standard units, for runs (channel, start, lead) that begin with lead 1."""
         record = self.problem.record
         truth = record.x[:, 0, times[:, None] + np.arange(1, x.shape[-1] + 1)]
-        return (x - truth) / record.statistics[1][: record.nx, None, None]
+        return record.rules.difference(x, truth) / record.statistics[1][: record.nx, None, None]
 
     def _errors(self, closure: Closure, times: Ints, steps: int) -> Floats:
         arguments = closure, self.dynamics, self.problem.record, times, steps, stream(0, "unused")
@@ -180,7 +180,10 @@ class Refiner:
         scale, start = record.statistics[1][: record.nx], fit.closure.depth
         x = history[start + 1 :, : record.nx, 0]  # (lead, channel, start, run)
         misses = self._misses(x[..., 0].transpose(1, 2, 0), times).transpose(1, 2, 0)
-        changes = (x[..., 1:] - x[..., :1]).transpose(2, 0, 1, 3) / scale[:, None]
+        x = x.swapaxes(0, 1)
+        changes = (
+            record.rules.difference(x[..., 1:], x[..., :1]).transpose(2, 1, 0, 3) / scale[:, None]
+        )
         responses = (changes / _KICK).reshape(*misses.shape, record.ny, steps)
         now, site = start + np.arange(steps)[:, None, None], np.arange(1)
         features = [np.ones((1, len(times) * steps))]

@@ -10,7 +10,7 @@ from missingdyn.closures.noises import NOISES
 from missingdyn.closures.steppers import HOLD, STEPPERS
 from missingdyn.support.errors import InputError, listed, spelled
 from missingdyn.support.lags import ladder
-from missingdyn.support.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS
+from missingdyn.support.limits import MAX_DEGREE, MAX_HIDDEN, MAX_LAG, MAX_TERMS
 from missingdyn.support.options import (
     AUTO,
     Choice,
@@ -90,6 +90,14 @@ class Settings(Options):
         Either(Choice(AUTO), Number(), ListOf(Number()), metavar="auto|SIZES"),
         "the standard deviation of the error with which x is measured, or one for each variable",
     )
+    hidden: int | None = option(
+        None, Whole(1, MAX_HIDDEN), "the values in a recurrent network's state; by default 16"
+    )
+    aim: str = option(
+        "forecast",
+        Choice("forecast", "climate"),
+        "choose by forecasts, or by the statistics of long free runs",
+    )
     cores: int | None = option(
         None, Whole(1), "for the search, whose result does not depend on them; by default all"
     )
@@ -100,10 +108,16 @@ class Settings(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         is_baseline = self.basis != AUTO and BASES[self.basis].baseline
-        if self._leaves_open and (self.pairs or not self.pooled or is_baseline):
+        if self.basis == "recurrent" and self.first_lag:
+            raise InputError(
+                f"A recurrent network reads the present, so it cannot go with "
+                f"{spelled('first_lag')}. Leave out one of them."
+            )
+        if self.automatic and (self.pairs or not self.pooled or is_baseline):
             raise InputError(
                 "The automatic choice fits one pooled regression, and no baseline. For anything "
-                f"else, leave none of {listed('m', 'n', 'basis')} on auto."
+                f"else, leave none of {listed('m', 'n', 'basis')} on auto, and leave out "
+                f"{spelled('aim')}."
             )
         if self.stepper != AUTO and STEPPERS[self.stepper].ahead > min(
             self.x_lags or [self.first_lag]
@@ -116,7 +130,7 @@ class Settings(Options):
     @property
     def automatic(self) -> bool:
         """Whether the search has anything to choose."""
-        if self._leaves_open:
+        if self._leaves_open or self.basis == "recurrent" or self.aim == "climate":
             return True
         tunable = BASES[self.basis].tunable and self.pooled and not self.pairs
         return tunable and (self.width is None or self.ridge is None)

@@ -84,6 +84,12 @@ def _check(record: Record, settings: Settings) -> None:
             f"{spelled('observation_noise')} is limited to {_MOST_VALUES} values at a time, "
             f"and there are {record.nx * record.sites:,}. Give {spelled('modes')}, or leave it out."
         )
+    if record.rules.angles or settings.basis == "recurrent":
+        other = spelled("angles") if record.rules.angles else spelled("basis", settings.basis)
+        raise InputError(
+            f"The filter of {spelled('observation_noise')} cannot go with {other}. Leave out one "
+            "of them."
+        )
     if settings.noise == "none":
         raise InputError(
             f"A filter needs the closure's noise, so {spelled('observation_noise')} cannot go with "

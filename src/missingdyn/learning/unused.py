@@ -22,6 +22,8 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
         reasons["total_degree"] = "the search always limits the summed degree"
     if not settings.automatic:
         reasons["budget"] = "nothing is left to search for"
+    if settings.basis == AUTO and not record.n_inputs:
+        reasons["hidden"] = "without inputs, a network is tried only if it is asked for"
     if not record.n_inputs:
         reasons["input_lags"] = "there are no inputs"
     if record.sites == 1:
@@ -33,7 +35,7 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
     if not isinstance(settings.m, Integral | str):
         reasons["first_lag"] = f"{spelled('m')} lists the lags"
     reads_y = np.isin(closure.mean.embedding.channels, record.y_channels).any()
-    if settings.noise in ("none", "white") or (settings.noise == AUTO and reads_y):
+    if settings.noise in ("none", "white", "conditional") or (settings.noise == AUTO and reads_y):
         reasons["noise_steps"] = f"the noise has no memory; {spelled('noise', 'ar1')} gives it one"
     if settings.noise == "none":
         reasons["noisy"] = "there is no noise"

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.signals import with_signals
 from missingdyn.data.clock import UNTIMED
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.data.series import Series, later_series
+from missingdyn.data.stated_rules import check_bounds
 from missingdyn.files.options import ReadOptions
 from missingdyn.files.reading import datasets_of
 from missingdyn.files.time_axis import find_name
@@ -63,7 +65,7 @@ class Case:
         if starts[-1] != np.flatnonzero(self.record.x_known)[-1]:
             raise InputError(
                 f"A forecast from the end needs the last {depth + 1} samples, which have gaps. "
-                f"End the data at {self.time_text(starts[-1])}, or give {spelled('every')}."
+                f"End the data at {self.series.time_text(starts[-1])}, or give {spelled('every')}."
             )
         return starts[-1:]
 
@@ -73,7 +75,7 @@ class Case:
             return starts
         room = self.record.driven_for(starts)
         if room.max() < steps:
-            first = self.time_text(starts[room.argmax()], room.max() + 1)
+            first = self.series.time_text(starts[room.argmax()], room.max() + 1)
             raise InputError(
                 f"The forecast outruns its inputs: the first missing time is {first}. Add rows "
                 f"with inputs and no x, give {spelled('future')}, or lower {spelled('steps')}."
@@ -110,13 +112,19 @@ class Case:
     def times(self, index: Ints, dim: str) -> xr.Variable:
         return self.series.timeline.labels(self.series.timeline.times[index], dim)
 
-    def time_text(self, index: int, later: int = 0) -> str:
-        timeline = self.series.timeline
-        times = timeline.after(np.array([index]), np.array([later]), self.record.dt)
-        time = timeline.labels(times[0], "lead").values[0]
-        if isinstance(time, np.datetime64):
-            return str(np.datetime_as_string(time, "auto"))
-        return f"{time:.10g}" if isinstance(time, float) else str(time)
+    def warn_if_not_spun_up(self, starts: Ints) -> None:
+        wanted, given = self.fitted.closure.spin_up, int(self.history_of(starts).min())
+        if given < wanted:
+            warnings.warn(
+                f"The hidden state needs about {wanted:,} samples to spin up, and a start has only "
+                f"{given:,} up to it. Give more history; x may be missing in the early part.",
+                stacklevel=4,
+            )
+
+    def history_of(self, starts: Ints) -> Ints:
+        """How many samples of its trajectory lead up to each start."""
+        firsts = np.flatnonzero(~self.record.follows_on)
+        return starts + 1 - firsts[np.searchsorted(firsts, starts, "right") - 1]
 
 
 def case_for(
@@ -134,6 +142,8 @@ def case_for(
     series = _series(fitted, data, several)
     if future is not None:
         series = _with_future(fitted, series, future)
+    if fitted.observation_noise is None:  # a measurement may pass a bound that x does not
+        check_bounds(series, fitted.preparation.rules)
     record, layout = fitted.preparation.applied(series.record, series.layout)
     known = known_of(model) if dynamics is None else load_known(dynamics)
     if features is None and known_of(model):
@@ -142,6 +152,7 @@ def case_for(
         setup = Setup(record, layout, Dynamics(), fitted.source)
     else:
         setup = _set_up(fitted, record, layout, load_known(known, features))
+    setup = replace(setup, record=with_signals(setup.record, fitted.closure.signals))
     if fitted.closure.reads_unknown_drivers(setup.record):
         warnings.warn(
             "This model's stepper asks for inputs or features from after the step, and gets the "

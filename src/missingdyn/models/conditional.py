@@ -1,6 +1,6 @@
 """The conditional law of y given z, at the times of a record: its density, and expectations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.limits import check_values
 
 _FAR = 1400  # a larger squared distance would make exp underflow, which is slow
+_WIDTH = 0.25  # of the law's spread
 _REMEDY = "Give a shorter stretch of data."
 
 
@@ -20,20 +21,23 @@ def density(case: Case, points: Any, name: str | None) -> xr.DataArray:
     if name not in names and (name is not None or len(names) > 1):
         raise InputError(f"Choose the term with {spelled('y')}; the model has {', '.join(names)}.")
     channel = names.index(name) if name else 0
-    times, mean, atoms, weights = _law(case)
-    mean, atoms = mean[channel], atoms[:, channel]
-    centre = np.tensordot(atoms, weights, 1)
-    spread = np.sqrt(np.maximum(np.tensordot(atoms**2, weights, 1) - centre**2, TINY))
+    times, mean, atoms = _law(case)
+    mean, centre, squares = mean[channel], np.zeros(()), np.zeros(())
+    for atom, weight in atoms():
+        centre, squares = centre + weight * atom[channel], squares + weight * atom[channel] ** 2
+    spread = np.sqrt(np.maximum(squares - centre**2, TINY))
     if points is None:
         points = np.linspace((mean - 5 * spread).min(), (mean + 5 * spread).max(), 201)
     points = np.atleast_1d(np.asarray(points, dtype=float))
     check_values(3 * mean.size * len(points), "The density", _REMEDY)
     # Gaussian kernels, on atoms drawn in so that the variance stays as it is. With several
     # channels the same number of atoms is spread more thinly.
-    width = 0.25 if len(names) == 1 else 0.5
+    width = _WIDTH if len(names) == 1 else 2 * _WIDTH
+    if _draws_of_noise(case, times[:1]):  # it has several times as many
+        width = _WIDTH / 2
     values = np.zeros((*mean.shape, len(points)))
-    for atom, weight in zip(atoms, weights, strict=True):
-        at = mean + centre + np.sqrt(1 - width**2) * (atom - centre)
+    for atom, weight in atoms():
+        at = mean + centre + np.sqrt(1 - width**2) * (atom[channel] - centre)
         distance = (points - at[..., None]) / (width * spread[..., None])
         values += weight[..., None] * np.exp(-0.5 * np.minimum(distance**2, _FAR))
     values /= np.sqrt(2 * np.pi) * width * spread[..., None]
@@ -42,12 +46,12 @@ def density(case: Case, points: Any, name: str | None) -> xr.DataArray:
 
 
 def expectation(case: Case, g: Callable[[np.ndarray], Any] | None) -> xr.DataArray:
-    times, mean, atoms, weights = _law(case)
+    times, mean, atoms = _law(case)
     total = centres = np.moveaxis(mean, 0, -1)
     if g is not None:
         total = np.zeros(())
-        for atom, weight in zip(atoms, weights, strict=True):
-            values = np.asarray(g(centres + atom), dtype=float)
+        for atom, weight in atoms():
+            values = np.asarray(g(centres + np.moveaxis(atom, 0, -1)), dtype=float)
             if values.shape[:2] != weight.shape:
                 raise InputError(
                     f"g returned shape {values.shape} for y of shape {centres.shape}. It must keep "
@@ -60,8 +64,11 @@ def expectation(case: Case, g: Callable[[np.ndarray], Any] | None) -> xr.DataArr
     return _labelled(total, extra, case, times).rename("expectation")
 
 
-def _law(case: Case) -> tuple[Ints, Floats, Floats, Floats]:
-    """Times, mean (channel, site, time), atoms (atom, channel) and weights (atom, site, time)."""
+def _law(case: Case) -> tuple[Ints, Floats, Callable[[], Iterator[tuple[Floats, Floats]]]]:
+    """The times, the mean, and a way to go through the values of y less its mean.
+
+    The mean and each value are (channel, site, time), and each value has a weight (site, time).
+    """
     closure, record = case.fitted.closure, case.setup.record
     if closure.law is None:
         raise InputError("This model holds only the mean of y. Fit it with missingdyn.fit.")
@@ -73,7 +80,24 @@ def _law(case: Case) -> tuple[Ints, Floats, Floats, Floats]:
     check_values(2 * len(times) * record.sites * len(law.atoms), "The conditional law", _REMEDY)
     mean = closure.expected_at(record, times)
     mean += case.fitted.trend_in_y(record.time_of(times)).reshape(mean.shape)
-    return times, mean, law.atoms, law.weights(law.probabilities.at(record, times))
+    if _draws_of_noise(case, times[:1]):
+        draws = _draws_of_noise(case, times)
+        return times, mean, lambda: ((d, np.full(d.shape[1:], 1 / len(draws))) for d in draws)
+    weights = law.weights(law.probabilities.at(record, times))
+    return times, mean, lambda: zip(law.atoms[..., None, None], weights, strict=True)
+
+
+def _draws_of_noise(case: Case, times: Ints) -> list[Floats]:
+    """Equally likely residuals, if runs draw from a whole law. The constraints have acted."""
+    closure, record = case.fitted.closure, case.setup.record
+    mean, present, draws = closure.expected_at(record, times), record.values[..., times], []
+    for residual in (closure.noise and closure.noise.atoms(record, times, mean)) or ():
+        check_values(mean.size * len(draws), "The conditional law", _REMEDY)
+        y = mean + residual
+        for constraint in closure.constraints:
+            y = constraint.on_draw(y, mean, present)
+        draws.append(y - mean)
+    return draws
 
 
 def _labelled(values: Floats, extra: list[str], case: Case, times: Ints) -> xr.DataArray:

@@ -119,12 +119,18 @@ class Fitted:
         features = [f"step of {name}" for name in layout.channel_names[: layout.nx] if stepped]
         features += [f"feature {k}" for k in range(self.known.features - len(features))]
         waves = cycles.names(self.preparation.periods, self.dt)
-        return [*layout.channel_names, *features, *layout.input_names, *waves]
+        names = [*layout.channel_names, *features, *layout.input_names, *waves]
+        for signal in self.closure.signals:
+            names += signal.names(names)
+        return names
 
     @property
     def follows_cycles(self) -> bool:
-        first = len(self.channel_names) - len(cycles.names(self.preparation.periods, self.dt))
-        return bool((self.closure.embedding.channels >= first).any())
+        layout, closure = self.layout, self.closure
+        first = layout.nx + layout.ny + self.known.features + len(layout.input_names)
+        waves = first + np.arange(len(cycles.names(self.preparation.periods, self.dt)))
+        read = np.concatenate([closure.embedding.channels, *(s.reads for s in closure.signals)])
+        return bool(np.isin(read, waves).any())
 
     def check(self) -> None:
         """Raise `Malformed` unless every shape and index fits together."""
@@ -148,8 +154,11 @@ class Fitted:
         require(prepared.slow is None or prepared.slow.coefficients.shape[1] == values, "the trend")
         require(self.observation_noise is None or len(self.observation_noise) == layout.nx, "noise")
         require(self.example(1).shape == (1, len(self.channel_names), layout.sites), "the excerpt")
+        prepared.rules.check(layout.nx, layout.ny)
+        plain = len(self.channel_names) - sum(signal.size for signal in self.closure.signals)
         for closure in (self.closure, self.memoryless or self.closure):
-            closure.check(layout.nx, layout.ny, len(self.channel_names), self.grid)
+            channels = plain + sum(signal.size for signal in closure.signals)
+            closure.check(layout.nx, layout.ny, channels, self.grid)
 
 
 def fingerprints(record: Record) -> Ints:

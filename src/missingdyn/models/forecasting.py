@@ -2,14 +2,13 @@
 
 import warnings
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
 from missingdyn.models.applying import Case
+from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.dynamics import INCREMENT
 from missingdyn.stepping.ensemble import NEVER
 from missingdyn.stepping.runner import Run, run
@@ -18,7 +17,6 @@ from missingdyn.support.errors import listed, spelled
 from missingdyn.support.limits import check_values
 from missingdyn.support.seeds import stream
 
-QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _RECENT_SAMPLES, _RECENT_VALUES = 400, 6  # of the history that a forecast carries for its plot
 
 
@@ -62,11 +60,13 @@ def forecast(
     case: Case, starts: Ints, steps: int, members: int, noisy: bool, seed: int, with_y: bool = False
 ) -> xr.Dataset:
     fitted, starts, leads = case.fitted, case.driven(starts, steps), np.arange(steps + 1)
+    case.warn_if_not_spun_up(starts)
     result = restored_run(
         case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
     )
     also_run = fitted.data.y if fitted.source == INCREMENT and with_y else ()
     dataset = result.labelled(replace(fitted.layout, x=fitted.data.x + also_run), leads, leads)
+    mark_angles(dataset, fitted)
     if result.diverged:
         first = result.diverged_at[result.diverged_at != NEVER].min()
         warnings.warn(
@@ -79,6 +79,15 @@ def forecast(
     dataset["start"].attrs["standard_name"] = "forecast_reference_time"
     dataset["member"].attrs["standard_name"] = "realization"
     return dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
+
+
+def mark_angles(dataset: xr.Dataset, fitted: Fitted) -> None:
+    """Give each variable that wraps its range, for the statistics and plots that follow."""
+    layout = fitted.layout
+    of_values = [variable.key for variable in layout.x for _ in range(variable.size)]
+    for angle in fitted.preparation.rules.angles:
+        for key in set(of_values[angle.channel * layout.sites :][: layout.sites]) & set(dataset):
+            dataset[key].attrs |= {"full_turn": angle.turn, "range_start": angle.start}
 
 
 def _valid_times(case: Case, starts: Ints, leads: Ints) -> dict[str, xr.Variable]:
@@ -104,33 +113,3 @@ def _recent(case: Case, start: int) -> dict[str, Floats]:
     values = record.x[..., start + 1 - count : start + 1].reshape(-1, count)
     firsts = np.cumsum([0, *(variable.size for variable in case.fitted.data.x)])[:-1]
     return {f"history_{k}": values[first] for k, first in enumerate(firsts[:_RECENT_VALUES])}
-
-
-def as_table(result: xr.Dataset) -> pd.DataFrame:
-    """One row for each start and valid time. An ensemble becomes its mean and its quantiles."""
-    if "start" not in result.dims:
-        result = result.expand_dims("start")
-    times = [
-        name for name in ("start", "lead", "valid_time", "local_time") if name in result.coords
-    ]
-    grid = {"start": result.sizes["start"], "lead": result.sizes["lead"]}
-    columns = [(name, result.variables[name].set_dims(grid).values.ravel()) for name in times]
-    for name, array in result.data_vars.items():
-        array = array.transpose("member", "start", "lead", ...)
-        values = array.values.reshape(len(array), grid["start"] * grid["lead"], -1)
-        places = product(*(array[dim].values for dim in array.dims[3:]))
-        for cell, place in enumerate(places):
-            label = f"{name}[{' '.join(map(str, place))}]" if array.ndim > 3 else str(name)
-            if not np.isnan(values[:, :, cell]).all():
-                columns += _summaries(label, values[:, :, cell])
-    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
-
-
-def _summaries(label: str, members: Floats) -> list[tuple[str, Floats]]:
-    if len(members) == 1:
-        return [(label, members[0])]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # where all members have diverged
-        mean, quantiles = np.nanmean(members, axis=0), np.nanquantile(members, QUANTILES, axis=0)
-    names = [f"{label}_q{round(100 * share):02d}" for share in QUANTILES]
-    return [(f"{label}_mean", mean), *zip(names, quantiles, strict=True)]

@@ -39,10 +39,12 @@ class Online:
                 "one term can stand for that. Use forecast or simulate, or fit without y."
             )
         start, self._members = case.last_start(), members
+        case.warn_if_not_spun_up(start)
         index = np.resize(np.arange(members), padded(members))
         past = case.histories(closure, start, members, seed)
         past = record.histories(start, closure.depth).repeat(members, 3) if past is None else past
         self._memory = Memory(closure, past.take(index, 3), stream(seed, "forecast"), noisy)
+        self._memory.track(closure.signals, record, start.repeat(len(index)))
         self._fitted, self._features, self._index = fitted, case.setup.dynamics.features, index
         self._record = record.at_times(slice(start[0], None))
         self._steps = 0
@@ -71,9 +73,10 @@ class Online:
             present[record.feature_channels] = from_rows(features, record.sites)
         # Only now does the state change, so that a call that fails can be repeated.
         if self._steps:
-            memory.now += 1
+            memory.move_on()
         memory.slot()[:] = present
-        memory.look_ahead(record.periods, self.dt, clock)
+        memory.sense()
+        memory.look_ahead(record, clock)
         y = self._restored(to_rows(memory.held()))[: self._members]
         self._steps += 1
         return y[0].copy() if np.ndim(x) < 2 and self._members == 1 else y.copy()
@@ -81,13 +84,15 @@ class Online:
     def save(self, path: storage.PathLike) -> None:
         """Write the history and the state of the noise, for a restart."""
         memory = self._memory
-        arrays = {
+        arrays: dict[str, Any] = {
             "history": (("slot", "channel", "site", "member"), memory.history),
             "carried": (("y_channel", "site", "member"), memory.carried),
         }
+        for k, state in enumerate(memory.next_states if self._steps else memory.states):
+            arrays[f"signal_{k}"] = ((f"signal_{k}_value", "site", "member"), state)
         counters = {"now": memory.now, "predicted": memory.predicted, "steps": self._steps}
-        state = counters | {"random": memory.rng.bit_generator.state, "of": self._identity()}
-        storage.write(xr.Dataset(arrays, attrs={"state": json.dumps(state)}), path, _KIND, {})
+        rest = counters | {"random": memory.rng.bit_generator.state, "of": self._identity()}
+        storage.write(xr.Dataset(arrays, attrs={"state": json.dumps(rest)}), path, _KIND, {})
 
     def restore(self, path: storage.PathLike) -> None:
         """Continue from what `save` wrote. Make this object as the saved one was made."""
@@ -98,6 +103,7 @@ class Online:
             carried = dataset["carried"].values
             same = self._is_own(state["of"]) and history.shape == memory.history.shape
             if same:
+                states = [dataset[f"signal_{k}"].values for k in range(len(memory.states))]
                 memory.rng.bit_generator.state, memory.carried[:] = state["random"], carried
         except (KeyError, TypeError, ValueError) as error:
             raise storage.damaged(path) from error
@@ -106,7 +112,7 @@ class Online:
                 f"{path} was saved with another model, start or number of members. Call online as "
                 "it was called then."
             )
-        memory.history[:] = history
+        memory.history[:], memory.states, memory.next_states = history, states, states
         memory.now, memory.predicted, self._steps = counters
 
     def _identity(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from missingdyn.closures.signals.recurrent import Recurrent
 from missingdyn.models import model_file
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.influence import influence
@@ -25,11 +26,15 @@ def picture_of(result: Any) -> Figure:
     if isinstance(result, Model):
         fitted = content_of(result)
         weights = _at_steady_states(fitted) if fitted.influence is None else fitted.influence
-        return plots.memory(fitted.channel_names, weights)
+        networks = [each for each in fitted.closure.signals if isinstance(each, Recurrent)]
+        time_scales = networks[0].time_scales if networks else None
+        return plots.memory(fitted.channel_names, weights, time_scales)
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "x")
     if isinstance(result, xr.Dataset) and "forecaster" in result.dims:
         return plots.skill(result)
+    if isinstance(result, xr.Dataset) and "nse" in result:
+        return plots.long_run(result)
     if isinstance(result, xr.Dataset) and "lead" in result.dims:
         return plots.fan(result)
     raise InputError(

@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.signals import with_signals
 from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.preparation import Preparation, prepare
 from missingdyn.data.record import Record
 from missingdyn.data.series import Series
+from missingdyn.data.stated_rules import check_bounds
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.law import fit_law
-from missingdyn.learning.measurement_noise import looks_noisy
 from missingdyn.learning.settings import Settings
 from missingdyn.learning.unused import unused_settings
 from missingdyn.models.fitted import Fitted, Signature, landmarks_of
+from missingdyn.models.hints import hints
 from missingdyn.models.influence import influence
 from missingdyn.models.model import Model, model_of
 from missingdyn.models.summary import summary_of
@@ -29,7 +31,6 @@ from missingdyn.stepping.known import Known
 from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, evenly, length_of
 from missingdyn.support.errors import InputError, spelled, warn_unused
-from missingdyn.support.options import AUTO
 from missingdyn.support.simd import LANES
 
 _MOST_CURVED_CHANNELS = 6  # a cubic in more of them is no simple reference
@@ -76,6 +77,7 @@ class Training:
             closure, self.selection, self.remarks = choice.closure, choice.table, choice.remarks
         else:
             closure = fit_closure(record, settings)
+        self.states = with_signals(self.states, closure.signals)
         for name, reason in unused_settings(asked, record, closure).items():
             warn_unused(name, reason)
         return self.with_law(closure) if setup.dynamics.averaged else closure
@@ -95,7 +97,7 @@ class Training:
 
     def memoryless(self, closure: Closure) -> Closure:
         """The closure of the present alone, which `verify` compares with."""
-        record = self.states
+        record = self.states if self.noise is not None else self.setup.record
         few = record.nx + 2 * record.n_inputs <= _MOST_CURVED_CHANNELS
         basis = "hermite" if few and any(term.curved for term in closure.mean.terms) else "pod"
         noise = "white" if closure.noise else "none"
@@ -143,6 +145,8 @@ def train(
     searching = settings.automatic and not allows_for_noise(settings)
     y_joins_x = known is None or not known.has_model
     preparation, remarks = prepare(series, options, searching, known is not None, y_joins_x)
+    if not allows_for_noise(settings):
+        check_bounds(series, preparation.rules)
     setup = set_up(
         *preparation.applied(series.record, series.layout), known, trend=preparation.slow
     )
@@ -160,11 +164,7 @@ def train(
     )
     fitted = replace(fitted, landmarks=landmarks_of(series.record))
     remarks = [*training.remarks, _account(setup, closure), *setup.remarks, *remarks]
-    if training.noise is None and (share := looks_noisy(setup.record)):
-        remarks.append(
-            f"The data seem to hold measurement noise of {share:.0%} of their spread. "
-            f"{spelled('observation_noise', AUTO)} allows for it."
-        )
+    remarks += hints(setup, training.noise is not None)
     return model_of(fitted, summary_of(fitted, remarks), training.selection, known)
 
 

@@ -21,6 +21,8 @@ from missingdyn.support.storage import described
 
 _MOST_STARTS, _FEWEST_STARTS = 1000, 20
 _MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
+_FAIR_SPREAD = 1.25  # the ratio of spread to error, either way, that still passes
+_MOST_REMARKS = 4
 _FLAT = 1e-20  # a forecast with a smaller share of the truth's variance has no correlation
 _LONG_NAMES = {
     "rmse": "root-mean-square error of the run without noise",
@@ -29,6 +31,7 @@ _LONG_NAMES = {
     "correlation": "correlation of forecast and truth over the starts",
     "crps": "continuous ranked probability score, without the bias of a small ensemble",
     "spread": "standard deviation of the ensemble",
+    "rmse_of_mean": "root-mean-square error of the ensemble's mean",
     "ranks": "frequency of each rank of the truth in the ensemble",
 }
 
@@ -51,20 +54,19 @@ def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
     variables, leads = fitted.data.x, np.arange(steps + 1)
     most = _MOST_VALUES // (members * steps * measured.x[..., 0].size)
     starts = case.starts(fitted.closure.depth, steps)
+    spun_up = starts[case.history_of(starts) >= fitted.closure.spin_up]
+    starts = spun_up if len(spun_up) else starts
+    case.warn_if_not_spun_up(starts)
     starts = evenly(starts, int(np.clip(most, _FEWEST_STARTS, _MOST_STARTS)))
     case.warn_if_off_the_clock("The climatology")
-    overlap = bool(np.isin(fitted.landmarks, fingerprints(measured)).any())
-    if overlap:
-        warnings.warn(
-            "These data include the training period, so the scores flatter the closure. "
-            "Verify on data that it was not fitted to.",
-            stacklevel=3,
-        )
+    overlap = warn_of_overlap(case)
     truth = measured.x[..., starts[:, None] + leads].reshape(-1, len(starts), len(leads))
     own = [slice(a, b) for a, b in pairwise(np.cumsum([0, *(v.size for v in variables)]))]
     rows, diverged, rng = [], {}, stream(seed, "ranks")
     for forecast in _forecasts(case, starts, truth, members, seed):
-        rows.append([_scores(forecast.of(values), truth[values], members, rng) for values in own])
+        seen, (single, ensemble) = aligned(case, truth, [forecast.single, forecast.ensemble])
+        forecast = forecast._replace(single=single, ensemble=ensemble)
+        rows.append([_scores(forecast.of(values), seen[values], members, rng) for values in own])
         runs = (forecast.single, forecast.ensemble)
         diverged[forecast.name] = count = sum(int(np.isnan(f[0, ..., -1]).sum()) for f in runs)
         if count:
@@ -79,7 +81,51 @@ def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
         scores[name] = described(dims[: values.ndim], values, long_name)
     scores["diverged"] = described("forecaster", list(diverged.values()), "runs that diverged")
     scores.coords["variable_units"] = ("variable", [v.units for v in variables])
-    return scores.assign_attrs(starts=len(starts), dt=fitted.dt, training_period=int(overlap))
+    scores.attrs = {"starts": len(starts), "dt": fitted.dt, "training_period": int(overlap)}
+    return scores.assign_attrs(spread=_verdict_on_spread(scores))
+
+
+def warn_of_overlap(case: Case) -> bool:
+    overlap = bool(np.isin(case.fitted.landmarks, fingerprints(case.series.record)).any())
+    if overlap:
+        warnings.warn(
+            "These data include the training period, so the scores flatter the closure. "
+            "Verify on data that it was not fitted to.",
+            stacklevel=4,
+        )
+    return overlap
+
+
+def aligned(case: Case, truth: Floats, runs: list[Floats]) -> tuple[Floats, list[Floats]]:
+    """Move angles by whole turns, so that plain scores hold for them.
+
+    The truth, (value, start, lead), goes near its own mean. The members of a run,
+    (value, start, member, lead), go near theirs, and that near the truth.
+    """
+    angles, sites = case.fitted.preparation.rules.angles, case.record.sites
+    if angles:
+        truth, runs = truth.copy(), [run.copy() for run in runs]
+    for angle in angles:
+        own = slice(angle.channel * sites, (angle.channel + 1) * sites)
+        truth[own] = angle.near(truth[own], angle.mean(truth[own], (1, 2)))
+        for run in runs:
+            mean = angle.near(angle.mean(run[own], 2), np.nan_to_num(truth[own][:, :, None]))
+            run[own] = angle.near(run[own], mean)
+    return truth, runs
+
+
+def _verdict_on_spread(scores: xr.Dataset) -> str:
+    """In words, from the spread over the error of the closure's ensembles, at all leads."""
+    own, remarks = scores.sel(forecaster="closure").isel(lead=slice(1, None)), []
+    with np.errstate(all="ignore"):
+        ratios = np.exp(np.log(own["spread"] / own["rmse_of_mean"]).mean("lead"))
+    for name, ratio in zip(own["variable"].values, ratios.values, strict=True):
+        if ratio < 1 / _FAIR_SPREAD or ratio > _FAIR_SPREAD:
+            fault = "narrow" if ratio < 1 else "wide"
+            remarks.append(f"too {fault} for {name} (its spread is {ratio:.2g} times its error)")
+    if not remarks:
+        return "The ensemble's spread matches its error."
+    return f"The ensemble is {', and '.join(remarks[:_MOST_REMARKS])}."
 
 
 def _forecasts(
@@ -129,6 +175,8 @@ def _scores(
     rmse, low, high = root_mean_band(mean_of_known((single - truth)[:, kept] ** 2, 0))
     scores = {"rmse": rmse, "rmse_low": low, "rmse_high": high}
     scores["correlation"] = _correlation(single[:, kept], truth[:, kept])
+    miss = forecast.ensemble.mean(axis=2) - truth
+    scores["rmse_of_mean"] = np.sqrt(mean_of_known(miss**2, (0, 1)))
     if forecast.ensemble.shape[2] == 1:
         scores["crps"] = mean_of_known(np.abs(single - truth), (0, 1))
         scores["spread"] = np.full(len(leads), np.nan)

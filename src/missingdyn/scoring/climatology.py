@@ -37,8 +37,9 @@ class Climatology:
             own = values @ solver
             return own.mean(axis=1, keepdims=True).repeat(record.sites, axis=1) if pooled else own
 
-        mean = fitted(record.x[..., times])
-        variance = fitted((record.x[..., times] - mean @ waves) ** 2)
+        x = record.rules.centred(record.x[..., times], axis=2)
+        mean = fitted(x)
+        variance = fitted((x - mean @ waves) ** 2)
         return cls(
             record.periods, record.dt, *(a.reshape(-1, len(waves)) for a in (mean, variance))
         )

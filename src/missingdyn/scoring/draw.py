@@ -16,7 +16,7 @@ from matplotlib.figure import Figure as MatplotlibFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
-from missingdyn.scoring.panels import Figure, Map, Panel, numbers
+from missingdyn.scoring.panels import Field, Figure, Map, Panel, numbers
 from missingdyn.support import storage
 
 _WIDTH = 7.2  # inches: two journal columns
@@ -108,6 +108,13 @@ def _draw(figure: Figure) -> Canvas:
         if isinstance(panel, Map):
             _map(canvas, axes, panel)
             continue
+        if isinstance(panel, Field):
+            colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#8c8c8c")
+            image = axes.imshow(panel.values, colours, origin="lower", interpolation="nearest")
+            image.set_clim(*panel.ends)
+            axes.set(xticks=[], yticks=[])
+            canvas.colorbar(image, ax=axes, shrink=0.8)
+            continue
         for position, curve in enumerate(panel.curves):
             if curve.name not in _STYLES:
                 spare.setdefault(curve.name, _SPARE[len(spare) % len(_SPARE)])
@@ -150,7 +157,7 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
     else:
         # Each curve is thinner than the one below it, so that curves which coincide all show.
         names = list(dict.fromkeys(each.name for each in panel.curves))
-        width = 1.3
+        width = 0.6 if panel.thin else 1.3
         if panel.kind == "lines" and len(names) > 2:
             width = np.linspace(_THICKEST, _THINNEST, len(names))[names.index(curve.name)]
         axes.plot(curve.x, y, linewidth=width, label=curve.label, **style)

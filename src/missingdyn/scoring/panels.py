@@ -34,6 +34,18 @@ class Panel:
     log: str = ""
     level: float | None = None  # a horizontal guide
     limits: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    thin: bool = False  # for long series
+
+
+@dataclass(frozen=True)
+class Field:
+    """A picture of values on a plane, whose colours span `ends`."""
+
+    title: str
+    xlabel: str
+    ylabel: str
+    values: Any
+    ends: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -51,7 +63,7 @@ class Map:
 
 @dataclass(frozen=True)
 class Figure:
-    panels: Sequence[Panel | Map]
+    panels: Sequence[Panel | Map | Field]
     columns: int
     panel_height: float = 2.15  # inches
     legend: bool = True
@@ -61,6 +73,11 @@ def numbers(figure: Figure) -> xr.Dataset:
     """Variables are named PANEL.CURVE.x, .y, .low and .high."""
     parts = {}
     for letter, panel in zip(ascii_lowercase, figure.panels, strict=False):
+        if isinstance(panel, Field):
+            parts[letter] = xr.Dataset(
+                {"values": described(("row", "column"), panel.values, panel.title)}
+            )
+            continue
         if isinstance(panel, Map):
             dims, labels = (
                 ("row", "column"),

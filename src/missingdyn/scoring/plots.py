@@ -8,16 +8,20 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.scoring.draw import plain
-from missingdyn.scoring.panels import Curve, Figure, Panel
+from missingdyn.scoring.members import angle_of
+from missingdyn.scoring.panels import Curve, Field, Figure, Panel
 from missingdyn.support.arrays import Floats
 
 _STYLES = {"closure": "auto", "no memory": "markov", "persistence": "wilks", "climatology": "exact"}
 _MOST_VARIABLES = 6
+_CLOSE_UP = 500  # steps, which a page can resolve
+_FAINTEST = 1e-6  # of a spectrum's peak; a filter can leave far less
 _SHORTEST_HISTORY = 30  # samples that are shown before a forecast, or as many as it has steps
 
 
 def fan(forecast: xr.Dataset) -> Figure:
     """The recent past and the last forecast. A variable with several values shows its first."""
+    forecast = forecast.isel(series=-1, missing_dims="ignore")
     if "start" in forecast.dims:
         forecast = forecast.isel(start=-1)
     ahead, label = _time_axis(forecast)
@@ -27,6 +31,9 @@ def fan(forecast: xr.Dataset) -> Figure:
         title, members = _first_value(forecast[name])
         past = np.atleast_1d(forecast.attrs.get(f"history_{index}", []))
         past = past[-max(_SHORTEST_HISTORY, len(ahead)) :]
+        if angle := angle_of(forecast[name]):  # drawn without its jumps
+            members = np.unwrap(members, period=angle.turn)
+            past, title = np.unwrap(past[::-1], period=angle.turn)[::-1], f"{title}, unwrapped"
         step = (ahead[-1] - ahead[0]) / max(1, len(ahead) - 1)
         curves = (
             [Curve("truth", "data", ahead[0] - step * np.arange(len(past))[::-1], past)]
@@ -35,12 +42,22 @@ def fan(forecast: xr.Dataset) -> Figure:
         )
         units = plain(forecast[name].attrs.get("units", "1"))
         ylabel = plain(name) if units == "1" else f"{plain(name)} ({units})"
-        panels.append(Panel(title, label, ylabel, [*curves, *_fan_curves(ahead, members)]))
+        panels.append(
+            Panel(
+                title,
+                label,
+                ylabel,
+                [*curves, *_fan_curves(ahead, members, forecast.get("quantile"))],
+            )
+        )
     return Figure(panels, 1 if len(panels) < 4 else 2, 2.4 if len(panels) == 1 else 1.7)
 
 
-def memory(names: Sequence[str], influence: Floats) -> Figure:
-    """The channels that matter most, from the `influence` of each (channel, lag)."""
+def memory(names: Sequence[str], influence: Floats, time_scales: Floats | None = None) -> Figure:
+    """The channels that matter most, from the `influence` of each (channel, lag).
+
+    `time_scales` are those of the hidden state, (network, unit).
+    """
     order = np.argsort(-np.nansum(influence, axis=1), kind="stable")[:_MOST_VARIABLES]
     curves = []
     for channel in sorted(order):
@@ -53,7 +70,66 @@ def memory(names: Sequence[str], influence: Floats) -> Figure:
     panel = Panel(
         "The weight of each lag", "lag (steps)", ylabel, curves, "points", limits={"y": (0, None)}
     )
-    return Figure([panel], 1, 2.8)
+    if time_scales is None:
+        return Figure([panel], 1, 2.8)
+    in_order, units = np.sort(time_scales), 1 + np.arange(time_scales.shape[1])
+    rows = [f(in_order, axis=0) for f in (np.median, np.min, np.max)]
+    curve = Curve("truth", "the networks' median and range", units, rows)
+    title, labels = "The memory of the hidden state", ("unit, in order", "time scale (steps)")
+    return Figure([panel, Panel(title, *labels, [curve], "points", log="y")], 2, 2.8)
+
+
+def long_run(scores: xr.Dataset) -> Figure:
+    """The run against the record; on a grid, their spectra and their last states."""
+    if "spectrum" in scores:
+        return _fields(scores)
+    panels, times = [], scores["time"].values
+    times = times if times.dtype.kind in "Miuf" else np.arange(len(times))
+    for index in range(min(scores.sizes["variable"], _MOST_VARIABLES // 2)):
+        own = scores.isel(variable=index)
+        name, units = plain(own["variable"].item()), plain(own["variable_units"].item())
+        ylabel = name if units == "1" else f"{name} ({units})"
+        titles = {f"NSE {own['nse']:.2f}, KGE {own['kge']:.2f}": slice(None)}
+        if len(times) > 2 * _CLOSE_UP:
+            titles[f"The last {_CLOSE_UP} steps"] = slice(-_CLOSE_UP, None)
+        for title, shown in titles.items():
+            band = [own[row].values[shown] for row in ("run", "low", "high")]
+            curves = [
+                Curve("truth", "record", times[shown], own["record"].values[shown]),
+                Curve("auto", "free run, with 90 % of the members", times[shown], band),
+            ]
+            panels.append(Panel(title, "time", ylabel, curves, thin=True))
+    return Figure(panels, 1, 1.9)
+
+
+def _fields(scores: xr.Dataset) -> Figure:
+    panels: list[Panel | Field] = []
+    for index in range(min(scores.sizes["field"], _MOST_VARIABLES // 2)):
+        own = scores.isel(field=index, wavenumber=slice(1, None))
+        name, snapshots = plain(own["field"].item()), own["snapshot"].values
+        while snapshots.ndim > 3:  # the middle level of three dimensions
+            snapshots = snapshots[:, snapshots.shape[1] // 2]
+        styles = dict(zip(("truth", "auto"), own["source"].values.tolist(), strict=True))
+        power, waves = own["spectrum"].values, own["wavenumber"].values
+        lowest = _FAINTEST * np.nanmax(power)
+        curves = [
+            Curve(*style, waves, each) for style, each in zip(styles.items(), power, strict=True)
+        ]
+        limits: Any = {"y": (max(lowest, np.nanmin(power) / 2), 2 * np.nanmax(power))}
+        panels.append(
+            Panel(f"Spectrum of {name}", "wavenumber", "variance", curves, log="xy", limits=limits)
+        )
+        if snapshots.ndim == 2:
+            sites = np.arange(snapshots.shape[1])
+            lines = [
+                Curve(*s, sites, each) for s, each in zip(styles.items(), snapshots, strict=True)
+            ]
+            panels.append(Panel("The last state", "site", name, lines))
+            continue
+        ends = np.nanmin(snapshots[0]), np.nanmax(snapshots[0])
+        for source, values in zip(styles.values(), snapshots, strict=True):
+            panels.append(Field(f"{name} in the {source}", "", "", values, ends))
+    return Figure(panels, 2 if scores["snapshot"].ndim == 3 else 3, 2.1)
 
 
 def _time_axis(forecast: xr.Dataset) -> tuple[Any, str]:
@@ -66,6 +142,7 @@ def _time_axis(forecast: xr.Dataset) -> tuple[Any, str]:
 
 def _first_value(array: xr.DataArray) -> tuple[str, Floats]:
     """A title, and (member, lead)."""
+    array = array.rename(quantile="member") if "quantile" in array.dims else array
     array = array if "member" in array.dims else array.expand_dims("member")
     array, title = (
         array.transpose("member", "lead", ...),
@@ -78,7 +155,10 @@ def _first_value(array: xr.DataArray) -> tuple[str, Floats]:
     return f"{title} at {plain(where)}" if where else title, values[..., cell]
 
 
-def _fan_curves(times: Any, members: Floats) -> list[Curve]:
+def _fan_curves(times: Any, members: Floats, levels: xr.DataArray | None) -> list[Curve]:
+    if levels is not None:
+        named = zip(np.atleast_1d(levels.values), members, strict=True)
+        return [Curve(f"q{share}", f"quantile {share:g}", times, row) for share, row in named]
     if len(members) == 1:
         return [Curve("auto", "forecast", times, members[0])]
     label = "forecast: the median, with 50 % and 90 % of the members"

@@ -172,6 +172,11 @@ class Loop:
         if record.n_inputs:
             inputs = record.inputs[..., np.minimum(start + steps, record.length - 1)]
             states[:, record.input_channels] = np.nan_to_num(inputs.transpose(2, 0, 1))
+        for signal in self.ensemble.driven:
+            known = record.values[signal.channels][
+                ..., np.minimum(start + steps, record.length - 1)
+            ]
+            states[:, signal.channels] = known.transpose(2, 0, 1)
         if record.periods:
             clock = record.time_of(start) + steps * record.dt
             states[:, record.cycle_channels] = cycles.waves(record.periods, record.dt, clock).T[
@@ -224,6 +229,8 @@ def loop_for(ensemble: Ensemble) -> Loop | None:
     if dynamics.features or dynamics.forced or dynamics.averaged or diffuses or ensemble.forcing:
         return None
     parts = _parts_of(memory.closure)
+    if len(ensemble.driven) < len(memory.closure.signals):
+        return None
     if parts is None or memory.closure.reads_unknown_drivers(record):
         return None
     if dynamics.drift is None:

@@ -92,6 +92,10 @@ class Dynamics:
     # The steps that repay compiling: about two seconds of NumPy.
     worth_compiling: ClassVar[int] = 20_000
 
+    def repays_compiling(self, steps: int) -> bool:
+        """Without a drift there is little to compile."""
+        return steps >= (self.worth_compiling if self.drift else self.worth_compiling // 20)
+
     def flow(self, x: Floats, y: Floats, dt: float) -> Floats:
         """One step without noise or forcing. States here are (channel, site, member)."""
         drift, held = self.drift, to_rows(y)

@@ -34,12 +34,18 @@ class Ensemble:
         self.diverged_at = np.full(len(times), NEVER)
         self.lost = np.zeros(len(times), bool)
         self._has_drivers = len(record.values) > record.nx + record.ny
+        # A signal that reads only drivers is known beforehand, as they are.
+        signals, first_driver = memory.closure.signals, record.input_channels.start
+        self.driven = [signal for signal in signals if signal.reads.min() >= first_driver]
+        memory.track([s for s in signals if s.reads.min() < first_driver], record, times)
+        memory.sense()
         self._look_ahead()
 
     def perturb(self, spread: float) -> None:
         # The whole history moves with the start: a jump would look like a huge velocity.
         memory = self.memory
         memory.history[:, : memory.nx] += spread * memory.rng.standard_normal(memory.x.shape)
+        memory.x[:] = memory.closure.on_state(memory.x)
         self.refresh()
 
     def advance(self) -> Floats:
@@ -48,37 +54,39 @@ class Ensemble:
         x = self._moved(memory.held())
         if self.forcing:
             x += self.forcing(self.times + self.step)
-        for constraint in memory.closure.constraints:
-            x = constraint.on_state(x)
         y = memory.y().copy()
-        memory.now, self.step = memory.now + 1, self.step + 1
+        memory.move_on()
+        self.step += 1
         present = memory.x
-        present[:] = x
+        present[:] = memory.closure.on_state(x)
         if _parked(memory.history, present, memory.closure.x_range, self.lost):
             self.diverged_at[self.lost & (self.diverged_at == NEVER)] = self.step
         self.refresh()
         return y
 
     def refresh(self) -> None:
-        """Bring the present's features, inputs and cycles into line with its time and its x."""
+        """Bring the present's other channels into line with its time and its x."""
         if not self._has_drivers:
             return
         record, present = self.record, self.memory.slot()
         if record.n_inputs:
             now = np.clip(self.times + self.step, 0, record.length - 1)
             present[record.input_channels] = record.inputs[..., now]
+            for signal in self.driven:
+                present[signal.channels] = record.values[signal.channels][..., now]
         if record.periods:
             clock = clock_of(record, self.times, self.step)
             present[record.cycle_channels] = cycles.waves(record.periods, record.dt, clock)[:, None]
         if self.dynamics.features:
             rows = self.dynamics.features(to_rows(self.memory.x), self._drive())
             present[record.feature_channels] = from_rows(rows, record.sites)
+        self.memory.sense()
         self._look_ahead()
 
     def _look_ahead(self) -> None:
         if self._has_drivers and self.memory.closure.rule.ahead:
             clock = clock_of(self.record, self.times, self.step)
-            self.memory.look_ahead(self.record.periods, self.record.dt, clock)
+            self.memory.look_ahead(self.record, clock)
 
     def _drive(self) -> Drive:
         return Drive.of(self.record, self.times, self.step)

@@ -29,9 +29,8 @@ _LEAST_NOISE = 1e-9  # of the range that x may take; the filter divides by the n
 
 def beginnings(record: Record) -> Ints:
     """For each time, the first sample of the stretch that a filter can run through to reach it."""
-    follows = np.abs(np.diff(record.time_of(np.arange(record.length))) / record.dt - 1) < 0.5
     usable = np.isfinite(record.x).any(axis=(0, 1))
-    begins = np.append(True, ~follows)
+    begins = ~record.follows_on
     for first, stop in runs_of(~usable):
         if stop < record.length and (stop - first > SHORT_GAP or begins[first:stop].any()):
             begins[stop] = True
@@ -63,6 +62,8 @@ def filtered_histories(
         chosen = chosen + (history.mean(axis=-1) - chosen.mean(axis=-1))[..., None]
         parts.append(chosen.reshape(*chosen.shape[:3], -1))
     histories = np.concatenate(parts, axis=3)
+    for sample in histories:
+        sample[: record.nx] = closure.on_state(sample[: record.nx])
     if dynamics.features:  # the filter has moved them linearly, as if they were states
         for lag, sample in enumerate(histories[::-1]):
             drive = Drive.of(kalman.record, starts.repeat(members) - lag)
@@ -119,6 +120,8 @@ class Filter:
                 ensemble.lost[:] = False
                 self.now = memory.now
                 self._update(history, np.maximum(first + step, 0), ~anew)
+                for sample in memory.history if self.closure.constraints else ():
+                    sample[: record.nx] = self.closure.on_state(sample[: record.nx])
                 self.surprise[lost] = np.inf
                 ensemble.refresh()
             yield history

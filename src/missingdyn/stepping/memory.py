@@ -1,11 +1,15 @@
 """What a closure carries from step to step: the recent past, and the state of its noise."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.noises.protocol import Moment
+from missingdyn.closures.signals import Signal
 from missingdyn.data import cycles
-from missingdyn.support.arrays import Floats
+from missingdyn.data.record import Record
+from missingdyn.support.arrays import Floats, Ints
 
 
 class Memory:
@@ -32,6 +36,25 @@ class Memory:
         self.mean = self.y().copy()
         self._warm_up()
         self.predicted = self.now  # the first time whose y is still to come
+        self._signals: Sequence[Signal] = ()
+        # Of each signal, before the present and after it.
+        self.states: list[Floats] = []
+        self.next_states: list[Floats] = []
+
+    def track(self, signals: Sequence[Signal], record: Record, times: Ints) -> None:
+        """Have `sense` work out these signals, from their states at some times of a record."""
+        self._signals = signals
+        self.states = [signal.state_before(record, times) for signal in signals]
+
+    def sense(self) -> None:
+        """Bring the present's signals into line with its other channels. It can be repeated."""
+        present, self.next_states = self.slot(), []
+        for signal, state in zip(self._signals, self.states, strict=True):
+            present[signal.channels], after = signal.sensed(present, state)
+            self.next_states.append(after)
+
+    def move_on(self) -> None:
+        self.now, self.states = self.now + 1, self.next_states
 
     def slot(self, lag: int = 0) -> Floats:
         return self.history[(self.now - lag) % len(self.history)]
@@ -43,16 +66,16 @@ class Memory:
     def y(self, lag: int = 0) -> Floats:
         return self.history[(self.now - lag) % len(self.history), self.y_channels]
 
-    def look_ahead(self, periods: tuple[float, ...], dt: float, clock: Floats) -> None:
+    def look_ahead(self, record: Record, clock: Floats) -> None:
         """Give the later times whose y the stepper needs their cycles. `clock` is the present's.
 
         Their inputs stay as they are now. Only closures of format 2 read those.
         """
-        drivers = slice(self.y_channels.stop, None)
+        drivers, dt = slice(self.y_channels.stop, None), record.dt
         for lead in range(1, self.closure.rule.ahead + 1):
-            later, waves = self.slot(-lead), cycles.waves(periods, dt, clock + lead * dt)
+            later, waves = self.slot(-lead), cycles.waves(record.periods, dt, clock + lead * dt)
             later[drivers] = self.slot()[drivers]
-            later[len(later) - len(waves) :] = waves[:, None]
+            later[record.cycle_channels] = waves[:, None]
 
     def held(self) -> Floats:
         """Predict y as far as the stepper looks, and return the value to hold over this step."""
@@ -69,7 +92,8 @@ class Memory:
             y = self.mean = closure.expected(self.history, time)
             if noise and (self.noisy or noise.warm_up):
                 white = self.white(1).reshape(y.shape)
-                y = y + noise.residual(white, Moment(self.history, time, y, self.carried))
+                moment = Moment(self.history, time, y, self.carried, self.noisy)
+                y = y + noise.residual(white, moment)
             for constraint in closure.constraints:
                 y = constraint.on_draw(y, self.mean, self.slot(self.now - time))
             self.y(self.now - time)[:] = y

@@ -52,12 +52,11 @@ def substeps(dynamics: Dynamics, record: Record, states: Probes) -> int:
 def missing_term(record: Record, dynamics: Dynamics) -> Floats:
     """The constant forcing that carries x from each sample exactly to the next."""
     if dynamics.drift is None:
-        rates = np.diff(record.x, axis=2, append=np.nan) / record.dt
-        return (
-            rates - record.values[record.feature_channels[: record.nx]]
-            if dynamics.stepped
-            else rates
-        )
+        change = np.diff(record.x, axis=2, append=np.nan)
+        if not dynamics.stepped:
+            return record.rules.difference(change, 0.0) / record.dt
+        stepped = record.dt * record.values[record.feature_channels[: record.nx]]
+        return record.rules.difference(change, stepped) / record.dt
     y = np.full_like(record.x, np.nan)
     usable = record.complete[:-1] & record.x_known[1:]
     if dynamics.forced and record.n_inputs:  # the sample before holds the input as a step begins
@@ -74,7 +73,8 @@ def _forcing(times: Ints, record: Record, dynamics: Dynamics) -> Floats:
     change = last_miss = y.copy()
     for iteration in range(_MOST_ITERATIONS):
         now, then = record.x[..., times[left]], record.x[..., times[left] + 1]
-        miss = then - dynamics.driven_flow(now, y[..., left], dt, Drive.of(record, times[left]))
+        reached = dynamics.driven_flow(now, y[..., left], dt, Drive.of(record, times[left]))
+        miss = record.rules.difference(then, reached)
         gain = 1 / dt if iteration < _PLAIN_ITERATIONS else _secant(change, last_miss - miss, dt)
         y[..., left] += gain * miss
         size = np.abs(now) + np.abs(then) + np.abs(y[..., left]) * dt

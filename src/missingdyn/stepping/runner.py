@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.signals import with_signals
 from missingdyn.data.layout import Layout, labelled
 from missingdyn.data.record import Record
 from missingdyn.stepping.dynamics import Dynamics
@@ -82,7 +83,7 @@ def run(
     diffusion, and `forcing` replaces the diffusion by a given path. `histories` replace the
     record's, one for each member of each start.
     """
-    total = len(starts) * members
+    record, total = with_signals(record, closure.signals), len(starts) * members
     _check_size(record, total, steps, every, y_every)
     has_noise = noise and (closure.noise is not None or dynamics.diffusion is not None)
     if members > 1 and not has_noise and not perturbation and histories is None:
@@ -102,7 +103,7 @@ def run(
         ensemble = Ensemble(Memory(closure, past, rng, noise), dynamics, record, times, forcing)
         if perturbation:
             ensemble.perturb(perturbation)
-        worth_it = compiled and total == 1 and steps >= dynamics.worth_compiling
+        worth_it = compiled and total == 1 and dynamics.repays_compiling(steps)
         if not (worth_it and _run_compiled(ensemble, saved)):
             _run_batch(ensemble, saved, slice(first, stop), label if len(batches) == 1 else None)
         saved.diverged_at[first:stop] = ensemble.diverged_at[: stop - first]

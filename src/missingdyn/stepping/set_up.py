@@ -5,8 +5,11 @@ from functools import cache
 
 import numpy as np
 
+from missingdyn.closures.signals import with_signals
+from missingdyn.closures.signals.angles import AngleWaves
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
+from missingdyn.data.rules import Rules
 from missingdyn.data.trend import Trend
 from missingdyn.stepping import calling, recovery
 from missingdyn.stepping.calling import Call
@@ -19,7 +22,9 @@ from missingdyn.stepping.dynamics import (
     Field,
     Probes,
     Setup,
+    from_rows,
     probes,
+    to_rows,
 )
 from missingdyn.stepping.known import Known
 from missingdyn.support.arrays import Floats, Ints
@@ -56,6 +61,9 @@ def set_up(
             averaged=_needs_law(dynamics.frozen(states.drive, record.dt), states),
         )
         dynamics = replace(dynamics, substeps=like.substeps, averaged=like.averaged)
+    if not record.ny and not dynamics.drift:
+        record = replace(record, moved_by="stepper" if dynamics.stepped else "y")
+    record = with_signals(record, AngleWaves.of(record))
     if record.ny:
         return Setup(record, layout, dynamics, OBSERVED, tuple(remarks), unused)
     record = record.with_y(recovery.missing_term(record, dynamics))
@@ -98,6 +106,7 @@ class _Functions:
     trend: Trend | None
     sites: int
     dt: float
+    rules: Rules
 
     @classmethod
     def of(
@@ -119,6 +128,7 @@ class _Functions:
             trend,
             record.sites,
             record.dt,
+            record.rules,
         )
         seen = states._replace(x=functions._raised(states.x, states.drive.time))
         inputs = states.drive.after[:, functions.input_columns]
@@ -168,7 +178,9 @@ class _Functions:
         arguments, columns = (x, np.zeros_like(x), drive.time, drive.after), []
         if "step" in self.calls:
             unchanged = self._raised(x, drive.time + self.dt)
-            columns.append((self._call("step", *arguments) - unchanged) / self.dt)
+            after = self._call("step", *arguments)
+            change = self.rules.difference(*(from_rows(r, self.sites) for r in (after, unchanged)))
+            columns.append(to_rows(change) / self.dt)
         if "features" in self.calls:
             own = self._call("features", *arguments)
             # Features that do not come one for each site hold for the whole grid.

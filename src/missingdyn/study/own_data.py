@@ -9,6 +9,7 @@ from missingdyn.data.options import RecordOptions
 from missingdyn.data.preparation import Preparation, prepare
 from missingdyn.data.record import Record
 from missingdyn.data.series import Series, series_of
+from missingdyn.data.stated_rules import check_bounds
 from missingdyn.files.options import ReadOptions
 from missingdyn.files.reading import datasets_of
 from missingdyn.models.timing import check_training_clock
@@ -55,6 +56,7 @@ def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
     training = replace(series, record=series.record.at_times(slice(cut)))
     preparation, remarks = prepare(training, options, True, has_dynamics, not has_dynamics)
     check_training_clock(series, bool(preparation.slow or preparation.periods))
+    check_bounds(series, preparation.rules)
     for remark in remarks:
         log.info("%s", remark)
     own = training.record if job["role"] == "train" else series.record.at_times(slice(cut, None))

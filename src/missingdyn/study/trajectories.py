@@ -68,5 +68,6 @@ def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None
     if origin:
         values = np.concatenate([values, origin.inputs])
         record = replace(record, values=values, n_inputs=len(origin.inputs), clock=origin.readings)
+        record = replace(record, rules=origin.preparation.rules)
         record = record.with_cycles(origin.preparation.periods)
     return record.subsampled(stride), layout, origin

@@ -111,6 +111,41 @@ class ListOf(Kind):
         return is_list and all(map(self.item.accepts, value))
 
 
+class Interval(Kind):
+    """LOW:HIGH in text. A side that is empty, or None, is open."""
+
+    metavar = "LOW:HIGH"
+    expected = "a lower and a higher bound, of which one may be left open"
+
+    def parse(self, text: str) -> Any:
+        low, high = text.split(":")
+        return tuple(float(side) if side.strip() else None for side in (low, high))
+
+    def accepts(self, value: Any) -> bool:
+        if not hasattr(value, "__len__") or len(value) != 2:
+            return False
+        low, high = (
+            -math.inf if value[0] is None else value[0],
+            math.inf if value[1] is None else value[1],
+        )
+        return isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high)
+
+
+class Named(Kind):
+    """A value for each of some variables: NAME=VALUE in text, with commas between them."""
+
+    def __init__(self, item: Kind) -> None:
+        self.item, self.metavar = item, f"NAME={item.metavar},..."
+        self.expected = f"names of variables, each with {item.expected}"
+
+    def parse(self, text: str) -> Any:
+        pairs = [cell.rsplit("=", 1) for cell in ListOf(Kind()).parse(text)]
+        return {name.strip(): self.item.parse(value) for name, value in pairs}
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, Mapping) and all(map(self.item.accepts, value.values()))
+
+
 class Either(Kind):
     """The first of several kinds that fits."""
 
@@ -158,6 +193,10 @@ def check(name: str, value: Any, kind: Kind) -> None:
 
 def parsed(name: str, value: Any, kind: Kind) -> Any:
     """Read the text in a value from a config, where YAML leaves `1e-3` and `1/128` as text."""
+    if isinstance(kind, Named) and isinstance(value, Mapping):
+        return {key: parsed(name, each, kind.item) for key, each in value.items()}
+    if isinstance(kind, Interval) and isinstance(value, list):
+        return [parsed(name, side, Number(-math.inf)) for side in value]
     if isinstance(value, list):
         items = (parsed(name, item, kind) for item in value)
         return [item[0] if isinstance(item, list) and item else item for item in items]

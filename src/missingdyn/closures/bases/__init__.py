@@ -11,6 +11,7 @@ BASES = OpenRegistry(
         "hermite": "missingdyn.closures.bases.hermite:HermiteBasis",
         "kernel": "missingdyn.closures.bases.kernel:KernelBasis",
         "diffusion": "missingdyn.closures.bases.diffusion:DiffusionBasis",
+        "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
         "polynomial": "missingdyn.closures.bases.baselines:WilksBasis",
         "narma": "missingdyn.closures.bases.baselines:NarmaBasis",
     },
@@ -25,6 +26,8 @@ SEARCHED = Registry(
         "kernel": "missingdyn.closures.bases.kernel:KernelBasis",
         "exact": "missingdyn.closures.bases.exact:ExactBasis",
         "dense": "missingdyn.closures.bases.dense:DenseBasis",
+        "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
+        "beside lags": "missingdyn.closures.bases.recurrent:BesideLagsBasis",
     }
 )
 

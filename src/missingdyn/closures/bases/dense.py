@@ -24,7 +24,7 @@ _USUAL_WIDTH = 0.6
 class DenseBasis(KernelBasis):
     ridge = 1e-16
     options = ("width",)
-    direct = True
+    direct = dear = True
     turns = 1
 
     def fitted_terms(
@@ -52,7 +52,7 @@ class DenseBasis(KernelBasis):
     def first_forms(self, room: Room) -> list[Form]:
         """The tuned kernel, and one with the longer memory that so many centres afford."""
         record = room.record
-        only_x = record.sites == 1 and len(record.values) == record.nx + record.ny
+        only_x = record.sites == 1 and record.cycle_channels.stop == record.nx + record.ny
         if not (room.plain and only_x and room.tuned and room.samples <= 2 * _MOST_CENTRES):
             return []
         same = replace(room.tuned, basis=self, size=None)

@@ -11,7 +11,7 @@ from missingdyn.closures.terms import Term
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, Span, length_of
 
-BASIS_OPTIONS = ("degree", "total_degree", "width", "centres")
+BASIS_OPTIONS = ("degree", "total_degree", "width", "centres", "hidden")
 DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _SPACINGS = (1, 2, 4, 8, 16)
 Value = TypeVar("Value", int, float)
@@ -50,6 +50,7 @@ class Request:
     width: float | None = None
     centres: int | None = None
     fading: float = 1.0
+    hidden: int | None = None
     memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -130,6 +131,7 @@ class Basis(ABC):
     fades_away: ClassVar[bool] = False  # it vanishes away from the data
     extrapolates: ClassVar[bool] = False  # it can hold beyond the data
     direct: ClassVar[bool] = False  # it has `fitted_terms` in place of `features`
+    dear: ClassVar[bool] = False  # each fit takes so long that two folds must do
 
     @abstractmethod
     def features(self, request: Request) -> list[Features]:

@@ -7,5 +7,6 @@ NOISES = Registry(
     {
         "white": "missingdyn.closures.noises.gaussian:fit_white",
         "ar1": "missingdyn.closures.noises.gaussian:fit_persistent",
+        "conditional": "missingdyn.closures.noises.conditional:fit_conditional",
     }
 )

@@ -83,10 +83,10 @@ class GaussianNoise(NoiseLaw):
         if self.warm_up:
             residual = moment.carried + innovation
             self._carry(residual, innovation, moment.carried)
-        return self._amplitude(moment) * residual
+        return self.amplitude(moment) * residual
 
     def remember(self, residual: Floats, moment: Moment) -> None:
-        unscaled = residual / self._amplitude(moment)
+        unscaled = residual / self.amplitude(moment)
         self._carry(unscaled, unscaled - moment.carried, moment.carried)
 
     def innovation(self, white: Floats) -> Floats:
@@ -94,18 +94,24 @@ class GaussianNoise(NoiseLaw):
         coloured = self.factor @ white.reshape(len(self.factor), -1)
         return coloured.reshape(len(self.ar), -1, white.shape[1])
 
+    def spread(self, sites: int) -> Floats:
+        """The standard deviation of r, (channel, site)."""
+        of_innovation = np.linalg.norm(self.factor, axis=1).reshape(len(self.ar), -1)
+        gain = np.sqrt((1 + 2 * self.ar * self.ma + self.ma**2) / (1 - self.ar**2))
+        return of_innovation * gain[:, None] * np.ones(sites)
+
     def c_residual(self, c: CSource) -> str:
         c.define(_C)
         numbers = len(self.factor), self.factor, self.ar, self.ma
         drawn = c.call("draw_gaussian", "residual", "white", "carried", *numbers)
-        return f"{drawn}\n{self._c_amplitude(c, '*=')}"
+        return f"{drawn}\n{self.c_amplitude(c, 'residual', '*=')}"
 
     def c_remember(self, c: CSource) -> str:
         if not self.warm_up:
             return ""
         c.define(_C_REMEMBER)
         remembered = c.call("remember_gaussian", "residual", "carried", self.ar, self.ma)
-        return f"{self._c_amplitude(c, '/=')}\n{remembered}"
+        return f"{self.c_amplitude(c, 'residual', '/=')}\n{remembered}"
 
     def check(self, ny: int, channels: int, grid: Grid) -> None:
         require(len(self.ar) == ny, "the channels of the noise")
@@ -113,7 +119,7 @@ class GaussianNoise(NoiseLaw):
         if self.scale:
             self.scale.check(ny, channels, grid)
 
-    def _amplitude(self, moment: Moment) -> Floats | float:
+    def amplitude(self, moment: Moment) -> Floats | float:
         if self.scale is None:
             return 1.0
         return np.clip(self.scale(moment.history, moment.now), *SCALE_RANGE)
@@ -122,7 +128,7 @@ class GaussianNoise(NoiseLaw):
         """Keep the part of the next r that is already decided."""
         carried[:] = self.ar[:, None, None] * residual + self.ma[:, None, None] * innovation
 
-    def _c_amplitude(self, c: CSource, operator: str) -> str:
+    def c_amplitude(self, c: CSource, values: str, operator: str) -> str:
         if self.scale is None:
             return ""
         low, high = SCALE_RANGE
@@ -131,7 +137,7 @@ class GaussianNoise(NoiseLaw):
             f"double *out = {c.own(len(self.ar) * c.sites)};",
             self.scale.c_code(c),
             "for (int i = 0; i < Y_VALUES; i++)",
-            f"    residual[i] {operator} clip(out[i], {low}, {high});",
+            f"    {values}[i] {operator} clip(out[i], {low}, {high});",
         )
 
 

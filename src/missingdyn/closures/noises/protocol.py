@@ -1,11 +1,13 @@
 """What a noise law must be able to do."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 from missingdyn.closures.embedding import Embedding
 from missingdyn.data.grid import Grid
-from missingdyn.support.arrays import Floats
+from missingdyn.data.record import Record
+from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
 from missingdyn.support.errors import InputError
 from missingdyn.support.schema import kind_of
@@ -19,12 +21,14 @@ class Moment(NamedTuple):
         now: The time of y in it.
         mean: The conditional mean of y.
         carried: Like y. A law with a memory keeps it here, and changes it in place.
+        noisy: If false, the white numbers are zeros, and only the memory acts.
     """
 
     history: Floats
     now: int
     mean: Floats
     carried: Floats
+    noisy: bool = True
 
 
 class NoiseLaw(ABC):
@@ -52,6 +56,10 @@ class NoiseLaw(ABC):
     def warm_up(self) -> int:
         """How many past residuals it takes to know its memory."""
         return 0
+
+    def atoms(self, record: Record, times: Ints, mean: Floats) -> Iterator[Floats] | None:
+        """Equally likely residuals at times of a record, if the law holds more than a variance."""
+        return None
 
     def remember(self, residual: Floats, moment: Moment) -> None:  # noqa: B027
         """Take in a residual of the past."""

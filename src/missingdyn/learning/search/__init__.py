@@ -2,12 +2,15 @@
 
 import time
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 import pandas as pd
 
+from missingdyn.closures.bases.recurrent import estimates_x
 from missingdyn.closures.closure import Closure
+from missingdyn.learning import networks
 from missingdyn.learning.search import finishing, report
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.families import Proposer
@@ -20,7 +23,8 @@ from missingdyn.learning.search.standings import Entry, Standings
 from missingdyn.learning.search.trials import Trials, longest_horizon
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping.dynamics import Setup
-from missingdyn.support.progress import Meter
+from missingdyn.support.options import AUTO
+from missingdyn.support.progress import Meter, log
 from missingdyn.support.workers import Workers, allowed_cores, workers
 
 
@@ -43,18 +47,45 @@ class _Budget:
 
 def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = True) -> Choice:
     budget, space = _Budget(settings.budget), Space(setup, settings)
-    with workers(settings.cores or allowed_cores(), Judge(space, seed)) as team:
+    cores = settings.cores or allowed_cores()
+    if _affords_a_network(space):
+        space = _with_network(setup, space, cores, seed, budget)
+    with workers(cores, Judge(space, seed)) as team:
         with closing(Meter("candidates")) as meter:
             standings = _Explorer(space, team, budget, meter).explored(optional_cycles)
         selection = Selection(space, standings, team, budget.spent)
         entry, winner = selection.winner()
         (skill,) = team.map(finishing.skill, [(winner.finish.candidate, standings.horizon)])
     table = report.table(selection, entry)
-    remarks = report.remarks(winner, skill, selection.driven)
+    remarks = report.remarks(winner, skill, setup, settings.aim)
     remarks.append(f"It was chosen from {len(table)} candidates.")
     if budget.ran_out:
         remarks.append(f"Warning: the search stopped early, at its budget of {budget.seconds:g} s.")
     return Choice(winner.closure, table, remarks)
+
+
+def _affords_a_network(space: Space) -> bool:
+    """Unless asked for, it is tried where there are inputs, and many samples for each of them."""
+    record, settings = space.record, space.settings
+    if settings.basis != AUTO:
+        return bool(settings.basis == "recurrent")
+    enough = space.samples >= networks.SAMPLES_PER_CHANNEL * (record.n_inputs + record.ny)
+    return record.n_inputs > 0 and enough and not settings.first_lag
+
+
+def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: _Budget) -> Space:
+    record, settings = space.record, space.settings
+    lesson = networks.Lesson.of(
+        record, settings.hidden or networks.USUAL_HIDDEN, estimates_x(record)
+    )
+    seconds = POLICY.exploring_share / 2 * budget.seconds / ceil(POLICY.folds / cores)
+    log.info("Training %d recurrent networks.", len(space.folds))
+    with workers(cores, lesson) as team:
+        trained = team.map(networks.trained, [(fold, seed, seconds) for fold in space.folds])
+        network = networks.signal_of(lesson, trained)
+        outputs = networks.held_out_outputs(network, record, space.folds)
+    budget.spent(POLICY.exploring_share / 2)
+    return Space(replace(setup, record=record.with_signal(outputs)), settings, network)
 
 
 class _Explorer:

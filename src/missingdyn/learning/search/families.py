@@ -40,7 +40,12 @@ class Proposer:
         # Forms that add up get one more helping, if the best closure is made of such.
         for basis in bases:
             forms = self._best.candidate.forms
-            if basis.accumulates and forms and all(form.basis.accumulates for form in forms):
+            if (
+                basis.accumulates
+                and not basis.tunable
+                and forms
+                and all(form.basis.accumulates for form in forms)
+            ):
                 yield self._family_of(basis)
         if all(form.basis.accumulates for form in self._best.candidate.forms):
             yield Family("memory", [self._best.candidate], [self._other_structures])
@@ -175,12 +180,14 @@ class Proposer:
         if basis.direct:
             bare = replace(bare, neighbours=0, feature_lags=space.plainest.feature_lags)
         for form in basis.first_forms(self._room(basis)):
-            if best.style == Style.CHANGES:
+            if best.style == Style.CHANGES and not basis.direct:
                 form = replace(form, style=Style.CHANGES, delays=max(2, form.delays))
             elif form.style != Style.X and form.style not in space.styles:
                 form = replace(form, style=space.styles[0])
             offered.append(self._with_form(bare, form))
-            if basis.accumulates or (space.source == OBSERVED and not basis.direct):
+            if (basis.accumulates and not best.direct_form) or (
+                space.source == OBSERVED and not basis.direct
+            ):
                 joined = replace(best, tied=False, fenced=best.fenced or basis.fenced)
                 offered.append(self._with_form(replace(joined, ridge=best.ridge or ridge), form))
         return [c for c in self._allowed(offered) if len(set(c.forms)) == len(c.forms)]

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.terms.linear import LinearTerm
+from missingdyn.data.record import Record
 from missingdyn.learning.noise import with_noise
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.free_runs import FreeRun, free_run
@@ -16,11 +19,15 @@ from missingdyn.support.arrays import Floats
 
 
 class Finish(NamedTuple):
-    """A candidate with a noise law, and the factor on that law's spread."""
+    """A candidate with a noise law, and the factor on that law's spread.
+
+    `damping` is the share of x's distance from its mean that is taken off in each step.
+    """
 
     candidate: Candidate
     noise: str
     factor: float = 1.0
+    damping: float = 0.0
 
 
 class Finished(NamedTuple):
@@ -41,6 +48,7 @@ def finished(judge: Judge, finish: Finish, horizon: int) -> Finished:
     """Fitted to the whole record and run freely. If it is not stable, a fence is tried."""
     candidate = finish.candidate
     closure = _scaled(_noisy(judge, candidate, finish.noise, None, horizon), finish.factor)
+    closure = _damped(closure, judge.space.record, finish.damping)
     free = free_run(judge.space, closure, judge.fitter.size(candidate), horizon, judge.seed)
     if np.isinf(free.likeness.error) and not candidate.fenced:
         return finished(judge, finish._replace(candidate=replace(candidate, fenced=True)), horizon)
@@ -67,7 +75,9 @@ def calibrated(judge: Judge, finish: Finish, horizon: int) -> tuple[Finish, Floa
         if tried:  # the spread saturates, so it answers a change of the noise only in part
             slope = float(np.clip((excess - tried[-1][1]) / (size - tried[-1][0]), 0.3, 1.0))
         tried.append((size, excess, np.log(crps).mean(axis=1)))
-        if abs(excess) < max(POLICY.hopeless, by_block.std() / np.sqrt(len(by_block))):
+        # It takes clear evidence to leave 1, and less to go on.
+        chance = by_block.std() / np.sqrt(len(by_block)) * (1 if size else 2)
+        if abs(excess) < max(POLICY.hopeless, chance):
             break
         size -= excess / slope
     size, _, scores = min(tried, key=lambda each: abs(each[1]))
@@ -108,6 +118,15 @@ def _noisy(
         unseen = next(iter(judge.trials(horizon).starts)) if fold is None else fold
         judged, spans = judge.closure(candidate, unseen, horizon), [space.folds[unseen]]
     return replace(closure, noise=with_noise(judged, space.record, settings, spans=spans).noise)
+
+
+def _damped(closure: Closure, record: Record, damping: float) -> Closure:
+    if not damping:
+        return closure
+    z, rate = Embedding.around(record, range(record.nx), [0]), damping / record.dt
+    weights, offset = -rate * np.eye(record.nx), rate * record.statistics[0][: record.nx]
+    term = LinearTerm(z, np.arange(record.ny), weights[None], offset[None])
+    return replace(closure, mean=replace(closure.mean, terms=(*closure.mean.terms, term)))
 
 
 def _scaled(closure: Closure, factor: float) -> Closure:

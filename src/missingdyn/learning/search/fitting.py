@@ -37,7 +37,9 @@ class Fitter:
         self._of_folds = lru_cache(maxsize=2)(self._gather_folds)
 
     def size(self, candidate: Candidate) -> int:
-        size = self.problem(candidate.design).size
+        size, network = self.problem(candidate.design).size, self.space.network
+        if network and any(form.basis.name == "recurrent" for form in candidate.forms):
+            size += network.weights[0].size
         if form := candidate.direct_form:
             size += form.basis.size(self._request(form, self.space.linear(candidate)))
         return size
@@ -57,7 +59,10 @@ class Fitter:
             z = space.linear(candidate)
             request = replace(self._request(form, z), spans=space.spans_without(without, z.depth))
             mean = with_direct_terms(mean, form.basis, request, candidate.ridge)
-        closure = replace(Closure.bare(self.record, mean), stepper=candidate.stepper)
+        closure = Closure.bare(self.record, mean, stepper=candidate.stepper)
+        if space.network and mean.embedding.channels.max(initial=0) >= space.network.first:
+            network = space.network if without is None else space.network.only(without)
+            closure = replace(closure, signals=(*closure.signals, network))
         closure = self._fenced(closure) if candidate.fenced else closure
         if candidate.refined:
             refiner = refinement.Refiner(problem.interior, ridges, space.dynamics, horizon)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from missingdyn.closures.closure import Closure
+from missingdyn.data.record import Record
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.scoring.likeness import BLOCKS, Likeness, Yardstick, in_blocks
@@ -35,7 +36,8 @@ def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int
     free = run(*arguments, every=every, y_every=every)
     if free.diverged or free.y is None:
         return FreeRun(Likeness(np.inf), steps, len(starts))
-    states = np.concatenate([free.x, free.y])[:, :, :, 0, : max(1, free.x.shape[-1] - 1)]
+    states = np.concatenate([_unwound(free.x, record), free.y])
+    states = states[:, :, :, 0, : max(1, free.x.shape[-1] - 1)]
     settled = states[..., states.shape[-1] // 5 :]  # the start is forgotten after a fifth
     replicate = settled.shape[-1] // max(1, BLOCKS // len(starts))
     lags = min(POLICY.free_horizons * horizon // every, replicate, record.length // every // BLOCKS)
@@ -46,8 +48,16 @@ def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int
 @lru_cache(maxsize=1)
 def _yardstick(space: Space, every: int, lags: int) -> Yardstick:
     record = space.record
-    states = record.values[: record.nx + record.ny, :, None, ::every]
-    return Yardstick(in_blocks(states, BLOCKS), record.nx, record.geometry, lags)
+    x = _unwound(record.x[..., ::every], record)
+    states = np.concatenate([x, record.y[..., ::every]])[:, :, None]
+    return Yardstick(in_blocks(states, BLOCKS), len(x), record.geometry, lags)
+
+
+def _unwound(x: Floats, record: Record) -> Floats:
+    """With the cosine and the sine of each angle in its place."""
+    angles = record.rules.angles
+    plain = np.delete(x, [angle.channel for angle in angles], axis=0) if angles else x
+    return np.concatenate([plain, *(angle.waves(x[angle.channel]) for angle in angles)])
 
 
 def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Ints, int]:

@@ -58,7 +58,8 @@ class Judge:
     def folds_of(self, candidate: Candidate, horizon: int) -> list[int]:
         """Two, if each needs a fit from the start."""
         folds = list(self.trials(horizon).starts)
-        return folds[:2] if candidate.direct_form or candidate.refined else folds
+        is_dear = candidate.refined or any(form.basis.dear for form in candidate.forms)
+        return folds[:2] if is_dear else folds
 
     def lead_of_lost_skill(self, candidate: Candidate, fold: int, horizon: int) -> int:
         trials = self.trials(longest_horizon(self.space))

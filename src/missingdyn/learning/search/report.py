@@ -7,6 +7,8 @@ from missingdyn.learning.search.finishing import Finished, Skill
 from missingdyn.learning.search.free_runs import FreeRun
 from missingdyn.learning.search.selection import Selection
 from missingdyn.learning.search.standings import Entry
+from missingdyn.stepping.dynamics import Setup
+from missingdyn.support.errors import spelled
 
 _NO_SKILL = 0.97  # of climatology's RMSE
 
@@ -45,8 +47,10 @@ def _outcome(selection: Selection, entry: Entry, winner: Entry) -> str:
     return "larger, for no clear gain" if better else "less skill"
 
 
-def remarks(finished: Finished, skill: Skill, driven: bool) -> list[str]:
-    found = []
+def remarks(finished: Finished, skill: Skill, setup: Setup, aim: str) -> list[str]:
+    found, record = [], setup.record
+    if finished.finish.damping:
+        found.append(f"Each step damps x by a share of {finished.finish.damping:.2g}.")
     if finished.finish.factor != 1:
         found.append(f"The noise is scaled by {finished.finish.factor:.2g}.")
     lead = max(1, len(skill.over_climatology) // 2)
@@ -63,7 +67,15 @@ def remarks(finished: Finished, skill: Skill, driven: bool) -> list[str]:
             "Warning: it is no better than climatology at any lead. The data may be noise, too "
             "coarsely sampled, or driven by something that they do not hold."
         )
-    return [*found, _of_free_run(finished.run, driven)]
+    found.append(_of_free_run(finished.run, bool(record.n_inputs) and aim != "climate"))
+    assert finished.run.lowest is not None
+    negative = np.flatnonzero((record.bounds[0, : record.nx] >= 0) & (finished.run.lowest < 0))
+    for channel in negative[:1]:
+        found.append(
+            f"Warning: {setup.layout.channel_names[channel]} never goes below zero in the record, "
+            f"but does in the free run. {spelled('bounds')} would prevent that."
+        )
+    return found
 
 
 def _of_free_run(run: FreeRun, driven: bool) -> str:

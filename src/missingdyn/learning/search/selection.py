@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from missingdyn.closures.noises import NOISES
 from missingdyn.learning.search import finishing
 from missingdyn.learning.search.finishing import Finish, Finished
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.learning.search.standings import Entry, Standings, ties
+from missingdyn.stepping.dynamics import OBSERVED
 from missingdyn.support.errors import InputError, listed
 from missingdyn.support.options import AUTO
 from missingdyn.support.workers import Workers
@@ -49,6 +51,9 @@ class Selection:
         self.tried: dict[Entry, Finished] = {}
 
     def winner(self) -> tuple[Entry, Finished]:
+        if self.space.settings.aim == "climate":
+            entry = self._truest()
+            return entry, self._tuned(self.tried[entry])
         entry = self._best_forecaster()
         if self.space.settings.noise == AUTO and not self.stop():
             return entry, self._with_best_noise(self.tried[entry])
@@ -87,6 +92,44 @@ class Selection:
                 return entry
             if finished.run.stable:
                 stable.append(entry)
+        return self._close_to_the_truest(stable, 2.0)
+
+    def _truest(self) -> Entry:
+        """Each finalist runs with each noise law, until one keeps the climate."""
+        asked, finalists = self.space.settings.noise, self._finalists()
+        laws = [AUTO, *self._other_laws()] if asked == AUTO else [asked]
+        runs = self._finished([Finish(entry.candidate, law) for entry in finalists for law in laws])
+        for entry in finalists:
+            found = [next(runs) for _ in laws]
+            self.tried[entry] = best = min(found, key=_distance)
+            stable = [e for e, finished in self.tried.items() if finished.run.stable]
+            if stable and (self.stop() or _distance(best) < POLICY.true_climate):
+                break
+        return self._close_to_the_truest(stable, 1 + POLICY.for_climate)
+
+    def _tuned(self, best: Finished) -> Finished:
+        """Change the damping and the noise while that brings the climate clearly closer."""
+        space, rules = self.space, self.space.record.rules
+        damps = space.source != OBSERVED and not (rules.angles or rules.conserved)
+        damps = damps and not best.closure.rule.ahead
+        damping, factor = POLICY.damping_step / self.standings.horizon, POLICY.noise_step
+        for _ in range(POLICY.finalists):
+            if self.stop() or _distance(best) < POLICY.true_climate:
+                break
+            now, offered = best.finish, []
+            if best.closure.noise:
+                offered += [now._replace(factor=now.factor * f) for f in (factor, 1 / factor)]
+            if damps:
+                offered += [now._replace(damping=now.damping + d) for d in (damping, -damping)]
+            other = min(self._finished(offered), key=_distance, default=best)
+            if _distance(other) < (1 - POLICY.hopeless) * _distance(best):
+                best = other
+            else:
+                damping, factor = damping / 3, factor ** (1 / 3)
+        return best
+
+    def _close_to_the_truest(self, stable: list[Entry], ratio: float) -> Entry:
+        """The first whose climate is nearly the best. One that grows serves if all do."""
         bounded = [e for e, each in self.tried.items() if np.isfinite(each.run.likeness.error)]
         if not bounded:
             raise InputError(
@@ -95,7 +138,7 @@ class Selection:
             )
         distances = {entry: self.tried[entry].run.likeness.distance for entry in stable or bounded}
         return next(
-            e for e, distance in distances.items() if distance <= 2 * min(distances.values())
+            e for e, distance in distances.items() if distance <= ratio * min(distances.values())
         )
 
     def _with_best_noise(self, usual: Finished) -> Finished:
@@ -104,15 +147,33 @@ class Selection:
         calls = [(finish, self.standings.horizon) for finish in finishes]
         scored = self.team.map(finishing.calibrated, calls)
         best = min((scores for _, scores in scored), key=np.mean)
-        scored.sort(key=lambda each: 0 if ties(each[1], best) else 1)
+        scored.sort(
+            key=lambda each: -np.inf if ties(each[1], best, POLICY.close) else each[1].mean()
+        )
+        harmless = []
         for finish, _ in scored:
             finished = usual if finish == usual.finish else next(self._finished([finish]))
-            as_true = finished.run.likeness.error <= usual.run.likeness.error + 1
-            if self._keeps_climate(finished) or (finished.run.stable and as_true):
+            if self._keeps_climate(finished):
                 return finished
-        return usual
+            if (
+                _distance(finished) <= _distance(usual) + POLICY.true_climate
+                and finished.run.stable
+            ):
+                harmless.append(finished)
+        nearest = min(map(_distance, harmless), default=0.0)
+        return next((each for each in harmless if _distance(each) <= 2 * nearest), usual)
 
     def _laws(self, usual: Finished) -> list[str]:
         """From the simplest on."""
         assert usual.closure.noise is not None
-        return [AUTO] if usual.closure.noise.description == "white" else ["white", AUTO]
+        is_white = usual.closure.noise.description.startswith("white")
+        return [*([] if is_white else ["white"]), AUTO, *self._other_laws()]
+
+    def _other_laws(self) -> list[str]:
+        """Those that are not Gaussian. They draw each site by itself, which suits no large grid."""
+        small = self.space.record.sites <= POLICY.free_members
+        return [law for law in NOISES if small and law not in ("white", "ar1")]
+
+
+def _distance(finished: Finished) -> float:
+    return finished.run.likeness.distance if finished.run.stable else np.inf

@@ -8,6 +8,7 @@ import numpy as np
 from missingdyn.closures.bases.products import wave_embedding
 from missingdyn.closures.bases.protocol import Form, Style
 from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.signals.recurrent import Recurrent
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.learning.fixed import check_neighbours
 from missingdyn.learning.search.candidate import Candidate, Lags
@@ -21,7 +22,9 @@ from missingdyn.support.limits import check_terms
 
 
 class Space:
-    def __init__(self, setup: Setup, settings: Settings) -> None:
+    def __init__(self, setup: Setup, settings: Settings, network: Recurrent | None = None) -> None:
+        """With a `network`, the record has its held-out outputs."""
+        self.network = network
         record = self.record = setup.record
         self.settings, self.dynamics, self.source = settings, setup.dynamics, setup.source
         check_neighbours(record, settings.neighbours or 0)
@@ -36,6 +39,8 @@ class Space:
         )
         # Without dynamics, past values of y only repeat those of x.
         self.styles = [Style.X] if setup.source == INCREMENT else [Style.BOTH, Style.Y]
+        if setup.source == INCREMENT and record.rules.angles:
+            self.styles.append(Style.Y)
         if record.n_inputs and setup.source != OBSERVED and settings.x_lags is None:
             self.styles.append(Style.CHANGES)
         self.windows = self._affordable_windows()
@@ -99,7 +104,7 @@ class Space:
         """The candidate's x, y and inputs."""
         record, reach = self.record, candidate.neighbours
         return (
-            Embedding.around(record, range(record.nx), candidate.x_lags, reach)
+            Embedding.around(record, record.state_channels, candidate.x_lags, reach)
             + Embedding.around(record, record.y_channels, candidate.y_lags, reach)
             + Embedding.around(record, record.input_channels, candidate.input_lags)
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from missingdyn.closures.closure import Closure
+from missingdyn.data.rules import Rules
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.scoring.skill import crps
@@ -13,6 +14,12 @@ from missingdyn.support.seeds import stream
 from missingdyn.support.simd import LANES, padded
 
 _ROUNDING = 1e-22  # of the variance: a smaller squared error says nothing
+
+
+def _nearest_zero(misses: Floats, rules: Rules) -> Floats:
+    """Move each ensemble of angles by whole turns, so that its mean misses by the least."""
+    mean = misses.mean(axis=3, keepdims=True)
+    return misses - mean + rules.difference(mean, 0.0)
 
 
 def longest_horizon(space: Space) -> int:
@@ -80,7 +87,7 @@ class Trials:
         return self.record.x[..., times[:, None] + np.arange(steps + 1)]
 
     def squared(self, x: Floats, truth: Floats) -> Floats:
-        misses = (x - truth)[self.channels] / self.scale
+        misses = self.record.rules.difference(x, truth)[self.channels] / self.scale
         return np.minimum((misses**2).mean(axis=1), POLICY.worst_error)
 
     def lead_of_lost_skill(self, closure: Closure, fold: int) -> int:
@@ -102,7 +109,9 @@ class Trials:
         arguments = closure, self.space.dynamics, self.record, times, self.horizon
         x = run(*arguments, stream(self.seed, f"ensembles {fold}"), members=count).x
         truth = self.truth(times, self.horizon)[:, :, :, None, self.leads]
-        misses = (x[..., self.leads] - truth)[self.channels] / self.scale[..., None]
+        rules = self.record.rules
+        misses = rules.centred(rules.difference(x[..., self.leads], truth), axis=3)
+        misses = _nearest_zero(misses, rules)[self.channels] / self.scale[..., None]
         misses = np.nan_to_num(misses, nan=np.sqrt(POLICY.worst_error))
         variance = misses.var(axis=3, ddof=1) * (count + 1) / count
         mean = misses.mean(axis=3)

@@ -102,6 +102,7 @@ def _arguments(fitted: Fitted) -> dict[str, str]:
     rate = "(trend(i, t - ORIGIN + DT) - trend(i, t - ORIGIN)) / DT"
     return {
         "variables": "\n".join(f" *   {argument}: {text}." for argument, text in lines),
+        "advice": "".join(f"\n *\n * {line}" for line in _advice(fitted)),
         "c_parameters": ", ".join(
             "double t" if a == "t" else f"const double *{a}" for a in meanings
         ),
@@ -110,6 +111,17 @@ def _arguments(fitted: Fitted) -> dict[str, str]:
         "f_declarations": "\n".join(f"      {line}" for line in declarations),
         "trend_rate": rate if trend and fitted.source == INCREMENT else "0.0",
     }
+
+
+def _advice(fitted: Fitted) -> list[str]:
+    advice = []
+    if spin_up := fitted.closure.spin_up:
+        advice.append(
+            f"It has a hidden state. Remember {spin_up} samples or more, to spin that up."
+        )
+    if fitted.preparation.rules.limits is not None:
+        advice.append("After each step, clip x to the bounds that the model was fitted with.")
+    return advice
 
 
 def _listed(variables: Any) -> str:

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from missingdyn.closures.closure import Closure
+from missingdyn.closures.signals import with_signals
 from missingdyn.data import cycles
+from missingdyn.data.record import Record
 from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.memory import Memory
 from missingdyn.stepping.set_up import input_places
@@ -34,19 +37,21 @@ def rows(fitted: Fitted) -> Floats:
         unchanged = flat(0, nx) + after
         stepped = unchanged + dt * flat(nx + ny, nx)
         samples[:, nx + ny : inputs] = ((stepped - unchanged) / dt).reshape(count, nx, -1)
-    samples[:, inputs + len(layout.input_names) :] = cycles.waves(prepared.periods, dt, clock).T[
-        ..., None
-    ]
+    waves, first = cycles.waves(prepared.periods, dt, clock), inputs + len(layout.input_names)
+    samples[:, first : first + len(waves)] = waves.T[..., None]
+    values = np.moveaxis(samples[:, : first + len(waves)], 0, 2)
+    drivers = fitted.known.features, len(layout.input_names), prepared.periods
+    record = with_signals(Record(values, nx, dt, *drivers), closure.signals)
     u = flat(inputs, len(layout.input_names))[
         :, np.unique(input_places(layout), return_index=True)[1]
     ]
-    white, y = _run(fitted, samples, clock)
+    white, y = _run(fitted.closure, record, clock)
     return np.column_stack([t, x, u, stepped, white, y + fitted.trend_in_y(clock).T])
 
 
-def _run(fitted: Fitted, samples: Floats, clock: Floats) -> tuple[Floats, Floats]:
+def _run(closure: Closure, record: Record, clock: Floats) -> tuple[Floats, Floats]:
     """The white numbers that each step uses, and y. Everything but y follows the samples."""
-    closure, depth = fitted.closure, fitted.closure.depth
+    samples, depth = np.moveaxis(record.values, 2, 0), closure.depth
     wide = samples[..., None].repeat(LANES, axis=-1)
     memory = Memory(closure, wide[: depth + 1].copy(), np.random.default_rng(0), noisy=True)
     y = samples[:, memory.y_channels].reshape(len(samples), -1).copy()
@@ -57,7 +62,7 @@ def _run(fitted: Fitted, samples: Floats, clock: Floats) -> tuple[Floats, Floats
         predicted = memory.y().copy()
         memory.slot()[:] = wide[time]
         memory.y()[:] = predicted
-        memory.look_ahead(fitted.preparation.periods, fitted.dt, clock[time : time + 1])
+        memory.look_ahead(record, clock[time : time + 1])
         for k in range(time + closure.rule.ahead + 1 - memory.predicted):
             white[time, k] = same_numbers.standard_normal((y.shape[1], LANES))[:, 0]
         y[time] = memory.held()[..., 0].ravel()

@@ -41,6 +41,7 @@ class Tables:
         noise, constraints = closure.noise, closure.constraints
         return {
             "mean": _indented([closure.mean.c_code(c), *(k.c_on_mean(c) for k in constraints)]),
+            "signals": _indented([signal.c_code(c) for signal in closure.signals]),
             "residual": _indented([noise.c_residual(c)] if noise else [], depth=2),
             "remember": _indented([noise.c_remember(c)] if noise else []),
             "draw": _indented([constraint.c_on_draw(c) for constraint in constraints]),
@@ -68,10 +69,12 @@ class Tables:
     def _drivers(self) -> dict[str, Any]:
         layout, prepared = self.fitted.layout, self.fitted.preparation
         frequencies, trend = cycles.frequencies(prepared.periods, self.fitted.dt), prepared.slow
+        first_input = layout.nx + layout.ny + self.fitted.known.features
         return {
             "INPUTS": len(layout.input_names),
             "INPUT_PLACES": self.c.table(input_places(layout)),
             "ORIGIN": float(self.fitted.clock.zero),
+            "FIRST_CYCLE": first_input + len(layout.input_names),
             "HARMONICS": len(frequencies),
             "FREQUENCIES": self.c.table(np.array(frequencies, dtype=float)),
             "TREND_POWERS": len(trend.coefficients) if trend else 0,

@@ -94,9 +94,8 @@ static double trend(int i, double clock) {
     return value;
 }
 
-/* They are the last channels of a sample. */
 static void write_cycles(double *sample, double clock) {
-    double *wave = sample + SLOT - 2 * HARMONICS * SITES;
+    double *wave = sample + FIRST_CYCLE * SITES;
     for (int k = 0; k < HARMONICS; k++) {
         double phase = FREQUENCIES[k] * clock;
         for (int site = 0; site < SITES; site++) *wave++ = cos(phase);
@@ -114,6 +113,7 @@ static int64_t record(double *s, double t, const double *x, const double *u, con
         *rest++ = (stepped[i] - (present[i] + trend(i, clock + ${NAME}_DT))) / ${NAME}_DT;
     for (int i = 0; u && i < INPUTS * SITES; i++) *rest++ = u[INPUT_PLACES[i]];
     write_cycles(present, clock);
+${signals}
     for (int lag = 1; now == 0 && lag < SLOTS; lag++) memcpy(slot(s, -lag), present, SLOT * sizeof *s);
     /* The cycles of later samples are known already. Their other drivers stay as they are now. */
     for (int lead = 1; lead <= AHEAD; lead++) {

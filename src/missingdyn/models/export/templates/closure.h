@@ -5,7 +5,7 @@ ${variables}
  *
  * Call ${name}_start, then ${name}_remember for each of the last
  * ${NAME}_PAST samples before the start, oldest first. After that, call
- * ${name}_term once a step. With no past, x is taken to have been steady.
+ * ${name}_term once a step. With no past, x is taken to have been steady.${advice}
  */
 #ifndef ${NAME}_H
 #define ${NAME}_H

@@ -1,0 +1,183 @@
+"""Train recurrent networks on long runs, by Adam (Kingma and Ba, arXiv:1412.6980).
+
+There is one for each fold. It is never trained on that fold, which only says when to stop. A
+closure is fitted to the outputs that each gives in its own fold, and then reads their mean.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from missingdyn.closures.signals.recurrent import Recurrent
+from missingdyn.closures.signals.recurrent_kernels import Pass
+from missingdyn.data.record import Record
+from missingdyn.support.arrays import TINY, Floats, Ints, Span
+from missingdyn.support.seeds import stream
+from missingdyn.support.simd import LANES
+
+USUAL_HIDDEN = 16
+SAMPLES_PER_CHANNEL = 200  # with fewer, a network has no chance against a regression
+_WINDOW = 256  # steps through which a gradient goes back; the state runs on from one to the next
+_WINDOWS_IN_A_RUN = 8  # on average, before a lane starts anew somewhere else
+_UPDATES = (1500, 12_000)  # the fewest and the most
+_SAMPLES_PER_UPDATE = 3
+_CHECKS, _PATIENCE = 40, 16  # on held-out data, and how many in a row may show no gain
+_RATE, _MOMENTUM, _SMOOTHING = 0.01, 0.9, 0.99
+_AVERAGED = 50  # updates, over which the weights that are checked are a running mean
+_LONGEST_CHECK = 2048  # steps of each lane
+_FORGOTTEN = 0.02  # of the output's spread: a state that makes less difference is forgotten
+
+
+class Trained(NamedTuple):
+    weights: Floats
+    readout: Floats
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What the networks learn, in standard units: arrays are (channel, site, time).
+
+    `blank` is their signal without weights. `target` is NaN where it is not known.
+    """
+
+    blank: Recurrent
+    read: Floats
+    target: Floats
+    kept: np.ndarray
+    target_mean: Floats
+    target_scale: Floats
+
+    @classmethod
+    def of(cls, record: Record, hidden: int, of_x: bool) -> "Lesson":
+        """If `of_x`, they read only what drives the system, so each window is a free run."""
+        drivers = [*record.input_channels, *record.cycle_channels]
+        reads = np.array(
+            drivers if of_x else [*record.state_channels, *record.feature_channels, *drivers]
+        )
+        mean, scale = record.statistics
+        width, empty = hidden + len(reads) + 1, np.empty((0, hidden))
+        arrays = np.empty((0, 3 * hidden, width)), np.empty((0, record.ny, width))
+        blank = Recurrent(
+            len(record.values), reads, mean[reads], scale[reads], *arrays, of_x, empty, 0
+        )
+        own = np.arange(record.nx) if of_x else np.array(record.y_channels)
+        target = (record.values[own] - mean[own, None, None]) / scale[own, None, None]
+        if of_x:
+            target = np.where(np.roll(record.follows_on, -1), np.roll(target, -1, axis=2), np.nan)
+        return cls(blank, blank.inputs_of(record), target, record.follows_on, mean[own], scale[own])
+
+    @property
+    def window(self) -> int:
+        return int(np.clip(len(self.kept) // _WINDOWS_IN_A_RUN, 2, _WINDOW))
+
+    def passed(self, weights: Floats, sites: Ints, times: Ints, state: Floats) -> Pass:
+        """`times` is (time, lane), and goes round from the end of the record to its beginning."""
+        return Pass(weights, self.read[:, sites, times], self.kept[times], state)
+
+
+def trained(lesson: Lesson, fold: Span, seed: int, seconds: float = np.inf) -> Trained:
+    """The weights that did best on the fold. `seconds` may end the training early."""
+    rng, began = stream(seed, f"network {fold}"), time.monotonic()
+    _, sites, length = lesson.target.shape
+    updates = int(np.clip(sites * length // _SAMPLES_PER_UPDATE, *_UPDATES))
+    parameters, rows = _first_weights(lesson, rng), 3 * lesson.blank.hidden
+    averaged, best, least, misses = parameters.copy(), parameters.copy(), np.inf, 0
+    lanes, momentum, size = _Lanes(lesson, fold, rng), 0 * parameters, 0 * parameters
+    for update in range(1, updates + 1):
+        gradient = lanes.gradient(parameters[:rows], parameters[rows:])
+        momentum += (1 - _MOMENTUM) * (gradient - momentum)
+        size += max(1 - _SMOOTHING, 1 / update) * (gradient**2 - size)
+        rate = _RATE * (1 + np.cos(np.pi * update / updates)) / 2
+        parameters -= rate * momentum / np.sqrt(size + TINY)
+        averaged += (parameters - averaged) / min(update, _AVERAGED)
+        out_of_time = time.monotonic() - began > seconds
+        if update % (updates // _CHECKS) == 0 or out_of_time:
+            error = _held_out_error(lesson, Trained(averaged[:rows], averaged[rows:]), fold)
+            misses += 1
+            if error < least:
+                best, least, misses = averaged.copy(), error, 0
+            if misses > _PATIENCE or out_of_time:
+                break
+    return Trained(best[:rows], best[rows:])
+
+
+def signal_of(lesson: Lesson, networks: Sequence[Trained]) -> Recurrent:
+    """In the data's units, with the time scales that they have learnt."""
+    weights, readout = map(np.array, zip(*networks, strict=True))
+    readout = readout * lesson.target_scale[:, None]
+    readout[..., -1] += lesson.target_mean
+    time_scales, spin_ups = zip(*(_memory(lesson, each) for each in networks), strict=True)
+    learnt = {"time_scales": np.array(time_scales), "spin_up": int(np.median(spin_ups))}
+    return replace(lesson.blank, weights=weights, readout=readout, **learnt)  # type: ignore[arg-type]
+
+
+def held_out_outputs(signal: Recurrent, record: Record, folds: Sequence[Span]) -> Floats:
+    """At each time, that of the network which was not trained on it."""
+    outputs = signal.only(0).over(record)
+    for network, (first, _) in list(enumerate(folds))[1:]:
+        outputs[..., first:] = signal.only(network).over(record)[..., first:]
+    return outputs
+
+
+class _Lanes:
+    """Eight runs through the record. A run is not scored in the fold, nor while it warms up."""
+
+    def __init__(self, lesson: Lesson, fold: Span, rng: np.random.Generator) -> None:
+        self.lesson, self.rng = lesson, rng
+        self.target = lesson.target.copy()
+        self.target[..., slice(*fold)] = np.nan
+        self.known = np.flatnonzero(np.isfinite(self.target).any(axis=(0, 1)))
+        self.sites, self.starts = np.zeros((2, LANES), int)
+        self.state, self.anew = np.zeros((lesson.blank.hidden, LANES)), np.ones(LANES, bool)
+
+    def gradient(self, weights: Floats, readout: Floats) -> Floats:
+        """Of the mean squared error over the next window, scaled so that no window dominates."""
+        lesson, anew, count = self.lesson, self.anew, self.anew.sum()
+        self.sites[anew] = self.rng.integers(self.target.shape[1], size=count)
+        self.starts[anew] = self.rng.choice(self.known, count) - lesson.window // 2
+        self.state[:, anew] = 0.0
+        times = (self.starts + np.arange(lesson.window)[:, None]) % len(lesson.kept)
+        one = lesson.passed(weights, self.sites, times, self.state)
+        misses = np.nan_to_num(one.outputs(readout) - self.target[:, self.sites, times])
+        misses[:, : lesson.window // 2, anew] = 0.0
+        self.state, self.starts = one.states[:, -1].copy(), self.starts + lesson.window
+        self.anew = ~misses[:, -1].any(axis=0) | (self.rng.random(LANES) < 1 / _WINDOWS_IN_A_RUN)
+        gradient = np.vstack(one.gradients(readout, misses / misses.size))
+        return gradient / max(1.0, float(np.linalg.norm(gradient)))
+
+
+def _first_weights(lesson: Lesson, rng: np.random.Generator) -> Floats:
+    """The rows of the gates, and then the readout's. The units forget at many different rates."""
+    hidden, width = lesson.blank.hidden, lesson.blank.weights.shape[2]
+    rows = rng.uniform(-1, 1, (3 * hidden + len(lesson.target), width)) / np.sqrt(hidden)
+    steps = np.geomspace(0.5, lesson.window / 2, hidden)
+    rows[hidden : 2 * hidden, -1] = -np.log(steps)  # the update gate is then about 1 / steps
+    return rows
+
+
+def _held_out_error(lesson: Lesson, network: Trained, fold: Span) -> float:
+    """The lanes share out the fold and the sites, and each warms up before its part."""
+    (first, stop), warm_up = fold, 2 * lesson.window
+    part = min(-(first - stop) // LANES + 1, _LONGEST_CHECK)
+    starts = np.linspace(first, max(first, stop - part), LANES).astype(int)
+    sites = np.linspace(0, lesson.target.shape[1] - 1, LANES).astype(int)
+    times = (starts + np.arange(-warm_up, part)[:, None]) % len(lesson.kept)
+    one = lesson.passed(network.weights, sites, times, np.zeros((lesson.blank.hidden, LANES)))
+    misses = (one.outputs(network.readout) - lesson.target[:, sites, times])[:, warm_up:]
+    return float(np.nan_to_num(misses**2).mean())
+
+
+def _memory(lesson: Lesson, network: Trained) -> tuple[Floats, int]:
+    """Each unit's time scale, and the steps after which a late start no longer shows."""
+    hidden, length = lesson.blank.hidden, len(lesson.kept)
+    steps = min(length // 2, _LONGEST_CHECK)
+    starts = np.linspace(0, length - 2 * steps, LANES).astype(int)
+    sites, zeros = np.zeros(LANES, int), np.zeros((hidden, LANES))
+    times = starts + np.arange(2 * steps)[:, None]
+    early, late = (lesson.passed(network.weights, sites, t, zeros) for t in (times, times[steps:]))
+    gaps = early.outputs(network.readout)[:, steps:] - late.outputs(network.readout)
+    shows = np.flatnonzero(np.sqrt((gaps**2).mean(axis=(0, 2))) > _FORGOTTEN)
+    return 1 / early.gates[hidden : 2 * hidden].mean(axis=(1, 2)), int(shows.max(initial=0)) + 1

@@ -1,0 +1,112 @@
+"""Score one long free run against a whole record, as hydrologists and ocean modellers do."""
+
+import numpy as np
+import xarray as xr
+
+from missingdyn.models.applying import Case
+from missingdyn.models.forecasting import restored_run
+from missingdyn.models.verification import aligned, warn_of_overlap
+from missingdyn.scoring.climate import mean_of_known
+from missingdyn.scoring.members import mean_and_quantiles
+from missingdyn.scoring.spectra import spectrum
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.storage import described
+
+_MOST_MEMBERS, _MOST_VALUES = 100, 20_000_000
+_BAND = (0.05, 0.95)
+_SCORES = {
+    "rmse": "root-mean-square error of the run without noise",
+    "nse": "Nash-Sutcliffe efficiency: one less the squared error over the variance",
+    "kge": "Kling-Gupta efficiency, of the correlation and the ratios of spread and of mean",
+    "coverage": "share of the record within the band of 90 % of the members",
+}
+
+
+def verify_long_run(case: Case, members: int | None, seed: int) -> xr.Dataset:
+    fitted, measured = case.fitted, case.series.record
+    start, steps = _longest_run(case)
+    case.warn_if_not_spun_up(start)
+    overlap = warn_of_overlap(case)
+    size = (steps + 1) * measured.x[..., 0].size
+    members = members or int(np.clip(_MOST_VALUES // size, 1, _MOST_MEMBERS))
+    times = start[0] + np.arange(1, steps + 1)
+    truth = measured.x[..., times].reshape(-1, steps)
+    single, ensemble = (
+        restored_run(case, fitted.closure, start, steps, count, noisy, seed, "verify")
+        for count, noisy in ((1, False), (members, True))
+    )
+    runs = [each.x[: len(truth), 0, ..., 1:] for each in (single, ensemble)]
+    near_truth, (run, near) = aligned(case, truth[:, None], runs)
+    truth, run = near_truth[:, 0], run[:, 0, 0]
+    low, high = mean_and_quantiles(near[:, 0].swapaxes(0, 1), _BAND, None)[1:]
+    firsts = np.cumsum([0, *(variable.size for variable in fitted.data.x)])[:-1]
+    parts = zip(*(np.split(each, firsts[1:]) for each in (truth, run, low, high)), strict=True)
+    rows = np.array([_scores(*each) for each in parts])
+    if members < 2:
+        rows[:, -1] = np.nan  # one member has no band
+    scores = xr.Dataset(coords={"variable": [variable.name for variable in fitted.data.x]})
+    for (name, long_name), values in zip(_SCORES.items(), rows.T, strict=True):
+        scores[name] = described("variable", values, long_name)
+    curves = {
+        "record": (truth, "the first value of each variable in the record"),
+        "run": (run, "the same in the run without noise"),
+        "low": (low, "lower end of the band of 90 % of the members"),
+        "high": (high, "upper end of that band"),
+    }
+    for name, (values, long_name) in curves.items():
+        scores[name] = described(("variable", "time"), values[firsts], long_name)
+    scores.coords["time"] = case.times(times, "time")
+    scores.coords["variable_units"] = ("variable", [variable.units for variable in fitted.data.x])
+    if fitted.layout.grid:
+        scores.update(_of_fields(case, measured.x[..., times], runs[1][:, 0, 0]))
+    diverged = single.diverged + ensemble.diverged
+    return scores.assign_attrs(members=members, diverged=diverged, training_period=int(overlap))
+
+
+def _longest_run(case: Case) -> tuple[Ints, int]:
+    """It begins once any hidden state has spun up, if that leaves most of the record."""
+    record, closure = case.record, case.fitted.closure
+    starts = case.starts(closure.depth)
+    ends = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
+    room = np.minimum(ends[np.searchsorted(ends, starts)], np.flatnonzero(record.x_known)[-1])
+    room = np.minimum(room - starts, record.driven_for(starts))
+    if room.max() < 2:
+        case.starts(closure.depth, record.length)  # which says that the data are too few
+    ready = (case.history_of(starts) >= closure.spin_up) & (room > room.max() / 2)
+    best = np.argmax(np.where(ready, room, 0) if ready.any() else room)
+    return starts[[best]], int(room[best])
+
+
+@np.errstate(all="ignore")
+def _scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float]:
+    """Over all values of a variable, wherever the record is known."""
+    known = np.isfinite(truth)
+    variance = np.nanmean((truth - mean_of_known(truth, 1)[:, None]) ** 2)
+    inside = ((low <= truth) & (truth <= high))[known]
+    truth, run = truth[known], run[known]
+    error = np.mean((run - truth) ** 2)
+    ratios = np.array(
+        [np.corrcoef(run, truth)[0, 1], run.std() / truth.std(), run.mean() / truth.mean()]
+    )
+    return [
+        np.sqrt(error),
+        1 - error / variance,
+        1 - float(np.linalg.norm(ratios - 1)),
+        inside.mean(),
+    ]
+
+
+def _of_fields(case: Case, truth: Floats, run: Floats) -> xr.Dataset:
+    """The spectra of the record and of one member, less its first fifth, and their last states."""
+    grid, layout = case.fitted.grid, case.fitted.layout
+    both = [truth, run.reshape(truth.shape)]
+    mean = mean_of_known(truth, (1, 2))[:, None, None]
+    spectra = [spectrum((each - mean)[..., each.shape[-1] // 5 :], grid) for each in both]
+    last = [grid.as_field(each[..., -1], np.nan) for each in both]
+    axes = [f"axis_{k}" for k in range(len(grid.shape))]
+    fields = {
+        "spectrum": described(("source", "field", "wavenumber"), spectra, "variance in each shell"),
+        "snapshot": described(("source", "field", *axes), last, "the last state"),
+    }
+    labels = {"source": ["record", "free run"], "field": layout.channel_names[: len(truth)]}
+    return xr.Dataset(fields, labels | {"wavenumber": range(spectra[0].shape[1])})

@@ -2,7 +2,7 @@ PYTHON ?= python3
 CORES ?= all
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: all quick sweep robustness report test test-oldest lint docs bench pin graph
+.PHONY: all quick sweep robustness turbulence report test test-oldest lint docs bench pin graph
 
 all: .venv/installed
 	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete
@@ -15,6 +15,9 @@ sweep: .venv/installed
 
 robustness: .venv/installed
 	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete robustness
+
+turbulence: .venv/installed
+	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete turbulence
 
 report: all
 	.venv/bin/snakemake --report results/report.html

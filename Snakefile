@@ -23,6 +23,7 @@ include: "workflow/rules/diagnostics.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/claims.smk"
 include: "workflow/rules/sweep.smk"
+include: "workflow/rules/turbulence.smk"
 
 
 rule all:
@@ -59,6 +60,11 @@ rule sweep:
 rule robustness:
     input:
         TARGETS["robustness"],
+
+
+rule turbulence:
+    input:
+        TARGETS["turbulence"],
 
 
 onstart:

@@ -38,7 +38,9 @@ def river() -> list[dict[str, Any]]:
         return ABSENT
     table, cut = river_record()
     data, truth = table[["OBS_RUN", *_WEATHER]], table["OBS_RUN"].to_numpy()[cut:]
-    model, seconds = timed_fit(data[:cut], "OBS_RUN", inputs=_WEATHER, bounds={"OBS_RUN": (0, None)})
+    model, seconds = timed_fit(
+        data[:cut], "OBS_RUN", inputs=_WEATHER, bounds={"OBS_RUN": (0, None)}
+    )
     run, members = (
         md.forecast(model, data[:cut], len(truth), members=count, future=data[_WEATHER])["OBS_RUN"]
         for count in (1, 100)
@@ -89,12 +91,21 @@ def molecule() -> list[dict[str, Any]]:
     """Alanine dipeptide's ψ: fitted to five runs, and compared with five others"""
     if not file_of("alanine_dihedrals.csv").exists():
         return ABSENT
-    runs = [run[["time", "psi"]] for _, run in pd.read_csv(file_of("alanine_dihedrals.csv")).groupby("run")]
+    runs = [
+        run[["time", "psi"]]
+        for _, run in pd.read_csv(file_of("alanine_dihedrals.csv")).groupby("run")
+    ]
     paths = np.array([run["psi"][: min(map(len, runs))] for run in runs])
 
     def row(name: str, found: np.ndarray) -> dict[str, Any]:
-        ours, theirs = (np.histogram(p, 36, (-np.pi, np.pi))[0] / p.size for p in (found, paths[5:]))
-        return {"": name, "crossings": crossings(found), "total variation": np.abs(ours - theirs).sum() / 2}
+        ours, theirs = (
+            np.histogram(p, 36, (-np.pi, np.pi))[0] / p.size for p in (found, paths[5:])
+        )
+        return {
+            "": name,
+            "crossings": crossings(found),
+            "total variation": np.abs(ours - theirs).sum() / 2,
+        }
 
     rows = [row("the fitted runs", paths[:5]), row("the other runs", paths[5:])]
     for aim in ("forecast", "climate"):

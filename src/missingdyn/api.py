@@ -239,7 +239,9 @@ def online(
     return Online(case, members, _is_noisy(case, noise, members), seed)
 
 
-def export(model: Model, directory: PathLike, name: str = "closure") -> list[Path]:
+def export(
+    model: Model, directory: PathLike, name: str = "closure", *, stencil: int | None = None
+) -> list[Path]:
     """Write the closure as C99, with a header, a Fortran module and a Makefile; return the files.
 
     `name` begins the name of each file and function. `make check` in the directory compares both
@@ -247,7 +249,9 @@ def export(model: Model, directory: PathLike, name: str = "closure") -> list[Pat
     """
     from missingdyn.models.export import export as write_source
 
-    return write_source(model, Path(directory), name)
+    if stencil is not None:
+        check("stencil", stencil, Whole(1))
+    return write_source(model, Path(directory), name, stencil)
 
 
 def plot(result: Any) -> Any:

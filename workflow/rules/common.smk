@@ -10,7 +10,7 @@ from missingdyn.study import deployment, locks, warm
 from missingdyn.study import resources as sizes
 from missingdyn.study.plan import FIGURES
 from missingdyn.study.point import Point, Run, diagnostics_of
-from missingdyn.study.sources import digest
+from missingdyn.study.sources import content_of, digest, sources_of
 from missingdyn.study.validation import validated
 from missingdyn.support.errors import InputError
 
@@ -43,6 +43,7 @@ TARGETS = {
     "comparison": ["results/comparison.csv", "results/figures/fig7_comparison.png"],
     "summaries": expand("results/summaries/{system}.png", system=plan.added_systems),
     "sweep": expand("results/sweep/{system}_maps.png", system=plan.swept_systems),
+    "turbulence": expand("results/turbulence/{grid}/figure.png", grid=plan.config.turbulence.grids),
     "robustness": ["results/robustness.csv"],
 }
 
@@ -105,6 +106,17 @@ def code(script, wildcards):
     if wildcards.get("closure") and not plan.searches(point_at(wildcards)):
         unused.append("learning.search")
     return digest(SCRIPTS / f"{script}.py", *modules, unused=tuple(unused))
+
+
+def ocean_job(stage, wildcards):
+    return plan.ocean_job(stage, int(wildcards.get("grid", 0)), wildcards.get("closure"))
+
+
+def ocean_code(wildcards):
+    """Only the learnt closure depends on more than the solver and its stages."""
+    if wildcards.get("closure") == "learnt":
+        return digest(SCRIPTS / "turbulence.py")
+    return content_of(*sources_of("study.turbulence", "ocean", "rivals", "stages"))
 
 
 def evidence_for(name, repeat=0):

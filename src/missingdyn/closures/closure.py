@@ -7,6 +7,7 @@ import numpy as np
 
 from missingdyn.closures.constraints import Constraint
 from missingdyn.closures.constraints.bounds import Bounds
+from missingdyn.closures.constraints.conservation import NoiseAsFlux, ZeroSum
 from missingdyn.closures.constraints.ranges import Range
 from missingdyn.closures.constraints.wrap import Wrap
 from missingdyn.closures.embedding import Embedding
@@ -19,6 +20,7 @@ from missingdyn.data.grid import Grid
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.schema import part, require, stored
+from missingdyn.support.simd import padded
 
 _ESCAPE = 100  # standard deviations from the mean at which a member has diverged
 
@@ -62,13 +64,16 @@ class Closure:
         x_range = centre + _ESCAPE * np.array([[-1], [1]]) * scale
         constraints: list[Constraint] = []
         if guard:
-            constraints.append(Range(record.bounds[:, record.y_channels].copy()))
+            constraints.append(Range(record.rules.lifted(record.bounds[:, record.y_channels])))
         if record.rules.limits is not None:
             constraints.append(Bounds.of(record, STEPPERS[stepper].ahead > 0))
         for angle in record.rules.angles:
             x_range[:, angle.channel] = angle.start - angle.turn, angle.start + 2 * angle.turn
         if record.rules.angles:
             constraints.append(Wrap(record.rules.angles))
+        if len(conserved := np.array(record.rules.conserved)):
+            grid = record.geometry
+            constraints.append(ZeroSum(conserved) if grid.wraps else NoiseAsFlux(conserved, grid))
         signals = tuple(AngleWaves.of(record))
         return cls(mean, x_range, tuple(constraints), stepper=stepper, signals=signals)
 
@@ -76,6 +81,12 @@ class Closure:
     def spin_up(self) -> int:
         """How many samples of history its signals would like."""
         return max((signal.spin_up for signal in self.signals), default=0)
+
+    def batch_for(self, members: int) -> int:
+        """How many members a run carries. Filling whole vectors would waste Fourier transforms."""
+        terms, noise_reads = self.mean.terms, self.noise is not None and len(self.noise.embedding)
+        needs_vectors = any(term.needs_vectors for term in terms) or noise_reads
+        return members if self.mean.spectral and not needs_vectors else padded(members)
 
     def on_state(self, x: Floats) -> Floats:
         for constraint in self.constraints:

@@ -48,6 +48,10 @@ class Regression:
     def depth(self) -> int:
         return self.embedding.depth
 
+    @property
+    def spectral(self) -> bool:
+        return any(term.spectral for term in self.terms)
+
     @cached_property
     def _split(self) -> tuple[Floats, list[Term]]:
         """The constant terms summed, (output, 1, 1), and the rest. It saves a call a step."""
@@ -71,6 +75,10 @@ class Regression:
     def at(self, record: Record, times: Ints) -> Floats:
         """Evaluate at times of a record: (output, site, time)."""
         out = np.empty((self.outputs, record.sites, len(times)))
+        constant, varying = self._split
+        if not varying:
+            out[:] = constant
+            return out
         shape = (self.depth + 1, *record.values.shape[:2])
         history = np.zeros((*shape, padded(min(len(times), _BUFFER_VALUES // prod(shape)) + 1)))
         lags = np.unique(self.embedding.lags)
@@ -95,6 +103,7 @@ class Regression:
             require(((term.outputs >= 0) & (term.outputs < outputs)).all(), "a term's outputs")
             require(all(size == len(term.embedding) for size in _sizes(term, "tap")), "the taps")
             require(_sizes(term, "group") <= {1, grid.sites}, "a term's number of sites")
+            require(getattr(term, "grid", grid) == grid, "a term's grid")
             term.check()
 
 

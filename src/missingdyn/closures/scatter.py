@@ -40,15 +40,15 @@ class Scatter:
     noisy: Sequence[int] | None = None
     noise_steps: float | None = None
 
-    def times(self, behind: int = 0, samples: int = _SAMPLES) -> Ints:
+    def times(self, behind: int = 0, fewest: int = 2) -> Ints:
         """Spread over the record, each with `behind` more samples before it than the mean needs."""
         record = self.record
         values = record.sites * record.ny
-        for_covariance = _SAMPLES_PER_VALUE * values if values <= MAX_MISSING_VALUES else 2
+        for_covariance = _SAMPLES_PER_VALUE * values if values <= MAX_MISSING_VALUES else 0
         spans = record.spans(self.closure.mean.depth + behind)
         if self.spans is not None:
             spans = [common for span in self.spans for common in within(spans, *span)] or spans
-        return times_in(spans, max(samples // record.sites, for_covariance))
+        return times_in(spans, max(_SAMPLES // record.sites, for_covariance, fewest))
 
     def residuals(self, times: Ints) -> Floats:
         """(channel, site, time)."""

@@ -153,6 +153,12 @@ class Layout:
             schema.require(all(cell in cells for cell in variable.live or ()), "a mask")
             for axis in variable.axes:
                 schema.require(axis.labels is None or len(axis.labels) == axis.size, "labels")
+        if self.grid:
+            cells = range(prod(self.grid.shape))
+            masked = self.grid.masked
+            schema.require(len(set(masked)) == len(masked) < len(cells), "a mask")
+            schema.require(all(type(cell) is int and cell in cells for cell in masked), "a mask")
+            schema.require(len(self.grid.periodic) == len(self.grid.shape), "the axes of a grid")
         whole = all(sum(v.size for v in group) % self.sites == 0 for group in (self.x, self.y))
         schema.require(whole and self.nx > 0, "the number of sites")
 

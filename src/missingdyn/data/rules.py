@@ -64,6 +64,12 @@ class Rules:
             own[:] = angle.near(own, angle.mean(own, axis))
         return x
 
+    def lifted(self, limits: Floats) -> Floats:
+        """Limits (side, channel), less those of conserved channels, which a clip would spoil."""
+        limits = limits.copy()
+        limits[:, list(self.conserved)] = [[-np.inf], [np.inf]]
+        return limits
+
     def check(self, nx: int, ny: int) -> None:
         require(self.limits is None or self.limits.shape == (2, nx), "the bounds")
         require(all(type(c) is int and 0 <= c < ny for c in self.conserved), "what is conserved")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.progress import log
 
-_MOST_NAMES = 20
+_MOST_NAMES, _MOST_AXES = 20, 3
 _FEWEST_SITES = 3  # along each axis: a site and its two neighbours
 
 
@@ -153,7 +154,7 @@ def _trajectory(
     rows: Placed, layout: Layout, owner: str, notes: list[str], bridged: int
 ) -> _Trajectory:
     dataset, counts, timeline = rows.dataset, rows.counts, rows.timeline
-    values, own_notes = _channels(dataset, layout, owner), notes_of(dataset)
+    values, own_notes = _channels(dataset, layout, owner, not bridged), notes_of(dataset)
     gaps = np.flatnonzero(np.diff(counts) > 1) + 1
     incomplete = int(np.isnan(values).any(axis=(0, 1)).sum())
     if incomplete or len(gaps):
@@ -176,8 +177,10 @@ def _trajectory(
     )
 
 
-def _channels(dataset: xr.Dataset, layout: Layout, owner: str) -> Floats:
-    blocks = [values_of(dataset, variable, owner) for variable in layout.x + layout.y]
+def _channels(dataset: xr.Dataset, layout: Layout, owner: str, whole_fields: bool) -> Floats:
+    """Without `whole_fields`, a filter can fill in sites that were never measured."""
+    same_mask = whole_fields and layout.grid is not None
+    blocks = [values_of(dataset, variable, owner, same_mask) for variable in layout.x + layout.y]
     for variable in layout.inputs:
         values = values_of(dataset, variable, owner)
         blocks.append(values.repeat(layout.sites, axis=0) if variable.size == 1 else values)
@@ -196,20 +199,22 @@ def _grid(
     shape = x[0].shape or (len(x),)
     kinds = names_in(options.grid or "periodic")
     kinds = kinds * len(shape) if len(kinds) == 1 else kinds
-    grid = Grid(shape, tuple(kind == "periodic" for kind in kinds))
+    live = x[0].live
+    masked = () if live is None else tuple(np.setdiff1d(range(prod(shape)), live).tolist())
+    grid = Grid(shape, tuple(kind == "periodic" for kind in kinds), masked)
     asked = spelled("grid") if options.grid else spelled("periodic", True)
     if (
         len({variable.shape for variable in (*x, *y)}) > 1
-        or any(variable.live is not None for variable in (*x, *y, *inputs))
-        or len(shape) > 2
+        or any(variable.live != live for variable in (*x, *y, *inputs) if variable.axes)
+        or len(shape) > _MOST_AXES
         or min(shape) < _FEWEST_SITES
         or sum(variable.size for variable in y) % grid.sites
         or any(variable.shape not in ((), shape) for variable in inputs)
     ):
         raise InputError(
-            f"{asked} needs variables that share one or two dimensions of at least "
-            f"{_FEWEST_SITES} sites, none masked, or one column for each site. Check the names, "
-            "or leave it out."
+            f"{asked} needs variables that share one mask, and up to {_MOST_AXES} dimensions "
+            f"of at least {_FEWEST_SITES} sites; or one column for each site. Check the names, or "
+            "leave it out."
         )
     if len(kinds) != len(shape):
         raise InputError(

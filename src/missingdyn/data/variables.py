@@ -35,17 +35,23 @@ def forecastable(dataset: xr.Dataset) -> list[str]:
 def describe(dataset: xr.Dataset, name: str) -> Variable:
     array = _array(dataset, name)
     axes = tuple(_axis(array, dim) for dim in array.dims if dim != "time")
-    cells = np.isfinite(array.values).reshape(-1, array.sizes["time"])
-    if not cells.any():
+    values = array.values.reshape(-1, array.sizes["time"])
+    if not np.isfinite(values).any():
         raise InputError(f"{source_of(dataset)}: every value of {name!r} is missing. Leave it out.")
-    # A cell that is missing at most of the times when others are known is land, or ice.
-    alive = 2 * cells.sum(axis=1) >= cells.sum(axis=1).max()
-    live = None if alive.all() else tuple(np.flatnonzero(alive).tolist())
     long_name, units = array.attrs.get("long_name", name), array.attrs.get("units", NO_UNITS)
-    return Variable(name, str(long_name), str(units), axes, live)
+    return Variable(name, str(long_name), str(units), axes, _live_cells(values))
 
 
-def values_of(dataset: xr.Dataset, expected: Variable, owner: str) -> Floats:
+def _live_cells(values: Floats) -> tuple[int, ...] | None:
+    """A cell that is missing at most of the times when others are known is land, or ice."""
+    known = np.isfinite(values).sum(axis=1)
+    alive = 2 * known >= known.max()
+    return None if alive.all() else tuple(np.flatnonzero(alive).tolist())
+
+
+def values_of(
+    dataset: xr.Dataset, expected: Variable, owner: str, same_mask: bool = False
+) -> Floats:
     """(value, time), with dimensions and labels in the order that `owner` has them."""
     where, name = source_of(dataset), expected.name
     array = _array(dataset, name)
@@ -69,6 +75,11 @@ def values_of(dataset: xr.Dataset, expected: Variable, owner: str) -> Floats:
         if labels is not None and axis.labels is not None:
             values = _in_order(values, position, labels, axis, f"{where}: {name!r}", owner)
     values = values.reshape(-1, values.shape[-1])
+    if same_mask and np.isfinite(values).any() and _live_cells(values) != expected.live:
+        raise InputError(
+            f"{where}: the masked cells of {name!r} are not those that {owner} has. Give data on "
+            "the same grid, with missing values on its land and nowhere else."
+        )
     values = values if expected.live is None else values[list(expected.live)]
     _check_no_sentinel(dataset, name, values)
     return values

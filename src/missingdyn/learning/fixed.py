@@ -16,7 +16,8 @@ from missingdyn.closures.regression import Regression, per_site
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.closures.terms import Term
 from missingdyn.data.record import Record
-from missingdyn.learning.local import LocalProblem, Summary
+from missingdyn.learning.fluxes import problem_for
+from missingdyn.learning.local import LocalProblem, Summary, with_direct_terms
 from missingdyn.learning.noise import with_noise
 from missingdyn.learning.settings import Settings
 from missingdyn.support.arrays import Floats, Ints, Span, length_of
@@ -33,6 +34,11 @@ _NEEDS_QR = 1e-10  # with a smaller share of y's variance left, the normal equat
 
 def fit_closure(record: Record, settings: Settings) -> Closure:
     check_neighbours(record, settings.neighbours or 0)
+    if record.rules.conserved and not record.geometry.wraps and not settings.pooled:
+        raise InputError(
+            f"On a grid with edges, {spelled('conserve')} needs one flux for all sites. Leave out "
+            f"that or {spelled('pooled', False)}."
+        )
     groups, basis = _groups(record, settings), BASES[settings.basis]
     spans = record.spans(max(embedding.depth for embedding, _ in groups))
     if settings.pooled:
@@ -49,6 +55,9 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
             parts += regression.terms
         regressions.append(Regression(record.ny, tuple(parts)))
     mean = per_site(regressions, np.arange(record.sites))
+    for z, _ in groups if basis.direct else ():
+        request = Request(z + _beside(record, settings, 0), record, spans, np.arange(record.sites))
+        mean = with_direct_terms(mean, basis, request, _ridge(settings))
     closure = Closure.bare(record, mean, basis.guarded, settings.fixed_stepper)
     return with_noise(closure, record, settings, moving_average)
 
@@ -113,15 +122,14 @@ def _features_of_pools(
 def _feature_sets(request: Request, settings: Settings) -> list[Features]:
     """The basis on z, and beside it the user's features and the cycles."""
     record, embedding, sets = request.record, request.embedding, list[Features]()
+    if BASES[settings.basis].direct:  # it has the linear terms, and a degree adds local ones
+        if not settings.degree or not len(embedding):
+            return []
+        return BASES["hermite"].beside_linear(replace(request, degree=settings.degree))
     if len(embedding):
         options = {n: getattr(settings, n) for n in BASIS_OPTIONS}
         sets += BASES[settings.basis].features(replace(request, **options))
-    lags, reach = (
-        STEPPERS[settings.fixed_stepper].known_lags(settings.x_lags or [0]),
-        settings.neighbours or 0,
-    )
-    own = Embedding.around(record, record.feature_channels, lags, reach)
-    linear = own + wave_embedding(record, record.periods)
+    linear = _beside(record, settings, settings.neighbours or 0)
     if len(linear):
         sets.append(Pod.of(linear, record))
     if record.periods and len(embedding):
@@ -129,23 +137,33 @@ def _feature_sets(request: Request, settings: Settings) -> list[Features]:
     return sets
 
 
+def _beside(record: Record, settings: Settings, reach: int) -> Embedding:
+    """The user's features and the cycles."""
+    lags = STEPPERS[settings.fixed_stepper].known_lags(settings.x_lags or [0])
+    own = Embedding.around(record, record.feature_channels, lags, reach)
+    return own + wave_embedding(record, record.periods)
+
+
+def _ridge(settings: Settings) -> float:
+    return float(BASES[settings.basis].ridge if settings.ridge is None else settings.ridge)
+
+
 def _solved(problem: Problem, spans: list[Span], settings: Settings) -> tuple[float, Regression]:
     """The weight of the errors' moving average, and the regression."""
     basis = BASES[settings.basis]
-    ridge = basis.ridge if settings.ridge is None else settings.ridge
+    ridge = _ridge(settings)
     _check_enough(problem, spans, settings)
-    if settings.pooled:
-        local = LocalProblem.of(problem.record, problem.bases, problem.outputs)
-    else:
-        local = LocalProblem(problem)
+    local = problem_for(problem) if settings.pooled else LocalProblem(problem)
     weight, summary = 0.0, local.summary(spans)
     if basis.moving_average:
+        if type(local) is not LocalProblem:
+            raise InputError(f"That basis has no flux form. Leave out it or {spelled('conserve')}.")
         weight, undone = _moving_average(problem, spans)
         summary = Summary(undone, summary.edges)
     truncated = settings.cutoff or settings.rank or basis.moving_average
     solution, regression = local.solved(summary, ridge, settings.cutoff, settings.rank)
     if ridge < _NEEDS_QR and not truncated and summary.interior.error(solution) < _NEEDS_QR:
-        _, regression = local.solved(Summary(problem.factor(spans), summary.edges), ridge)
+        _, regression = local.solved(local.summary(spans, by_qr=True), ridge)
     return weight, regression
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from missingdyn.closures.bases.products import wave_embedding
 from missingdyn.closures.signals.recurrent import Recurrent
 from missingdyn.closures.signals.recurrent_kernels import Pass
 from missingdyn.data.record import Record
@@ -20,10 +21,12 @@ from missingdyn.support.simd import LANES
 
 USUAL_HIDDEN = 16
 SAMPLES_PER_CHANNEL = 200  # with fewer, a network has no chance against a regression
-_WINDOW = 256  # steps through which a gradient goes back; the state runs on from one to the next
-_WINDOWS_IN_A_RUN = 8  # on average, before a lane starts anew somewhere else
-_UPDATES = (1500, 12_000)  # the fewest and the most
-_SAMPLES_PER_UPDATE = 3
+# A gradient goes back through one window, and the state runs on from each window to the next.
+# Short ones give many quick updates, so they come first. The long ones then teach slow memory.
+_WINDOWS = (50, 250)
+_WINDOWS_IN_A_RUN = 8  # long ones, on average, before a lane starts anew somewhere else
+_STEPS = (200_000, 800_000)  # of each lane in all: the fewest and the most
+_STEPS_PER_SAMPLE = 60
 _CHECKS, _PATIENCE = 40, 16  # on held-out data, and how many in a row may show no gain
 _RATE, _MOMENTUM, _SMOOTHING = 0.01, 0.9, 0.99
 _AVERAGED = 50  # updates, over which the weights that are checked are a running mean
@@ -53,7 +56,8 @@ class Lesson:
     @classmethod
     def of(cls, record: Record, hidden: int, of_x: bool) -> "Lesson":
         """If `of_x`, they read only what drives the system, so each window is a free run."""
-        drivers = [*record.input_channels, *record.cycle_channels]
+        waves = wave_embedding(record, record.periods, most_harmonics=1)
+        drivers = [*record.input_channels, *waves.channels]
         reads = np.array(
             drivers if of_x else [*record.state_channels, *record.feature_channels, *drivers]
         )
@@ -71,7 +75,7 @@ class Lesson:
 
     @property
     def window(self) -> int:
-        return int(np.clip(len(self.kept) // _WINDOWS_IN_A_RUN, 2, _WINDOW))
+        return int(np.clip(len(self.kept) // _WINDOWS_IN_A_RUN, 2, _WINDOWS[1]))
 
     def passed(self, weights: Floats, sites: Ints, times: Ints, state: Floats) -> Pass:
         """`times` is (time, lane), and goes round from the end of the record to its beginning."""
@@ -82,19 +86,23 @@ def trained(lesson: Lesson, fold: Span, seed: int, seconds: float = np.inf) -> T
     """The weights that did best on the fold. `seconds` may end the training early."""
     rng, began = stream(seed, f"network {fold}"), time.monotonic()
     _, sites, length = lesson.target.shape
-    updates = int(np.clip(sites * length // _SAMPLES_PER_UPDATE, *_UPDATES))
+    steps = np.clip(sites * length * _STEPS_PER_SAMPLE, *_STEPS)
+    windows = [min(window, lesson.window) for window in _WINDOWS]
+    windows = np.repeat(windows, [int(steps / 2 / window) for window in windows]).tolist()
+    done = np.cumsum(windows) / sum(windows)
+    checks = set(np.searchsorted(done, np.arange(1, _CHECKS + 1) / _CHECKS).tolist())
     parameters, rows = _first_weights(lesson, rng), 3 * lesson.blank.hidden
     averaged, best, least, misses = parameters.copy(), parameters.copy(), np.inf, 0
     lanes, momentum, size = _Lanes(lesson, fold, rng), 0 * parameters, 0 * parameters
-    for update in range(1, updates + 1):
-        gradient = lanes.gradient(parameters[:rows], parameters[rows:])
+    for update, window in enumerate(windows, 1):
+        gradient = lanes.gradient(parameters[:rows], parameters[rows:], window)
         momentum += (1 - _MOMENTUM) * (gradient - momentum)
         size += max(1 - _SMOOTHING, 1 / update) * (gradient**2 - size)
-        rate = _RATE * (1 + np.cos(np.pi * update / updates)) / 2
+        rate = _RATE * (1 + np.cos(np.pi * done[update - 1])) / 2
         parameters -= rate * momentum / np.sqrt(size + TINY)
         averaged += (parameters - averaged) / min(update, _AVERAGED)
         out_of_time = time.monotonic() - began > seconds
-        if update % (updates // _CHECKS) == 0 or out_of_time:
+        if update - 1 in checks or out_of_time:
             error = _held_out_error(lesson, Trained(averaged[:rows], averaged[rows:]), fold)
             misses += 1
             if error < least:
@@ -130,21 +138,24 @@ class _Lanes:
         self.target = lesson.target.copy()
         self.target[..., slice(*fold)] = np.nan
         self.known = np.flatnonzero(np.isfinite(self.target).any(axis=(0, 1)))
-        self.sites, self.starts = np.zeros((2, LANES), int)
+        self.sites, self.starts, self.ages = np.zeros((3, LANES), int)
         self.state, self.anew = np.zeros((lesson.blank.hidden, LANES)), np.ones(LANES, bool)
 
-    def gradient(self, weights: Floats, readout: Floats) -> Floats:
+    def gradient(self, weights: Floats, readout: Floats, window: int) -> Floats:
         """Of the mean squared error over the next window, scaled so that no window dominates."""
         lesson, anew, count = self.lesson, self.anew, self.anew.sum()
         self.sites[anew] = self.rng.integers(self.target.shape[1], size=count)
         self.starts[anew] = self.rng.choice(self.known, count) - lesson.window // 2
-        self.state[:, anew] = 0.0
-        times = (self.starts + np.arange(lesson.window)[:, None]) % len(lesson.kept)
+        self.state[:, anew], self.ages[anew] = 0.0, 0
+        ahead = np.arange(window)[:, None]
+        times = (self.starts + ahead) % len(lesson.kept)
         one = lesson.passed(weights, self.sites, times, self.state)
-        misses = np.nan_to_num(one.outputs(readout) - self.target[:, self.sites, times])
-        misses[:, : lesson.window // 2, anew] = 0.0
-        self.state, self.starts = one.states[:, -1].copy(), self.starts + lesson.window
-        self.anew = ~misses[:, -1].any(axis=0) | (self.rng.random(LANES) < 1 / _WINDOWS_IN_A_RUN)
+        target, warm = self.target[:, self.sites, times], self.ages + ahead >= lesson.window // 2
+        misses = np.where(warm & np.isfinite(target), one.outputs(readout) - target, 0.0)
+        self.state, self.starts = one.states[:, -1].copy(), self.starts + window
+        self.ages += window
+        is_idle = warm[0] & np.isnan(target).all(axis=(0, 1))
+        self.anew = is_idle | (self.rng.random(LANES) < window / lesson.window / _WINDOWS_IN_A_RUN)
         gradient = np.vstack(one.gradients(readout, misses / misses.size))
         return gradient / max(1.0, float(np.linalg.norm(gradient)))
 

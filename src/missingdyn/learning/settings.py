@@ -108,6 +108,11 @@ class Settings(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         is_baseline = self.basis != AUTO and BASES[self.basis].baseline
+        if self.basis == "fourier" and (self.pairs or not self.pooled):
+            raise InputError(
+                "The fourier basis couples all variables, with one law for all sites. Leave out "
+                f"{spelled('pairs')} and {spelled('pooled', False)}."
+            )
         if self.basis == "recurrent" and self.first_lag:
             raise InputError(
                 f"A recurrent network reads the present, so it cannot go with "

@@ -20,6 +20,8 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
             reasons[name] = f"the {BASES[settings.basis].name} basis has no use for it"
     if settings.automatic and settings.basis in (AUTO, "hermite"):
         reasons["total_degree"] = "the search always limits the summed degree"
+    if settings.basis == "fourier" and not (settings.degree or settings.automatic):
+        reasons["neighbours"] = f"without a {spelled('degree')}, there are no local terms"
     if not settings.automatic:
         reasons["budget"] = "nothing is left to search for"
     if settings.basis == AUTO and not record.n_inputs:

@@ -16,7 +16,6 @@ from missingdyn.support import schema, storage
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError
 from missingdyn.support.seeds import stream
-from missingdyn.support.simd import padded
 
 _KIND = "restart"
 
@@ -40,7 +39,7 @@ class Online:
             )
         start, self._members = case.last_start(), members
         case.warn_if_not_spun_up(start)
-        index = np.resize(np.arange(members), padded(members))
+        index = np.resize(np.arange(members), closure.batch_for(members))
         past = case.histories(closure, start, members, seed)
         past = record.histories(start, closure.depth).repeat(members, 3) if past is None else past
         self._memory = Memory(closure, past.take(index, 3), stream(seed, "forecast"), noisy)

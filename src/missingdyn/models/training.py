@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missingdyn.closures.bases import BASES
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.signals import with_signals
 from missingdyn.data.clock import Clock
@@ -31,6 +32,7 @@ from missingdyn.stepping.known import Known
 from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, evenly, length_of
 from missingdyn.support.errors import InputError, spelled, warn_unused
+from missingdyn.support.options import AUTO
 from missingdyn.support.simd import LANES
 
 _MOST_CURVED_CHANNELS = 6  # a cubic in more of them is no simple reference
@@ -64,6 +66,8 @@ class Training:
         setup, record = self.setup, self.setup.record
         if not (np.nanmax(record.x, axis=2) > np.nanmin(record.x, axis=2)).any():
             raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
+        if settings.basis != AUTO and (obstacle := BASES[settings.basis].obstacle(record)):
+            raise InputError(obstacle)
         asked = settings
         searches = settings.automatic and not allows_for_noise(settings)
         if setup.source == INCREMENT and settings.y_lags is None and not searches:

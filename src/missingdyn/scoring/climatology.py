@@ -25,7 +25,7 @@ class Climatology:
 
     @classmethod
     def of(cls, record: Record) -> "Climatology":
-        pooled = all(record.geometry.periodic)
+        pooled = record.geometry.wraps
         if pooled and not record.periods:
             mean, spread = (s[: record.nx].repeat(record.sites)[:, None] for s in record.statistics)
             return cls((), record.dt, mean, spread**2)

@@ -31,6 +31,7 @@ class Ensemble:
     ) -> None:
         self.memory, self.dynamics, self.record = memory, dynamics, record
         self.times, self.forcing, self.step = times, forcing, 0
+        self.count = len(times)  # any members beyond these only fill a vector
         self.diverged_at = np.full(len(times), NEVER)
         self.lost = np.zeros(len(times), bool)
         self._has_drivers = len(record.values) > record.nx + record.ny
@@ -78,7 +79,9 @@ class Ensemble:
             clock = clock_of(record, self.times, self.step)
             present[record.cycle_channels] = cycles.waves(record.periods, record.dt, clock)[:, None]
         if self.dynamics.features:
-            rows = self.dynamics.features(to_rows(self.memory.x), self._drive())
+            drive = Drive.of(record, self.times[: self.count], self.step)
+            rows = self.dynamics.features(to_rows(self.memory.x[..., : self.count]), drive)
+            rows = np.resize(rows, (len(self.times), rows.shape[1]))
             present[record.feature_channels] = from_rows(rows, record.sites)
         self.memory.sense()
         self._look_ahead()

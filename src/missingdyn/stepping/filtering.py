@@ -177,8 +177,7 @@ def _filled(record: Record) -> Record:
 def _taper(record: Record, reach: float) -> Floats:
     """A weight for each pair of sites that falls with distance, against chance correlations."""
     grid, squares = record.geometry, np.zeros((record.sites, record.sites))
-    places = np.indices(grid.shape).reshape(len(grid.shape), -1)
-    for place, size, periodic in zip(places, grid.shape, grid.periodic, strict=True):
+    for place, size, periodic in zip(grid.places, grid.shape, grid.periodic, strict=True):
         distance = place[:, None] - place
         # The chord, not the arc, so that the weights stay a valid correlation.
         squares += (size / np.pi * np.sin(np.pi * distance / size) if periodic else distance) ** 2

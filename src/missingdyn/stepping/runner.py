@@ -91,9 +91,11 @@ def run(
         single = run(*arguments, every=every, y_every=y_every, noise=False, forcing=forcing)
         return single.repeated(members)
     saved = _Saved(record, total, steps, every, y_every)
+    # The law of averaged dynamics has kernels of its own.
+    batch_for = padded if dynamics.averaged else closure.batch_for
     batches = list(chunks([(0, total)], _batch_size(closure, dynamics, record)))
     for first, stop in track(batches, label if len(batches) > 1 else None):
-        index = np.resize(np.arange(first, stop), padded(stop - first))
+        index = np.resize(np.arange(first, stop), batch_for(stop - first))
         times = starts[index // members]
         past = (
             record.histories(times, closure.depth)
@@ -101,6 +103,7 @@ def run(
             else histories.take(index, 3)
         )
         ensemble = Ensemble(Memory(closure, past, rng, noise), dynamics, record, times, forcing)
+        ensemble.count = stop - first
         if perturbation:
             ensemble.perturb(perturbation)
         worth_it = compiled and total == 1 and dynamics.repays_compiling(steps)

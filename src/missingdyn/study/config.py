@@ -4,7 +4,15 @@ from fractions import Fraction
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, create_model
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    create_model,
+    model_validator,
+)
 
 from missingdyn.data.options import RecordOptions
 from missingdyn.files.options import ReadOptions
@@ -32,11 +40,14 @@ NotNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_number)]
 Count = Annotated[Whole, Field(ge=1)]
 Several = Annotated[Whole, Field(ge=2)]
+Size = Annotated[Whole, Field(ge=8, multiple_of=2)]
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]*$")]
 Texts = Annotated[list[str], BeforeValidator(_listed)]
 Positives = Annotated[list[Positive], BeforeValidator(_listed), Field(min_length=1)]
 Wholes = Annotated[list[Whole], BeforeValidator(_listed), Field(min_length=1)]
-Target = Literal["figures", "claims", "comparison", "summaries", "sweep", "robustness"]
+Target = Literal[
+    "figures", "claims", "comparison", "summaries", "sweep", "robustness", "turbulence"
+]
 
 
 class Section(BaseModel):
@@ -143,6 +154,28 @@ class Criteria(Section):
     energy_drift: Positive | None = None  # unused; earlier config files may set it
 
 
+class Turbulence(Section):
+    fine: Size = 256
+    kept: Size = 64
+    grids: Annotated[list[Size], BeforeValidator(_listed), Field(min_length=1)] = [48]
+    spinup_years: NotNegative = 4
+    years: Positive = 5
+    run_years: Positive = 7.5
+    tuning_years: Positive = 3
+    closure: _keys_of(Settings) = Field(
+        default_factory=lambda: {"aim": "climate"}, validate_default=True
+    )  # type: ignore[valid-type]
+    smagorinsky: Positives = [0.01, 0.03, 0.1, 0.2]
+    backscatter: Positives = [0.04, 0.084, 0.17]
+    returned: Positives = [0.8, 1.0, 1.2, 1.5]
+
+    @model_validator(mode="after")
+    def _sizes_rise(self) -> "Turbulence":
+        if not max(self.grids) <= self.kept <= self.fine:
+            raise ValueError("needs grids that are at most kept, and kept at most fine")
+        return self
+
+
 def all_keys() -> set[str]:
     sections: list[Any] = [Source, Closure, *Section.__subclasses__()]
     return {key for section in sections for key in section.model_fields}
@@ -155,3 +188,4 @@ class Config(Section):
     systems: dict[Name, System]
     paper: Paper
     criteria: Criteria
+    turbulence: Turbulence = Turbulence()

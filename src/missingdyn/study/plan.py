@@ -212,6 +212,33 @@ class Plan:
         grid = {"system": system, "closure": points[0].closure, "axes": axes}
         return grid | {"score_lead": settings.score_lead, "seed": self.config.seed}
 
+    def ocean_job(self, stage: str, grid: int, closure: str | None) -> dict[str, Any]:
+        own, job = self.config.turbulence, {"stage": stage, "seed": self.config.seed}
+        if stage == "generate":
+            return (
+                job
+                | own.model_dump(include={"fine", "kept", "years"})
+                | {"spinup": own.spinup_years}
+            )
+        if stage == "diagnose":
+            return job | {
+                "grid": grid,
+                "closures": ["none", "smagorinsky", "backscatter", "learnt"],
+            }
+        job |= {"grid": grid, "closure": closure}
+        if stage == "run":
+            return job | {"years": own.run_years}
+        if closure == "learnt":
+            return job | {"settings": own.model_dump(exclude={"closure": {"cores"}})["closure"]}
+        constants = {
+            "smagorinsky": [own.smagorinsky],
+            "backscatter": [own.backscatter, own.returned],
+        }
+        return job | {
+            "constants": constants.get(str(closure), [[0.0]]),
+            "tuning_years": own.tuning_years,
+        }
+
     def width(self, run: Point | Run) -> tuple[int, int]:
         """How many values of x and of y a sample holds; a guess for a user's data."""
         if self.config.systems[run.system].data:

@@ -42,6 +42,10 @@ def modules_beside(file: str) -> tuple[Path, ...]:
     return tuple(found)
 
 
+def sources_of(package: str, *modules: str) -> list[Path]:
+    return [_PACKAGE.joinpath(*package.split("."), f"{module}.py") for module in modules]
+
+
 def content_of(*paths: str | Path) -> str:
     whole = "".join(_content(Path(path)) for path in paths)
     return hashlib.sha256(whole.encode()).hexdigest()[:16]

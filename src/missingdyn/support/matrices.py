@@ -6,8 +6,10 @@ from missingdyn.support.arrays import Floats
 
 
 def psd_root(matrices: Floats) -> Floats:
-    """The symmetric square root of each matrix, after raising negative eigenvalues to zero."""
+    """The Hermitian square root of each matrix, after raising negative eigenvalues to zero."""
     if matrices.shape[-1] == 1:
-        return np.sqrt(np.maximum(matrices, 0.0))
+        return np.sqrt(np.maximum(matrices.real, 0.0))
     values, vectors = np.linalg.eigh(matrices)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.conj().swapaxes(
+        -1, -2
+    )

@@ -11,6 +11,7 @@ BASES = OpenRegistry(
         "hermite": "missingdyn.closures.bases.hermite:HermiteBasis",
         "kernel": "missingdyn.closures.bases.kernel:KernelBasis",
         "diffusion": "missingdyn.closures.bases.diffusion:DiffusionBasis",
+        "fourier": "missingdyn.closures.bases.fourier:FourierBasis",
         "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
         "polynomial": "missingdyn.closures.bases.baselines:WilksBasis",
         "narma": "missingdyn.closures.bases.baselines:NarmaBasis",
@@ -21,6 +22,7 @@ BASES = OpenRegistry(
 # What the default search tries, in this order. Asking for a basis leaves those of its `name`.
 SEARCHED = Registry(
     {
+        "fourier": "missingdyn.closures.bases.fourier:FourierBasis",
         "clamped": "missingdyn.closures.bases.hermite:HermiteBasis",
         "sparse": "missingdyn.closures.bases.sparse:SparseBasis",
         "kernel": "missingdyn.closures.bases.kernel:KernelBasis",
@@ -38,4 +40,5 @@ def searched_bases(asked: Any) -> list[Any]:
         return list(SEARCHED.values())
     if asked == "pod":
         return []
-    return [basis for basis in SEARCHED.values() if basis.name == asked] or [BASES[asked]]
+    own = [basis for basis in SEARCHED.values() if basis.name == asked] or [BASES[asked]]
+    return [*own, SEARCHED["clamped"], SEARCHED["sparse"]] if own[0].combines else own

@@ -131,11 +131,16 @@ class Basis(ABC):
     fades_away: ClassVar[bool] = False  # it vanishes away from the data
     extrapolates: ClassVar[bool] = False  # it can hold beyond the data
     direct: ClassVar[bool] = False  # it has `fitted_terms` in place of `features`
+    combines: ClassVar[bool] = False  # though direct, it can be fitted after local terms
     dear: ClassVar[bool] = False  # each fit takes so long that two folds must do
 
     @abstractmethod
     def features(self, request: Request) -> list[Features]:
         """The sets of features that are joined in one regression."""
+
+    def obstacle(self, record: Record) -> str | None:
+        """Why it cannot be fitted to a record, with the remedy; None if it can."""
+        return None
 
     def beside_linear(self, request: Request) -> list[Features]:
         """The same for a regression that has the linear terms already."""

@@ -13,6 +13,7 @@ from missingdyn.closures.terms import Term
 from missingdyn.closures.terms.linear import LinearTerm
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, times_in
+from missingdyn.support.errors import spelled
 
 _DELAYS = (1, 2, 3, 5, 9)
 _SAMPLES = 100_000
@@ -33,6 +34,14 @@ class RecurrentBasis(Basis):
     options = ("hidden",)
     tunable = direct = True
     fenced = False
+
+    def obstacle(self, record: Record) -> str | None:
+        if record.rules.conserved and not record.geometry.wraps:
+            return (
+                f"On a grid with edges, {spelled('conserve')} needs a flux, which a recurrent "
+                "network does not give. Leave out one of them."
+            )
+        return None
 
     def features(self, request: Request) -> list[Features]:
         z = request.embedding

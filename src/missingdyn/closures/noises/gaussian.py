@@ -1,10 +1,12 @@
 """Gaussian noise, correlated across variables and sites, and optionally in time and state."""
 
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Self
 
 import numpy as np
 
+from missingdyn.closures.convolution import Convolution, cross_spectra, to_modes
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.noises.protocol import Moment, NoiseLaw
 from missingdyn.closures.regression import Regression
@@ -21,6 +23,7 @@ SCALE_RANGE = (0.1, 10.0)  # a regression could make the scale negative, or huge
 _MOVING_AVERAGE_WARM_UP = 20  # an unknown innovation fades by the factor ma at each step
 # Dependence on the past or the state is kept if it is this large, and this many standard errors.
 _LEAST_CORRELATION, _LEAST_LOG_SCORE_GAIN, _SIGNIFICANT = 0.1, 0.01, 3
+_TIMES_FOR_A_SPECTRUM = 600  # they fix each wave's amplitude to a few percent
 _LARGEST_CORRELATION = 0.9999  # at 1 the noise would grow without bound
 
 _C = """
@@ -52,17 +55,23 @@ class GaussianNoise(NoiseLaw):
     """The residual is scale(z) r, where r[t] = ar r[t-1] + e[t] + ma e[t-1] for each channel.
 
     The innovation e, flattened over channels and sites, is `factor` times white noise. A `factor`
-    with only one row for each channel acts at each site independently.
+    with only one row for each channel acts at each site independently. A `colour` first gives
+    the white noise a spectrum, and its correlation between the channels.
     """
 
     factor: Floats = stored("factor", "value", "source")
     ar: Floats = stored("ar", "channel")
     ma: Floats = stored("ma", "channel")
     scale: Regression | None = stored("scale", default=None)
+    colour: Convolution | None = stored("colour", default=None)
 
     @property
     def description(self) -> str:
-        traits = {"correlated in time": self.warm_up, "scaled by the state": self.scale}
+        traits = {
+            "correlated in space, wave by wave": self.colour,
+            "correlated in time": self.warm_up,
+            "scaled by the state": self.scale,
+        }
         return " and ".join(trait for trait, has in traits.items() if has) or "white"
 
     @property
@@ -79,6 +88,7 @@ class GaussianNoise(NoiseLaw):
         return replace(self, factor=self.factor * factor)
 
     def residual(self, white: Floats, moment: Moment) -> Floats:
+        white = self.colour(white) if self.colour else white
         residual = innovation = self.innovation(white.reshape(-1, white.shape[-1]))
         if self.warm_up:
             residual = moment.carried + innovation
@@ -97,14 +107,21 @@ class GaussianNoise(NoiseLaw):
     def spread(self, sites: int) -> Floats:
         """The standard deviation of r, (channel, site)."""
         of_innovation = np.linalg.norm(self.factor, axis=1).reshape(len(self.ar), -1)
+        if self.colour:
+            of_innovation = of_innovation * np.sqrt(self.colour.variance())
         gain = np.sqrt((1 + 2 * self.ar * self.ma + self.ma**2) / (1 - self.ar**2))
         return of_innovation * gain[:, None] * np.ones(sites)
 
     def c_residual(self, c: CSource) -> str:
         c.define(_C)
         numbers = len(self.factor), self.factor, self.ar, self.ma
-        drawn = c.call("draw_gaussian", "residual", "white", "carried", *numbers)
-        return f"{drawn}\n{self.c_amplitude(c, 'residual', '*=')}"
+        white, statements = "white", []
+        if self.colour:
+            white = c.own(len(self.ar) * c.sites)
+            statements.append(f"memset({white}, 0, Y_VALUES * sizeof *s);")
+            statements.append(self.colour.c_code(c, white, np.arange(len(self.ar)), "white"))
+        statements.append(c.call("draw_gaussian", "residual", white, "carried", *numbers))
+        return "\n".join([*statements, self.c_amplitude(c, "residual", "*=")])
 
     def c_remember(self, c: CSource) -> str:
         if not self.warm_up:
@@ -116,6 +133,8 @@ class GaussianNoise(NoiseLaw):
     def check(self, ny: int, channels: int, grid: Grid) -> None:
         require(len(self.ar) == ny, "the channels of the noise")
         require(self.factor.shape in ((ny, ny), (ny * grid.sites,) * 2), "the noise's covariance")
+        if self.colour:
+            self.colour.check(ny, ny, grid)
         if self.scale:
             self.scale.check(ny, channels, grid)
 
@@ -151,6 +170,8 @@ def fit_persistent(scatter: Scatter) -> GaussianNoise:
 
 def fit_as_shown(scatter: Scatter) -> GaussianNoise:
     """It depends on its own past and on the state where the data show that."""
+    if scatter.closure.mean.spectral:  # one size and one memory would not suit all wavenumbers
+        return fit_white(scatter)
     # Lags of y already carry the memory; an AR(1) on top of them inflates the variance.
     remembers = np.isin(scatter.closure.mean.embedding.channels, scatter.record.y_channels).any()
     return _fitted(scatter, persistent=not remembers, if_shown=True)
@@ -164,7 +185,8 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
             f"{record.ny}. Give {spelled('noise', 'none')}, or {spelled('modes')}."
         )
     ma = np.zeros(record.ny) if scatter.moving_average is None else scatter.moving_average
-    times = scatter.times(1 if persistent else 0)
+    spectral, grid = scatter.closure.mean.spectral, record.geometry
+    times = scatter.times(1 if persistent else 0, _TIMES_FOR_A_SPECTRUM if spectral else 2)
     now = scatter.residuals(times)
     scale = _fit_scale(scatter, times, now) if if_shown else None
 
@@ -181,10 +203,21 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
         innovations = innovations - ar[:, None, None] * before
     innovations = innovations / np.sqrt(1 + ma**2)[:, None, None]
     innovations[scatter.quiet], ar[scatter.quiet] = 0.0, 0.0
-    if record.ny * record.sites > MAX_MISSING_VALUES:
+    if spectral:
+        return GaussianNoise(np.eye(record.ny), ar, ma, scale, _colour(innovations, grid))
+    becomes_a_flux = record.rules.conserved and not grid.wraps
+    if record.ny * record.sites > MAX_MISSING_VALUES or becomes_a_flux:
         innovations = innovations.reshape(record.ny, 1, -1)  # independent from site to site
     on_ring = scatter.pooled and record.geometry == Grid.ring(record.sites)
     return GaussianNoise(_covariance_factor(innovations, on_ring), ar, ma, scale)
+
+
+def _colour(innovations: Floats, grid: Grid) -> Convolution:
+    """For each wavenumber, a root of the covariance of the channels."""
+    spread = np.maximum(innovations.std(axis=(1, 2)), TINY)[:, None]
+    modes = to_modes((innovations / spread[..., None]).swapaxes(1, 2), grid)
+    along = prod(size for size, wraps in zip(grid.shape, grid.periodic, strict=True) if wraps)
+    return Convolution.of(spread * psd_root(cross_spectra(modes) / (along * modes.shape[1])), grid)
 
 
 def _persistence(now: Floats, before: Floats, if_shown: bool) -> Floats:

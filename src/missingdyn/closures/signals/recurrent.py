@@ -137,7 +137,7 @@ class Recurrent(Signal):
                     after = one.states[:, times[wanted] - first, : high - low]
                     states[network, :, low:high][..., wanted] = after.swapaxes(1, 2)
                     state = one.states[:, -1]
-        return output, states.reshape(-1, record.sites, len(times))
+        return output, states.reshape(networks * self.hidden, record.sites, len(times))
 
     def c_code(self, c: CSource) -> str:
         c.define(_C)

@@ -17,8 +17,9 @@ class Pass:
 
     def __init__(self, weights: Floats, read: Floats, kept: np.ndarray, state: Floats) -> None:
         hidden, steps = len(state), read.shape[1]
-        self.weights, self.kept = weights, kept.astype(float)
-        self.read = np.concatenate([read, np.ones((1, steps, LANES))])
+        self.weights, self.kept = weights, np.ascontiguousarray(kept, dtype=float)
+        self.read = np.ones((len(read) + 1, steps, LANES))
+        self.read[:-1] = read
         # The state before each step and after it; then the reset gate, the update gate and P's.
         self.before, self.states = np.empty((2, hidden, steps, LANES))
         self.gates = np.empty((3 * hidden, steps, LANES))

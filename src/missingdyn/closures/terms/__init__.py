@@ -17,6 +17,8 @@ class Term(ABC):
     """
 
     curved: ClassVar[bool] = True  # whether it is nonlinear in z
+    spectral: ClassVar[bool] = False  # whether it reads whole fields, wave by wave
+    needs_vectors: ClassVar[bool] = True  # whether the members must fill whole vectors
     embedding: Embedding
     outputs: Ints
 

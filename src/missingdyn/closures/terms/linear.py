@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
 from missingdyn.support.schema import part, stored
+from missingdyn.support.simd import LANES
 
 _C = """
 static void add_linear(double *out, const double *z, int taps, int count, const int *outputs,
@@ -22,7 +25,7 @@ static void add_linear(double *out, const double *z, int taps, int count, const 
 @part("linear term")
 @dataclass(frozen=True)
 class LinearTerm(Term):
-    curved = False
+    curved = needs_vectors = False
 
     embedding: Embedding = stored("embedding")
     outputs: Ints = stored("outputs", "output", whole=True)
@@ -34,7 +37,11 @@ class LinearTerm(Term):
         return "a linear function"
 
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
-        self.embedding.project(history, now, self.weights, self.offset, out, self.outputs)
+        if history.shape[-1] % LANES == 0:
+            self.embedding.project(history, now, self.weights, self.offset, out, self.outputs)
+            return
+        z = self.embedding.gather(history, now, np.arange(out.shape[1])).swapaxes(0, 1)
+        out[self.outputs] += (self.weights @ z + self.offset[..., None]).swapaxes(0, 1)
 
     def c_code(self, c: CSource) -> str:
         c.define(_C)

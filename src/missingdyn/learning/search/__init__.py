@@ -8,7 +8,7 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from missingdyn.closures.bases.recurrent import estimates_x
+from missingdyn.closures.bases.recurrent import RecurrentBasis, estimates_x
 from missingdyn.closures.closure import Closure
 from missingdyn.learning import networks
 from missingdyn.learning.search import finishing, report
@@ -70,7 +70,11 @@ def _affords_a_network(space: Space) -> bool:
     if settings.basis != AUTO:
         return bool(settings.basis == "recurrent")
     enough = space.samples >= networks.SAMPLES_PER_CHANNEL * (record.n_inputs + record.ny)
-    return record.n_inputs > 0 and enough and not settings.first_lag
+    return (
+        record.n_inputs > 0
+        and enough
+        and not (settings.first_lag or RecurrentBasis().obstacle(record))
+    )
 
 
 def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: _Budget) -> Space:

@@ -95,7 +95,9 @@ class Proposer:
         """What the linear terms read."""
         space, settings, found = self.space, self.settings, dict[Hashable, Candidate]()
         if settings.neighbours is None and not candidate.direct_form:
-            for count in beside(range(self.record.geometry.widest_reach + 1), candidate.neighbours):
+            # A wide stencil does on a bounded grid what the waves do on a periodic one.
+            wide = min(2 * candidate.neighbours + 2, self.record.geometry.widest_reach)
+            for count in [*beside(range(wide + 1), candidate.neighbours), wide]:
                 found["neighbours", count] = replace(candidate, neighbours=count)
         for count in (
             beside(range(4), len(candidate.feature_lags)) if self.record.n_features else ()
@@ -185,9 +187,8 @@ class Proposer:
             elif form.style != Style.X and form.style not in space.styles:
                 form = replace(form, style=space.styles[0])
             offered.append(self._with_form(bare, form))
-            if (basis.accumulates and not best.direct_form) or (
-                space.source == OBSERVED and not basis.direct
-            ):
+            has_room = best.direct_form is None or best.direct_form.basis.combines
+            if has_room and not basis.direct and (basis.accumulates or space.source == OBSERVED):
                 joined = replace(best, tied=False, fenced=best.fenced or basis.fenced)
                 offered.append(self._with_form(replace(joined, ridge=best.ridge or ridge), form))
         return [c for c in self._allowed(offered) if len(set(c.forms)) == len(c.forms)]
@@ -199,7 +200,7 @@ class Proposer:
         fixed: dict[str, Any] = {
             "size" if name == "centres" else name: value
             for name, value in given.items()
-            if value is not None and name in form.basis.options
+            if value is not None and name in form.basis.options and not form.basis.combines
         }
         if settings.neighbours is not None:
             fixed["neighbours"] = min(form.neighbours, settings.neighbours)

@@ -17,7 +17,9 @@ from missingdyn.closures.closure import Closure
 from missingdyn.closures.constraints.fence import Fence
 from missingdyn.closures.constraints.ranges import Range
 from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.estimator import Problem
 from missingdyn.learning import refinement
+from missingdyn.learning.fluxes import problem_for
 from missingdyn.learning.local import LocalProblem, Summary, with_direct_terms
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.policy import POLICY
@@ -94,7 +96,8 @@ class Fitter:
             state = self.space.state(design)
             newest = state.only(state.lags <= state.lags.min() + 1)
             sets.append(Products.seasonal(newest, self.record, design.periods))
-        return LocalProblem.of(self.record, sets)
+        everywhere = np.arange(self.record.sites)
+        return problem_for(Problem(self.record, sets, np.arange(self.record.ny), everywhere))
 
     def _gather_folds(self, design: Candidate, by_qr: bool) -> list[Summary]:
         space, problem = self.space, self.problem(design)
@@ -121,7 +124,9 @@ class Fitter:
         record = self.record
         margins = POLICY.fence_margin * np.outer([-1, 1], np.ptp(record.bounds, axis=0))
         limits = record.bounds + margins
-        guards: list[Any] = [Range(limits[:, record.y_channels].copy())]
+        guards: list[Any] = [Range(record.rules.lifted(limits[:, record.y_channels]))]
         if self.space.source != OBSERVED and not closure.rule.ahead:
-            guards.append(Fence(limits[:, : record.nx].copy(), POLICY.fence_pull / record.dt))
+            guards.append(
+                Fence(record.rules.lifted(limits[:, : record.nx]), POLICY.fence_pull / record.dt)
+            )
         return replace(closure, constraints=(*guards, *closure.constraints))

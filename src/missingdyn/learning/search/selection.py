@@ -59,13 +59,14 @@ class Selection:
             return entry, self._with_best_noise(self.tried[entry])
         return entry, self.tried[entry]
 
-    def _finalists(self) -> list[Entry]:
+    def _finalists(self, first: int) -> list[Entry]:
         """The first few, and the first of each kind, since one kind tends to fail as a whole."""
         finalists, kinds = list[Entry](), set()
         for entry in in_order_of_preference(self.standings.ranked(complete=False), self.driven):
             candidate = entry.candidate
-            kind = frozenset(form.basis for form in candidate.forms), bool(candidate.y_lags)
-            if len(finalists) < POLICY.finalists or kind not in kinds:
+            remembers = any((*candidate.x_lags, *candidate.y_lags, *candidate.feature_lags))
+            kind = frozenset(form.basis for form in candidate.forms), remembers
+            if len(finalists) < first or kind not in kinds:
                 finalists.append(entry)
             kinds.add(kind)
         return finalists
@@ -82,7 +83,7 @@ class Selection:
 
     def _best_forecaster(self) -> Entry:
         """The first that keeps the climate, if that costs little skill, or else is stable."""
-        finalists, stable = self._finalists(), list[Entry]()
+        finalists, stable = self._finalists(POLICY.finalists), list[Entry]()
         runs = self._finished([Finish(e.candidate, self.space.settings.noise) for e in finalists])
         for entry in finalists:
             if stable and (self.stop() or entry.score > stable[0].score + POLICY.for_climate):
@@ -96,7 +97,7 @@ class Selection:
 
     def _truest(self) -> Entry:
         """Each finalist runs with each noise law, until one keeps the climate."""
-        asked, finalists = self.space.settings.noise, self._finalists()
+        asked, finalists = self.space.settings.noise, self._finalists(1)
         laws = [AUTO, *self._other_laws()] if asked == AUTO else [asked]
         runs = self._finished([Finish(entry.candidate, law) for entry in finalists for law in laws])
         for entry in finalists:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from missingdyn.models.export import replay
+from missingdyn.models.export.stencil import cut_to_stencil
 from missingdyn.models.export.tables import Tables
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.model import Model, content_of
@@ -22,9 +23,11 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")  # with a suffix, within Fortr
 _TOLERANCE = 1e-10
 
 
-def export(model: Model, directory: Path, name: str) -> list[Path]:
+def export(model: Model, directory: Path, name: str, stencil: int | None) -> list[Path]:
     fitted = content_of(model)
     _check(fitted, directory, name)
+    if stencil is not None:
+        fitted = cut_to_stencil(fitted, stencil)
     tables, rows = Tables(fitted), replay.rows(fitted)
     fields: dict[str, Any] = _sizes(fitted, tables) | _arguments(fitted) | tables.code
     fields |= {"name": name, "NAME": name.upper(), "version": __version__, "tolerance": _TOLERANCE}
@@ -115,6 +118,8 @@ def _arguments(fitted: Fitted) -> dict[str, str]:
 
 def _advice(fitted: Fitted) -> list[str]:
     advice = []
+    if fitted.grid.masked:
+        advice.append("The arrays leave out the masked cells.")
     if spin_up := fitted.closure.spin_up:
         advice.append(
             f"It has a hidden state. Remember {spin_up} samples or more, to spin that up."

@@ -1,0 +1,84 @@
+"""The regression for a grid with edges, if some channels of y are conserved.
+
+Each of those is the divergence of a flux, which is linear in the features. So it is regressed
+on their divergences along each axis. Any other channel is regressed on the features themselves.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from missingdyn.closures.estimator import Problem
+from missingdyn.closures.least_squares import Solution, Sums
+from missingdyn.closures.regression import Regression
+from missingdyn.closures.terms import Term
+from missingdyn.closures.terms.flux import FluxTerm
+from missingdyn.learning.local import LocalProblem, Summary
+from missingdyn.support.arrays import Floats, Span
+
+_LEAST_RIDGE = 1e-12  # fluxes that go round in a circle have no divergence, so the data miss them
+
+
+@dataclass(frozen=True)
+class FluxProblem(LocalProblem):
+    """`interior` has every site. A sample lists the features, their divergences, and then y."""
+
+    def summary(self, spans: Sequence[Span], by_qr: bool = False) -> Summary:
+        size, grid = self.size, self.interior.record.geometry
+        sums = Sums.zeros(size + len(grid.shape) * (size + 1) + len(self.interior.outputs))
+        for rows in self.interior.feature_blocks(spans):
+            with_one = np.concatenate([rows[:size], np.ones_like(rows[:1])])  # for a steady flux
+            divergences = [grid.divergence(with_one, axis) for axis in range(len(grid.shape))]
+            whole = np.concatenate([rows[:size], *divergences, rows[size:]])
+            sums.add(whole.reshape(len(whole), -1))
+        return Summary(sums, ())
+
+    def solved(
+        self, summary: Summary, ridge: float | Floats, cutoff: float = 0.0, rank: int | None = None
+    ) -> tuple[Solution, Regression]:
+        problem, size, grid = self.interior, self.size, self.interior.record.geometry
+        coefficients, intercept = solution = self._solution(summary.interior, ridge, cutoff, rank)
+        conserved, terms = self._conserved, list[Term]()
+        if not conserved.all():
+            others = replace(problem, outputs=problem.outputs[~conserved])
+            terms += others.regression(
+                (coefficients[~conserved, :size], intercept[~conserved])
+            ).terms
+        of_fluxes = (coefficients[:, size:] * problem.target.scale[:, None])[conserved]
+        for axis, own in enumerate(np.split(of_fluxes, len(grid.shape), axis=1)):
+            flux = Regression.of(problem.bases, own[:, :-1], own[:, -1], np.arange(len(own)))
+            terms.append(FluxTerm(flux, problem.outputs[conserved], grid, axis))
+        return solution, Regression(len(problem.outputs), tuple(terms))
+
+    def error(self, fitted_to: Summary, ridge: Floats, scored_on: Summary) -> float:
+        return float(scored_on.interior.error(self._solution(fitted_to.interior, ridge)))
+
+    @property
+    def _conserved(self) -> np.ndarray:
+        return np.isin(self.interior.outputs, self.interior.record.rules.conserved)
+
+    def _solution(
+        self, sums: Sums, ridge: float | Floats, cutoff: float = 0.0, rank: int | None = None
+    ) -> Solution:
+        """With zeros for the columns that a channel does not use."""
+        size, targets = self.size, len(self.interior.outputs)
+        count, axes = len(sums.first) - targets, len(self.interior.record.geometry.shape)
+        plain = np.maximum(np.broadcast_to(ridge, size), _LEAST_RIDGE)
+        ridges = np.concatenate([plain, *[np.append(plain, _LEAST_RIDGE)] * axes])
+        coefficients, intercept = np.zeros((targets, count)), np.zeros(targets)
+        kinds = (~self._conserved, np.arange(size)), (self._conserved, np.arange(size, count))
+        for chosen, columns in kinds:
+            if len(outputs := np.flatnonzero(chosen)):
+                own = sums.select(np.append(columns, count + outputs))
+                found = own.solve(len(outputs), ridges[columns], cutoff, rank)
+                coefficients[np.ix_(outputs, columns)], intercept[outputs] = found
+        return coefficients, intercept
+
+
+def problem_for(problem: Problem) -> LocalProblem:
+    """For all the sites of its record, in the form that the record's rules call for."""
+    record = problem.record
+    if np.isin(problem.outputs, record.rules.conserved).any() and not record.geometry.wraps:
+        return FluxProblem(replace(problem, sites=np.arange(record.sites)))
+    return LocalProblem.of(record, problem.bases, problem.outputs)

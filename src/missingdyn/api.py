@@ -140,8 +140,8 @@ def forecast(
     _check_run(steps, members, seed)
     if every is not None:
         check("every", every, Whole(1))
-    case = case_for(model, data, dynamics, features, future=future)
-    starts = case.last_start() if every is None else case.starts(model.history - 1)[::every]
+    case = case_for(model, data, dynamics, features, several=True, future=future)
+    starts = case.last_start() if every is None else case.spaced_starts(every)
     noisy = _is_noisy(case, noise, members)
     result = forecasting.forecast(case, starts, steps, members, noisy, seed)
     return result if quantiles is None else ensembles.as_quantiles(result, quantiles)
@@ -160,9 +160,9 @@ def simulate(
 ) -> xr.Dataset:
     """Run freely, with noise, from the last known x: x and y on (member, lead)."""
     _check_run(steps, members, seed)
-    case = case_for(model, data, dynamics, features, future=future)
+    case = case_for(model, data, dynamics, features, several=True, future=future)
     run = forecasting.forecast(case, case.last_start(), steps, members, True, seed, with_y=True)
-    return run.isel(start=0)
+    return run.isel(start=0, drop="series" in run.dims)
 
 
 def verify(
@@ -184,9 +184,9 @@ def verify(
     _check_run(1 if steps is None else steps, 1, seed)
     if members is not None:
         check("members", members, Whole(1 if steps is None else 2))
-    case = case_for(model, data, dynamics, features, several=True)
     if steps is None:
-        return long_run.verify_long_run(case, members, seed)
+        return long_run.verify_each(model, data, (dynamics, features), members, seed)
+    case = case_for(model, data, dynamics, features, several=True)
     return verification.verify(case, steps, members or _MEMBERS_TO_VERIFY, seed)
 
 

@@ -47,7 +47,7 @@ def add_run(
     """For the commands that run a model."""
     add = parser.add_argument
     add("model", metavar="MODEL.nc", help="a file that fit wrote")
-    add("data", metavar="DATA", nargs="+" if several else None, help="the data to start from")
+    add("data", metavar="DATA", nargs="+", help="the data to start from: one series or several")
     ahead = "how many time steps to go ahead"
     if several:
         ahead += "; without it, one run through all the data is scored"
@@ -76,6 +76,14 @@ def read(path: str | None, options: Namespace, model: Any = None) -> Any:
 
     how = ReadOptions(**values_of(options, ReadOptions))
     return None if path is None else reading.read(path, how, model and width_of(model))
+
+
+def read_all(paths: Iterable[str], options: Namespace, model: Any = None) -> list[Any]:
+    """A pattern that the shell has left as it is stands for its files."""
+    from missingdyn.files.joining import files_named_by
+
+    files = [file for path in paths for file in files_named_by(path) or [path]]
+    return [read(file, options, model) for file in files]
 
 
 def names(text: str, known: Collection[Any]) -> list[str]:

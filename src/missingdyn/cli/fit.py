@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
     from missingdyn.learning.settings import Settings
 
     arguments.check_output(options.output, [*options.data, options.dynamics])
-    datasets = [arguments.read(path, options) for path in options.data]
+    datasets = arguments.read_all(options.data, options)
     x, y = (arguments.names(text, datasets[0].variables) for text in (options.x, options.y))
     chosen = arguments.values_of(options, RecordOptions, Settings)
     model = api.fit(datasets, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)

@@ -44,11 +44,11 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
     from missingdyn.support import storage
     from missingdyn.support.tables import write_csv
 
-    inputs = [options.model, options.data, options.dynamics, options.future]
+    inputs = [options.model, *options.data, options.dynamics, options.future]
     arguments.check_output(options.output, inputs, (".csv", *_NETCDF))
     model = api.load(options.model)
     data, future = (
-        arguments.read(options.data, options, model),
+        arguments.read_all(options.data, options, model),
         arguments.read(options.future, options),
     )
     more |= arguments.given(options, "members", "seed", "dynamics")

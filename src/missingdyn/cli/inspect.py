@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
     from missingdyn.files.notes import notes_of
     from missingdyn.support import storage
 
-    if not Path(options.file).is_dir() and storage.kind_of(options.file) == "model":
+    if Path(options.file).is_file() and storage.kind_of(options.file) == "model":
         model = api.load(options.file)
         print(f"A model of {', '.join(model.x)}, with dt = {model.dt:g}.")
         describe(model, with_candidates=True)
@@ -77,6 +77,7 @@ def _time_axis(dataset: Any) -> tuple[str, list[str]]:
 def _row(name: str, variable: Any) -> dict[str, object]:
     import numpy as np
 
+    from missingdyn.files.bookkeeping import NO_STATE
     from missingdyn.files.sentinels import doubtful
 
     size = variable.size // max(1, variable.sizes["time"])
@@ -89,6 +90,8 @@ def _row(name: str, variable: Any) -> dict[str, object]:
     if not known.size:
         return row | {"remark": "all missing"}
     row |= {f.__name__: f"{f(known):.4g}" for f in (np.min, np.mean, np.max, np.std)}
+    if NO_STATE in variable.attrs:
+        return row | {"remark": variable.attrs[NO_STATE]}
     if known.min() == known.max():
         return row | {"remark": "constant"}
     mark = doubtful(values)

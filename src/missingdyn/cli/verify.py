@@ -29,7 +29,7 @@ def run(options: Namespace) -> None:
     from missingdyn.support.tables import write_csv
 
     model, folder = api.load(options.model), Path(options.output)
-    data = [arguments.read(path, options, model) for path in options.data]
+    data = arguments.read_all(options.data, options, model)
     for name in ("scores.nc", "scores.csv"):
         arguments.check_output(folder / name, [options.model, *options.data])
     settings = arguments.given(options, "members", "seed", "dynamics")
@@ -48,7 +48,7 @@ def run(options: Namespace) -> None:
             "skill": plots.skill(scores),
             "uncertainty": plots.uncertainty(scores, densities),
         }
-        flat = scores.drop_dims("rank").drop_vars("variable_units")
+        flat = scores.drop_dims(["rank", "series"], errors="ignore").drop_vars("variable_units")
         table = flat.to_dataframe(["variable", "forecaster", "lead"])
         shown = table.xs(options.steps, level="lead")[["rmse", "correlation", "crps"]]
         heading = f"At lead {options.steps}, over {scores.attrs['starts']} starts:"
@@ -65,9 +65,10 @@ def run(options: Namespace) -> None:
 def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     """p(y | z) for the first missing term, at a few times near the end of the data."""
     from missingdyn import api
+    from missingdyn.files.trajectories import split
     from missingdyn.models.model import content_of
 
-    layout = content_of(model).layout
+    layout, data = content_of(model).layout, split(data)[-1]
     tail = data.isel(
         time=slice(-(model.history + _DENSITY_SPAN // layout.sites + _DENSITIES), None)
     )

@@ -195,12 +195,12 @@ class Convolution:
         c.define(_C_TRANSFORM)
         shape, axes = self.grid.shape, _axes(self.grid)
         sizes = [shape[axis] for axis in axes]
-        weights = np.fft.fftn(self.grid.as_field(self.kernel), axes=axes).conj() / prod(sizes)
+        by_mode = np.fft.fftn(self.grid.as_field(self.kernel), axes=axes).conj() / prod(sizes)
         roots = np.concatenate([np.exp(-2j * np.pi * np.arange(n) / n) for n in sizes])
         strides = [prod(shape[axis:][1:]) for axis in axes]
         table = np.column_stack([sizes, strides, 2 * np.cumsum([0, *sizes[:-1]])])
         work = c.scratch(2 * (inputs + 1) * sites + 4 * max(sizes))
-        as_pairs = [np.stack([each.real, each.imag], axis=-1) for each in (weights, roots)]
+        as_pairs = [np.stack([each.real, each.imag], axis=-1) for each in (by_mode, roots)]
         return c.call("convolve", *arguments, as_pairs[0], len(axes), table, as_pairs[1], work)
 
     def check(self, outputs: int, inputs: int, grid: Grid) -> None:

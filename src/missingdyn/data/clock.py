@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from missingdyn.data import frequencies
 from missingdyn.data.steps import BUSINESS_DAYS, EVEN, MONTHS, SECONDS, Step, unit_of
 from missingdyn.files import local_time
 from missingdyn.support.arrays import Floats, Ints
@@ -66,6 +67,7 @@ class Clock:
         time = dataset["time"].variable
         origin = float(_since(0.0, time[:1], step.unit)[0])
         slack = float(np.abs(_since(origin, time, step.unit) / step.size - counts).max())
+        slack = 0.0 if step.counts_by_frequency else slack
         zone, shifts = time.attrs.get("time_zone"), _shifts_in(dataset)
         return cls(dt, step, origin, slack, calendar_of(time), _epoch_of(time), zone, shifts)
 
@@ -93,14 +95,26 @@ class Clock:
 
         A time that misses a tick by no more than rounding or jitter is taken to be on it.
         """
-        elapsed = _since(self.origin, dataset["time"].variable, step.unit)
+        exact = self.exact_positions(dataset, step)
+        return self.snapped(exact, np.abs(np.diff(exact) - np.diff(counts)).max(initial=0.0))
+
+    def exact_positions(self, dataset: xr.Dataset, step: Step) -> Floats:
+        time = dataset["time"].variable
+        if step.counts_by_frequency:
+            origin = _EPOCH + round(self.origin * SECONDS[step.unit]) * _SECOND
+            counts = frequencies.counts_of(time.values, origin, str(step.frequency))
+            if counts is not None:
+                return counts.astype(float)
+        elapsed = _since(self.origin, time, step.unit)
         if step.unit in SECONDS:
             elapsed += self._daylight_saving(dataset) / SECONDS[step.unit]
-        exact = elapsed / step.size
+        return elapsed / step.size
+
+    def snapped(self, exact: Floats, stray: float) -> Floats:
+        """`stray` is how many steps the times miss their own even places by."""
         if self.slack is None:
             return exact
-        own_stray = np.abs(np.diff(exact) - np.diff(counts)).max(initial=0.0)
-        on_a_tick = np.abs(exact - exact.round()) <= EVEN + self.slack + own_stray
+        on_a_tick = np.abs(exact - exact.round()) <= EVEN + self.slack + stray
         return np.where(on_a_tick, exact.round(), exact)
 
     def misfit(self, dataset: xr.Dataset) -> str | None:
@@ -156,6 +170,8 @@ class Clock:
             return {}
         if step.unit in MONTHS:
             return {"year": 1 / step.size_in("years")}
+        if step.counts_by_frequency and step.unit != "days":  # its hours leave out the nights
+            return {}
         if step.unit == BUSINESS_DAYS:
             return {"year": _GREGORIAN_YEAR * 5 / 7}
         day = 1 / step.size_in("days")
@@ -170,7 +186,7 @@ class Clock:
         numbers = [self.dt, self.tick.size, self.origin, self.slack or 0.0]
         numbers += [wall + ahead for wall, ahead in self.shifts]
         require(all(map(isfinite, numbers)) and min(self.dt, self.tick.size) > 0, "the clock")
-        words = (self.tick.unit, self.calendar, self.epoch, self.zone)
+        words = (self.tick.unit, self.calendar, self.epoch, self.zone, self.tick.frequency)
         require(all(isinstance(word, str | None) for word in words), "the clock")
 
     def _daylight_saving(self, dataset: xr.Dataset) -> float:

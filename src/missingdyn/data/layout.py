@@ -21,7 +21,7 @@ from missingdyn.support.storage import described
 NO_UNITS = "1"
 _OUR_NAMES = (
     *("start", "member", "lead", "y_lead", "time", "replicate"),
-    *("diverged_at", "valid_time", "local_time"),
+    *("diverged_at", "valid_time", "local_time", "start_time"),
 )
 
 
@@ -43,7 +43,10 @@ class Axis:
 @part("variable")
 @dataclass(frozen=True)
 class Variable:
-    """A named quantity. `live` lists the cells that hold data, if some are masked."""
+    """A named quantity. `live` lists the cells that hold data, if some are masked.
+
+    One that stands for a `level` of a category is 1 at that level, and 0 at the other `levels`.
+    """
 
     name: str = stored("name")
     long_name: str = stored("long_name")
@@ -51,6 +54,12 @@ class Variable:
     axes: tuple[Axis, ...] = stored("axes", default=())
     live: Sequence[int] | None = stored("live", default=None)
     alias: str | None = stored("alias", default=None)
+    levels: tuple[str, ...] | None = stored("levels", default=None)
+    level: str | None = stored("level", default=None)
+
+    @property
+    def label(self) -> str:
+        return self.name if self.level is None else f"{self.name}={self.level}"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -133,11 +142,11 @@ class Layout:
     @property
     def input_names(self) -> list[str]:
         """One for each channel. On a grid, an input with one value acts at every site."""
-        return [v.name for v in self.inputs] if self.grid else self._value_names(self.inputs)
+        return [v.label for v in self.inputs] if self.grid else self._value_names(self.inputs)
 
     def _value_names(self, variables: Sequence[Variable]) -> list[str]:
         return [
-            f"{v.name}[{k}]" if v.axes and not self.grid else v.name
+            f"{v.name}[{k}]" if v.axes and not self.grid else v.label
             for v in variables
             for k in range(v.size)
         ]

@@ -9,11 +9,14 @@ import xarray as xr
 from missingdyn.data.clock import UNKNOWN, Clock
 from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, Step, spacing_of, unit_of
 from missingdyn.data.timeline import Timeline
+from missingdyn.data.variables import forecastable
 from missingdyn.files import dates, local_time
 from missingdyn.files.containers import ROW_NUMBER
-from missingdyn.files.notes import noted, source_of
+from missingdyn.files.notes import noted, quoted, source_of
 from missingdyn.support.arrays import Ints
 from missingdyn.support.errors import InputError, spelled
+
+_EXACTLY = 1e-6  # of a step
 
 
 class Placed(NamedTuple):
@@ -39,6 +42,12 @@ def placed_on_own_clock(
     longest = max(datasets, key=lambda dataset: dataset.sizes["time"])
     best = _counted(longest, None)
     if dt is None and best.step is None:
+        if rising := _rising_columns(longest):
+            raise InputError(
+                f"{source_of(longest)} has no even clock, but {quoted(rising)} may tell the time. "
+                f"Name it with {spelled('time')}, or leave it out of {spelled('x')} and give "
+                f"{spelled('time', 'none')} and the step."
+            )
         raise InputError(
             f"{source_of(longest)} has no time axis. Give {spelled('dt')}, or name the axis "
             f"with {spelled('time')}."
@@ -53,6 +62,38 @@ def placed_on_own_clock(
     clock = Clock.set_by(*counted[0], float(dt or (best.step or Step(1)).size))
     in_zone = (each._replace(dataset=_in_terms_of(clock, each.dataset)) for each in counted)
     return clock, [_placed(each, clock, as_written=True) for each in in_zone]
+
+
+def _rising_columns(dataset: xr.Dataset) -> list[str]:
+    """Those that would be fitted as states, though they never fall."""
+    arrays = {name: dataset[name].values for name in forecastable(dataset)}
+    columns = {n: v for n, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "iuf"}
+    rising = [name for name, v in columns.items() if (v[1:] >= v[:-1]).all() and v[-1] > v[0]]
+    return rising if len(rising) < len(arrays) else []
+
+
+def placed_side_by_side(dataset: xr.Dataset, owners: Ints, clock: Clock) -> Placed | None:
+    """Series that follow one another in a table. None unless every step in each is the clock's."""
+    as_written = "time_zone" not in dataset["time"].attrs
+    dataset, tick = _in_terms_of(clock, dataset), clock.tick
+    in_unit = Step(tick.size, unit_of(dataset["time"].variable)).matches(tick)
+    if local_time.WALL in dataset.coords or clock.shifts or clock.misfit(dataset) or not in_unit:
+        return None
+    if clock.step is None or dataset["time"].isnull().any():
+        return None
+    begins = np.diff(owners, prepend=0) != 0
+    position = clock.exact_positions(dataset, tick)
+    if not (np.abs(np.diff(position) - 1)[~begins[1:]] < _EXACTLY).all():
+        return None
+    counts = np.arange(len(owners)) + owners  # a step is skipped between two series, to part them
+    time, position = dataset["time"], clock.snapped(position, 0.0)
+    return Placed(
+        dataset,
+        counts,
+        Timeline(time.values, position, tick, dict(time.attrs), None, as_written),
+        None,
+        None,
+    )
 
 
 def placed(dataset: xr.Dataset, clock: Clock) -> Placed:

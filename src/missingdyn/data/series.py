@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,10 +15,16 @@ from missingdyn.data.options import RecordOptions
 from missingdyn.data.placing import Placed, placed, placed_on_own_clock
 from missingdyn.data.record import Record
 from missingdyn.data.timeline import Timeline
-from missingdyn.data.variables import describe, forecastable, values_of
+from missingdyn.data.variables import (
+    describe,
+    describe_input,
+    forecastable,
+    values_of,
+    why_no_state,
+)
+from missingdyn.files.names import find_name
 from missingdyn.files.notes import notes_of, source_of
-from missingdyn.files.time_axis import find_name
-from missingdyn.support.arrays import Floats
+from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.progress import log
 
@@ -28,7 +34,11 @@ _FEWEST_SITES = 3  # along each axis: a site and its two neighbours
 
 @dataclass(frozen=True)
 class Series:
-    """`misfits` say why some of the data are not on the clock, and `doubts` why they may not be."""
+    """`misfits` say why some of the data are not on the clock, and `doubts` why they may not be.
+
+    If it holds several series, `owners` has the place among the `labels` of each sample's.
+    `left_out` lists the variables that a fit chose not to use, each with the reason.
+    """
 
     record: Record
     layout: Layout
@@ -37,6 +47,9 @@ class Series:
     notes: list[str]
     misfits: list[str]
     doubts: list[str]
+    labels: Sequence[Any] = ()
+    owners: Ints | None = None
+    left_out: Sequence[str] = ()
 
     def time_text(self, index: int, later: int = 0) -> str:
         """The time so many steps after a sample, for a message."""
@@ -68,10 +81,13 @@ def series_of(
     """The series to fit. What was read and what was guessed go to the log."""
     available, others = forecastable(datasets[0]), [*names_in(y), *names_in(options.inputs)]
     taken = {find_name(name, available) for name in others}
+    reasons, chooses = why_no_state(datasets[0]), x is None
+    named = {find_name(name, reasons) for name in others}
+    left_out = [f"{name} ({why})" for name, why in reasons.items() if why and name not in named]
     x = [name for name in available if name not in taken] if x is None else names_in(x)
-    layout = layout_of(datasets[0], x, names_in(y), options)
+    layout = layout_of(datasets, x, names_in(y), options)
     clock, trajectories = placed_on_own_clock(datasets, options.dt)
-    series = _joined(trajectories, clock, layout, "the first file", bridged, lead_in=False)
+    series = joined_series(trajectories, clock, layout, "the first file", bridged, lead_in=False)
     record, step = series.record, series.timeline.step
     log.info(
         "Read %s complete samples of %s from %s, %s; dt = %g.",
@@ -86,20 +102,33 @@ def series_of(
     taken |= {find_name(name, available) for name in x}
     if unused := [name for name in available if name not in taken]:
         log.info("Left out %s.", ", ".join(unused[:_MOST_NAMES]))
-    return series
+    return replace(series, left_out=left_out if chooses else [])
 
 
 def layout_of(
-    dataset: xr.Dataset, x: Sequence[str], y: Sequence[str], options: RecordOptions
+    datasets: Sequence[xr.Dataset], x: Sequence[str], y: Sequence[str], options: RecordOptions
 ) -> Layout:
-    """Describe the named variables as this dataset has them."""
+    """Describe the named variables as the first dataset has them."""
     names = [*x, *y, *names_in(options.inputs)]
     if not x or len(set(names)) < len(names):
         raise InputError(f"Name at least one variable in {spelled('x')}, and no variable twice.")
-    variables = with_distinct_keys([describe(dataset, name) for name in names])
+    described = [describe(datasets[0], name) for name in (*x, *y)]
+    for name in names_in(options.inputs):
+        described += _with_all_levels(datasets, name)
+    variables = with_distinct_keys(described)
     of_x, of_y = variables[: len(x)], variables[len(x) : len(x) + len(y)]
     inputs = variables[len(x) + len(y) :]
     return Layout(of_x, of_y, _grid(of_x, of_y, inputs, options), inputs)
+
+
+def _with_all_levels(datasets: Sequence[xr.Dataset], name: str) -> list[Variable]:
+    """A level of a category may first come up in a later trajectory."""
+    first = describe_input(datasets[0], name)
+    if not first[0].levels:
+        return first
+    each = (describe_input(dataset, name)[0].levels or () for dataset in datasets)
+    levels = tuple(sorted(set().union(*each)))
+    return [replace(first[0], levels=levels, level=level) for level in levels[1:] or levels]
 
 
 def later_series(
@@ -107,10 +136,12 @@ def later_series(
 ) -> Series:
     """Data for a model that has this layout and this clock."""
     trajectories = [placed(dataset, clock) for dataset in datasets]
-    return _joined(trajectories, clock, layout, "the model", bridged, lead_in=bool(layout.inputs))
+    return joined_series(
+        trajectories, clock, layout, "the model", bridged, lead_in=bool(layout.inputs)
+    )
 
 
-def _joined(
+def joined_series(
     trajectories: Sequence[Placed],
     clock: Clock,
     layout: Layout,
@@ -135,8 +166,7 @@ def _joined(
     if len(parts) > 1:  # only the results of one trajectory are labelled with its times
         timeline = Timeline(clock.readings(position), position, timeline.step, {})
     else:
-        wall = None if timeline.wall is None else timeline.wall[kept]
-        timeline = replace(timeline, times=timeline.times[kept], position=position, wall=wall)
+        timeline = timeline.at(kept)
     record = Record(
         values[..., kept],
         layout.nx,
@@ -171,10 +201,7 @@ def _trajectory(
     since_row = np.append(0, np.arange(len(row) - 1) - np.searchsorted(row[1:], row[1:]))
     in_bridge = np.isin(row + 1, gaps[missed <= bridged])
     position = timeline.position[row] + np.where(in_bridge, since_row, 0)
-    wall = None if timeline.wall is None else timeline.wall[row]
-    return _Trajectory(
-        values, replace(timeline, times=timeline.times[row], position=position, wall=wall)
-    )
+    return _Trajectory(values, replace(timeline.at(row), position=position))
 
 
 def _channels(dataset: xr.Dataset, layout: Layout, owner: str, whole_fields: bool) -> Floats:

@@ -8,7 +8,7 @@ from missingdyn.data.layout import Variable
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.rules import Angle, Rules, limits_of
 from missingdyn.data.series import Series, names_in
-from missingdyn.files.time_axis import find_name
+from missingdyn.files.names import find_name
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 
@@ -18,7 +18,7 @@ _ROUNDING = 1e-3  # of a turn: π may have been written as 3.1416 or 3.142
 def rules_of(series: Series, options: RecordOptions, y_joins_x: bool) -> Rules:
     layout, record = series.layout, series.record
     of_x = layout.x + layout.y if y_joins_x else layout.x
-    bounds, angles, conserved = {}, [], list[int]()
+    bounds, angles, conserved = dict[int, Sequence[float | None]](), [], list[int]()
     for name, sides in (options.bounds or {}).items():
         bounds |= dict.fromkeys(_channels(name, of_x, layout.sites, "bounds"), sides)
     for name, turn in (options.angles or {}).items():

@@ -1,13 +1,14 @@
 """The step of a time axis and its gaps. Times that are truly uneven are refused."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from missingdyn.data import frequencies
 from missingdyn.data.units import canonical
 from missingdyn.files.notes import source_of
 from missingdyn.support.arrays import Floats, Ints
@@ -22,16 +23,26 @@ _JITTER = 0.15  # of a step: stamps further from their places are not an even se
 _LONG_GAP = 10  # steps; after so long a pause a logger may resume at any phase
 _SAME_STEP = 2e-3  # the relative difference that float32 times can leave between equal steps
 _SHORTEST_MONTH = 27 * SECONDS["days"]
+_MEAN_MONTH = 30.44 * SECONDS["days"]
 _FEWEST_WEEKENDS = 2  # one missing weekend could be an outage
 
 
 @part("step")
 @dataclass(frozen=True)
 class Step:
-    """The time between samples. Dates give `unit` as years, months, days, and so on to seconds."""
+    """The time between samples. Dates give `unit` as years, months, days, and so on to seconds.
+
+    A `frequency` of pandas says where the dates fall, if their steps differ in length.
+    """
 
     size: float = stored("size")
     unit: str = stored("unit", default="")
+    frequency: str | None = stored("frequency", default=None)
+
+    @property
+    def counts_by_frequency(self) -> bool:
+        """Steps of whole months are counted as months, on whichever day they fall."""
+        return self.frequency is not None and self.unit not in MONTHS
 
     def __str__(self) -> str:
         plural = self.unit in (*SECONDS, *MONTHS, BUSINESS_DAYS)
@@ -75,8 +86,26 @@ def spacing_of(dataset: xr.Dataset, usual: Step | None = None, slack: float = 0.
 
     `slack` is how many steps a time may stray, beyond what these times show themselves.
     """
-    time = dataset["time"]
     _check_known(dataset)
+    times = dataset["time"].values
+    frequency = usual.frequency if usual else None
+    if usual is None and dataset.attrs.get("weekends") != "gaps" and (times[1:] > times[:-1]).all():
+        frequency = frequencies.frequency_of(times, dataset["time"].attrs.get("frequency"))
+    if frequency is None or times.dtype.kind != "M":
+        return _by_length(dataset, usual, slack)
+    counts = frequencies.counts_of(times, times[0], frequency)
+    if counts is None:
+        return _by_length(dataset, usual and replace(usual, frequency=None), slack)
+    _check_rising(dataset, np.diff(counts).astype(float))
+    seconds = frequencies.usual_seconds(times[0], frequency)
+    months, step = round(seconds / _MEAN_MONTH), _named(seconds, "seconds", dataset["time"])
+    step = _named(months, "months", dataset["time"]) if seconds > _SHORTEST_MONTH else step
+    note = f"took the dates to have pandas's frequency {frequency}"
+    return Spacing(usual or replace(step, frequency=frequency), counts, [note])
+
+
+def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing:
+    time = dataset["time"]
     numbers = _as_numbers(time, dataset.attrs.get("weekends"), usual)
     steps = np.diff(numbers.values)
     _check_rising(dataset, steps)

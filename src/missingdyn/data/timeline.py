@@ -1,12 +1,14 @@
 """The times of a record's samples, in the data's own calendar, and the times that follow them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from missingdyn.data import frequencies
 from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, SECONDS, Step, unit_of
 from missingdyn.files.local_time import UTC, on_the_wall
 from missingdyn.support.arrays import Floats, Ints
@@ -32,6 +34,28 @@ class Timeline:
     wall: np.ndarray | None = None
     as_written: bool = True
 
+    @classmethod
+    def joined(
+        cls, parts: Sequence["Timeline"], readings: Callable[[Floats], Floats]
+    ) -> "Timeline":
+        """End to end. If their times are of different kinds, the clock's `readings` stand in."""
+        first, position = parts[0], np.concatenate([part.position for part in parts])
+        kinds = {
+            (part.times.dtype.kind in "iuf" or part.times.dtype.kind, part.step) for part in parts
+        }
+        if len(kinds) > 1:
+            return cls(readings(position), position, None, {})
+        times = np.concatenate([part.times for part in parts])
+        if any(part.zone != first.zone for part in parts):
+            return cls(times, position, first.step, {"time_zone": UTC}, as_written=False)
+        shifted = any(part.wall is not None for part in parts)
+        wall = np.concatenate([part.local(part.times) for part in parts]) if shifted else None
+        return replace(first, times=times, position=position, wall=wall)
+
+    def at(self, index: Ints | slice) -> "Timeline":
+        wall = None if self.wall is None else self.wall[index]
+        return replace(self, times=self.times[index], position=self.position[index], wall=wall)
+
     def labels(self, times: np.ndarray, dims: Any) -> xr.Variable:
         """Some of `times`, or later ones, in the form in which the user gave them."""
         if times.dtype.kind in "iuf":
@@ -52,8 +76,9 @@ class Timeline:
         """What the clocks show at these times."""
         if self.wall is None:
             return on_the_wall(times, self.attrs.get("time_zone", UTC))
-        sample = np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)
-        return times + (self.wall - self.times)[sample]
+        order = np.argsort(self.times, kind="stable")
+        sample = np.maximum(np.searchsorted(self.times[order], times, "right") - 1, 0)
+        return times + (self.wall - self.times)[order[sample]]
 
     def steps_to(self, other: "Timeline", index: int) -> Floats:
         """From one of these samples to each of the other's, which otherwise follow it."""
@@ -73,8 +98,10 @@ class Timeline:
         starts, step = self.times[index][:, None], self.step or Step(dt)
         if starts.dtype.kind in "iuf":
             return starts + leads * step.size_in(unit_of(xr.Variable((), 0, self.attrs)))
+        if step.frequency:
+            return frequencies.dates_after(starts[:, 0], leads, step.frequency)
         if step.unit in MONTHS:
-            return self._months_after(starts, leads * round(step.size * MONTHS[step.unit]))
+            return self._months_after(index, leads * round(step.size * MONTHS[step.unit]))
         if step.unit == BUSINESS_DAYS:
             days = starts.astype("datetime64[D]")
             return starts + (np.busday_offset(days, leads) - days)
@@ -84,14 +111,19 @@ class Timeline:
         unit, per_second = ("ns", 1e9) if (seconds * 1e6 % 1 > 1e-3).any() else ("us", 1e6)
         return starts + np.round(seconds * per_second).astype(f"timedelta64[{unit}]")
 
-    def _months_after(self, starts: np.ndarray, months: Ints) -> np.ndarray:
+    def _months_after(self, index: Ints, months: Ints) -> np.ndarray:
+        starts = self.times[index][:, None]
         if starts.dtype.kind == "O":
             return np.array([[_later_month(start, k) for k in months] for start in starts[:, 0]])
         month, day = starts.astype("datetime64[M]"), starts.astype("datetime64[D]")
         last_days = (month + months + 1).astype("datetime64[D]") - 1
         days = np.minimum((month + months).astype("datetime64[D]") + (day - month), last_days)
         is_month_end = (self.times.astype("datetime64[D]") + 1).astype("datetime64[M]") > self.times
-        return (last_days if is_month_end.all() else days) + (starts - day)
+        # The 30th of June ends its month by chance, unless the sample before did too.
+        before = np.maximum(index - 1, 0)
+        return np.where((is_month_end[index] & is_month_end[before])[:, None], last_days, days) + (
+            starts - day
+        )
 
 
 def _later_month(date: Any, months: int) -> Any:

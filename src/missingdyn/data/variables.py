@@ -3,33 +3,81 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from missingdyn.data.layout import NO_UNITS, Axis, Variable
 from missingdyn.data.units import same_units
-from missingdyn.files.containers import ROW_NUMBER
+from missingdyn.files.bookkeeping import NO_STATE
+from missingdyn.files.cells import MISSING
+from missingdyn.files.containers import CATEGORICAL, ROW_NUMBER
 from missingdyn.files.local_time import WALL
+from missingdyn.files.names import find_name
 from missingdyn.files.notes import source_of
 from missingdyn.files.sentinels import doubtful
-from missingdyn.files.time_axis import find_name
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 
-_MOST_LISTED = 40
+_MOST_LISTED = _MOST_LEVELS = 40
 _LABEL_ROUNDING = 1e-6  # labels may have been stored in single precision
 
 
 def forecastable(dataset: xr.Dataset) -> list[str]:
-    """The variables that are x unless the user names some: all along time but the time itself."""
-    of_time = str(dataset.attrs["time_source"]).split(" and ")
-    return [
-        str(name)
-        for name, variable in dataset.data_vars.items()
-        if "time" in variable.dims and name not in of_time and not variable.attrs.get("is_text")
-        if not (
-            str(name).isdigit() and variable.isnull().all()
-        )  # left by a comma at each line's end
-    ]
+    """The variables that are x unless the user names some."""
+    return [name for name, reason in why_no_state(dataset).items() if reason is None]
+
+
+def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
+    """For each variable along time, what it is if it is not fit to be x."""
+    of_time, reasons = str(dataset.attrs["time_source"]).split(" and "), dict[str, str | None]()
+    for name, variable in dataset.data_vars.items():
+        is_empty = bool(variable.isnull().all())
+        # An empty column without a name is left by a comma at each line's end.
+        if (
+            "time" in variable.dims
+            and name not in of_time
+            and not (is_empty and str(name).isdigit())
+        ):
+            reasons[str(name)] = "all missing" if is_empty else variable.attrs.get(NO_STATE)
+            if variable.dtype.kind in "SU" or (
+                CATEGORICAL in variable.attrs and variable.dtype == object
+            ):
+                reasons[str(name)] = "text"
+    return reasons
+
+
+def describe_input(dataset: xr.Dataset, name: str) -> list[Variable]:
+    """A category becomes one variable for each level but the first: 1 at that level, else 0."""
+    array = _found(dataset, name)
+    is_text = array.dtype.kind in "SU" or array.attrs.get(NO_STATE) == "text"
+    is_text = is_text or (array.dtype == object and "problem" not in array.attrs)
+    if array.ndim > 1 or not (is_text or CATEGORICAL in array.attrs):
+        return [describe(dataset, name)]
+    levels = tuple(sorted(set(_words(array)) - {""}))
+    if not 0 < len(levels) <= _MOST_LEVELS:
+        raise InputError(
+            f"{source_of(dataset)}: the input {name!r} has {len(levels):,} different words, and a "
+            f"category may have from 1 to {_MOST_LEVELS}. Group them, or leave it out."
+        )
+    return [Variable(name, name, levels=levels, level=level) for level in levels[1:] or levels]
+
+
+def _words(array: xr.DataArray) -> np.ndarray:
+    """The level at each time, as text; empty where it is missing."""
+    codes, values = pd.factorize(array.values)
+    words = [f"{v:g}" if isinstance(v, float) else str(v).strip() for v in values.tolist()]
+    words = ["" if word.lower() in MISSING - {"none"} else word for word in words]
+    return np.array([*words, ""])[codes]
+
+
+def _indicator(dataset: xr.Dataset, expected: Variable, owner: str) -> Floats:
+    words, levels = _words(_found(dataset, expected.name)), expected.levels or ()
+    if len(unseen := np.setdiff1d(words, [*levels, ""])):
+        raise InputError(
+            f"{source_of(dataset)}: {expected.name!r} has the level {str(unseen[0])!r}, which "
+            f"{owner} has not seen. Use one of {', '.join(map(repr, levels))}, or refit."
+        )
+    return np.select([words == "", words == expected.level], [np.nan, 1.0])[None]
 
 
 def describe(dataset: xr.Dataset, name: str) -> Variable:
@@ -53,6 +101,8 @@ def values_of(
     dataset: xr.Dataset, expected: Variable, owner: str, same_mask: bool = False
 ) -> Floats:
     """(value, time), with dimensions and labels in the order that `owner` has them."""
+    if expected.levels:
+        return _indicator(dataset, expected, owner)
     where, name = source_of(dataset), expected.name
     array = _array(dataset, name)
     units = str(array.attrs.get("units", NO_UNITS))
@@ -89,15 +139,19 @@ def _counted(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape)) or "1"
 
 
-def _array(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    """With time last, and without dimensions of length one."""
+def _found(dataset: xr.Dataset, name: str) -> xr.DataArray:
     where, bookkeeping = source_of(dataset), ("time", "line", ROW_NUMBER, WALL)
     along = [n for n, v in dataset.variables.items() if "time" in v.dims and n not in bookkeeping]
     found = find_name(name, along)
     if found is None:
         listed = ", ".join(repr(str(n)) for n in along[:_MOST_LISTED])
         raise InputError(f"{where} has no variable {name!r} along time. Choose from {listed}.")
-    array = dataset[found]
+    return dataset[found]
+
+
+def _array(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """With time last, and without dimensions of length one."""
+    where, array = source_of(dataset), _found(dataset, name)
     if array.dtype.kind not in "biuf":
         problem = array.attrs.get("problem") or (
             f"it is {array.dtype}. Give real numbers; split complex values into two variables."

@@ -11,6 +11,7 @@ from missingdyn.support.errors import spelled
 
 MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none"}
 MISSING |= {"missing", "#n/a", "#na", "#div/0!", "#value!", "#num!", "<na>", "nat"}
+SPLIT_COMPLEX = "Give its real and its imaginary part as two variables."
 _MOST_CODES = 3  # more kinds of text in one column are labels, or errors
 CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d(:?\d\d)?))?"
 DOTTED_CLOCK = r"([01]?\d|2[0-4])\.([0-5]\d)(\.[0-5]\d)?"
@@ -23,6 +24,7 @@ DATE = re.compile(
 _NUMBER = re.compile(
     r"[+\-−]?((\d[\d.,'\u00a0\u202f]*|[.,]\d+)([ed][+\-−]?\d+)?|inf(inity)?)", re.I
 )
+_COMPLEX = re.compile(r"\(?([+-]?[\d.]+(e[+-]?\d+)? ?[+-] ?)?[+-]?[\d.]+(e[+-]?\d+)?[ij]\)?", re.I)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+([.,]\d*)?") for mark in ".,"
@@ -41,11 +43,19 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return any(p.fullmatch(cell) for p in (_NUMBER, DATE, _CLOCK, _SPACED_THOUSANDS))
+    return any(p.fullmatch(cell) for p in (_NUMBER, DATE, _CLOCK, _SPACED_THOUSANDS, _COMPLEX))
 
 
 def is_data(cell: str) -> bool:
     return cell.lower() in MISSING or is_value(cell)
+
+
+def switch(cells: Sequence[str]) -> Floats | None:
+    """1 and 0, if the cells are True and False, or missing."""
+    meanings = dict.fromkeys(MISSING, np.nan) | {"true": 1.0, "false": 0.0}
+    if not all(cell.lower() in meanings for cell in cells):
+        return None
+    return np.array([meanings[cell.lower()] for cell in cells])
 
 
 def may_be_code(cell: str) -> bool:
@@ -103,5 +113,7 @@ def numbers(cells: Sequence[str], decimal: str | None, codes: Sequence[str] = ()
                 raise ValueError(cell)
             values[index] = float(cell.replace(",", "."))
         except ValueError:
+            if _COMPLEX.fullmatch(cell):
+                raise BadCell(index, f"is complex. {SPLIT_COMPLEX}") from None
             raise BadCell(index, "is not a number. Correct it, or write NA there.") from None
     return values

@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn.files import local_time
+from missingdyn.files.bookkeeping import NO_STATE
 from missingdyn.files.notes import noted
 from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
 AXIS_WORDS = ("rows", "columns")
+CATEGORICAL = "categorical"  # an attribute: even if the values are numbers, they only name levels
 ROW_NUMBER = "row_number"
 
 
@@ -87,7 +89,8 @@ def from_arrays(
         if np.ma.is_masked(value):
             array = np.ma.filled(value.astype(float), np.nan)
         array = array.squeeze()
-        if array.ndim and array.dtype.kind in "biufcMSU":
+        is_text = array.dtype == object and array.size and isinstance(array.flat[0], str)
+        if array.ndim and (is_text or array.dtype.kind in "biufcMSU"):
             dims = [f"dim_{n}" + "_" * array.shape[:k].count(n) for k, n in enumerate(array.shape)]
             variables[name] = (dims, array, (attributes or {}).get(name))
     return xr.Dataset(variables)
@@ -100,7 +103,10 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
     columns = {name: _column(frame.iloc[:, k]) for k, name in enumerate(names)}
     index = frame.index
     if index.name is not None or index.dtype.kind not in "iu":
-        return xr.Dataset({str(index.name or "time"): _column(index), **columns})
+        times = _column(index)
+        if isinstance(index, pd.DatetimeIndex) and index.freqstr:
+            times.attrs["frequency"] = index.freqstr
+        return xr.Dataset({str(index.name or "time"): times, **columns})
     # Rows that were dropped from a frame leave holes in its index, and those are gaps.
     has_holes = index.is_monotonic_increasing and len(np.unique(np.diff(index))) > 1
     return xr.Dataset(columns, {ROW_NUMBER: ("row_", index.to_numpy())} if has_holes else {})
@@ -112,8 +118,11 @@ def _column(values: Any) -> xr.Variable:
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         return local_time.from_index(pd.DatetimeIndex(column), "row_")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return xr.Variable("row_", np.asarray(column), {CATEGORICAL: 1})
     if column.dtype.kind in "iu" or (column.dtype.kind in "fb" and column.hasnans):
         return xr.Variable("row_", column.to_numpy(float, na_value=np.nan))
     if column.dtype == object and pd.api.types.infer_dtype(column) == "date":
         column = pd.to_datetime(column)
-    return xr.Variable("row_", column.to_numpy())
+    is_text = pd.api.types.infer_dtype(column) == "string"
+    return xr.Variable("row_", column.to_numpy(), {NO_STATE: "text"} if is_text else {})

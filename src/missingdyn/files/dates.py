@@ -157,11 +157,13 @@ def from_parts(parts: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def unpacked(values: np.ndarray) -> np.ndarray | None:
-    """The dates, if every number is of the form YYYYMM, YYYYMMDD or YYYYMMDDhh[mm]."""
+    """The dates, if every number is of the form YYYYMM, YYYYMMDD or YYYYMMDDhh[mm[ss]]."""
     if values.dtype.kind not in "iuf" or not np.isfinite(values[0]):
         return None
     digits = len(str(int(values[0])))
-    pattern = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}.get(digits)
+    pattern = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(
+        digits
+    )
     if pattern is None or not 1500 <= int(str(int(values[0]))[:4]) <= 2500:
         return None
     if (values % 1 != 0).any():

@@ -1,7 +1,11 @@
 """Each guess that a reader makes leaves one line with the dataset, for the user to see."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
+
+_MOST_NAMES = 10
 
 
 def notes_of(dataset: xr.Dataset) -> list[str]:
@@ -10,6 +14,12 @@ def notes_of(dataset: xr.Dataset) -> list[str]:
 
 def noted(dataset: xr.Dataset, *notes: str) -> xr.Dataset:
     return dataset.assign_attrs(notes=[*notes_of(dataset), *notes]) if notes else dataset
+
+
+def quoted(names: Sequence[str]) -> str:
+    """The first few of some names, for a note that holds for them all."""
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(map(repr, names[:_MOST_NAMES])) + more
 
 
 def source_of(dataset: xr.Dataset) -> str:

@@ -42,7 +42,9 @@ class ReadOptions(Options):
     table: str | None = option(
         None, Choice("plain", "year-by-month"), "whether each row is one time or one year"
     )
-    sheet: Any = option(None, Kind(), "the sheet of a spreadsheet, by name or from 1")
+    sheet: Any = option(
+        None, Kind(), "the sheet of a spreadsheet, by name or from 1; or a file in an archive"
+    )
     runs: str | None = option(
         None, Kind(), "the column or dimension that tells trajectories apart, or none"
     )

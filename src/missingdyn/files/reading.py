@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
-from numbers import Real
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn.files import readers, sentinels, trajectories
+from missingdyn.files.cells import SPLIT_COMPLEX
 from missingdyn.files.containers import from_array, from_arrays, from_frame
+from missingdyn.files.joining import files_named_by, joined_if_consecutive
 from missingdyn.files.local_time import has_dates, with_even_clock
 from missingdyn.files.notes import noted
 from missingdyn.files.options import ReadOptions
@@ -23,6 +25,14 @@ _BOUNDS_SUFFIXES = ("_bnds", "_bounds")
 
 def read(data: Any, options: ReadOptions, width: int | None = None) -> xr.Dataset:
     """`width` is how many values each time should have, if a model says so."""
+    if files := files_named_by(data):
+        first, *others = joined_if_consecutive([read(file, options, width) for file in files])
+        if others:
+            raise InputError(
+                f"The {len(files)} files of {data} do not follow one another in time, so they are "
+                "not one record. Read each by itself, or give the pattern to fit or forecast."
+            )
+        return first
     used: Collection[str] = ()
     if isinstance(data, str | os.PathLike):
         data, used = readers.read_file(Path(data), options, str(data))
@@ -43,15 +53,25 @@ def read(data: Any, options: ReadOptions, width: int | None = None) -> xr.Datase
 
 def datasets_of(data: Any, options: ReadOptions, width: int | None = None) -> list[xr.Dataset]:
     """One dataset for each trajectory."""
-    if isinstance(data, list | tuple):
+    data = files_named_by(data) or data
+    if is_list_of_data(data):
         if not len(data):
             raise InputError("There are no data. Give at least one trajectory.")
-        if not isinstance(data[0], Real | list | tuple):
-            return [dataset for each in data for dataset in datasets_of(each, options, width)]
+        parts = [dataset for each in data for dataset in datasets_of(each, options, width)]
+        return joined_if_consecutive(parts)
     return trajectories.split(read(data, options, width))
 
 
+def is_list_of_data(data: Any) -> bool:
+    """And not a list of numbers, or of their rows."""
+    return isinstance(data, list | tuple) and not (
+        data and isinstance(data[0], Number | list | tuple)
+    )
+
+
 def _as_dataset(data: Any, options: ReadOptions, width: int | None) -> xr.Dataset:
+    if hasattr(data, "to_pandas") and not isinstance(data, xr.Dataset | xr.DataArray):
+        data = _as_pandas(data)
     if isinstance(data, readers.BareArray):
         return from_array(data.values, options, width).assign_attrs(source=data.source)
     if isinstance(data, pd.Series):
@@ -64,6 +84,8 @@ def _as_dataset(data: Any, options: ReadOptions, width: int | None) -> xr.Datase
         return from_frame(data)
     if isinstance(data, Mapping):
         return from_arrays(data)
+    if hasattr(data, "__len__") and np.iscomplexobj(data[:1] if isinstance(data, list) else data):
+        raise InputError(f"The array is complex. {SPLIT_COMPLEX}")
     try:
         if not getattr(getattr(data, "dtype", None), "names", None):
             data = np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
@@ -72,6 +94,15 @@ def _as_dataset(data: Any, options: ReadOptions, width: int | None) -> xr.Datase
             f"A {type(data).__name__} is not data. Give a path, a table or an array of numbers."
         ) from error
     return from_array(data, options, width)
+
+
+def _as_pandas(table: Any) -> Any:
+    """From Arrow or Polars."""
+    try:
+        return table.to_pandas()
+    except ImportError:  # Polars needs Arrow for that
+        frame = table.to_frame() if hasattr(table, "to_frame") else table
+        return pd.DataFrame(frame.to_dict(as_series=False))
 
 
 def _without_bounds(dataset: xr.Dataset) -> xr.Dataset:

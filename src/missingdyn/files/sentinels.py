@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.files.notes import noted
+from missingdyn.files.notes import noted, quoted
 from missingdyn.support.arrays import Floats, runs_of
 from missingdyn.support.errors import spelled
 
@@ -20,6 +20,7 @@ _FAR_FOR_ROUND = 2.0
 _FAR_FOR_CODE = 0.5
 _FEWEST_LEVELS = 10  # with fewer distinct values, the variable is a switch or a class
 _LONG_STAY = 4  # samples in a row, on average, that suggest a setting and not a dropout
+_LEAST_LONE_CODE = 999  # a steady 99.9 could be a humidity
 _LARGE_SHARE = 0.25
 
 
@@ -42,16 +43,27 @@ def masked(dataset: xr.Dataset, missing: Any) -> xr.Dataset:
     if marks is None or dataset.attrs.get("sentinels") == "none":
         return dataset.assign_attrs(sentinels="none")
     numbers = [*marks[0], *np.atleast_1d(dataset.attrs.get("declared_missing", []))]
-    changed, notes = {}, list[str]()
+    changed, guesses = {}, dict[tuple[float, bool], dict[str, int]]()
     for name, variable in dataset.data_vars.variables.items():
         if variable.dtype.kind in "iuf" and "time" in variable.dims:
             values = variable.values
             for mark in numbers:
                 values = _without(values, mark)
-            values = _without_guessed(values, str(name), variable.dims.index("time"), notes)
+            values = _without_guessed(values, str(name), variable.dims.index("time"), guesses)
             if values is not variable.values:
                 changed[name] = variable.copy(data=values)
-    return noted(dataset.assign(changed), *notes)
+    return noted(dataset.assign(changed), *(_note(*key, found) for key, found in guesses.items()))
+
+
+def _note(mark: float, is_missing: bool, counts: dict[str, int]) -> str:
+    where = f"{mark:.7g} in {quoted(list(counts))}"
+    if not is_missing:
+        advice = spelled("missing", float(f"{mark:.7g}"))
+        return f"kept the level {where} as real; otherwise give {advice}"
+    return (
+        f"took {where} for a missing value ({sum(counts.values())} times); if it is real, give "
+        f"{spelled('missing', 'none')}"
+    )
 
 
 def doubtful(values: Floats) -> float | None:
@@ -64,22 +76,21 @@ def _without(values: np.ndarray, mark: float) -> np.ndarray:
     return np.where(found, np.nan, values) if found.any() else values
 
 
-def _without_guessed(values: np.ndarray, name: str, axis: int, notes: list[str]) -> np.ndarray:
+def _without_guessed(
+    values: np.ndarray, name: str, axis: int, guesses: dict[Any, dict[str, int]]
+) -> np.ndarray:
+    """`guesses` gathers, for each mark and whether it is missing, its count in each variable."""
     for mark in _outlying(values):
         found = values == mark
         count = int(found.sum())
         if count == 1:
             continue
-        if not _is_code(mark) and _is_level(np.moveaxis(found, axis, -1).ravel(), mark):
-            advice = spelled("missing", float(f"{mark:.7g}"))
-            notes.append(f"kept the level {mark:.7g} in {name!r} as real; otherwise give {advice}")
+        is_missing = _is_code(mark) or not _is_level(np.moveaxis(found, axis, -1).ravel(), mark)
+        guesses.setdefault((mark, is_missing), {})[name] = count
+        if not is_missing:
             continue
-        notes.append(
-            f"took {mark:.7g} in {name!r} for a missing value ({count} times); if it is real, "
-            f"give {spelled('missing', 'none')}"
-        )
         # A file may use a second code, such as -999 beside -9999.
-        return _without_guessed(np.where(found, np.nan, values), name, axis, notes)
+        return _without_guessed(np.where(found, np.nan, values), name, axis, guesses)
     return values
 
 
@@ -113,7 +124,9 @@ def _outlying(values: np.ndarray) -> list[float]:
     is_code = np.isin(np.abs(finite).clip(max=_HUGE).astype("f4"), _CODES.astype("f4"))
     for mark in marks:
         others = finite[(finite != mark) & ~is_code]
-        if len(others):
+        if not len(others) and _is_code(mark) and (mark < 0 or mark >= _LEAST_LONE_CODE):
+            found.append(mark)  # the column holds nothing else
+        elif len(others):
             sample, gap = others[:: 1 + len(others) // _SAMPLE], np.abs(others - mark).min()
             if _is_code(mark):
                 low, high = np.quantile(sample, [0.02, 0.98])

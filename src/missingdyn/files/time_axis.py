@@ -1,67 +1,26 @@
 """Find which variable or dimension of a dataset is time."""
 
 import re
-import unicodedata
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.files import dates
+from missingdyn.files import date_columns, dates
+from missingdyn.files.bookkeeping import with_bookkeeping_marked
 from missingdyn.files.containers import AXIS_WORDS, ROW_NUMBER
 from missingdyn.files.local_time import WALL, from_index
+from missingdyn.files.names import TIME_NAMES, find_name, is_time_name, is_wall_time, stem
 from missingdyn.files.notes import noted, source_of
 from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
-_NAMES = (
-    *("time", "times", "datetime", "timestamp", "validtime", "date", "dates", "t", "tt", "tspan"),
-    *("zeit", "datum", "temps", "tiempo", "fecha", "epoch", "elapsed", "yyyymm", "yyyymmdd"),
-    *("year", "years", "month", "months", "day", "days", "hour", "hours", "second", "seconds"),
-    *("step", "steps", "timestep", "sample"),
-)
-# Each part of a date, with its spellings and its greatest value. MM is a month and mm a minute.
-_PARTS = {
-    "year": (("year", "yr", "yyyy", "yy"), 9999),
-    "month": (("month", "mon", "mo", "mm"), 12),
-    "day": (("day", "dy", "dd"), 31),
-    "hour": (("hour", "hr", "hh"), 24),
-    "minute": (("minute", "mn", "min", "mm"), 59),
-    "second": (("second", "sec", "ss"), 60),
-}
-_DAY_OF_YEAR = ("doy", "dayofyear", "jday", "yday")
+_SERIAL_DAYS = (20_000, 60_000)  # from 1954 to 2064, as a spreadsheet counts
 _MOST = 0.9  # the share of the steps that must be as a time's are; the rest may be gaps
+_SAMPLED_ROWS = 1000
 _CLEARLY_LONGER = 4  # times the next dimension, for the longest to be taken for time
 Columns = dict[Any, xr.Variable]
-
-
-def _stem(name: object) -> str:
-    """Lower case, without a group, a unit in brackets, or separators."""
-    bare = re.sub(r"[(\[].*", "", str(name)).split("/")[-1].strip().lower()
-    return re.sub(r"[\W_]", "", re.sub(r"^(time|t)[_ ].*|.*[_ ](time)$", r"\1\2", bare))
-
-
-def is_time_name(name: object) -> bool:
-    return _stem(name) in _NAMES
-
-
-def find_name(wanted: str, names: Iterable[Any]) -> Any | None:
-    """The name itself, or else the only one that differs just in case, spacing or HDF5 group."""
-
-    def folded(name: object) -> str:
-        return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
-
-    names = list(names)
-    for matches in (
-        [name for name in names if str(name) == wanted],
-        [name for name in names if folded(name) == folded(wanted)],
-        [name for name in names if folded(name).endswith("/" + folded(wanted))],
-    ):
-        if len(matches) == 1:
-            return matches[0]
-    return None
 
 
 def with_time(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
@@ -73,23 +32,56 @@ def with_time(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     where = source_of(dataset)
     if not dataset.sizes or not dataset.data_vars:
         raise InputError(f"{where} holds no arrays of numbers. Give a time series.")
+    dataset = _with_first_column_apart(dataset) if choice is None else dataset
     columns = {
         name: _plain(variable)
         for name, variable in dataset.variables.items()
-        if variable.ndim == 1 and variable.size and name != ROW_NUMBER
+        if variable.ndim == 1 and variable.size and name not in (ROW_NUMBER, "line")
     }
     ignore = choice is not None and str(choice).lower() == "none"
     used, dim = _chosen(dataset, columns, None if choice is None else str(choice), ignore)
     times = _times(columns, used, options.dates, where) if used and not ignore else None
-    if times is not None and choice is None and str(used[0]).isdigit():
-        note = f"took column {' and '.join(used)} for the time; {spelled('time')} names another"
-        dataset = noted(dataset, note)
+    if times is not None and choice is None:
+        dataset = noted(dataset, *_doubts(used, times))
+    of_clock = used if not ignore else _time_columns(dataset, columns, sure=True)
     dataset = _renamed(dataset, dim, used)
+    if times is None and not ignore and (step := dataset.attrs.get("declared_step")):
+        note = f"took the step {step:g} from the header; otherwise give {spelled('time', 'none')}"
+        times, used = xr.Variable("time", step * np.arange(dataset.sizes["time"])), ["the header"]
+        dataset = noted(dataset, note)
     if times is None:
+        dataset = with_bookkeeping_marked(dataset, of_clock)
         return dataset.assign_attrs(time_source="none")
     if WALL in times.attrs:
         dataset = dataset.assign_coords({WALL: ("time", times.attrs.pop(WALL))})
-    return dataset.assign_coords(time=times).assign_attrs(time_source=" and ".join(map(str, used)))
+    dataset = with_bookkeeping_marked(dataset.assign_coords(time=times), of_clock)
+    return dataset.assign_attrs(time_source=" and ".join(map(str, used)))
+
+
+def _with_first_column_apart(dataset: xr.Dataset) -> xr.Dataset:
+    """A lone matrix without named axes, whose first column rises evenly, holds its own times."""
+    (name, array), *others = dataset.data_vars.items()
+    if others or array.ndim != 2 or not all(str(dim).startswith("dim_") for dim in array.dims):
+        return dataset
+    rows, across = sorted(array.dims, key=array.sizes.__getitem__, reverse=True)
+    first = array.isel({across: 0})
+    if not (_mostly_even(first.values) and _mostly_rising(first.values)):
+        return dataset
+    rest = array.isel({across: slice(1, None)})
+    note = f"took the first column of {name!r} for the time; otherwise give {spelled('time', rows)}"
+    return noted(xr.Dataset({name: rest, "time": first}, attrs=dataset.attrs), note)
+
+
+def _doubts(used: list[Any], times: xr.Variable) -> list[str]:
+    if all(str(name).isdigit() for name in used):
+        return [f"took column {' and '.join(used)} for the time; {spelled('time')} names another"]
+    is_serial = times.dtype.kind in "iuf" and stem(used[0]).startswith("dat")
+    if is_serial and _SERIAL_DAYS[0] < times.values[0] < _SERIAL_DAYS[1]:
+        return [
+            f"kept {used[0]!r} as numbers, though they look like a spreadsheet's serial dates; "
+            "format them as dates there to get dates"
+        ]
+    return []
 
 
 def _plain(variable: xr.Variable) -> xr.Variable:
@@ -132,17 +124,17 @@ def _renamed(dataset: xr.Dataset, dim: Any, used: list[Any]) -> xr.Dataset:
     return dataset if dim == "time" else dataset.rename_dims({dim: "time"})
 
 
-def _time_columns(dataset: xr.Dataset, columns: Columns) -> list[Any]:
+def _time_columns(dataset: xr.Dataset, columns: Columns, sure: bool = False) -> list[Any]:
     """The guesses, from the surest to the weakest."""
-    guesses = (_marked, _written_as_dates, _named_parts, _named, _unnamed_parts, _leading)
-    for guess in guesses:
+    guesses = [_marked, _written_as_dates, _parts_of_dates, _named, _stamps]
+    for guess in guesses if sure else [*guesses, _leading]:
         if found := guess(dataset, columns):
             return found
     return []
 
 
 def _first(dataset: xr.Dataset, names: list[Any]) -> list[Any]:
-    return sorted(names, key=lambda name: (name not in dataset.dims, _stem(name) != "time"))[:1]
+    return sorted(names, key=lambda name: (name not in dataset.dims, stem(name) != "time"))[:1]
 
 
 def _marked(dataset: xr.Dataset, columns: Columns) -> list[Any]:
@@ -168,7 +160,7 @@ def _written_as_dates(dataset: xr.Dataset, columns: Columns) -> list[Any]:
         date = [name for name in named if dates.unpacked(columns[name].values) is not None][:1]
     if date and not clock and _repeats(columns[date[0]].values):
         numeric = [n for n, c in columns.items() if c.dtype.kind in "iuf" and n not in date]
-        clock = [name for name in numeric if _stem(name) in ("time", *_PARTS["hour"][0])][:1]
+        clock = [name for name in numeric if stem(name) in ("time", "hour", "hr", "hh", "hhmm")][:1]
     return date + clock
 
 
@@ -176,68 +168,45 @@ def _repeats(values: np.ndarray) -> bool:
     return bool((values[1:1000] == values[: len(values[:1000]) - 1]).any())
 
 
-def _fits(column: xr.Variable, greatest: int) -> bool:
-    if column.dtype.kind not in "iuf":
-        return False
-    values = column.values[np.isfinite(column.values)]
-    whole = greatest == _PARTS["second"][1] or (values % 1 == 0).all()
-    return bool(len(values) and whole and values.min() >= 0 and values.max() <= greatest)
+def _parts_of_dates(dataset: xr.Dataset, columns: Columns) -> list[Any]:
+    return list(date_columns.date_parts(_along_one_axis(columns)).values())
 
 
-def _named_parts(dataset: xr.Dataset, columns: Columns) -> list[Any]:
-    def take(spellings: tuple[str, ...], greatest: int) -> bool:
-        names = [name for name in columns if name not in found and _stem(name) in spellings]
-        names = [name for name in names if _fits(columns[name], greatest)]
-        found.extend(names[:1])
-        return bool(names)
-
-    found: list[Any] = []
-    year, month, day, *of_day = _PARTS.values()
-    if not take(*year):
-        return []
-    if take(*month):
-        has_day = take(*day)
-    elif not (has_day := take(_DAY_OF_YEAR, 366)):
-        return []
-    for part in of_day if has_day else ():
-        if not take(*part):
-            break
-    return found
+def _along_one_axis(columns: Columns) -> dict[Any, np.ndarray]:
+    longest = max(columns.values(), key=len, default=None)
+    return {
+        n: c.values for n, c in columns.items() if longest is not None and c.dims == longest.dims
+    }
 
 
 def _named(dataset: xr.Dataset, columns: Columns) -> list[Any]:
-    stems = {name: _stem(name) for name in columns}
-    for stem in _NAMES:
+    stems = {name: stem(name) for name in columns if not is_wall_time(name)}
+    for wanted in TIME_NAMES:
         # `T` is as often a temperature, so a short name must also rise as time does.
-        named = [name for name in columns if stems[name] == stem]
-        named = [name for name in named if len(stem) > 2 or _mostly_rising(columns[name].values)]
+        named = [name for name in stems if stems[name] == wanted]
+        named = [name for name in named if len(wanted) > 2 or _mostly_rising(columns[name].values)]
         if named:
             return named[:1]
     return []
 
 
-def _unnamed_parts(dataset: xr.Dataset, columns: Columns) -> list[Any]:
-    """A year, a month and so on, in as few leading columns as give each row a time of its own."""
-    names = [str(k) for k in range(1, len(_PARTS) + 1) if str(k) in columns]
-    if not dataset.attrs.get("table") or not names or not _fits(columns[names[0]], 2500):
-        return []
-    years = columns[names[0]].values
-    if np.nanmin(years) < 1000 or not _repeats(years):
-        return []
-    for count, (name, (_, greatest)) in enumerate(zip(names, _PARTS.values(), strict=False), 1):
-        if not _fits(columns[name], greatest):
-            return []
-        parts = pd.MultiIndex.from_arrays([columns[n].values for n in names[:count]])
-        if count > 1 and parts.duplicated().mean() < 1 - _MOST:
-            return names[:count]
+def _stamps(dataset: xr.Dataset, columns: Columns) -> list[Any]:
+    """A column of any name whose numbers, such as 2021030100, spell out evenly rising dates."""
+    for name, column in columns.items():
+        times = dates.unpacked(column.values[:_SAMPLED_ROWS])
+        if times is not None and _mostly_even(times.astype("datetime64[s]").astype(float)):
+            return [name]
     return []
 
 
 def _leading(dataset: xr.Dataset, columns: Columns) -> list[Any]:
     """The first column of a table, if it rises evenly or is an index that rises."""
-    leading = next(iter(dataset.data_vars))
-    counter = _stem(leading) in ("index", "id", "unnamed0")
-    if not dataset.attrs.get("table") or len(dataset.data_vars) < 2 or counter:
+    filled = (
+        name for name, array in dataset.data_vars.items() if array[:_SAMPLED_ROWS].notnull().any()
+    )
+    leading = next(filled, None) if dataset.attrs.get("table") else None
+    counter = stem(leading) in ("index", "id", "unnamed0")
+    if leading is None or len(dataset.data_vars) < 2 or counter:
         return []
     values = dataset[leading].values
     is_index = dataset.attrs.get("index_column") == leading and _mostly_rising(values)
@@ -288,11 +257,10 @@ def _times(columns: Columns, names: list[Any], order: str | None, where: str) ->
     if is_text or packed is not None:
         return _from_date([columns[name].values for name in names], packed, order, where)
     if len(names) > 1:
-        parts = list(_PARTS)
-        if _stem(names[1]) in _DAY_OF_YEAR:
-            parts[1:3] = ["day_of_year"]
-        found = {part: columns[name].values for part, name in zip(parts, names, strict=False)}
-        return xr.Variable("time", dates.from_parts(found))
+        numbers = _along_one_axis(columns)
+        return xr.Variable(
+            "time", date_columns.times_from(numbers, date_columns.date_parts(numbers))
+        )
     if (months := dates.from_decimal_years(values)) is not None:
         return xr.Variable("time", months)
     unit = re.search(r"[(\[](.+)[)\]]$", str(names[0]))

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from missingdyn.files.names import find_name
 from missingdyn.files.notes import noted, source_of
-from missingdyn.files.time_axis import find_name
 from missingdyn.support.errors import InputError, spelled
 
 _RUN_NAME = re.compile(r"(run|traj(ectory|ectories)?|reali[sz]ation|replica(te)?|episode)s?", re.I)
 _MEMBER_NAME = re.compile(r"(ens(emble)?_?)?(member)?s?|batch|trial", re.I)
+_SERIES_NAME = re.compile(r"((unique|series|item|station)_?)?id|series", re.I)
 _SHORTEST_RUN = 3
 _MOST_COLUMNS_TRIED = 20
 
@@ -46,14 +47,19 @@ def with_runs(dataset: xr.Dataset, choice: str | None) -> xr.Dataset:
 
 
 def split(dataset: xr.Dataset) -> list[xr.Dataset]:
+    """Each has its label in the attribute `series`."""
     name = dataset.attrs.get("runs")
     if name in dataset.dims:
-        return [dataset.isel({name: k}, drop=True) for k in range(dataset.sizes[name])]
+        labels = enumerate(dataset[name].values.tolist())
+        return [
+            dataset.isel({name: k}, drop=True).assign_attrs(series=label) for k, label in labels
+        ]
     if name not in dataset.coords or dataset[name].dims != ("time",):
         return [dataset]
-    run = pd.factorize(dataset[name].values, use_na_sentinel=False)[0]
+    run, labels = pd.factorize(dataset[name].values, use_na_sentinel=False)
     rows = np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1])
-    return [dataset.isel(time=own).drop_vars([name]) for own in rows]
+    parts = zip(rows, labels.tolist(), strict=True)
+    return [dataset.isel(time=own).drop_vars([name]).assign_attrs(series=k) for own, k in parts]
 
 
 def _marked(dataset: xr.Dataset, name: Any) -> xr.Dataset:
@@ -72,16 +78,18 @@ def _run_column(dataset: xr.Dataset) -> Any:
     """A column that is called a run, or within each of whose values repeated times do not."""
     columns = [n for n, v in dataset.variables.items() if v.dims == ("time",) and n != "time"]
     repeats = "time" in dataset.coords and not dataset.indexes["time"].is_unique
-    named = [name for name in columns if is_run_name(name)]
+    named = [name for name in columns if is_run_name(name) or _SERIES_NAME.fullmatch(str(name))]
     for name in (named + columns if repeats else named)[:_MOST_COLUMNS_TRIED]:
         run = pd.factorize(dataset[name].values, use_na_sentinel=False)[0]
         counts = np.bincount(run)
-        if len(counts) < 2 or counts.min() < _SHORTEST_RUN:
+        if len(counts) < 2 or (
+            counts.min() < _SHORTEST_RUN and not (repeats and name in named and counts.max() > 1)
+        ):
             continue
         if not repeats:
             if np.count_nonzero(np.diff(run)) == len(counts) - 1:  # each run is one block of rows
                 return name
-        elif dataset.indexes["time"].duplicated().sum() >= _SHORTEST_RUN:
+        elif name in named or dataset.indexes["time"].duplicated().sum() >= _SHORTEST_RUN:
             pairs = pd.MultiIndex.from_arrays([run, dataset["time"].values])
             if not pairs.has_duplicates:
                 return name

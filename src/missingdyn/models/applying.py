@@ -9,15 +9,12 @@ import xarray as xr
 
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.signals import with_signals
-from missingdyn.data.clock import UNTIMED
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
-from missingdyn.data.series import Series, later_series
+from missingdyn.data.series import Series
 from missingdyn.data.stated_rules import check_bounds
-from missingdyn.files.options import ReadOptions
-from missingdyn.files.reading import datasets_of
-from missingdyn.files.time_axis import find_name
-from missingdyn.models.fitted import Fitted, fingerprints, results
+from missingdyn.models.fitted import Fitted, results
+from missingdyn.models.later_data import series_for
 from missingdyn.models.model import Model, content_of, known_of
 from missingdyn.models.timing import reads_time, require_clock
 from missingdyn.stepping import filtering
@@ -26,7 +23,6 @@ from missingdyn.stepping.known import Known, load_known
 from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import InputError, spelled, warn_unused
-from missingdyn.support.progress import log
 from missingdyn.support.seeds import stream
 
 _SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
@@ -59,23 +55,56 @@ class Case:
         return starts
 
     def last_start(self) -> Ints:
-        """The last time at which x is known."""
-        depth = self.fitted.closure.depth
+        """The last time at which x is known, in each series."""
+        depth, known = self.fitted.closure.depth, np.flatnonzero(self.record.x_known)
         starts = self.starts(depth)
-        if starts[-1] != np.flatnonzero(self.record.x_known)[-1]:
+        ends = known[np.diff(self.owners(known), append=-1) != 0]
+        self.require_each_series(ends, f"{depth + 1} unbroken samples")
+        for end in ends[~np.isin(ends, starts)][:1]:
+            usable = starts[(starts < end) & (self.owners(starts) == self.owners(end))]
+            remedy = "Give a longer record"
+            if len(usable):
+                last = self.series.time_text(usable[-1])
+                remedy = f"End the data at {last}, or give {spelled('every')}"
             raise InputError(
-                f"A forecast from the end needs the last {depth + 1} samples, which have gaps. "
-                f"End the data at {self.series.time_text(starts[-1])}, or give {spelled('every')}."
+                f"A forecast from the end{self.of_series(end)} needs the last {depth + 1} samples, "
+                f"which have gaps. {remedy}."
             )
-        return starts[-1:]
+        return ends
+
+    def spaced_starts(self, every: int) -> Ints:
+        """Each `every`-th time with enough history, from the first of each series."""
+        starts = self.starts(self.fitted.closure.depth)
+        owners = self.owners(starts)
+        return starts[(np.arange(len(starts)) - np.searchsorted(owners, owners)) % every == 0]
+
+    def owners(self, times: Ints) -> Ints:
+        """The series that each time belongs to."""
+        return np.zeros_like(times) if self.series.owners is None else self.series.owners[times]
+
+    def of_series(self, time: Any) -> str:
+        labels = self.series.labels
+        return f" of the series {labels[int(self.owners(time))]!r}" if labels else ""
+
+    def require_each_series(self, starts: Ints, need: str) -> None:
+        labels = self.series.labels
+        for lacking in np.setdiff1d(np.arange(len(labels)), self.owners(starts))[:1]:
+            raise InputError(
+                f"The series {labels[lacking]!r} has no start with {need}. Give it more data, or "
+                "leave it out."
+            )
 
     def driven(self, starts: Ints, steps: int) -> Ints:
         """Those of the starts whose inputs are known for so many steps."""
         if not self.record.n_inputs:
             return starts
         room = self.record.driven_for(starts)
-        if room.max() < steps:
-            first = self.series.time_text(starts[room.argmax()], room.max() + 1)
+        short = np.setdiff1d(self.owners(starts), self.owners(starts[room >= steps]))
+        if len(short):
+            best = np.argmax(np.where(self.owners(starts) == short[0], room, -1))
+            first = self.series.time_text(starts[best], room[best] + 1) + self.of_series(
+                starts[best]
+            )
             raise InputError(
                 f"The forecast outruns its inputs: the first missing time is {first}. Add rows "
                 f"with inputs and no x, give {spelled('future')}, or lower {spelled('steps')}."
@@ -139,9 +168,12 @@ def case_for(
 ) -> Case:
     """Without `to_run`, the dynamics are needed only to recover y or to compute features."""
     fitted = content_of(model)
-    series = _series(fitted, data, several)
-    if future is not None:
-        series = _with_future(fitted, series, future)
+    series = series_for(fitted, data, future)
+    if series.labels and not several:
+        raise InputError(
+            f"The data hold {len(series.labels)} trajectories, and only forecast, simulate and "
+            "verify take several. Give one."
+        )
     if fitted.observation_noise is None:  # a measurement may pass a bound that x does not
         check_bounds(series, fitted.preparation.rules)
     record, layout = fitted.preparation.applied(series.record, series.layout)
@@ -167,73 +199,6 @@ def case_for(
 
 def width_of(model: Model) -> int:
     return content_of(model).data.width
-
-
-def _series(fitted: Fitted, data: Any, several: bool) -> Series:
-    layout = fitted.data
-    datasets = datasets_of(data, ReadOptions(), layout.width)
-    if len(datasets) > 1 and not several:
-        raise InputError(
-            f"The data hold {len(datasets)} trajectories, and only verify takes several. Give one."
-        )
-    bridged = 0 if fitted.observation_noise is None else filtering.SHORT_GAP
-    datasets = [_with_unused_y(fitted, dataset) for dataset in datasets]
-    series = later_series(datasets, layout, fitted.clock, bridged)
-    if series.doubts == [UNTIMED] and _begins_as_training_did(fitted, series.record):
-        series = replace(series, doubts=[])
-    for note in series.notes:
-        log.info("%s.", note)
-    return series
-
-
-def _begins_as_training_did(fitted: Fitted, record: Record) -> bool:
-    rows = record.at_times(slice(1 if record.n_inputs else 0, None))  # see `later_series`
-    return bool(np.isin(fingerprints(rows)[:1], fitted.landmarks[:1]).any())
-
-
-def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
-    """A closure that never looks back at y does not need it in the data."""
-    closure, nx, ny = fitted.closure, fitted.layout.nx, fitted.layout.ny
-    reads_y = np.isin(closure.mean.embedding.channels, range(nx, nx + ny)).any()
-    if fitted.source != OBSERVED or closure.warm_up or closure.rule.depth or reads_y:
-        return dataset
-    for variable in fitted.data.y:
-        if find_name(variable.name, dataset.variables) is None:
-            dims = ["time", *(f"{variable.key}_axis_{k}" for k in range(len(variable.shape)))]
-            zeros = np.zeros((dataset.sizes["time"], *variable.shape))
-            dataset = dataset.assign({variable.name: (dims, zeros)})
-    return dataset
-
-
-def _with_future(fitted: Fitted, series: Series, future: Any) -> Series:
-    """Append the inputs of a second file. Without times, its rows follow the last known x."""
-    inputs, record, timeline = fitted.data.inputs, series.record, series.timeline
-    if not inputs:
-        raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
-    datasets = datasets_of(future, ReadOptions(), sum(variable.size for variable in inputs))
-    if len(datasets) > 1:
-        raise InputError(f"{spelled('future')} holds {len(datasets)} trajectories. Give one.")
-    parts = [later_series(datasets, Layout((variable,), ()), fitted.clock) for variable in inputs]
-    if parts[0].timeline.step and timeline.step and parts[0].misfits != series.misfits:
-        raise InputError(
-            f"The times of {spelled('future')} cannot be set beside those of the data. Give both "
-            "the same kind of time axis, calendar and zone."
-        )
-    last = int(np.flatnonzero(record.x_known).max(initial=0))
-    ahead = np.round(timeline.steps_to(parts[0].timeline, last))
-    rows = [
-        p.record.values[:, 0].repeat(max(1, record.sites // len(p.record.values)), 0) for p in parts
-    ]
-    values = np.concatenate(rows).reshape(record.n_inputs, record.sites, -1)
-    usable = (
-        (ahead > 0) & (ahead <= len(ahead) + record.length) & np.isfinite(values).all(axis=(0, 1))
-    )
-    extra = max(0, last + int(ahead[usable].max(initial=0)) + 1 - record.length)
-    position = np.append(timeline.position, timeline.position[-1] + np.arange(1, extra + 1))
-    longer = np.pad(record.values, [(0, 0), (0, 0), (0, extra)], constant_values=np.nan)
-    record = replace(record, values=longer, clock=fitted.clock.readings(position))
-    record.inputs[..., last + ahead[usable].astype(int) - 1] = values[..., usable]
-    return replace(series, record=record)
 
 
 def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None) -> Setup:

@@ -90,7 +90,11 @@ def _law(case: Case) -> tuple[Ints, Floats, Callable[[], Iterator[tuple[Floats, 
 def _draws_of_noise(case: Case, times: Ints) -> list[Floats]:
     """Equally likely residuals, if runs draw from a whole law. The constraints have acted."""
     closure, record = case.fitted.closure, case.setup.record
-    mean, present, draws = closure.expected_at(record, times), record.values[..., times], []
+    mean, present, draws = (
+        closure.expected_at(record, times),
+        record.values[..., times],
+        list[Floats](),
+    )
     for residual in (closure.noise and closure.noise.atoms(record, times, mean)) or ():
         check_values(mean.size * len(draws), "The conditional law", _REMEDY)
         y = mean + residual

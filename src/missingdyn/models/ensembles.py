@@ -28,12 +28,17 @@ def as_quantiles(result: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:
     """One row for each start and valid time. An ensemble becomes its mean and its quantiles."""
-    if "start" not in result.dims and "series" not in result.dims:
+    if "series" in result.dims:
+        result = result.drop_vars("start", errors="ignore")  # it only counts
+    elif "start" not in result.dims:
         result = result.expand_dims("start")
     rows = {dim: result.sizes[dim] for dim in _ROW_DIMS if dim in result.dims}
     labels = ("series", "start_time", "start", "lead", "valid_time", "local_time")
     columns = [
-        (name, result.variables[name].set_dims(rows).values.ravel())
+        (
+            "start" if name == "start_time" else name,
+            result.variables[name].set_dims(rows).values.ravel(),
+        )
         for name in labels
         if name in result.coords
     ]
@@ -46,7 +51,8 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
             label = f"{name}[{' '.join(map(str, place))}]" if own_dims else str(name)
             if not np.isnan(values[:, :, cell]).all():
                 columns += _columns(label, values[:, :, cell], array)
-    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+    table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+    return table[pd.notna(dict(columns)["start"])]
 
 
 def _columns(label: str, values: Floats, array: xr.DataArray) -> list[tuple[str, Floats]]:

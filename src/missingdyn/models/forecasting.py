@@ -78,7 +78,29 @@ def forecast(
     dataset = dataset.assign_coords(_valid_times(case, starts, leads))
     dataset["start"].attrs["standard_name"] = "forecast_reference_time"
     dataset["member"].attrs["standard_name"] = "realization"
-    return dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
+    dataset = dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
+    return _by_series(dataset, case, starts) if case.series.labels else dataset
+
+
+def _by_series(dataset: xr.Dataset, case: Case, starts: Ints) -> xr.Dataset:
+    """`start` then counts each series' starts, whose times are `start_time`.
+
+    A series with fewer starts than another is filled up with NaN.
+    """
+    case.require_each_series(starts, "enough history")
+    owners, labels = case.owners(starts), case.series.labels
+    counts = np.bincount(owners)
+    places = np.arange(counts.max())
+    is_real = xr.Variable(("series", "start"), places < counts[:, None])
+    index = (np.cumsum(counts) - counts)[:, None] + np.minimum(places, counts[:, None] - 1)
+    flat = dataset.rename(start="start_time").swap_dims(start_time="each")
+    result = flat.isel(each=xr.Variable(is_real.dims, index))
+    if not is_real.all():
+        times = {
+            n: result.variables[n].where(is_real) for n in result.coords if str(n).endswith("_time")
+        }
+        result = result.where(is_real).assign_coords(times)
+    return result.assign_coords(series=list(labels), start=places)
 
 
 def mark_angles(dataset: xr.Dataset, fitted: Fitted) -> None:

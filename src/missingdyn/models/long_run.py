@@ -1,10 +1,16 @@
 """Score one long free run against a whole record, as hydrologists and ocean modellers do."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
-from missingdyn.models.applying import Case
+from missingdyn.files.options import ReadOptions
+from missingdyn.files.reading import datasets_of
+from missingdyn.models.applying import Case, case_for, width_of
 from missingdyn.models.forecasting import restored_run
+from missingdyn.models.later_data import labels_of
+from missingdyn.models.model import Model
 from missingdyn.models.verification import aligned, warn_of_overlap
 from missingdyn.scoring.climate import mean_of_known
 from missingdyn.scoring.members import mean_and_quantiles
@@ -22,7 +28,20 @@ _SCORES = {
 }
 
 
-def verify_long_run(case: Case, members: int | None, seed: int) -> xr.Dataset:
+def verify_each(
+    model: Model, data: Any, functions: tuple[Any, Any], members: int | None, seed: int
+) -> xr.Dataset:
+    """Several series get a run each, along a dimension `series`."""
+    datasets = datasets_of(data, ReadOptions(), width_of(model))
+    runs = [_verify(case_for(model, each, *functions), members, seed) for each in datasets]
+    if len(runs) == 1:
+        return runs[0]
+    whole = xr.concat(runs, "series", "all", "minimal", "override", join="outer")
+    diverged = sum(run.attrs["diverged"] for run in runs)
+    return whole.assign_coords(series=labels_of(datasets)).assign_attrs(diverged=diverged)
+
+
+def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
     fitted, measured = case.fitted, case.series.record
     start, steps = _longest_run(case)
     case.warn_if_not_spun_up(start)

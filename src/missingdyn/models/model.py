@@ -41,7 +41,7 @@ class Model:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the known drivers."""
-        return tuple(variable.name for variable in self._fitted.data.inputs)
+        return tuple(dict.fromkeys(variable.name for variable in self._fitted.data.inputs))
 
     @property
     def observation_noise(self) -> pd.Series | None:

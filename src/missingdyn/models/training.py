@@ -168,6 +168,8 @@ def train(
     )
     fitted = replace(fitted, landmarks=landmarks_of(series.record))
     remarks = [*training.remarks, _account(setup, closure), *setup.remarks, *remarks]
+    if series.left_out:
+        remarks.append(f"Left out {', '.join(series.left_out)}.")
     remarks += hints(setup, training.noise is not None)
     return model_of(fitted, summary_of(fitted, remarks), training.selection, known)
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
@@ -62,11 +63,12 @@ def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
     overlap = warn_of_overlap(case)
     truth = measured.x[..., starts[:, None] + leads].reshape(-1, len(starts), len(leads))
     own = [slice(a, b) for a, b in pairwise(np.cumsum([0, *(v.size for v in variables)]))]
-    rows, diverged, rng = [], {}, stream(seed, "ranks")
+    rows, by_series, diverged, rng = [], [], {}, stream(seed, "ranks")
     for forecast in _forecasts(case, starts, truth, members, seed):
         seen, (single, ensemble) = aligned(case, truth, [forecast.single, forecast.ensemble])
         forecast = forecast._replace(single=single, ensemble=ensemble)
         rows.append([_scores(forecast.of(values), seen[values], members, rng) for values in own])
+        by_series.append([_by_series(case, starts, single[v, :, 0] - seen[v]) for v in own])
         runs = (forecast.single, forecast.ensemble)
         diverged[forecast.name] = count = sum(int(np.isnan(f[0, ..., -1]).sum()) for f in runs)
         if count:
@@ -79,10 +81,20 @@ def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
     for name, long_name in _LONG_NAMES.items():
         values = np.array([[each[name] for each in row] for row in rows])
         scores[name] = described(dims[: values.ndim], values, long_name)
+    if labels := case.series.labels:
+        each = np.moveaxis(np.array(by_series), 2, 0)
+        scores["series_rmse"] = described(("series", *dims[:3]), each, "the RMSE in each series")
+        scores.coords["series"] = list(labels)
     scores["diverged"] = described("forecaster", list(diverged.values()), "runs that diverged")
     scores.coords["variable_units"] = ("variable", [v.units for v in variables])
     scores.attrs = {"starts": len(starts), "dt": fitted.dt, "training_period": int(overlap)}
     return scores.assign_attrs(spread=_verdict_on_spread(scores))
+
+
+def _by_series(case: Case, starts: Ints, misses: Floats) -> Floats:
+    """The RMSE, (series, lead), from (value, start, lead); NaN for a series with no start."""
+    squares = pd.DataFrame(mean_of_known(misses**2, 0)).groupby(case.owners(starts)).mean()
+    return np.sqrt(squares.reindex(range(len(case.series.labels))).to_numpy())
 
 
 def warn_of_overlap(case: Case) -> bool:
@@ -118,8 +130,8 @@ def _verdict_on_spread(scores: xr.Dataset) -> str:
     """In words, from the spread over the error of the closure's ensembles, at all leads."""
     own, remarks = scores.sel(forecaster="closure").isel(lead=slice(1, None)), []
     with np.errstate(all="ignore"):
-        ratios = np.exp(np.log(own["spread"] / own["rmse_of_mean"]).mean("lead"))
-    for name, ratio in zip(own["variable"].values, ratios.values, strict=True):
+        ratios = np.exp(np.log(own["spread"].values / own["rmse_of_mean"].values).mean(axis=1))
+    for name, ratio in zip(own["variable"].values, ratios, strict=True):
         if ratio < 1 / _FAIR_SPREAD or ratio > _FAIR_SPREAD:
             fault = "narrow" if ratio < 1 else "wide"
             remarks.append(f"too {fault} for {name} (its spread is {ratio:.2g} times its error)")

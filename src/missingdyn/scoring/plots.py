@@ -81,6 +81,7 @@ def memory(names: Sequence[str], influence: Floats, time_scales: Floats | None =
 
 def long_run(scores: xr.Dataset) -> Figure:
     """The run against the record; on a grid, their spectra and their last states."""
+    scores = scores.isel(series=-1, missing_dims="ignore")
     if "spectrum" in scores:
         return _fields(scores)
     panels, times = [], scores["time"].values

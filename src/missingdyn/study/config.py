@@ -154,6 +154,10 @@ class Criteria(Section):
     energy_drift: Positive | None = None  # unused; earlier config files may set it
 
 
+class OceanClosure(_keys_of(Settings)):  # type: ignore[misc]
+    aim: str = "climate"
+
+
 class Turbulence(Section):
     fine: Size = 256
     kept: Size = 64
@@ -162,9 +166,7 @@ class Turbulence(Section):
     years: Positive = 5
     run_years: Positive = 7.5
     tuning_years: Positive = 3
-    closure: _keys_of(Settings) = Field(
-        default_factory=lambda: {"aim": "climate"}, validate_default=True
-    )  # type: ignore[valid-type]
+    closure: OceanClosure = OceanClosure()
     smagorinsky: Positives = [0.01, 0.03, 0.1, 0.2]
     backscatter: Positives = [0.04, 0.084, 0.17]
     returned: Positives = [0.8, 1.0, 1.2, 1.5]

@@ -1,6 +1,7 @@
 """Which grid points each product needs, and the settings that each job at a point depends on."""
 
 from dataclasses import asdict, replace
+from glob import glob
 from itertools import product
 from typing import Any
 
@@ -125,7 +126,9 @@ class Plan:
         elif system.model:
             job["length"] = getattr(system, role)
         if system.data:
-            content = content_of(*system.data.files)
+            content = content_of(
+                *(file for name in system.data.files for file in sorted(glob(name)) or [name])
+            )
             return job | {"source": system.data.model_dump(), "content": content}
         return job | {
             "system": self.system_job(run),

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
+from glob import glob
 from math import comb
 from pathlib import Path
 from typing import Any
@@ -102,7 +103,7 @@ def _check_system(system: System) -> None:
         for group in (ReadOptions, RecordOptions):
             group.among(system.data.model_dump())
         for path in [*system.data.files, *filter(None, [system.data.dynamics])]:
-            if not Path(path).exists():
+            if not Path(path).exists() and not glob(path):
                 raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
         return
     known = [f.name for f in fields(model_class(system.model or "")) if f.name != "eps"]

@@ -7,6 +7,7 @@ MAX_TERMS = 6000  # C_ZZ and its factor then take 0.6 GB
 MAX_HIDDEN = 128  # a network then takes several minutes to train
 MAX_LAG = 100_000
 MAX_VALUES = 250_000_000  # 2 GB of float64
+MAX_BYTES = 8 * MAX_VALUES  # that an archive may unpack to
 MAX_MISSING_VALUES = 2048  # the noise covariance is dense in these
 
 

@@ -1,7 +1,7 @@
 """A Gaussian kernel on z, through Nyström centres, beside the linear terms."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class KernelBasis(Basis):
     equation = "y = a + b · z + Σ c_i exp(-|z - z_i|² / 2 width²)"
     citation = "Williams and Seeger, NeurIPS 13 (2001) 682"
     ridge = 1e-8
-    options = ("width", "centres")
+    options: ClassVar[tuple[str, ...]] = ("width", "centres")
     tunable = fades_away = True
     turns = 3
 

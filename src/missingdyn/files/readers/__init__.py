@@ -1,11 +1,13 @@
 """Readers turn one kind of file into a dataset. Finding its time axis comes afterwards."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Protocol
 
 import xarray as xr
 
 from missingdyn.files.options import ReadOptions
+from missingdyn.files.readers import archives
 from missingdyn.support.errors import InputError
 from missingdyn.support.registry import Registry
 from missingdyn.support.storage import damaged
@@ -22,6 +24,7 @@ READERS = Registry(
     }
 )
 _HEAD_BYTES = 1024
+_DEEPEST = 3  # archives within one another; a .tar.gz is two
 # The options that only some readers use. Such a reader names them in its attribute `options`.
 TABLE_OPTIONS = ("decimal", "header", "table")
 FILE_OPTIONS = (*TABLE_OPTIONS, "encoding", "sheet")
@@ -41,11 +44,38 @@ class BareArray(NamedTuple):
 
 
 def read_file(
-    path: Path, options: ReadOptions, source: str
+    path: Path, options: ReadOptions, source: str, depth: int = 0
 ) -> tuple[xr.Dataset | BareArray, tuple[str, ...]]:
     """Also returns the `FILE_OPTIONS` that apply. What no reader recognises is tried as text."""
+    with TemporaryDirectory() as folder:
+        inner = _unpacked(path, Path(folder), options, source) if depth < _DEEPEST else None
+        if inner is None:
+            return _read_plain(path, options, source)
+        try:
+            found, used = read_file(inner, options, source, depth + 1)
+        except InputError as error:
+            raise InputError(str(error).replace(str(inner), source)) from error
+    return found, (*used, "sheet")
+
+
+def _unpacked(path: Path, folder: Path, options: ReadOptions, source: str) -> Path | None:
     try:
-        head = b"" if path.is_dir() else _head(path)
+        head = _head(path)
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from error
+    try:
+        return archives.unpacked(path, head, folder, options.sheet)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own way to fail on a broken file
+        raise damaged(source) from error
+
+
+def _read_plain(
+    path: Path, options: ReadOptions, source: str
+) -> tuple[xr.Dataset | BareArray, tuple[str, ...]]:
+    try:
+        head = _head(path)
         reader = next((each for each in READERS.values() if each.recognises(path, head)), None)
         if reader is None:
             from missingdyn.files.readers.text import read_text
@@ -74,5 +104,7 @@ def read_file(
 
 
 def _head(path: Path) -> bytes:
+    if path.is_dir():
+        return b""
     with path.open("rb") as file:
         return file.read(_HEAD_BYTES)

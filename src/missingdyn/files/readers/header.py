@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from missingdyn.files import cells
-from missingdyn.files.time_axis import is_time_name
+from missingdyn.files.names import is_time_name
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*|(sec|second|min|minute|hour|day|volt|meter|metre)s?"
+    r"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*"
+    r"|(?i:(sec|second|min|minute|hour|day|volt|amp|ampere|watt|meter|metre)s?)"
     r"|[kcmµunphM]?(m|s|g|Pa|V|A|W|Hz|N|J|bar)|K|C|F|h|hr|yr|mo|dy|mn|ft|mi|nmi|kts?|pp[mb]|psu|rad"
     r"|UTC|TS|RN",
 )

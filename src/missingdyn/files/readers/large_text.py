@@ -11,6 +11,7 @@ import xarray as xr
 from missingdyn.files import cells
 from missingdyn.files.options import ReadOptions
 from missingdyn.files.readers import table
+from missingdyn.files.readers.settings import apart_from_settings
 from missingdyn.support.errors import InputError
 
 _LARGE_BYTES = 2**20  # below this, the careful way takes a fraction of a second
@@ -40,7 +41,7 @@ def read(
         sample = table.dataset_of(head, path, options, delimiter)
     except InputError:
         return None
-    if "line" not in sample.coords:
+    if "line" not in sample.coords or apart_from_settings(head)[1]:
         return None
     names, first = list(sample.data_vars), int(sample["line"][0])
     marks = cells.decimal_marks(cell for row in head if row.line >= first for cell in row.cells)
@@ -53,7 +54,7 @@ def read(
         expected = sample[name]
         is_number = expected.dtype.kind == "f"
         # Between spaces, an empty cell means that the row's other cells have moved.
-        if is_number != (column.dtype.kind in "iuf") or (delimiter == " " and column.hasnans):
+        if is_number != (column.dtype.kind in "iufb") or (delimiter == " " and column.hasnans):
             return None
         values = column.to_numpy(
             float if is_number else object, na_value=np.nan if is_number else ""

@@ -42,7 +42,9 @@ class Hdf5Reader:
             found: dict[str, Any] = {}
             file.visititems(found.__setitem__)
             sets = {n: d for n, d in found.items() if isinstance(d, h5py.Dataset) and n[0] != "#"}
-            is_netcdf = any("DIMENSION_LIST" in d.attrs for n, d in sets.items() if "/" not in n)
+            described = [d for n, d in sets.items() if "/" not in n and "DIMENSION_LIST" in d.attrs]
+            # netCDF has one scale for each axis.
+            is_netcdf = described and all(len(axis) == 1 for d in described for axis in d.dims)
             plain = None if is_netcdf else _plain_arrays(sets)
         return _decoded(_opened(path) if plain is None else plain)
 
@@ -97,7 +99,10 @@ def _plain_arrays(sets: dict[str, Any]) -> xr.Dataset:
             for key, value in data.attrs.items()
             if key in _CF_ATTRIBUTES
         }
-    return from_arrays(arrays, attributes)
+    dataset = from_arrays(arrays, attributes)
+    # A dimension scale labels an axis of other arrays, and is no state.
+    scales = [name for name in dataset.data_vars if name in sets and sets[str(name)].is_scale]
+    return dataset.set_coords(scales)
 
 
 def _decoded(raw: xr.Dataset) -> xr.Dataset:

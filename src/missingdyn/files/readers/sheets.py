@@ -12,7 +12,7 @@ from missingdyn.files.containers import from_frame
 from missingdyn.files.notes import noted
 from missingdyn.files.options import ReadOptions
 from missingdyn.files.readers import TABLE_OPTIONS
-from missingdyn.files.readers.arrays import ZIP
+from missingdyn.files.readers.archives import ZIP
 from missingdyn.files.readers.table import NoNumbers, Row, dataset_of
 from missingdyn.support.errors import InputError, spelled
 
@@ -57,12 +57,7 @@ def _engine(path: Path) -> Literal["xlrd", "openpyxl", "odf"]:
         if file.read(4) == _OLD_EXCEL:
             return "xlrd"
     with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    if "xl/workbook.xml" in names:
-        return "openpyxl"
-    if "content.xml" in names:
-        return "odf"
-    raise InputError(f"{path} is an archive. Unpack it, and give the file inside.")
+        return "openpyxl" if "xl/workbook.xml" in archive.namelist() else "odf"
 
 
 def _wanted(names: list[str], sheet: Any, path: Path) -> list[str]:

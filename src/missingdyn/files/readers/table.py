@@ -10,17 +10,20 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.files import cells
+from missingdyn.files.bookkeeping import NO_STATE
 from missingdyn.files.containers import distinct
-from missingdyn.files.notes import noted
+from missingdyn.files.notes import noted, quoted
 from missingdyn.files.options import ReadOptions
 from missingdyn.files.readers import monthly
 from missingdyn.files.readers.header import Header, Row, find_header, header_at
+from missingdyn.files.readers.settings import apart_from_settings, declared_step
 from missingdyn.files.sentinels import given_marks
 from missingdyn.support.arrays import evenly
 from missingdyn.support.errors import InputError, spelled
 
 __all__ = ["NoNumbers", "Row", "dataset_of"]
 _SAMPLED_ROWS = 200
+_MOST_SETTINGS = 5  # rows that look like data
 _MOSTLY = 0.6  # the share of values that makes a column one of data
 
 
@@ -48,6 +51,13 @@ class _Shape:
         plausible = values >= len(odd) and all(re.search(r"^#|\d", cell) for cell in odd)
         return len(row.cells) >= self.width and plausible and (self.width == 1 or values > 0)
 
+    def is_clean(self, row: Row) -> bool:
+        cleanly = all(cells.is_data(row.cells[k]) for k in self.columns if k < len(row.cells))
+        return cleanly and self.holds_data(row)
+
+    def holds_names(self, row: Row) -> bool:
+        return len(row.cells) >= self.width > 1 and not any(map(cells.is_data, row.cells))
+
     def begins_as_data(self, row: Row) -> bool:
         """Enough for a row that follows others: it may hold any code, as long as a value leads."""
         return len(row.cells) >= self.width and cells.is_value(row.cells[self.columns[0]])
@@ -56,6 +66,7 @@ class _Shape:
 def dataset_of(
     rows: list[Row], path: Path, options: ReadOptions, delimiter: str = ","
 ) -> xr.Dataset:
+    rows, beside = apart_from_settings(rows)
     plain = [row for row in rows if row.comment is None]
     shape = _Shape(plain)
     first, stop = _extent(plain, shape, options, path)
@@ -65,6 +76,8 @@ def dataset_of(
     width = max(shape.width, len(header.names))
     _pad(data, width, delimiter == " ", path)
     dataset = _columns(data, header, width, options)
+    if step := declared_step(above + beside):
+        dataset.attrs["declared_step"] = step
     by_month = monthly.unfolded(dataset, [row.cells for row in below], options, path)
     remarks = len([row for row in above if row.line not in header.lines and row.comment is None])
     skipped = remarks, stop - first - len(data), len(below)
@@ -75,10 +88,19 @@ def dataset_of(
 def _extent(plain: list[Row], shape: _Shape, options: ReadOptions, path: Path) -> tuple[int, int]:
     """The first row of data, and the one after the last."""
     after = options.header if isinstance(options.header, int) else 0
-    usable = (k for k, row in enumerate(plain) if row.line > after and shape.holds_data(row))
-    first = next(usable, None) if shape.columns else None
+    later = [k for k, row in enumerate(plain) if row.line > after] if shape.columns else []
+    first = next((k for k in later if shape.is_clean(plain[k])), None)
+    if first is None:
+        first = next((k for k in later if shape.holds_data(plain[k])), None)
     if first is None:
         raise NoNumbers(path)
+    # Numbers just above a row of names are settings, unless those names came before.
+    for k in range(first + 1, min(first + _MOST_SETTINGS, len(plain) // 2)):
+        is_new = all(plain[k].cells != row.cells for row in plain[:first])
+        if not after and is_new and shape.holds_names(plain[k]) and shape.holds_data(plain[k + 1]):
+            first = k + 1
+    while first > later[0] and shape.holds_data(plain[first - 1]):  # a number may be spoilt
+        first -= 1
     if options.header is None and _numbers_the_columns(plain[first], plain[-1]):
         first += 1
     else:
@@ -166,16 +188,21 @@ def _columns(data: list[Row], header: Header, width: int, options: ReadOptions) 
     marks = [cells.decimal_marks(column[k] for k in sample) for column in columns]
     in_any_column = set().union(*marks)
     units = [*header.units, *[""] * width]
-    variables, notes = {}, list[str]()
+    variables, coded = {}, dict[str, list[str]]()
     for k, name in enumerate(_names(header, width)):
         shown = marks[k] or in_any_column
         mark = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
-        values, attrs = _column(name, columns[k], mark, data, options, notes)
+        values, attrs = _column(name, columns[k], mark, data, options, coded)
         variables[name] = (
             "row",
             values,
             attrs | ({"units": units[k]} if units[k].strip("-") else {}),
         )
+    notes = [
+        f"took {codes} in {quoted(names)} for a missing value; otherwise give "
+        f"{spelled('missing', 'none')}"
+        for codes, names in coded.items()
+    ]
     attrs = {"table": 1, "notes": notes}
     if header.names and not header.names[0]:
         attrs["index_column"] = "1"  # as pandas and R write it
@@ -188,26 +215,26 @@ def _column(
     decimal: str | None,
     data: list[Row],
     options: ReadOptions,
-    notes: list[str],
+    coded: dict[str, list[str]],
 ) -> tuple[np.ndarray, dict[str, Any]]:
+    """`coded` gathers, for any codes that stand for missing values, the columns that have them."""
     given = given_marks(options.missing)
     try:
         return cells.numbers(column, decimal, given[1] if given else ()), {}
     except cells.BadCell as bad:
         failure = bad
+    if (switch := cells.switch(column)) is not None:
+        return switch, {NO_STATE: "a switch"}
     if given and (codes := cells.codes_in(column)):
         try:
             values = cells.numbers(column, decimal, [*codes, *given[1]])
         except cells.BadCell as bad:
             failure = bad
         else:
-            notes.append(
-                f"took {' and '.join(map(repr, codes))} in {name!r} for a missing value; otherwise "
-                f"give {spelled('missing', 'none')}"
-            )
+            coded.setdefault(" and ".join(map(repr, codes)), []).append(name)
             return values, {}
     problem = f"line {data[failure.index].line}: {column[failure.index]!r} {failure.reason}"
     attrs: dict[str, Any] = {"problem": problem}
     if not any(map(cells.is_value, column[:_SAMPLED_ROWS])):
-        attrs["is_text"] = 1  # labels or remarks, and not spoilt numbers
+        attrs[NO_STATE] = "text"  # labels or remarks, and not spoilt numbers
     return np.array(column, dtype=object), attrs

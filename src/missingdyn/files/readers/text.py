@@ -28,6 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BRACKETED = re.compile(r'\(([-+.\deE]+(?: +[-+.\deE]+)+)\)|^\s*\((".*")\)\s*$')
 _SAMPLED_LINES = 60
 _LONGEST_CELL = 50  # lines; a quote that stays open longer is an inch sign or a typing error
 
@@ -73,7 +74,7 @@ def _wide_encoding(head: bytes) -> str | None:
 
 def _rows(text: str, path: Path) -> tuple[list[Row], str]:
     lines = re.split(r"\r\n|\n|\r", text.lstrip("\ufeff").translate(_NARROW).rstrip("\x1a"))
-    numbered = list(_joined(lines))
+    numbered = [(number, _unbracketed(line)) for number, line in _joined(lines)]
     delimiter, rows = _delimiter([line for _, line in numbered]), []
     for number, line in numbered:
         comment = _is_comment(line)
@@ -84,6 +85,13 @@ def _rows(text: str, path: Path) -> tuple[list[Row], str]:
         if any(parts) or line.strip() == '""':
             rows.append(Row(number, parts, line.strip() if comment else None))
     return rows, delimiter
+
+
+def _unbracketed(line: str) -> str:
+    """Without the brackets of a vector, such as (1 0 2), or of a whole line of quoted names."""
+    if "(" not in line or _is_comment(line):
+        return line
+    return _BRACKETED.sub(lambda found: found[1] or found[2], line)
 
 
 def _is_comment(line: str) -> bool:
@@ -118,12 +126,13 @@ def _delimiter(lines: Sequence[str]) -> str:
     sample = [filled[k][:20_000] for k in evenly(np.arange(len(filled)), _SAMPLED_LINES)]
     sample = sample[len(sample) // 4 :]  # the first lines may be titles
 
-    def merit(delimiter: str) -> tuple[bool, float]:
+    def merit(delimiter: str) -> tuple[bool, float, bool]:
         split = [_split(line, delimiter) for line in sample]
         width = Counter(map(len, split)).most_common(1)[0][0]
         share = float(np.mean([cells.is_data(cell) for row in split for cell in row]))
         # A tab, semicolon or bar on every line is there for nothing else, unless cells hold spaces.
         certain = delimiter in _RARE_DELIMITERS and share >= 0.5
-        return width > 1 and share > 0, 1.0 if certain else round(share, 1)
+        is_whole = share == 1 and (certain or delimiter == " ")  # tabs and spaces may be mixed
+        return width > 1 and share > 0, 1.0 if certain else round(share, 1), is_whole
 
     return max(_DELIMITERS, key=merit) if sample else ","

@@ -61,8 +61,8 @@ class Loop:
                 break
             batch, waiting = waiting[: 2 * POLICY.batch], waiting[2 * POLICY.batch :]
             found = self.evaluate(name, batch, None if is_wanted else best)
-            for candidate, entry in zip(batch, found, strict=True):
-                standings.add(candidate, entry)
+            for proposed in zip(batch, found, strict=True):
+                standings.add(*proposed)
         return [entry for each in candidates if (entry := standings.entry_of(each))]
 
     def _rescored(self, name: str, leader: Entry) -> Entry:

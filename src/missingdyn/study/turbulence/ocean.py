@@ -39,7 +39,7 @@ class Ocean:
         gradients = _BETA + _UPPER_FLOW * np.array([upper, -lower])[:, None, None]
         drag = np.array([0.0, _DRAG])[:, None, None] * squares
         self._on_psi = (drag - 1j * kx * gradients).astype(whole)
-        self._flow = np.array([_UPPER_FLOW, 0.0], precision)[:, None, None]
+        self._flow: Floats = np.array([_UPPER_FLOW, 0.0], precision)[:, None, None]
 
     def modes(self, field: Floats) -> Modes:
         return fft.rfft2(field)

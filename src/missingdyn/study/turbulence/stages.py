@@ -1,7 +1,6 @@
 """The fine run, the fit of each closure, its free run, and their scores."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from itertools import islice, product
 from typing import Any
 
@@ -55,7 +54,7 @@ def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
     record = halves(truth, ocean)[0]
     if name == LEARNT:
         options = RecordOptions(periodic=True, dt=STEP)
-        series = series_of(datasets_of(record, ReadOptions()), list(record), (), options)
+        series = series_of(datasets_of(record, ReadOptions()), None, (), options)
         settings = Settings(**job["settings"], cores=cores)
         model = training.train(series, Known(step=ocean.step), options, settings, job["seed"])
         log.info("%s\n%s", model.summary, model.selection.to_string())
@@ -149,7 +148,7 @@ def _rival_runs(
     ocean: Ocean, name: str, constants: Floats, record: xr.Dataset, years: float
 ) -> Floats:
     """(member, time, layer, y, x), with one member for each row of constants."""
-    extra = partial(RIVALS[name], ocean, constants=constants) if name in RIVALS else None
+    extra = (lambda q: RIVALS[name](ocean, q, constants)) if name in RIVALS else None
     q = ocean.modes(_values(record.isel(time=[-1]))).repeat(len(constants), axis=0)
     states = []
     for _ in track(range(round(years * YEAR / STEP / _KEPT_EVERY)), name):

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from missingdyn.cli import main
+from missingdyn.learning import networks
+from missingdyn.learning.search.policy import POLICY
 
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # the tests themselves already keep every core busy
 
@@ -19,6 +21,15 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def rng():
     return np.random.default_rng(7)
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """For tests of how parts fit together, and not of how good a choice is."""
+    less = {"starts": (80, 80), "free_work": 1e6, "ensemble_work": 1e6, "finalists": 1, "batch": 2}
+    for name, value in (less | {"horizons": (4, 8), "within_reach": (-1, -1)}).items():
+        monkeypatch.setitem(vars(POLICY), name, value)
+    monkeypatch.setattr(networks, "_STEPS", (3000, 3000))
 
 
 @pytest.fixture

@@ -27,6 +27,9 @@ EXAMPLES = {
     "m": [-1, (1, 3), "auto"],
     "n": [2],
     "dt": [0.25],
+    "bounds": [(-8.0, None)],
+    "angles": [64.0],
+    "conserve": ["a"],
     "cores": [1],
     "budget": [1e6],
     "inputs": ["u"],
@@ -49,6 +52,8 @@ EXAMPLES = {
 CONFLICTS = [
     *({"modes", other} for other in ("dynamics", "features", "periodic", "grid", "neighbours")),
     *({"export", other} for other in ("features", "modes", "observation_noise")),
+    *({a, b} for a in ("bounds", "angles") for b in ("modes", "trend", "conserve")),
+    *({"angles", other} for other in ("bounds", "observation_noise", "pairs")),
 ]
 
 
@@ -81,7 +86,8 @@ def factors():
 def completed(combination):
     """With what some values cannot do without."""
     needed = {}
-    if "neighbours" in combination and "grid" not in combination:
+    needs_a_grid = combination.keys() & {"neighbours", "conserve"}
+    if (needs_a_grid or combination.get("basis") == "fourier") and "grid" not in combination:
         needed["periodic"] = True
     if combination.get("stepper") == "interpolated":
         needed["first_lag"] = 1
@@ -96,6 +102,10 @@ def can_meet(combination):
         return False
     if "observation_noise" in whole and whole.get("noise") == "none":
         return False
+    if whole.get("basis") == "recurrent" and "observation_noise" in whole:
+        return False
+    if whole.get("basis") == "fourier" and "grid" in whole:
+        return False
     try:
         Settings.among(BASE | whole | ({"pairs": [0]} if "pairs" in whole else {}))
     except InputError:
@@ -107,7 +117,7 @@ def pairs_in(items):
     return {frozenset(pair) for pair in combinations(items, 2) if pair[0][0] != pair[1][0]}
 
 
-def plan(seed=0, most=14):
+def plan(seed=0, most=16):
     """Each combination starts from a pair that has not met, and takes in what brings new pairs.
 
     With many more than `most` options at once, one that cuts the basis would hide the others.

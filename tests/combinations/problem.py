@@ -82,6 +82,10 @@ class Problem:
             options["period"] *= self.dt
         if "observation_noise" in options:
             options["observation_noise"] *= self.scale
+        if "bounds" in options:
+            options["bounds"] = {"a": (options["bounds"][0] * self.scale, None)}
+        if "angles" in options:
+            options["angles"] = {"a": options["angles"] * self.scale}
         if "pairs" in options:
             channels = 1 if given.keys() & {"grid", "periodic"} else options.get("modes", SITES)
             if "y" in given and "dynamics" not in given:

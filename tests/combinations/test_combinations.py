@@ -11,6 +11,7 @@ import pytest
 import missingdyn as md
 from missingdyn.learning.settings import Settings
 from missingdyn.models.applying import case_for
+from missingdyn.models.model import content_of
 from missingdyn.stepping.filtering import SPIN_UP
 from missingdyn.support.options import Whole, option
 from tests.combinations import plan
@@ -18,7 +19,7 @@ from tests.combinations.problem import KNOWN, PERIOD, SITES, STEPS, ZONE, Proble
 from tests.processes import call
 
 PLAN = plan.plan()
-pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(has no effect|spin up)")
 
 
 def agree(found, expected, what, tolerance=1e-7):
@@ -68,7 +69,7 @@ def by_c(problem, model, folder):
     )
     states = np.hstack([data[name].values for name in joined])
     library.closure_start(state.ctypes, 0, 0)
-    for row in range(KNOWN - model.history, KNOWN - 1):
+    for row in range(0 if content_of(model).closure.spin_up else KNOWN - model.history, KNOWN - 1):
         called(library.closure_remember, states[row], row, past_y[row])
 
     def term(x, row):
@@ -95,7 +96,8 @@ def check(combination, folder):
     md.save(model, folder / "model.nc")
     np.testing.assert_array_equal(problem.forecast(md.load(folder / "model.nc")), expected)
     needed = model.history + (SPIN_UP if "observation_noise" in combination else 0)
-    agree(problem.forecast(model, KNOWN - needed), expected, "the last rows")
+    if not content_of(model).closure.spin_up:  # a hidden state remembers all that it is given
+        agree(problem.forecast(model, KNOWN - needed), expected, "the last rows")
     other = replace(problem, scale=2.0**-12, slowness=8.0, delay=100 * PERIOD)
     agree(other.forecast(other.fit()) / other.scale, expected, "other units and origin", 1e-4)
 
@@ -112,7 +114,7 @@ def smallest_refused(combination):
 
 
 @pytest.mark.parametrize("index", range(len(PLAN)))
-def test_every_route_gives_the_same_forecast(index, tmp_path):
+def test_every_route_gives_the_same_forecast(index, tmp_path, hasty):
     print(PLAN[index])
     check(PLAN[index], tmp_path)
 

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.constraints.bounds import Bounds
 from missingdyn.closures.constraints.fence import Fence
 from missingdyn.closures.constraints.ranges import Range
 from missingdyn.closures.noises.gaussian import GaussianNoise
@@ -93,6 +94,8 @@ class _Plan(NamedTuple):
     y_range: Floats
     fence: Floats
     fence_rate: float
+    bounds: Floats  # (lower, upper and tolerance; channel)
+    limits_y: bool
     scaled: bool
     ar: Floats
     ma: Floats
@@ -115,15 +118,18 @@ class _Parts(NamedTuple):
     noise: GaussianNoise | None
     y_range: Range | None
     fence: Fence | None
+    bounds: Bounds | None
 
 
 def _parts_of(closure: Closure) -> _Parts | None:
-    noise, kinds = closure.noise, [type(each) for each in closure.constraints]
-    if not isinstance(noise, GaussianNoise | None) or kinds not in ([], [Range], [Range, Fence]):
+    known = [Range, Fence, Bounds]  # in the order in which the loop applies them
+    found: dict[type, Any] = {type(each): each for each in closure.constraints}
+    in_order = [type(each) for each in closure.constraints] == [k for k in known if k in found]
+    if not in_order or not isinstance(closure.noise, GaussianNoise | None):
         return None
-    y_range, fence, *_ = *closure.constraints, None, None
-    assert isinstance(y_range, Range | None) and isinstance(fence, Fence | None)
-    return _Parts(noise, y_range, fence)
+    if Bounds in found and closure.noise:
+        return None
+    return _Parts(closure.noise, *map(found.get, known))
 
 
 class Loop:
@@ -193,7 +199,7 @@ class Loop:
 
     def _plan(self) -> _Plan:
         closure, record = self.memory.closure, self.record
-        (noise, y_range, fence), weights = self.parts, closure.rule.weights
+        (noise, y_range, fence, bounds), weights = self.parts, closure.rule.weights
         unlimited = np.outer([-np.inf, np.inf], np.ones(record.ny))
         return _Plan(
             sites=record.sites,
@@ -208,6 +214,8 @@ class Loop:
             y_range=y_range.limits if y_range else unlimited,
             fence=fence.limits if fence else unlimited,
             fence_rate=float(fence.rate) if fence else 0.0,
+            bounds=np.vstack([bounds.limits, bounds.tolerance]) if bounds else np.empty((0, 0)),
+            limits_y=bool(bounds and bounds.limits_y),
             scaled=bool(noise and noise.scale),
             ar=noise.ar if noise else np.empty(0),
             ma=noise.ma if noise else np.empty(0),

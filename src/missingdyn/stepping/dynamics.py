@@ -94,7 +94,7 @@ class Dynamics:
 
     def repays_compiling(self, steps: int) -> bool:
         """Without a drift there is little to compile."""
-        return steps >= (self.worth_compiling if self.drift else self.worth_compiling // 20)
+        return steps >= (self.worth_compiling if self.drift else self.worth_compiling // 50)
 
     def flow(self, x: Floats, y: Floats, dt: float) -> Floats:
         """One step without noise or forcing. States here are (channel, site, member)."""

@@ -40,6 +40,8 @@ class Ensemble:
         self.driven = [signal for signal in signals if signal.reads.min() >= first_driver]
         memory.track([s for s in signals if s.reads.min() < first_driver], record, times)
         memory.sense()
+        drivers = slice(first_driver, record.cycle_channels.stop)
+        self.known_channels = [drivers, *(signal.channels for signal in self.driven)]
         self._look_ahead()
 
     def perturb(self, spread: float) -> None:
@@ -70,12 +72,11 @@ class Ensemble:
         if not self._has_drivers:
             return
         record, present = self.record, self.memory.slot()
-        if record.n_inputs:
-            now = np.clip(self.times + self.step, 0, record.length - 1)
-            present[record.input_channels] = record.inputs[..., now]
-            for signal in self.driven:
-                present[signal.channels] = record.values[signal.channels][..., now]
-        if record.periods:
+        if record.n_inputs:  # then a run stays within the record, which has its cycles too
+            now = np.maximum(np.minimum(self.times + self.step, record.length - 1), 0)
+            for channels in self.known_channels:
+                present[channels] = record.values[channels].take(now, axis=2)
+        elif record.periods:
             clock = clock_of(record, self.times, self.step)
             present[record.cycle_channels] = cycles.waves(record.periods, record.dt, clock)[:, None]
         if self.dynamics.features:

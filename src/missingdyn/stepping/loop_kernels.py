@@ -52,7 +52,12 @@ def take_steps(
         for c in range(size // sites):
             low, high = plan.x_range[0, c], plan.x_range[1, c]
             for i in range(c * sites, (c + 1) * sites):
-                history[_at(now + i)] = value = work.x[_at(i)]
+                value = work.x[_at(i)]
+                if len(plan.bounds) and value < plan.bounds[0, c] + plan.bounds[2, c]:
+                    value = plan.bounds[0, c]
+                elif len(plan.bounds) and value > plan.bounds[1, c] - plan.bounds[2, c]:
+                    value = plan.bounds[1, c]
+                history[_at(now + i)] = value
                 inside &= (low < value) & (value < high)
         if not inside:
             return step
@@ -89,6 +94,10 @@ def _predict(history: Any, now: int, tape: Any, plan: Any, work: Any, white: Any
             x = history[now + c * sites + s]
             excess = x - min(max(x, plan.fence[0, c]), plan.fence[1, c])
             history[first + c * sites + s] -= plan.fence_rate * excess
+        for i in range(c * sites, (c + 1) * sites if plan.limits_y else 0):
+            least = (plan.bounds[0, c] - history[now + i]) / plan.dt
+            greatest = (plan.bounds[1, c] - history[now + i]) / plan.dt
+            history[first + i] = min(max(history[first + i], least), greatest)
     if not len(white):
         return
     if plan.scaled:

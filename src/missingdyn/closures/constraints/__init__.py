@@ -1,5 +1,7 @@
 """Constraints: what y or x must obey, whatever the terms and the noise give."""
 
+import numpy as np
+
 from missingdyn.data.grid import Grid
 from missingdyn.support.arrays import Floats
 from missingdyn.support.c_source import CSource
@@ -35,4 +37,4 @@ class Constraint:
 
 def clipped(values: Floats, limits: Floats) -> Floats:
     """`limits` is (side, channel)."""
-    return values.clip(limits[0, :, None, None], limits[1, :, None, None])
+    return np.minimum(np.maximum(values, limits[0, :, None, None]), limits[1, :, None, None])

@@ -57,10 +57,13 @@ class Bounds(Constraint):
         return room - present[2 * nx : 3 * nx] if self.moved_by == "stepper" else room
 
     def on_mean(self, mean: Floats, present: Floats) -> Floats:
-        return mean.clip(*self.room(present)) if self.limits_y else mean
+        if not self.limits_y:
+            return mean
+        least, greatest = self.room(present)
+        return np.minimum(np.maximum(mean, least), greatest)
 
     def on_draw(self, y: Floats, mean: Floats, present: Floats) -> Floats:
-        return self.on_mean(y, present)
+        return y if y is mean else self.on_mean(y, present)
 
     def on_state(self, x: Floats) -> Floats:
         (low, high), tolerance = self.limits[:, :, None, None], self.tolerance[:, None, None]

@@ -86,14 +86,14 @@ def calibrated(judge: Judge, finish: Finish, horizon: int) -> tuple[Finish, Floa
 
 def skill(judge: Judge, candidate: Candidate, horizon: int) -> Skill:
     trials, record = judge.trials(horizon), judge.space.record
-    climatology, found, whole_runs = Climatology.of(record), [], []
+    climatology, found, whole_runs, leads = Climatology.of(record), [], [], np.arange(horizon + 1)
     for fold in judge.folds_of(candidate, horizon):
         closure, times = judge.closure(candidate, fold, horizon), trials.starts[fold]
-        truth = trials.truth(times, horizon)
-        clock = record.time_of(times)[:, None] + record.dt * np.arange(horizon + 1)
+        truth = trials.truth(times, leads)
+        clock = record.time_of(times)[:, None] + record.dt * leads
         simple = truth[..., :1], climatology.mean_at(clock).reshape(truth.shape)
         errors = [
-            trials.errors(closure, times, horizon),
+            trials.errors(closure, times, leads),
             *(trials.squared(s, truth) for s in simple),
         ]
         found.append(np.mean(errors, axis=1))

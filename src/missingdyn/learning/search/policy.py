@@ -29,6 +29,7 @@ class Policy:
 
     # Forecasts of a fold.
     horizons: tuple[int, int] = (4, 400)  # the shortest and the longest, in steps
+    driven_horizon: int = 60  # the longest, if there are inputs
     lost_skill: float = 0.5  # of the variance, as a squared error
     worst_error: float = 10.0  # in variances; one wild forecast should not decide a mean
     leads: int = 12  # that are scored

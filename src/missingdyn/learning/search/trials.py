@@ -27,6 +27,8 @@ def longest_horizon(space: Space) -> int:
     shortest, longest = POLICY.horizons
     fold = min(stop - first for first, stop in space.folds)
     room = min(fold, max(stop - first for first, stop in space.spans)) // 4
+    if space.record.n_inputs:  # a run through the whole fold judges what lies beyond
+        longest = POLICY.driven_horizon
     affordable = max(shortest, POLICY.value_steps // space.record.x[..., 0].size)
     return max(1, min(longest, room, affordable))
 
@@ -58,7 +60,7 @@ class Trials:
         With the log, every lead counts alike, and ten times less error is always the same gain.
         Inputs keep a run on course for ever, so then one run through the fold counts as much.
         """
-        errors = self.errors(closure, self.starts[fold], self.horizon)[..., self.leads].mean(axis=0)
+        errors = self.errors(closure, self.starts[fold], self.leads).mean(axis=0)
         groups = np.array_split(errors, max(1, len(errors) // LANES))
         logs = np.log([group.mean(axis=0) + _ROUNDING for group in groups]).mean(axis=1)
         scores = self._by_blocks(logs)
@@ -68,11 +70,11 @@ class Trials:
         stretches = np.array_split(np.resize(whole, max(len(whole), len(scores))), len(scores))
         return (scores + np.log([each.mean() + _ROUNDING for each in stretches])) / 2
 
-    def errors(self, closure: Closure, times: Ints, steps: int) -> Floats:
+    def errors(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
         """Squared, in variances, as (channel, start, lead). NaN after a divergence."""
-        arguments = closure, self.space.dynamics, self.record, times, steps
-        x = run(*arguments, stream(self.seed, "unused"), noise=False).x[:, :, :, 0]
-        return self.squared(x, self.truth(times, steps))
+        arguments = closure, self.space.dynamics, self.record, times, int(leads[-1])
+        x = run(*arguments, stream(self.seed, "unused"), noise=False).x[:, :, :, 0, leads]
+        return self.squared(x, self.truth(times, leads))
 
     def long_run_errors(self, closure: Closure, fold: int) -> Floats:
         """At each known x of one run that lasts for as much of the fold as its inputs allow."""
@@ -81,10 +83,10 @@ class Trials:
         start, steps = times[[room.argmax()]], int(room.max())
         steps = min(steps, POLICY.slow_steps if self.space.runs_are_dear else POLICY.trial_rows)
         known = self.record.x_known[start[0] + 1 : start[0] + steps + 1]
-        return self.errors(closure, start, steps).mean(axis=0)[0, 1:][known]
+        return self.errors(closure, start, np.arange(1, steps + 1)).mean(axis=0)[0, known]
 
-    def truth(self, times: Ints, steps: int) -> Floats:
-        return self.record.x[..., times[:, None] + np.arange(steps + 1)]
+    def truth(self, times: Ints, leads: Ints) -> Floats:
+        return self.record.x[..., times[:, None] + leads]
 
     def squared(self, x: Floats, truth: Floats) -> Floats:
         misses = self.record.rules.difference(x, truth)[self.channels] / self.scale
@@ -92,7 +94,9 @@ class Trials:
 
     def lead_of_lost_skill(self, closure: Closure, fold: int) -> int:
         """Some variables may stay predictable long after the rest, and count for up to twice."""
-        errors = self.errors(closure, evenly(self.starts[fold], 8 * LANES), self.horizon)
+        errors = self.errors(
+            closure, evenly(self.starts[fold], 8 * LANES), np.arange(self.horizon + 1)
+        )
         curves = np.fmin(errors, 2.0).mean(axis=1)  # two unrelated states differ by two variances
         lost = np.vstack([curves, curves.mean(axis=0)]) > POLICY.lost_skill
         *each, together = np.where(lost.any(axis=1), lost.argmax(axis=1), self.horizon)
@@ -108,7 +112,7 @@ class Trials:
         times = evenly(times, max(2, int(work / (count * self.horizon * self.record.sites))))
         arguments = closure, self.space.dynamics, self.record, times, self.horizon
         x = run(*arguments, stream(self.seed, f"ensembles {fold}"), members=count).x
-        truth = self.truth(times, self.horizon)[:, :, :, None, self.leads]
+        truth = self.truth(times, self.leads)[:, :, :, None]
         rules = self.record.rules
         misses = rules.centred(rules.difference(x[..., self.leads], truth), axis=3)
         misses = _nearest_zero(misses, rules)[self.channels] / self.scale[..., None]

@@ -67,7 +67,7 @@ STEPPED = {
     "settings above": SETTINGS + rows("{s}\t{a}\t{b}"),
     "a step in the header": SETTINGS + rows("\t{a}\t{b}"),
     "a rate in a remark": "# Sampling rate: 0.05 kHz\na,b\n" + rows("{a},{b}"),
-    "settings beside": "Points,100,,0,%s,%s\nProbe,x10" % (A[0], B[0])
+    "settings beside": f"Points,100,,0,{A[0]},{B[0]}\nProbe,x10"
     + rows(",,,{s},{a},{b}").split("\n", 1)[1][1:],
     "numbered channels": "x-axis,1,2\nsecond,Volt,Ampere\n" + rows("{s},{a},{b}"),
     "a counter": '("Iteration" "a" "b" "sim-time" "CPU time")\n' + rows("{k} {a} {b} {s} {k}.5"),

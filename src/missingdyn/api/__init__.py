@@ -1,0 +1,23 @@
+"""The public functions."""
+
+from missingdyn.api.fitting import fit, read
+from missingdyn.api.keeping import export, load, plot, save
+from missingdyn.api.laws import density, expectation
+from missingdyn.api.running import forecast, online, simulate, verify
+from missingdyn.models.model import Model
+
+__all__ = [
+    "Model",
+    "density",
+    "expectation",
+    "export",
+    "fit",
+    "forecast",
+    "load",
+    "online",
+    "plot",
+    "read",
+    "save",
+    "simulate",
+    "verify",
+]

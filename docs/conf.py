@@ -7,6 +7,7 @@ from latex2mathml.converter import convert
 from sphinx_gallery.scrapers import figure_rst
 
 from missingdyn import __version__
+from missingdyn.learning.options import FIT_OPTIONS
 
 project, release = "missingdyn", __version__
 root_doc = "docs/index"
@@ -22,6 +23,9 @@ extensions = [
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
+napoleon_custom_sections = [(title, "params_style") for title in FIT_OPTIONS]
+napoleon_use_rtype = False
+default_role = "code"
 smartquotes = False  # it would turn the dashes of a flag into one
 # The gallery would also warn of a space in any folder above the clone, which breaks no link.
 suppress_warnings = ["config.cache", "sphinx_gallery.space_in_filename"]

@@ -1,24 +1,77 @@
 """The public functions that store, export and draw."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+import xarray as xr
 
 from missingdyn.closures.bases import outside
 from missingdyn.models import (
     model_file,
 )
 from missingdyn.models.model import Model
-from missingdyn.support.options import Whole, check
+from missingdyn.support.options import BasisCode, Whole, check
 from missingdyn.support.storage import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def save(model: Model, path: PathLike) -> None:
-    """Write one netCDF file. It holds no code, so `dynamics` must be given again after `load`."""
+    """Write a model as one netCDF file.
+
+    The file holds no code, so `dynamics` and `features` must be given again after `load`.
+
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    path : path
+        An existing file is replaced only once the new one is whole.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.save(model, "halving.nc")
+    """
     model_file.save(model, path, {})
 
 
-def load(path: PathLike, *, basis: Any = None) -> Model:
-    """Read a file that `save` wrote. `basis` is your own, if it has one that is not installed."""
+def load(path: PathLike, *, basis: BasisCode | None = None) -> Model:
+    """Read a model that any release has saved.
+
+    Parameters
+    ----------
+    path : path
+        A file from `save`, from the command ``fit`` or from the workflow.
+    basis : callable, optional
+        Your own basis, if the model has one that is not installed.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the file is no model, is damaged, is from a later release, or needs a missing basis.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.save(model, "halving.nc")
+    >>> md.load("halving.nc").x
+    ('x',)
+    """
     if basis is not None:
         outside.remember(basis)
     return model_file.load(path)
@@ -27,10 +80,40 @@ def load(path: PathLike, *, basis: Any = None) -> Model:
 def export(
     model: Model, directory: PathLike, name: str = "closure", *, stencil: int | None = None
 ) -> list[Path]:
-    """Write the closure as C99, with a header, a Fortran module and a Makefile; return the files.
+    """Write the closure as C99, with a header, a Fortran module and a Makefile.
 
-    `name` begins the name of each file and function. `make check` in the directory compares both
-    languages with values from Python.
+    ``make check`` in the directory compares both languages with values from Python.
+
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    directory : path
+        It is made if need be.
+    name : str, default "closure"
+        It begins the name of each file and function, so it must be a name in C and Fortran.
+    stencil : odd int, optional
+        Cut a Fourier closure to so many sites across, for a solver that is split over
+        processes. A warning says how much of y the cut loses.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
+
+    Raises
+    ------
+    InputError
+        If the model needs Python: it has features or a basis of your own, modes, or a drift
+        that is nonlinear in an observed y.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> "subgrid.c" in [file.name for file in md.export(model, "out", "subgrid")]
+    True
     """
     from missingdyn.models.export import export as write_source
 
@@ -39,10 +122,29 @@ def export(
     return write_source(model, Path(directory), name, stencil)
 
 
-def plot(result: Any) -> Any:
-    """Draw a forecast, the scores of `verify`, or a model's memory; return the Matplotlib figure.
+def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
+    """Draw a forecast, the scores of `verify`, or what a model remembers.
 
-    `result` may also be the path of a netCDF file that holds one of them.
+    Parameters
+    ----------
+    result : Model or xarray.Dataset or path
+        What `fit`, `forecast`, `simulate` or `verify` returned, or a netCDF file that holds it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If `result` is none of those.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.plot(md.forecast(model, data, 5)).savefig("forecast.png")
     """
     from missingdyn.models.pictures import picture_of
     from missingdyn.scoring.draw import drawn

@@ -1,30 +1,34 @@
 """Show the options of `read` and `fit` in their signatures and docstrings."""
 
 import inspect
+import textwrap
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
-from missingdyn.support.options import declared
+from missingdyn.support.options import Declaration, Options, declared
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_RETURNS = "Returns\n-------"
+_WIDTH = 88
 
 
-def taking(*groups: Any) -> Callable[[Function], Function]:
-    """Show the groups' options in place of `**options`, in the signature and in the docstring."""
+def taking(groups: Mapping[str, type[Options]]) -> Callable[[Function], Function]:
+    """Put the groups' options in place of `**options`. Each group gets a titled section."""
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
         *parameters, _ = signature.parameters.values()
-        lines = [inspect.cleandoc(function.__doc__ or "")]
-        for group in groups:
+        sections = ""
+        for title, group in groups.items():
+            sections += f"{title}\n{'-' * len(title)}\n"
             for name, (default, option) in declared(group).items():
-                parameters.append(
-                    inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
-                )
-                lines.append(f"    {name}: {option.help[0].upper()}{option.help[1:]}.")
+                parameters.append(_parameter(name, default, option))
+                sections += _entry(name, default, option)
+            sections += "\n"
         function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-        function.__doc__ = "\n".join(lines)
+        text = inspect.cleandoc(function.__doc__ or "")
+        function.__doc__ = text.replace(_RETURNS, sections + _RETURNS)
         return function
 
     return decorate
@@ -37,3 +41,18 @@ def check_names(function: Callable[..., Any], options: Mapping[str, Any]) -> Non
         raise TypeError(
             f"{function.__name__}() got an unexpected keyword argument {name!r}.{guess}"
         )
+
+
+def _parameter(name: str, default: object, option: Declaration) -> inspect.Parameter:
+    annotation = option.kind.python_type
+    if default is None:
+        annotation = annotation | None
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
+
+
+def _entry(name: str, default: object, option: Declaration) -> str:
+    usual = "optional" if default is None else f"default {default!r}"
+    sentence = f"{option.help[0].upper()}{option.help[1:]}."
+    text = textwrap.fill(sentence, _WIDTH, initial_indent="    ", subsequent_indent="    ")
+    return f"{name} : {option.kind.in_python}, {usual}\n{text}\n"

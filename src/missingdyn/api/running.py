@@ -1,11 +1,11 @@
 """The public functions that run a model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from missingdyn.api.accepted import ArrayFunction, Data, Dynamics
 from missingdyn.models import (
     ensembles,
     forecasting,
@@ -23,7 +23,7 @@ _MEMBERS_FOR_QUANTILES, _MEMBERS_TO_VERIFY = 100, 9
 
 def forecast(
     model: Model,
-    data: Any,
+    data: Data,
     steps: int,
     *,
     every: int | None = None,
@@ -31,15 +31,59 @@ def forecast(
     quantiles: Sequence[float] | None = None,
     noise: bool | None = None,
     seed: int = 0,
-    dynamics: Any = None,
-    features: Any = None,
-    future: Any = None,
+    dynamics: Dynamics | None = None,
+    features: ArrayFunction | None = None,
+    future: Data | None = None,
 ) -> xr.Dataset:
-    """Forecast from the last known x, or from each `every`-th time with enough history.
+    """Forecast from the last known x, or from many starts.
 
-    Each variable of x comes on (start, member, lead), with `valid_time` on (start, lead). One
-    member runs without noise and several with it, unless `noise` says otherwise. A member is NaN
-    from the step `diverged_at` on. Later inputs come from rows without x, or from `future`.
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    data : path or table or list
+        The history, as for `read`. A list or a long table gives several series.
+    steps : int from 1
+        How far to forecast.
+    every : int from 1, optional
+        Start at each `every`-th time that has enough history, and not only at the last.
+    members : int from 1, optional
+        The size of the ensemble. By default it is 1, or 100 for `quantiles`.
+    quantiles : list of float from 0 to 1, optional
+        Return these quantiles in place of the members.
+    noise : bool, optional
+        By default one member runs without noise, and several run with it.
+    seed : int from 0, default 0
+        The same seed gives the same noise.
+    dynamics : path or callable or tuple, optional
+        As it was given to `fit`. A model that was loaded from a file needs it again.
+    features : callable, optional
+        The same, if the model was fitted with features of your own.
+    future : path or table, optional
+        The inputs after the start, with their times. They may also stand in further rows of
+        `data` whose x is empty.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable of x on (start, member, lead) and its own dimensions; lead 0 is the start.
+        ``valid_time`` is on (start, lead). A member is NaN from the step ``diverged_at`` on.
+        With `quantiles`, ``quantile`` replaces ``member``. Several series add a first dimension
+        ``series``; ``start`` then counts, and ``start_time`` has the times.
+
+    Raises
+    ------
+    InputError
+        If the data lack a variable or enough history, or have other units, another
+        step or another grid than the model. Also if the inputs end too soon.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.forecast(model, {"x": [2.0, 1.0]}, 3)["x"].values.round(6)
+    array([[[1.   , 0.5  , 0.25 , 0.125]]])
     """
     if members is None:
         members = 1 if quantiles is None else _MEMBERS_FOR_QUANTILES
@@ -57,16 +101,57 @@ def forecast(
 
 def simulate(
     model: Model,
-    data: Any,
+    data: Data,
     steps: int,
     *,
     members: int = 1,
     seed: int = 0,
-    dynamics: Any = None,
-    features: Any = None,
-    future: Any = None,
+    dynamics: Dynamics | None = None,
+    features: ArrayFunction | None = None,
+    future: Data | None = None,
 ) -> xr.Dataset:
-    """Run freely, with noise, from the last known x: x and y on (member, lead)."""
+    """Run freely, with noise, from the last known x.
+
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    data : path or table or list
+        The history, as for `forecast`.
+    steps : int from 1
+        The length of the run.
+    members : int from 1, default 1
+        How many independent runs to make.
+    seed : int from 0, default 0
+        The same seed gives the same noise.
+    dynamics : path or callable or tuple, optional
+        As it was given to `fit`. A model that was loaded from a file needs it again.
+    features : callable, optional
+        The same, if the model was fitted with features of your own.
+    future : path or table, optional
+        The inputs after the start, with their times. They may also stand in further rows of
+        `data` whose x is empty.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of x and of y on (member, lead) and their own dimensions, with
+        ``valid_time`` and ``diverged_at``. Several series add a first dimension ``series``.
+
+    Raises
+    ------
+    InputError
+        As `forecast` does.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": np.random.default_rng(0).normal(size=2000)}  # so y is -x plus noise
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod")
+    >>> run = md.simulate(model, data, 1000, members=4)["x"]
+    >>> run.shape, round(float(run.std()), 1)
+    ((4, 1001), 1.0)
+    """
     _check_run(steps, members, seed)
     case = case_for(model, data, dynamics, features, several=True, future=future)
     run = forecasting.forecast(case, case.last_start(), steps, members, True, seed, with_y=True)
@@ -75,19 +160,64 @@ def simulate(
 
 def verify(
     model: Model,
-    data: Any,
+    data: Data,
     steps: int | None = None,
     *,
     members: int | None = None,
     seed: int = 0,
-    dynamics: Any = None,
-    features: Any = None,
+    dynamics: Dynamics | None = None,
+    features: ArrayFunction | None = None,
 ) -> xr.Dataset:
-    """Score forecasts beside the closure without memory, persistence and climatology.
+    """Score many forecasts, or one long free run, on data that were not fitted.
 
-    `data` is one trajectory or a list. The result has `rmse` with its 95 % interval,
-    `correlation`, `crps`, `spread` and `ranks`, on (forecaster, variable, lead). There is a warning
-    if the data include the training period.
+    There is a warning if the data include the training period.
+
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    data : path or table or list
+        Later data, as for `forecast`. Their inputs are taken as known.
+    steps : int from 1, optional
+        The longest lead. Without it, one run goes through the whole record.
+    members : int, optional
+        With `steps`, at least 2, and by default 9. Without, at least 1, and by default as many
+        as fit in 160 MB, up to 100.
+    seed : int from 0, default 0
+        The same seed gives the same noise.
+    dynamics : path or callable or tuple, optional
+        As it was given to `fit`. A model that was loaded from a file needs it again.
+    features : callable, optional
+        The same, if the model was fitted with features of your own.
+
+    Returns
+    -------
+    xarray.Dataset
+        With `steps`, ``rmse``, its 95 % interval ``rmse_low`` and ``rmse_high``, ``correlation``,
+        ``crps``, ``spread`` and ``rmse_of_mean`` on (forecaster, variable, lead), and ``ranks``.
+        The forecasters are the closure, the closure without memory, persistence and climatology.
+        The attribute ``spread`` says if the ensemble is too narrow or too wide. Several series
+        are scored together, and ``series_rmse`` has each alone.
+
+        Without `steps`, ``rmse``, ``nse``, ``kge`` and the ``coverage`` of the 90 % band on
+        (variable), and the curves ``record``, ``run``, ``low`` and ``high`` on (variable, time).
+        A grid adds ``spectrum`` and ``snapshot``, and several series a dimension ``series``.
+
+    Raises
+    ------
+    InputError
+        If the data lack a variable or enough history, or have other units, another
+        step or another grid than the model.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": np.random.default_rng(0).normal(size=2000)}  # so y is -x plus noise
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod")
+    >>> later = {"x": np.random.default_rng(1).normal(size=500)}
+    >>> rmse = md.verify(model, later, 1)["rmse"].sel(variable="x", lead=1)
+    >>> bool(rmse.sel(forecaster="closure") < rmse.sel(forecaster="persistence"))
+    True
     """
     _check_run(1 if steps is None else steps, 1, seed)
     if members is not None:
@@ -100,18 +230,55 @@ def verify(
 
 def online(
     model: Model,
-    data: Any,
+    data: Data,
     *,
     members: int = 1,
     noise: bool | None = None,
     seed: int = 0,
-    dynamics: Any = None,
-    features: Any = None,
+    dynamics: Dynamics | None = None,
+    features: ArrayFunction | None = None,
 ) -> Online:
-    """Return `term`, for your own solver: `term(x)` is the missing term to hold over the next step.
+    """Make the closure a function that your own time loop calls once a step.
 
-    The first call takes the last x of `data`, which supplies the history. `members`, `noise` and
-    `seed` mean what they do in `forecast`.
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    data : path or table
+        The history, as for `read`. The first call takes its last x.
+    members : int from 1, default 1
+        How many states each call takes.
+    noise : bool, optional
+        By default one member runs without noise, and several run with it.
+    seed : int from 0, default 0
+        The same seed gives the same noise.
+    dynamics : path or callable or tuple, optional
+        As it was given to `fit`. A model that was loaded from a file needs it again.
+    features : callable, optional
+        The same, if the model was fitted with features of your own.
+
+    Returns
+    -------
+    Online
+        Called with x, it gives the missing term to hold over the next step.
+
+    Raises
+    ------
+    InputError
+        If the data lack a variable or enough history, or have other units, another
+        step or another grid than the model. Also if the drift is nonlinear in an observed y.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> term = md.online(model, {"x": [2.0, 1.0]})
+    >>> x = term.start
+    >>> for _ in range(2):
+    ...     x = x + term.dt * term(x)
+    >>> x.round(6)
+    array([0.25])
     """
     _check_run(1, members, seed)
     to_run = content_of(model).observation_noise is not None

@@ -33,14 +33,27 @@ class ReadOptions(Options):
         Either(ListOf(_MARK), _MARK, metavar="VALUES"),
         "numbers or codes that mark missing values; none if every value is real",
     )
-    decimal: str | None = option(None, Choice(".", ","), "the decimal mark")
-    dates: str | None = option(None, Choice("day-first", "month-first"), "how to read 01/02/2024")
+    decimal: str | None = option(
+        None,
+        Choice(".", ","),
+        "the mark before the decimals; needed only if every number is like 1,234",
+    )
+    dates: str | None = option(
+        None,
+        Choice("day-first", "month-first"),
+        "day-first reads 01/02/2024 as 1 February, and month-first as 2 January; needed only if "
+        "no date in the file settles it",
+    )
     encoding: str | None = option(None, Kind(), "the code page of a text file, such as cp1251")
     header: Any = option(
-        None, Either(Whole(1), Choice("none")), "the line that holds the names of the columns"
+        None,
+        Either(Whole(1), Choice("none")),
+        "the line that holds the names of the columns, counted from 1; none if there is none",
     )
     table: str | None = option(
-        None, Choice("plain", "year-by-month"), "whether each row is one time or one year"
+        None,
+        Choice("plain", "year-by-month"),
+        "plain if each row is one time; year-by-month if it is a year and its twelve values",
     )
     sheet: Any = option(
         None, Kind(), "the sheet of a spreadsheet, by name or from 1; or a file in an archive"
@@ -52,5 +65,7 @@ class ReadOptions(Options):
         None, Kind(), "the zone of times that name none, such as Europe/Paris or UTC"
     )
     weekends: str | None = option(
-        None, Choice("skip", "gaps"), "whether Monday follows Friday in data without weekends"
+        None,
+        Choice("skip", "gaps"),
+        "in data without weekends, skip makes Monday follow Friday, and gaps leaves two days out",
     )

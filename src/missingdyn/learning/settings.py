@@ -78,7 +78,11 @@ class Settings(Options):
         Choice(AUTO, registry=STEPPERS),
         "which value of an observed y the drift gets over a step; hold unless searched for",
     )
-    noise: str = option(AUTO, Choice(AUTO, "none", registry=NOISES), "the residual noise")
+    noise: str = option(
+        AUTO,
+        Choice(AUTO, "none", registry=NOISES),
+        "the law of y about its mean: white or ar1 for Gaussian, conditional for any shape",
+    )
     noise_steps: float | None = option(
         None, _SIZE, "the steps in which ar1 noise fades by the factor e; by default from lag 1"
     )
@@ -96,10 +100,12 @@ class Settings(Options):
     aim: str = option(
         "forecast",
         Choice("forecast", "climate"),
-        "choose by forecasts, or by the statistics of long free runs",
+        "whether the search chooses by forecasts, or by the statistics of long free runs",
     )
     cores: int | None = option(
-        None, Whole(1), "for the search, whose result does not depend on them; by default all"
+        None,
+        Whole(1),
+        "how many cores the search uses, by default all; its result does not depend on that",
     )
     budget: float | None = option(
         None, _SIZE, "the seconds after which the search returns the best closure so far"

@@ -15,14 +15,28 @@ from missingdyn.support.errors import InputError
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What `fit` and `load` return.
+    """A fitted closure, as `fit` and `load` return it. It never changes, and can be pickled.
 
-    Attributes:
-        x: The names of the variables that it forecasts.
-        y: The names of the other observed variables that it reads.
-        dt: The time step, in the drift's unit of time.
-        summary: What was fitted and, after an automatic choice, how well it forecasts.
-        selection: The candidates that an automatic choice tried; empty otherwise.
+    Attributes
+    ----------
+    x : tuple of str
+        The names of the variables that it forecasts.
+    y : tuple of str
+        The names of the other observed variables that it reads.
+    dt : float
+        The time step, in the drift's unit of time.
+    summary : str
+        What was fitted and, after a search, how well it forecasts.
+    selection : pandas.DataFrame
+        One row for each candidate that the search tried; empty without a search.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> model.x, model.dt, model.history
+    (('x',), 1.0, 1)
     """
 
     x: tuple[str, ...]

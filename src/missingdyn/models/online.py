@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from missingdyn.data import cycles
 from missingdyn.models.applying import Case
@@ -21,13 +22,28 @@ _KIND = "restart"
 
 
 class Online:
-    """What `online` returns. `term(x)` is the missing term to hold over the next step.
+    """What `online` returns. ``term(x)`` is the missing term to hold over the next step.
 
-    Attributes:
-        start: The state to begin from: the last x of the data or, with observation noise, its
-            filtered estimate. It is (member, value), or (value,) for one member.
-        dt: The length of a step.
-        substeps: How many RK4 steps `forecast` takes within one.
+    Attributes
+    ----------
+    start : numpy.ndarray
+        The state to begin from: the last x of the data or, with observation noise, its
+        filtered estimate. It is (member, value), or (value,) for one member.
+    dt : float
+        The length of a step.
+    substeps : int
+        How many RK4 steps `forecast` takes within one.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> term, restarted = md.online(model, data), md.online(model, data)
+    >>> term([1.0]).round(6)
+    array([-0.5])
+    >>> term.save("restart.nc")
+    >>> restarted.restore("restart.nc")
     """
 
     def __init__(self, case: Case, members: int, noisy: bool, seed: int) -> None:
@@ -53,12 +69,25 @@ class Online:
         ]
         self.start = first[0].copy() if members == 1 else first.copy()
 
-    def __call__(self, x: Any, u: Any = None) -> Floats:
+    def __call__(self, x: ArrayLike, u: ArrayLike | None = None) -> Floats:
         """The missing term, given the present x. Each call moves the closure on by one step.
 
-        Args:
-            x: The state, with the values on the last axis, and the members before it.
-            u: The inputs at the end of the step. By default they come from the data.
+        Parameters
+        ----------
+        x : array_like
+            The state, (member, value), or (value,) for one member.
+        u : array_like, optional
+            The inputs at the end of the step. By default they come from the data.
+
+        Returns
+        -------
+        numpy.ndarray
+            y, with the members on the first axis if x has them.
+
+        Raises
+        ------
+        InputError
+            If x or u has the wrong shape, or the inputs have run out. The call can be repeated.
         """
         record, memory = self._record, self._memory
         rows, inputs = self._reduced(self._rows(x, self.start.shape[-1], "x")), self._inputs(u)
@@ -81,7 +110,13 @@ class Online:
         return y[0].copy() if np.ndim(x) < 2 and self._members == 1 else y.copy()
 
     def save(self, path: storage.PathLike) -> None:
-        """Write the history and the state of the noise, for a restart."""
+        """Write the history, any hidden state and the state of the noise, for a restart.
+
+        Parameters
+        ----------
+        path : path
+            A netCDF file.
+        """
         memory = self._memory
         arrays: dict[str, Any] = {
             "history": (("slot", "channel", "site", "member"), memory.history),
@@ -94,7 +129,18 @@ class Online:
         storage.write(xr.Dataset(arrays, attrs={"state": json.dumps(rest)}), path, _KIND, {})
 
     def restore(self, path: storage.PathLike) -> None:
-        """Continue from what `save` wrote. Make this object as the saved one was made."""
+        """Continue from what `save` wrote. Make this object as the saved one was made.
+
+        Parameters
+        ----------
+        path : path
+            The restart file.
+
+        Raises
+        ------
+        InputError
+            If it was saved with another model, start or number of members.
+        """
         dataset, memory = storage.read(path, _KIND), self._memory
         try:
             state, history = json.loads(dataset.attrs["state"]), dataset["history"].values

@@ -9,7 +9,17 @@ _CALLER = ContextVar("caller", default="python")
 
 
 class InputError(ValueError):
-    """Bad data, settings or files. The message names the cause and the remedy."""
+    """Bad data, settings or files. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import missingdyn as md
+    >>> try:
+    ...     md.fit({"x": [1.0, 2.0]}, m=-5)
+    ... except md.InputError as error:
+    ...     print(str(error)[:24])
+    m must be a whole number
+    """
 
 
 class FunctionError(InputError):

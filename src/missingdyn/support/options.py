@@ -6,22 +6,37 @@ This module imports no numerical library, so that `--help` is quick.
 
 import csv
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
+from functools import reduce
 from numbers import Integral, Real
-from typing import Any, Self
+from operator import or_
+from types import GenericAlias
+from typing import Any, Literal, Protocol, Self
 
 from missingdyn.support.errors import InputError
 
 AUTO = "auto"
 
 
+class HasFeatures(Protocol):
+    features: Callable[..., object]
+
+
+BasisCode = Callable[..., object] | HasFeatures
+
+
 class Kind:
-    """The values that an option takes. This base class stands for any text."""
+    """The values that an option takes. This base class stands for any text.
+
+    `metavar` describes them for `--help`, `expected` for an error, and `in_python` for a docstring.
+    """
 
     metavar = "NAME"
     expected = "text"
+    in_python = "str"
+    python_type: Any = str
 
     def parse(self, text: str) -> Any:
         """Raises ValueError for text that spells no such value."""
@@ -33,6 +48,7 @@ class Kind:
 
 class Switch(Kind):
     expected = "true or false"
+    in_python, python_type = "bool", bool
 
     def accepts(self, value: Any) -> bool:
         return isinstance(value, Real | bool) or type(value).__name__ == "bool"  # NumPy's own
@@ -42,6 +58,8 @@ class Choice(Kind):
     def __init__(self, *words: str, registry: Collection[str] = ()) -> None:
         self._own, self._registry = words, registry
         self.metavar, self.expected = "|".join(self.words), f"one of {', '.join(self.words)}"
+        self.in_python = f"{{{', '.join(map(repr, self.words))}}}"
+        self.python_type = Literal[self.words]
 
     @property
     def words(self) -> tuple[str, ...]:
@@ -54,18 +72,23 @@ class Choice(Kind):
 class ChoiceOrCode(Choice):
     """In Python, it may also be a function, or an object with a method `features`."""
 
+    def __init__(self, *words: str, registry: Collection[str]) -> None:
+        super().__init__(*words, registry=registry)
+        self.in_python, self.python_type = f"{self.in_python} or callable", str | BasisCode
+
     def accepts(self, value: Any) -> bool:
         return super().accepts(value) or callable(getattr(value, "features", value))
 
 
 class Number(Kind):
-    metavar = "X"
+    metavar, python_type = "X", float
 
     def __init__(self, least: float = 0.0, positive: bool = False) -> None:
         self.least, self.positive = least, positive
         self.expected = "a positive number" if positive else f"a number that is {least:g} or more"
+        self.in_python = "positive float" if positive else f"float from {least:g}"
         if least == -math.inf:
-            self.expected = "a number"
+            self.expected, self.in_python = "a number", "float"
 
     def parse(self, text: str) -> Any:
         return float(Fraction(text.replace(" ", "")))
@@ -77,12 +100,13 @@ class Number(Kind):
 
 
 class Whole(Kind):
-    metavar = "N"
+    metavar, python_type = "N", int
 
     def __init__(self, least: int, most: float = math.inf) -> None:
         self.least, self.most = least, most
         span = f"from {least} to {most:,}" if most < math.inf else f"that is {least} or more"
         self.expected = f"a whole number {span}"
+        self.in_python = f"int from {least} to {most}" if most < math.inf else f"int from {least}"
 
     def parse(self, text: str) -> Any:
         number = Fraction(text)
@@ -101,6 +125,8 @@ class ListOf(Kind):
     def __init__(self, item: Kind) -> None:
         self.item = item
         self.metavar, self.expected = f"{item.metavar},...", f"a list, each {item.expected}"
+        self.in_python = f"list of {item.in_python}"
+        self.python_type = GenericAlias(Sequence, item.python_type)
 
     def parse(self, text: str) -> Any:
         cells = next(csv.reader([text], skipinitialspace=True), [])
@@ -116,6 +142,7 @@ class Interval(Kind):
 
     metavar = "LOW:HIGH"
     expected = "a lower and a higher bound, of which one may be left open"
+    in_python, python_type = "(low, high)", tuple[float | None, float | None]
 
     def parse(self, text: str) -> Any:
         low, high = text.split(":")
@@ -137,6 +164,8 @@ class Named(Kind):
     def __init__(self, item: Kind) -> None:
         self.item, self.metavar = item, f"NAME={item.metavar},..."
         self.expected = f"names of variables, each with {item.expected}"
+        self.in_python = f"dict from name to {item.in_python}"
+        self.python_type = GenericAlias(Mapping, (str, item.python_type))
 
     def parse(self, text: str) -> Any:
         pairs = [cell.rsplit("=", 1) for cell in ListOf(Kind()).parse(text)]
@@ -153,6 +182,8 @@ class Either(Kind):
         self.kinds = kinds
         self.metavar = metavar or "|".join(kind.metavar for kind in kinds)
         self.expected = ", or ".join(k.expected.removeprefix("one of ") for k in kinds)
+        self.in_python = " or ".join(kind.in_python for kind in kinds)
+        self.python_type = reduce(or_, (kind.python_type for kind in kinds))
 
     def parse(self, text: str) -> Any:
         for kind in self.kinds:

@@ -1,0 +1,36 @@
+"""The docstrings of the public names are whole, and their examples run."""
+
+import doctest
+import inspect
+import re
+from typing import Any
+
+import pytest
+
+import missingdyn as md
+from missingdyn.models.online import Online
+
+PUBLIC = [getattr(md, name) for name in md.__all__] + [Online]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_the_example_runs(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("function", [each for each in PUBLIC if inspect.isfunction(each)])
+def test_each_argument_has_a_type_and_an_entry_with_its_default(function):
+    text = inspect.getdoc(function)
+    entries = dict(re.findall(r"^(\w+) : (.*)$", text, re.MULTILINE))
+    parameters = inspect.signature(function).parameters
+    assert list(entries) == list(parameters)
+    for name, parameter in parameters.items():
+        assert parameter.annotation not in (Any, parameter.empty), name
+        if parameter.default is None:
+            assert entries[name].endswith("optional"), name
+        elif parameter.default is not parameter.empty:
+            assert entries[name].replace('"', "'").endswith(f"default {parameter.default!r}"), name
+    assert "Raises\n" in text

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from benchmarks.measure import show
-from benchmarks.skill import cases, chaos, equations, real, records
+from benchmarks.skill import cases, chaos, equations, records
 
 PROBLEMS = (
     chaos.lorenz_63,
@@ -14,11 +14,7 @@ PROBLEMS = (
     equations.wrong_coefficient,
     equations.hidden_species,
     records.nino,
-    records.driven,
     records.noisy_lorenz_96,
-    real.river,
-    real.hysteresis,
-    real.molecule,
 )
 
 

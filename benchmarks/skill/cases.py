@@ -3,6 +3,8 @@
 import json
 import time
 import warnings
+from collections import Counter
+from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
-from benchmarks.skill import flows
-from benchmarks.skill.rivals import RIVALS
-from missingdyn.study.sources import digest
+from benchmarks.skill import flows, rivals, tuning
+from benchmarks.skill.rivals import LIBRARIES, RIVALS
+from missingdyn.study.sources import content_of, digest
 
 OURS = "missingdyn"
 _MEMBERS = 20
@@ -34,7 +36,7 @@ def tables(found: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
     whole = pd.DataFrame(found)
     whole["flows"] = np.where(whole["flow"].str.upper() < "M", "A to L", "M on")
     whole["coordinates"] = np.where(whole["every_coordinate"], "all", "first")
-    summary, losses = [], []
+    summary, spreads, losses = [], [], []
     for key, part in whole.groupby(["flows", "coordinates", "noise"]):
         place = dict(zip(("flows", "coordinates", "noise"), key, strict=True))
         steps = part.pivot(index="flow", columns="method", values="valid steps")[[OURS, *RIVALS]]
@@ -43,21 +45,37 @@ def tables(found: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
             place
             | {method: gmean(column.clip(lower=1)) for method, column in steps.items()}
             | {"best or equal": f"{(share >= 1).sum()} of {len(share)}", "least share": share.min()}
-            | {
-                "spread / error": ours["spread / error"].median(),
-                "fit (s)": ours["seconds"].median(),
-            }
+            | {"median fit (s)": ours["seconds"].median()}
+        )
+        ratios = ours["spread / error"]
+        spreads.append(
+            place
+            | {"median": ratios.median(), "from 0.8 to 1.25": int(ratios.between(0.8, 1.25).sum())}
+            | {"of": len(ratios), "least": ratios.min(), "greatest": ratios.max()}
         )
         losses += [place | {"flow": f, **steps.loc[f]} for f in share.index[share < 0.75]]
+    limits = Counter((each["method"], *end) for each in found for end in each.get("at limit", ()))
     return {
-        "Geometric means of valid steps; the last two columns are medians": summary,
+        "Geometric means of valid steps": summary,
+        "Spread over error": spreads,
+        "Peers' settings that could go no further": [
+            {"peer": peer, "setting": name, "value": value, "cases": count}
+            for (peer, name, value), count in sorted(limits.items())
+        ],
         "Flows on which missingdyn has under three quarters of the best peer's steps": losses,
     }
 
 
+def _fingerprint(method: str) -> str:
+    """A score holds only for the code, and the version of the library, that gave it."""
+    shared = content_of(__file__, flows.__file__)
+    if method == OURS:
+        return f"{shared}-{digest(Path(__file__), 'api')}"
+    return f"{shared}-{content_of(rivals.__file__, tuning.__file__)}-{version(LIBRARIES[method])}"
+
+
 def scores(case: Case) -> dict[str, Any]:
-    # Our own scores hold only for the source that gave them.
-    folder = f"{OURS}-{digest(Path(__file__), 'api')}" if case.method == OURS else case.method
+    folder = f"{case.method}-{_fingerprint(case.method)}"
     path = flows.CACHE / folder / f"{case.flow}-{case.every_coordinate}-{case.noise}.json"
     if not path.exists():
         truth, seen = flows.observed(case.flow, case.every_coordinate, case.noise)
@@ -71,10 +89,15 @@ def measure(method: str, truth: np.ndarray, seen: np.ndarray) -> dict[str, Any]:
     began = time.process_time()
     if method == OURS:
         return _measure_ours(truth, seen, began)
-    forecaster = RIVALS[method](seen[: flows.TRAIN])
+    forecaster, best = RIVALS[method](seen[: flows.TRAIN])
     seconds = time.process_time() - began
     forecast = forecaster(seen, flows.STARTS, flows.LONGEST)
-    return {"valid steps": flows.valid_steps(forecast, truth, flows.STARTS), "seconds": seconds}
+    return {
+        "valid steps": flows.valid_steps(forecast, truth, flows.STARTS),
+        "seconds": seconds,
+        "setting": best.setting,
+        "at limit": [(name, best.setting[name]) for name in best.at_limit],
+    }
 
 
 def forecasts(model: Any, series: np.ndarray, starts: Any, steps: int, members: int = 1) -> Any:
@@ -91,7 +114,7 @@ def forecasts(model: Any, series: np.ndarray, starts: Any, steps: int, members: 
 def fitted(series: np.ndarray) -> Any:
     import missingdyn as md
 
-    return md.fit(_labelled({"x": series}), dt=1)
+    return md.fit(_labelled({"x": series}), dt=1, cores=1)  # the cases run side by side
 
 
 def _labelled(data: dict[str, np.ndarray]) -> Any:

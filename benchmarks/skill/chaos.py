@@ -26,7 +26,7 @@ def _forecasts(series: np.ndarray, starts: np.ndarray, steps: int, peers: bool) 
     train = series[: flows.TRAIN]
     found = {cases.OURS: cases.forecasts(cases.fitted(train), series, starts, steps)[:, 0]}
     for name, rival in RIVALS.items() if peers else ():
-        found[name] = rival(train, give_up=False)(series, starts, steps)
+        found[name] = rival(train, give_up=False)[0](series, starts, steps)
     return found
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import missingdyn as md
+from benchmarks.skill import network
 from benchmarks.skill.records import ABSENT, file_of
 
 _WEATHER = ["PRCP", "TAIR", "PET"]
@@ -32,7 +33,7 @@ def efficiency(run: np.ndarray, truth: np.ndarray) -> float:
     return float(1 - np.nanmean((run - truth) ** 2) / np.nanvar(truth))
 
 
-def river() -> list[dict[str, Any]]:
+def river(peers: bool = True) -> list[dict[str, Any]]:
     """A river in Maine: 19 years of flow from the weather alone, after 15 of training"""
     if not file_of("01031500_05_model_output.txt").exists():
         return ABSENT
@@ -49,7 +50,7 @@ def river() -> list[dict[str, Any]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         next_day = md.forecast(model, data, 1, every=1)["OBS_RUN"].values[-len(truth) :, 0, 1]
-    return [
+    rows = [
         {
             "method": "missingdyn",
             "NSE": efficiency(run.values[0, 0, 1:], truth),
@@ -60,9 +61,14 @@ def river() -> list[dict[str, Any]]:
         },
         {"method": "the file's own model", "NSE": efficiency(table["MOD_RUN"][cut:], truth)},
     ]
+    if peers:
+        weather = data[_WEATHER].to_numpy()
+        flow, best = network.free_run(weather[:cut], data["OBS_RUN"].to_numpy()[:cut], weather)
+        rows.append({"method": f"network, {best}", "NSE": efficiency(flow[cut:].clip(0), truth)})
+    return rows
 
 
-def hysteresis() -> list[dict[str, Any]]:
+def hysteresis(peers: bool = True) -> list[dict[str, Any]]:
     """Bouc-Wen: RMSE of a free run, in 1e-5 m"""
     if not file_of("boucwen_train.h5").exists():
         return ABSENT
@@ -71,11 +77,20 @@ def hysteresis() -> list[dict[str, Any]]:
         with h5py.File(file_of(name)) as file:
             return pd.DataFrame({key: file[f"multisine/{key}"][:, 0] for key in "uy"})
 
-    model, seconds = timed_fit(table("boucwen_train.h5"), "y", inputs="u", dt=1)
-    test = table("boucwen_test.h5")
+    train, test = table("boucwen_train.h5"), table("boucwen_test.h5")
+    model, seconds = timed_fit(train, "y", inputs="u", dt=1)
     given, rest = test[:_GIVEN_DISPLACEMENTS], test[_GIVEN_DISPLACEMENTS:]
     run = md.forecast(model, given, len(rest), future=rest[["u"]])["y"].values[0, 0, 1:]
-    return [{"RMSE": 1e5 * np.sqrt(np.mean((run - rest["y"]) ** 2)), "fit (s)": seconds}]
+
+    def error(run: np.ndarray) -> float:
+        return float(1e5 * np.sqrt(np.mean((run - rest["y"]) ** 2)))
+
+    rows = [{"method": "missingdyn", "RMSE": error(run), "fit (s)": seconds}]
+    if peers:
+        u, test_u = train[["u"]].to_numpy(), test[["u"]].to_numpy()
+        run, best = network.free_run(u, train["y"].to_numpy(), test_u)
+        rows.append({"method": f"network, {best}", "RMSE": error(run[len(given) :])})
+    return rows
 
 
 def crossings(paths: np.ndarray) -> float:

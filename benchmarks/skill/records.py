@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from itertools import product
+from math import comb
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,14 @@ import pandas as pd
 import xarray as xr
 
 import missingdyn as md
+from benchmarks.skill import network
+from benchmarks.skill.tuning import Axis, tuned
 from missingdyn.study.systems import l96
 
 ABSENT = [{"skipped": "set MISSINGDYN_TEST_DATA to a folder with the public files"}]
 _LEADS, _FOLDS = (3, 6, 9, 12), 5
-_GIVEN_OUTPUTS = 50
+_GIVEN_OUTPUTS, _SPIN_UP = 50, 500
+_MOST_PRODUCTS = 8000  # from which fastcan picks; they take 4 GB on the longest record
 _TUNING_SAMPLES = 10_000  # fastcan's refit on the whole of a long record takes minutes
 _EVALUATIONS = 200  # a refit that runs away would otherwise go on for thousands
 
@@ -112,19 +115,38 @@ def _fastcan_runs(train: pd.DataFrame, tests: list[pd.DataFrame]) -> list[np.nda
         u, y = test[["u"]].to_numpy()[first:], test["y"].to_numpy()[first:_GIVEN_OUTPUTS]
         return model.predict(u, y_init=y).ravel()[len(y) :]
 
-    def error(setting: tuple[int, int, int, bool]) -> float:
+    def score(**setting: Any) -> float:
         cut = 2 * len(train) // 3
-        model = fitted(train[:cut][:_TUNING_SAMPLES], *setting)
+        model = fitted(train[:cut][:_TUNING_SAMPLES], **setting)
         miss = free_run(model, train[cut:]) - train["y"].to_numpy()[cut + _GIVEN_OUTPUTS :]
-        return np.nan_to_num((miss**2).mean(), nan=np.inf)
+        return -np.nan_to_num((miss**2).mean(), nan=np.inf)
 
-    settings = product((6, 10, 20, 40), (3, 6, 10), (2, 3), (False, True))
-    # Three lags of degree 2 have fewer than 40 terms.
-    possible = [setting for setting in settings if setting[:3] != (40, 3, 2)]
+    def possible(terms: int, lags: int, degree: int, **_: bool) -> bool:
+        return terms < comb(2 * lags + 1 + degree, degree) <= _MOST_PRODUCTS
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = fitted(train, *min(possible, key=error))
+        best = tuned(
+            score,
+            possible,
+            terms=Axis((3, 6, 10, 20, 40, 80, 160), (6, 10, 20, 40)),
+            lags=Axis((1, 2, 3, 6, 10, 16, 24, 40), (3, 6, 10)),
+            degree=Axis((1, 2, 3, 4, 5, 7), (2, 3)),
+            multi_step=Axis((False, True), (False, True)),
+        )
+        print("fastcan:", best)
+        model = fitted(train, **best.setting)
         return [free_run(model, test) for test in tests]
+
+
+def _network_runs(train: pd.DataFrame, tests: list[pd.DataFrame]) -> list[np.ndarray]:
+    """It cannot use the given outputs, so it spins up on the first input before each test."""
+    inputs = [np.pad(test["u"].to_numpy(), (_SPIN_UP, 0), "edge") for test in tests]
+    u, y = train[["u"]].to_numpy(), train["y"].to_numpy()
+    run, best = network.free_run(u, y, np.concatenate(inputs)[:, None])
+    print("recurrent network:", best)
+    runs = np.split(run, np.cumsum([len(each) for each in inputs])[:-1])
+    return [each[_SPIN_UP + _GIVEN_OUTPUTS :] for each in runs]
 
 
 def driven(peers: bool = True) -> list[dict[str, Any]]:
@@ -138,7 +160,9 @@ def driven(peers: bool = True) -> list[dict[str, Any]]:
         "Silverbox multisine (mV)": box[105712:127400],
         "Silverbox arrow (mV)": box[100:40575],
     }
-    methods = {"missingdyn": _our_runs} | ({"fastcan": _fastcan_runs} if peers else {})
+    methods = {"missingdyn": _our_runs}
+    if peers:
+        methods |= {"fastcan": _fastcan_runs, "recurrent network": _network_runs}
     rows: dict[str, dict[str, Any]] = {}
     for train, tests in ((fit, {"tanks (V)": test}), (box[40650:105712], of_box)):
         for method, runs in methods.items():

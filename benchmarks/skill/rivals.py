@@ -4,20 +4,24 @@ The libraries build the models. The closed loop is written here, so that all sta
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from itertools import product
+from collections.abc import Callable, Iterator
 from math import comb
 from typing import Any
 
 import numpy as np
 
 from benchmarks.skill.flows import LONGEST, VALID_ERROR, Forecaster, valid_steps
+from benchmarks.skill.tuning import Axis, Tuned, tuned
 
 # From a series and starts to the forecasts at steps 1, 2 and so on, each (start, variable).
 Stepping = Callable[[np.ndarray, np.ndarray], Iterator[np.ndarray]]
 _VALIDATION_STARTS = 24
 _WASH_OUT = 100
-_MOST_NVAR_TERMS = 600
+_MOST_NVAR_TERMS = 1000
+_LAGS = (1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112)
+_RIDGES = tuple(float(f"1e{power}") for power in range(-24, 5, 2))
+# A kernel matrix has ones on its diagonal, to which no smaller ridge can be added.
+_KERNEL_RIDGES = tuple(float(f"1e{power}") for power in range(-15, 3))
 
 
 def _forecaster(stepping: Stepping, give_up: bool) -> Forecaster:
@@ -37,18 +41,18 @@ def _forecaster(stepping: Stepping, give_up: bool) -> Forecaster:
     return forecast
 
 
-def _best(settings: Iterable[Any], fit: Callable[..., Stepping], train: np.ndarray) -> Any:
-    """The setting with the most valid steps on the last fifth, when fitted to the rest."""
+def _scorer(fit: Callable[..., Stepping], train: np.ndarray) -> Callable[..., Any]:
+    """A setting scores its valid steps on the last fifth, when fitted to the rest."""
     cut = len(train) * 4 // 5
     steps = min(LONGEST, (len(train) - cut) // 2)
     starts = np.linspace(cut, len(train) - steps - 1, _VALIDATION_STARTS).astype(int)
 
-    def score(setting: Any) -> tuple[float, float]:
-        forecast = _forecaster(fit(train[:cut], *setting), True)(train, starts, steps)
+    def score(**setting: Any) -> tuple[float, float]:
+        forecast = _forecaster(fit(train[:cut], **setting), True)(train, starts, steps)
         last_error = np.abs(forecast[:, -1] - train[starts + steps]).mean()
         return valid_steps(forecast, train, starts), -np.nan_to_num(last_error, nan=np.inf)
 
-    return max(settings, key=score)
+    return score
 
 
 def _delays(series: np.ndarray, times: np.ndarray, lags: int) -> np.ndarray:
@@ -85,13 +89,21 @@ def _kernel_ridge(train: np.ndarray, lags: int, width: float, alpha: float) -> S
     return _delay_stepping(increment, lags)
 
 
-def kernel_ridge(train: np.ndarray, give_up: bool = True) -> Forecaster:
+def kernel_ridge(train: np.ndarray, give_up: bool = True) -> tuple[Forecaster, Tuned]:
     """The grid is searched on half of the record, as the cost is cubic; then alpha on all."""
-    lags = (5, 10, 20) if train.shape[1] == 1 else (1, 3, 8)
-    grid = product(lags, (0.5, 1.2), (1e-10, 1e-6, 1e-3))
-    lag, width, alpha = _best(grid, _kernel_ridge, train[len(train) // 2 :])
-    finer = [(lag, width, max(alpha * factor, 1e-11)) for factor in (0.03, 1, 30)]
-    return _forecaster(_kernel_ridge(train, *_best(finer, _kernel_ridge, train)), give_up)
+    on_half = tuned(
+        _scorer(_kernel_ridge, train[len(train) // 2 :]),
+        lags=Axis(_LAGS, (5, 10, 20) if train.shape[1] == 1 else (1, 3, 7)),
+        width=Axis((0.05, 0.1, 0.2, 0.5, 1.2, 3.0, 7.0, 16.0, 40.0), (0.5, 1.2)),
+        alpha=Axis(_KERNEL_RIDGES, (1e-10, 1e-6, 1e-3)),
+    )
+    on_all = tuned(
+        lambda alpha: _scorer(_kernel_ridge, train)(**on_half.setting | {"alpha": alpha}),
+        alpha=Axis(_KERNEL_RIDGES, [on_half.setting["alpha"]]),
+    )
+    at_limit = [name for name in on_half.at_limit if name != "alpha"] + on_all.at_limit
+    best = Tuned(on_half.setting | on_all.setting, at_limit)
+    return _forecaster(_kernel_ridge(train, **best.setting), give_up), best
 
 
 def _read_out(features: np.ndarray, targets: np.ndarray) -> Callable[[float], np.ndarray]:
@@ -103,7 +115,7 @@ def _read_out(features: np.ndarray, targets: np.ndarray) -> Callable[[float], np
     return lambda ridge: right.T @ ((values / (values**2 + ridge))[:, None] * projected)
 
 
-def echo_state(train: np.ndarray, give_up: bool = True) -> Forecaster:
+def echo_state(train: np.ndarray, give_up: bool = True) -> tuple[Forecaster, Tuned]:
     from reservoirpy.mat_gen import uniform
     from reservoirpy.nodes import Reservoir
 
@@ -112,7 +124,6 @@ def echo_state(train: np.ndarray, give_up: bool = True) -> Forecaster:
     def fit(data: np.ndarray, radius: float, scaling: float, leak: float, ridge: float) -> Stepping:
         key = (len(data), radius, scaling, leak)
         if key not in built:
-            built.clear()
             options = {"Win": uniform, "bias": uniform, "input_connectivity": 1.0, "seed": 0}
             node = Reservoir(500, leak, radius, scaling, rc_connectivity=0.02, **options)
             states = np.hstack([node.run(train), np.ones((len(train), 1))])
@@ -132,12 +143,17 @@ def echo_state(train: np.ndarray, give_up: bool = True) -> Forecaster:
 
         return stepping
 
-    shapes = [*product((0.5, 0.95), (0.2, 0.7), (1.0,)), (0.95, 0.7, 0.5), (1.25, 0.7, 0.5)]
-    grid = [(*shape, ridge) for shape in shapes for ridge in (1e-14, 1e-10, 1e-6, 1e-2)]
-    return _forecaster(fit(train, *_best(grid, fit, train)), give_up)
+    best = tuned(
+        _scorer(fit, train),
+        radius=Axis((0.05, 0.2, 0.5, 0.95, 1.25, 1.6, 2.2), (0.5, 0.95)),
+        scaling=Axis((0.007, 0.02, 0.07, 0.2, 0.7, 2.0, 6.0), (0.2, 0.7)),
+        leak=Axis((0.06, 0.12, 0.25, 0.5, 1.0), (1.0,)),
+        ridge=Axis(_RIDGES, (1e-14, 1e-10, 1e-6, 1e-2)),
+    )
+    return _forecaster(fit(train, **best.setting), give_up), best
 
 
-def nvar(train: np.ndarray, give_up: bool = True) -> Forecaster:
+def nvar(train: np.ndarray, give_up: bool = True) -> tuple[Forecaster, Tuned]:
     """reservoirpy's node holds one order of monomials, so lower orders come from a constant."""
     from reservoirpy.nodes import NVAR
 
@@ -157,13 +173,18 @@ def nvar(train: np.ndarray, give_up: bool = True) -> Forecaster:
         weights = solvers[key](ridge)
         return _delay_stepping(lambda z: features(z) @ weights, lags)
 
-    grid = [
-        (lags, order, ridge)
-        for lags, order in product((1, 2, 4, 7, 12), (2, 3, 5))
-        if comb(lags * train.shape[1] + order, order) <= _MOST_NVAR_TERMS
-        for ridge in (1e-12, 1e-6, 1e-1)
-    ]
-    return _forecaster(fit(train, *_best(grid, fit, train)), give_up)
+    def affordable(lags: int, order: int, **_: float) -> bool:
+        return comb(lags * train.shape[1] + order, order) <= _MOST_NVAR_TERMS
+
+    best = tuned(
+        _scorer(fit, train),
+        affordable,
+        lags=Axis(_LAGS, (1, 2, 3, 7, 14)),
+        order=Axis(range(1, 13), (2, 3, 5)),
+        ridge=Axis(_RIDGES, (1e-12, 1e-6, 1e-2)),
+    )
+    return _forecaster(fit(train, **best.setting), give_up), best
 
 
 RIVALS = {"kernel ridge": kernel_ridge, "echo state": echo_state, "NVAR": nvar}
+LIBRARIES = {"kernel ridge": "scikit-learn", "echo state": "reservoirpy", "NVAR": "reservoirpy"}

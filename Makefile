@@ -2,7 +2,7 @@ PYTHON ?= python3
 CORES ?= all
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: all quick sweep robustness turbulence report test test-oldest lint docs bench pin graph
+.PHONY: all quick sweep robustness turbulence report test test-oldest lint hooks docs bench pin graph
 
 all: .venv/installed
 	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete
@@ -40,6 +40,9 @@ lint: .venv/installed-dev
 	.venv/bin/lint-imports
 	.venv/bin/snakefmt --check Snakefile workflow
 	.venv/bin/snakemake --lint
+
+hooks: .venv/installed-dev
+	.venv/bin/pre-commit install
 
 # The examples run again only if they have changed; remove docs/gallery to run them all.
 docs: .venv/installed-docs

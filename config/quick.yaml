@@ -33,6 +33,7 @@ systems:
       narma: {choose: {m: [1], n: [2], degree: [3]}}
       richer: {choose: {m: [1], n: [2], degree: [2, 3]}}
       auto: {basis: pod, m: 0, neighbours: 0, ridge: 1e-6, noise: white}
+      recurrent: null
     sweep: null
 
   tbh:

@@ -11,7 +11,7 @@ from missingdyn.learning.options import FIT_OPTIONS
 
 project, release = "missingdyn", __version__
 root_doc = "docs/index"
-include_patterns = ["README.md", "config/README.md", "docs/**", "results/reference/*.md"]
+include_patterns = ["*.md", "config/README.md", "docs/**", "results/reference/*.md"]
 exclude_patterns = ["docs/_build", "docs/examples"]
 extensions = [
     "myst_parser",

@@ -40,16 +40,22 @@ def test_the_tutorial_and_its_sweep(tmp_path):
     assert xr.load_dataset(tmp_path / "study/results/sweep/spring.nc")["rmse"].notnull().all()
 
 
-def test_a_basis_a_stepper_and_a_reader_each_take_a_file_and_a_line(tmp_path):
+def test_a_basis_of_ones_own_needs_only_numpy(tmp_path):
+    run_blocks(blocks("docs/extending.md", stop="## A term"), tmp_path)
+    assert "outside term" in xr.load_dataset(tmp_path / "waves.nc").structure
+
+
+def test_a_term_a_noise_law_a_stepper_and_a_reader_each_take_a_file_and_a_line(tmp_path):
     for part in ("src", "workflow", "scripts", "config", "envs"):
         shutil.copytree(ROOT / part, tmp_path / part)
     shutil.copy(ROOT / "Snakefile", tmp_path)
-    found = blocks("docs/extending.md", stop="## An option")
+    found = blocks("docs/extending.md", "## A term", "## An option")
     run_blocks(found, tmp_path)
-    registries = ("closures/bases/__init__.py", "closures/steppers.py", "files/readers/__init__.py")
+    registries = ["closures/bases/__init__.py", "closures/noises/__init__.py"]
+    registries += ["closures/steppers.py", "files/readers/__init__.py"]
     for name, (_, line) in zip(registries, found[1::2], strict=True):
         path = tmp_path / "src/missingdyn" / name
-        path.write_text(path.read_text().replace("Registry(\n    {\n", "Registry({" + line))
+        path.write_text(path.read_text().replace("Registry(\n    {\n", "Registry({" + line, 1))
     angle = [0.1]
     for _ in range(400):
         angle.append(3 * np.sin(angle[-1]))
@@ -65,11 +71,15 @@ def test_a_basis_a_stepper_and_a_reader_each_take_a_file_and_a_line(tmp_path):
         )
         call(command("forecast", "m.nc", *known, "--steps", 1, "-o", "f.nc"), **here)
         assert abs(xr.load_dataset(tmp_path / "f.nc")["a"].values[0, 0, 1] - angle[400]) < 1e-4
-    closure = {"basis": "angles", "m": 0, "n": 0, "stepper": "three-step"}
+    linear = "--x", "a", "--basis", "pod", "-m", 0, "-n", 0, "--noise", "uniform"
+    call(command("fit", "data.json", *linear, "-o", "m.nc"), **here)
+    call(command("export", "m.nc", "-o", "c"), **here)
+    call(["make", "-C", "c", "check-c"], **here)
+    closure = {"basis": "angles", "m": 0, "n": 0, "stepper": "three-step", "noise": "uniform"}
     system = {"data": {"files": "../data.json", "x": "a"}, "closures": {"mine": closure}}
     model = "results/closures/mine/eps=none/tau=1/m=0/n=0/mine/model.nc"
     quick(tmp_path / "study", "--", model, settings={"systems": {"mine": system}}, **here)
     assert all(
         word in xr.load_dataset(tmp_path / "study" / model).structure
-        for word in ("angle term", "three-step")
+        for word in ("angle term", "three-step", "uniform noise")
     )

@@ -20,6 +20,8 @@ except InputError as error:
     print(f"missingdyn: {error}", file=sys.stderr, flush=True)
     os._exit(2)  # Snakemake would bury the message in a traceback
 
+# The earlier stages go first, so that short jobs are left to fill both cores at the end.
+PRIORITIES = {"generate_data": 4, "fit_embedding": 3, "true_climate": 2, "run_closure": 1}
 RUN = "{system}/eps={eps}"
 POINT = "{system}/eps={eps}/tau={tau}/m={m}/n={n}/{closure}"
 SCRIPTS = ROOT / "scripts"
@@ -82,6 +84,9 @@ def as_json(settings):
 
 def start_run():
     locks.claim(locks.present() - OTHERS_LOCKS)
+    if workflow.local_exec:
+        # It spares a cluster's queue. Here it would only leave a timer running for every job.
+        workflow.scheduler.job_rate_limiter = None
     if workflow.local_exec and not DEPLOYED:
         warm.start()
 

@@ -31,6 +31,7 @@ rule true_climate:
         f"results/logs/true_climate/{RUN}.log",
     benchmark:
         f"results/benchmarks/true_climate/{RUN}.tsv"
+    priority: PRIORITIES["true_climate"]
     conda:
         ENVIRONMENT
     threads: 1

@@ -8,6 +8,7 @@ rule fit_embedding:
         f"results/logs/fit_embedding/{POINT}.log",
     benchmark:
         f"results/benchmarks/fit_embedding/{POINT}.tsv"
+    priority: PRIORITIES["fit_embedding"]
     conda:
         ENVIRONMENT
     threads: lambda wildcards: plan.cores_for(point_at(wildcards))

@@ -10,6 +10,7 @@ rule run_closure:
         f"results/logs/run_closure/{POINT}.log",
     benchmark:
         f"results/benchmarks/run_closure/{POINT}.tsv"
+    priority: PRIORITIES["run_closure"]
     conda:
         ENVIRONMENT
     threads: 1

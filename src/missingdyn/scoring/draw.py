@@ -37,6 +37,7 @@ _STYLES: dict[str, tuple[str, Any, str]] = {
     "narma": ("#56B4E9", (0, (3, 1, 1, 1, 1, 1)), ">"),
     "interpolated": ("#D55E00", (0, (1.5, 1.5)), "p"),
     "richer": ("#009E73", (0, (1.5, 1.5)), "p"),
+    "recurrent": ("#666666", (0, (4, 1)), "h"),
     "auto": ("#D55E00", "-", "*"),
 }
 # The size and the layer of scattered points: the truth lies below, and a mere curve on top.

@@ -33,7 +33,8 @@ def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathL
             k.split("/")[1]: dict(_scores(evidence, k, f"{regime}/{best}", lead)) for k in keys
         }
         if regime == "l96_large":
-            columns["auto"] |= dict(_gains(evidence, regime, list(columns), lead))
+            names = [name for name in columns if name != "recurrent"]  # it is ours, and no rival
+            columns["auto"] |= dict(_gains(evidence, regime, names, lead))
         rows += [
             {"regime": title, "closure": closure, "score": score, **value._asdict()}
             for closure, scores in columns.items()

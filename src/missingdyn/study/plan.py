@@ -66,6 +66,8 @@ class Plan:
             return at("tbh", "coarse", "interpolated", "memory", "short")
         if name == "fig7_comparison":
             needs = at("l96_large", *_L96, "ar1", "narma", "richer", "auto")
+            if "recurrent" in self.config.systems["l96"].closures:
+                needs |= at("l96_large", "recurrent")
             needs |= at("tbh", "memory", "auto")
             return needs | at("l96_small", "markov", "auto") | at("linear_large", "memory", "auto")
         if name == "memory_convergence":

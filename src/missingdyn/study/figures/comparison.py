@@ -14,6 +14,7 @@ _LABELS = {
     "ar1": "quintic + AR(1)",
     "narma": "NARMA",
     "richer": "the paper's, more lags + noise",
+    "recurrent": "recurrent network",
     "auto": "automatic",
 }
 

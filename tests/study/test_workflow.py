@@ -19,7 +19,16 @@ from tests.scoring.test_plots import coloured_share
 from tests.support.test_other_systems import types_beyond_cf
 from tests.test_docs import blocks, run_blocks
 
-PARTS = ("Snakefile", "config", "envs", "scripts", "workflow", "src", "results/reference")
+PARTS = (
+    "Snakefile",
+    "config",
+    "envs",
+    "profiles",
+    "scripts",
+    "workflow",
+    "src",
+    "results/reference",
+)
 
 
 @pytest.fixture(scope="module")

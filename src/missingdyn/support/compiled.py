@@ -21,7 +21,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher = numba.njit(function, error_model="numpy", **options)
     if not _caching:
         return dispatcher
-    folder = os.path.join(cache_directory(), _digest_of_constants(function))
+    folder = os.path.join(cache_directory(), _digest_of_sources(function))
     try:
         with _caching_in(folder):
             _cache_forgivingly(dispatcher, function)
@@ -85,14 +85,23 @@ def _caching_in(folder: str) -> Iterator[None]:
         settings.CACHE_DIR = previous
 
 
-def _digest_of_constants(function: Callable[..., Any]) -> str:
-    """Numba freezes the constants that a file imports, but notices edits only in that file."""
-    constants = {
-        name: value
-        for name, value in function.__globals__.items()
-        if name.isupper() and isinstance(value, int | float | tuple)
-    }
-    return hashlib.sha256(repr(sorted(constants.items())).encode()).hexdigest()[:8]
+def _digest_of_sources(function: Callable[..., Any]) -> str:
+    """Numba freezes the constants and kernels that a file imports, but misses edits to them."""
+    sources = [_content_of(function.__code__.co_filename)]
+    for name, value in sorted(function.__globals__.items()):
+        called = getattr(value, "py_func", None) if callable(value) else None
+        if name.isupper() and isinstance(value, int | float | tuple):
+            sources.append(f"{name} = {value!r}")
+        elif called and called.__globals__ is not function.__globals__:
+            sources.append(_digest_of_sources(called))
+    return hashlib.sha256(repr(sources).encode()).hexdigest()[:12]
+
+
+@cache
+def _content_of(file: str) -> str:
+    with suppress(OSError):
+        return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    return file
 
 
 def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
@@ -100,9 +109,24 @@ def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
 
     Numba's `cache=True` would raise, so this replaces a private part of the dispatcher.
     """
-    from numba.core.caching import FunctionCache
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserProvidedCacheLocator
+
+    class ForAnyInstall(UserProvidedCacheLocator):
+        """The folder is named after the sources, so their path and their date do not matter."""
+
+        @classmethod
+        def get_suitable_cache_subpath(cls, py_file: str) -> str:
+            return ""
+
+        def get_source_stamp(self) -> int:
+            return 0
+
+    class Located(CompileResultCacheImpl):
+        _locator_classes = (ForAnyInstall, *CompileResultCacheImpl._locator_classes)
 
     class Forgiving(FunctionCache):
+        _impl_class = Located
+
         def load_overload(self, *arguments: Any) -> Any:
             try:
                 return super().load_overload(*arguments)

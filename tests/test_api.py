@@ -189,7 +189,7 @@ def raising(x):
         ({"m": 50_000}, "limit is 6,000"),
         ({"m": 2, "basis": "hermite", "degree": 50}, "limit is 6,000.*degree="),
         ({"m": 1.5}, "whole number"),
-        ({"basis": "fourier"}, "basis must be one of"),
+        ({"basis": "wavelet"}, "basis must be one of"),
         ({"dt": -1}, "positive"),
         ({"periodic": True}, "periodic=True needs"),
         ({"dynamics": raising}, "drift raised ZeroDivisionError: oops"),

@@ -13,7 +13,7 @@ import missingdyn as md
 
 rng = np.random.default_rng(0)
 days = pd.date_range("2001-10-01", "2011-09-30")
-season = np.cos(2 * np.pi * (days.dayofyear.to_numpy() - 200) / 365)
+season = np.cos(2 * np.pi * (days.day_of_year.to_numpy() - 200) / 365)
 warmth = 5 + 13 * season + 3 * rng.standard_normal(len(days))
 rain = np.where(rng.random(len(days)) < 0.35, rng.exponential(8, len(days)), 0)
 

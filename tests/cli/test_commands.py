@@ -35,7 +35,10 @@ def test_awkward_names_and_paths_stay_text_from_fit_to_verify(cli):
     x, model = ",".join(f'"{name}"' for name in names.values()), "mes données/modèle 1.nc"
     assert "débit, m³/s" in cli("inspect", "later.csv")
     printed = cli("fit", "mes données/été.csv", "--x", x, "-o", model, "--verbose")
-    assert all(part in printed for part in ("Read 400", "Left out spare", "chosen", "Chose x"))
+    assert all(
+        part in printed
+        for part in ("Read 400", "Left out spare", "chosen", "The rate of change of")
+    )
     assert "ridge" in cli("inspect", model)
     cli("forecast", model, "later.csv", "--steps", 4, "--members", 3, "-o", "out.nc")
     with xr.open_dataset("out.nc") as forecast:

@@ -118,7 +118,15 @@ def basin():
 @pytest.mark.parametrize("conserve", [(), "q"])
 def test_diffusion_around_an_island_is_found_exactly(basin, conserve):
     _, (first, *others) = basin
-    model = md.fit(others, grid="bounded", basis="pod", neighbours=1, conserve=conserve, **PRESENT)
+    model = md.fit(
+        others,
+        grid="bounded",
+        basis="pod",
+        neighbours=1,
+        conserve=conserve,
+        noise="white",
+        **PRESENT,
+    )
     found = md.forecast(model, first.isel(time=[0]), 5)["q"][0, 0]
     np.testing.assert_allclose(found, first["q"], atol=1e-6)
     assert ("conserve='q' would" in model.summary) == (not conserve)
@@ -129,7 +137,7 @@ def test_diffusion_in_three_dimensions_is_found_exactly(rng):
     first, *others = (
         field(path(lambda s: diffused(s, water), s, 4)) for s in rng.standard_normal((20, 4, 5, 4))
     )
-    model = md.fit(others, grid="bounded", basis="pod", neighbours=1, **PRESENT)
+    model = md.fit(others, grid="bounded", basis="pod", neighbours=1, noise="white", **PRESENT)
     np.testing.assert_allclose(
         md.forecast(model, first.isel(time=[0]), 3)["q"][0, 0], first["q"], atol=1e-6
     )

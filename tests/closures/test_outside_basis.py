@@ -48,7 +48,7 @@ def test_it_is_fitted_searched_saved_and_loaded(data, options, tmp_path, monkeyp
     with pytest.raises(md.InputError, match="needs the basis 'waves'"):
         md.load(tmp_path / "model.nc")
     model = md.load(tmp_path / "model.nc", basis=waves)
-    assert "the basis waves of x at lag 0" in model.summary
+    assert "the basis waves of x at lag" in model.summary
     found = md.forecast(model, past, 3, dynamics=still)["x"][0, 0]
     np.testing.assert_allclose(found, expected, atol=1e-6)
     with pytest.raises(md.InputError, match="C has no outside term"):

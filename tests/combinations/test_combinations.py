@@ -87,12 +87,19 @@ def check(combination, folder):
         culprits = smallest_refused(combination)
         assert len(culprits) > 1, f"{culprits} is refused by itself: {refusal}"
         for name in culprits:
-            check({k: v for k, v in combination.items() if k != name}, folder / name)
+            smaller = plan.completed({k: v for k, v in combination.items() if k != name})
+            if name not in smaller:
+                check(smaller, folder / name)
         return
     expected = problem.forecast(model)
-    agree(by_online(problem, model, len(expected)), expected, "online")
+
+    def wrapped(path):  # a user's own loop does not wrap its angles
+        turn = combination.get("angles")
+        return path - turn * np.round((path - expected[: len(path)]) / turn) if turn else path
+
+    agree(wrapped(by_online(problem, model, len(expected))), expected, "online")
     if "export" in combination and shutil.which("cc"):
-        agree(by_c(problem, model, folder), problem.forecast(model, members=1), "C")
+        agree(wrapped(by_c(problem, model, folder)), problem.forecast(model, members=1), "C")
     md.save(model, folder / "model.nc")
     np.testing.assert_array_equal(problem.forecast(md.load(folder / "model.nc")), expected)
     needed = model.history + (SPIN_UP if "observation_noise" in combination else 0)

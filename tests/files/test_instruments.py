@@ -39,7 +39,7 @@ def rows(form, times=range(100)):
 
 DATED = {
     "stamps": (
-        "FROM,TIMESTAMP_TO,a,b,dead\n",
+        "TIMESTAMP_FROM,TO,a,b,dead\n",
         "{t:%Y%m%d%H%M},{t:%Y%m%d%H}59,{a},{b},-9999",
         HOURS,
     ),

@@ -58,6 +58,15 @@ def test_gains_too_small_to_matter_are_not_followed():
     assert len(asked) == 5
 
 
+def test_a_family_that_neither_leads_nor_gains_gets_no_second_turn():
+    def far(candidate):
+        return {"far": at(50)}
+
+    for first, continued in ((at(9), False), (at(-9), True)):
+        families = [Family("", [at(0)]), Family("", [first], [around, far])]
+        assert (at(50) in explored(lambda a, b: -0.5 if a < 0 else 0, families)[1]) == continued
+
+
 def test_when_time_is_up_it_keeps_the_best_so_far():
     best, asked = explored(bowl, [Family("", [at(0)], [around]), Family("", [at(4, -3)])], most=3)
     assert (best, len(asked)) == (at(1), 5)

@@ -96,7 +96,11 @@ def monthly(seed, seasonal):
 def test_the_year_is_kept_only_where_it_helps_and_climatology_follows_it():
     assert "period" not in md.fit(monthly(0, 0)).summary
     model = md.fit(monthly(0, 1))
-    assert "coefficients follow the period 12" in model.summary
+    assert (
+        "coefficients follow the period 12"
+        in model.selection.query("outcome == 'chosen'").iloc[0, 0]
+    )
+    assert "the phase of the period 12" in model.summary
     assert rmse(model, monthly(1, 1)[5:], 1)["closure"] == pytest.approx(1, abs=0.08)
     errors = rmse(model, monthly(1, 1)[5:], 12)
     assert errors["climatology"] == pytest.approx(errors["closure"], rel=0.05)

@@ -27,6 +27,7 @@ def test_the_solver_follows_pyqg_jax(eddies):
 
 def test_both_steppers_agree_and_the_spectrum_holds_the_energy(eddies):
     ocean, q = eddies
+    ocean.filter[:] = 1  # the shorter step would apply it more often
     *_, (_, later) = zip(range(24), ocean.hours(q), strict=False)
     change = np.abs(later - q).max()
     assert np.abs(ocean.stepped(q, 24 * HOUR) - later).max() < 0.02 * change

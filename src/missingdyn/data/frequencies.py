@@ -24,7 +24,7 @@ def frequency_of(times: np.ndarray, stated: str | None) -> str | None:
         warnings.simplefilter("ignore")
         offered = filter(None, (stated, pd.infer_freq(pd.DatetimeIndex(head)), *_NOT_INFERRED))
     for name in offered:
-        if name == "B" or to_offset(name).name.partition("-")[0] in _PLAIN:
+        if name == "B" or to_offset(name).rule_code.partition("-")[0] in _PLAIN:
             return None
         if np.array_equal(pd.date_range(head[0], periods=len(head), freq=name), head):
             return name if counts_of(times, times[0], name) is not None else None

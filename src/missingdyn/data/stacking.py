@@ -13,6 +13,7 @@ from missingdyn.data.layout import Layout
 from missingdyn.data.placing import placed_side_by_side
 from missingdyn.data.series import Series, joined_series
 from missingdyn.data.timeline import Timeline
+from missingdyn.support.arrays import Ints
 
 
 def stacked(parts: Sequence[Series], labels: Sequence[Any]) -> Series:
@@ -22,7 +23,7 @@ def stacked(parts: Sequence[Series], labels: Sequence[Any]) -> Series:
     values = [part.record.values[..., own] for part, own in zip(parts, rows, strict=True)]
     for each in values:
         each[..., 0] = np.nan
-    timelines = [part.timeline.at(own) for part, own in zip(parts, rows, strict=True)]
+    timelines = [_continued(part.timeline, own) for part, own in zip(parts, rows, strict=True)]
     timeline = Timeline.joined(timelines, first.clock.readings)
     clock = first.clock.readings(timeline.position)
     return replace(
@@ -35,6 +36,12 @@ def stacked(parts: Sequence[Series], labels: Sequence[Any]) -> Series:
         labels=list(labels),
         owners=np.repeat(np.arange(len(parts)), list(map(len, rows))),
     )
+
+
+def _continued(timeline: Timeline, rows: Ints) -> Timeline:
+    """Rows beyond its end hold only future inputs. They need a place on the clock, and no date."""
+    inside = np.minimum(rows, len(timeline.times) - 1)
+    return replace(timeline.at(inside), position=timeline.position[inside] + rows - inside)
 
 
 def long_table_series(table: xr.Dataset, layout: Layout, clock: Clock) -> Series | None:

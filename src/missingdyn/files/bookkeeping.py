@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.files import date_columns
+from missingdyn.files import date_columns, dates
 from missingdyn.files.names import is_counter_name, is_time_name, is_wall_time
 
 _MOSTLY = 0.8  # of the steps
+_SAMPLED_ROWS = 1000
 NO_STATE = "no_state"  # the attribute that says what such a column is instead
 
 
@@ -26,13 +27,17 @@ def with_bookkeeping_marked(dataset: xr.Dataset, of_clock: Collection[Any]) -> x
             continue
         values, is_before = variable.values, str(name).isdigit() and place < last
         is_counter = is_counter_name(name) or name == dataset.attrs.get("index_column") or is_before
-        is_clock = is_time_name(name) or is_wall_time(name)
+        is_clock = is_time_name(name) or is_wall_time(name) or _spells_dates(values)
         counts = (is_clock and _never_falls(values)) or (is_counter and _counts(values))
         in_a_table = bool(dataset.attrs.get("table"))
         if name in of_clock or counts or (in_a_table and date_columns.follows(values, times)):
             marked[name] = variable.copy(deep=False)
             marked[name].attrs = variable.attrs | {NO_STATE: "a clock or a counter"}
     return dataset.assign(marked) if len(marked) < len(dataset.data_vars) or of_clock else dataset
+
+
+def _spells_dates(values: np.ndarray) -> bool:
+    return len(values) > 0 and dates.unpacked(values[:_SAMPLED_ROWS]) is not None
 
 
 def _counts(values: np.ndarray) -> bool:

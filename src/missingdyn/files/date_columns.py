@@ -73,8 +73,8 @@ def follows(values: np.ndarray, times: np.ndarray) -> bool:
 def _fields_of(times: np.ndarray) -> list[Any]:
     index = pd.DatetimeIndex(times)
     hours = (index - index.normalize()) / pd.Timedelta(hours=1)
-    fields = [index.year, index.month, index.day, index.dayofyear, index.hour, index.minute]
-    fields += [index.second, hours, 100 * index.hour + index.minute, index.dayofyear + hours / 24]
+    fields = [index.year, index.month, index.day, index.day_of_year, index.hour, index.minute]
+    fields += [index.second, hours, 100 * index.hour + index.minute, index.day_of_year + hours / 24]
     return [field.to_numpy() for field in fields]
 
 

@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from missingdyn.closures.embedding import Embedding
+from missingdyn.data import cycles
 from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.dynamics import INCREMENT
 
@@ -23,7 +24,7 @@ def summary_of(fitted: Fitted, remarks: Iterable[str]) -> str:
 
 def _forms(fitted: Fitted) -> list[str]:
     """One line for each variable, or for several in a row that have the same form."""
-    layout, names = fitted.layout, fitted.channel_names
+    layout, names = fitted.layout, _plain_names(fitted)
     forms = []
     for output in range(layout.ny):
         terms = [t for t in fitted.closure.mean.terms if output in t.outputs and len(t.embedding)]
@@ -36,6 +37,15 @@ def _forms(fitted: Fitted) -> list[str]:
         what = "The rate of change of" if fitted.source == INCREMENT else "The missing term of"
     groups = groupby(zip(forms, subjects, strict=True), key=lambda pair: pair[0])
     return [f"{what} {_listed([name for _, name in pairs])} is {form}." for form, pairs in groups]
+
+
+def _plain_names(fitted: Fitted) -> list[str]:
+    """All the waves of one cycle share a name."""
+    periods, names = fitted.preparation.periods, fitted.channel_names
+    of_waves = [period for period, _ in cycles.harmonics(periods, fitted.dt) for _ in range(2)]
+    for wave, period in zip(cycles.names(periods, fitted.dt), of_waves, strict=True):
+        names = [f"the phase of the period {period:.6g}" if n == wave else n for n in names]
+    return names
 
 
 def _read(z: Embedding, names: Sequence[str]) -> str:
@@ -58,6 +68,7 @@ def _lags(lags: list[int]) -> str:
 
 
 def _listed(names: Sequence[str]) -> str:
+    names = list(dict.fromkeys(names))
     if len(names) > _MOST_NAMES:
         return f"{names[0]}, {names[1]} and {len(names) - 2} more"
     *others, last = names

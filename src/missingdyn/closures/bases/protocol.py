@@ -95,7 +95,7 @@ class Room(NamedTuple):
         length: That of z, for some delays.
         exact: Whether the best closure so far leaves next to nothing unexplained.
         plain: Whether y is added to the rate of x, and the user has not limited the basis.
-        tuned: The best form so far of a basis with the same name.
+        tuned: The best form so far of a basis with the same name, unless that was given up.
     """
 
     record: Record

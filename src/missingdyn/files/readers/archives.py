@@ -49,9 +49,12 @@ def unpacked(path: Path, head: bytes, folder: Path, member: Any) -> Path | None:
 def _chosen(names: list[str], member: Any, path: Path) -> str:
     """Hidden files, and those that only describe the rest, do not count."""
     unwanted = (".", "__macosx", "readme", "licen")
-    names = [
-        n for n in names if not any(p.lower().startswith(unwanted) for p in PurePosixPath(n).parts)
-    ]
+
+    def counts(name: str) -> bool:
+        parts = [part.lower() for part in PurePosixPath(name).parts if part != ".."]
+        return not any(part.startswith(unwanted) for part in parts)
+
+    names = list(filter(counts, names))
     wanted = [name for name in names if member in (name, PurePosixPath(name).name)]
     if len(wanted or names) != 1:
         raise InputError(

@@ -125,6 +125,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     filled = [line for line in lines if line.strip() and not line.lstrip().startswith(_COMMENT)]
     sample = [filled[k][:20_000] for k in evenly(np.arange(len(filled)), _SAMPLED_LINES)]
     sample = sample[len(sample) // 4 :]  # the first lines may be titles
+    has_tabs = any("\t" in line for line in sample)  # which may be mixed with spaces
 
     def merit(delimiter: str) -> tuple[bool, float, bool]:
         split = [_split(line, delimiter) for line in sample]
@@ -132,7 +133,7 @@ def _delimiter(lines: Sequence[str]) -> str:
         share = float(np.mean([cells.is_data(cell) for row in split for cell in row]))
         # A tab, semicolon or bar on every line is there for nothing else, unless cells hold spaces.
         certain = delimiter in _RARE_DELIMITERS and share >= 0.5
-        is_whole = share == 1 and (certain or delimiter == " ")  # tabs and spaces may be mixed
+        is_whole = share == 1 and (certain or (delimiter == " " and has_tabs))
         return width > 1 and share > 0, 1.0 if certain else round(share, 1), is_whole
 
     return max(_DELIMITERS, key=merit) if sample else ","

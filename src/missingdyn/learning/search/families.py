@@ -150,7 +150,8 @@ class Proposer:
 
         delays = [count for count in DELAYS if count - 1 <= space.depth]
         enough = next((d for d in delays if length(d) >= POLICY.unfolding_length), delays[-1])
-        tuned = self._tuned(basis) if basis else None
+        is_promising = basis and basis.name not in self.standings.given_up
+        tuned = self._tuned(basis) if basis and is_promising else None
         truncated = bool(settings.cutoff or settings.rank)
         return Room(
             record,
@@ -209,7 +210,8 @@ class Proposer:
         form = replace(form, **fixed)
         if candidate.tied:
             reach = max(candidate.neighbours, form.neighbours)
-            candidate = self.space.with_lags(candidate, form.basis.lags(form), form.style)
+            if self.space.lags_are_open:
+                candidate = self.space.with_lags(candidate, form.basis.lags(form), form.style)
             candidate = replace(candidate, neighbours=reach)
         return self._opened(replace(candidate, forms=(*candidate.forms, form)))
 

@@ -45,12 +45,15 @@ class Skill(NamedTuple):
 
 
 def finished(judge: Judge, finish: Finish, horizon: int) -> Finished:
-    """Fitted to the whole record and run freely. If it is not stable, a fence is tried."""
+    """Fitted to the whole record and run freely. If it diverges, a fence is tried.
+
+    Not on a large grid: there a fence only hides a blow-up, and another run is dear.
+    """
     candidate = finish.candidate
     closure = _scaled(_noisy(judge, candidate, finish.noise, None, horizon), finish.factor)
     closure = _damped(closure, judge.space.record, finish.damping)
     free = free_run(judge.space, closure, judge.fitter.size(candidate), horizon, judge.seed)
-    if np.isinf(free.likeness.error) and not candidate.fenced:
+    if np.isinf(free.likeness.error) and not (candidate.fenced or judge.space.is_large):
         return finished(judge, finish._replace(candidate=replace(candidate, fenced=True)), horizon)
     return Finished(finish, closure, free)
 

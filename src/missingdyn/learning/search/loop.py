@@ -36,17 +36,27 @@ class Loop:
     def explore(self, families: Iterable[Family]) -> None:
         """Families are made one at a time, so that each can start from the best so far."""
         for family in families:
-            tried = self.entered(family.name, family.first)
-            if not tried:
-                continue
-            leader = min(tried, key=lambda entry: entry.score)
-            for neighbours in family.turns:
-                leader = self._rescored(family.name, leader)
-                best = self.standings.best
-                if self.stop() or not best or leader.score > best.score + self.reach:
-                    break
-                leader = self._climbed(family.name, leader, neighbours)
-            self._rescored(family.name, leader)
+            rival = self.standings.best
+            if tried := self.entered(family.name, family.first):
+                self._tune(family, min(tried, key=lambda entry: entry.score), rival)
+
+    def _tune(self, family: Family, leader: Entry, rival: Entry | None) -> None:
+        """It is given up unless its first turn gains, or it leads the `rival` from before it."""
+        has_gained = False
+        for neighbours in family.turns:
+            start, best = self._rescored(family.name, leader), self.standings.best
+            if self.stop() or not best or start.score > best.score + self.reach:
+                return
+            leader = self._climbed(family.name, start, neighbours)
+            has_gained |= leader.score < start.score - POLICY.close
+            # A leader that has lengthened the horizon has no score to compare, and needs none.
+            is_ahead = not rival or rival.horizon < leader.horizon
+            if not (
+                has_gained or is_ahead or (rival and leader.score < rival.score - POLICY.close)
+            ):
+                self.standings.given_up.add(family.name)
+                break
+        self._rescored(family.name, leader)
 
     def entered(self, name: str, candidates: Sequence[Candidate]) -> list[Entry]:
         """Evaluate those that are new, a batch at a time, each against the best before it."""

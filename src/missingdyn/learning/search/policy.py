@@ -37,6 +37,7 @@ class Policy:
     starts: tuple[int, int] = (440, 4000)  # in all folds together, at the longest and the shortest
     site_worth: float = 0.8  # n sites are worth n to this power of starts, as they are correlated
     value_steps: int = 250_000  # of one forecast; on a large grid this shortens the horizon
+    large_starts: int = 2  # in each fold, on such a grid; each has many sites to average over
     ample_samples: int = 20_000  # with more, two folds say as much as five
     slow_steps: int = 3_000  # of all members, if the dynamics take one state at a time
     members: int = 4  # of an ensemble; more starts say more than more members

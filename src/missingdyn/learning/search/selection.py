@@ -40,6 +40,11 @@ def _extrapolates(entry: Entry) -> bool:
     return bool(forms) and all(form.basis.extrapolates for form in forms)
 
 
+def _remembers(entry: Entry) -> bool:
+    candidate = entry.candidate
+    return any((*candidate.x_lags, *candidate.y_lags, *candidate.feature_lags))
+
+
 class Selection:
     """`tried` keeps each free run that the choice rests on, by the entry that it came from."""
 
@@ -63,9 +68,7 @@ class Selection:
         """The first few, and the first of each kind, since one kind tends to fail as a whole."""
         finalists, kinds = list[Entry](), set()
         for entry in in_order_of_preference(self.standings.ranked(complete=False), self.driven):
-            candidate = entry.candidate
-            remembers = any((*candidate.x_lags, *candidate.y_lags, *candidate.feature_lags))
-            kind = frozenset(form.basis for form in candidate.forms), remembers
+            kind = frozenset(form.basis for form in entry.candidate.forms), _remembers(entry)
             if len(finalists) < first or kind not in kinds:
                 finalists.append(entry)
             kinds.add(kind)
@@ -80,6 +83,10 @@ class Selection:
     def _keeps_climate(self, finished: Finished) -> bool:
         """A driven system has the climate of its inputs, and forecasts have tested that."""
         return finished.run.stable and (self.driven or finished.run.likeness.error <= 1)
+
+    def _is_true(self, finished: Finished) -> bool:
+        """Whether its climate is as near to the record's as another record's would be."""
+        return _distance(finished) < POLICY.true_climate
 
     def _best_forecaster(self) -> Entry:
         """The first that keeps the climate, if that costs little skill, or else is stable."""
@@ -98,13 +105,16 @@ class Selection:
     def _truest(self) -> Entry:
         """Each finalist runs with each noise law, until one keeps the climate."""
         asked, finalists = self.space.settings.noise, self._finalists(1)
+        if self.space.is_large:  # few runs can be afforded, and it is memory that blows up
+            finalists.sort(key=_remembers)
         laws = [AUTO, *self._other_laws()] if asked == AUTO else [asked]
         runs = self._finished([Finish(entry.candidate, law) for entry in finalists for law in laws])
         for entry in finalists:
             found = [next(runs) for _ in laws]
             self.tried[entry] = best = min(found, key=_distance)
             stable = [e for e, finished in self.tried.items() if finished.run.stable]
-            if stable and (self.stop() or _distance(best) < POLICY.true_climate):
+            is_enough = self.space.is_large and len(self.tried) >= POLICY.finalists
+            if stable and (self.stop() or is_enough or self._is_true(best)):
                 break
         return self._close_to_the_truest(stable, 1 + POLICY.for_climate)
 
@@ -114,8 +124,8 @@ class Selection:
         damps = space.source != OBSERVED and not (rules.angles or rules.conserved)
         damps = damps and not best.closure.rule.ahead
         damping, factor = POLICY.damping_step / self.standings.horizon, POLICY.noise_step
-        for _ in range(POLICY.finalists):
-            if self.stop() or _distance(best) < POLICY.true_climate:
+        for _ in range(1 if space.is_large else POLICY.finalists):
+            if self.stop() or self._is_true(best):
                 break
             now, offered = best.finish, []
             if best.closure.noise:

@@ -67,6 +67,11 @@ class Space:
     def runs_are_dear(self) -> bool:
         return self.dynamics.interpreted or self.record.sites > 1
 
+    @property
+    def is_large(self) -> bool:
+        """Whether a state has so many values that only a few short forecasts can be afforded."""
+        return self.record.x[..., 0].size * POLICY.horizons[1] > POLICY.value_steps
+
     def spans_without(self, fold: int | None, depth: int | None = None) -> list[Span]:
         """With a `depth`, all that a closure of that memory can use."""
         spans = self.spans if depth is None else self.record.spans(depth)

@@ -43,6 +43,7 @@ class Standings:
     horizon: int
     basis: str | None = None
     entries: dict[Candidate, Entry] = field(default_factory=dict)  # by what was proposed
+    given_up: set[str] = field(default_factory=set)  # families that tuning did not help
 
     def add(self, proposed: Candidate, entry: Entry) -> None:
         self.entries[proposed.identity] = self.entries[entry.candidate] = entry

@@ -48,7 +48,8 @@ class Trials:
         count = int(min(count, most / record.sites**POLICY.site_worth)) // folds
         if space.dynamics.slow:
             count = min(count, POLICY.slow_steps // horizon)
-        self.starts = self._starts(padded(max(1, count)), folds)
+        count = POLICY.large_starts if space.is_large else padded(max(1, count))
+        self.starts = self._starts(count, folds)
         self.blocks = POLICY.blocks // folds
         # The leads are closer at first, since the next few steps matter to every user.
         shares = np.linspace(0, 1, POLICY.leads + 1)[1:] ** 2

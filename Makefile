@@ -25,13 +25,15 @@ report: all
 test: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-# The library's own tests, with the lowest version of each dependency that pyproject.toml allows.
+# The tests that lean on other libraries, with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python .ci/lower_bounds.py > .venv-oldest/lowest.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable '.[formats]' pytest pytest-xdist
 	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		tests/test_api.py tests/closures tests/files tests/models tests/scoring tests/stepping tests/cli
+		tests/test_api.py tests/test_reference.py tests/files tests/scoring tests/closures/test_kernels.py \
+		tests/closures/test_estimator.py $(addprefix tests/models/test_,clock.py many_series.py model_file.py stored_models.py) \
+		tests/learning/test_search.py::test_a_script_without_a_guard_finds_the_same_model_on_two_cores
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

@@ -3,7 +3,7 @@ import os
 import platform
 from importlib import import_module
 
-PARTS = ("peers", "cost", "fits", "skill", "real", "scale", "endurance", "study")
+PARTS = ("peers", "cost", "fits", "skill", "real", "ocean", "scale", "endurance", "study")
 
 
 def main() -> None:

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.skipif(
         ("vonKarman_a.dat", "2,3,10"),
     ],
 )
-def test_fit_forecast_and_verify(cli, file, names):
+def test_fit_forecast_and_verify(cli, file, names, hasty):
     cli("fit", FOLDER / file, "--x", names, "-o", "model.nc")
     cli("forecast", "model.nc", FOLDER / file, "--steps", 12, "--members", 5, "-o", "out.nc")
     assert np.isfinite(xr.load_dataset("out.nc").to_dataarray()).all()

@@ -88,7 +88,8 @@ def nino() -> list[dict[str, Any]]:
 
 
 def _our_runs(train: pd.DataFrame, tests: list[pd.DataFrame]) -> list[np.ndarray]:
-    model, runs = md.fit(train, "y", inputs="u", dt=1), []
+    bounds = {"y": train.attrs["bounds"]} if train.attrs else None
+    model, runs = md.fit(train, "y", inputs="u", dt=1, bounds=bounds), []
     for test in tests:
         # A memory longer than the given outputs is filled with the first sample.
         rows = np.arange(min(0, _GIVEN_OUTPUTS - model.history), len(test))
@@ -156,6 +157,7 @@ def driven(peers: bool = True) -> list[dict[str, Any]]:
     tanks, box = pd.read_csv(file_of("cascaded_tanks.csv")), pd.read_csv(file_of("silverbox.csv"))
     box = 1000 * box[["V1", "V2"]].set_axis(["u", "y"], axis=1)
     fit, test = (tanks[[f"u{k}", f"y{k}"]].set_axis(["u", "y"], axis=1) for k in ("Est", "Val"))
+    fit.attrs["bounds"] = (0, 10)  # the lower tank overflows at 10 V
     of_box = {
         "Silverbox multisine (mV)": box[105712:127400],
         "Silverbox arrow (mV)": box[100:40575],

@@ -27,7 +27,7 @@ def test_help_loads_no_numerical_library():
     assert not re.search(r"\b(numpy|numba|xarray|snakemake)\b", done.stderr)
 
 
-def test_awkward_names_and_paths_stay_text_from_fit_to_verify(cli):
+def test_awkward_names_and_paths_stay_text_from_fit_to_verify(cli, hasty):
     names = {"u": "=1+1 $a_$", "v": "débit, m³/s"}
     Path("mes données").mkdir()
     for seed, file in enumerate(("mes données/été.csv", "later.csv")):

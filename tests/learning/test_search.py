@@ -45,7 +45,7 @@ def test_a_delayed_feedback_is_found():
     np.testing.assert_allclose(scores["ranks"].sel(forecaster="closure"), 0.1, atol=0.04)
 
 
-def test_the_missing_products_of_lorenz_63_are_found():
+def test_the_missing_products_of_lorenz_63_are_found(hasty):
     def known(x):
         return x @ np.array([[-10, 28, 0], [10, -1, 0], [0, 0, -8 / 3]])
 
@@ -64,7 +64,7 @@ def test_the_missing_products_of_lorenz_63_are_found():
     )
 
 
-def test_a_double_well_keeps_its_two_peaks(rng):
+def test_a_double_well_keeps_its_two_peaks(rng, hasty):
     x = np.zeros(30_000)
     for t, kick in enumerate(0.13 * rng.standard_normal(len(x) - 1)):
         x[t + 1] = x[t] + 0.05 * (x[t] - x[t] ** 3) + kick
@@ -72,7 +72,7 @@ def test_a_double_well_keeps_its_two_peaks(rng):
     assert float((abs(free) < 0.4).mean()) == pytest.approx((abs(x) < 0.4).mean(), abs=0.05)
 
 
-def test_the_choice_beats_the_papers_closure_on_lorenz_96():
+def test_the_choice_beats_the_papers_closure_on_lorenz_96(hasty):
     train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
     errors = []
     for options in (

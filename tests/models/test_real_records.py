@@ -24,7 +24,7 @@ def rmse(model, data, steps):
 
 @pytest.mark.parametrize("basis", ["pod", "hermite", "kernel", "diffusion", "narma", "auto"])
 @pytest.mark.filterwarnings("ignore:.*has no effect")
-def test_a_driven_system_is_followed_to_its_noise(basis):
+def test_a_driven_system_is_followed_to_its_noise(basis, hasty):
     model = md.fit(driven(), inputs="u", m=1, n=0, basis=basis, degree=2, centres=40)
     assert model.inputs == ("u",)
     assert rmse(model, driven(seed=1), 30)["closure"] == pytest.approx(0.1 / 0.6, rel=0.2)
@@ -145,7 +145,7 @@ def test_the_summary_suggests_observation_noise_only_for_noisy_data(rng):
         assert ("observation_noise='auto'" in summary) == suggested
 
 
-def test_a_large_field_is_reduced_and_scored_on_its_grid(tmp_path):
+def test_a_large_field_is_reduced_and_scored_on_its_grid(tmp_path, hasty):
     data = waves(700, 16)
     md.save(md.fit(data.isel(time=slice(500))), tmp_path / "model.nc")
     model = md.load(tmp_path / "model.nc")

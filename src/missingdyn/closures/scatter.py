@@ -26,7 +26,7 @@ _RIDGE = 1e-6
 
 @dataclass(frozen=True)
 class Scatter:
-    """The last three are the user's options of the same names.
+    """`pooled`, `noisy` and `noise_steps` are the user's options of the same names.
 
     `spans` are the times to use, by default all. `moving_average` is the weight of MA(1) errors
     in each channel, if the fit found any.
@@ -39,6 +39,12 @@ class Scatter:
     pooled: bool = True
     noisy: Sequence[int] | None = None
     noise_steps: float | None = None
+    prefers_waves: bool = False
+
+    @property
+    def by_waves(self) -> bool:
+        """Whether a covariance is kept for each wavenumber, and not for each pair of sites."""
+        return self.closure.mean.spectral or (self.prefers_waves and self.record.geometry.wraps)
 
     def times(self, behind: int = 0, fewest: int = 2) -> Ints:
         """Spread over the record, each with `behind` more samples before it than the mean needs."""

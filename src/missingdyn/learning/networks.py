@@ -64,8 +64,11 @@ class Lesson:
         mean, scale = record.statistics
         width, empty = hidden + len(reads) + 1, np.empty((0, hidden))
         arrays = np.empty((0, 3 * hidden, width)), np.empty((0, record.ny, width))
+        limits = np.outer([-np.inf, np.inf], np.ones(record.ny))
+        if of_x and record.rules.limits is not None:
+            limits = record.rules.limits
         blank = Recurrent(
-            len(record.values), reads, mean[reads], scale[reads], *arrays, of_x, empty, 0
+            len(record.values), reads, mean[reads], scale[reads], *arrays, limits, of_x, empty, 0
         )
         own = np.arange(record.nx) if of_x else np.array(record.y_channels)
         target = (record.values[own] - mean[own, None, None]) / scale[own, None, None]
@@ -76,6 +79,14 @@ class Lesson:
     @property
     def window(self) -> int:
         return int(np.clip(len(self.kept) // _WINDOWS_IN_A_RUN, 2, _WINDOWS[1]))
+
+    def misses(self, outputs: Floats, target: Floats) -> Floats:
+        """Where x rests on a bound, any output beyond that bound is right."""
+        limits = (self.blank.limits - self.target_mean) / self.target_scale
+        low, high = limits[:, :, None, None]
+        misses = outputs - target
+        is_right = ((target <= low) & (misses < 0)) | ((target >= high) & (misses > 0))
+        return np.where(is_right, 0.0, misses)
 
     def passed(self, weights: Floats, sites: Ints, times: Ints, state: Floats) -> Pass:
         """`times` is (time, lane), and goes round from the end of the record to its beginning."""
@@ -151,7 +162,8 @@ class _Lanes:
         times = (self.starts + ahead) % len(lesson.kept)
         one = lesson.passed(weights, self.sites, times, self.state)
         target, warm = self.target[:, self.sites, times], self.ages + ahead >= lesson.window // 2
-        misses = np.where(warm & np.isfinite(target), one.outputs(readout) - target, 0.0)
+        misses = lesson.misses(one.outputs(readout), target)
+        misses = np.where(warm & np.isfinite(target), misses, 0.0)
         self.state, self.starts = one.states[:, -1].copy(), self.starts + window
         self.ages += window
         is_idle = warm[0] & np.isnan(target).all(axis=(0, 1))
@@ -177,7 +189,9 @@ def _held_out_error(lesson: Lesson, network: Trained, fold: Span) -> float:
     sites = np.linspace(0, lesson.target.shape[1] - 1, LANES).astype(int)
     times = (starts + np.arange(-warm_up, part)[:, None]) % len(lesson.kept)
     one = lesson.passed(network.weights, sites, times, np.zeros((lesson.blank.hidden, LANES)))
-    misses = (one.outputs(network.readout) - lesson.target[:, sites, times])[:, warm_up:]
+    misses = lesson.misses(one.outputs(network.readout), lesson.target[:, sites, times])[
+        :, warm_up:
+    ]
     return float(np.nan_to_num(misses**2).mean())
 
 

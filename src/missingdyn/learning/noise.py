@@ -21,11 +21,13 @@ def with_noise(
     settings: Settings,
     moving_average: Floats | None = None,
     spans: Sequence[Span] | None = None,
+    by_waves: bool = False,
 ) -> Closure:
+    """`by_waves` asks for a covariance for each wavenumber, if the grid wraps."""
     if settings.noise == "none":
         return closure
     options = settings.pooled, settings.noisy, settings.noise_steps
-    scatter = Scatter(record, closure, spans, moving_average, *options)
+    scatter = Scatter(record, closure, spans, moving_average, *options, by_waves)
     fit = fit_as_shown if settings.noise == AUTO else NOISES[settings.noise]
     noise = fit(scatter)
     for bounds in closure.constraints:

@@ -25,9 +25,10 @@ def hints(setup: Setup, allows_for_noise: bool) -> list[str]:
         )
     of_y = names[record.nx :] if setup.source == "observed" else names
     if conserved := [of_y[channel] for channel in _conserved(record)]:
+        option = spelled("conserve", conserved if len(conserved) > 1 else conserved[0])
         found.append(
-            f"The missing term sums to zero over the grid. {spelled('conserve', conserved[0])} "
-            "would make the closure's do so too."
+            f"The missing term sums to zero over the grid. {option} would make the closure's do "
+            "so too."
         )
     if not (allows_for_noise or angles or wrapping) and (share := looks_noisy(record)):
         found.append(

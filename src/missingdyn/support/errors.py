@@ -49,6 +49,8 @@ def spelled(name: str, value: object = None) -> str:
         return name if value is None else f"{name}: {value}"
     if value is None or value is True:
         return flag_of(name)
+    if isinstance(value, list):
+        value = ",".join(map(str, value))
     separator = "=" if str(value).startswith("-") else " "  # or it would be taken for a flag
     return f"{flag_of(name)}{separator}{value}"
 

@@ -23,13 +23,13 @@ BASES = OpenRegistry(
 SEARCHED = Registry(
     {
         "fourier": "missingdyn.closures.bases.fourier:FourierBasis",
+        "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
+        "beside lags": "missingdyn.closures.bases.recurrent:BesideLagsBasis",
         "clamped": "missingdyn.closures.bases.hermite:HermiteBasis",
         "sparse": "missingdyn.closures.bases.sparse:SparseBasis",
         "kernel": "missingdyn.closures.bases.kernel:KernelBasis",
         "exact": "missingdyn.closures.bases.exact:ExactBasis",
         "dense": "missingdyn.closures.bases.dense:DenseBasis",
-        "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
-        "beside lags": "missingdyn.closures.bases.recurrent:BesideLagsBasis",
     }
 )
 

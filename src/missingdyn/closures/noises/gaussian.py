@@ -170,7 +170,7 @@ def fit_persistent(scatter: Scatter) -> GaussianNoise:
 
 def fit_as_shown(scatter: Scatter) -> GaussianNoise:
     """It depends on its own past and on the state where the data show that."""
-    if scatter.closure.mean.spectral:  # one size and one memory would not suit all wavenumbers
+    if scatter.by_waves:  # one size and one memory would not suit all wavenumbers
         return fit_white(scatter)
     # Lags of y already carry the memory; an AR(1) on top of them inflates the variance.
     remembers = np.isin(scatter.closure.mean.embedding.channels, scatter.record.y_channels).any()
@@ -185,7 +185,7 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
             f"{record.ny}. Give {spelled('noise', 'none')}, or {spelled('modes')}."
         )
     ma = np.zeros(record.ny) if scatter.moving_average is None else scatter.moving_average
-    spectral, grid = scatter.closure.mean.spectral, record.geometry
+    spectral, grid = scatter.by_waves, record.geometry
     times = scatter.times(1 if persistent else 0, _TIMES_FOR_A_SPECTRUM if spectral else 2)
     now = scatter.residuals(times)
     scale = _fit_scale(scatter, times, now) if if_shown else None

@@ -28,7 +28,8 @@ _C = """
 /* Step one network at one site, and add a share of its output. */
 static void step_network(double *out, double *h, double *work, const double *present, int hidden,
                          int count, const int *reads, const double *mean, const double *scale,
-                         const double *weights, int outputs, const double *readout, double share) {
+                         const double *weights, int outputs, const double *readout,
+                         const double *limits, double share) {
     const int width = hidden + count + 1;
     double *v = work, *gates = work + width;
     memcpy(v, h, hidden * sizeof *h);
@@ -43,8 +44,10 @@ static void step_network(double *out, double *h, double *work, const double *pre
         h[k] += gates[hidden + k] * (proposed - h[k]);
     }
     memcpy(v, h, hidden * sizeof *h);
-    for (int o = 0; o < outputs; o++)
-        out[o * SITES] += share * dot(0.0, readout + o * width, v, width);
+    for (int o = 0; o < outputs; o++) {
+        double estimate = dot(0.0, readout + o * width, v, width);
+        out[o * SITES] += share * clip(estimate, limits[o], limits[outputs + o]);
+    }
 }
 """
 
@@ -54,7 +57,7 @@ static void step_network(double *out, double *h, double *work, const double *pre
 class Recurrent(Signal):
     """The rows of `weights` are those of the reset gate, the update gate and P.
 
-    It estimates the next x if `of_x`, and otherwise y. `time_scales` are in steps.
+    It estimates the next x if `of_x`, and otherwise y, within `limits`. `time_scales` are in steps.
     """
 
     first: int = stored("first")
@@ -63,6 +66,7 @@ class Recurrent(Signal):
     scale: Floats = stored("scale", "read")
     weights: Floats = stored("weights", "network", "row", "column")
     readout: Floats = stored("readout", "network", "output", "column")
+    limits: Floats = stored("limits", "side", "output")
     of_x: bool = stored("of_x")
     time_scales: Floats = stored("time_scales", "network", "unit")
     spin_up: int = stored("spin_up")  # type: ignore[misc]
@@ -99,7 +103,7 @@ class Recurrent(Signal):
         gates = (1 + np.tanh(times(self.weights[:, : 2 * size], h) / 2)) / 2
         reset, update = gates[:, :size], gates[:, size:]
         h = h + update * (np.tanh(times(self.weights[:, 2 * size :], reset * h)) - h)
-        output = times(self.readout, h).mean(axis=0)
+        output = np.clip(times(self.readout, h), *self.limits[:, :, None]).mean(axis=0)
         return output.reshape(-1, *present.shape[1:]), h.reshape(state.shape)
 
     def over(self, record: Record) -> Floats:
@@ -132,6 +136,7 @@ class Recurrent(Signal):
                     kept = record.follows_on[first:end, None].repeat(LANES, axis=1)
                     one = Pass(self.weights[network], read, kept, state)
                     values = one.outputs(self.readout[network])[..., : high - low]
+                    values = np.clip(values, *self.limits[:, :, None, None])
                     output[:, low:high, first:end] += values.swapaxes(1, 2) / networks
                     wanted = np.flatnonzero((times >= first) & (times < end))
                     after = one.states[:, times[wanted] - first, : high - low]
@@ -153,6 +158,7 @@ class Recurrent(Signal):
             f"{c.table(self.weights)} + n * {rows * width}",
             self.size,
             f"{c.table(self.readout)} + n * {self.size * width}",
+            self.limits,
             1 / networks,
         )
         each_site = block("for (int site = 0; site < SITES; site++)", stepped)
@@ -163,4 +169,5 @@ class Recurrent(Signal):
         networks, rows, columns = self.weights.shape
         require(networks > 0 and rows > 0 and rows % 3 == 0, "the rows of a network")
         require(columns == self.hidden + len(self.reads) + 1, "the columns of a network")
+        require(len(self.limits) == 2, "the limits of a network")
         require(type(self.spin_up) is int and self.spin_up >= 0, "the spin-up")

@@ -99,9 +99,10 @@ class _Explorer:
         self.space, self.team, self.budget, self.meter = space, team, budget, meter
         self.longest, self.scouted = longest_horizon(space), set[Candidate]()
         self.standings = Standings(self.longest, space.settings.required_basis)
-        reach = POLICY.within_reach[0 if space.runs_are_dear else 1]
-        if space.is_large and space.settings.aim == "climate":
-            reach = -np.inf  # nothing is tuned for forecasts, and the time goes to the free runs
+        is_dear = space.runs_are_dear or space.network is not None  # it runs through whole folds
+        reach = POLICY.within_reach[0 if is_dear else 1]
+        if space.is_frugal:
+            reach = -np.inf  # so that no family is tuned
         self.loop = Loop(self.standings, self._evaluated, reach, self._stop, self._extend_horizon)
 
     def explored(self, optional_cycles: bool) -> Standings:

@@ -37,6 +37,8 @@ class Proposer:
         bases = searched_bases(self.settings.basis)
         for basis in bases:
             yield self._family_of(basis)
+        if self.space.is_frugal:
+            return
         # Forms that add up get one more helping, if the best closure is made of such.
         for basis in bases:
             forms = self._best.candidate.forms
@@ -55,7 +57,7 @@ class Proposer:
     def memories(self) -> list[Candidate]:
         """The two shortest, and every other one back from the longest."""
         space = self.space
-        windows = space.windows[:2] + sorted(space.windows[:1:-2])
+        windows = space.windows[:2] + ([] if space.is_frugal else sorted(space.windows[:1:-2]))
         offered = product(map(ladder, windows), space.styles)
         return self._allowed([space.with_lags(space.plainest, *each) for each in offered])
 

@@ -116,11 +116,12 @@ def _noisy(
     space, closure = judge.space, judge.closure(candidate, fold, horizon)
     settings, judged = replace(space.settings, noise=noise), closure
     spans = space.spans_without(fold, closure.depth)
-    if 2 * judge.fitter.size(candidate) > space.samples:
+    if 2 * judge.fitter.problem(candidate.design).size > space.samples:
         # It nearly passes through its own samples, so only those of another fold show its errors.
         unseen = next(iter(judge.trials(horizon).starts)) if fold is None else fold
         judged, spans = judge.closure(candidate, unseen, horizon), [space.folds[unseen]]
-    return replace(closure, noise=with_noise(judged, space.record, settings, spans=spans).noise)
+    noisy = with_noise(judged, space.record, settings, spans=spans, by_waves=space.is_large)
+    return replace(closure, noise=noisy.noise)
 
 
 def _damped(closure: Closure, record: Record, damping: float) -> Closure:

@@ -1,5 +1,6 @@
 """Long runs with noise, which show whether a closure is stable and keeps the record's climate."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -32,6 +33,9 @@ class FreeRun(NamedTuple):
 def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
     record, every = space.record, max(1, horizon // POLICY.leads)
     starts, steps = _plan(space, closure, terms, horizon)
+    if space.is_large:  # the run is dear, so it ends as soon as it is far outside the data
+        bounds = record.bounds[:, : record.nx]
+        closure = replace(closure, x_range=bounds + np.outer([-1, 1], np.ptp(bounds, axis=0)))
     arguments = closure, space.dynamics, record, starts, steps, stream(seed, "climate")
     free = run(*arguments, every=every, y_every=every)
     if free.diverged or free.y is None:

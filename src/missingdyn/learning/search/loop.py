@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.policy import POLICY
-from missingdyn.learning.search.standings import Entry, Standings
+from missingdyn.learning.search.standings import Entry, Standings, ties
 
 # A candidate's neighbours, each under the name of the change that makes it.
 Neighbours = Callable[[Candidate], Mapping[Hashable, Candidate]]
@@ -41,19 +41,18 @@ class Loop:
                 self._tune(family, min(tried, key=lambda entry: entry.score), rival)
 
     def _tune(self, family: Family, leader: Entry, rival: Entry | None) -> None:
-        """It is given up unless its first turn gains, or it leads the `rival` from before it."""
-        has_gained = False
+        """It is given up once as much gain again would not clearly beat the `rival`."""
+        gain = 0.0
         for neighbours in family.turns:
             start, best = self._rescored(family.name, leader), self.standings.best
             if self.stop() or not best or start.score > best.score + self.reach:
+                self.standings.given_up.add(family.name)
                 return
             leader = self._climbed(family.name, start, neighbours)
-            has_gained |= leader.score < start.score - POLICY.close
-            # A leader that has lengthened the horizon has no score to compare, and needs none.
-            is_ahead = not rival or rival.horizon < leader.horizon
-            if not (
-                has_gained or is_ahead or (rival and leader.score < rival.score - POLICY.close)
-            ):
+            gain += start.score - leader.score
+            # A leader that has lengthened the horizon is ahead, and has no score to compare.
+            is_compared = rival is not None and rival.horizon == leader.horizon
+            if rival and is_compared and leader.score - gain > rival.score - POLICY.close:
                 self.standings.given_up.add(family.name)
                 break
         self._rescored(family.name, leader)
@@ -92,8 +91,15 @@ class Loop:
             before = leader
             for change, candidate in batch.items():
                 entry = self.standings.entry_of(candidate)
-                if entry is None or entry.score > before.score - POLICY.close / 2:
+                if entry is None or not _is_clearly_better(entry, before):
                     spent.add(change)
                 elif entry.score < leader.score:
                     leader = entry
         return leader
+
+
+def _is_clearly_better(entry: Entry, other: Entry) -> bool:
+    """By more than chance, or the search would follow the noise of a short record."""
+    if not entry.score < other.score - POLICY.close / 2:
+        return False
+    return not ties(other.scores, entry.scores)

@@ -91,6 +91,8 @@ class Selection:
     def _best_forecaster(self) -> Entry:
         """The first that keeps the climate, if that costs little skill, or else is stable."""
         finalists, stable = self._finalists(POLICY.finalists), list[Entry]()
+        if self.space.is_large:  # if the best blows up, so will most others with a memory
+            finalists[1:] = sorted(finalists[1:], key=_remembers)
         runs = self._finished([Finish(e.candidate, self.space.settings.noise) for e in finalists])
         for entry in finalists:
             if stable and (self.stop() or entry.score > stable[0].score + POLICY.for_climate):
@@ -176,8 +178,8 @@ class Selection:
 
     def _laws(self, usual: Finished) -> list[str]:
         """From the simplest on."""
-        assert usual.closure.noise is not None
-        is_white = usual.closure.noise.description.startswith("white")
+        noise = usual.closure.noise
+        is_white = noise is not None and not noise.warm_up and not len(noise.embedding)
         return [*([] if is_white else ["white"]), AUTO, *self._other_laws()]
 
     def _other_laws(self) -> list[str]:

@@ -72,6 +72,11 @@ class Space:
         """Whether a state has so many values that only a few short forecasts can be afforded."""
         return self.record.x[..., 0].size * POLICY.horizons[1] > POLICY.value_steps
 
+    @property
+    def is_frugal(self) -> bool:
+        """Whether little is spent on forecasts, so that the time goes to the free runs."""
+        return self.is_large and self.settings.aim == "climate"
+
     def spans_without(self, fold: int | None, depth: int | None = None) -> list[Span]:
         """With a `depth`, all that a closure of that memory can use."""
         spans = self.spans if depth is None else self.record.spans(depth)

@@ -69,7 +69,9 @@ class Trials:
             return scores
         whole = self.long_run_errors(closure, fold)
         stretches = np.array_split(np.resize(whole, max(len(whole), len(scores))), len(scores))
-        return (scores + np.log([each.mean() + _ROUNDING for each in stretches])) / 2
+        # The run counts by its mean, as it does for a user. Its stretches only show the scatter.
+        means = np.array([each.mean() + _ROUNDING for each in stretches])
+        return (scores + np.log(means.mean()) + means / means.mean() - 1) / 2
 
     def errors(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
         """Squared, in variances, as (channel, start, lead). NaN after a divergence."""

@@ -63,8 +63,10 @@ def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
     offered, errors = np.array(list(product(*job["constants"]))), np.zeros(1)
     if name in RIVALS:
         runs = _rival_runs(ocean, name, offered, record, job["tuning_years"])
-        target = _spectrum(ocean, _values(record))
-        errors = np.array([_error(_spectrum(ocean, _settled(run)), target, ocean) for run in runs])
+        target = spectrum_of(ocean, record)
+        errors = np.array(
+            [spectrum_error(_spectrum(ocean, _settled(run)), target, ocean) for run in runs]
+        )
         log.info(
             "%s",
             "\n".join(f"{row}: {error:.3g}" for row, error in zip(offered, errors, strict=True)),
@@ -98,7 +100,7 @@ def diagnose(job: Job, truth: PathLike, runs: Sequence[PathLike], output: PathLi
     found = [second, first, *(_settled(_values(storage.read(path, "ocean"))) for path in runs)]
     spectra = np.array([_spectrum(ocean, states) for states in found])
     energy = spectra.sum(axis=2) @ DEPTHS
-    errors = [_error(each, spectra[0], ocean) for each in spectra]
+    errors = [spectrum_error(each, spectra[0], ocean) for each in spectra]
     scores = {
         "energy": described("closure", energy / energy[0], "kinetic energy over the truth's"),
         "error": described(
@@ -119,6 +121,11 @@ def halves(truth: PathLike, ocean: Ocean) -> tuple[xr.Dataset, xr.Dataset]:
     states = np.array([ocean.field(ocean.filter * ocean.resized(ocean.modes(q))) for q in stored])
     whole, middle = _states(states, STEP), len(states) // 2
     return whole.isel(time=slice(middle)), whole.isel(time=slice(middle, None))
+
+
+def spectrum_of(ocean: Ocean, states: xr.Dataset) -> Floats:
+    """The mean kinetic energy, (layer, shell)."""
+    return _spectrum(ocean, _values(states))
 
 
 def _after(ocean: Ocean, q: Modes, years: float) -> Modes:
@@ -163,7 +170,7 @@ def _spectrum(ocean: Ocean, states: Floats) -> Floats:
     return np.asarray(ocean.energy_spectrum(ocean.modes(states)).mean(axis=0))
 
 
-def _error(spectrum: Floats, truth: Floats, ocean: Ocean) -> float:
+def spectrum_error(spectrum: Floats, truth: Floats, ocean: Ocean) -> float:
     """Up to the wavenumber at which the filter begins, as the mean of the layers."""
     resolved = slice(ocean.size // 3 + 1)
     gaps = np.abs(spectrum - truth)[:, resolved].sum(axis=1)

@@ -84,6 +84,22 @@ def test_the_choice_beats_the_papers_closure_on_lorenz_96(hasty):
     assert errors[0] < 0.7 * errors[1]
 
 
+@pytest.mark.parametrize("spring", [0, 0.05])
+def test_the_level_is_read_only_if_something_pulls_it_back(spring, hasty):
+    def steered(push):
+        x, v, rows = 0.0, 0.0, []
+        for t in range(1500):
+            force = 0.05 * (np.sin(t / 20) - x) + push * (t % 130 < 30)
+            rows.append((force, x))
+            v += force - 0.3 * v - spring * x
+            x += v
+        return pd.DataFrame(rows, columns=["force", "x"])
+
+    model = md.fit(steered(0), "x", inputs="force", dt=1, basis="pod")
+    assert model.selection["candidate"].str.startswith("no x").all() == (not spring)
+    assert md.verify(model, steered(0.002)[100:].reset_index(drop=True))["nse"].item() > 0.99
+
+
 def fitter_of(record, settings):
     return Fitter(Space(Setup(record, None, Dynamics(), OBSERVED), settings))
 

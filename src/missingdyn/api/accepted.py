@@ -1,7 +1,7 @@
 """The types of the values that the public functions accept."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ class ArrowTable(Protocol):
     def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
 
 
-Labelled = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | ArrowTable
-OneRecord = PathLike | Labelled | Mapping[str, ArrayLike] | np.ndarray
-Data = OneRecord | Sequence[OneRecord]
+Labelled: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | ArrowTable
+OneRecord: TypeAlias = PathLike | Labelled | Mapping[str, ArrayLike] | np.ndarray
+Data: TypeAlias = OneRecord | Sequence[OneRecord]
 Names = str | Sequence[str]
 ArrayFunction = Callable[..., ArrayLike]
 Dynamics = PathLike | ArrayFunction | tuple[ArrayFunction, ArrayFunction | tuple[object, ...]]

@@ -49,7 +49,9 @@ class Settings(Options):
         "limit the summed degree of a term, not each variable's; the default above two variables",
     )
     width: float | None = option(None, _SIZE, "the kernel's width, relative to the spread of z")
-    centres: int | None = option(None, Whole(2, MAX_TERMS), "the most centres of a kernel")
+    centres: int | None = option(
+        None, Whole(2, MAX_TERMS), "the most centres of a kernel, or the knots of bends"
+    )
     ridge: float | None = option(
         None, Number(), "added to the covariance of the standardised features"
     )

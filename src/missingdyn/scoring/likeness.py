@@ -60,6 +60,7 @@ class Yardstick:
         # Where the mean wanders, as a price does, a longer run rightly spreads further.
         self.wanders = bool((np.nanvar(self.record["mean"][:, :nx], axis=0) > 0.5).any())
 
+    @np.errstate(over="ignore")  # a statistic that the record never varies allows next to nothing
     def compared(self, runs: Floats) -> Likeness:
         largest, typical = {}, []
         for name, ours in self._statistics(in_blocks(runs, BLOCKS // runs.shape[2])).items():

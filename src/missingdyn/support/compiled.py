@@ -122,7 +122,7 @@ def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
             return 0
 
     class Located(CompileResultCacheImpl):
-        _locator_classes = (ForAnyInstall, *CompileResultCacheImpl._locator_classes)
+        _locator_classes = [ForAnyInstall, *CompileResultCacheImpl._locator_classes]  # noqa: RUF012
 
     class Forgiving(FunctionCache):
         _impl_class = Located

@@ -13,6 +13,7 @@ BASES = OpenRegistry(
         "diffusion": "missingdyn.closures.bases.diffusion:DiffusionBasis",
         "fourier": "missingdyn.closures.bases.fourier:FourierBasis",
         "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
+        "bends": "missingdyn.closures.bases.bends:BendsBasis",
         "polynomial": "missingdyn.closures.bases.baselines:WilksBasis",
         "narma": "missingdyn.closures.bases.baselines:NarmaBasis",
     },
@@ -26,6 +27,7 @@ SEARCHED = Registry(
         "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
         "beside lags": "missingdyn.closures.bases.recurrent:BesideLagsBasis",
         "clamped": "missingdyn.closures.bases.hermite:HermiteBasis",
+        "bends": "missingdyn.closures.bases.bends:DrivenBendsBasis",
         "sparse": "missingdyn.closures.bases.sparse:SparseBasis",
         "kernel": "missingdyn.closures.bases.kernel:KernelBasis",
         "exact": "missingdyn.closures.bases.exact:ExactBasis",
@@ -40,5 +42,6 @@ def searched_bases(asked: Any) -> list[Any]:
         return list(SEARCHED.values())
     if asked == "pod":
         return []
-    own = [basis for basis in SEARCHED.values() if basis.name == asked] or [BASES[asked]]
+    own = [basis for basis in SEARCHED.values() if basis.name == asked]
+    own = own if len(own) > 1 else [BASES[asked]]
     return [*own, SEARCHED["clamped"], SEARCHED["sparse"]] if own[0].combines else own

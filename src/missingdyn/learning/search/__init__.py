@@ -15,6 +15,7 @@ from missingdyn.learning.search import finishing, report
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.families import Proposer
 from missingdyn.learning.search.judge import Judge
+from missingdyn.learning.search.level import memory_without_level
 from missingdyn.learning.search.loop import Loop
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.selection import Selection
@@ -48,7 +49,9 @@ class _Budget:
 def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = True) -> Choice:
     budget, space = _Budget(settings.budget), Space(setup, settings)
     cores = settings.cores or allowed_cores()
-    if _affords_a_network(space):
+    if settings.basis != "recurrent" and (memory := memory_without_level(space, seed)):
+        space.keep_to_changes(memory)
+    elif _affords_a_network(space):
         space = _with_network(setup, space, cores, seed, budget)
     with workers(cores, Judge(space, seed)) as team:
         with closing(Meter("candidates")) as meter:

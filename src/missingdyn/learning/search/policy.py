@@ -49,6 +49,8 @@ class Policy:
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
     within_reach: tuple[float, float] = (0.15, 1.5)  # what tuning may gain; if runs are dear, cheap
     for_extrapolation: float = 0.1  # given to a closure that holds beyond the range of its inputs
+    few_returns: float = 10.0  # of x to its level, in a fold; a misfit alone can suggest so many
+    closely: float = 0.01  # of its spread: an RMSE at which a closure needs no level of x
     for_climate: float = 0.15  # given up for a closure that keeps the climate
     batch: int = 4  # neighbours that are tried at once, however many cores there are
 

@@ -77,6 +77,13 @@ class Space:
         """Whether little is spent on forecasts, so that the time goes to the free runs."""
         return self.is_large and self.settings.aim == "climate"
 
+    def keep_to_changes(self, memory: int) -> None:
+        """From now on, read so many changes of x and not its level. Inputs enter linearly."""
+        self.styles = [Style.CHANGES]
+        self.windows = [window for window in self.windows if window <= memory]
+        given = [*(self.settings.y_lags or ()), *(self.settings.u_lags or ())]
+        self.depth = max([memory, *given])
+
     def spans_without(self, fold: int | None, depth: int | None = None) -> list[Span]:
         """With a `depth`, all that a closure of that memory can use."""
         spans = self.spans if depth is None else self.record.spans(depth)
@@ -129,6 +136,8 @@ class Space:
         lags = form.basis.lags(form)
         near = replace(self.plainest, neighbours=form.neighbours)
         z = self.state(self.with_lags(near, lags, form.style))
+        if self.styles == [Style.CHANGES]:
+            z = z.only(~np.isin(z.channels, self.record.input_channels))
         if form.basis.accumulates:  # of lags that the user fixed, it takes only the newest
             return z.only(z.lags <= max(lags[-1], 1) + self.settings.first_lag)
         return z

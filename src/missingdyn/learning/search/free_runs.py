@@ -73,7 +73,8 @@ def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Int
     # The members and the steps give way by the same factor.
     cut = min(1.0, np.sqrt(POLICY.free_work / (members * steps * step_work)))
     count = padded(int(members * cut) or 1) if members > 2 else 1
-    covering = min(2 * record.length, POLICY.free_value_steps / record.x[..., 0].size) / count
+    affordable = min(POLICY.free_steps, POLICY.free_value_steps / record.x[..., 0].size)
+    covering = min(2 * record.length, affordable) / count
     steps = int(max(steps * cut, covering))
     if space.dynamics.slow:
         count, steps = min(count, LANES), min(steps, POLICY.slow_steps)

@@ -60,6 +60,7 @@ class Policy:
     free_horizons: int = 40  # that a free run lasts, if the work allows
     free_work: float = 3e9  # multiplications, which take about a second
     free_value_steps: float = 2e7  # the most that are spent to run twice as long as the record
+    free_steps: int = 200_000  # the same, in steps of all members; more would show nothing new
     true_climate: float = 0.4  # the distance from the record's that chance alone often gives
     damping_step: float = 0.05  # the share of x that a first try takes off within the horizon
     noise_step: float = 1.5  # the factor of a first try

@@ -185,7 +185,7 @@ def test_an_install_carries_the_workflow(checkout, tmp_path, source):
     if source == "wheel":
         for seed, name in enumerate(("train.csv", "later.csv")):
             oscillation(seed=seed).to_dataframe().to_csv(tmp_path / name)
-        found = blocks("README.md", "## Use it", "## Reproduce")
+        found = blocks("README.md", "## Use it", "## How good")
         run_blocks(
             [block for block in found if "pip install" not in block[1]], tmp_path, environment
         )

@@ -56,7 +56,7 @@ systems:
       richer:
         {basis: hermite, total_degree: true, noise: white, forecasts: *ensembles, choose: {m: [1, 0, 2, 3, 4, 5], n: [2, 1, 3, 4], degree: [4, 2, 3, 5]}}
       auto: {forecasts: *ensembles}
-      recurrent: {basis: recurrent, forecasts: [single, ensemble], replicates: 8}
+      recurrent: {basis: recurrent, forecasts: [single], replicates: 8}
       swept: {basis: pod, m: 0, n: 0, noise: none, forecasts: [single], starts: 300, replicates: 8}
     sweep: {closure: swept, eps: [0.5], tau: [0.01, 0.05], m: [0, 8], n: [0, 2, 8]}
 

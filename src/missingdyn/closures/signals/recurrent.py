@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from missingdyn.closures.signals import Signal
-from missingdyn.closures.signals.recurrent_kernels import Pass
+from missingdyn.closures.signals.recurrent_kernels import Pass, next_states
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, chunks
 from missingdyn.support.c_source import CSource, block
@@ -100,9 +100,12 @@ class Recurrent(Signal):
         def times(matrices: Floats, of_state: Floats) -> Floats:
             return matrices[..., :size] @ of_state + matrices[..., size:] @ v
 
-        gates = (1 + np.tanh(times(self.weights[:, : 2 * size], h) / 2)) / 2
-        reset, update = gates[:, :size], gates[:, size:]
-        h = h + update * (np.tanh(times(self.weights[:, 2 * size :], reset * h)) - h)
+        if len(read) % LANES == 0:
+            h = next_states(self.weights, np.ascontiguousarray(v), np.ascontiguousarray(h))
+        else:
+            gates = (1 + np.tanh(times(self.weights[:, : 2 * size], h) / 2)) / 2
+            reset, update = gates[:, :size], gates[:, size:]
+            h = h + update * (np.tanh(times(self.weights[:, 2 * size :], reset * h)) - h)
         output = np.clip(times(self.readout, h), *self.limits[:, :, None]).mean(axis=0)
         return output.reshape(-1, *present.shape[1:]), h.reshape(state.shape)
 

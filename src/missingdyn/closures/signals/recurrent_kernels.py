@@ -81,6 +81,43 @@ def _squash(sums: Any, first: int, stop: int, gain: float) -> None:
         store(sums, (k, 0), rising / (rising + splat(_OF_SATURATED)))
 
 
+@lean_kernel
+def _step(weights: Any, h: Any, v: Any, gates: Any) -> None:
+    """Move `h` on, in place. `v` ends with what is read, and `gates` gets the gates and P."""
+    hidden, width = len(h), len(v)
+    for k in range(hidden):
+        store(v, (k, 0), load(h, (k, 0)))
+    _multiply(weights, (0, 2 * hidden), (0, width), v, gates)
+    _squash(gates, 0, 2 * hidden, 1.0)
+    for k in range(hidden):
+        store(v, (k, 0), load(h, (k, 0)) * load(gates, (k, 0)))
+    _multiply(weights, (2 * hidden, 3 * hidden), (0, width), v, gates)
+    _squash(gates, 2 * hidden, 3 * hidden, 2.0)
+    for k in range(hidden):
+        old, update = load(h, (k, 0)), load(gates, (hidden + k, 0))
+        proposed = fma(load(gates, (2 * hidden + k, 0)), splat(2.0), splat(-1.0))  # tanh
+        store(h, (k, 0), fma(update, proposed - old, old))
+        store(gates, (2 * hidden + k, 0), proposed)
+
+
+@kernel
+def next_states(weights: Any, read: Any, states: Any) -> Any:
+    """One step of each network, (network, unit, column). The columns fill whole vectors."""
+    networks, hidden, columns = states.shape
+    h, gates = np.empty((hidden, LANES)), np.empty((3 * hidden, LANES))
+    v, after = np.empty((hidden + len(read), LANES)), np.empty_like(states)
+    for network in range(networks):
+        for column in range(0, columns, LANES):
+            for k in range(hidden):
+                store(h, (k, 0), load(states, (network, k, column)))
+            for k in range(len(read)):
+                store(v, (hidden + k, 0), load(read, (k, column)))
+            _step(weights[network], h, v, gates)
+            for k in range(hidden):
+                store(after, (network, k, column), load(h, (k, 0)))
+    return after
+
+
 @kernel
 def _forward(
     weights: Any, read: Any, kept: Any, state: Any, before: Any, states: Any, gates: Any
@@ -91,24 +128,14 @@ def _forward(
         for k in range(hidden):
             value = load(h, (k, 0)) * load(kept, (t, 0))
             store(h, (k, 0), value)
-            store(v, (k, 0), value)
             store(before, (k, t, 0), value)
         for k in range(len(read)):
             store(v, (hidden + k, 0), load(read, (k, t, 0)))
-        _multiply(weights, (0, 2 * hidden), (0, width), v, sums)
-        _squash(sums, 0, 2 * hidden, 1.0)
+        _step(weights, h, v, sums)
         for k in range(hidden):
-            store(v, (k, 0), load(h, (k, 0)) * load(sums, (k, 0)))
-        _multiply(weights, (2 * hidden, 3 * hidden), (0, width), v, sums)
-        _squash(sums, 2 * hidden, 3 * hidden, 2.0)
-        for k in range(hidden):
-            old, update = load(h, (k, 0)), load(sums, (hidden + k, 0))
-            proposed = fma(load(sums, (2 * hidden + k, 0)), splat(2.0), splat(-1.0))  # tanh
-            store(h, (k, 0), fma(update, proposed - old, old))
             store(states, (k, t, 0), load(h, (k, 0)))
+        for k in range(3 * hidden):
             store(gates, (k, t, 0), load(sums, (k, 0)))
-            store(gates, (hidden + k, t, 0), update)
-            store(gates, (2 * hidden + k, t, 0), proposed)
 
 
 @kernel

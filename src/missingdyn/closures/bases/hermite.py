@@ -26,7 +26,7 @@ _DEFAULT_DEGREE = 5  # Wilks's
 _MOST_DEFAULT_TERMS = 500  # fitted in about a second
 SAMPLES_PER_TERM = 20  # the error of the fit is then a twentieth of the residual's variance
 _COLLINEAR = 1e-10  # a direction of z with a smaller share of the variance is left out
-_DEGREES = (2, 3, 4, 5, 7, 10, 15)
+_DEGREES = (2, 3, 4, 5, 7, 10, 15, 22, 30)
 _MOST_TERMS = 230  # of one form in the search: degree 2 in 20 variables, or degree 4 in 6
 _CLAMP = 2.5  # standard deviations; further out, few samples hold a polynomial in place
 

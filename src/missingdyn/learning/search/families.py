@@ -35,24 +35,29 @@ class Proposer:
         if self.record.periods:
             yield Family("cycles", self._cycles(), [self._other_structures])
         bases = searched_bases(self.settings.basis)
-        for basis in bases:
-            yield self._family_of(basis)
+        # On a grid a kernel is dear to run, so it must beat the best that the others can make.
+        dear = [b for b in bases if self.record.sites > 1 and not (b.accumulates or b.direct)]
+        for group in ([basis for basis in bases if basis not in dear], dear):
+            yield from map(self._family_of, group)
+            if not self.space.is_frugal:
+                yield from self._second_helpings(group)
         if self.space.is_frugal:
             return
-        # Forms that add up get one more helping, if the best closure is made of such.
-        for basis in bases:
-            forms = self._best.candidate.forms
-            if (
-                basis.accumulates
-                and not basis.tunable
-                and forms
-                and all(form.basis.accumulates for form in forms)
-            ):
-                yield self._family_of(basis)
-        if all(form.basis.accumulates for form in self._best.candidate.forms):
-            yield Family("memory", [self._best.candidate], [self._other_structures])
         yield Family("the last details", [self._best.candidate], [self._other_details])
+        yield Family("the last details", self._less_damped())
         yield Family("refinements", self._refinements())
+
+    def _second_helpings(self, bases: Sequence[Basis]) -> Iterator[Family]:
+        """If the best closure is made of forms that add up, it may take more, and other lags."""
+
+        def adds_up() -> bool:
+            return all(form.basis.accumulates for form in self._best.candidate.forms)
+
+        for basis in bases:
+            if basis.accumulates and not basis.tunable and self._best.candidate.forms and adds_up():
+                yield self._family_of(basis)
+        if bases and adds_up():
+            yield Family("memory", [self._best.candidate], [self._other_structures])
 
     def memories(self) -> list[Candidate]:
         """The two shortest, and every other one back from the longest."""
@@ -143,6 +148,13 @@ class Proposer:
             if self._room().exact and not fading:
                 found["QR"] = replace(candidate, ridge=0.0)
         return {change: c for change, c in found.items() if c != candidate and space.allows(c)}
+
+    def _less_damped(self) -> list[Candidate]:
+        """On smooth data, a ridge that costs forecasts nothing can still drain a long run."""
+        best = self._best.candidate
+        if self.settings.ridge is not None or best.ridge < POLICY.safe_ridge or best.direct_form:
+            return []
+        return [replace(best, ridge=POLICY.safe_ridge**2)]
 
     def _room(self, basis: Basis | None = None) -> Room:
         space, record, settings = self.space, self.record, self.settings

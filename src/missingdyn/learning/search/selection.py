@@ -68,7 +68,8 @@ class Selection:
         """The first few, and the first of each kind, since one kind tends to fail as a whole."""
         finalists, kinds = list[Entry](), set()
         for entry in in_order_of_preference(self.standings.ranked(complete=False), self.driven):
-            kind = frozenset(form.basis for form in entry.candidate.forms), _remembers(entry)
+            bases = frozenset(form.basis for form in entry.candidate.forms)
+            kind = bases, _remembers(entry), entry.candidate.ridge < POLICY.safe_ridge
             if len(finalists) < first or kind not in kinds:
                 finalists.append(entry)
             kinds.add(kind)

@@ -35,7 +35,7 @@ def test_the_tutorial_and_its_sweep(tmp_path):
     scores = xr.load_dataset(tmp_path / "scores" / "scores.nc")["rmse"].isel(lead=-1, variable=0)
     closure, *others = scores.values
     assert closure < 0.8 * min(others)
-    run_blocks(blocks("docs/workflow.md", "## Your own data", "## What reruns"), tmp_path)
+    run_blocks(blocks("docs/workflow.md", "## Your own data", "## Turbulence"), tmp_path)
     assert (tmp_path / "study/results/summaries/spring.png").exists()
     assert xr.load_dataset(tmp_path / "study/results/sweep/spring.nc")["rmse"].notnull().all()
 

@@ -61,10 +61,10 @@ def test_the_state_spins_up_through_gaps_in_x_and_a_short_history_is_named(model
     later = snowy_river(400, 1)
     past, future = later[:390], later[["day", "rain", "heat"]]
     expected = md.forecast(model, past, 5, future=future)["flow"]
-    gappy = past.assign(flow=past["flow"].where(past["day"] > 385))
+    gappy = past.assign(flow=past["flow"].where(past["day"] >= 390 - model.history))
     np.testing.assert_allclose(md.forecast(model, gappy, 5, future=future)["flow"], expected)
-    with pytest.warns(UserWarning, match="samples to spin up, and a start has only 3"):
-        md.forecast(model, past[-3:], 5, future=future)
+    with pytest.warns(UserWarning, match=f"to spin up, and a start has only {model.history}"):
+        md.forecast(model, past[-model.history :], 5, future=future)
 
 
 def test_the_scores_of_a_long_run_are_their_formulas(model):

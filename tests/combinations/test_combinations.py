@@ -106,7 +106,13 @@ def check(combination, folder):
     if not content_of(model).closure.spin_up:  # a hidden state remembers all that it is given
         agree(problem.forecast(model, KNOWN - needed), expected, "the last rows")
     other = replace(problem, scale=2.0**-12, slowness=8.0, delay=100 * PERIOD)
-    agree(other.forecast(other.fit()) / other.scale, expected, "other units and origin", 1e-4)
+    refitted = other.fit()
+    if len(model.selection) and "periodic" in combination:
+        # On a ring, pairs of modes have equal variance. Rounding turns them, and can tip a choice.
+        errors = (each.selection["forecast_error"].min() for each in (refitted, model))
+        agree(*errors, "the best candidate in other units", 1e-2)
+    else:
+        agree(other.forecast(refitted) / other.scale, expected, "other units and origin", 1e-4)
 
 
 def smallest_refused(combination):

@@ -72,11 +72,11 @@ def test_a_double_well_keeps_its_two_peaks(rng, hasty):
     assert float((abs(free) < 0.4).mean()) == pytest.approx((abs(x) < 0.4).mean(), abs=0.05)
 
 
-def test_the_choice_beats_the_papers_closure_on_lorenz_96(hasty):
+def test_the_choice_beats_the_papers_closure_on_lorenz_96():
     train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
     errors = []
     for options in (
-        {"neighbours": 0, "noise": "white"},
+        {"neighbours": 0, "noise": "white", "basis": "hermite", "degree": 3},
         {"m": 0, "n": 1, "basis": "hermite", "degree": 12},
     ):
         model = md.fit(train, "X", "B", dynamics=lorenz_drift, periodic=True, **options)

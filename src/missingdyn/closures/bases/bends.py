@@ -34,7 +34,6 @@ class BendsBasis(Basis):
     equation = "y = a + b · z + Σ c_jk max(z_j − knot_jk, 0)"
     citation = "Friedman, Ann. Statist. 19 (1991) 1, without products"
     options = ("centres",)
-    extrapolates = True
     fenced = False
 
     def features(self, request: Request) -> list[Features]:

@@ -116,7 +116,9 @@ class _Explorer:
         return self.standings
 
     def _stop(self) -> bool:
-        return self.budget.spent(POLICY.exploring_share)
+        best = self.standings.best
+        is_perfect = best is not None and best.score < np.log(POLICY.perfect)
+        return is_perfect or self.budget.spent(POLICY.exploring_share)
 
     def _evaluated(
         self, name: str, candidates: list[Candidate], rival: Entry | None

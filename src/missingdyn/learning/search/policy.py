@@ -44,6 +44,7 @@ class Policy:
     ensemble_work: float = 2e8  # terms that are evaluated, in about half a second
 
     # Comparing scores.
+    perfect: float = 1e-20  # of the variance: a squared error that is only rounding
     negligible: float = 0.002  # nobody would notice it
     close: float = 0.015  # as good, for a user; also what ten times the terms must gain
     hopeless: float = 0.06  # after some folds, if that is also two standard errors

@@ -2,8 +2,8 @@
 Ocean eddies in pyqg-jax
 ========================
 
-On 32 × 32 cells, a two-layer ocean loses much of the energy that it has on 64 × 64. We learn what
-is missing from the finer run, and put it into pyqg-jax's own time loop.
+On 32 × 32 cells, a two-layer ocean has its energy at the wrong scales. We learn what is missing
+from a run on 64 × 64 cells, and put it into pyqg-jax's own time loop.
 """
 
 from functools import partial

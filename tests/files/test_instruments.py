@@ -85,14 +85,13 @@ def test_settings_counters_and_brackets_are_no_data(kind, tmp_path):
 
 def with_scales(path):
     with h5py.File(path, "w") as file:
-        state = file.create_dataset("tasks/u", data=np.column_stack([A, B]))
+        file.create_dataset("tasks/u", data=np.column_stack([A, B]))
         for name, values in {
             "wall_time": np.arange(100) ** 1.1,
             "sim_time": np.arange(100) / 50,
         }.items():
             scale = file.create_dataset(f"scales/{name}", data=values)
-            scale.make_scale(name)
-            state.dims[0].attach_scale(scale)
+            scale.attrs["CLASS"] = np.bytes_("DIMENSION_SCALE")  # as make_scale writes it
 
 
 SIGNALS = np.array([(A, "a"), (B, "b")], dtype=[("values", object), ("label", object)])

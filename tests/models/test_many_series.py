@@ -57,7 +57,7 @@ def test_futures_simulations_scores_and_tables(model, cli):
     pasts, futures = [p[:50] for p in parts], [p[["u"]] for p in parts]
     run = md.simulate(model, pasts, 5, members=2, future=futures)
     assert run["x"].dims == ("series", "member", "lead")
-    np.testing.assert_array_equal(run["valid_time"][:, -1], [p.index[54] for p in parts])
+    np.testing.assert_array_equal(run["valid_time"][:, -1], [p.index.values[54] for p in parts])
     scores = md.verify(model, parts, 3)["series_rmse"]
     np.testing.assert_allclose(scores[1], md.verify(model, parts[1], 3)["rmse"])
     assert md.verify(model, parts)["nse"].dims == ("series", "variable")

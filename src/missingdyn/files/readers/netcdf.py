@@ -43,8 +43,10 @@ class Hdf5Reader:
             file.visititems(found.__setitem__)
             sets = {n: d for n, d in found.items() if isinstance(d, h5py.Dataset) and n[0] != "#"}
             described = [d for n, d in sets.items() if "/" not in n and "DIMENSION_LIST" in d.attrs]
-            # netCDF has one scale for each axis.
-            is_netcdf = described and all(len(axis) == 1 for d in described for axis in d.dims)
+            # netCDF has one scale for each axis. h5py's own calls for scales can reach the HDF5
+            # library that netCDF4 has loaded, and fail, so the attributes are read instead.
+            axes = [axis for each in described for axis in each.attrs["DIMENSION_LIST"]]
+            is_netcdf = described and all(len(axis) == 1 for axis in axes)
             plain = None if is_netcdf else _plain_arrays(sets)
         return _decoded(_opened(path) if plain is None else plain)
 
@@ -101,8 +103,8 @@ def _plain_arrays(sets: dict[str, Any]) -> xr.Dataset:
         }
     dataset = from_arrays(arrays, attributes)
     # A dimension scale labels an axis of other arrays, and is no state.
-    scales = [name for name in dataset.data_vars if name in sets and sets[str(name)].is_scale]
-    return dataset.set_coords(scales)
+    scales = [n for n, data in sets.items() if data.attrs.get("CLASS") == b"DIMENSION_SCALE"]
+    return dataset.set_coords([name for name in scales if name in dataset.data_vars])
 
 
 def _decoded(raw: xr.Dataset) -> xr.Dataset:

@@ -12,6 +12,7 @@ from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.search import choose
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.fitting import Fitter
+from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping.dynamics import OBSERVED, Dynamics, Setup
@@ -72,7 +73,9 @@ def test_a_double_well_keeps_its_two_peaks(rng, hasty):
     assert float((abs(free) < 0.4).mean()) == pytest.approx((abs(x) < 0.4).mean(), abs=0.05)
 
 
-def test_the_choice_beats_the_papers_closure_on_lorenz_96():
+def test_the_choice_beats_the_papers_closure_on_lorenz_96(monkeypatch):
+    monkeypatch.setitem(vars(POLICY), "horizons", (4, 100))  # the lead that is scored
+    monkeypatch.setitem(vars(POLICY), "starts", (160, 160))
     train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
     errors = []
     for options in (

@@ -7,7 +7,7 @@ from missingdyn.closures.bases.protocol import Form
 from missingdyn.closures.bases.sparse import SparseBasis
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.loop import Family, Loop
-from missingdyn.learning.search.selection import in_order_of_preference
+from missingdyn.learning.search.selection import has_head_start, in_order_of_preference
 from missingdyn.learning.search.standings import Entry, Standings
 
 
@@ -78,13 +78,18 @@ def test_a_basis_that_was_asked_for_wins_even_from_behind_and_out_of_time():
     assert explored(bowl, families, most=1, basis="kernel")[0] == kernel
 
 
+def preferred(entries, driven=False, on_grid=False):
+    return list(in_order_of_preference(entries, lambda e: has_head_start(e, driven, on_grid)))
+
+
 def test_the_smaller_of_two_that_tie_is_preferred():
     large, tied, worse = entry(at(1), 0.0, 500), entry(at(2), 0.1, 9, 0.5), entry(at(3), 0.1, 3)
-    assert list(in_order_of_preference([large, tied, worse], False)) == [tied, large, worse]
+    assert preferred([large, tied, worse]) == [tied, large, worse]
 
 
-def test_with_inputs_products_win_from_a_little_behind():
+def test_with_inputs_or_on_a_grid_products_win_from_a_little_behind():
     kernel = entry(Candidate(forms=(Form(KernelBasis()),)), 0.0, 400)
     products = entry(Candidate(forms=(Form(SparseBasis()),)), 0.08, 40)
-    assert next(in_order_of_preference([kernel, products], driven=True)) is products
-    assert next(in_order_of_preference([kernel, products], driven=False)) is kernel
+    assert preferred([kernel, products], driven=True)[0] is products
+    assert preferred([kernel, products], on_grid=True)[0] is products
+    assert preferred([kernel, products])[0] is kernel

@@ -134,6 +134,11 @@ class Basis(ABC):
     combines: ClassVar[bool] = False  # though direct, it can be fitted after local terms
     dear: ClassVar[bool] = False  # each fit takes so long that two folds must do
 
+    @property
+    def suits_grids(self) -> bool:
+        """Whether it is cheap to run at many sites, as a kernel's hundreds of centres are not."""
+        return self.accumulates or self.direct
+
     @abstractmethod
     def features(self, request: Request) -> list[Features]:
         """The sets of features that are joined in one regression."""

@@ -36,7 +36,7 @@ class Proposer:
             yield Family("cycles", self._cycles(), [self._other_structures])
         bases = searched_bases(self.settings.basis)
         # On a grid a kernel is dear to run, so it must beat the best that the others can make.
-        dear = [b for b in bases if self.record.sites > 1 and not (b.accumulates or b.direct)]
+        dear = [b for b in bases if self.record.sites > 1 and not b.suits_grids]
         for group in ([basis for basis in bases if basis not in dear], dear):
             yield from map(self._family_of, group)
             if not self.space.is_frugal:

@@ -49,7 +49,7 @@ class Policy:
     close: float = 0.015  # as good, for a user; also what ten times the terms must gain
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
     within_reach: tuple[float, float] = (0.15, 1.5)  # what tuning may gain; if runs are dear, cheap
-    for_extrapolation: float = 0.1  # given to a closure that holds beyond the range of its inputs
+    head_start: float = 0.1  # of a closure that holds beyond its inputs, or is cheap on a grid
     few_returns: float = 10.0  # of x to its level, in a fold; a misfit alone can suggest so many
     closely: float = 0.01  # of its spread: an RMSE at which a closure needs no level of x
     for_climate: float = 0.15  # given up for a closure that keeps the climate

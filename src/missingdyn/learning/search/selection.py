@@ -1,6 +1,7 @@
 """Pick the winner among the best forecasters, by long free runs and by held-out ensembles."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from missingdyn.support.options import AUTO
 from missingdyn.support.workers import Workers
 
 
-def in_order_of_preference(entries: Sequence[Entry], driven: bool) -> Iterator[Entry]:
+def in_order_of_preference(
+    entries: Sequence[Entry], favoured: Callable[[Entry], bool]
+) -> Iterator[Entry]:
     """Each time, the smallest of those that are as good as the best that is left."""
     waiting = list(entries)
     while waiting:
@@ -25,8 +28,8 @@ def in_order_of_preference(entries: Sequence[Entry], driven: bool) -> Iterator[E
         for entry in waiting:
             # The larger a closure, the more of its lead can be luck in the tuning.
             margin = POLICY.close * np.log10((1 + best.terms) / (1 + entry.terms))
-            if driven and _extrapolates(entry) and not _extrapolates(best):
-                margin = POLICY.for_extrapolation
+            if favoured(entry) and not favoured(best):
+                margin = max(margin, POLICY.head_start)
             if entry.complete and ties(entry.scores, best.scores, max(margin, POLICY.negligible)):
                 tied.append(entry)
         preferred = min(tied, key=lambda entry: (entry.terms, entry.score))
@@ -34,10 +37,12 @@ def in_order_of_preference(entries: Sequence[Entry], driven: bool) -> Iterator[E
         yield preferred
 
 
-def _extrapolates(entry: Entry) -> bool:
-    """Inputs can drive a system beyond its data, which folds of those data cannot show."""
-    forms = entry.candidate.forms
-    return bool(forms) and all(form.basis.extrapolates for form in forms)
+def has_head_start(entry: Entry, driven: bool, on_grid: bool) -> bool:
+    """For what folds cannot show: that inputs may leave their range, and what a run costs."""
+    bases = [form.basis for form in entry.candidate.forms]
+    if driven:
+        return bool(bases) and all(basis.extrapolates for basis in bases)
+    return on_grid and all(basis.suits_grids for basis in bases)
 
 
 def _remembers(entry: Entry) -> bool:
@@ -67,7 +72,8 @@ class Selection:
     def _finalists(self, first: int) -> list[Entry]:
         """The first few, and the first of each kind, since one kind tends to fail as a whole."""
         finalists, kinds = list[Entry](), set()
-        for entry in in_order_of_preference(self.standings.ranked(complete=False), self.driven):
+        favoured = partial(has_head_start, driven=self.driven, on_grid=self.space.record.sites > 1)
+        for entry in in_order_of_preference(self.standings.ranked(complete=False), favoured):
             bases = frozenset(form.basis for form in entry.candidate.forms)
             kind = bases, _remembers(entry), entry.candidate.ridge < POLICY.safe_ridge
             if len(finalists) < first or kind not in kinds:

@@ -53,6 +53,7 @@ class Policy:
     few_returns: float = 10.0  # of x to its level, in a fold; a misfit alone can suggest so many
     closely: float = 0.01  # of its spread: an RMSE at which a closure needs no level of x
     for_climate: float = 0.15  # given up for a closure that keeps the climate
+    for_stability: float = 7.0  # the same, for one that does not grow: 30 times the RMSE
     batch: int = 4  # neighbours that are tried at once, however many cores there are
 
     # Free runs.

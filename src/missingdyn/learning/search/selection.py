@@ -104,6 +104,9 @@ class Selection:
         for entry in finalists:
             if stable and (self.stop() or entry.score > stable[0].score + POLICY.for_climate):
                 break
+            # Records of a transient do not show where it ends, so the true law can seem to grow.
+            if any(entry.score > e.score + POLICY.for_stability for e in self._bounded()):
+                break
             self.tried[entry] = finished = next(runs)
             if self._keeps_climate(finished):
                 return entry
@@ -148,9 +151,12 @@ class Selection:
                 damping, factor = damping / 3, factor ** (1 / 3)
         return best
 
+    def _bounded(self) -> list[Entry]:
+        return [e for e, each in self.tried.items() if np.isfinite(each.run.likeness.error)]
+
     def _close_to_the_truest(self, stable: list[Entry], ratio: float) -> Entry:
         """The first whose climate is nearly the best. One that grows serves if all do."""
-        bounded = [e for e, each in self.tried.items() if np.isfinite(each.run.likeness.error)]
+        bounded = self._bounded()
         if not bounded:
             raise InputError(
                 "Every candidate closure diverged. Check the dynamics and the time step, remove "

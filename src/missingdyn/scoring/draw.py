@@ -114,7 +114,9 @@ def _draw(figure: Figure) -> Canvas:
             image = axes.imshow(panel.values, colours, origin="lower", interpolation="nearest")
             image.set_clim(*panel.ends)
             axes.set(xticks=[], yticks=[])
-            canvas.colorbar(image, ax=axes, shrink=0.8)
+            axes.spines[:].set_visible(False)
+            if panel.quantity is not None:
+                canvas.colorbar(image, ax=axes, shrink=0.8, label=panel.quantity)
             continue
         for position, curve in enumerate(panel.curves):
             if curve.name not in _STYLES:
@@ -155,6 +157,7 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         errors = np.abs(np.array(interval) - y) if interval else None
         axes.bar(x, y, width, color=colour, yerr=errors, error_kw={"linewidth": 0.7})
         axes.set_xticks(places, map(str, curve.x))
+        axes.tick_params(axis="x", bottom=any(map(str, curve.x)))
     else:
         # Each curve is thinner than the one below it, so that curves which coincide all show.
         names = list(dict.fromkeys(each.name for each in panel.curves))

@@ -39,13 +39,17 @@ class Panel:
 
 @dataclass(frozen=True)
 class Field:
-    """A picture of values on a plane, whose colours span `ends`."""
+    """A picture of values on a plane, whose colours span `ends`.
+
+    `quantity` labels its colour bar. With None it has none, and shares that of another panel.
+    """
 
     title: str
     xlabel: str
     ylabel: str
     values: Any
     ends: tuple[float, float]
+    quantity: str | None = ""
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ _STYLES = {
     "backscatter": ("memory", "backscatter"),
     "learnt": ("auto", "learnt closure"),
 }
+_UNIT = 1e-5  # of q on the colour bar, in 1/s
 _DECADES = 3  # of energy that are shown below the peak
 
 
@@ -22,9 +23,8 @@ def turbulence_figure(scores: xr.Dataset) -> Figure:
     for name, (_, label) in _STYLES.items():
         values = scores["snapshot"].sel(closure=name).values
         title = label if np.isfinite(values).all() else f"{label}: diverged"
-        panels.append(
-            Field(title, "", "upper q (1/s)" if name == "truth" else "", values, (-end, end))
-        )
+        quantity = "upper q (10⁻⁵/s)" if name == "learnt" else None
+        panels.append(Field(title, "", "", values / _UNIT, (-end / _UNIT, end / _UNIT), quantity))
     others, styles = list(_STYLES)[1:], list(_STYLES.values())[1:]
     errors = scores["error"].sel(closure=others).values
     bars = [Curve(*style, [""], [error]) for style, error in zip(styles, errors, strict=True)]

@@ -36,7 +36,7 @@ class HermiteBasis(Basis):
     equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened and clamped"
     citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     options = ("degree", "total_degree")
-    guarded = accumulates = True
+    guarded = accumulates = present_first = True
     fenced = False
 
     def features(self, request: Request) -> list[Features]:

@@ -128,6 +128,7 @@ class Basis(ABC):
     turns: ClassVar[int] = 1  # of tuning
     fenced: ClassVar[bool] = True  # its candidates get a fence from the start
     accumulates: ClassVar[bool] = False  # its forms are added to those that a closure has
+    present_first: ClassVar[bool] = False  # on a grid, its forms without memory get an early turn
     fades_away: ClassVar[bool] = False  # it vanishes away from the data
     extrapolates: ClassVar[bool] = False  # it can hold beyond the data
     direct: ClassVar[bool] = False  # it has `fitted_terms` in place of `features`

@@ -35,6 +35,8 @@ class Proposer:
         if self.record.periods:
             yield Family("cycles", self._cycles(), [self._other_structures])
         bases = searched_bases(self.settings.basis)
+        if self.record.sites > 1 and not self.space.is_frugal:
+            yield from (self._of_the_present(basis) for basis in bases if basis.present_first)
         # On a grid a kernel is dear to run, so it must beat the best that the others can make.
         dear = [b for b in bases if self.record.sites > 1 and not b.suits_grids]
         for group in ([basis for basis in bases if basis not in dear], dear):
@@ -74,6 +76,12 @@ class Proposer:
     def _family_of(self, basis: Basis) -> Family:
         turns = [partial(self._other_forms, turn=turn) for turn in range(basis.turns)]
         return Family(basis.name, self._first_forms(basis), turns)
+
+    def _of_the_present(self, basis: Basis) -> Family:
+        """Many sites can fix a local law in detail. Memory, if it came first, would stand in."""
+        family = self._family_of(basis)
+        first = [c for c in family.first if c.forms[-1].style == Style.X]
+        return replace(family, name=f"{basis.name} of the present", first=first)
 
     def _allowed(self, candidates: Sequence[Candidate]) -> list[Candidate]:
         return [candidate for candidate in candidates if self.space.allows(candidate)]

@@ -78,9 +78,9 @@ def calibrated(judge: Judge, finish: Finish, horizon: int) -> tuple[Finish, Floa
         if tried:  # the spread saturates, so it answers a change of the noise only in part
             slope = float(np.clip((excess - tried[-1][1]) / (size - tried[-1][0]), 0.3, 1.0))
         tried.append((size, excess, np.log(crps).mean(axis=1)))
-        # It takes clear evidence to leave 1, and less to go on.
+        # It takes clear evidence to leave 1, and less to go on. A large gap always counts.
         chance = by_block.std() / np.sqrt(len(by_block)) * (1 if size else 2)
-        if abs(excess) < max(POLICY.hopeless, chance):
+        if abs(excess) < np.clip(chance, *POLICY.spread_gaps):
             break
         size -= excess / slope
     size, _, scores = min(tried, key=lambda each: abs(each[1]))

@@ -41,6 +41,7 @@ class Policy:
     ample_samples: int = 20_000  # with more, two folds say as much as five
     slow_steps: int = 3_000  # of all members, if the dynamics take one state at a time
     members: int = 4  # of an ensemble; more starts say more than more members
+    spread_gaps: tuple[float, float] = (0.06, 0.15)  # from the error: never, and always, mended
     ensemble_work: float = 2e8  # terms that are evaluated, in about half a second
 
     # Comparing scores.

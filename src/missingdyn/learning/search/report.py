@@ -89,5 +89,5 @@ def _of_free_run(run: FreeRun, driven: bool) -> str:
         return f"A {tried} keeps the climate."
     return (
         f"Warning: a {tried} does not grow, but does not keep the climate. Its "
-        f"{run.likeness.worst} is off by {run.likeness.error:.2g} times what chance allows."
+        f"{run.likeness.worst} is off by {run.likeness.error:.3g} times what chance allows."
     )

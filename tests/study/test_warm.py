@@ -40,3 +40,26 @@ def test_each_job_is_a_fresh_fork_with_its_own_folder_streams_and_status(tmp_pat
         [1, "die", "jobs", "DIE", True, False, False],
         [0, "succeed", "jobs", "SUCCEED", True, False, False],
     ]
+
+
+SHARED_JOB = """
+import multiprocessing
+from missingdyn.support.workers import workers
+with workers(2, "shared") as team:
+    assert team.map(len, [()]) == [6]
+print(len(multiprocessing.active_children()))
+"""
+ONE_JOB = """
+import subprocess, sys
+from missingdyn.study import warm
+warm.start()
+job = [sys.executable, "-m", "missingdyn.study.launch", "job.py"]
+done = subprocess.run(job, capture_output=True, text=True)
+print(done.stdout + done.stderr, end="")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="there is a warm process only on Linux")
+def test_a_job_on_two_cores_leaves_nothing_behind_to_warn_of(tmp_path):
+    (tmp_path / "job.py").write_text(SHARED_JOB)
+    assert call([sys.executable, "-c", ONE_JOB], cwd=tmp_path, timeout=300) == "1\n"

@@ -4,6 +4,7 @@ import atexit
 import gc
 import json
 import logging
+import multiprocessing
 import os
 import select
 import shutil
@@ -16,6 +17,7 @@ import threading
 import traceback
 from contextlib import suppress
 from importlib import import_module
+from typing import NoReturn
 
 from missingdyn.study.launch import ADDRESS, run_here
 
@@ -54,10 +56,7 @@ def _serve(listener: socket.socket) -> None:
         with listener.accept()[0] as connection:
             if not os.fork():
                 signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-                try:
-                    connection.sendall(bytes([_run(connection)]))
-                finally:
-                    os._exit(0)
+                _run_and_exit(connection)
 
 
 def _warm_up() -> None:
@@ -71,14 +70,26 @@ def _warm_up() -> None:
     gc.freeze()
 
 
-def _run(connection: socket.socket) -> int:
+def _run_and_exit(connection: socket.socket) -> NoReturn:
+    finished = threading.Event()
+    try:
+        status = _run(connection, finished)
+        finished.set()
+        connection.sendall(bytes([status]))
+    finally:
+        if multiprocessing.active_children():  # Python's usual exit is slow, but it ends them
+            sys.exit()
+        os._exit(0)
+
+
+def _run(connection: socket.socket, finished: threading.Event) -> int:
     _, streams, *_ = socket.recv_fds(connection, 1, 2)
     for theirs, ours in zip(streams, (sys.stdout, sys.stderr), strict=True):
         os.dup2(theirs, ours.fileno())
     request = json.loads(connection.makefile("rb").readline())
     os.chdir(request["folder"])
     os.environ.update(request["environment"])
-    threading.Thread(target=_end_with, args=(connection,), daemon=True).start()
+    threading.Thread(target=_end_with, args=(connection, finished), daemon=True).start()
     try:
         run_here(request["arguments"])
     except SystemExit as stop:
@@ -94,11 +105,12 @@ def _run(connection: socket.socket) -> int:
     return 1
 
 
-def _end_with(connection: socket.socket) -> None:
+def _end_with(connection: socket.socket, finished: threading.Event) -> None:
     """Snakemake stops a job by killing its launcher, which closes the connection."""
     with suppress(OSError):
         connection.recv(1)
-    os._exit(1)
+    if not finished.is_set():
+        os._exit(1)
 
 
 if __name__ == "__main__":

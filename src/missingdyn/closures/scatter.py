@@ -15,10 +15,8 @@ from missingdyn.closures.least_squares import Solution, Sums
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, Span, times_in, within
 from missingdyn.support.errors import InputError
-from missingdyn.support.limits import MAX_MISSING_VALUES
 
 _SAMPLES = 200_000  # they fix a variance to a few parts in a thousand
-_SAMPLES_PER_VALUE = 8  # so that the covariance across sites has full rank
 # The small basis: its lags, its modes, its clamp, and the samples to make it curved.
 _RECENT_LAGS, _MODES, _REACH, _ENOUGH_TO_CURVE = 8, 4, 3.0, 2000
 _RIDGE = 1e-6
@@ -49,12 +47,10 @@ class Scatter:
     def times(self, behind: int = 0, fewest: int = 2) -> Ints:
         """Spread over the record, each with `behind` more samples before it than the mean needs."""
         record = self.record
-        values = record.sites * record.ny
-        for_covariance = _SAMPLES_PER_VALUE * values if values <= MAX_MISSING_VALUES else 0
         spans = record.spans(self.closure.mean.depth + behind)
         if self.spans is not None:
             spans = [common for span in self.spans for common in within(spans, *span)] or spans
-        return times_in(spans, max(_SAMPLES // record.sites, for_covariance, fewest))
+        return times_in(spans, max(_SAMPLES // record.sites, fewest))
 
     def residuals(self, times: Ints) -> Floats:
         """(channel, site, time)."""

@@ -23,6 +23,7 @@ SCALE_RANGE = (0.1, 10.0)  # a regression could make the scale negative, or huge
 _MOVING_AVERAGE_WARM_UP = 20  # an unknown innovation fades by the factor ma at each step
 # Dependence on the past or the state is kept if it is this large, and this many standard errors.
 _LEAST_CORRELATION, _LEAST_LOG_SCORE_GAIN, _SIGNIFICANT = 0.1, 0.01, 3
+_SAMPLES_PER_VALUE = 8  # so that the covariance across sites has full rank
 _TIMES_FOR_A_SPECTRUM = 600  # they fix each wave's amplitude to a few percent
 _LARGEST_CORRELATION = 0.9999  # at 1 the noise would grow without bound
 
@@ -186,9 +187,10 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
         )
     ma = np.zeros(record.ny) if scatter.moving_average is None else scatter.moving_average
     spectral, grid = scatter.by_waves, record.geometry
-    times = scatter.times(1 if persistent else 0, _TIMES_FOR_A_SPECTRUM if spectral else 2)
+    behind = 1 if persistent else 0
+    times = scatter.times(behind, _fewest_times(scatter))
     now = scatter.residuals(times)
-    scale = _fit_scale(scatter, times, now) if if_shown else None
+    scale = _fit_scale(scatter, scatter.times(behind)) if if_shown else None
 
     def unscaled(residuals: Floats, at: Ints) -> Floats:
         return residuals / np.clip(scale.at(record, at), *SCALE_RANGE) if scale else residuals
@@ -212,6 +214,14 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
     return GaussianNoise(_covariance_factor(innovations, on_ring), ar, ma, scale)
 
 
+def _fewest_times(scatter: Scatter) -> int:
+    """Enough for the covariance across sites, if there is to be one."""
+    values = scatter.record.sites * scatter.record.ny
+    if scatter.by_waves:
+        return _TIMES_FOR_A_SPECTRUM
+    return _SAMPLES_PER_VALUE * values if values <= MAX_MISSING_VALUES else 2
+
+
 def _colour(innovations: Floats, grid: Grid) -> Convolution:
     """For each wavenumber, a root of the covariance of the channels."""
     spread = np.maximum(innovations.std(axis=(1, 2)), TINY)[:, None]
@@ -228,11 +238,11 @@ def _persistence(now: Floats, before: Floats, if_shown: bool) -> Floats:
     return np.where(clear, ar, 0.0) if if_shown else ar
 
 
-def _fit_scale(scatter: Scatter, times: Ints, residuals: Floats) -> Regression | None:
+def _fit_scale(scatter: Scatter, times: Ints) -> Regression | None:
     """The residual's relative size as a function of z, if that holds up on unseen times."""
     record = scatter.record
     sets, features = scatter.small_basis(times)
-    size = np.abs(residuals).reshape(record.ny, -1)
+    size = np.abs(scatter.residuals(times)).reshape(record.ny, -1)
     size = (size + TINY) / (size.mean(axis=1, keepdims=True) + TINY)
     early = np.tile(np.arange(len(times)) < len(times) // 2, record.sites)
     if early.sum() < 10 * len(features):

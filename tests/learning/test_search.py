@@ -135,7 +135,7 @@ def test_candidates_that_all_diverge_are_refused(rng):
 
 
 SCRIPT = """
-import os, time
+import io, logging, os, time
 import numpy as np
 import missingdyn as md
 from missingdyn.support import workers
@@ -149,7 +149,10 @@ options = {"dynamics": lambda x: -np.tanh(x), "dt": 1, "basis": "hermite"}
 with workers.workers(2, None) as team:  # so that the other process is ready
     while len(set(team.map(pid, [()] * 2))) < 2:
         pass
+said = io.StringIO()
+logging.basicConfig(stream=said, level=logging.INFO)
 one, two = (md.fit({"x": np.sin(x)}, cores=cores, **options) for cores in (1, 2))
+assert "Read 400" in said.getvalue() and "One core is used" not in said.getvalue()
 assert one.selection.equals(two.selection) and one.summary == two.summary
 runs = [md.simulate(model, {"x": np.sin(x)}, 20) for model in (one, two)]
 assert runs[0].equals(runs[1])

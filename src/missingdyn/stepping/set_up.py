@@ -1,7 +1,7 @@
 """From a user's functions to the dynamics of a run, and the y that they leave unexplained."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
@@ -150,7 +150,7 @@ class _Functions:
             stepped="step" in calls,
             slow=any(call.manner == calling.SINGLY for call in calls.values()),
             interpreted=True,
-            compiler=cache(lambda: _compiled(calls["drift"])) if "drift" in calls else None,
+            compiler=_Compiler(calls["drift"]) if "drift" in calls else None,
         )
 
     def _unforced(self, field: Field, forced: bool) -> Field:
@@ -190,10 +190,23 @@ class _Functions:
         return np.hstack(columns)
 
 
-def _compiled(call: Call) -> object:
-    from missingdyn.stepping.compiled_loop import rate_of_call
+@dataclass(frozen=True, eq=False)
+class _Compiler:
+    """Compiles a drift when it is first needed, once in each process."""
 
-    return rate_of_call(call)
+    drift: Call
+
+    def __call__(self) -> object:
+        return self._rate
+
+    def __reduce__(self) -> tuple[type, tuple[Call]]:
+        return _Compiler, (self.drift,)  # machine code cannot go to another process
+
+    @cached_property
+    def _rate(self) -> object:
+        from missingdyn.stepping.compiled_loop import rate_of_call
+
+        return rate_of_call(self.drift)
 
 
 def input_places(layout: Layout) -> Ints:

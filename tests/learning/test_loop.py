@@ -5,7 +5,6 @@ import numpy as np
 from missingdyn.closures.bases.kernel import KernelBasis
 from missingdyn.closures.bases.protocol import Form
 from missingdyn.closures.bases.sparse import SparseBasis
-from missingdyn.learning.search import carried_over
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.loop import Family, Loop
 from missingdyn.learning.search.selection import has_head_start, in_order_of_preference
@@ -94,12 +93,3 @@ def test_with_inputs_or_on_a_grid_products_win_from_a_little_behind():
     assert preferred([kernel, products], driven=True)[0] is products
     assert preferred([kernel, products], on_grid=True)[0] is products
     assert preferred([kernel, products])[0] is kernel
-
-
-def test_on_a_large_grid_a_new_horizon_keeps_each_kind_without_memory():
-    sparse = (Form(SparseBasis()),)
-    remembering = [Candidate((0, lag), forms=sparse) for lag in (1, 2, 3, 4)]
-    first, second, linear = Candidate((0,), forms=sparse), Candidate(forms=sparse), Candidate((0,))
-    ranked = [*remembering, first, second, linear]
-    assert set(carried_over(ranked, on_large_grid=False)) == {*remembering[:3], linear}
-    assert set(carried_over(ranked, on_large_grid=True)) == {*remembering[:3], linear, first}

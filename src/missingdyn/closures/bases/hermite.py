@@ -60,8 +60,6 @@ class HermiteBasis(Basis):
             Form(self, 2 + room.horizon // 12, degree=5),
             Form(self, 3 + room.horizon // 4, degree=4),
         ]
-        if term_count(room.record.nx, 5, True) > _MOST_TERMS:  # only a low degree sees all of x
-            forms.append(Form(self, 2 + room.horizon // 12, degree=2))
         if room.record.sites > 1:
             forms.append(Form(self, neighbours=1, style=Style.X, degree=3))
             forms.append(Form(self, 2 + room.horizon // 12, neighbours=1, degree=2))

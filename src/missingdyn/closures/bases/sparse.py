@@ -44,9 +44,7 @@ class SparseBasis(Basis):
     def first_forms(self, room: Room) -> list[Form]:
         if room.record.sites == 1:
             return [Form(self, delays, size=12) for delays in _DELAYS]
-        # Neighbours of a smooth field are nearly equal, so a wide stencil needs many products.
-        sizes = {1: 12, 2: _SIZES[-1]}
-        present = [Form(self, neighbours=k, style=Style.X, size=size) for k, size in sizes.items()]
+        present = [Form(self, neighbours=count, style=Style.X, size=12) for count in (1, 2)]
         return [*present, Form(self, 2, neighbours=1, size=12)]
 
     def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:

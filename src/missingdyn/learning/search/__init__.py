@@ -1,7 +1,6 @@
 """Choose a closure by its forecasts of held-out folds of the training record, and by free runs."""
 
 import time
-from collections.abc import Hashable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from math import ceil
@@ -148,18 +147,6 @@ class _Explorer:
         lead = self._lead_of_lost_skill([leader])
         if lead > 1.5 * standings.horizon:
             ranked = [entry.candidate for entry in standings.ranked(complete=False)]
+            linear = [candidate for candidate in ranked if not candidate.forms]
             standings.horizon = lead
-            self.loop.entered("a longer horizon", carried_over(ranked, self.space.is_large))
-
-
-def carried_over(ranked: list[Candidate], on_large_grid: bool) -> list[Candidate]:
-    """Those that are judged again at a new horizon: the best few, and some to fall back on.
-
-    On a large grid the best forecasters tend to blow up, so each kind without memory stays in.
-    """
-    linear = [candidate for candidate in ranked if not candidate.forms]
-    best_of_kind: dict[Hashable, Candidate] = {}
-    for candidate in ranked:
-        if on_large_grid and not candidate.remembers:
-            best_of_kind.setdefault(candidate.kind, candidate)
-    return [*ranked[: POLICY.finalists - 1], *linear[:1], *best_of_kind.values()]
+            self.loop.entered("a longer horizon", ranked[: POLICY.finalists - 1] + linear[:1])

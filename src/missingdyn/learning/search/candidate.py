@@ -1,11 +1,9 @@
 """A candidate: one recipe for a closure, which the search can vary a piece at a time."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
 from missingdyn.closures.bases.protocol import Form, Style
 from missingdyn.closures.steppers import HOLD
-from missingdyn.learning.search.policy import POLICY
 
 Lags = tuple[int, ...]
 
@@ -46,16 +44,6 @@ class Candidate:
     @property
     def by_qr(self) -> bool:
         return self.ridge == 0 and not self.open_ridge
-
-    @property
-    def remembers(self) -> bool:
-        return any((*self.x_lags, *self.y_lags, *self.feature_lags))
-
-    @property
-    def kind(self) -> Hashable:
-        """Candidates of one kind tend to fail together in a free run."""
-        bases = frozenset(form.basis for form in self.forms)
-        return bases, self.remembers, self.ridge < POLICY.safe_ridge
 
     @property
     def direct_form(self) -> Form | None:

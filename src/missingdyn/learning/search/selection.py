@@ -46,7 +46,8 @@ def has_head_start(entry: Entry, driven: bool, on_grid: bool) -> bool:
 
 
 def _remembers(entry: Entry) -> bool:
-    return entry.candidate.remembers
+    candidate = entry.candidate
+    return any((*candidate.x_lags, *candidate.y_lags, *candidate.feature_lags))
 
 
 class Selection:
@@ -69,13 +70,15 @@ class Selection:
         return entry, self.tried[entry]
 
     def _finalists(self, first: int) -> list[Entry]:
-        """The first few, and the first of each kind."""
+        """The first few, and the first of each kind, since one kind tends to fail as a whole."""
         finalists, kinds = list[Entry](), set()
         favoured = partial(has_head_start, driven=self.driven, on_grid=self.space.record.sites > 1)
         for entry in in_order_of_preference(self.standings.ranked(complete=False), favoured):
-            if len(finalists) < first or entry.candidate.kind not in kinds:
+            bases = frozenset(form.basis for form in entry.candidate.forms)
+            kind = bases, _remembers(entry), entry.candidate.ridge < POLICY.safe_ridge
+            if len(finalists) < first or kind not in kinds:
                 finalists.append(entry)
-            kinds.add(entry.candidate.kind)
+            kinds.add(kind)
         return finalists
 
     def _finished(self, finishes: Sequence[Finish]) -> Iterator[Finished]:

@@ -44,8 +44,11 @@ static void draw_gaussian(double *residual, const double *white, double *carried
 _C_REMEMBER = """
 static void remember_gaussian(const double *residual, double *carried, const double *ar,
                               const double *ma) {
-    for (int i = 0; i < Y_VALUES; i++)
-        carried[i] = ar[i / SITES] * residual[i] + ma[i / SITES] * (residual[i] - carried[i]);
+    for (int i = 0; i < Y_VALUES; i++) {
+        const int channel = i / SITES;
+        const double innovation = residual[i] - carried[i];
+        carried[i] = ar[channel] * residual[i] + ma[channel] * innovation;
+    }
 }
 """
 
@@ -190,7 +193,11 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
     behind = 1 if persistent else 0
     times = scatter.times(behind, _fewest_times(scatter))
     now = scatter.residuals(times)
-    scale = _fit_scale(scatter, scatter.times(behind)) if if_shown else None
+    scale = None
+    if if_shown:
+        few = scatter.times(behind)  # the scale needs fewer times than a large covariance does
+        residuals = now if np.array_equal(few, times) else scatter.residuals(few)
+        scale = _fit_scale(scatter, few, residuals)
 
     def unscaled(residuals: Floats, at: Ints) -> Floats:
         return residuals / np.clip(scale.at(record, at), *SCALE_RANGE) if scale else residuals
@@ -238,11 +245,11 @@ def _persistence(now: Floats, before: Floats, if_shown: bool) -> Floats:
     return np.where(clear, ar, 0.0) if if_shown else ar
 
 
-def _fit_scale(scatter: Scatter, times: Ints) -> Regression | None:
+def _fit_scale(scatter: Scatter, times: Ints, residuals: Floats) -> Regression | None:
     """The residual's relative size as a function of z, if that holds up on unseen times."""
     record = scatter.record
     sets, features = scatter.small_basis(times)
-    size = np.abs(scatter.residuals(times)).reshape(record.ny, -1)
+    size = np.abs(residuals).reshape(record.ny, -1)
     size = (size + TINY) / (size.mean(axis=1, keepdims=True) + TINY)
     early = np.tile(np.arange(len(times)) < len(times) // 2, record.sites)
     if early.sum() < 10 * len(features):

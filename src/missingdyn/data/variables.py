@@ -77,7 +77,9 @@ def _indicator(dataset: xr.Dataset, expected: Variable, owner: str) -> Floats:
             f"{source_of(dataset)}: {expected.name!r} has the level {str(unseen[0])!r}, which "
             f"{owner} has not seen. Use one of {', '.join(map(repr, levels))}, or refit."
         )
-    return np.select([words == "", words == expected.level], [np.nan, 1.0])[None]
+    indicator = np.where(words == expected.level, 1.0, 0.0)
+    indicator[words == ""] = np.nan
+    return indicator[None]
 
 
 def describe(dataset: xr.Dataset, name: str) -> Variable:

@@ -41,7 +41,8 @@ static void step_network(double *out, double *h, double *work, const double *pre
     for (int k = 0; k < hidden; k++) v[k] *= gates[k];
     for (int k = 0; k < hidden; k++) {
         double proposed = tanh(dot(0.0, weights + (2 * hidden + k) * width, v, width));
-        h[k] += gates[hidden + k] * (proposed - h[k]);
+        double update_gate = gates[hidden + k];
+        h[k] += update_gate * (proposed - h[k]);
     }
     memcpy(v, h, hidden * sizeof *h);
     for (int o = 0; o < outputs; o++) {

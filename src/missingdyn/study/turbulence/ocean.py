@@ -83,8 +83,10 @@ class Ocean:
         """From a grid of another size: the waves that both grids resolve are kept."""
         half = min(self.size, q.shape[-2]) // 2
         out = np.zeros((*q.shape[:-2], self.size, self.size // 2 + 1), q.dtype)
-        for rows in (slice(half), slice(1 - half, None)):
-            out[..., rows, :half] = q[..., rows, :half] * (self.size / q.shape[-2]) ** 2
+        cell_ratio = (self.size / q.shape[-2]) ** 2  # an FFT's values grow with the number of cells
+        positive_waves, negative_waves = slice(half), slice(1 - half, None)
+        for rows in (positive_waves, negative_waves):
+            out[..., rows, :half] = q[..., rows, :half] * cell_ratio
         return out
 
     def energy_spectrum(self, q: Modes) -> Floats:

@@ -1,6 +1,7 @@
 """tests/stored holds a model of each released format, and its forecasts. Never rewrite them."""
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 import missingdyn as md
 from missingdyn.study import trajectories
 from tests.examples import lorenz_drift, oscillation
-from tests.stored import format_2
+from tests.stored import format_2, format_3
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -88,5 +89,37 @@ def test_a_restart_file_of_format_2_goes_on_as_it_did():
     model, expected = md.load(format_2.FOLDER / "months.nc"), expected_of_format_2("restart")
     term = md.online(model, format_2.kinds()["months"].data, members=2)
     term.restore(format_2.FOLDER / "restart.nc")
+    later = format_2.steps_of(term, np.array(expected["x"]), format_2.STEPS)
+    np.testing.assert_allclose(later, expected["later"], 1e-8)
+
+
+def expected_of_format_3(name):
+    return json.loads((format_3.FOLDER / "forecasts.json").read_text())[name]
+
+
+@pytest.mark.filterwarnings("ignore:.*(spin up|daylight saving)")
+@pytest.mark.parametrize("name", format_3.kinds())
+def test_each_kind_of_format_3_gives_its_forecasts_before_and_after_saving(name, tmp_path):
+    stored, again = format_3.FOLDER / f"{name}.nc", tmp_path / f"{name}.nc"
+    md.save(format_3.load(stored), again)
+    for path in (stored, again):
+        found = format_2.forecast(format_3.load(path), format_3.kinds()[name])
+        np.testing.assert_allclose(found, expected_of_format_3(name), 1e-7)
+
+
+def test_a_pickle_of_format_3_opens_with_its_dynamics():
+    model = pickle.loads((format_3.FOLDER / "model.pickle").read_bytes())
+    data = format_3.kinds()[format_3.PICKLED].data
+    found = format_2.forecast(model, format_2.Kind(data, {}))
+    np.testing.assert_allclose(found, expected_of_format_3(format_3.PICKLED), 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*spin up")
+@pytest.mark.parametrize("name", format_3.RESTARTED)
+def test_a_restart_file_of_format_3_goes_on_as_it_did(name):
+    model = md.load(format_3.FOLDER / f"{name}.nc")
+    expected = expected_of_format_3(f"restart-{name}")
+    term = md.online(model, format_3.kinds()[name].data, members=2)
+    term.restore(format_3.FOLDER / f"restart-{name}.nc")
     later = format_2.steps_of(term, np.array(expected["x"]), format_2.STEPS)
     np.testing.assert_allclose(later, expected["later"], 1e-8)

@@ -3,12 +3,13 @@ from pathlib import Path
 
 from missingdyn.study.jobs import this_job
 from missingdyn.support.errors import InputError
-from missingdyn.support.storage import atomic
+from missingdyn.support.outputs import all_or_nothing, atomic, made_by_the_workflow
 
 with this_job() as job:
     if not job.settings["comparable"]:
         raise InputError("The reference holds the paper's scale only. Use the default settings.")
-    for source in map(Path, job.inputs):
-        with atomic(Path("results/reference") / source.name) as scratch:
-            shutil.copyfile(source, scratch)
+    with all_or_nothing():
+        for source in map(Path, job.inputs):
+            with atomic(Path("results/reference") / source.name, made_by_the_workflow) as scratch:
+                shutil.copyfile(source, scratch)
     Path(job.outputs[0]).touch()

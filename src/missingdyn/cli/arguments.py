@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from missingdyn.files.options import ReadOptions
+from missingdyn.support import outputs
 from missingdyn.support.errors import InputError, flag_of
 from missingdyn.support.options import Either, Kind, ListOf, Named, Switch, declared
 
@@ -16,7 +17,11 @@ class _Merge(Action):
     """A flag that is given twice adds to what it was given first."""
 
     def __call__(self, parser: Any, namespace: Namespace, values: Any, flag: Any = None) -> None:
-        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | values)
+        earlier = getattr(namespace, self.dest) or {}
+        for name in earlier.keys() & values.keys():
+            if earlier[name] != values[name]:
+                parser.error(f"argument {flag}: {name!r} is given twice; say all of it at once")
+        setattr(namespace, self.dest, earlier | values)
 
 
 def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
@@ -92,20 +97,22 @@ def names(text: str, known: Collection[Any]) -> list[str]:
 
 
 def check_output(
-    output: str | Path, inputs: Iterable[str | None], suffixes: Collection[str] = ()
+    output: str | Path,
+    is_ours: outputs.IsOurs,
+    inputs: Iterable[str | None],
+    suffixes: Collection[str] = (),
 ) -> None:
-    """Fail before the work, not after it."""
-    from missingdyn.support import storage
+    """Fail before the work, not after it. An input may be a pattern."""
+    from missingdyn.files.joining import files_named_by
 
     target = Path(output)
-    if any(p and target.exists() and Path(p).exists() and target.samefile(p) for p in inputs):
-        raise InputError(f"{target} is also an input, and would be lost. Give another -o.")
     if suffixes and target.suffix.lower() not in suffixes and not target.is_dir():
         raise InputError(
             f"The extension of {target} names no format that this command writes. End it in "
             f"{' or '.join(suffixes)}."
         )
-    storage.check_writable(target)
+    files = [file for path in filter(None, inputs) for file in files_named_by(path) or [path]]
+    outputs.check(target, is_ours, files)
 
 
 def parser_of(kind: Kind) -> Callable[[str], Any]:

@@ -32,8 +32,9 @@ def run(options: Namespace) -> None:
     from missingdyn.cli.inspect import describe
     from missingdyn.data.options import RecordOptions
     from missingdyn.learning.settings import Settings
+    from missingdyn.support.storage import holds
 
-    arguments.check_output(options.output, [*options.data, options.dynamics])
+    arguments.check_output(options.output, holds("model"), [*options.data, options.dynamics])
     datasets = arguments.read_all(options.data, options)
     x, y = (arguments.names(text, datasets[0].variables) for text in (options.x, options.y))
     chosen = arguments.values_of(options, RecordOptions, Settings)

@@ -6,10 +6,12 @@ from typing import Any
 
 from missingdyn.cli import arguments
 from missingdyn.support.options import ListOf, Number
+from missingdyn.support.outputs import begins_with
 
 EXAMPLE = "model.nc data.csv --steps 50 --members 9 -o out.csv"
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _DIGITS = 12
+_OUR_HEADER = "(series,)?start,lead,valid_time,"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -40,12 +42,14 @@ def run(options: Namespace) -> None:
 
 def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
     from missingdyn import api
-    from missingdyn.models.ensembles import as_table
+    from missingdyn.models.ensembles import LABEL_COLUMNS, as_table
     from missingdyn.support import storage
     from missingdyn.support.tables import write_csv
 
     inputs = [options.model, *options.data, options.dynamics, options.future]
-    arguments.check_output(options.output, inputs, (".csv", *_NETCDF))
+    is_table = options.output.lower().endswith(".csv")
+    is_ours = begins_with(_OUR_HEADER) if is_table else storage.holds("forecast")
+    arguments.check_output(options.output, is_ours, inputs, (".csv", *_NETCDF))
     model = api.load(options.model)
     data, future = (
         arguments.read_all(options.data, options, model),
@@ -53,8 +57,8 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
     )
     more |= arguments.given(options, "members", "seed", "dynamics")
     result = function(model, data, options.steps, future=future, **more)
-    if options.output.lower().endswith(".csv"):
-        write_csv(as_table(result), options.output, _DIGITS)
+    if is_table:
+        write_csv(as_table(result), options.output, _DIGITS, LABEL_COLUMNS, is_ours)
     else:
         storage.write(result, options.output, "forecast", vars(options))
     dims = [dim for dim in ("series", "start", "member", "quantile", "lead") if dim in result.dims]

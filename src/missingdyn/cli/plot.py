@@ -18,6 +18,7 @@ def run(options: Namespace) -> None:
     from missingdyn.models.pictures import picture_of
     from missingdyn.scoring import draw
 
-    arguments.check_output(options.output, [options.file], (".png", ".pdf", ".svg"))
+    suffixes = (".png", ".pdf", ".svg")
+    arguments.check_output(options.output, draw.is_our_picture, [options.file], suffixes)
     draw.save(picture_of(options.file), [options.output], {})
     print(f"Wrote {options.output}.")

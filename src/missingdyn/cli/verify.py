@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from missingdyn.cli import arguments
+from missingdyn.support import outputs
 from missingdyn.support.errors import FunctionError, InputError
 
 EXAMPLE = "model.nc later.csv --steps 50 -o scores"
+_FIGURES = ("run", "skill", "uncertainty")
+_IS_OUR_TABLE = outputs.begins_with("variable,forecaster,lead,|(series,)?variable,rmse,nse,")
 _DENSITIES, _DENSITY_SPAN = 4, 400  # so many are drawn, from the last so many samples
 
 
@@ -24,14 +27,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from missingdyn import api
-    from missingdyn.scoring import draw, plots
+    from missingdyn.scoring import plots
     from missingdyn.support import storage
-    from missingdyn.support.tables import write_csv
 
     model, folder = api.load(options.model), Path(options.output)
+    inputs = [options.model, *options.data, options.dynamics]
+    is_our_scores = storage.holds("verification")
+    arguments.check_output(folder / "scores.nc", is_our_scores, inputs)
+    arguments.check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
     data = arguments.read_all(options.data, options, model)
-    for name in ("scores.nc", "scores.csv"):
-        arguments.check_output(folder / name, [options.model, *options.data])
     settings = arguments.given(options, "members", "seed", "dynamics")
     scores = api.verify(model, data, options.steps, **settings)
     if options.steps is None:
@@ -53,13 +57,34 @@ def run(options: Namespace) -> None:
         shown = table.xs(options.steps, level="lead")[["rmse", "correlation", "crps"]]
         heading = f"At lead {options.steps}, over {scores.attrs['starts']} starts:"
         verdict = scores.attrs["spread"]
-    storage.write(scores, folder / "scores.nc", "verification", vars(options))
-    write_csv(table.reset_index(), folder / "scores.csv")
-    for name, figure in figures.items():
-        draw.save(figure, [folder / f"{name}.{end}" for end in ("png", "pdf")], {})
+    _write(folder, scores, table.reset_index(), figures, vars(options))
     lines = heading, shown.to_string(float_format="{:.3g}".format, na_rep="-"), verdict
     print("\n".join(filter(None, lines)))
     print(f"Wrote scores and figures to {folder}.")
+
+
+def _write(
+    folder: Path, scores: Any, table: Any, figures: dict[str, Any], provenance: dict[str, Any]
+) -> None:
+    """The scores and their figures, in place of all that an earlier run left."""
+    from missingdyn.scoring import draw
+    from missingdyn.support import storage
+    from missingdyn.support.tables import write_csv
+
+    earlier = folder / "scores.nc"
+    # Until format 3 our pictures bore no mark, so only the scores beside them can tell.
+    unmarked = earlier.is_file() and earlier.stat().st_size and storage.version_of(earlier) <= 3
+    is_ours = (lambda _: True) if unmarked else draw.is_our_picture
+    with outputs.all_or_nothing():
+        storage.write(scores, earlier, "verification", provenance)
+        write_csv(table, folder / "scores.csv", labels=["series"], is_ours=_IS_OUR_TABLE)
+        for name in _FIGURES:
+            paths = [folder / f"{name}.png", folder / f"{name}.pdf"]
+            if name in figures:
+                draw.save(figures[name], paths, {}, is_ours)
+            else:
+                for path in paths:
+                    outputs.remove(path, draw.is_our_picture)
 
 
 def _densities(model: Any, data: Any, dynamics: str | None) -> Any:

@@ -12,6 +12,7 @@ from missingdyn.support.arrays import Floats
 
 _USUAL_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _ROW_DIMS = ("series", "start", "lead")
+LABEL_COLUMNS = ("series", "start_time", "start", "lead", "valid_time", "local_time")
 
 
 def as_quantiles(result: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:
@@ -33,13 +34,12 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     elif "start" not in result.dims:
         result = result.expand_dims("start")
     rows = {dim: result.sizes[dim] for dim in _ROW_DIMS if dim in result.dims}
-    labels = ("series", "start_time", "start", "lead", "valid_time", "local_time")
     columns = [
         (
             "start" if name == "start_time" else name,
             result.variables[name].set_dims(rows).values.ravel(),
         )
-        for name in labels
+        for name in LABEL_COLUMNS
         if name in result.coords
     ]
     across = "member" if "member" in result.dims else "quantile"

@@ -17,7 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
 from missingdyn.scoring.panels import Field, Figure, Map, Panel, numbers
-from missingdyn.support import storage
+from missingdyn.support import outputs, storage
 
 _WIDTH = 7.2  # inches: two journal columns
 _MOST_TICKS = 12
@@ -58,6 +58,12 @@ _SETTINGS: dict[Any, Any] = {
     "pdf.fonttype": 42,
     "savefig.dpi": 220,
 }
+_MAKER = "missingdyn, with Matplotlib"
+_METADATA: dict[str, dict[str, str | None]] = {
+    ".pdf": {"Creator": _MAKER, "CreationDate": None},
+    ".png": {"Software": _MAKER},
+    ".svg": {"Creator": _MAKER},
+}
 
 
 class Canvas(MatplotlibFigure):
@@ -74,9 +80,18 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def save(figure: Figure, paths: Iterable[storage.PathLike], provenance: Mapping[str, Any]) -> None:
+def is_our_picture(path: Path) -> bool:
+    return _MAKER.encode() in path.read_bytes()
+
+
+def save(
+    figure: Figure,
+    paths: Iterable[storage.PathLike],
+    provenance: Mapping[str, Any],
+    is_ours: outputs.IsOurs = is_our_picture,
+) -> None:
     """Write the picture to each .pdf or .png, and its numbers to each .nc."""
-    with matplotlib.rc_context(_SETTINGS):
+    with matplotlib.rc_context(_SETTINGS), outputs.all_or_nothing():
         canvas = _draw(figure)
         canvas.draw_without_rendering()
         canvas.set_layout_engine("none")  # or each format would work it out again
@@ -84,10 +99,8 @@ def save(figure: Figure, paths: Iterable[storage.PathLike], provenance: Mapping[
             if path.suffix == ".nc":
                 storage.write(numbers(figure), path, "figure", provenance)
                 continue
-            with storage.atomic(path) as scratch:
-                canvas.savefig(
-                    scratch, metadata={"CreationDate": None} if path.suffix == ".pdf" else {}
-                )
+            with outputs.atomic(path, is_ours) as scratch:
+                canvas.savefig(scratch, metadata=_METADATA[path.suffix.lower()])
 
 
 def drawn(figure: Figure) -> Canvas:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from missingdyn.scoring.intervals import Estimate, estimate
 from missingdyn.study.evidence import Evidence
-from missingdyn.support.storage import PathLike, write_text
+from missingdyn.support.outputs import PathLike, write_text
 from missingdyn.support.tables import markdown, write_csv
 
 # The title of each regime, the paper's best closure there, and the lead that is scored.

@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+import uuid
 from pathlib import Path
 
 _STATE = Path(".snakemake")
@@ -21,7 +22,12 @@ def make_python_safe_for_shells() -> None:
 def conda_environment(root: Path) -> Path:
     """A copy of envs/environment.yaml whose paths hold wherever the environment is built."""
     text = (root / "envs" / "environment.yaml").read_text("utf-8")
+    text = text.replace(" ../..", f" {root.as_uri()}")
     copy = _STATE.resolve() / "environment.yaml"
+    # Every Snakemake on every node comes here, and names the environment after this content.
+    if copy.is_file() and copy.read_text("utf-8") == text:
+        return copy
     copy.parent.mkdir(exist_ok=True)
-    copy.write_text(text.replace(" ../..", f" {root.as_uri()}"), "utf-8")
-    return copy
+    own_copy = copy.with_name(f"environment-{uuid.uuid4().hex}.yaml")
+    own_copy.write_text(text, "utf-8")
+    return own_copy.replace(copy)

@@ -9,8 +9,8 @@ import pandas as pd
 from missingdyn.study.claims import OUR_OWN, Claims
 from missingdyn.study.evidence import Evidence
 from missingdyn.study.verdicts import VERDICTS, Check, deciding, verdict
+from missingdyn.support.outputs import PathLike, write_text
 from missingdyn.support.progress import log
-from missingdyn.support.storage import PathLike, write_text
 from missingdyn.support.tables import markdown, write_csv
 
 _METHOD = """\

@@ -13,7 +13,7 @@ from missingdyn.study.claims import Claims
 from missingdyn.study.evidence import Evidence
 from missingdyn.study.report import outcome_of
 from missingdyn.study.verdicts import VERDICTS, Check, verdict
-from missingdyn.support.storage import PathLike, write_text
+from missingdyn.support.outputs import PathLike, write_text
 from missingdyn.support.tables import markdown, write_csv
 
 _MOST_REPEATS = 1000

@@ -163,13 +163,16 @@ class Named(Kind):
 
     def __init__(self, item: Kind) -> None:
         self.item, self.metavar = item, f"NAME={item.metavar},..."
-        self.expected = f"names of variables, each with {item.expected}"
+        self.expected = f"names of variables, each once and with {item.expected}"
         self.in_python = f"dict from name to {item.in_python}"
         self.python_type = GenericAlias(Mapping, (str, item.python_type))
 
     def parse(self, text: str) -> Any:
         pairs = [cell.rsplit("=", 1) for cell in ListOf(Kind()).parse(text)]
-        return {name.strip(): self.item.parse(value) for name, value in pairs}
+        named = [(name.strip(), self.item.parse(value)) for name, value in pairs]
+        if any(dict(named)[name] != value for name, value in named):
+            raise ValueError(text)
+        return dict(named)
 
     def accepts(self, value: Any) -> bool:
         return isinstance(value, Mapping) and all(map(self.item.accepts, value.values()))
@@ -214,7 +217,7 @@ def option(default: Any, kind: Kind, help: str, flag: str | None = None) -> Any:
 
 def declared(group: Any) -> dict[str, tuple[Any, Declaration]]:
     """The default and the declaration of each option of a dataclass."""
-    return {f.name: (f.default, f.metadata["option"]) for f in fields(group)}
+    return {f.name: (f.default, f.metadata["option"]) for f in fields(group) if f.metadata}
 
 
 def check(name: str, value: Any, kind: Kind) -> None:

@@ -1,14 +1,9 @@
-"""Atomic writes, and netCDF files that say what they are and where they came from."""
+"""netCDF files that say what they are and where they came from."""
 
 import json
-import os
-import shutil
-import uuid
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import netCDF4
@@ -16,12 +11,10 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.support.errors import InputError
+from missingdyn.support.outputs import IsOurs, PathLike, atomic
 from missingdyn.support.version import __version__
 
-FORMAT_VERSION = 3
-_FULL_DISK_BYTES = 2**16  # with less room than this, a failed write is put down to a full disk
-PathLike = str | os.PathLike[str]
-
+FORMAT_VERSION = 4
 _RAW: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
 _COORDINATE_NAMES = {
     "time": "time",
@@ -42,53 +35,6 @@ _COORDINATE_NAMES = {
 
 def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Variable:
     return xr.Variable(dims, values, {"long_name": long_name, "units": units})
-
-
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only once it is wholly on disk."""
-    with _scratch_beside(Path(path)) as scratch:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
-
-
-def check_writable(path: PathLike) -> None:
-    """Fail as `atomic` would, but before the work."""
-    with _scratch_beside(Path(path)):
-        pass
-
-
-@contextmanager
-def _scratch_beside(target: Path) -> Iterator[Path]:
-    if os.path.exists(target) and not os.path.isfile(target):
-        raise InputError(f"Cannot write {target}: it is a folder or a device. Give a file name.")
-    stem = f".partial-{zlib.crc32(os.fsencode(target.name)):08x}"
-    scratch = target.parent / f"{stem}-{uuid.uuid4().hex[:8]}{target.suffix}"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        for left_by_a_killed_job in target.parent.glob(f"{stem}-*"):
-            left_by_a_killed_job.unlink(missing_ok=True)
-        scratch.touch()  # HDF5 would report any failure here as "permission denied"
-        yield scratch
-    except (OSError, RuntimeError) as error:  # the netCDF library raises RuntimeError
-        cause = getattr(error, "strerror", None) or str(error)
-        with suppress(OSError):
-            if shutil.disk_usage(target.parent).free < _FULL_DISK_BYTES:
-                cause = "No space left on device"
-        raise InputError(
-            f"Cannot write {target}: {cause}. Choose a writable place with enough free space; "
-            "an earlier file of that name is unchanged."
-        ) from error
-    finally:
-        with suppress(OSError):
-            scratch.unlink()
-
-
-def write_text(text: str, path: PathLike) -> None:
-    with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
 
 
 def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[str, Any]) -> None:
@@ -114,7 +60,7 @@ def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[st
     }
     if _encode_for_cf(dataset):
         dataset.attrs["Conventions"] = "CF-1.8"
-    with atomic(path) as scratch:
+    with atomic(path, holds(kind)) as scratch:
         # CF allows no missing values in a coordinate, so none may declare a fill value.
         for dim in dataset.dims:
             dataset.variables[dim].encoding["_FillValue"] = None
@@ -172,9 +118,20 @@ def is_netcdf(path: PathLike) -> bool:
 def kind_of(path: PathLike) -> str | None:
     """What `write` was told that the file holds; None for any other file."""
     if is_netcdf(path):
-        with suppress(OSError, RuntimeError), netCDF4.Dataset(path) as file:
+        # The netCDF library fails in several ways on HDF5 files that it did not write.
+        with suppress(OSError, RuntimeError, AttributeError), netCDF4.Dataset(path) as file:
             return getattr(file, "missingdyn_kind", None)
     return None
+
+
+def version_of(path: PathLike) -> int:
+    """The format of a file that `write` made."""
+    with netCDF4.Dataset(path) as file:
+        return int(file.format_version)
+
+
+def holds(kind: str) -> IsOurs:
+    return lambda path: kind_of(path) == kind
 
 
 def damaged(path: PathLike) -> InputError:

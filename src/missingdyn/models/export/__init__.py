@@ -2,19 +2,21 @@
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from string import Template
 from typing import Any
 
 import numpy as np
 
+from missingdyn.data.layout import Variable
 from missingdyn.models.export import replay
 from missingdyn.models.export.stencil import cut_to_stencil
 from missingdyn.models.export.tables import Tables
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.model import Model, content_of
 from missingdyn.stepping.dynamics import INCREMENT
-from missingdyn.support import storage
+from missingdyn.support import outputs
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.version import __version__
 
@@ -25,7 +27,7 @@ _TOLERANCE = 1e-10
 
 def export(model: Model, directory: Path, name: str, stencil: int | None) -> list[Path]:
     fitted = content_of(model)
-    _check(fitted, directory, name)
+    _check(fitted, name)
     if stencil is not None:
         fitted = cut_to_stencil(fitted, stencil)
     tables, rows = Tables(fitted), replay.rows(fitted)
@@ -39,14 +41,25 @@ def export(model: Model, directory: Path, name: str, stencil: int | None) -> lis
     }
     texts[f"{name}_tables.h"] = tables.source()
     texts[f"{name}_check.txt"] = "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
-    for file in texts:
-        storage.check_writable(directory / file)
-    for file, text in texts.items():
-        storage.write_text(text, directory / file)
+    with outputs.all_or_nothing():
+        for file, text in texts.items():
+            outputs.write_text(text, directory / file, _earlier_export(file, texts, name))
     return [directory / file for file in texts]
 
 
-def _check(fitted: Fitted, directory: Path, name: str) -> None:
+def _earlier_export(file: str, texts: dict[str, str], name: str) -> outputs.IsOurs:
+    """A file of ours has the same first line, but for the version."""
+    if file.endswith(".txt"):  # it holds only numbers, so the header beside it must tell
+        header = f"{name}.h"
+        is_our_header = _earlier_export(header, texts, name)
+        return lambda path: (
+            path.with_name(header).is_file() and is_our_header(path.with_name(header))
+        )
+    first_line = re.escape(texts[file].partition("\n")[0])
+    return outputs.begins_with(first_line.replace(re.escape(__version__), r"\S+"))
+
+
+def _check(fitted: Fitted, name: str) -> None:
     if not isinstance(name, str) or not _NAME.fullmatch(name):
         raise InputError(
             f"{name!r} cannot be a name in C and Fortran. Give {spelled('name')} up to 40 letters, "
@@ -62,11 +75,6 @@ def _check(fitted: Fitted, directory: Path, name: str) -> None:
     for what, present in obstacles.items():
         if present:
             raise InputError(f"This model cannot be exported, because of {what}. Fit without that.")
-    # Our files begin with a line that says so.
-    for file in ("Makefile", f"{name}.c", f"{name}.h", f"{name}_module.f90"):
-        path = directory / file
-        if path.is_file() and b"missingdyn" not in path.read_bytes().partition(b"\n")[0]:
-            raise InputError(f"{path} exists, and would be lost. Export to another folder.")
 
 
 def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
@@ -126,11 +134,21 @@ def _advice(fitted: Fitted) -> list[str]:
         )
     if fitted.preparation.rules.limits is not None:
         advice.append("After each step, clip x to the bounds that the model was fitted with.")
+    if fitted.preparation.rules.angles:
+        advice.append("Angles may be given in any turn. After each step, wrap them as you like.")
     return advice
 
 
-def _listed(variables: Any) -> str:
-    return ", ".join(f"{json.dumps(v.name)} ({v.size})" for v in variables)
+def _listed(variables: Sequence[Variable]) -> str:
+    return ", ".join(map(_described, variables))
+
+
+def _described(variable: Variable) -> str:
+    name = json.dumps(variable.name)
+    if variable.levels is None:
+        return f"{name} ({variable.size})"
+    others = ", ".join(json.dumps(level) for level in variable.levels if level != variable.level)
+    return f"1 if {name} is {json.dumps(variable.level)} and 0 if it is {others or 'not'}"
 
 
 def _inert(text: str) -> str:

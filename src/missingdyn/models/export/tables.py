@@ -70,7 +70,11 @@ class Tables:
         layout, prepared = self.fitted.layout, self.fitted.preparation
         frequencies, trend = cycles.frequencies(prepared.periods, self.fitted.dt), prepared.slow
         first_input = layout.nx + layout.ny + self.fitted.known.features
+        turns = np.zeros(layout.nx)
+        for angle in prepared.rules.angles:
+            turns[angle.channel] = angle.turn
         return {
+            "TURNS": self.c.table(turns),
             "INPUTS": len(layout.input_names),
             "INPUT_PLACES": self.c.table(input_places(layout)),
             "ORIGIN": float(self.fitted.clock.zero),

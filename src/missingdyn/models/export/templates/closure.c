@@ -109,8 +109,12 @@ static int64_t record(double *s, double t, const double *x, const double *u, con
     const double clock = t - ORIGIN;
     double *present = slot(s, now), *rest = present + NX * SITES + Y_VALUES;
     for (int i = 0; i < NX * SITES; i++) present[i] = x[i] - trend(i, clock);
-    for (int i = 0; stepped && i < NX * SITES; i++)
-        *rest++ = (stepped[i] - (present[i] + trend(i, clock + ${NAME}_DT))) / ${NAME}_DT;
+    for (int i = 0; stepped && i < NX * SITES; i++) {
+        const double turn = TURNS[i / SITES]; /* 0 unless it is an angle */
+        double change = stepped[i] - (present[i] + trend(i, clock + ${NAME}_DT));
+        if (turn > 0) change -= turn * rint(change / turn);
+        *rest++ = change / ${NAME}_DT;
+    }
     for (int i = 0; u && i < INPUTS * SITES; i++) *rest++ = u[INPUT_PLACES[i]];
     write_cycles(present, clock);
 ${signals}

@@ -30,7 +30,7 @@ typedef struct {
 /* Begin a run. If `noisy` is 0, the term is the conditional mean alone. */
 void ${name}_start(${name}_state *state, int seed, int noisy);
 
-/* Add a past sample. If its missing term y is not known, give NULL. */
+/* Add a past sample. If its missing term y is not known, give NULL; in Fortran, leave it out. */
 void ${name}_remember(${name}_state *state, ${c_parameters}, const double *y);
 
 /* Write the missing term to hold over the next step to y, and move on by one step. */

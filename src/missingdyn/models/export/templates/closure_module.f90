@@ -1,9 +1,10 @@
 ! A closure that missingdyn ${version} fitted. ${name}.h says what each procedure does.
 ! C's last index is Fortran's first: a field on (row, column) is x(column, row) here.
 module ${name}_module
-  use, intrinsic :: iso_c_binding, only: c_char, c_double, c_int, c_null_char
+  use, intrinsic :: iso_c_binding, only: c_char, c_double, c_int, c_loc, c_null_char, &
+    c_null_ptr, c_ptr
   implicit none
-  private :: c_char, c_double, c_int, c_null_char
+  private :: c_char, c_double, c_int, c_loc, c_null_char, c_null_ptr, c_ptr
 
   real(c_double), parameter :: ${name}_dt = ${dt}_c_double
   integer, parameter :: ${name}_x_size = ${x_size}
@@ -24,12 +25,12 @@ module ${name}_module
       integer(c_int), value :: seed, noisy
     end subroutine
 
-    subroutine ${name}_remember(state, ${f_arguments}, y) &
+    subroutine ${name}_c_remember(state, ${f_arguments}, y) &
         bind(c, name="${name}_remember")
       import
       type(${name}_state), intent(inout) :: state
 ${f_declarations}
-      real(c_double), intent(in) :: y(*)
+      type(c_ptr), value :: y
     end subroutine
 
     subroutine ${name}_term(state, ${f_arguments}, y) &
@@ -63,6 +64,17 @@ ${f_declarations}
   end interface
 
 contains
+
+  ! Leave out y if the missing term of that sample is not known.
+  subroutine ${name}_remember(state, ${f_arguments}, y)
+    type(${name}_state), intent(inout) :: state
+${f_declarations}
+    real(c_double), intent(in), optional, target :: y(*)
+    type(c_ptr) :: address
+    address = c_null_ptr
+    if (present(y)) address = c_loc(y)
+    call ${name}_c_remember(state, ${f_arguments}, address)
+  end subroutine
 
   integer function ${name}_save(state, path)
     type(${name}_state), intent(in) :: state

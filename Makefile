@@ -1,11 +1,14 @@
 PYTHON ?= python3
 CORES ?= all
+# To Snakemake, all the cores are the machine's, even in a container that may use fewer.
+ALLOWED_CORES = $(shell .venv/bin/python -c 'import loky; print(loky.cpu_count())')
+SNAKEMAKE = .venv/bin/snakemake --cores $(if $(filter all,$(CORES)),$(ALLOWED_CORES),$(CORES)) --rerun-incomplete
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: all quick sweep robustness turbulence report test test-oldest lint hooks docs bench pin graph
 
 all: .venv/installed
-	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete
+	$(SNAKEMAKE)
 
 quick: .venv/installed
 	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --cores $(CORES)
@@ -14,10 +17,10 @@ sweep: .venv/installed
 	.venv/bin/missingdyn reproduce --preset sweep --cores $(CORES)
 
 robustness: .venv/installed
-	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete robustness
+	$(SNAKEMAKE) robustness
 
 turbulence: .venv/installed
-	.venv/bin/snakemake --cores $(CORES) --rerun-incomplete turbulence
+	$(SNAKEMAKE) turbulence
 
 report: all
 	.venv/bin/snakemake --report results/report.html
@@ -65,7 +68,7 @@ pin:
 	.venv/bin/pip freeze --exclude-editable > envs/requirements.txt
 
 .venv/installed: pyproject.toml envs/requirements.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/python")'
+	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 14) else "Python 3.11, 3.12 or 3.13 is needed: make PYTHON=/path/to/python")'
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --constraint envs/requirements.txt --editable .
 	touch $@

@@ -149,7 +149,7 @@ def test_windows_never_span_a_gap_or_two_trajectories():
     for data in (pieces, holed, blanked):
         model = md.fit(data, m=0, n=0, basis="pod", ridge=0)
         np.testing.assert_allclose(md.forecast(model, pieces[0][:2], 1)["x"].values[0, 0, 1], 4.05)
-        assert "that touch a gap" in model.summary
+        assert ("that touch a gap" in model.summary) == (data is not pieces)
 
 
 @pytest.mark.parametrize("settings", [{}, FIXED, FIXED | {"basis": "hermite"}])

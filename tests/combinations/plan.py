@@ -21,6 +21,10 @@ CIRCUMSTANCES = {
     "times": ["rounded", "hours", "local hours"],
     "members": [3],
     "export": [True],
+    "route": [
+        *("one file", "several files", "table", "transposed", "shuffled series"),
+        *("command line", "csv"),
+    ],
 }
 # Options whose kind alone suggests no value that suits the record.
 EXAMPLES = {

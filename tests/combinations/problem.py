@@ -12,6 +12,7 @@ from missingdyn.stepping.dynamics import rk4
 from tests.combinations.plan import BASE, CIRCUMSTANCES
 
 KNOWN, STEPS, SITES = 230, 5, 3
+TRAINING = slice(KNOWN - 40)
 PERIOD = 12  # steps
 ZONE = "Europe/Paris"
 
@@ -74,7 +75,21 @@ class Problem:
             functions["features"] = lambda x: np.tanh(x / self.scale - 3)
         return functions
 
-    def fit(self):
+    def as_source(self):
+        """A dynamics file with the same functions."""
+        name = "step" if self.combination.get("dynamics") == "stepper" else "drift"
+        return (
+            f"from {__name__} import Problem\n"
+            f"functions = Problem({self.combination!r}).functions\n"
+            f"{name}, features = functions['dynamics'], functions.get('features')\n"
+        )
+
+    @property
+    def members(self):
+        return self.combination.get("members", 1)
+
+    @property
+    def options(self):
         given = self.combination
         options = BASE | {name: given[name] for name in given.keys() - CIRCUMSTANCES.keys()}
         options["dt"] = self.dt
@@ -93,12 +108,16 @@ class Problem:
             options["pairs"] = list(range(channels))
         if given.get("times") == "local hours":
             options["time_zone"] = ZONE
-        y = "b" if "y" in given else ()
-        return md.fit(self.data.isel(time=slice(KNOWN - 40)), "a", y, **self.functions, **options)
+        return options
+
+    def fit(self, data=None, **more):
+        data = self.data.isel(time=TRAINING) if data is None else data
+        y = "b" if "y" in self.combination else ()
+        return md.fit(data, "a", y, **self.functions, **self.options, **more)
 
     def forecast(self, model, first_row=0, **options):
         """(member, lead, site)."""
-        options = {"members": self.combination.get("members", 1)} | self.functions | options
+        options = {"members": self.members} | self.functions | options
         return md.forecast(model, self.data.isel(time=slice(first_row, None)), STEPS, **options)[
             "a"
         ].values[0]

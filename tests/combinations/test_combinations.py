@@ -16,6 +16,7 @@ from missingdyn.stepping.filtering import SPIN_UP
 from missingdyn.support.options import Whole, option
 from tests.combinations import plan
 from tests.combinations.problem import KNOWN, PERIOD, SITES, STEPS, ZONE, Problem
+from tests.combinations.routes import ROUTES
 from tests.processes import call
 
 PLAN = plan.plan()
@@ -79,18 +80,11 @@ def by_c(problem, model, folder):
 
 
 def check(combination, folder):
-    """A refused combination is checked without each option of the refusal in turn."""
     problem = Problem(combination)
     try:
         model = problem.fit()
     except md.InputError as refusal:
-        culprits = smallest_refused(combination)
-        assert len(culprits) > 1, f"{culprits} is refused by itself: {refusal}"
-        for name in culprits:
-            smaller = plan.completed({k: v for k, v in combination.items() if k != name})
-            if name not in smaller:
-                check(smaller, folder / name)
-        return
+        pytest.fail(f"{smallest_refused(combination)} should work, but: {refusal}")
     expected = problem.forecast(model)
 
     def wrapped(path):  # a user's own loop does not wrap its angles
@@ -98,8 +92,11 @@ def check(combination, folder):
         return path - turn * np.round((path - expected[: len(path)]) / turn) if turn else path
 
     agree(wrapped(by_online(problem, model, len(expected))), expected, "online")
-    if "export" in combination and shutil.which("cc"):
-        agree(wrapped(by_c(problem, model, folder)), problem.forecast(model, members=1), "C")
+    if route := combination.get("route"):
+        found = ROUTES[route](problem, folder)
+        # Beside another series, the filter draws other random numbers.
+        is_random = route == "shuffled series" and "observation_noise" in combination
+        agree(found, problem.forecast(model, members=len(found)), route, 0.2 if is_random else 1e-7)
     md.save(model, folder / "model.nc")
     np.testing.assert_array_equal(problem.forecast(md.load(folder / "model.nc")), expected)
     needed = model.history + (SPIN_UP if "observation_noise" in combination else 0)
@@ -113,6 +110,10 @@ def check(combination, folder):
         agree(*errors, "the best candidate in other units", 1e-2)
     else:
         agree(other.forecast(refitted) / other.scale, expected, "other units and origin", 1e-4)
+    if "export" in combination:
+        if not shutil.which("cc"):
+            pytest.skip("all else agrees, but there is no C compiler to check the export with")
+        agree(wrapped(by_c(problem, model, folder)), problem.forecast(model, members=1), "C")
 
 
 def smallest_refused(combination):

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import missingdyn as md
+from missingdyn.support import storage
 from tests.examples import oscillation
 from tests.processes import ROOT, call, command, quick
 from tests.same_numbers import differences
@@ -34,8 +35,9 @@ os.fsync = die_half_way
 def folder(tmp_path):
     oscillation(2000).to_netcdf(tmp_path / "data.nc")
     md.save(md.fit(tmp_path / "data.nc", m=1, n=0, basis="hermite"), tmp_path / "model.nc")
+    storage.write(xr.Dataset(attrs={"title": "earlier"}), tmp_path / "earlier.nc", "forecast", {})
     (tmp_path / "out").mkdir()
-    (tmp_path / "out" / "forecast.nc").write_text("earlier")
+    shutil.copy(tmp_path / "earlier.nc", tmp_path / "out" / "forecast.nc")
     return tmp_path
 
 
@@ -50,7 +52,8 @@ def needs(prefix):
 
 
 def assert_untouched(folder):
-    assert {p.name: p.read_text() for p in (folder / "out").iterdir()} == {"forecast.nc": "earlier"}
+    found = {path.name: path.read_bytes() for path in (folder / "out").iterdir()}
+    assert found == {"forecast.nc": (folder / "earlier.nc").read_bytes()}
 
 
 def test_a_run_killed_mid_write_resumes_to_the_same_numbers(tmp_path):
@@ -71,8 +74,8 @@ def test_a_run_killed_mid_write_resumes_to_the_same_numbers(tmp_path):
 
 
 def test_a_full_disk_leaves_the_earlier_output_whole(folder):
-    script = """mount -t tmpfs -o size=200k none out && printf earlier > out/forecast.nc
-    "$@"; status=$?; ls -A out; cat out/forecast.nc; exit $status"""
+    script = """mount -t tmpfs -o size=200k none out && cp earlier.nc out/forecast.nc
+    "$@"; status=$?; ls -A out; cmp earlier.nc out/forecast.nc && echo earlier; exit $status"""
     private = needs(["unshare", "--map-root-user", "--mount"])
     message, *rest = call(
         [*private, "sh", "-c", script, "sh", *forecast()], 2, cwd=folder

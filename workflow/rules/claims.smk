@@ -10,7 +10,7 @@ rule stated_setups:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(500),
+        mem_mb=megabytes(500),
         runtime=growing(10),
     params:
         settings=lambda wildcards: as_json(plan.stated_job()),
@@ -45,7 +45,7 @@ rule verdicts:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json(plan.claims_job() | {"files": evidence_for("claims")}),
@@ -69,7 +69,7 @@ rule agreement:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json({"comparable": at_paper_scale()}),
@@ -98,7 +98,7 @@ rule comparison_table:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json({"files": evidence_for("fig7_comparison")}),
@@ -127,7 +127,7 @@ rule robustness_table:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(10),
     params:
         settings=lambda wildcards: as_json(plan.claims_job() | {"repeats": repeated_evidence()}),
@@ -154,7 +154,7 @@ rule reference:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json({"comparable": at_paper_scale()}),

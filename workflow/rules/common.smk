@@ -152,8 +152,13 @@ def drawn_from(files):
 
 
 def growing(first):
-    """A request that grows with each retry."""
+    """A request of time that grows with each retry."""
     return lambda wildcards, attempt: first * attempt
+
+
+def megabytes(first):
+    """The same for memory, with that of the Snakemakes inside a batch job."""
+    return lambda wildcards, attempt: sizes.SNAKEMAKES_MB + first * attempt
 
 
 @cache
@@ -163,9 +168,12 @@ def requested(estimate, *place):
 
 def memory(estimate, place):
     """Twice as much on each retry."""
-    return lambda wildcards, attempt: requested(estimate, *place(wildcards))["mem_mb"] * 2 ** (
-        attempt - 1
-    )
+
+    def request(wildcards, attempt):
+        own = requested(estimate, *place(wildcards))["mem_mb"]
+        return sizes.SNAKEMAKES_MB + own * 2 ** (attempt - 1)
+
+    return request
 
 
 def minutes(estimate, place):

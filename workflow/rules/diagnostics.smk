@@ -57,7 +57,7 @@ rule exact_linear:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json(plan.exact_job(float(wildcards.eps))),

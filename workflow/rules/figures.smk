@@ -21,7 +21,7 @@ rule figure:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json(
@@ -53,7 +53,7 @@ rule summary:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json(drawn_from(summary_files(wildcards))),

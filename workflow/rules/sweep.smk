@@ -15,7 +15,7 @@ rule gather_sweep:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=lambda wildcards, attempt: attempt
         * (3 + len(plan.sweep_points(wildcards.system)) // 200),
     params:
@@ -45,7 +45,7 @@ rule sweep_maps:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json({}),

@@ -17,7 +17,7 @@ rule turbulence_generate:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(1500),
+        mem_mb=megabytes(1500),
         runtime=growing(45),
     params:
         settings=lambda wildcards: as_json(ocean_job("generate", wildcards)),
@@ -40,7 +40,7 @@ rule turbulence_fit:
         ENVIRONMENT
     threads: lambda wildcards: 2 if wildcards.closure == "learnt" else 1
     resources:
-        mem_mb=growing(4000),
+        mem_mb=megabytes(4000),
         runtime=growing(30),
     params:
         settings=lambda wildcards: as_json(ocean_job("fit", wildcards)),
@@ -64,7 +64,7 @@ rule turbulence_run:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(2500),
+        mem_mb=megabytes(2500),
         runtime=growing(15),
     params:
         settings=lambda wildcards: as_json(ocean_job("run", wildcards)),
@@ -88,7 +88,7 @@ rule turbulence_diagnostics:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(2500),
+        mem_mb=megabytes(2500),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json(ocean_job("diagnose", wildcards)),
@@ -112,7 +112,7 @@ rule turbulence_figure:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=growing(700),
+        mem_mb=megabytes(700),
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json({}),

@@ -108,7 +108,7 @@ def fit(
     check("seed", seed, Whole(0))
     settings, described = Settings.among(options), RecordOptions.among(options)
     known = load_known(dynamics, features)
-    bridged = SHORT_GAP if training.allows_for_noise(settings) else 0
+    bridged = SHORT_GAP if settings.allows_for_noise else 0
     series = series_of(
         reading.datasets_of(data, ReadOptions.among(options)), x, y, described, bridged
     )

@@ -72,9 +72,8 @@ def load(path: PathLike, *, basis: BasisCode | None = None) -> Model:
     >>> md.load("halving.nc").x
     ('x',)
     """
-    if basis is not None:
-        outside.remember(basis)
-    return model_file.load(path)
+    with outside.offering(basis):
+        return model_file.load(path)
 
 
 def export(

@@ -12,7 +12,7 @@ from missingdyn.models import (
     long_run,
     verification,
 )
-from missingdyn.models.applying import Case, case_for
+from missingdyn.models.applying import Case, case_for, functions_for
 from missingdyn.models.model import Model, content_of
 from missingdyn.models.online import Online
 from missingdyn.support.errors import InputError, warn_unused
@@ -202,6 +202,7 @@ def verify(
         Without `steps`, ``rmse``, ``nse``, ``kge`` and the ``coverage`` of the 90 % band on
         (variable), and the curves ``record``, ``run``, ``low`` and ``high`` on (variable, time).
         A grid adds ``spectrum`` and ``snapshot``, and several series a dimension ``series``.
+        If those hardly share their times, ``time`` counts steps and ``valid_time`` has the times.
 
     Raises
     ------
@@ -223,7 +224,9 @@ def verify(
     if members is not None:
         check("members", members, Whole(1 if steps is None else 2))
     if steps is None:
-        return long_run.verify_each(model, data, (dynamics, features), members, seed)
+        fitted = content_of(model)
+        known = functions_for(model, dynamics, features)
+        return long_run.verify_each(fitted, data, known, members, seed)
     case = case_for(model, data, dynamics, features, several=True)
     return verification.verify(case, steps, members or _MEMBERS_TO_VERIFY, seed)
 

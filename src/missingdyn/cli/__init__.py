@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -18,6 +19,14 @@ from missingdyn.support.version import __version__
 _COMMANDS = ("inspect", "fit", "forecast", "simulate", "verify", "plot", "export", "reproduce")
 _BAD_INPUT, _SIGNALLED = 2, 128  # exit statuses; a shell adds the signal's number to the second
 _BROKEN_PIPE = 13  # the number of SIGPIPE, which Windows does not define
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which then unwinds as Ctrl-C does, and so leaves no process or scratch file."""
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
 
 
 class _Parser(argparse.ArgumentParser):
@@ -58,6 +67,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _SIGNALLED + _BROKEN_PIPE
+    except _Terminated:
+        return _SIGNALLED + signal.SIGTERM
     except KeyboardInterrupt:
         return _SIGNALLED + signal.SIGINT
     finally:
@@ -73,4 +84,11 @@ def _run(arguments: Sequence[str] | None) -> int:
         options.for_snakemake = rest
     elif rest:
         whole.error(f"unrecognised arguments: {' '.join(rest)}")
-    return import_module(f"{__name__}.{options.command}").run(options) or 0
+    command = import_module(f"{__name__}.{options.command}")
+    if threading.current_thread() is not threading.main_thread():  # only that may take signals
+        return command.run(options) or 0
+    usual = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        return command.run(options) or 0
+    finally:
+        signal.signal(signal.SIGTERM, usual)

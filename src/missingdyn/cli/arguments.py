@@ -75,20 +75,8 @@ def values_of(options: Namespace, *groups: Any) -> dict[str, Any]:
     return {name: getattr(options, name) for group in groups for name in declared(group)}
 
 
-def read(path: str | None, options: Namespace, model: Any = None) -> Any:
-    from missingdyn.files import reading
-    from missingdyn.models.applying import width_of
-
-    how = ReadOptions(**values_of(options, ReadOptions))
-    return None if path is None else reading.read(path, how, model and width_of(model))
-
-
-def read_all(paths: Iterable[str], options: Namespace, model: Any = None) -> list[Any]:
-    """A pattern that the shell has left as it is stands for its files."""
-    from missingdyn.files.joining import files_named_by
-
-    files = [file for path in paths for file in files_named_by(path) or [path]]
-    return [read(file, options, model) for file in files]
+def reading_of(options: Namespace) -> ReadOptions:
+    return ReadOptions(**values_of(options, ReadOptions))
 
 
 def names(text: str, known: Collection[Any]) -> list[str]:

@@ -31,11 +31,12 @@ def run(options: Namespace) -> None:
     from missingdyn import api
     from missingdyn.cli.inspect import describe
     from missingdyn.data.options import RecordOptions
+    from missingdyn.files.reading import datasets_of
     from missingdyn.learning.settings import Settings
     from missingdyn.support.storage import holds
 
     arguments.check_output(options.output, holds("model"), [*options.data, options.dynamics])
-    datasets = arguments.read_all(options.data, options)
+    datasets = datasets_of(options.data, arguments.reading_of(options))
     x, y = (arguments.names(text, datasets[0].variables) for text in (options.x, options.y))
     chosen = arguments.values_of(options, RecordOptions, Settings)
     model = api.fit(datasets, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)

@@ -42,7 +42,9 @@ def run(options: Namespace) -> None:
 
 def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
     from missingdyn import api
+    from missingdyn.models import later_data
     from missingdyn.models.ensembles import LABEL_COLUMNS, as_table
+    from missingdyn.models.model import content_of
     from missingdyn.support import storage
     from missingdyn.support.tables import write_csv
 
@@ -51,10 +53,9 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
     is_ours = begins_with(_OUR_HEADER) if is_table else storage.holds("forecast")
     arguments.check_output(options.output, is_ours, inputs, (".csv", *_NETCDF))
     model = api.load(options.model)
-    data, future = (
-        arguments.read_all(options.data, options, model),
-        arguments.read(options.future, options),
-    )
+    fitted, reading = content_of(model), arguments.reading_of(options)
+    data = later_data.history_datasets(fitted, options.data, reading)
+    future = options.future and later_data.future_datasets(fitted, options.future, data, reading)
     more |= arguments.given(options, "members", "seed", "dynamics")
     result = function(model, data, options.steps, future=future, **more)
     if is_table:

@@ -1,5 +1,6 @@
 """Show what a data file or a model holds."""
 
+import re
 from argparse import ArgumentParser, Namespace
 from math import isnan
 from typing import Any
@@ -8,6 +9,7 @@ from missingdyn.cli import arguments
 from missingdyn.support.errors import InputError
 
 EXAMPLE = "indices.nc"
+_COLUMNS = ("variable", "size", "units", "missing", "min", "mean", "max", "std", "remark")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,7 +23,7 @@ def run(options: Namespace) -> None:
     import pandas as pd
 
     from missingdyn import api
-    from missingdyn.files.notes import notes_of
+    from missingdyn.files.reading import read
     from missingdyn.support import storage
 
     if Path(options.file).is_file() and storage.kind_of(options.file) == "model":
@@ -29,14 +31,16 @@ def run(options: Namespace) -> None:
         print(f"A model of {', '.join(model.x)}, with dt = {model.dt:g}.")
         describe(model, with_candidates=True)
         return
-    dataset = arguments.read(options.file, options)
-    print(f"{options.file}: {dataset.sizes['time']:,} samples.")
-    time_axis, notes = _time_axis(dataset)
-    for note in notes_of(dataset) + notes:
+    dataset = read(options.file, arguments.reading_of(options))
+    time_axis, notes, left_out = _time_axis(dataset)
+    print(f"{options.file}: {dataset.sizes['time'] - left_out:,} samples.")
+    for note in notes:
         print(f"Note: {note}.")
     print(time_axis)
     rows = [_row(str(name), v) for name, v in dataset.data_vars.items() if "time" in v.dims]
-    print(pd.DataFrame(rows).fillna("").to_string(index=False))
+    columns = [name for name in _COLUMNS if any(name in row for row in rows)]
+    cells = [[row.get(name, "") for name in columns] for row in rows]
+    print(pd.DataFrame(cells, columns=columns).to_string(index=False) if rows else "No variables.")
 
 
 def describe(model: Any, with_candidates: bool) -> None:
@@ -51,37 +55,47 @@ def describe(model: Any, with_candidates: bool) -> None:
     print(f"A forecast needs the last {samples}.")
 
 
-def _time_axis(dataset: Any) -> tuple[str, list[str]]:
-    from missingdyn.data.placing import in_time_order
-    from missingdyn.data.steps import spacing_of
+def _time_axis(dataset: Any) -> tuple[str, list[str], int]:
+    """A line on the first trajectory, all notes, and how many of its rows are no samples."""
+    import numpy as np
+
+    from missingdyn.data.placing import counted
     from missingdyn.files import trajectories
     from missingdyn.files.local_time import WALL
+    from missingdyn.files.notes import notes_of
 
-    first, *others = trajectories.split(dataset)
+    parts = trajectories.split_dimension(dataset)
+    each = trajectories.rows_of_each(parts[0])
+    first, count = parts[0].isel(time=each[0]), len(parts) * len(each)
     if "time" not in first.coords or first.sizes["time"] < 2:
-        return "No time axis: give --dt to fit, or name one with --time.", []
-    first, notes = in_time_order(first)
+        return "No time axis: give --dt to fit, or name one with --time.", notes_of(first), 0
     try:
-        spacing = spacing_of(first)
+        samples, counts, step = counted(first, None)
     except InputError as problem:
-        return f"Time: {problem}", notes
+        return f"Time: {problem}", notes_of(first), 0
     ends = [
-        str(t).removesuffix(".000000000").removesuffix(".000000")
-        for t in first.get(WALL, first["time"]).values[[0, -1]]
+        f"{t:.12g}" if isinstance(t, float) and t % 1 else re.sub(r"\.0{6,}$", "", str(t))
+        for t in samples.get(WALL, samples["time"]).values[[0, -1]]
     ]
-    which = f" in the first of {len(others) + 1} trajectories" if others else ""
-    span = f"{ends[0]} to {ends[1]}, step {spacing.step}, {len(spacing.gaps)} gaps"
-    return f"Time (from {dataset.attrs['time_source']!r}){which}: {span}.", notes + spacing.notes
+    which = f" in the first of {count} trajectories" if count > 1 else ""
+    span = f"{ends[0]} to {ends[1]}, step {step}, {(np.diff(counts) > 1).sum()} gaps"
+    line = f"Time (from {dataset.attrs['time_source']!r}){which}: {span}."
+    return line, notes_of(samples), len(each[0]) - len(counts)
 
 
 def _row(name: str, variable: Any) -> dict[str, object]:
     import numpy as np
 
+    from missingdyn.data.variables import words_of
     from missingdyn.files.bookkeeping import NO_STATE
+    from missingdyn.files.notes import quoted
     from missingdyn.files.sentinels import doubtful
 
     size = variable.size // max(1, variable.sizes["time"])
     row = {"variable": name, "size": size, "units": variable.attrs.get("units", "")}
+    if variable.dtype.kind in "OSU" and "problem" not in variable.attrs:
+        words = sorted(set(words_of(variable.values.ravel()).tolist()) - {""})
+        return row | {"remark": f"words, or levels of a category: {quoted(words)}"}
     if variable.dtype.kind not in "biuf":
         return row | {"remark": variable.attrs.get("problem", "not real numbers")}
     values = variable.values.astype(float)

@@ -1,12 +1,14 @@
 """Run the study of Jiang and Harlim's paper; other arguments go to Snakemake."""
 
 import os
+import signal
 import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from missingdyn.support.errors import InputError
+from missingdyn.support.workers import allowed_cores
 
 EXAMPLE = "--preset quick --directory out --cores 2"
 
@@ -27,7 +29,7 @@ def workflow_root() -> Path:
 
 
 def run(options: Namespace) -> int:
-    snakemake_arguments = options.for_snakemake
+    snakemake_arguments = _with_cores_counted(options.for_snakemake)
     root, directory = workflow_root(), Path(options.directory).resolve()
     files = [] if options.preset == "paper" else [root / "config" / f"{options.preset}.yaml"]
     files += [_checked(Path(name)) for name in options.configfile]
@@ -43,14 +45,28 @@ def run(options: Namespace) -> int:
         built_in = root / "workflow" / "profiles" / "slurm"
         command += ["--profile", str(built_in) if options.profile == "slurm" else options.profile]
     elif not any(a.startswith(("-c", "-j", "--cores", "--jobs")) for a in snakemake_arguments):
-        command += ["--cores", "all"]
+        command += ["--cores", str(allowed_cores())]
     if files:
         command += ["--configfile", *map(str, files)]
     # A plain flag ends our options, so that none of them can swallow a target.
     command += ["--rerun-incomplete", *snakemake_arguments]
     # Jobs must find this interpreter, even if its environment was never activated.
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    return subprocess.run(command, env=os.environ | {"PATH": path}, check=False).returncode
+    with subprocess.Popen(command, env=os.environ | {"PATH": path}) as snakemake:
+        # Snakemake gets Ctrl-C from the terminal. SIGTERM comes only here, so it is passed on.
+        signal.signal(signal.SIGTERM, lambda *_: snakemake.terminate())
+        return snakemake.wait()
+
+
+def _with_cores_counted(arguments: list[str]) -> list[str]:
+    """To Snakemake, all the cores are the machine's, even in a container that may use fewer."""
+    counted = []
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        is_value = word == "all" and before in ("-c", "--cores")
+        if is_value or word in ("-call", "--cores=all"):
+            word = word.removesuffix("all") + str(allowed_cores())
+        counted.append(word)
+    return counted
 
 
 def _checked(path: Path) -> Path:

@@ -27,6 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from missingdyn import api
+    from missingdyn.models.later_data import history_datasets
+    from missingdyn.models.model import content_of
     from missingdyn.scoring import plots
     from missingdyn.support import storage
 
@@ -35,7 +37,7 @@ def run(options: Namespace) -> None:
     is_our_scores = storage.holds("verification")
     arguments.check_output(folder / "scores.nc", is_our_scores, inputs)
     arguments.check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
-    data = arguments.read_all(options.data, options, model)
+    data = history_datasets(content_of(model), options.data, arguments.reading_of(options))
     settings = arguments.given(options, "members", "seed", "dynamics")
     scores = api.verify(model, data, options.steps, **settings)
     if options.steps is None:
@@ -90,13 +92,12 @@ def _write(
 def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     """p(y | z) for the first missing term, at a few times near the end of the data."""
     from missingdyn import api
-    from missingdyn.files.trajectories import split
+    from missingdyn.files.trajectories import rows_of_each
     from missingdyn.models.model import content_of
 
-    layout, data = content_of(model).layout, split(data)[-1]
-    tail = data.isel(
-        time=slice(-(model.history + _DENSITY_SPAN // layout.sites + _DENSITIES), None)
-    )
+    layout = content_of(model).layout
+    needed = model.history + _DENSITY_SPAN // layout.sites + _DENSITIES
+    tail = data.isel(time=rows_of_each(data)[-1][-needed:])
     try:
         density = api.density(model, tail, y=layout.channel_names[layout.nx], dynamics=dynamics)
     except FunctionError:

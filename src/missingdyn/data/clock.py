@@ -5,11 +5,18 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from missingdyn.data import frequencies
-from missingdyn.data.steps import BUSINESS_DAYS, EVEN, MONTHS, SECONDS, Step, unit_of
+from missingdyn.data.steps import (
+    BUSINESS_DAYS,
+    EVEN,
+    MONTHS,
+    SECONDS,
+    Step,
+    seconds_since_first,
+    unit_of,
+)
 from missingdyn.files import local_time
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import spelled
@@ -242,6 +249,5 @@ def _since(origin: float, time: xr.Variable, unit: str) -> Floats:
     else:
         start = _seconds(first) if values.dtype.kind == "M" else first / _SECOND
     # From the first sample on, so that no digits are spent on the distance from 1970.
-    later = pd.to_timedelta(values - first).to_numpy()
     length = SECONDS.get(unit, 1.0)
-    return (start / length - origin) + later / _SECOND / length
+    return (start / length - origin) + seconds_since_first(values) / length

@@ -42,7 +42,7 @@ def counts_of(times: np.ndarray, origin: np.datetime64, frequency: str) -> Ints 
 def dates_after(starts: np.ndarray, leads: Ints, frequency: str) -> np.ndarray:
     """(start, lead)."""
     ticks = pd.date_range(starts.min(), starts.max(), freq=frequency)
-    ticks = pd.date_range(ticks[0], periods=len(ticks) + leads.max(), freq=frequency)
+    ticks = pd.date_range(ticks[0], periods=len(ticks) + leads.max(), freq=frequency, unit="us")
     return ticks.to_numpy()[ticks.searchsorted(starts)[:, None] + leads]
 
 

@@ -13,12 +13,14 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.data.grid import Grid
+from missingdyn.files.choices import Choices
 from missingdyn.support import schema
 from missingdyn.support.arrays import Floats
 from missingdyn.support.schema import part, stored
 from missingdyn.support.storage import described
 
 NO_UNITS = "1"
+UNKNOWN_UNITS = ""
 _OUR_NAMES = (
     *("start", "member", "lead", "y_lead", "time", "replicate"),
     *("diverged_at", "valid_time", "local_time", "start_time"),
@@ -109,13 +111,15 @@ def with_distinct_keys(variables: Sequence[Variable]) -> tuple[Variable, ...]:
 class Layout:
     """On a grid each variable is one channel with many sites, or each is one site of a line.
 
-    Otherwise there is one site, and each of a variable's values is a channel.
+    Otherwise there is one site, and each of a variable's values is a channel. `choices` say
+    how the data were read.
     """
 
     x: tuple[Variable, ...] = stored("x")
     y: tuple[Variable, ...] = stored("y")
     grid: Grid | None = stored("grid", default=None)
     inputs: tuple[Variable, ...] = stored("inputs", default=())
+    choices: Choices = stored("choices", default=Choices())
 
     @property
     def sites(self) -> int:
@@ -128,11 +132,6 @@ class Layout:
     @property
     def ny(self) -> int:
         return sum(variable.size for variable in self.y) // self.sites
-
-    @property
-    def width(self) -> int:
-        """How many numbers there are at each time."""
-        return sum(variable.size for variable in self.x + self.y + self.inputs)
 
     @property
     def channel_names(self) -> list[str]:
@@ -152,6 +151,7 @@ class Layout:
         ]
 
     def check(self) -> None:
+        self.choices.check()
         variables = self.x + self.y + self.inputs
         sizes = [size for variable in variables for size in variable.shape]
         sizes += self.grid.shape if self.grid else ()
@@ -206,9 +206,20 @@ def labelled(variables: Sequence[Variable], values: Floats, dims: Sequence[str])
         first += v.size
         arrays[v.key] = described((*dims, *(a.key for a in v.axes)), own, v.long_name, v.units)
         for axis in v.axes:
-            attrs = {"units": axis.units} if axis.units else {}
-            coordinates[axis.key] = (axis.key, list(axis.labels or range(axis.size)), attrs)
+            labels = list(axis.labels or range(axis.size))
+            units = axis.units or (NO_UNITS if np.asarray(labels).dtype.kind == "i" else "")
+            coordinates[axis.key] = described(axis.key, labels, axis.name, units)
     return xr.Dataset(arrays, coordinates)
+
+
+def making_room_for(dim: str, dataset: xr.Dataset) -> xr.Dataset:
+    """A variable or an axis that has the name of a new dimension gets an underscore."""
+    if dim not in dataset.variables:
+        return dataset
+    other = f"{dim}_"
+    while other in dataset.variables:
+        other += "_"
+    return dataset.rename({dim: other})
 
 
 def unlabelled(dataset: xr.Dataset, variables: Sequence[Variable], sites: int) -> Floats:

@@ -11,6 +11,7 @@ from missingdyn.support.arrays import TINY, Floats, chunks, evenly
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.schema import part, stored
 
+AMPLITUDE = "amplitude of each pattern"
 # The search copes with about this many channels. It is also the most modes that auto keeps.
 MOST_CHANNELS = 48
 # Up to here, values that no few patterns describe are better closed as they are.
@@ -34,7 +35,7 @@ class Patterns:
     @property
     def variable(self) -> Variable:
         axes = (Axis("mode", len(self.shapes)),)
-        return Variable("amplitude", "amplitude of each pattern", axes=axes)
+        return Variable("amplitude", AMPLITUDE, axes=axes)
 
     def amplitudes(self, values: Floats) -> Floats:
         """From (value, time). A time with some cells missing is fitted to the rest, if most."""

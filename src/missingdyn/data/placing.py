@@ -1,7 +1,9 @@
 """Put the rows of a trajectory in order, count their steps, and place them on a clock."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,106 +12,192 @@ from missingdyn.data.clock import UNKNOWN, Clock
 from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, Step, spacing_of, unit_of
 from missingdyn.data.timeline import Timeline
 from missingdyn.data.variables import forecastable
-from missingdyn.files import dates, local_time
+from missingdyn.files import dates, local_time, trajectories
 from missingdyn.files.containers import ROW_NUMBER
-from missingdyn.files.notes import noted, quoted, source_of
-from missingdyn.support.arrays import Ints
+from missingdyn.files.notes import noted, notes_of, quoted, source_of
+from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import InputError, spelled
+
+VALUES = "missingdyn values"  # the variable of a table that holds all its channels
 
 _EXACTLY = 1e-6  # of a step
 
 
-class Placed(NamedTuple):
-    """`counts` are the steps from the first row to each. See `Clock` for the last two."""
+@dataclass(frozen=True)
+class Placed:
+    """The rows of one trajectory, or of several end to end, each with its place on the clock.
 
-    dataset: xr.Dataset
+    Attributes:
+        values: (channel, site, row).
+        counts: The steps from the first row of its trajectory to each row.
+        labels: Of each trajectory, as the data tell them apart; None if they do not.
+        own_labels: The same, but also from a column that has one label throughout.
+        misfit, doubt: See `Clock`.
+    """
+
+    values: Floats
     counts: Ints
     timeline: Timeline
-    misfit: str | None
-    doubt: str | None
+    labels: list[Any]
+    own_labels: list[Any]
+    notes: list[str]
+    misfit: str | None = None
+    doubt: str | None = None
+
+    @property
+    def is_first(self) -> np.ndarray:
+        return self.counts == 0
+
+    def each(self) -> Iterator["Placed"]:
+        """One for each trajectory."""
+        edges = [*np.flatnonzero(self.is_first), len(self.counts)]
+        for number, (first, stop) in enumerate(pairwise(edges)):
+            yield replace(
+                self,
+                values=self.values[..., first:stop],
+                counts=self.counts[first:stop],
+                timeline=self.timeline.at(slice(first, stop)),
+                labels=[self.labels[number]],
+                own_labels=[self.own_labels[number]],
+            )
 
 
-class _Counted(NamedTuple):
+class Counted(NamedTuple):
+    """A trajectory in order, with the steps from its first row to each."""
+
     dataset: xr.Dataset
     counts: Ints
     step: Step | None
 
 
-def placed_on_own_clock(
-    datasets: Sequence[xr.Dataset], dt: float | None
-) -> tuple[Clock, list[Placed]]:
-    """The first trajectory gives the origin, and the longest the step, which it shows best."""
-    longest = max(datasets, key=lambda dataset: dataset.sizes["time"])
-    best = _counted(longest, None)
+def clock_of(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, list[str]]:
+    """The first trajectory gives the origin, and the longest the step, which it shows best.
+
+    Also returns the notes on how that step was found.
+    """
+    each = [(table, rows) for table in tables for rows in trajectories.rows_of_each(table)]
+    longest = max(each, key=lambda pair: len(pair[1]))
+    best = counted(_part(*longest), None)
     if dt is None and best.step is None:
-        if rising := _rising_columns(longest):
-            raise InputError(
-                f"{source_of(longest)} has no even clock, but {quoted(rising)} may tell the time. "
-                f"Name it with {spelled('time')}, or leave it out of {spelled('x')} and give "
-                f"{spelled('time', 'none')} and the step."
-            )
-        raise InputError(
-            f"{source_of(longest)} has no time axis. Give {spelled('dt')}, or name the axis "
-            f"with {spelled('time')}."
+        raise _no_time_axis(best.dataset)
+    first = best if each[0] is longest else counted(_part(*each[0]), best.step)
+    if first.step != best.step:
+        raise _other_step(first, best.step, "the longest file has")
+    clock = Clock.set_by(*first, float(dt or (best.step or Step(1)).size))
+    return clock, _notes(best.dataset)
+
+
+def placed(table: xr.Dataset, clock: Clock, owner: str) -> list[Placed]:
+    """The trajectories of a table, which must have the clock's step. `owner` set that step."""
+    each = trajectories.rows_of_each(table)
+    together = _placed_together(table, each, clock) if len(each) > 1 else None
+    if together:
+        return [together]
+    return [_placed_alone(_part(table, rows), clock, owner) for rows in each]
+
+
+def counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> Counted:
+    """If rows without a value upset the even step, they are no samples, and are left out."""
+    try:
+        return _counted(dataset, usual, slack)
+    except InputError:
+        is_idle = _has_no_value(dataset)
+        if is_idle.all() or not is_idle.any():
+            raise
+    note = f"left out {is_idle.sum()} rows without a value, since some lie between the samples"
+    return _counted(noted(dataset.isel(time=~is_idle), note), usual, slack)
+
+
+def _part(table: xr.Dataset, rows: Ints) -> xr.Dataset:
+    return table if len(rows) == table.sizes["time"] else table.isel(time=rows)
+
+
+def _placed_alone(dataset: xr.Dataset, clock: Clock, owner: str) -> Placed:
+    as_written = "time" not in dataset.coords or "time_zone" not in dataset["time"].attrs
+    found = counted(_in_terms_of(clock, dataset), clock.tick, clock.slack or 0.0)
+    dataset, counts, step = found
+    if step and (step.size != clock.tick.size or not step.matches(clock.tick)):
+        raise _other_step(found, clock.tick, owner)
+    if step is None:
+        timeline = Timeline(counts * clock.dt, counts.astype(float), None, {})
+    else:
+        time, wall = dataset["time"], dataset.coords.get(local_time.WALL)
+        position = clock.positions(dataset, counts, step)
+        wall_values = None if wall is None else wall.values
+        timeline = Timeline(time.values, position, step, dict(time.attrs), wall_values, as_written)
+    rows = _with_rows(dataset, counts, timeline)
+    return replace(rows, misfit=clock.misfit(dataset), doubt=clock.doubt(dataset))
+
+
+def _placed_together(table: xr.Dataset, each: list[Ints], clock: Clock) -> Placed | None:
+    """A long table at once, which only saves time. None unless each row is on the next tick."""
+    if clock.step is None or "time" not in table.coords or table["time"].isnull().any():
+        return None
+    as_written = "time_zone" not in table["time"].attrs
+    table, tick = _in_terms_of(clock, table.isel(time=np.concatenate(each))), clock.tick
+    time = table["time"]
+    in_unit = Step(tick.size, unit_of(time.variable)).matches(tick)
+    if local_time.WALL in table.coords or clock.shifts or clock.misfit(table) or not in_unit:
+        return None
+    counts = np.concatenate([np.arange(len(rows)) for rows in each])
+    position = clock.exact_positions(table, tick)
+    if not (np.abs(np.diff(position) - 1)[counts[1:] > 0] < _EXACTLY).all():
+        return None
+    position = clock.snapped(position, 0.0)
+    timeline = Timeline(time.values, position, tick, dict(time.attrs), None, as_written)
+    return _with_rows(table, counts, timeline)
+
+
+def _with_rows(dataset: xr.Dataset, counts: Ints, timeline: Timeline) -> Placed:
+    values, firsts = dataset.variables[VALUES].values, np.flatnonzero(counts == 0)
+    gaps = int((np.diff(counts) > 1).sum())
+    incomplete = int(np.isnan(values).any(axis=(0, 1)).sum())
+    if incomplete or gaps:
+        dataset = noted(
+            dataset, f"{incomplete} samples with missing values and {gaps} gaps in time"
         )
-    counted = [best if each is longest else _counted(each, best.step) for each in datasets]
-    for each in counted:
-        if each.step != best.step:
-            raise InputError(
-                f"{source_of(each.dataset)} has time step {each.step}, and the longest file "
-                f"{best.step}. Resample one."
-            )
-    clock = Clock.set_by(*counted[0], float(dt or (best.step or Step(1)).size))
-    in_zone = (each._replace(dataset=_in_terms_of(clock, each.dataset)) for each in counted)
-    return clock, [_placed(each, clock, as_written=True) for each in in_zone]
+    labels = trajectories.labels_at(dataset, firsts)
+    own_labels = trajectories.labels_at(dataset, firsts, even_of_one=True)
+    return Placed(values, counts, timeline, labels, own_labels, _notes(dataset))
 
 
-def _rising_columns(dataset: xr.Dataset) -> list[str]:
-    """Those that would be fitted as states, though they never fall."""
-    arrays = {name: dataset[name].values for name in forecastable(dataset)}
-    columns = {n: v for n, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "iuf"}
-    rising = [name for name, v in columns.items() if (v[1:] >= v[:-1]).all() and v[-1] > v[0]]
-    return rising if len(rising) < len(arrays) else []
+def _notes(dataset: xr.Dataset) -> list[str]:
+    return [f"{source_of(dataset)}: {note}" for note in notes_of(dataset)]
 
 
-def placed_side_by_side(dataset: xr.Dataset, owners: Ints, clock: Clock) -> Placed | None:
-    """Series that follow one another in a table. None unless every step in each is the clock's."""
-    as_written = "time_zone" not in dataset["time"].attrs
-    dataset, tick = _in_terms_of(clock, dataset), clock.tick
-    in_unit = Step(tick.size, unit_of(dataset["time"].variable)).matches(tick)
-    if local_time.WALL in dataset.coords or clock.shifts or clock.misfit(dataset) or not in_unit:
-        return None
-    if clock.step is None or dataset["time"].isnull().any():
-        return None
-    begins = np.diff(owners, prepend=0) != 0
-    position = clock.exact_positions(dataset, tick)
-    if not (np.abs(np.diff(position) - 1)[~begins[1:]] < _EXACTLY).all():
-        return None
-    counts = np.arange(len(owners)) + owners  # a step is skipped between two series, to part them
-    time, position = dataset["time"], clock.snapped(position, 0.0)
-    return Placed(
-        dataset,
-        counts,
-        Timeline(time.values, position, tick, dict(time.attrs), None, as_written),
-        None,
-        None,
+def _has_no_value(dataset: xr.Dataset) -> np.ndarray:
+    """For each row. It goes by the variables that are used or, if none are chosen, by all."""
+    is_idle = np.ones(dataset.sizes["time"], bool)
+    for name in [VALUES] if VALUES in dataset else forecastable(dataset):
+        variable = dataset.variables[name]
+        is_idle &= variable.isnull().all([dim for dim in variable.dims if dim != "time"]).values
+    return is_idle
+
+
+def _other_step(found: Counted, expected: Step | None, owner: str) -> InputError:
+    return InputError(
+        f"{source_of(found.dataset)} has time step {found.step}, but {owner} {expected}. "
+        "Resample the data, so that all have one step."
     )
 
 
-def placed(dataset: xr.Dataset, clock: Clock) -> Placed:
-    """Later data, which must have the clock's step."""
-    as_written = "time" not in dataset.coords or "time_zone" not in dataset["time"].attrs
-    counted = _counted(_in_terms_of(clock, dataset), clock.tick, clock.slack or 0.0)
-    step = counted.step
-    if step and (step.size != clock.tick.size or not step.matches(clock.tick)):
-        raise InputError(
-            f"{source_of(dataset)} has time step {step}, but the model was fitted at "
-            f"{clock.tick}. Resample the data, or fit again."
+def _no_time_axis(dataset: xr.Dataset) -> InputError:
+    arrays = {name: dataset[name].values for name in forecastable(dataset) if name != VALUES}
+    columns = {n: v for n, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "iuf"}
+    rising = [name for name, v in columns.items() if (v[1:] >= v[:-1]).all() and v[-1] > v[0]]
+    if 0 < len(rising) < len(arrays):
+        return InputError(
+            f"{source_of(dataset)} has no even clock, but {quoted(rising)} may tell the time. "
+            f"Name it with {spelled('time')}, or leave it out of {spelled('x')} and give "
+            f"{spelled('time', 'none')} and the step."
         )
-    return _placed(counted, clock, as_written)
+    return InputError(
+        f"{source_of(dataset)} has no time axis. Give {spelled('dt')}, or name the axis "
+        f"with {spelled('time')}."
+    )
 
 
-def in_time_order(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+def _in_time_order(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """Put the earliest row first, and drop rows that only repeat the one before."""
     notes = []
     index = dataset.indexes["time"]
@@ -150,29 +238,16 @@ def _in_terms_of(clock: Clock, dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> _Counted:
+def _counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> Counted:
     rows = dataset.sizes["time"]
     if not rows:
         raise InputError(f"{source_of(dataset)} has no samples. Give a longer record.")
     if "time" in dataset.coords and rows > 1:
-        dataset, notes = in_time_order(dataset)
+        dataset, notes = _in_time_order(dataset)
         spacing = spacing_of(dataset, usual, slack)
-        return _Counted(noted(dataset, *notes, *spacing.notes), spacing.counts, spacing.step)
+        return Counted(noted(dataset, *notes, *spacing.notes), spacing.counts, spacing.step)
     if ROW_NUMBER in dataset.coords and rows > 1:
         index = dataset[ROW_NUMBER].values - dataset[ROW_NUMBER].values[0]
         note = "took the holes in the index for gaps; otherwise reset the index"
-        return _Counted(noted(dataset, note), index // np.gcd.reduce(index), None)
-    return _Counted(dataset, np.arange(rows), usual if "time" in dataset.coords else None)
-
-
-def _placed(counted: _Counted, clock: Clock, as_written: bool) -> Placed:
-    dataset, counts, step = counted
-    misfit = clock.misfit(dataset)
-    if step is None:
-        timeline = Timeline(counts * clock.dt, counts.astype(float), None, {})
-    else:
-        time, wall = dataset["time"], dataset.coords.get(local_time.WALL)
-        position = clock.positions(dataset, counts, step)
-        wall_values = None if wall is None else wall.values
-        timeline = Timeline(time.values, position, step, dict(time.attrs), wall_values, as_written)
-    return Placed(dataset, counts, timeline, misfit, clock.doubt(dataset))
+        return Counted(noted(dataset, note), index // np.gcd.reduce(index), None)
+    return Counted(dataset, np.arange(rows), usual if "time" in dataset.coords else None)

@@ -10,7 +10,7 @@ from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.record import Record
 from missingdyn.data.rules import Rules
-from missingdyn.data.series import Series
+from missingdyn.data.stacking import Series
 from missingdyn.data.stated_rules import rules_of
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled

@@ -1,60 +1,111 @@
-"""Several series as one record, in which each keeps its label and its own dates."""
+"""Trajectories end to end, as one record in which each keeps its label and its own dates."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
-from missingdyn.data.placing import placed_side_by_side
-from missingdyn.data.series import Series, joined_series
+from missingdyn.data.placing import Placed
+from missingdyn.data.record import Record
 from missingdyn.data.timeline import Timeline
 from missingdyn.support.arrays import Ints
 
 
-def stacked(parts: Sequence[Series], labels: Sequence[Any]) -> Series:
-    """An empty sample comes before each, in which the clock stands still."""
-    first, record = parts[0], parts[0].record
-    rows = [np.append(0, np.arange(part.record.length)) for part in parts]
-    values = [part.record.values[..., own] for part, own in zip(parts, rows, strict=True)]
-    for each in values:
-        each[..., 0] = np.nan
-    timelines = [_continued(part.timeline, own) for part, own in zip(parts, rows, strict=True)]
-    timeline = Timeline.joined(timelines, first.clock.readings)
-    clock = first.clock.readings(timeline.position)
-    return replace(
-        first,
-        record=replace(record, values=np.concatenate(values, axis=2), clock=clock),
-        timeline=timeline,
+@dataclass(frozen=True)
+class Series:
+    """A record, with the names and the times of its samples.
+
+    Attributes:
+        notes: What was guessed, for the user.
+        misfits: Why some of the data are not on the clock.
+        doubts: Why some may not be.
+        labels: Of the trajectories, if there are several.
+        owners: The number of the trajectory that each sample belongs to.
+        left_out: The variables that a fit chose not to use, each with the reason.
+    """
+
+    record: Record
+    layout: Layout
+    clock: Clock
+    timeline: Timeline
+    notes: list[str]
+    misfits: list[str]
+    doubts: list[str]
+    labels: Sequence[Any]
+    owners: Ints
+    left_out: Sequence[str] = ()
+
+    def time_text(self, index: int, later: int = 0) -> str:
+        """The time so many steps after a sample, for a message."""
+        times = self.timeline.after(np.array([index]), np.array([later]), self.record.dt)
+        time = self.timeline.labels(times[0], "lead").values[0]
+        if isinstance(time, np.datetime64):
+            return str(np.datetime_as_string(time, "auto"))
+        return f"{time:.10g}" if isinstance(time, float) else str(time)
+
+
+def stacked(
+    parts: Sequence[Placed], layout: Layout, clock: Clock, bridged: int, lead_in: bool
+) -> Series:
+    """An empty sample stands in each gap, and before each trajectory but the first.
+
+    A gap of up to `bridged` steps gets an empty sample for each. With `lead_in`, the first
+    trajectory has one before it too, and those samples hold the inputs of each first row.
+    """
+    counts = np.concatenate([part.counts for part in parts])
+    is_first = np.concatenate([part.is_first for part in parts])
+    missed = np.where(is_first, 0, np.diff(counts, prepend=0) - 1)
+    is_bridged = (missed > 0) & (missed <= bridged)
+    empty_before = np.where(is_bridged, missed, is_first | (missed > 0))
+    sample_of_row = np.cumsum(empty_before + 1) - 1
+
+    values = np.full((*parts[0].values.shape[:2], sample_of_row[-1] + 1), np.nan)
+    ends = np.cumsum([len(part.counts) for part in parts])
+    for part, samples in zip(parts, np.split(sample_of_row, ends[:-1]), strict=True):
+        values[..., samples] = part.values
+    inputs = values[layout.nx + layout.ny :]
+    inputs[..., :-1] = inputs[..., 1:].copy()  # each sample holds the input at the end of its step
+    inputs[..., -1] = np.nan
+    if not lead_in:
+        inputs[..., sample_of_row[is_first] - 1] = np.nan
+
+    # An empty sample takes the time of the row before its gap, or of the row that it leads in to.
+    next_row = np.repeat(np.arange(len(counts)), empty_before + 1)
+    samples = np.arange(len(next_row))
+    in_gap = (samples != sample_of_row[next_row]) & ~is_first[next_row]
+    row = next_row - in_gap
+    timeline = Timeline.joined([part.timeline for part in parts], clock.readings).at(row)
+    # The clock runs on through a bridged gap, and stands still in any other.
+    steps_on = np.where(in_gap & is_bridged[next_row], samples - sample_of_row[row], 0)
+    timeline = replace(timeline, position=timeline.position + steps_on)
+
+    kept = slice(0 if lead_in else 1, None)
+    timeline = timeline.at(kept)
+    record = Record(
+        values[..., kept],
+        layout.nx,
+        clock.dt,
+        n_inputs=len(layout.input_names),
+        clock=clock.readings(timeline.position),
+        grid=layout.grid,
+    )
+    return Series(
+        record,
+        layout,
+        clock,
+        timeline,
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
-        misfits=[misfit for part in parts for misfit in part.misfits],
-        doubts=[doubt for part in parts for doubt in part.doubts],
-        labels=list(labels),
-        owners=np.repeat(np.arange(len(parts)), list(map(len, rows))),
+        misfits=[part.misfit for part in parts if part.misfit],
+        doubts=[part.doubt for part in parts if part.doubt],
+        labels=labels_of(parts) if is_first.sum() > 1 else (),
+        owners=(np.cumsum(is_first) - 1)[row][kept],
     )
 
 
-def _continued(timeline: Timeline, rows: Ints) -> Timeline:
-    """Rows beyond its end hold only future inputs. They need a place on the clock, and no date."""
-    inside = np.minimum(rows, len(timeline.times) - 1)
-    return replace(timeline.at(inside), position=timeline.position[inside] + rows - inside)
-
-
-def long_table_series(table: xr.Dataset, layout: Layout, clock: Clock) -> Series | None:
-    """All at once, which is much quicker. None unless each series is unbroken and in order."""
-    name = table.attrs.get("runs")
-    if name not in table.coords or table[name].dims != ("time",) or "time" not in table.coords:
-        return None
-    owners, labels = pd.factorize(table[name].values, use_na_sentinel=False)
-    order = np.argsort(owners, kind="stable")
-    rows = placed_side_by_side(table.isel(time=order).drop_vars([name]), owners[order], clock)
-    if rows is None or len(labels) < 2:
-        return None
-    series = joined_series([rows], clock, layout, "the model", 0, lead_in=True)
-    of_samples = np.repeat(np.arange(len(labels)), np.bincount(owners) + 1)
-    notes = [note for note in series.notes if "gaps in time" not in note]
-    return replace(series, notes=notes, labels=list(labels), owners=of_samples)
+def labels_of(parts: Sequence[Placed]) -> list[Any]:
+    """Their own, if each trajectory has one that no other has; otherwise their places."""
+    own = [label for part in parts for label in part.labels]
+    return own if None not in own and len(set(own)) == len(own) else list(range(len(own)))

@@ -1,13 +1,16 @@
 """From the options `bounds`, `angles` and `conserve` to rules, which the data must obey."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from missingdyn.data.describing import names_in
 from missingdyn.data.layout import Variable
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.rules import Angle, Rules, limits_of
-from missingdyn.data.series import Series, names_in
+from missingdyn.data.stacking import Series
 from missingdyn.files.names import find_name
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
@@ -18,12 +21,11 @@ _ROUNDING = 1e-3  # of a turn: π may have been written as 3.1416 or 3.142
 def rules_of(series: Series, options: RecordOptions, y_joins_x: bool) -> Rules:
     layout, record = series.layout, series.record
     of_x = layout.x + layout.y if y_joins_x else layout.x
-    bounds, angles, conserved = dict[int, Sequence[float | None]](), [], list[int]()
-    for name, sides in (options.bounds or {}).items():
-        bounds |= dict.fromkeys(_channels(name, of_x, layout.sites, "bounds"), sides)
-    for name, turn in (options.angles or {}).items():
-        for channel in _channels(name, of_x, layout.sites, "angles"):
-            angles.append(Angle(channel, float(turn), _start(record.values[channel], turn)))
+    sides = {name: tuple(each) for name, each in (options.bounds or {}).items()}
+    bounds = _by_channel(sides, of_x, layout.sites, "bounds")
+    turns = _by_channel(options.angles or {}, of_x, layout.sites, "angles")
+    angles = [Angle(c, float(turn), _start(record.values[c], turn)) for c, turn in turns.items()]
+    conserved: list[int] = []
     for name in names_in(options.conserve):
         # An observed y goes by its own name, or by that of the x at the same place.
         is_y = not y_joins_x and find_name(name, [v.name for v in layout.y]) is not None
@@ -46,11 +48,19 @@ def rules_of(series: Series, options: RecordOptions, y_joins_x: bool) -> Rules:
     return rules
 
 
-def check_bounds(series: Series, rules: Rules) -> None:
+def within_bounds(series: Series, rules: Rules) -> Series:
+    """Refuse a value beyond a bound. One that misses it only by rounding is put on it."""
     if rules.limits is None:
-        return
+        return series
     low, high = rules.limits[:, :, None, None]
-    x = series.record.values[: len(low)]
+    values = series.record.values.copy()
+    x = values[: len(low)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_single = x.astype(np.float32) == x
+        rounding = np.where(is_single, np.finfo(np.float32).eps, np.finfo(float).eps)
+        for limit in (low, high):
+            is_on_it = np.abs(x - limit) <= 2 * rounding * np.abs(x)
+            np.copyto(x, limit, where=is_on_it)
     outside = np.argwhere(np.moveaxis((x < low) | (x > high), 2, 0))
     if len(outside):
         time, channel, site = outside[0]
@@ -59,6 +69,22 @@ def check_bounds(series: Series, rules: Rules) -> None:
             f"{series.time_text(time)}, outside its bounds of {low[channel].item():g} and "
             f"{high[channel].item():g}. Correct the data, or widen {spelled('bounds')} in the fit."
         )
+    return replace(series, record=replace(series.record, values=values))
+
+
+def _by_channel(
+    given: Mapping[str, Any], variables: Sequence[Variable], sites: int, option: str
+) -> dict[int, Any]:
+    """Where each column is one site of a line, they share a channel, and so must agree."""
+    found: dict[int, Any] = {}
+    for name, value in given.items():
+        for channel in _channels(name, variables, sites, option):
+            if found.setdefault(channel, value) != value:
+                raise InputError(
+                    f"{spelled(option)} differs between {name!r} and another site of the grid, but "
+                    "all sites obey one law. Give them the same, or leave out the grid."
+                )
+    return found
 
 
 def _channels(name: str, variables: Sequence[Variable], sites: int, option: str) -> range:

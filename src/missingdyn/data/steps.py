@@ -217,7 +217,7 @@ def _as_numbers(time: xr.DataArray, weekends: str | None, usual: Step | None) ->
     if values.dtype.kind in "iuf":
         return _plain_numbers(time)
     try:
-        seconds = pd.to_timedelta(values - values[0]).total_seconds().to_numpy()
+        seconds = seconds_since_first(values)
         if values.dtype.kind == "m":
             return _Numbers(seconds, "seconds")
         far_apart = np.median(np.diff(seconds)) > _SHORTEST_MONTH
@@ -237,6 +237,14 @@ def _as_numbers(time: xr.DataArray, weekends: str | None, usual: Step | None) ->
         years = np.abs(time.dt.year.values - int(epoch[1])).max() + 1
         return _Numbers(seconds, "seconds", np.finfo("f4").eps * years * 366 * SECONDS["days"])
     return _Numbers(seconds, "seconds")
+
+
+def seconds_since_first(times: np.ndarray) -> Floats:
+    """Of dates in any calendar, or of durations."""
+    elapsed = times - times[0]
+    if elapsed.dtype.kind == "O":
+        elapsed = elapsed.astype("timedelta64[us]")
+    return np.asarray(elapsed / np.timedelta64(1, "s"))
 
 
 def _plain_numbers(time: xr.DataArray) -> _Numbers:

@@ -10,8 +10,12 @@ import xarray as xr
 
 from missingdyn.data import frequencies
 from missingdyn.data.steps import BUSINESS_DAYS, MONTHS, SECONDS, Step, unit_of
+from missingdyn.files.containers import EXACT_INTEGERS
+from missingdyn.files.dates import in_a_unit_that_lasts
 from missingdyn.files.local_time import UTC, on_the_wall
 from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.errors import InputError, spelled
+from missingdyn.support.storage import described
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Timeline:
         cls, parts: Sequence["Timeline"], readings: Callable[[Floats], Floats]
     ) -> "Timeline":
         """End to end. If their times are of different kinds, the clock's `readings` stand in."""
+        if len(parts) == 1:
+            return parts[0]
         first, position = parts[0], np.concatenate([part.position for part in parts])
         kinds = {
             (part.times.dtype.kind in "iuf" or part.times.dtype.kind, part.step) for part in parts
@@ -60,8 +66,10 @@ class Timeline:
         """Some of `times`, or later ones, in the form in which the user gave them."""
         if times.dtype.kind in "iuf":
             # Units that could not be decoded on the way in would stop xarray opening the output.
-            units, _, epoch = str(self.attrs.get("units", "1")).partition(" since ")
-            return xr.Variable(dims, times, {"units": units} | ({"epoch": epoch} if epoch else {}))
+            units, _, epoch = str(self.attrs.get("units", "")).partition(" since ")
+            labels = described(dims, times, "time", units)
+            labels.attrs |= {"epoch": epoch} if epoch else {}
+            return labels
         if self.as_written:
             return xr.Variable(dims, self.local(times))
         return xr.Variable(dims, times, {"time_zone": self.zone} if self.zone else {})
@@ -97,33 +105,55 @@ class Timeline:
         """The time at each lead from each sample, (sample, lead)."""
         starts, step = self.times[index][:, None], self.step or Step(dt)
         if starts.dtype.kind in "iuf":
-            return starts + leads * step.size_in(unit_of(xr.Variable((), 0, self.attrs)))
-        if step.frequency:
-            return frequencies.dates_after(starts[:, 0], leads, step.frequency)
-        if step.unit in MONTHS:
-            return self._months_after(index, leads * round(step.size * MONTHS[step.unit]))
-        if step.unit == BUSINESS_DAYS:
-            days = starts.astype("datetime64[D]")
-            return starts + (np.busday_offset(days, leads) - days)
-        seconds = leads * step.size * SECONDS.get(step.unit, 1.0)
+            size = step.size_in(unit_of(xr.Variable((), 0, self.attrs)))
+            is_long = starts.dtype.kind != "f" and np.abs(starts).max() >= EXACT_INTEGERS
+            return starts + leads * (round(size) if is_long else size)
         if starts.dtype.kind == "O":
+            if step.unit in MONTHS:
+                months = leads * round(step.size * MONTHS[step.unit])
+                return np.array([[_later_month(each, k) for k in months] for each in starts[:, 0]])
+            seconds = leads * step.size * SECONDS.get(step.unit, 1.0)
             return starts + np.array([timedelta(seconds=s) for s in seconds])
-        unit, per_second = ("ns", 1e9) if (seconds * 1e6 % 1 > 1e-3).any() else ("us", 1e6)
-        return starts + np.round(seconds * per_second).astype(f"timedelta64[{unit}]")
+        return self._dates_after(index, leads, step)
 
-    def _months_after(self, index: Ints, months: Ints) -> np.ndarray:
-        starts = self.times[index][:, None]
-        if starts.dtype.kind == "O":
-            return np.array([[_later_month(start, k) for k in months] for start in starts[:, 0]])
+    def _dates_after(self, index: Ints, leads: Ints, step: Step) -> np.ndarray:
+        """In the unit of the data's own dates, unless the last one lies beyond what that holds."""
+        own = self.times[index][:, None]
+        starts = in_a_unit_that_lasts(own)
+        if step.frequency:
+            dates = frequencies.dates_after(starts[:, 0], leads, step.frequency)
+        elif step.unit in MONTHS:
+            dates = self._months_after(index, starts, leads * round(step.size * MONTHS[step.unit]))
+        elif step.unit == BUSINESS_DAYS:
+            days = starts.astype("datetime64[D]")
+            dates = starts + (np.busday_offset(days, leads) - days)
+        else:
+            dates = _seconds_after(starts, leads * step.size * SECONDS.get(step.unit, 1.0))
+        if starts.dtype == own.dtype:
+            return dates
+        latest = dates.max().astype(f"{dates.dtype.char}8[s]").astype(float)
+        return dates.astype(own.dtype) if latest * 1e9 < 2**63 else dates
+
+    def _months_after(self, index: Ints, starts: np.ndarray, months: Ints) -> np.ndarray:
         month, day = starts.astype("datetime64[M]"), starts.astype("datetime64[D]")
         last_days = (month + months + 1).astype("datetime64[D]") - 1
         days = np.minimum((month + months).astype("datetime64[D]") + (day - month), last_days)
         is_month_end = (self.times.astype("datetime64[D]") + 1).astype("datetime64[M]") > self.times
         # The 30th of June ends its month by chance, unless the sample before did too.
-        before = np.maximum(index - 1, 0)
-        return np.where((is_month_end[index] & is_month_end[before])[:, None], last_days, days) + (
-            starts - day
+        keeps_to_ends = is_month_end[index] & is_month_end[np.maximum(index - 1, 0)]
+        return np.where(keeps_to_ends[:, None], last_days, days) + (starts - day)
+
+
+def _seconds_after(starts: np.ndarray, seconds: Floats) -> np.ndarray:
+    needs_nanoseconds = (seconds[:2] * 1e6 % 1 > 1e-3).any() or "[ns]" in starts.dtype.name
+    unit, per_second = ("ns", 1e9) if needs_nanoseconds else ("us", 1e6)
+    latest = starts.max().astype(f"{starts.dtype.char}8[s]").astype(float) + seconds.max()
+    if latest * per_second >= 2**63:
+        raise InputError(
+            f"The last date lies beyond those that NumPy holds in {unit}. Lower "
+            f"{spelled('steps')}, or give the times as numbers."
         )
+    return starts + np.round(seconds * per_second).astype(f"timedelta64[{unit}]")
 
 
 def _later_month(date: Any, months: int) -> Any:

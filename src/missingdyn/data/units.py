@@ -2,7 +2,7 @@
 
 import re
 
-from missingdyn.data.layout import NO_UNITS
+from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS
 
 _SPELLINGS = {
     "K": ("kelvin", "kelvins", "degk", "degreek", "degreesk"),
@@ -27,5 +27,5 @@ def canonical(units: str) -> str:
 
 def same_units(first: str, second: str) -> bool:
     """Data that state no units are taken on trust."""
-    unstated = {first.strip(), second.strip()} & {NO_UNITS, ""}
+    unstated = {first.strip(), second.strip()} & {NO_UNITS, UNKNOWN_UNITS}
     return bool(unstated) or canonical(first) == canonical(second)

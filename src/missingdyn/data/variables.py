@@ -1,16 +1,18 @@
 """Take one variable out of a dataset, and refuse it unless it is the one that is expected."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.data.layout import NO_UNITS, Axis, Variable
+from missingdyn.data.layout import UNKNOWN_UNITS, Axis, Variable
 from missingdyn.data.units import same_units
 from missingdyn.files.bookkeeping import NO_STATE
 from missingdyn.files.cells import MISSING
-from missingdyn.files.containers import CATEGORICAL, ROW_NUMBER
+from missingdyn.files.containers import CATEGORICAL, EXACT_INTEGERS, ROW_NUMBER
 from missingdyn.files.local_time import WALL
 from missingdyn.files.names import find_name
 from missingdyn.files.notes import source_of
@@ -46,49 +48,84 @@ def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
     return reasons
 
 
-def describe_input(dataset: xr.Dataset, name: str) -> list[Variable]:
-    """A category becomes one variable for each level but the first: 1 at that level, else 0."""
-    array = _found(dataset, name)
+def describe_input(
+    datasets: Sequence[xr.Dataset], name: str, x: Variable, axes: Sequence[Axis]
+) -> list[Variable]:
+    """A category becomes one variable for each level but the first: 1 at that level, else 0.
+
+    Its levels are those that come up where `x` is known, since a fit learns nothing of others.
+    """
+    array = _found(datasets[0], name)
     is_text = array.dtype.kind in "SU" or array.attrs.get(NO_STATE) == "text"
     is_text = is_text or (array.dtype == object and "problem" not in array.attrs)
     if array.ndim > 1 or not (is_text or CATEGORICAL in array.attrs):
-        return [describe(dataset, name)]
-    levels = tuple(sorted(set(_words(array)) - {""}))
+        return [describe(datasets[0], name, axes)]
+    seen: set[str] = set()
+    for dataset in datasets:
+        has_x = np.isfinite(values_of(dataset, x, "the first file")).any(axis=0)
+        seen.update(words_of(_found(dataset, name).values)[has_x].tolist())
+    levels = tuple(sorted(seen - {""}))
     if not 0 < len(levels) <= _MOST_LEVELS:
         raise InputError(
-            f"{source_of(dataset)}: the input {name!r} has {len(levels):,} different words, and a "
-            f"category may have from 1 to {_MOST_LEVELS}. Group them, or leave it out."
+            f"{source_of(datasets[0])}: the input {name!r} has {len(levels):,} different words, "
+            f"and a category may have from 1 to {_MOST_LEVELS}. Group them, or leave it out."
         )
-    return [Variable(name, name, levels=levels, level=level) for level in levels[1:] or levels]
+    plain = Variable(name, name, levels=levels)
+    return [replace(plain, level=level) for level in levels[1:] or levels]
 
 
-def _words(array: xr.DataArray) -> np.ndarray:
-    """The level at each time, as text; empty where it is missing."""
-    codes, values = pd.factorize(array.values)
-    words = [f"{v:g}" if isinstance(v, float) else str(v).strip() for v in values.tolist()]
-    words = ["" if word.lower() in MISSING - {"none"} else word for word in words]
-    return np.array([*words, ""])[codes]
+def words_of(values: np.ndarray, levels: Sequence[str] = ()) -> np.ndarray:
+    """The level at each time, as text with every digit; empty where it is missing."""
+    codes, distinct = pd.factorize(values)
+    return np.array([*(_word(value, levels) for value in distinct), ""])[codes]
 
 
-def _indicator(dataset: xr.Dataset, expected: Variable, owner: str) -> Floats:
-    words, levels = _words(_found(dataset, expected.name)), expected.levels or ()
-    if len(unseen := np.setdiff1d(words, [*levels, ""])):
+def _word(value: Any, levels: Sequence[str]) -> str:
+    word = (value.decode() if isinstance(value, bytes) else str(value)).strip()
+    if word in levels:
+        return word
+    if word.lower() in MISSING - {"none"}:
+        return ""
+    if isinstance(value, float | np.floating):
+        word = word.removesuffix(".0")
+    # A level may have been written in another way: 07 or 7.0 for 7, or to six digits by format 3.
+    same = [level for level in levels if _is_same_number(level, word)]
+    return same[0] if len(same) == 1 else word
+
+
+def _is_same_number(level: str, word: str) -> bool:
+    switches = {"true": "1", "false": "0"}
+    try:
+        known, given = (float(switches.get(text.lower(), text)) for text in (level, word))
+    except ValueError:
+        return False
+    return (known == given and abs(known) < EXACT_INTEGERS) or level == f"{given:g}"
+
+
+def indicator(
+    values: np.ndarray, expected: Variable, where: str, owner: str, unused_rows: Any = False
+) -> Floats:
+    """1 at the variable's level of a category, 0 at the others, and NaN where it is missing."""
+    levels = expected.levels or ()
+    words = words_of(values, levels)
+    is_known = np.isin(words, levels)
+    unseen = words[~(is_known | (words == "") | unused_rows)]
+    if len(unseen):
         raise InputError(
-            f"{source_of(dataset)}: {expected.name!r} has the level {str(unseen[0])!r}, which "
-            f"{owner} has not seen. Use one of {', '.join(map(repr, levels))}, or refit."
+            f"{where}: {expected.name!r} has the level {str(unseen[0])!r}, which {owner} has not "
+            f"seen. Use one of {', '.join(map(repr, levels))}, or refit."
         )
-    indicator = np.where(words == expected.level, 1.0, 0.0)
-    indicator[words == ""] = np.nan
-    return indicator[None]
+    return np.where(is_known, words == expected.level, np.nan)
 
 
-def describe(dataset: xr.Dataset, name: str) -> Variable:
-    array = _array(dataset, name)
+def describe(dataset: xr.Dataset, name: str, like: Sequence[Axis] = ()) -> Variable:
+    """The dimensions that it shares with `like` come in the same order."""
+    array = _array(dataset, name, like)
     axes = tuple(_axis(array, dim) for dim in array.dims if dim != "time")
     values = array.values.reshape(-1, array.sizes["time"])
     if not np.isfinite(values).any():
         raise InputError(f"{source_of(dataset)}: every value of {name!r} is missing. Leave it out.")
-    long_name, units = array.attrs.get("long_name", name), array.attrs.get("units", NO_UNITS)
+    long_name, units = array.attrs.get("long_name", name), array.attrs.get("units", UNKNOWN_UNITS)
     return Variable(name, str(long_name), str(units), axes, _live_cells(values))
 
 
@@ -100,22 +137,23 @@ def _live_cells(values: Floats) -> tuple[int, ...] | None:
 
 
 def values_of(
-    dataset: xr.Dataset, expected: Variable, owner: str, same_mask: bool = False
+    dataset: xr.Dataset,
+    expected: Variable,
+    owner: str,
+    same_mask: bool = False,
+    unused_rows: Any = False,
 ) -> Floats:
     """(value, time), with dimensions and labels in the order that `owner` has them."""
-    if expected.levels:
-        return _indicator(dataset, expected, owner)
     where, name = source_of(dataset), expected.name
-    array = _array(dataset, name)
-    units = str(array.attrs.get("units", NO_UNITS))
+    if expected.levels:
+        return indicator(_found(dataset, name).values, expected, where, owner, unused_rows)[None]
+    array = _array(dataset, name, expected.axes)
+    units = str(array.attrs.get("units", UNKNOWN_UNITS))
     if not same_units(units, expected.units):
         raise InputError(
             f"{where}: {name!r} is in {units}, but {owner} has it in {expected.units}. "
             "Convert the data."
         )
-    own_dims = [axis.name for axis in expected.axes]
-    if set(array.dims) == {"time", *own_dims}:
-        array = array.transpose(*own_dims, "time")
     if array.shape[:-1] != expected.shape:
         raise InputError(
             f"{where}: {name!r} has {_counted(array.shape[:-1])} values at each time, but {owner} "
@@ -146,23 +184,33 @@ def _found(dataset: xr.Dataset, name: str) -> xr.DataArray:
     along = [n for n, v in dataset.variables.items() if "time" in v.dims and n not in bookkeeping]
     found = find_name(name, along)
     if found is None:
-        listed = ", ".join(repr(str(n)) for n in along[:_MOST_LISTED])
-        raise InputError(f"{where} has no variable {name!r} along time. Choose from {listed}.")
+        others = [repr(str(n)) for n in along if n != dataset.attrs.get("runs")][:_MOST_LISTED]
+        remedy = f"Choose from {', '.join(others)}." if others else "Add it."
+        raise InputError(f"{where} has no variable {name!r} along time. {remedy}")
     return dataset[found]
 
 
-def _array(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    """With time last, and without dimensions of length one."""
+def _array(dataset: xr.Dataset, name: str, like: Sequence[Axis]) -> xr.DataArray:
+    """With time last, and without dimensions of length one.
+
+    A dimension that has the name of one in `like` takes its place. The others keep their order.
+    """
     where, array = source_of(dataset), _found(dataset, name)
     if array.dtype.kind not in "biuf":
         problem = array.attrs.get("problem") or (
             f"it is {array.dtype}. Give real numbers; split complex values into two variables."
         )
+        if array.attrs.get(NO_STATE) == "text":
+            problem = f"it holds words, which can only be a category in {spelled('inputs')}."
         raise InputError(f"{where}: cannot use {name!r}; {problem}")
     if array.ndim == 1:
         return array
-    single = [dim for dim in array.dims if dim != "time" and array.sizes[dim] == 1]
-    return array.squeeze(single).transpose(..., "time")
+    array = array.squeeze([dim for dim in array.dims if dim != "time" and array.sizes[dim] == 1])
+    dims, wanted = [dim for dim in array.dims if dim != "time"], [axis.name for axis in like]
+    if len(dims) == len(wanted):
+        others = iter([dim for dim in dims if dim not in wanted])
+        dims = [dim if dim in dims else next(others) for dim in wanted]
+    return array.transpose(*dims, "time")
 
 
 def _axis(array: xr.DataArray, dim: Any) -> Axis:
@@ -179,6 +227,8 @@ def _in_order(values: Floats, position: int, labels: Any, axis: Axis, what: str,
     ours, theirs = np.argsort(given, kind="stable"), np.argsort(wanted, kind="stable")
     if given.dtype.kind == "U" or wanted.dtype.kind == "U":
         same = given[ours].astype(str) == wanted[theirs].astype(str)
+    elif given.dtype.kind in "iu" and wanted.dtype.kind in "iu":
+        same = given[ours] == wanted[theirs]
     else:
         same = np.isclose(given[ours], wanted[theirs], _LABEL_ROUNDING, 0, equal_nan=True)
     if not same.all():

@@ -16,9 +16,13 @@ _MOST_CODES = 3  # more kinds of text in one column are labels, or errors
 CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d(:?\d\d)?))?"
 DOTTED_CLOCK = r"([01]?\d|2[0-4])\.([0-5]\d)(\.[0-5]\d)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# Such as 20180503:0020, and 07/14 before a time of day.
+PACKED_STAMP = r"([12]\d{3}-?[01]\d-?[0-3]\d)[ tT_:@|-]([0-2]\d):?([0-5]\d):?([0-5]\d)?[zZ]?"
+NO_YEAR = r"(\d\d?)([-/.])(\d\d?)\.? +(?=\d\d?:\d\d)"
 DATE = re.compile(
     rf"(\d{{1,4}}([-/.])\d{{1,2}}\2\d{{1,4}}|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}"
-    rf"|(\d\d?[-/ ])?{_MONTH}[-/ ](\d\d?,? )?\d{{2,4}})(,?[ t_]+({CLOCK}|{DOTTED_CLOCK}))?",
+    rf"|(\d\d?[-/ ])?{_MONTH}[-/ ](\d\d?,? )?\d{{2,4}})(,?[ t_:@|-]+({CLOCK}|{DOTTED_CLOCK}))?"
+    rf"|{PACKED_STAMP}|{NO_YEAR}{CLOCK}",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(

@@ -10,13 +10,14 @@ import xarray as xr
 
 from missingdyn.files import local_time
 from missingdyn.files.bookkeeping import NO_STATE
+from missingdyn.files.choices import Reading, with_choices
 from missingdyn.files.notes import noted
-from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
 AXIS_WORDS = ("rows", "columns")
 CATEGORICAL = "categorical"  # an attribute: even if the values are numbers, they only name levels
 ROW_NUMBER = "row_number"
+EXACT_INTEGERS = 2**53  # a float holds every whole number below this
 
 
 def distinct(names: Sequence[str]) -> list[str]:
@@ -25,7 +26,7 @@ def distinct(names: Sequence[str]) -> list[str]:
     return [f"{n} (column {k})" if counts[n] > 1 else n for k, n in enumerate(names, 1)]
 
 
-def from_array(array: np.ndarray, options: ReadOptions, width: int | None = None) -> xr.Dataset:
+def from_array(array: np.ndarray, options: Reading) -> xr.Dataset:
     """A bare array. The columns of a table are named by position, from 1."""
     if array.dtype.names:
         return from_arrays({name: array[name] for name in array.dtype.names})
@@ -36,18 +37,22 @@ def from_array(array: np.ndarray, options: ReadOptions, width: int | None = None
         return _from_block(array, options)
     table, notes = array.reshape(len(array), -1), []
     if options.time in AXIS_WORDS:
-        along_rows = options.time == "rows"
-    elif width in table.shape:
-        along_rows = table.shape[1] == width
+        axis = options.time
+    elif table.shape.count(options.width) == 1:
+        axis = "rows" if table.shape[1] == options.width else "columns"
+    elif options.usual.axis in AXIS_WORDS and min(table.shape) > 1:
+        axis = options.usual.axis
+    elif options.width in table.shape:
+        axis = "rows"
     else:
-        along_rows = len(table) >= table.shape[1]
-        taken, other = AXIS_WORDS if along_rows else AXIS_WORDS[::-1]
+        axis, other = AXIS_WORDS if len(table) >= table.shape[1] else AXIS_WORDS[::-1]
         if min(table.shape) > 1:
             notes.append(
-                f"took the longer axis, its {max(table.shape)} {taken}, for time; otherwise give "
+                f"took the longer axis, its {max(table.shape)} {axis}, for time; otherwise give "
                 f"{spelled('time', other)}"
             )
-    return noted(_columns(table.T if along_rows else table, ("row",)), *notes)
+    dataset = _columns(table.T if axis == "rows" else table, ("row",))
+    return noted(with_choices(dataset, axis=axis), *notes)
 
 
 def _columns(columns: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
@@ -55,28 +60,34 @@ def _columns(columns: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"table": 1})
 
 
-def _from_block(array: np.ndarray, options: ReadOptions) -> xr.Dataset:
+def _from_block(array: np.ndarray, options: Reading) -> xr.Dataset:
     """Either (run, time, variable), or a field with time along one of axis_0, axis_1 and so on."""
     dims = [f"axis_{k}" for k in range(array.ndim)]
     if options.time is not None and options.time in dims:
-        return xr.Dataset({"x": (dims, array)})
-    stacked = array.ndim == 3 and options.runs != "none" and np.argmax(array.shape) == 1
-    if options.runs == "axis_0" and array.ndim == 3:
-        return _columns(np.moveaxis(array, 2, 0), ("axis_0", "time")).assign_attrs(table=0)
-    if stacked and options.time in (None, "none"):
-        note = (
+        return with_choices(xr.Dataset({"x": (dims, array)}), axis=options.time)
+    usual = options.usual.axis if options.runs is None else None
+    longest = dims[int(np.argmax(array.shape))]
+    axis, notes = usual if usual in dims else longest, []
+    may_be_runs = array.ndim == 3 and options.runs != "none" and options.time in (None, "none")
+    if array.ndim == 3 and (options.runs == "axis_0" or usual == "runs"):
+        axis = "runs"
+    elif usual not in dims and may_be_runs and longest == "axis_1":
+        axis = "runs"
+        notes.append(
             f"took the axes of shape {array.shape} for (trajectory, time, variable); for a field "
             f"with time first, give {spelled('time', 'axis_0')}"
         )
-        runs = _columns(np.moveaxis(array, 2, 0), ("axis_0", "time"))
-        return noted(runs.assign_attrs(runs="axis_0", table=0), note)
-    time = int(np.argmax(array.shape))
-    note = (
-        f"took the array of shape {array.shape} for a field x with time along {dims[time]}; "
-        f"otherwise give {spelled('time')} or {spelled('runs')} another axis"
-    )
-    dims[time] = "time"
-    return noted(xr.Dataset({"x": (dims, array)}), note)
+    elif usual not in dims:
+        notes.append(
+            f"took the array of shape {array.shape} for a field x with time along {longest}; "
+            f"otherwise give {spelled('time')} or {spelled('runs')} another axis"
+        )
+    if axis == "runs":
+        dataset = _columns(np.moveaxis(array, 2, 0), ("axis_0", "time"))
+        dataset = dataset.assign_attrs(runs="axis_0", table=0)
+    else:
+        dataset = xr.Dataset({"x": (["time" if dim == axis else dim for dim in dims], array)})
+    return noted(with_choices(dataset, axis=axis), *notes)
 
 
 def from_arrays(
@@ -114,15 +125,34 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
 
 def _column(values: Any) -> xr.Variable:
     column = pd.Series(values)
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = _from_arrow(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         return local_time.from_index(pd.DatetimeIndex(column), "row_")
     if isinstance(column.dtype, pd.CategoricalDtype):
         return xr.Variable("row_", np.asarray(column), {CATEGORICAL: 1})
-    if column.dtype.kind in "iu" or (column.dtype.kind in "fb" and column.hasnans):
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return xr.Variable("row_", floats_if_exact(column.to_numpy()))
+    kind = pd.api.types.infer_dtype(column) if column.dtype == object else None
+    is_number = kind in ("decimal", "floating", "integer", "mixed-integer-float", "boolean")
+    if is_number or (column.dtype.kind in "iufb" and column.hasnans):
         return xr.Variable("row_", column.to_numpy(float, na_value=np.nan))
-    if column.dtype == object and pd.api.types.infer_dtype(column) == "date":
+    if kind == "date":
         column = pd.to_datetime(column)
     is_text = pd.api.types.infer_dtype(column) == "string"
     return xr.Variable("row_", column.to_numpy(), {NO_STATE: "text"} if is_text else {})
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    """With the type that pandas would have given it without Arrow's."""
+    import pyarrow as pa
+
+    return pa.table({"column": pa.array(column)}).to_pandas(ignore_metadata=True)["column"]
+
+
+def floats_if_exact(integers: np.ndarray) -> np.ndarray:
+    """Long labels, and times in nanoseconds, would lose their last digits."""
+    is_exact = np.abs(integers.astype(float)).max(initial=0) < EXACT_INTEGERS
+    return integers.astype(float) if is_exact else integers

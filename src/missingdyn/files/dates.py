@@ -3,12 +3,13 @@
 import re
 import warnings
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn.files.cells import CLOCK, DATE, DOTTED_CLOCK
+from missingdyn.files.cells import CLOCK, DATE, DOTTED_CLOCK, NO_YEAR, PACKED_STAMP
 from missingdyn.files.local_time import UTC, WALL, zoned
 from missingdyn.support.errors import InputError, spelled
 
@@ -16,8 +17,29 @@ _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d),?"
 
 
 _OFFSET = r"(?<=\d) ?([+-]\d\d:?\d\d)$"
+_HOUR_24 = r"(?<=[ Tt])24:00(?!:(?!00))"
+_LEAP_YEAR, _HALF_A_YEAR = 2000, 183
+# Ways to write the time of day that pandas does not know, each with the plain one.
+_OTHER_SPELLINGS: dict[str, Any] = {
+    rf"^(?!.{{10}}[ T]\d\d:){PACKED_STAMP}$": lambda found: "{} {}:{}:{}".format(
+        *found.groups("00")
+    ),
+    r"(?<=[-/.]\d\d)[_:@|-](?=\d\d?:\d\d)|(?<=[-/.]\d{4})[_:@|-](?=\d\d?:\d\d)": " ",
+    rf"[ Tt_]{DOTTED_CLOCK}$": lambda found: " " + found[0][1:].replace(".", ":"),
+}
 _SAMPLED_CELLS = 50
 _CENTURY_PIVOT = 68  # as in POSIX, the year 69 is 1969 and the year 68 is 2068
+
+
+class AmbiguousDates(InputError):
+    """No date says whether the day or the month comes first."""
+
+
+class Order(NamedTuple):
+    """Of day and month: as the user has `given` it, and the `usual` one, which settles a tie."""
+
+    given: str | None
+    usual: str | None
 
 
 def _sample(values: np.ndarray) -> list[str]:
@@ -49,19 +71,34 @@ def full_year(year: np.ndarray | int) -> np.ndarray:
     return np.where(year >= 100, year, year + np.where(year > _CENTURY_PIVOT, 1900, 2000))
 
 
-def parse(cells: np.ndarray, order: str | None, where: str) -> xr.Variable:
+def parse(cells: np.ndarray, order: Order, where: str) -> xr.Variable:
     """The times, with NaT for a cell that is none.
 
-    If their offsets from UTC vary, the attribute `WALL` has them as they were written.
+    If their offsets from UTC vary, the attribute `WALL` has them as they were written. Their
+    encoding has the order of day and month, if that mattered, and a note on any guess.
     """
     text = pd.Series(cells if cells.dtype.kind == "O" else cells.astype(str), dtype=object)
     sample = _sample(cells)
-    if any(re.search(rf"[ Tt_]{DOTTED_CLOCK}$", cell) for cell in sample):
-        text = text.str.replace(rf"[ Tt_]{DOTTED_CLOCK}$", _with_colons, regex=True)
-    if any(re.match(_YEAR_LAST, cell) for cell in sample):
-        utc = _parse_year_last(text, order, where)
+    for pattern, plain in _OTHER_SPELLINGS.items():
+        if any(re.search(pattern, cell) for cell in sample):
+            text = text.str.replace(pattern, plain, regex=True)
+    settled = {}
+    lacks_year = any(re.match(NO_YEAR, cell) for cell in sample)
+    if lacks_year:
+        text = text.str.replace(f"^{NO_YEAR}", rf"\1/\3/{_LEAP_YEAR} ", regex=True)
+    if lacks_year or any(re.match(_YEAR_LAST, cell) for cell in sample):
+        utc, settled["dates"] = _parse_year_last(text, order, where)
     else:
         utc = _parse_unambiguous(text)
+    if lacks_year:
+        utc = _in_successive_years(utc)
+        settled["note"] = f"the year is missing, so took the dates to begin in {str(utc[0])[:4]}"
+    times = _with_zone(utc, text, sample)
+    times.encoding |= settled
+    return times
+
+
+def _with_zone(utc: np.ndarray, text: pd.Series, sample: list[str]) -> xr.Variable:
     if any(re.search(r"\d ?(z|utc|gmt)$", cell, re.IGNORECASE) for cell in sample):
         return zoned(utc, utc, UTC, "time")
     if not any(":" in cell and re.search(_OFFSET, cell) for cell in sample):
@@ -76,11 +113,20 @@ def parse(cells: np.ndarray, order: str | None, where: str) -> xr.Variable:
     return times
 
 
-def _with_colons(match: re.Match[str]) -> str:
-    return " " + match[0][1:].replace(".", ":")
+def _in_successive_years(times: np.ndarray) -> np.ndarray:
+    """From dates that were all read as those of a leap year. A long step back is a new year."""
+    midnights = times - np.timedelta64(1, "s")  # 24:00 belongs to the day that it ends
+    dates = pd.DatetimeIndex(np.where(midnights < np.datetime64(f"{_LEAP_YEAR}"), times, midnights))
+    years = np.cumsum(np.diff(times, prepend=times[0]) < -np.timedelta64(_HALF_A_YEAR, "D"))
+    is_leap_day = (dates.month == 2) & (dates.day == 29) & (dates.hour < 23)
+    first = _LEAP_YEAR - years[is_leap_day][0] if is_leap_day.any() else _LEAP_YEAR + 1
+    months = dates.to_numpy().astype("datetime64[M]")
+    return (months + 12 * (first - _LEAP_YEAR + years)).astype(times.dtype) + (times - months)
 
 
-def _parse_year_last(text: pd.Series, order: str | None, where: str) -> np.ndarray:
+def _parse_year_last(text: pd.Series, order: Order, where: str) -> tuple[np.ndarray, str | None]:
+    """Also returns the order, unless both give the same dates."""
+
     def reordered(day: int, month: int) -> np.ndarray:
         def year_first(match: re.Match[str]) -> str:
             if int(match[month]) > 12:
@@ -91,26 +137,33 @@ def _parse_year_last(text: pd.Series, order: str | None, where: str) -> np.ndarr
         return _parse_unambiguous(text.str.replace(_YEAR_LAST, year_first, regex=True))
 
     places = {"day-first": (1, 2), "month-first": (2, 1)}
-    readings = [reordered(*places[name]) for name in places if order in (None, name)]
-    best, *other = sorted(readings, key=lambda times: np.isnat(times).sum())
-    if other and np.isnat(best).sum() == np.isnat(other[0]).sum():
-        differing = np.flatnonzero((best != other[0]) & ~np.isnat(best))
-        if len(differing):
-            raise InputError(
-                f"{where}: the date {text[differing[0]]!r} can be read in two ways. "
-                f"Give {spelled('dates', 'day-first')} or {spelled('dates', 'month-first')}."
-            )
-    return best
+    readings = {name: reordered(*places[name]) for name in places if order.given in (None, name)}
+    failures = {name: np.isnat(times).sum() for name, times in readings.items()}
+    best, *tied = [name for name in readings if failures[name] == min(failures.values())]
+    if not tied:
+        return readings[best], best
+    if order.usual in readings:
+        return readings[order.usual], order.usual
+    differing = np.flatnonzero((readings[best] != readings[tied[0]]) & ~np.isnat(readings[best]))
+    if len(differing):
+        raise AmbiguousDates(
+            f"{where}: the date {text[differing[0]]!r} can be read in two ways. "
+            f"Give {spelled('dates', 'day-first')} or {spelled('dates', 'month-first')}."
+        )
+    return readings[best], None
 
 
 def _parse_unambiguous(text: pd.Series) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        rest = text[times.isna()]
-        rest = rest[~rest.astype(str).str.startswith("invalid")]
+        rest = text[times.isna()].astype(str)
+        rest = rest[~rest.str.startswith("invalid")]
         if len(rest):
+            ends_a_day = rest.str.contains(_HOUR_24)
+            rest = rest.str.replace(_HOUR_24, "00:00", regex=True)
             others = pd.to_datetime(rest, format="mixed", utc=True, errors="coerce")
+            others = others.mask(ends_a_day, others + pd.Timedelta(days=1))
             times = others if len(rest) == len(text) else times.fillna(others)
     return times.dt.tz_localize(None).to_numpy()
 
@@ -170,3 +223,25 @@ def unpacked(values: np.ndarray) -> np.ndarray | None:
         return None
     times = pd.to_datetime(values.astype(np.int64).astype(str), format=pattern, errors="coerce")
     return None if times.isna().any() else times.to_numpy()
+
+
+def from_absolute(values: np.ndarray, units: str) -> np.ndarray | None:
+    """The dates, for units such as "day as %Y%m%d.%f": a packed date and a share of the next."""
+    found = re.fullmatch(r"(day|month|year)s? as ((?:%[Ymd])+)(?:\.%f)?", units.strip())
+    if not found or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return None
+    whole, share = np.divmod(values.astype(float), 1)
+    first = pd.to_datetime(whole.astype(np.int64).astype(str), format=found[2], errors="coerce")
+    if first.isna().any():
+        return None
+    begins = first.to_numpy().astype(f"datetime64[{found[1][0].upper()}]")
+    seconds = ((begins + 1).astype("datetime64[s]") - begins).astype(float)
+    return begins.astype("datetime64[s]") + np.round(share * seconds).astype("timedelta64[s]")
+
+
+def in_a_unit_that_lasts(times: np.ndarray) -> np.ndarray:
+    """Nanoseconds wrap round after 292 years, so dates that do not need them get microseconds."""
+    if times.dtype not in (np.dtype("datetime64[ns]"), np.dtype("timedelta64[ns]")):
+        return times
+    coarser = times.astype(f"{times.dtype.char}8[us]")
+    return coarser if ((coarser == times) | np.isnat(times)).all() else times

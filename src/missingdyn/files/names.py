@@ -14,15 +14,38 @@ TIME_NAMES = (
 )
 _OF_THE_MACHINE = re.compile(r"(wall|cpu|world|real|exec\w*)[\W_]*(clock|time)", re.IGNORECASE)
 _COUNTERS = re.compile(
-    r"i|n|no|index|unnamed0|frame|cycle|record|row|scan|seq\w*|iter\w*|counter|\w*number|\w*id"
+    r"i|n|no|index|unnamed0|seq\w*|iter\w*|counter|\w*number|\w*id"
+    r"|(frame|cycle|record|row|scan)(no|nr)?|(step|sample|point)(no|nr)"
 )
+_RUN_NAME = re.compile(r"(run|traj(ectory|ectories)?|reali[sz]ation|replica(te)?|episode)s?", re.I)
+_SERIES_NAME = re.compile(r"((unique|series|item|station)_?)?id|series", re.I)
+PLAIN_UNIT = (
+    r"(?i:(sec|second|min|minute|hour|day|volt|amp|ampere|watt|meter|metre)s?)"
+    r"|[kcmµunpfhM]?(m|s|g|Pa|V|A|W|Hz|N|J|bar)|K|C|F|h|hr|yr|mo|dy|mn|ft|mi|nmi|kts?|pp[mb]|psu|rad"
+)
+_UNIT_AFTER_NAME = re.compile(rf" ?[(\[](.+)[)\]]$|(?<=.) ?/ ?({PLAIN_UNIT})$")
 
 
 def stem(name: object) -> str:
-    """Lower case, without a group, a unit in brackets, or separators."""
-    bare = re.sub(r"[(\[].*", "", str(name)).split("/")[-1].strip().lower()
+    """Lower case, without a group, a unit or separators."""
+    bare = re.sub(r"[(\[].*", "", str(name))
+    # What follows a slash is the name within a group, unless it is the unit of a time.
+    head = without_unit(bare)
+    if head.lower() in TIME_NAMES or head.lower().endswith("time"):
+        bare = head
+    bare = bare.split("/")[-1].strip().lower()
     bare = re.sub(r"^(time|t)[_ ](?!step).*|.*[_ -](time)$|^(timestamp).*", r"\1\2\3", bare)
     return re.sub(r"[\W_]", "", bare)
+
+
+def unit_in(name: object) -> str | None:
+    """One that follows the name, in brackets or after a slash: time (s), or time/s."""
+    found = _UNIT_AFTER_NAME.search(str(name).strip())
+    return found and (found[1] or found[2])
+
+
+def without_unit(name: str) -> str:
+    return _UNIT_AFTER_NAME.sub("", name.strip())
 
 
 def is_time_name(name: object) -> bool:
@@ -38,6 +61,15 @@ def is_counter_name(name: object) -> bool:
     return bool(_COUNTERS.fullmatch(stem(name)))
 
 
+def is_run_name(name: object) -> bool:
+    return bool(_RUN_NAME.fullmatch(re.sub(r"[_ ]?(id|no|number)$", "", str(name), flags=re.I)))
+
+
+def is_label_name(name: object) -> bool:
+    """Of a column that says which run or series a row belongs to."""
+    return is_run_name(name) or bool(_SERIES_NAME.fullmatch(str(name)))
+
+
 def find_name(wanted: str, names: Iterable[Any]) -> Any | None:
     """The name itself, or else the only one that differs just in case, spacing, group or unit."""
 
@@ -49,7 +81,7 @@ def find_name(wanted: str, names: Iterable[Any]) -> Any | None:
         lambda name: str(name) == wanted,
         lambda name: folded(name) == folded(wanted),
         lambda name: folded(name).endswith("/" + folded(wanted)),
-        lambda name: re.sub(r" ?[(\[].*[)\]]$", "", folded(name)) == folded(wanted),
+        lambda name: folded(without_unit(str(name))) == folded(wanted),
     ):
         found = list(filter(matches, names))
         if len(found) == 1:

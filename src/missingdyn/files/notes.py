@@ -24,4 +24,7 @@ def quoted(names: Sequence[str]) -> str:
 
 def source_of(dataset: xr.Dataset) -> str:
     """What to call the dataset at the start of a message."""
-    return str(dataset.attrs.get("source", "The data"))
+    role, source = dataset.attrs.get("role"), dataset.attrs.get("source")
+    if role:
+        return f"The {role} {source or 'table'}"
+    return str(source or "The data")

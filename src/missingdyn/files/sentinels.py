@@ -1,10 +1,13 @@
 """Numbers such as -999 that stand for a missing value without saying so."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from missingdyn.files.choices import Choices, Reading, with_choices
+from missingdyn.files.names import find_name
 from missingdyn.files.notes import noted, quoted
 from missingdyn.support.arrays import Floats, runs_of
 from missingdyn.support.errors import spelled
@@ -22,37 +25,84 @@ _FEWEST_LEVELS = 10  # with fewer distinct values, the variable is a switch or a
 _LONG_STAY = 4  # samples in a row, on average, that suggest a setting and not a dropout
 _LEAST_LONE_CODE = 999  # a steady 99.9 could be a humidity
 _LARGE_SHARE = 0.25
+_NONE = ("none",)
 
 
-def given_marks(missing: Any) -> tuple[list[float], list[str]] | None:
-    """The numbers and the text codes in the option; None if it says that nothing is missing."""
+def given_marks(missing: Any) -> tuple[float | str, ...]:
+    """The numbers and the words in the option."""
     if isinstance(missing, str):
         missing = missing.split(",")
-    numbers, codes = [], []
+    marks: list[float | str] = []
     for mark in np.atleast_1d(np.array(missing, dtype=object)):
         try:
-            numbers.append(float(mark))
+            marks.append(float(mark))
         except ValueError:
-            codes.append(mark.strip())
-    return None if [code.lower() for code in codes] == ["none"] else (numbers, codes)
+            marks.append(mark.strip())
+    return _NONE if [str(mark).lower() for mark in marks] == ["none"] else tuple(marks)
 
 
-def masked(dataset: xr.Dataset, missing: Any) -> xr.Dataset:
-    """Mask the given numbers, and those that are clearly sentinels."""
-    marks = given_marks(missing)
-    if marks is None or dataset.attrs.get("sentinels") == "none":
-        return dataset.assign_attrs(sentinels="none")
-    numbers = [*marks[0], *np.atleast_1d(dataset.attrs.get("declared_missing", []))]
-    changed, guesses = {}, dict[tuple[float, bool], dict[str, int]]()
-    for name, variable in dataset.data_vars.variables.items():
-        if variable.dtype.kind in "iuf" and "time" in variable.dims:
-            values = variable.values
-            for mark in numbers:
-                values = _without(values, mark)
-            values = _without_guessed(values, str(name), variable.dims.index("time"), guesses)
-            if values is not variable.values:
-                changed[name] = variable.copy(data=values)
-    return noted(dataset.assign(changed), *(_note(*key, found) for key, found in guesses.items()))
+def marks_for(reading: Reading) -> tuple[list[float], list[str]] | None:
+    """The numbers and the words that are known to mark a missing value; None if nothing does."""
+    marks = given_marks(reading.missing)
+    if marks == _NONE or (not marks and reading.usual.missing == _NONE):
+        return None
+    if reading.usual.missing != _NONE:
+        marks += reading.usual.missing
+    words = [mark for mark in marks if isinstance(mark, str)]
+    return [mark for mark in marks if not isinstance(mark, str)], words
+
+
+def masked(datasets: Sequence[xr.Dataset], reading: Reading) -> list[xr.Dataset]:
+    """Mask the known marks, and the numbers that are clearly sentinels in the record as a whole."""
+    marks = marks_for(reading)
+    if marks is None:
+        return [with_choices(d.assign_attrs(sentinels="none"), missing=_NONE) for d in datasets]
+    parts = [dataset.copy() for dataset in datasets]
+    to_mask = [part for part in parts if part.attrs.get("sentinels") != "none"]
+    holders: dict[Any, list[xr.Dataset]] = {}
+    for part in to_mask:
+        numbers = [*marks[0], *np.atleast_1d(part.attrs.get("declared_missing", []))]
+        for name, variable in part.data_vars.variables.items():
+            if variable.dtype.kind in "iuf" and "time" in variable.dims:
+                holders.setdefault(name, []).append(part)
+                _mask(part, name, [*numbers, *known_sentinels(reading.usual, str(name))])
+    guesses = dict[tuple[float, bool], dict[str, int]]()
+    for name, having in holders.items():
+        settled = [mark for own, mark, _ in reading.usual.sentinels if own == str(name)]
+        found = _guessed(_end_to_end(having, name), str(name), settled, guesses)
+        for part in having:
+            _mask(part, name, found)
+    sentinels = tuple((name, *guess) for guess, names in guesses.items() for name in names)
+    chosen = {"missing": given_marks(reading.missing), "sentinels": sentinels}
+    notes = [_note(*guess, counts) for guess, counts in guesses.items()]
+    return [noted(with_choices(parts[0], **chosen), *notes), *parts[1:]]
+
+
+def known_sentinels(choices: Choices, name: str) -> list[float]:
+    """The numbers that were found to mark a missing value in one variable."""
+    return [mark for own, mark, is_gap in choices.sentinels if is_gap and find_name(own, [name])]
+
+
+def _mask(dataset: xr.Dataset, name: Any, marks: Sequence[float]) -> None:
+    variable = dataset.variables[name]
+    values = without(variable.values, marks)
+    if values is not variable.values:
+        dataset[name] = variable.copy(data=values)
+
+
+def without(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    """With NaN for the marks; the same array if it has none of them."""
+    for mark in marks:
+        found = np.isclose(values, mark, rtol=_FLOAT32, atol=0)
+        if found.any():
+            values = np.where(found, np.nan, values)
+    return values
+
+
+def _end_to_end(datasets: Sequence[xr.Dataset], name: Any) -> np.ndarray:
+    """All the values of a variable, with time running fastest."""
+    arrays = [dataset.variables[name].transpose(..., "time").values for dataset in datasets]
+    return arrays[0] if len(arrays) == 1 else np.concatenate([each.ravel() for each in arrays])
 
 
 def _note(mark: float, is_missing: bool, counts: dict[str, int]) -> str:
@@ -71,27 +121,24 @@ def doubtful(values: Floats) -> float | None:
     return next((mark for mark in _outlying(values) if _is_code(mark)), None)
 
 
-def _without(values: np.ndarray, mark: float) -> np.ndarray:
-    found = np.isclose(values, mark, rtol=_FLOAT32, atol=0)
-    return np.where(found, np.nan, values) if found.any() else values
+def _guessed(
+    values: np.ndarray, name: str, settled: Sequence[float], guesses: dict[Any, dict[str, int]]
+) -> list[float]:
+    """The marks of missing values, beyond those that are `settled`.
 
-
-def _without_guessed(
-    values: np.ndarray, name: str, axis: int, guesses: dict[Any, dict[str, int]]
-) -> np.ndarray:
-    """`guesses` gathers, for each mark and whether it is missing, its count in each variable."""
+    `guesses` gathers, for each mark and whether it is missing, its count in each variable.
+    """
     for mark in _outlying(values):
         found = values == mark
         count = int(found.sum())
-        if count == 1:
+        if count == 1 or mark in settled:
             continue
-        is_missing = _is_code(mark) or not _is_level(np.moveaxis(found, axis, -1).ravel(), mark)
+        is_missing = _is_code(mark) or not _is_level(found.ravel(), mark)
         guesses.setdefault((mark, is_missing), {})[name] = count
-        if not is_missing:
-            continue
-        # A file may use a second code, such as -999 beside -9999.
-        return _without_guessed(np.where(found, np.nan, values), name, axis, guesses)
-    return values
+        if is_missing:
+            # A file may use a second code, such as -999 beside -9999.
+            return [mark, *_guessed(np.where(found, np.nan, values), name, settled, guesses)]
+    return []
 
 
 def _is_level(found: np.ndarray, mark: float) -> bool:

@@ -8,22 +8,24 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn.files import date_columns, dates
-from missingdyn.files.bookkeeping import with_bookkeeping_marked
+from missingdyn.files.bookkeeping import NO_STATE, with_bookkeeping_marked
+from missingdyn.files.choices import Reading, with_choices
 from missingdyn.files.containers import AXIS_WORDS, ROW_NUMBER
 from missingdyn.files.local_time import WALL, from_index
-from missingdyn.files.names import TIME_NAMES, find_name, is_time_name, is_wall_time, stem
+from missingdyn.files.names import TIME_NAMES, find_name, is_time_name, is_wall_time, stem, unit_in
 from missingdyn.files.notes import noted, source_of
-from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
 _SERIAL_DAYS = (20_000, 60_000)  # from 1954 to 2064, as a spreadsheet counts
 _MOST = 0.9  # the share of the steps that must be as a time's are; the rest may be gaps
 _SAMPLED_ROWS = 1000
+_CENTURIES = 200  # years; the distance between such dates nearly overflows in nanoseconds
+_FEWEST_TIMES = 10  # a column with fewer values may number treatments
 _CLEARLY_LONGER = 4  # times the next dimension, for the longest to be taken for time
 Columns = dict[Any, xr.Variable]
 
 
-def with_time(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
+def with_time(dataset: xr.Dataset, options: Reading) -> xr.Dataset:
     """Call the time dimension `time`, with the times as its coordinate if there are any."""
     choice = None if options.time in AXIS_WORDS else options.time
     settled = dataset.attrs.get("time_source")
@@ -38,24 +40,50 @@ def with_time(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
         for name, variable in dataset.variables.items()
         if variable.ndim == 1 and variable.size and name not in (ROW_NUMBER, "line")
     }
-    ignore = choice is not None and str(choice).lower() == "none"
-    used, dim = _chosen(dataset, columns, None if choice is None else str(choice), ignore)
-    times = _times(columns, used, options.dates, where) if used and not ignore else None
-    if times is not None and choice is None:
-        dataset = noted(dataset, *_doubts(used, times))
-    of_clock = used if not ignore else _time_columns(dataset, columns, sure=True)
-    dataset = _renamed(dataset, dim, used)
-    if times is None and not ignore and (step := dataset.attrs.get("declared_step")):
-        note = f"took the step {step:g} from the header; otherwise give {spelled('time', 'none')}"
-        times, used = xr.Variable("time", step * np.arange(dataset.sizes["time"])), ["the header"]
-        dataset = noted(dataset, note)
-    if times is None:
-        dataset = with_bookkeeping_marked(dataset, of_clock)
-        return dataset.assign_attrs(time_source="none")
+    names = _usual_names(dataset, columns, options) if choice is None else [str(choice)]
+    ignore = [name.lower() for name in names] == ["none"]
+    if not names:
+        columns = {name: c for name, c in columns.items() if name not in options.variables}
+    used, dim = _chosen(dataset, columns, [] if ignore else names, ignore)
+    if ignore:
+        of_clock = _time_columns(dataset, columns, sure=True)
+        dataset = with_bookkeeping_marked(_renamed(dataset, dim, used), of_clock)
+        return with_choices(dataset.assign_attrs(time_source="none"), time=("none",))
+    if not used:
+        return _without_times(dataset, dim)
+    parts = _date_parts(columns, used, options.usual.date_parts if names else None)
+    times = _times(columns, used, parts, dates.Order(options.dates, options.usual.dates), where)
+    notes = [] if names else _doubts(used, times)
+    if "note" in times.encoding:
+        notes.append(times.encoding.pop("note"))
+    order = times.encoding.pop("dates", None)
+    dataset = noted(_renamed(dataset, dim, used), *notes)
     if WALL in times.attrs:
         dataset = dataset.assign_coords({WALL: ("time", times.attrs.pop(WALL))})
-    dataset = with_bookkeeping_marked(dataset.assign_coords(time=times), of_clock)
+    dataset = with_bookkeeping_marked(dataset.assign_coords(time=times), used)
+    dataset = with_choices(dataset, time=tuple(map(str, used)), date_parts=parts, dates=order)
     return dataset.assign_attrs(time_source=" and ".join(map(str, used)))
+
+
+def _usual_names(dataset: xr.Dataset, columns: Columns, options: Reading) -> list[str]:
+    """What gave the time in the training data or in another file, if this has the same."""
+    usual = options.usual.time or ()
+    is_there = all(name in columns or name in dataset.dims for name in usual)
+    return list(usual) if is_there or usual == ("none",) else []
+
+
+def _without_times(dataset: xr.Dataset, dim: Any) -> xr.Dataset:
+    """No column tells the time, though a header may."""
+    if not str(dim).startswith(("row", "dim_", "time")):  # those are names of our own making
+        dataset = with_choices(dataset, time=(str(dim),))
+    dataset = _renamed(dataset, dim, [])
+    step = dataset.attrs.get("declared_step")
+    if not step:
+        return with_bookkeeping_marked(dataset, []).assign_attrs(time_source="none")
+    times = dataset.attrs.get("declared_start", 0.0) + step * np.arange(dataset.sizes["time"])
+    note = f"took the step {step:g} from the header; otherwise give {spelled('time', 'none')}"
+    dataset = with_bookkeeping_marked(dataset.assign_coords(time=times), [])
+    return noted(dataset, note).assign_attrs(time_source="the header")
 
 
 def _with_first_column_apart(dataset: xr.Dataset) -> xr.Dataset:
@@ -75,8 +103,13 @@ def _with_first_column_apart(dataset: xr.Dataset) -> xr.Dataset:
 def _doubts(used: list[Any], times: xr.Variable) -> list[str]:
     if all(str(name).isdigit() for name in used):
         return [f"took column {' and '.join(used)} for the time; {spelled('time')} names another"]
-    is_serial = times.dtype.kind in "iuf" and stem(used[0]).startswith("dat")
-    if is_serial and _SERIAL_DAYS[0] < times.values[0] < _SERIAL_DAYS[1]:
+    names_a_date = stem(used[0]).startswith(("dat", "timestamp", "fecha"))
+    names_a_time = stem(used[0]) in TIME_NAMES[:2] and "units" not in times.attrs
+    if (
+        (names_a_date or names_a_time)
+        and times.dtype.kind in "iuf"
+        and _SERIAL_DAYS[0] < times.values[0] < _SERIAL_DAYS[1]
+    ):
         return [
             f"kept {used[0]!r} as numbers, though they look like a spreadsheet's serial dates; "
             "format them as dates there to get dates"
@@ -91,21 +124,18 @@ def _plain(variable: xr.Variable) -> xr.Variable:
 
 
 def _chosen(
-    dataset: xr.Dataset, columns: Columns, choice: str | None, ignore: bool
+    dataset: xr.Dataset, columns: Columns, names: list[str], ignore: bool
 ) -> tuple[list[Any], Any]:
-    """The variables that give the time, and its dimension."""
-    used = []
-    if choice is not None and not ignore:
-        name = find_name(choice, {*columns, *dataset.dims})
-        if name is None:
-            listed = ", ".join(map(str, dict.fromkeys([*dataset.dims, *columns])))
-            raise InputError(
-                f"{source_of(dataset)} has no {choice!r} to use as time. It has: {listed}."
-            )
-        if name not in columns:
-            return [], name
-        used = [name]
-    elif not ignore or len(dataset.sizes) > 1:
+    """The variables that give the time, and its dimension. Without `names`, they are guessed."""
+    used = [find_name(name, {*columns, *dataset.dims}) for name in names]
+    if None in used:
+        listed = ", ".join(map(str, dict.fromkeys([*dataset.dims, *columns])))
+        raise InputError(
+            f"{source_of(dataset)} has no {names[0]!r} to use as time. It has: {listed}."
+        )
+    if used and used[0] not in columns:
+        return [], used[0]
+    if not used and (not ignore or len(dataset.sizes) > 1):
         used = _time_columns(dataset, columns)
     return used, columns[used[0]].dims[0] if used else _time_dimension(dataset)
 
@@ -145,7 +175,7 @@ def _marked(dataset: xr.Dataset, columns: Columns) -> list[Any]:
         or hasattr(column.values[0], "calendar")
         or column.attrs.get("axis") == "T"
         or column.attrs.get("standard_name") == "time"
-        or " since " in str(column.attrs.get("units"))
+        or re.search(" since | as %Y", str(column.attrs.get("units")))
     ]
     dimensions = [name for name in columns if name in dataset.dims and is_time_name(name)]
     return _first(dataset, marked) or dimensions[:1]
@@ -182,12 +212,23 @@ def _along_one_axis(columns: Columns) -> dict[Any, np.ndarray]:
 def _named(dataset: xr.Dataset, columns: Columns) -> list[Any]:
     stems = {name: stem(name) for name in columns if not is_wall_time(name)}
     for wanted in TIME_NAMES:
-        # `T` is as often a temperature, so a short name must also rise as time does.
+        # `T` is as often a temperature, so a short name must also behave as time does.
         named = [name for name in stems if stems[name] == wanted]
-        named = [name for name in named if len(wanted) > 2 or _mostly_rising(columns[name].values)]
+        named = [name for name in named if len(wanted) > 2 or _counts_time(name, columns[name])]
         if named:
             return named[:1]
     return []
+
+
+def _counts_time(name: Any, column: xr.Variable) -> bool:
+    """It rises or, if it is a small t, would do so evenly in each series once it is sorted."""
+    if _mostly_rising(column.values):
+        return True
+    if not str(name).startswith("t") or column.dtype.kind not in "iuf":
+        return False
+    distinct, counts = np.unique(column.values, return_counts=True)
+    equally_often = np.mean(counts == np.median(counts)) > 0.5
+    return len(distinct) >= _FEWEST_TIMES and bool(equally_often) and _mostly_even(distinct)
 
 
 def _stamps(dataset: xr.Dataset, columns: Columns) -> list[Any]:
@@ -206,9 +247,11 @@ def _leading(dataset: xr.Dataset, columns: Columns) -> list[Any]:
     )
     leading = next(filled, None) if dataset.attrs.get("table") else None
     counter = stem(leading) in ("index", "id", "unnamed0")
-    if leading is None or len(dataset.data_vars) < 2 or counter:
+    if leading not in columns or len(dataset.data_vars) < 2 or counter:
         return []
     values = dataset[leading].values
+    if NO_STATE in dataset[leading].attrs:
+        return []
     is_index = dataset.attrs.get("index_column") == leading and _mostly_rising(values)
     return [leading] if is_index or _mostly_even(values) else []
 
@@ -242,10 +285,29 @@ def _time_dimension(dataset: xr.Dataset) -> Any:
     return longest
 
 
-def _times(columns: Columns, names: list[Any], order: str | None, where: str) -> xr.Variable:
+def _date_parts(
+    columns: Columns, names: list[Any], usual: tuple[str, ...] | None
+) -> tuple[str, ...] | None:
+    """What each column is, if together they are a year, a month and so on."""
+    first = columns[names[0]].values
+    if len(names) == 1 or first.dtype.kind not in "iuf" or dates.unpacked(first) is not None:
+        return None
+    return usual or tuple(date_columns.date_parts(_along_one_axis(columns)))
+
+
+def _times(
+    columns: Columns,
+    names: list[Any],
+    parts: tuple[str, ...] | None,
+    order: dates.Order,
+    where: str,
+) -> xr.Variable:
     first = columns[names[0]]
     values = first.values
     is_text = values.dtype.kind in "SU" or isinstance(values[0], str | bytes)
+    absolute = dates.from_absolute(values, str(first.attrs.get("units")))
+    if absolute is not None:
+        return xr.Variable("time", absolute)
     packed = None if is_text else dates.unpacked(values)
     if is_text and dates.are_clock_times(values):
         return _past_midnight(
@@ -256,20 +318,25 @@ def _times(columns: Columns, names: list[Any], order: str | None, where: str) ->
         raise InputError(f"{where}: {names[0]!r} cannot be the time; {problem}")
     if is_text or packed is not None:
         return _from_date([columns[name].values for name in names], packed, order, where)
-    if len(names) > 1:
-        numbers = _along_one_axis(columns)
+    if parts:
+        numbers = {name: columns[name].values for name in names}
         return xr.Variable(
-            "time", date_columns.times_from(numbers, date_columns.date_parts(numbers))
+            "time", date_columns.times_from(numbers, dict(zip(parts, names, strict=True)))
         )
     if (months := dates.from_decimal_years(values)) is not None:
         return xr.Variable("time", months)
-    unit = re.search(r"[(\[](.+)[)\]]$", str(names[0]))
-    attrs = ({"units": unit[1]} if unit and values.dtype.kind in "iuf" else {}) | first.attrs
+    unit = unit_in(names[0])
+    attrs = ({"units": unit} if unit and values.dtype.kind in "iuf" else {}) | first.attrs
+    if (
+        values.dtype.kind == "M"
+        and np.ptp(values.astype("datetime64[Y]").astype(float)) > _CENTURIES
+    ):
+        values = dates.in_a_unit_that_lasts(values)
     return xr.Variable("time", values, attrs, dict(first.encoding))
 
 
 def _from_date(
-    columns: list[np.ndarray], packed: np.ndarray | None, order: str | None, where: str
+    columns: list[np.ndarray], packed: np.ndarray | None, order: dates.Order, where: str
 ) -> xr.Variable:
     date, *clock = columns
     if clock and clock[0].dtype.kind in "OSU":

@@ -10,10 +10,12 @@ import numpy as np
 
 from missingdyn.data.record import Record
 from missingdyn.support.arrays import TINY, Floats, chunks, runs_of
+from missingdyn.support.errors import InputError, spelled
 
 _ORDERS = (1, 2, 3, 4, 6, 8)
 _SEGMENT = 512  # samples; it resolves the spectrum finely enough for these orders
 _SHORTEST_SEGMENT = 16
+_SHORTEST_STRETCH = 4  # samples; fewer have too few frequencies for any spectrum
 _MOST_VALUES = 2_000_000
 # Data look noisy if the upper half of the spectrum is flat, as a log ratio, far below the mean,
 # and yet at a noticeable share of the spread.
@@ -38,6 +40,11 @@ def spectrum_of(record: Record, channel: int, noise: float | None = None) -> Spe
     from scipy.optimize import minimize
 
     frequencies, power, count = _periodogram(record, channel)
+    if not count:
+        raise InputError(
+            f"{spelled('observation_noise')} needs some stretches of {_SHORTEST_STRETCH} samples "
+            "without a gap, to tell the noise from the signal. Give more data, or leave it out."
+        )
     scale = power.mean()
     if not scale > 0:
         return Spectrum(np.zeros(1), 0.0, (noise or 0.0) ** 2)
@@ -110,6 +117,9 @@ def _periodogram(record: Record, channel: int) -> tuple[Floats, Floats, int]:
     series = record.values[channel]
     stretches = runs_of(np.isfinite(series).all(axis=0))
     lengths = np.array([stop - first for first, stop in stretches])
+    lengths = lengths[lengths >= _SHORTEST_STRETCH]
+    if not len(lengths):
+        return np.empty(0), np.empty(0), 0
     typical = int(np.median(np.repeat(lengths, lengths)))
     size = min(typical, max(_SHORTEST_SEGMENT, min(_SEGMENT, typical // 4)))
     firsts = [a for b, c in stretches for a, _ in chunks([(b, c - size + 1)], max(1, size // 2))]

@@ -1,6 +1,6 @@
 """What to fit. Each option is declared here once, for Python, the command line and the config."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -147,6 +147,14 @@ class Settings(Options):
             return True
         tunable = BASES[self.basis].tunable and self.pooled and not self.pairs
         return tunable and (self.width is None or self.ridge is None)
+
+    @property
+    def allows_for_noise(self) -> bool:
+        """Whether x is measured with error."""
+        size = self.observation_noise
+        if size is None or isinstance(size, str):
+            return size is not None
+        return any(size) if isinstance(size, Iterable) else bool(size)
 
     @property
     def required_basis(self) -> str | None:

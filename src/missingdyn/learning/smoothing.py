@@ -21,6 +21,7 @@ from missingdyn.stepping import recovery
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup
 from missingdyn.stepping.filtering import Filter, beginnings
 from missingdyn.support.arrays import Floats, Ints, chunks, evenly
+from missingdyn.support.budget import Budget
 from missingdyn.support.errors import FunctionError, InputError, spelled
 from missingdyn.support.options import AUTO
 from missingdyn.support.progress import track
@@ -46,7 +47,9 @@ class NoisyFit:
     states: Record  # plausible ones
 
 
-def fit_noisy(setup: Setup, settings: Settings, sizes: Floats | None, seed: int) -> NoisyFit:
+def fit_noisy(
+    setup: Setup, settings: Settings, sizes: Floats | None, seed: int, budget: Budget
+) -> NoisyFit:
     """`sizes` are the noise's, if the user knows them."""
     record, rng = setup.record, stream(seed, "smoother")
     _check(record, settings)
@@ -59,8 +62,10 @@ def fit_noisy(setup: Setup, settings: Settings, sizes: Floats | None, seed: int)
     if setup.source == OBSERVED:  # y is not a difference of noisy values, so it can be regressed
         form = list(_forms(setup, settings))[:3][-1]
         return NoisyFit(_fitted(setup, states, form), form, noise, states)
-    smoother, best, least = _Smoother(setup, noise, seed), None, np.inf
+    smoother, best, least = _Smoother(setup, noise, seed, budget), None, np.inf
     for form in track(list(_forms(setup, settings)), "smoothing"):
+        if best and budget.spent():
+            return best
         try:
             closure, drawn = smoother.converged(form, states)
         except InputError as error:  # too large for this record
@@ -138,7 +143,8 @@ def _fitted(setup: Setup, states: Record, form: Settings) -> Closure:
 
 
 class _Smoother:
-    def __init__(self, setup: Setup, noise: Floats, seed: int) -> None:
+    def __init__(self, setup: Setup, noise: Floats, seed: int, budget: Budget) -> None:
+        self.budget = budget
         self.setup, self.record, self.noise, self.seed = setup, setup.record, noise, seed
         record, first = self.record, beginnings(self.record)
         lasts = np.flatnonzero(np.diff(first, append=-1))
@@ -164,6 +170,8 @@ class _Smoother:
         for _ in range(_ROUNDS):
             states = self._drawn(self._rescaled(closure))
             closure = _fitted(self.setup, states, form)
+            if self.budget.spent():
+                break
         return closure, states
 
     def surprise(self, closure: Closure, ends: Ints) -> float:

@@ -11,18 +11,19 @@ from missingdyn.closures.closure import Closure
 from missingdyn.closures.signals import with_signals
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
-from missingdyn.data.series import Series
-from missingdyn.data.stated_rules import check_bounds
-from missingdyn.models.fitted import Fitted, results
-from missingdyn.models.later_data import series_for
+from missingdyn.data.stacking import Series
+from missingdyn.data.stated_rules import within_bounds
+from missingdyn.models.fitted import Fitted
+from missingdyn.models.later_data import series_for, trajectories_for
 from missingdyn.models.model import Model, content_of, known_of
 from missingdyn.models.timing import reads_time, require_clock
 from missingdyn.stepping import filtering
-from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Dynamics, Setup
+from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Dynamics, Setup, results
 from missingdyn.stepping.known import Known, load_known
 from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.errors import InputError, spelled, warn_unused
+from missingdyn.support.limits import check_values
 from missingdyn.support.seeds import stream
 
 _SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
@@ -80,7 +81,7 @@ class Case:
 
     def owners(self, times: Ints) -> Ints:
         """The series that each time belongs to."""
-        return np.zeros_like(times) if self.series.owners is None else self.series.owners[times]
+        return self.series.owners[times]
 
     def of_series(self, time: Any) -> str:
         labels = self.series.labels
@@ -116,8 +117,14 @@ class Case:
         noise = self.fitted.observation_noise
         if noise is None:
             return None
+        self.check_memory(closure, len(starts) * members)
         arguments = closure, self.setup.dynamics, self.record, noise, starts, members
         return filtering.filtered_histories(*arguments, stream(seed, "filter"))
+
+    def check_memory(self, closure: Closure, runs: int) -> None:
+        """For so many runs that each keep their history at once."""
+        size = runs * (closure.depth + 1) * self.record.values[..., 0].size
+        check_values(size, "The members' histories", f"Lower {spelled('members')}.")
 
     def warn_if_off_the_clock(self, what: str) -> None:
         """For `what` follows the cycles even if the closure itself does not."""
@@ -168,22 +175,33 @@ def case_for(
 ) -> Case:
     """Without `to_run`, the dynamics are needed only to recover y or to compute features."""
     fitted = content_of(model)
-    series = series_for(fitted, data, future)
+    series = series_for(fitted, trajectories_for(fitted, data, future))
     if series.labels and not several:
         raise InputError(
             f"The data hold {len(series.labels)} trajectories, and only forecast, simulate and "
             "verify take several. Give one."
         )
+    return case_of(fitted, series, functions_for(model, dynamics, features), to_run)
+
+
+def functions_for(model: Model, dynamics: Any, features: Any) -> Known | None:
+    """Those that are given, or else those that the model was fitted with."""
+    own = known_of(model)
+    if features is None and own:
+        features = own.own_features
+    return load_known(own if dynamics is None else dynamics, features)
+
+
+def case_of(fitted: Fitted, series: Series, known: Known | None, to_run: bool = True) -> Case:
     if fitted.observation_noise is None:  # a measurement may pass a bound that x does not
-        check_bounds(series, fitted.preparation.rules)
+        series = within_bounds(series, fitted.preparation.rules)
+    for term in fitted.closure.mean.terms:
+        term.check_code()
     record, layout = fitted.preparation.applied(series.record, series.layout)
-    known = known_of(model) if dynamics is None else load_known(dynamics)
-    if features is None and known_of(model):
-        features = known_of(model).own_features
     if not to_run and fitted.source == OBSERVED and not fitted.known.features:
         setup = Setup(record, layout, Dynamics(), fitted.source)
     else:
-        setup = _set_up(fitted, record, layout, load_known(known, features))
+        setup = _set_up(fitted, record, layout, known)
     setup = replace(setup, record=with_signals(setup.record, fitted.closure.signals))
     if fitted.closure.reads_unknown_drivers(setup.record):
         warnings.warn(
@@ -195,10 +213,6 @@ def case_for(
     if (series.misfits or series.doubts) and case.needs_clock:
         require_clock(series)
     return case
-
-
-def width_of(model: Model) -> int:
-    return content_of(model).data.width
 
 
 def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None) -> Setup:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from missingdyn.data.layout import making_room_for
 from missingdyn.scoring.members import angle_of, mean_and_quantiles
 from missingdyn.support.arrays import Floats
 
@@ -17,6 +18,7 @@ LABEL_COLUMNS = ("series", "start_time", "start", "lead", "valid_time", "local_t
 
 def as_quantiles(result: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:
     """With a dimension `quantile` in place of `member`. Diverged members are left out."""
+    result = making_room_for("quantile", result)
     summed = result.drop_dims("member").assign_coords(quantile=list(levels))
     for name, array in result.data_vars.items():
         axis = array.dims.index("member")
@@ -29,6 +31,8 @@ def as_quantiles(result: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:
     """One row for each start and valid time. An ensemble becomes its mean and its quantiles."""
+    if "series" in result.dims and "start_time" not in result.coords:
+        result = making_room_for("series", result)  # it is an axis of the user's own variables
     if "series" in result.dims:
         result = result.drop_vars("start", errors="ignore")  # it only counts
     elif "start" not in result.dims:

@@ -13,7 +13,15 @@ from missingdyn.data.layout import Layout
 from missingdyn.data.preparation import Preparation
 from missingdyn.data.record import Record
 from missingdyn.scoring.climatology import Climatology
-from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Drive, Dynamics, Probes
+from missingdyn.stepping.dynamics import (
+    INCREMENT,
+    OBSERVED,
+    RECOVERED,
+    Drive,
+    Dynamics,
+    Probes,
+    results,
+)
 from missingdyn.support.arrays import Floats, Ints, evenly
 from missingdyn.support.schema import part, require, stored
 
@@ -52,15 +60,6 @@ class Signature:
     @property
     def decisions(self) -> Dynamics:
         return Dynamics(substeps=self.substeps, averaged=self.averaged)
-
-
-def results(dynamics: Dynamics, states: Probes, dt: float) -> Floats:
-    """The drift, the diffusion and the features at some states, side by side."""
-    frozen, x = dynamics.frozen(states.drive, dt), states.x
-    columns = [f(x, states.y).reshape(len(x), -1) for f in (frozen.drift, frozen.diffusion) if f]
-    if dynamics.features:
-        columns.append(dynamics.features(x, states.drive))
-    return np.hstack([np.empty((len(x), 0)), *columns])
 
 
 @part("model")

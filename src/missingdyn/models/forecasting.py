@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
+from missingdyn.data.layout import making_room_for
+from missingdyn.data.rules import Angle
 from missingdyn.models.applying import Case
 from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.dynamics import INCREMENT
@@ -17,7 +19,14 @@ from missingdyn.support.errors import listed, spelled
 from missingdyn.support.limits import check_values
 from missingdyn.support.seeds import stream
 
+_TIMES = ("start_time", "valid_time", "local_time")
 _RECENT_SAMPLES, _RECENT_VALUES = 400, 6  # of the history that a forecast carries for its plot
+
+
+def check_size(case: Case, runs: int, steps: int) -> None:
+    size = runs * (steps + 1) * sum(variable.size for variable in case.fitted.data.x)
+    remedy = f"Lower {listed('steps', 'members')}, or raise {spelled('every')}."
+    check_values(size, "The forecast", remedy)
 
 
 def restored_run(
@@ -32,10 +41,7 @@ def restored_run(
     with_y: bool = False,
 ) -> Run:
     """A run whose x is the data's: (value, 1, start, member, lead), with any trend and patterns."""
-    data = case.fitted.data
-    size = len(starts) * members * (steps + 1) * sum(variable.size for variable in data.x)
-    remedy = f"Lower {listed('steps', 'members')}, or raise {spelled('every')}."
-    check_values(size, "The forecast", remedy)
+    check_size(case, len(starts) * members, steps)
     result = run(
         closure,
         case.setup.dynamics,
@@ -59,7 +65,13 @@ def restored_run(
 def forecast(
     case: Case, starts: Ints, steps: int, members: int, noisy: bool, seed: int, with_y: bool = False
 ) -> xr.Dataset:
-    fitted, starts, leads = case.fitted, case.driven(starts, steps), np.arange(steps + 1)
+    check_size(case, members, steps)
+    fitted, starts = case.fitted, case.driven(starts, steps)
+    # Every series gets as many starts in the result as the one that has most.
+    starts_of_each = np.bincount(case.owners(starts))
+    check_size(case, len(starts_of_each) * int(starts_of_each.max()) * members, steps)
+    leads = np.arange(steps + 1)
+    valid_times = _valid_times(case, starts, leads)
     case.warn_if_not_spun_up(starts)
     result = restored_run(
         case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
@@ -75,8 +87,11 @@ def forecast(
             stacklevel=3,
         )
     dataset = dataset.assign_coords(start=case.times(starts, "start"))
-    dataset = dataset.assign_coords(_valid_times(case, starts, leads))
-    dataset["start"].attrs["standard_name"] = "forecast_reference_time"
+    dataset = dataset.assign_coords(valid_times)
+    dataset["start"].attrs |= {
+        "standard_name": "forecast_reference_time",
+        "long_name": "time of the last observation used",
+    }
     dataset["member"].attrs["standard_name"] = "realization"
     dataset = dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
     return _by_series(dataset, case, starts) if case.series.labels else dataset
@@ -93,22 +108,30 @@ def _by_series(dataset: xr.Dataset, case: Case, starts: Ints) -> xr.Dataset:
     places = np.arange(counts.max())
     is_real = xr.Variable(("series", "start"), places < counts[:, None])
     index = (np.cumsum(counts) - counts)[:, None] + np.minimum(places, counts[:, None] - 1)
-    flat = dataset.rename(start="start_time").swap_dims(start_time="each")
+    flat = (
+        making_room_for("series", dataset).rename(start="start_time").swap_dims(start_time="each")
+    )
     result = flat.isel(each=xr.Variable(is_real.dims, index))
     if not is_real.all():
-        times = {
-            n: result.variables[n].where(is_real) for n in result.coords if str(n).endswith("_time")
-        }
+        times = {n: result.variables[n].where(is_real) for n in _TIMES if n in result.coords}
         result = result.where(is_real).assign_coords(times)
     return result.assign_coords(series=list(labels), start=places)
 
 
-def mark_angles(dataset: xr.Dataset, fitted: Fitted) -> None:
-    """Give each variable that wraps its range, for the statistics and plots that follow."""
+def angles_by_key(fitted: Fitted) -> dict[str, Angle]:
+    """The variables that wrap around."""
     layout = fitted.layout
     of_values = [variable.key for variable in layout.x for _ in range(variable.size)]
+    found: dict[str, Angle] = {}
     for angle in fitted.preparation.rules.angles:
-        for key in set(of_values[angle.channel * layout.sites :][: layout.sites]) & set(dataset):
+        found |= dict.fromkeys(of_values[angle.channel * layout.sites :][: layout.sites], angle)
+    return found
+
+
+def mark_angles(dataset: xr.Dataset, fitted: Fitted) -> None:
+    """Give each variable that wraps its range, for the statistics and plots that follow."""
+    for key, angle in angles_by_key(fitted).items():
+        if key in dataset:
             dataset[key].attrs |= {"full_turn": angle.turn, "range_start": angle.start}
 
 

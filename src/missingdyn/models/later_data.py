@@ -5,104 +5,80 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from missingdyn.data.clock import UNTIMED
-from missingdyn.data.layout import Layout
+from missingdyn.data.futures import with_futures
+from missingdyn.data.layout import Layout, Variable
+from missingdyn.data.placing import Placed
 from missingdyn.data.record import Record
-from missingdyn.data.series import Series, later_series
-from missingdyn.data.stacking import long_table_series, stacked
-from missingdyn.files import trajectories
-from missingdyn.files.joining import files_named_by
+from missingdyn.data.series import later_trajectories
+from missingdyn.data.stacking import Series, stacked
+from missingdyn.files.choices import Reading, choices_in
 from missingdyn.files.names import find_name
 from missingdyn.files.options import ReadOptions
-from missingdyn.files.reading import datasets_of, is_list_of_data, read
+from missingdyn.files.reading import datasets_of
 from missingdyn.models.fitted import Fitted, fingerprints
 from missingdyn.stepping import filtering
 from missingdyn.stepping.dynamics import OBSERVED
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.progress import log
 
-_MANY = 10  # frames, which are then quicker to read as one long table
-_OWNER = "missingdyn series"
 
-
-def series_for(fitted: Fitted, data: Any, future: Any = None) -> Series:
+def history_datasets(fitted: Fitted, data: Any, options: ReadOptions) -> list[xr.Dataset]:
+    """Read as the training data were, wherever the options do not say otherwise."""
     layout = fitted.data
-    bridged = 0 if fitted.observation_noise is None else filtering.SHORT_GAP
-    table, series = _as_one_table(data, layout.width), None
-    if table is not None and future is None and not bridged:
-        series = long_table_series(_with_unused_y(fitted, table), layout, fitted.clock)
-    if series is None:
-        if table is None or is_list_of_data(data):
-            datasets = datasets_of(data, ReadOptions(), layout.width)
-        else:
-            datasets = trajectories.split(table)
-        parts = [_one_series(fitted, dataset, bridged) for dataset in datasets]
-        labels = labels_of(datasets)
-        if future is not None:
-            futures = _futures(fitted, future, labels)
-            parts = [_with_future(fitted, *pair) for pair in zip(parts, futures, strict=True)]
-        series = parts[0] if len(parts) == 1 else stacked(parts, labels)
-    for note in series.notes:
-        log.info("%s.", note)
-    return series
+    return datasets_of(data, _reading(options, layout.x + layout.y + layout.inputs, layout))
 
 
-def labels_of(datasets: Sequence[xr.Dataset]) -> list[Any]:
-    """Their own, if each has one that no other has; otherwise their places."""
-    own = [dataset.attrs.get("series") for dataset in datasets]
-    return own if None not in own and len(set(own)) == len(own) else list(range(len(own)))
-
-
-def _as_one_table(data: Any, width: int) -> xr.Dataset | None:
-    """None for a list or a pattern, unless that is of many frames of one form."""
-    if not is_list_of_data(data):
-        return None if files_named_by(data) else read(data, ReadOptions(), width)
-    if len(data) == 1:
-        return _as_one_table(data[0], width)
-    if len(data) < _MANY or not all(isinstance(each, pd.DataFrame) and len(each) for each in data):
-        return None
-    first = data[0]
-    if not all(
-        f.columns.equals(first.columns) and f.index.dtype == first.index.dtype for f in data
-    ):
-        return None
-    whole = pd.concat(data, ignore_index=isinstance(first.index, pd.RangeIndex))
-    whole[_OWNER] = np.repeat(np.arange(len(data)), list(map(len, data)))
-    return read(whole, ReadOptions(runs=_OWNER), width)
-
-
-def _one_series(fitted: Fitted, dataset: xr.Dataset, bridged: int) -> Series:
-    series = later_series([_with_unused_y(fitted, dataset)], fitted.data, fitted.clock, bridged)
-    if series.doubts == [UNTIMED] and _begins_as_training_did(fitted, series.record):
-        return replace(series, doubts=[])
-    return series
-
-
-def _futures(fitted: Fitted, future: Any, labels: Sequence[Any]) -> list[xr.Dataset]:
-    """That of each series. A single one serves them all."""
+def future_datasets(
+    fitted: Fitted, future: Any, history: Sequence[xr.Dataset], options: ReadOptions
+) -> list[xr.Dataset]:
+    """Read as the history was, so that the same column labels their series."""
     if not fitted.data.inputs:
         raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
-    width = sum(variable.size for variable in fitted.data.inputs)
-    datasets = datasets_of(future, ReadOptions(), width)
-    if len(datasets) == 1:
-        return datasets * len(labels)
-    by_label = dict(zip(labels_of(datasets), datasets, strict=True))
-    if len(labels) > 1 and by_label.keys() >= set(labels):
-        return [by_label[label] for label in labels]
-    if len(datasets) == len(labels) and "series" not in datasets[0].attrs:
-        return datasets
-    raise InputError(
-        f"{spelled('future')} holds {len(datasets)} trajectories, which are not those of the data. "
-        "Give one, or one for each series under its label."
+    reading = _reading(options, fitted.data.inputs, fitted.data)
+    usual = choices_in(history).completed_by(reading.usual)
+    return datasets_of(future, replace(reading, usual=usual, role="future"))
+
+
+def trajectories_for(fitted: Fitted, data: Any, future: Any = None) -> list[Placed]:
+    layout, clock, bridged = fitted.data, fitted.clock, _bridged(fitted)
+    history = history_datasets(fitted, data, ReadOptions())
+    complete = [_with_unused_y(fitted, dataset) for dataset in history]
+    parts = later_trajectories(complete, layout, clock, bridged)
+    parts = [_without_doubt_if_training_data(fitted, part) for part in parts]
+    if future is not None:
+        datasets = future_datasets(fitted, future, history, ReadOptions())
+        futures = later_trajectories(datasets, replace(layout, x=(), y=()), clock, bridged)
+        parts = with_futures(parts, futures, layout.nx)
+    for note in dict.fromkeys(note for part in parts for note in part.notes):
+        log.info("%s.", note)
+    return parts
+
+
+def series_for(fitted: Fitted, parts: Sequence[Placed]) -> Series:
+    layout = fitted.data
+    return stacked(parts, layout, fitted.clock, _bridged(fitted), lead_in=bool(layout.inputs))
+
+
+def _bridged(fitted: Fitted) -> int:
+    return 0 if fitted.observation_noise is None else filtering.SHORT_GAP
+
+
+def _reading(options: ReadOptions, variables: Sequence[Variable], layout: Layout) -> Reading:
+    sizes = {variable.name: variable.size for variable in variables}  # a category counts once
+    return Reading.of(
+        options, usual=layout.choices, variables=tuple(sizes), width=sum(sizes.values())
     )
 
 
-def _begins_as_training_did(fitted: Fitted, record: Record) -> bool:
-    rows = record.at_times(slice(1 if record.n_inputs else 0, None))  # see `later_series`
-    return bool(np.isin(fingerprints(rows)[:1], fitted.landmarks[:1]).any())
+def _without_doubt_if_training_data(fitted: Fitted, part: Placed) -> Placed:
+    """Data without times are known to begin at time 0 if they begin as the training data did."""
+    if part.doubt != UNTIMED:
+        return part
+    first = fingerprints(Record(part.values, fitted.data.nx, fitted.dt))[:1]
+    return replace(part, doubt=None) if np.isin(first, fitted.landmarks[:1]).any() else part
 
 
 def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
@@ -117,29 +93,3 @@ def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
             zeros = np.zeros((dataset.sizes["time"], *variable.shape))
             dataset = dataset.assign({variable.name: (dims, zeros)})
     return dataset
-
-
-def _with_future(fitted: Fitted, series: Series, future: xr.Dataset) -> Series:
-    """Append the inputs of a second file. Without times, its rows follow the last known x."""
-    inputs, record, timeline = fitted.data.inputs, series.record, series.timeline
-    parts = [later_series([future], Layout((variable,), ()), fitted.clock) for variable in inputs]
-    if parts[0].timeline.step and timeline.step and parts[0].misfits != series.misfits:
-        raise InputError(
-            f"The times of {spelled('future')} cannot be set beside those of the data. Give both "
-            "the same kind of time axis, calendar and zone."
-        )
-    last = int(np.flatnonzero(record.x_known).max(initial=0))
-    ahead = np.round(timeline.steps_to(parts[0].timeline, last))
-    rows = [
-        p.record.values[:, 0].repeat(max(1, record.sites // len(p.record.values)), 0) for p in parts
-    ]
-    values = np.concatenate(rows).reshape(record.n_inputs, record.sites, -1)
-    usable = (
-        (ahead > 0) & (ahead <= len(ahead) + record.length) & np.isfinite(values).all(axis=(0, 1))
-    )
-    extra = max(0, last + int(ahead[usable].max(initial=0)) + 1 - record.length)
-    position = np.append(timeline.position, timeline.position[-1] + np.arange(1, extra + 1))
-    longer = np.pad(record.values, [(0, 0), (0, 0), (0, extra)], constant_values=np.nan)
-    record = replace(record, values=longer, clock=fitted.clock.readings(position))
-    record.inputs[..., last + ahead[usable].astype(int) - 1] = values[..., usable]
-    return replace(series, record=record)

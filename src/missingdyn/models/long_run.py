@@ -3,22 +3,26 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from missingdyn.files.options import ReadOptions
-from missingdyn.files.reading import datasets_of
-from missingdyn.models.applying import Case, case_for, width_of
-from missingdyn.models.forecasting import restored_run
-from missingdyn.models.later_data import labels_of
-from missingdyn.models.model import Model
-from missingdyn.models.verification import aligned, warn_of_overlap
+from missingdyn.data.stacking import labels_of
+from missingdyn.models.applying import Case, case_of
+from missingdyn.models.fitted import Fitted
+from missingdyn.models.forecasting import angles_by_key, restored_run
+from missingdyn.models.later_data import series_for, trajectories_for
+from missingdyn.models.verification import aligned, units_of, warn_of_overlap
 from missingdyn.scoring.climate import mean_of_known
 from missingdyn.scoring.members import mean_and_quantiles
 from missingdyn.scoring.spectra import spectrum
+from missingdyn.stepping.known import Known
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.storage import described
 
 _MOST_MEMBERS, _MOST_VALUES = 100, 20_000_000
+_SHARED_AXIS = (
+    2  # times the longest run; with more, memory would grow with the square of their number
+)
 _BAND = (0.05, 0.95)
 _SCORES = {
     "rmse": "root-mean-square error of the run without noise",
@@ -29,16 +33,30 @@ _SCORES = {
 
 
 def verify_each(
-    model: Model, data: Any, functions: tuple[Any, Any], members: int | None, seed: int
+    fitted: Fitted, data: Any, known: Known | None, members: int | None, seed: int
 ) -> xr.Dataset:
     """Several series get a run each, along a dimension `series`."""
-    datasets = datasets_of(data, ReadOptions(), width_of(model))
-    runs = [_verify(case_for(model, each, *functions), members, seed) for each in datasets]
+    parts = [each for part in trajectories_for(fitted, data) for each in part.each()]
+    cases = (case_of(fitted, series_for(fitted, [part]), known) for part in parts)
+    runs = [_verify(case, members, seed) for case in cases]
     if len(runs) == 1:
         return runs[0]
-    whole = xr.concat(runs, "series", "all", "minimal", "override", join="outer")
     diverged = sum(run.attrs["diverged"] for run in runs)
-    return whole.assign_coords(series=labels_of(datasets)).assign_attrs(diverged=diverged)
+    if not _share_their_times(runs):
+        runs = [run.rename_vars(time="valid_time").drop_indexes("valid_time") for run in runs]
+        runs = [run.assign_coords(time=np.arange(run.sizes["time"])) for run in runs]
+        runs = [run.reset_coords("valid_time") for run in runs]
+    whole = xr.concat(runs, "series", "all", "minimal", "override", join="outer")
+    whole = whole.set_coords([name for name in whole.data_vars if name == "valid_time"])
+    return whole.assign_coords(series=labels_of(parts)).assign_attrs(diverged=diverged)
+
+
+def _share_their_times(runs: list[xr.Dataset]) -> bool:
+    """Whether one axis of all their times would be little longer than the longest run."""
+    times = [run["time"].values for run in runs]
+    if len({each.dtype.kind for each in times}) > 1:
+        return False
+    return len(pd.unique(np.concatenate(times))) <= _SHARED_AXIS * max(map(len, times))
 
 
 def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
@@ -61,11 +79,15 @@ def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
     firsts = np.cumsum([0, *(variable.size for variable in fitted.data.x)])[:-1]
     parts = zip(*(np.split(each, firsts[1:]) for each in (truth, run, low, high)), strict=True)
     rows = np.array([_scores(*each) for each in parts])
+    for index, variable in enumerate(fitted.data.x):
+        if variable.key in angles_by_key(fitted):
+            rows[index, 2] = np.nan  # the KGE has a ratio of means, and an angle has no true zero
     if members < 2:
         rows[:, -1] = np.nan  # one member has no band
+    units = units_of(fitted.data.x)
     scores = xr.Dataset(coords={"variable": [variable.name for variable in fitted.data.x]})
     for (name, long_name), values in zip(_SCORES.items(), rows.T, strict=True):
-        scores[name] = described("variable", values, long_name)
+        scores[name] = described("variable", values, long_name, units if name == "rmse" else "1")
     curves = {
         "record": (truth, "the first value of each variable in the record"),
         "run": (run, "the same in the run without noise"),
@@ -73,7 +95,7 @@ def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
         "high": (high, "upper end of that band"),
     }
     for name, (values, long_name) in curves.items():
-        scores[name] = described(("variable", "time"), values[firsts], long_name)
+        scores[name] = described(("variable", "time"), values[firsts], long_name, units)
     scores.coords["time"] = case.times(times, "time")
     scores.coords["variable_units"] = ("variable", [variable.units for variable in fitted.data.x])
     if fitted.layout.grid:
@@ -118,14 +140,19 @@ def _scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float
 def _of_fields(case: Case, truth: Floats, run: Floats) -> xr.Dataset:
     """The spectra of the record and of one member, less its first fifth, and their last states."""
     grid, layout = case.fitted.grid, case.fitted.layout
-    both = [truth, run.reshape(truth.shape)]
-    mean = mean_of_known(truth, (1, 2))[:, None, None]
-    spectra = [spectrum((each - mean)[..., each.shape[-1] // 5 :], grid) for each in both]
+    both, rules = [truth, run.reshape(truth.shape)], case.fitted.preparation.rules
+    mean = mean_of_known(rules.centred(truth, (1, 2)), (1, 2))[:, None, None]
+    anomalies = [rules.difference(each, mean) for each in both]
+    spectra = [spectrum(each[..., each.shape[-1] // 5 :], grid) for each in anomalies]
     last = [grid.as_field(each[..., -1], np.nan) for each in both]
     axes = [f"axis_{k}" for k in range(len(grid.shape))]
     fields = {
-        "spectrum": described(("source", "field", "wavenumber"), spectra, "variance in each shell"),
-        "snapshot": described(("source", "field", *axes), last, "the last state"),
+        "spectrum": described(
+            ("source", "field", "wavenumber"), spectra, "variance in each shell", ""
+        ),
+        "snapshot": described(
+            ("source", "field", *axes), last, "the last state", units_of(case.fitted.data.x)
+        ),
     }
     labels = {"source": ["record", "free run"], "field": layout.channel_names[: len(truth)]}
     return xr.Dataset(fields, labels | {"wavenumber": range(spectra[0].shape[1])})

@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from missingdyn.models.coefficients import coefficients_of
 from missingdyn.models.fitted import Fitted
+from missingdyn.models.user_code import packed_code
 from missingdyn.support.errors import InputError
 
 
@@ -77,8 +78,16 @@ class Model:
         """A pickle holds the bytes of the model's file, and so no name from inside the package."""
         # By name, since both modules import this one.
         package, model_file = map(import_module, ("missingdyn", "missingdyn.models.model_file"))
-        functions = self._known and self._known.as_given()
-        return package._unpickled_model, (model_file.to_bytes(self), functions)
+        return package._unpickled_model, (
+            model_file.to_bytes(self),
+            packed_code(self._fitted, self._known),
+        )
+
+    def __deepcopy__(self, memo: Any) -> "Model":
+        return replace(self, selection=self.selection.copy())  # all else is never changed
+
+    def __copy__(self) -> "Model":
+        return replace(self)
 
     def __str__(self) -> str:
         return self.summary

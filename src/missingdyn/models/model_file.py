@@ -13,10 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn import closures
-from missingdyn.models import format_1, format_2
+from missingdyn.closures.bases import outside
+from missingdyn.models import format_1, format_2, format_3
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.model import Model, content_of, model_of
-from missingdyn.stepping.known import load_known
+from missingdyn.models.user_code import unpacked_code
 from missingdyn.support import schema, storage
 from missingdyn.support.errors import InputError
 
@@ -61,6 +62,8 @@ def load(path: storage.PathLike) -> Model:
             structure, arrays = json.loads(dataset.attrs["structure"]), dict(dataset.variables)
         if dataset.attrs["format_version"] <= 2:
             structure = format_2.migrated(structure, arrays)
+        if dataset.attrs["format_version"] <= 3:
+            format_3.forget_unstated_units(structure)
         fitted = schema.rebuild(structure, arrays)
         schema.require(isinstance(fitted, Fitted), "the outermost part")
         # The kernels check no bounds, and anyone can compute a checksum.
@@ -91,11 +94,11 @@ def to_bytes(model: Model) -> bytes:
         return path.read_bytes()
 
 
-def from_bytes(content: bytes, functions: Any) -> Model:
-    """`functions` are the arguments of `load_known`."""
-    with TemporaryDirectory() as folder:
+def from_bytes(content: bytes, packed_code: Any) -> Model:
+    known, basis = unpacked_code(packed_code)
+    with TemporaryDirectory() as folder, outside.offering(basis):
         (path := Path(folder, "model.nc")).write_bytes(content)
-        return replace(load(path), _known=functions and load_known(*functions))
+        return replace(load(path), _known=known)
 
 
 def checksum(dataset: xr.Dataset) -> str:

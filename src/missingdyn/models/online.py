@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from missingdyn.data import cycles
+from missingdyn.data.one_sample import input_values, is_labelled, values_by_name
 from missingdyn.models.applying import Case
 from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.dynamics import INCREMENT, Drive, from_rows, to_rows
@@ -54,6 +55,7 @@ class Online:
                 "one term can stand for that. Use forecast or simulate, or fit without y."
             )
         start, self._members = case.last_start(), members
+        case.check_memory(closure, members)
         case.warn_if_not_spun_up(start)
         index = np.resize(np.arange(members), closure.batch_for(members))
         past = case.histories(closure, start, members, seed)
@@ -75,9 +77,10 @@ class Online:
         Parameters
         ----------
         x : array_like
-            The state, (member, value), or (value,) for one member.
+            The state, (member, value), or (value,) for one member; or a mapping from names.
         u : array_like, optional
-            The inputs at the end of the step. By default they come from the data.
+            The inputs at the end of the step, in the order of ``model.inputs`` or as a mapping
+            from their names. A category takes its level. By default they come from the data.
 
         Returns
         -------
@@ -89,7 +92,9 @@ class Online:
         InputError
             If x or u has the wrong shape, or the inputs have run out. The call can be repeated.
         """
-        record, memory = self._record, self._memory
+        record, memory, data = self._record, self._memory, self._fitted.data
+        if is_labelled(x, data.x):
+            x = values_by_name(x, data.x + data.y if self._fitted.source == INCREMENT else data.x)
         rows, inputs = self._reduced(self._rows(x, self.start.shape[-1], "x")), self._inputs(u)
         clock, present = self._clock(0), memory.slot(-1 if self._steps else 0).copy()
         present[: record.nx] = from_rows(rows, record.sites)
@@ -180,7 +185,10 @@ class Online:
         return first + (self._steps + later) * self.dt
 
     def _rows(self, values: Any, width: int, name: str) -> Floats:
-        array = np.atleast_2d(np.asarray(values, dtype=float))
+        try:
+            array = np.atleast_2d(np.asarray(values, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Give {name} one value for each variable: {error}.") from error
         if array.shape not in ((1, width), (self._members, width)):
             raise InputError(
                 f"{name} has shape {np.shape(values)}. Give {width} values on the last axis, for "
@@ -191,6 +199,7 @@ class Online:
     def _inputs(self, u: Any) -> Floats:
         record, variables = self._record, self._fitted.data.inputs
         if u is not None:
+            u = input_values(u, self._fitted.data)
             rows = self._rows(u, sum(variable.size for variable in variables), "u")
             parts = np.split(
                 rows, np.cumsum([variable.size for variable in variables])[:-1], axis=1

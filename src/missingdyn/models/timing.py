@@ -5,9 +5,8 @@ import warnings
 import numpy as np
 
 from missingdyn.data.clock import UNTIMED
-from missingdyn.data.series import Series
-from missingdyn.models.fitted import results
-from missingdyn.stepping.dynamics import Dynamics, Probes
+from missingdyn.data.stacking import Series
+from missingdyn.stepping.dynamics import Dynamics, Probes, results
 from missingdyn.support.errors import InputError
 
 

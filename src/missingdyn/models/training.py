@@ -14,8 +14,8 @@ from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.preparation import Preparation, prepare
 from missingdyn.data.record import Record
-from missingdyn.data.series import Series
-from missingdyn.data.stated_rules import check_bounds
+from missingdyn.data.stacking import Series
+from missingdyn.data.stated_rules import within_bounds
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.law import fit_law
 from missingdyn.learning.settings import Settings
@@ -30,7 +30,8 @@ from missingdyn.scoring.climatology import Climatology
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, RECOVERED, Setup, probes
 from missingdyn.stepping.known import Known
 from missingdyn.stepping.set_up import set_up
-from missingdyn.support.arrays import Floats, evenly, length_of
+from missingdyn.support.arrays import Floats, Ints, evenly, length_of
+from missingdyn.support.budget import Budget
 from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.options import AUTO
 from missingdyn.support.simd import LANES
@@ -69,10 +70,10 @@ class Training:
         if settings.basis != AUTO and (obstacle := BASES[settings.basis].obstacle(record)):
             raise InputError(obstacle)
         asked = settings
-        searches = settings.automatic and not allows_for_noise(settings)
+        searches = settings.automatic and not settings.allows_for_noise
         if setup.source == INCREMENT and settings.y_lags is None and not searches:
             settings = replace(settings, n=0)  # past increments only repeat the past of x
-        if allows_for_noise(settings):
+        if settings.allows_for_noise:
             closure = self._noisy(settings, seed)
         elif searches:
             from missingdyn.learning.search import choose
@@ -112,12 +113,16 @@ class Training:
         from missingdyn.learning.smoothing import fit_noisy
 
         given = None if isinstance(settings.observation_noise, str) else settings.observation_noise
-        fit = fit_noisy(self.setup, settings, None if given is None else self._sizes(given), seed)
+        budget = Budget(settings.budget)
+        fit = fit_noisy(
+            self.setup, settings, None if given is None else self._sizes(given), seed, budget
+        )
         self.states, self.noise = fit.states, fit.noise
         sizes = ", ".join(f"{size:.3g}" for size in fit.noise[:10])
         self.remarks = [
             f"The observation noise is {'estimated at' if given is None else 'taken as'} {sizes}. "
             "Forecasts start from a filtered state.",
+            *budget.warnings("the fit"),
         ]
         return fit.closure
 
@@ -137,20 +142,15 @@ class Training:
         return sizes.reshape(record.nx, -1).mean(axis=1)
 
 
-def allows_for_noise(settings: Settings) -> bool:
-    size = settings.observation_noise
-    return isinstance(size, str) or bool(np.any(size))
-
-
 def train(
     series: Series, known: Known | None, options: RecordOptions, settings: Settings, seed: int
 ) -> Model:
     """A user's model, with all that `verify`, `density` and `plot` need."""
-    searching = settings.automatic and not allows_for_noise(settings)
+    searching = settings.automatic and not settings.allows_for_noise
     y_joins_x = known is None or not known.has_model
     preparation, remarks = prepare(series, options, searching, known is not None, y_joins_x)
-    if not allows_for_noise(settings):
-        check_bounds(series, preparation.rules)
+    if not settings.allows_for_noise:
+        series = within_bounds(series, preparation.rules)
     setup = set_up(
         *preparation.applied(series.record, series.layout), known, trend=preparation.slow
     )
@@ -167,7 +167,7 @@ def train(
         influence=_influence(closure, training.states),
     )
     fitted = replace(fitted, landmarks=landmarks_of(series.record))
-    remarks = [*training.remarks, _account(setup, closure), *setup.remarks, *remarks]
+    remarks = [*training.remarks, _account(setup, closure, series.owners), *setup.remarks, *remarks]
     if series.left_out:
         remarks.append(f"Left out {', '.join(series.left_out)}.")
     remarks += hints(setup, training.noise is not None)
@@ -180,12 +180,17 @@ def _influence(closure: Closure, record: Record) -> Floats:
     return influence(closure, record.histories(times, closure.mean.depth), record.statistics[1])
 
 
-def _account(setup: Setup, closure: Closure) -> str:
+def _account(setup: Setup, closure: Closure, owners: Ints) -> str:
     """What y is, and how much of the record the fit could use."""
     record, depth = setup.record, closure.mean.depth
-    used, possible = length_of(record.spans(depth)), record.length - depth
+    used = length_of(record.spans(depth))
+    lengths = np.bincount(owners)
+    lengths[1:] -= 1  # an empty sample parts each trajectory from the one before
     if setup.source != OBSERVED or record.n_inputs:
-        possible -= 1  # the last sample has no step after it
+        lengths -= 1  # the last sample has no step after it
+    if setup.source == RECOVERED and setup.dynamics.drift and setup.dynamics.forced:
+        lengths -= bool(record.n_inputs)  # nor has the first an input as its step begins
+    possible = int(np.maximum(lengths - depth, 0).sum())
     parts = [_SOURCES[setup.source]]
     if setup.dynamics.averaged:
         parts.append("The dynamics are averaged over its conditional law.")

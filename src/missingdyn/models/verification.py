@@ -1,7 +1,7 @@
 """Score a model's forecasts of a user's data beside three references."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
+from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS, Variable
 from missingdyn.models.applying import Case
 from missingdyn.models.fitted import fingerprints
-from missingdyn.models.forecasting import restored_run
+from missingdyn.models.forecasting import check_size, restored_run
 from missingdyn.scoring.climate import mean_of_known
 from missingdyn.scoring.intervals import root_mean_band
 from missingdyn.scoring.skill import gaussian_crps, skill
@@ -52,13 +53,15 @@ class _Forecast(NamedTuple):
 
 def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
     fitted, measured = case.fitted, case.series.record
+    check_size(case, members, steps)
+    starts = case.starts(fitted.closure.depth, steps)
     variables, leads = fitted.data.x, np.arange(steps + 1)
     most = _MOST_VALUES // (members * steps * measured.x[..., 0].size)
-    starts = case.starts(fitted.closure.depth, steps)
     spun_up = starts[case.history_of(starts) >= fitted.closure.spin_up]
     starts = spun_up if len(spun_up) else starts
     case.warn_if_not_spun_up(starts)
     starts = evenly(starts, int(np.clip(most, _FEWEST_STARTS, _MOST_STARTS)))
+    check_size(case, len(starts) * members, steps)
     case.warn_if_off_the_clock("The climatology")
     overlap = warn_of_overlap(case)
     truth = measured.x[..., starts[:, None] + leads].reshape(-1, len(starts), len(leads))
@@ -80,15 +83,23 @@ def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
     scores = xr.Dataset(coords={"forecaster": list(diverged), "variable": names, "lead": leads})
     for name, long_name in _LONG_NAMES.items():
         values = np.array([[each[name] for each in row] for row in rows])
-        scores[name] = described(dims[: values.ndim], values, long_name)
+        units = NO_UNITS if name in ("correlation", "ranks") else units_of(variables)
+        scores[name] = described(dims[: values.ndim], values, long_name, units)
     if labels := case.series.labels:
         each = np.moveaxis(np.array(by_series), 2, 0)
-        scores["series_rmse"] = described(("series", *dims[:3]), each, "the RMSE in each series")
+        long_name, units = "the RMSE in each series", units_of(variables)
+        scores["series_rmse"] = described(("series", *dims[:3]), each, long_name, units)
         scores.coords["series"] = list(labels)
     scores["diverged"] = described("forecaster", list(diverged.values()), "runs that diverged")
     scores.coords["variable_units"] = ("variable", [v.units for v in variables])
     scores.attrs = {"starts": len(starts), "dt": fitted.dt, "training_period": int(overlap)}
     return scores.assign_attrs(spread=_verdict_on_spread(scores))
+
+
+def units_of(variables: Sequence[Variable]) -> str:
+    """Those that all of them have. Otherwise `variable_units` gives each its own."""
+    units = {variable.units for variable in variables}
+    return units.pop() if len(units) == 1 else UNKNOWN_UNITS
 
 
 def _by_series(case: Case, starts: Ints, misses: Floats) -> Floats:

@@ -84,13 +84,14 @@ def long_run(scores: xr.Dataset) -> Figure:
     scores = scores.isel(series=-1, missing_dims="ignore")
     if "spectrum" in scores:
         return _fields(scores)
-    panels, times = [], scores["time"].values
+    panels, times = [], scores.get("valid_time", scores["time"]).values
     times = times if times.dtype.kind in "Miuf" else np.arange(len(times))
     for index in range(min(scores.sizes["variable"], _MOST_VARIABLES // 2)):
         own = scores.isel(variable=index)
         name, units = plain(own["variable"].item()), plain(own["variable_units"].item())
-        ylabel = name if units == "1" else f"{name} ({units})"
-        titles = {f"NSE {own['nse']:.2f}, KGE {own['kge']:.2f}": slice(None)}
+        ylabel = name if units in ("1", "") else f"{name} ({units})"
+        kge = f", KGE {own['kge']:.2f}" if np.isfinite(own["kge"]) else ""
+        titles = {f"NSE {own['nse']:.2f}{kge}": slice(None)}
         if len(times) > 2 * _CLOSE_UP:
             titles[f"The last {_CLOSE_UP} steps"] = slice(-_CLOSE_UP, None)
         for title, shown in titles.items():
@@ -175,7 +176,7 @@ def skill(scores: xr.Dataset) -> Figure:
     for index in range(min(scores.sizes["variable"], _MOST_VARIABLES)):
         own = scores.isel(variable=index)
         name, units = plain(own["variable"].item()), plain(own["variable_units"].item())
-        suffix = "" if units == "1" else f" ({units})"
+        suffix = "" if units in ("1", "") else f" ({units})"
         for label, rows in (
             (f"RMSE{suffix}", ("rmse", "rmse_low", "rmse_high")),
             ("correlation", ("correlation",)),

@@ -43,7 +43,7 @@ class Call:
         try:
             with np.errstate(all="ignore"):
                 return self._ensemble(x, y, t, u)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise FunctionError(
                 f"{self.name} raised {type(error).__name__}: {error}, for x of shape "
                 f"{x.shape[1:] if self.manner == SINGLY else x.shape}. {_HINT}"

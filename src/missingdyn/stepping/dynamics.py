@@ -214,6 +214,15 @@ def probes(record: Record) -> Probes:
     return Probes(x, y, Drive.of(record, times))
 
 
+def results(dynamics: Dynamics, states: Probes, dt: float) -> Floats:
+    """The drift, the diffusion and the features at some states, side by side."""
+    frozen, x = dynamics.frozen(states.drive, dt), states.x
+    columns = [f(x, states.y).reshape(len(x), -1) for f in (frozen.drift, frozen.diffusion) if f]
+    if dynamics.features:
+        columns.append(dynamics.features(x, states.drive))
+    return np.hstack([np.empty((len(x), 0)), *columns])
+
+
 def _kick(b: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
     """A Gaussian draw whose covariance is the weighted mean of b b^T over the atoms."""
     white = rng.standard_normal(shares.shape[1:])

@@ -89,7 +89,7 @@ def with_rates_as_y(layout: Layout) -> Layout:
             v,
             name=f"{v.name}_missing",
             long_name=f"missing part of the rate of change of {v.name}",
-            units=f"{v.units} per unit time",
+            units=v.units and f"{v.units} per unit time",
             alias=v.alias and f"{v.alias}_missing",
         )
         for v in layout.x

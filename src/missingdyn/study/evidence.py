@@ -1,6 +1,7 @@
 """Statistics with intervals, from the diagnostics keyed "regime/closure"."""
 
 from collections.abc import Mapping
+from math import ceil, floor
 from typing import NamedTuple
 
 import numpy as np
@@ -68,12 +69,16 @@ class Evidence:
     def draws(self, key: str, run: str, score: str, lead: float | None = None) -> Floats:
         """Bootstrap draws over blocks of starts; they are paired between closures."""
         values = storage.part(self.data[key], run)[score]
-        return resampled(
-            (values if lead is None else values.sel(lead_time=lead, method="nearest")).values
-        )
+        if lead is None:
+            return resampled(values.values)
+        before, after, share = _around(values, lead)
+        return resampled((1 - share) * before + share * after if share else before)
 
     def rmse(self, key: str, lead: float) -> Floats:
-        return np.sqrt(self.draws(key, "single", "mse", lead).clip(0))
+        """Between two saved leads it is the error that is interpolated, and not its square."""
+        *squares, share = _around(storage.part(self.data[key], "single")["mse"], lead)
+        before, after = (np.sqrt(resampled(each).clip(0)) for each in squares)
+        return (1 - share) * before + share * after if share else before
 
     def mean_rmse(self, key: str, until: float) -> Floats:
         """Averaged over the leads up to `until`, by the trapezoidal rule."""
@@ -105,6 +110,17 @@ class Evidence:
         known = known if known.any() else ~known
         scale = 1.0 if statistic in ("acf", "ccf") else np.where(peak > 0, peak, np.nan)
         return Scaled((a / scale)[:, known], (b / scale)[:, known])
+
+
+def _around(values: xr.DataArray, lead: float) -> tuple[Floats, Floats, float]:
+    """The values at the saved leads on either side, and how far the lead is from first to second.
+
+    A closure whose step does not divide the lead has no state there.
+    """
+    leads = values["lead_time"].values
+    place = round(float(np.interp(lead, leads, np.arange(len(leads)))), 9)
+    before, after = (values.isel(lead_time=k).values for k in (floor(place), ceil(place)))
+    return before, after, place % 1
 
 
 def _truth(key: str) -> str:

@@ -8,8 +8,9 @@ from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.preparation import Preparation, prepare
 from missingdyn.data.record import Record
-from missingdyn.data.series import Series, series_of
-from missingdyn.data.stated_rules import check_bounds
+from missingdyn.data.series import series_of
+from missingdyn.data.stacking import Series
+from missingdyn.data.stated_rules import within_bounds
 from missingdyn.files.options import ReadOptions
 from missingdyn.files.reading import datasets_of
 from missingdyn.models.timing import check_training_clock
@@ -56,10 +57,10 @@ def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
     training = replace(series, record=series.record.at_times(slice(cut)))
     preparation, remarks = prepare(training, options, True, has_dynamics, not has_dynamics)
     check_training_clock(series, bool(preparation.slow or preparation.periods))
-    check_bounds(series, preparation.rules)
+    series = within_bounds(series, preparation.rules)
     for remark in remarks:
         log.info("%s", remark)
-    own = training.record if job["role"] == "train" else series.record.at_times(slice(cut, None))
+    own = series.record.at_times(slice(cut) if job["role"] == "train" else slice(cut, None))
     record, layout = preparation.applied(own, series.layout)
     if not has_dynamics:  # then whatever was observed must be forecast
         layout = replace(layout, x=layout.x + layout.y, y=())

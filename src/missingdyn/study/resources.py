@@ -9,6 +9,8 @@ from missingdyn.study.plan import Plan
 from missingdyn.study.point import Point, Run
 from missingdyn.support.limits import MAX_TERMS
 
+# A batch job runs one Snakemake, which starts a second, which starts the stage. Each takes 150 MB.
+SNAKEMAKES_MB = 450
 _INTERPRETER_MB = 500
 _AUTOMATIC_TERMS = 1000
 _OWN_SAMPLES = 1e6  # a guess; a retry gets twice the memory

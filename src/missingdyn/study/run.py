@@ -78,7 +78,8 @@ def _forecast(
 ) -> xr.Dataset:
     spec, record, closure = job["forecasts"][name], setup.record, fitted.closure
     every = _steps(job, spec["every"])
-    leads = np.arange(0, max(every, _steps(job, spec["lead"])) + 1, every)
+    saves = ceil(round(spec["lead"] / (every * job["tau"]), 6))  # the last reaches the lead
+    leads = every * np.arange(saves + 1)
     starts, forcing = _starts(job, closure, setup, leads[-1], spec["starts"]), None
     if spec["shared_noise"]:
         system: Any = simulator(job["system"])

@@ -64,5 +64,5 @@ def gather_sweep(job: Mapping[str, Any], output: PathLike) -> None:
             ("_high", ", upper 95 % bound"),
         ):
             if name + suffix in sweep.variables:
-                sweep[name + suffix].attrs["long_name"] = long_name + end
+                sweep[name + suffix].attrs |= {"long_name": long_name + end, "units": "1"}
     storage.write(sweep.assign_attrs(score_lead=job["score_lead"]), output, "sweep", job)

@@ -44,12 +44,9 @@ def stop_caching() -> None:
 
 @cache
 def cache_directory() -> str:
-    """A folder outside the install, for one processor type, Numba, and version of the vectors.
-
-    Jobs that share a folder compile identical code, so a race between them is harmless.
-    """
+    """A folder outside the install, for one processor type, Numba, and version of the vectors."""
     key = hashlib.sha256(f"{binding.get_host_cpu_name()} {numba.__version__}".encode())
-    for name in ("simd.py", "vectors_llvm.py", "vector_constants.py"):
+    for name in ("compiled.py", "simd.py", "vectors_llvm.py", "vector_constants.py"):
         key.update(Path(__file__).with_name(name).read_bytes())
     root = (
         os.environ.get("NUMBA_CACHE_DIR")
@@ -109,7 +106,21 @@ def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
 
     Numba's `cache=True` would raise, so this replaces a private part of the dispatcher.
     """
-    from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserProvidedCacheLocator
+    from numba.core.caching import (
+        CompileResultCacheImpl,
+        FunctionCache,
+        IndexDataCacheFile,
+        UserProvidedCacheLocator,
+    )
+
+    class NamedBySignature(IndexDataCacheFile):
+        """Numba numbers its files, so two jobs at once could put other code under one number."""
+
+        def save(self, key: Any, data: Any) -> None:
+            digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+            name = self._data_name(0).replace(".0.nbc", f".{digest}.nbc")
+            self._save_index(self._load_index() | {key: name})
+            self._save_data(name, data)
 
     class ForAnyInstall(UserProvidedCacheLocator):
         """The folder is named after the sources, so their path and their date do not matter."""
@@ -142,3 +153,4 @@ def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
     if not hasattr(dispatcher, "_cache"):
         raise AttributeError("a dispatcher has no _cache")
     dispatcher._cache = Forgiving(function)
+    dispatcher._cache._cache_file.__class__ = NamedBySignature

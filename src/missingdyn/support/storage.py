@@ -34,7 +34,9 @@ _COORDINATE_NAMES = {
 
 
 def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Variable:
-    return xr.Variable(dims, values, {"long_name": long_name, "units": units})
+    """Empty units are not known. They are left out, since CF reads "1" as a pure number."""
+    attrs = {"long_name": long_name, "units": units} if units else {"long_name": long_name}
+    return xr.Variable(dims, values, attrs)
 
 
 def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[str, Any]) -> None:
@@ -48,9 +50,10 @@ def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[st
     for name, variable in dataset.variables.items():
         own = str(name).rpartition(".")[2]
         fallback = _COORDINATE_NAMES.get(own, own.replace("_", " "))
+        # What nobody has described is one of our own counters or pure numbers.
+        if variable.dtype.kind in "iuf" and "long_name" not in variable.attrs:
+            variable.attrs = {"units": "1", **variable.attrs}
         variable.attrs = {"long_name": fallback, **variable.attrs}
-        if variable.dtype.kind in "iuf":
-            variable.attrs.setdefault("units", "1")
     dataset.attrs = {
         **dataset.attrs,
         "missingdyn_kind": kind,

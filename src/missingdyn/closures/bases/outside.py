@@ -4,7 +4,9 @@ A model file holds its name, its arrays and its values at some z, and never its 
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
@@ -20,14 +22,28 @@ from missingdyn.support.arrays import Floats, Ints, evenly
 from missingdyn.support.errors import FunctionError, InputError
 from missingdyn.support.schema import part, require, stored
 
-_SAMPLES_TO_ADAPT, _PROBES = 20_000, 8
+_SAMPLES_TO_ADAPT, _PROBES, _MOST_EXTREMES = 20_000, 32, 200
+_FURTHER = 3  # times as far from their centre as the probes are
 _SAME = 1e-7  # relative; it allows for another order of the same operations
 _GIVEN: list[Any] = []  # those that this process was handed, which a loaded model may need
+_OFFERED = ContextVar[Any]("offered basis", default=None)
 
 
 def remember(code: Any) -> None:
     if not any(code is each for each in _GIVEN):
         _GIVEN.append(code)
+
+
+@contextmanager
+def offering(code: Any) -> Iterator[None]:
+    """A model that is loaded meanwhile takes this basis, and no other. None offers nothing."""
+    if code is not None:
+        remember(code)
+    token = _OFFERED.set(code)
+    try:
+        yield
+    finally:
+        _OFFERED.reset(token)
 
 
 class OutsideBasis(Basis):
@@ -51,7 +67,10 @@ class OutsideBasis(Basis):
             )
         spread = values.std(axis=1)
         scale = np.where(spread > 0, spread, 1.0)
-        probes = z[:, evenly(np.arange(z.shape[1]), _PROBES)]
+        # Where each feature is least and greatest, so that no change to one can go unseen.
+        extremes = np.unique([values.argmin(axis=1), values.argmax(axis=1)])
+        spread_out = evenly(np.arange(z.shape[1]), _PROBES)
+        probes = z[:, np.union1d(evenly(extremes, _MOST_EXTREMES), spread_out)]
         return [_Adapted(self, request.embedding, arrays, values.mean(axis=1), scale, probes)]
 
 
@@ -115,23 +134,51 @@ class OutsideTerm(Term):
 
     @cached_property
     def code(self) -> Any:
-        """Of those that are installed or were given, the one that has the stored values."""
+        """The one that is offered, or else one that is installed or was given before.
+
+        It must have the stored values. If several have, they must also agree further out.
+        """
         if self.given is not None:
             return self.given
         if self.name in BASES:
             BASES[self.name]  # which loads and remembers one that is installed
-        for each in reversed(_GIVEN):
-            code = each() if isinstance(each, type) else each
-            try:
-                found = _evaluated(code, self.name, self.probes, self.arrays)
-            except InputError:
-                continue
-            tolerance = _SAME * np.abs(self.values).max()
-            if found.shape == self.values.shape and np.allclose(found, self.values, 0, tolerance):
-                return code
-        raise InputError(
-            f"This model needs the basis {self.name!r}, which is not installed, or gives other "
-            "values than it did. Install its package, or in Python give it to load as basis=."
+        offered = _GIVEN if _OFFERED.get() is None else [_OFFERED.get()]
+        codes = [each() if isinstance(each, type) else each for each in offered]
+        codes = [code for code in codes if self._gives(code, self.probes, self.values)]
+        if not codes:
+            raise InputError(
+                f"This model needs the basis {self.name!r}, which is not installed, or gives other "
+                "values than it did. Install its package, or in Python give it to load as basis=."
+            )
+        centre = self.probes.mean(axis=1, keepdims=True)
+        further = centre + _FURTHER * (self.probes - centre)
+        expected = _evaluated(codes[0], self.name, further, self.arrays) if codes[1:] else None
+        if not all(self._gives(code, further, expected) for code in codes[1:]):
+            raise InputError(
+                f"Several bases that you have used could be this model's {self.name!r}. Give its "
+                "own to load as basis=."
+            )
+        return codes[0]
+
+    @property
+    def user_code(self) -> Any:
+        return self.code
+
+    def check_code(self) -> None:
+        if not self._gives(self.code, self.probes, self.values):
+            raise InputError(
+                f"The basis {self.name!r} gives other values than it did in the fit. Undo the "
+                "change to it, or fit again."
+            )
+
+    def _gives(self, code: Any, z: Floats, expected: Any) -> bool:
+        try:
+            found = _evaluated(code, self.name, z, self.arrays)
+        except InputError:
+            return False
+        tolerance = _SAME * np.abs(self.values).max(axis=1, keepdims=True)
+        return found.shape == expected.shape and np.allclose(
+            found, expected, _SAME, tolerance, True
         )
 
     def add_to(self, out: Floats, history: Floats, now: int) -> None:

@@ -27,6 +27,11 @@ class Term(ABC):
         """It comes before "of x at lag 0" in the summary."""
         return f"a {kind_of(self)}"
 
+    @property
+    def user_code(self) -> object:
+        """The user's function or object that it calls, if there is one."""
+        return None
+
     @abstractmethod
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         """Add the term's value to `out`, (output, site, member)."""
@@ -37,6 +42,9 @@ class Term(ABC):
             f"This model cannot be exported, because C has no {kind_of(self)}. Fit with a "
             f"built-in {spelled('basis')}."
         )
+
+    def check_code(self) -> None:  # noqa: B027
+        """Raise `InputError` if it calls a user's code, and that has changed since the fit."""
 
     def check(self) -> None:  # noqa: B027
         """Raise `schema.Malformed` if the arrays, read from a file, are unsafe to evaluate."""

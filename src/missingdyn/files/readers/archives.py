@@ -3,11 +3,12 @@
 import bz2
 import gzip
 import lzma
+import re
 import tarfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.limits import MAX_BYTES
@@ -21,18 +22,27 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
 _TAR, _TAR_PLACE = b"ustar", 257
 _OWN_FORMATS = ("xl/workbook.xml", "content.xml")  # spreadsheets are zip files too
 _CHUNK = 2**22
+# Hidden files, and those that only describe the rest.
+_NO_DATA = re.compile(r"\.[^.].*|__macosx|(readme|licen[cs]e)([\W_].*)?", re.IGNORECASE)
 
 
-def unpacked(path: Path, head: bytes, folder: Path, member: Any) -> Path | None:
+class Unpacked(NamedTuple):
+    """`member` is the file's name in the archive; None if it was only compressed."""
+
+    path: Path
+    member: str | None = None
+
+
+def unpacked(path: Path, head: bytes, folder: Path, wanted: Any) -> Unpacked | None:
     """The file that it holds, written into the folder; None if it is no archive."""
     for mark, opener in _STREAMS.items():
         if head.startswith(mark) and (mark != b"BZh" or head[3:4].isdigit()):
             with opener(path) as stream:
-                return _copied(stream, folder, path)
+                return Unpacked(_copied(stream, folder, path))
     if head[_TAR_PLACE:].startswith(_TAR):
         with tarfile.open(path) as tar:
-            name = _chosen([each.name for each in tar if each.isfile()], member, path)
-            return _copied(tar.extractfile(name), folder, path)
+            name = _chosen([each.name for each in tar if each.isfile()], wanted, path)
+            return Unpacked(_copied(tar.extractfile(name), folder, path), name)
     if not head.startswith(ZIP):
         return None
     with zipfile.ZipFile(path) as archive:
@@ -40,28 +50,30 @@ def unpacked(path: Path, head: bytes, folder: Path, member: Any) -> Path | None:
         if set(names) & set(_OWN_FORMATS) or all(name.endswith(".npy") for name in names):
             _check_size(sum(each.file_size for each in archive.infolist()), path)
             return None
-        name = _chosen(names, member, path)
+        name = _chosen(names, wanted, path)
         _check_size(archive.getinfo(name).file_size, path)
         with archive.open(name) as stream:
-            return _copied(stream, folder, path)
+            return Unpacked(_copied(stream, folder, path), name)
 
 
-def _chosen(names: list[str], member: Any, path: Path) -> str:
-    """Hidden files, and those that only describe the rest, do not count."""
-    unwanted = (".", "__macosx", "readme", "licen")
+def is_named(member: str, wanted: Any) -> bool:
+    """By its whole path, or by its name alone."""
+    path = PurePosixPath(member)
+    return str(wanted) in (member, str(path), path.name)
 
-    def counts(name: str) -> bool:
-        parts = [part.lower() for part in PurePosixPath(name).parts if part != ".."]
-        return not any(part.startswith(unwanted) for part in parts)
 
-    names = list(filter(counts, names))
-    wanted = [name for name in names if member in (name, PurePosixPath(name).name)]
-    if len(wanted or names) != 1:
+def _chosen(names: list[str], wanted: Any, path: Path) -> str:
+    """The one that is named, or else the only one that can hold data."""
+    found = [name for name in names if name == wanted]
+    found = found or [name for name in names if wanted is not None and is_named(name, wanted)]
+    with_data = [n for n in names if not any(map(_NO_DATA.fullmatch, PurePosixPath(n).parts))]
+    found = found or with_data
+    if len(found) != 1:
         raise InputError(
-            f"{path} holds {len(names)} files: {', '.join(names[:20])}. Name one with "
+            f"{path} holds {len(with_data)} files: {', '.join(with_data[:20])}. Name one with "
             f"{spelled('sheet')}, or unpack it and give those that you want."
         )
-    return (wanted or names)[0]
+    return found[0]
 
 
 def _copied(stream: IO[bytes] | None, folder: Path, path: Path) -> Path:

@@ -1,5 +1,7 @@
 """MATLAB and NumPy files. None is ever unpickled."""
 
+import re
+import struct
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from missingdyn.files.choices import Reading
 from missingdyn.files.containers import from_arrays
 from missingdyn.files.notes import noted, quoted
-from missingdyn.files.options import ReadOptions
 from missingdyn.files.readers.archives import ZIP
+from missingdyn.files.readers.failures import opening
 from missingdyn.support.errors import InputError
 
 
@@ -18,13 +21,14 @@ class MatlabReader:
     """Up to version 7. Version 7.3 is HDF5."""
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        return head.startswith(b"MATLAB")
+        return head.startswith(b"MATLAB") or _is_level_4(head)
 
-    def read(self, path: Path, options: ReadOptions) -> Any:
+    def read(self, path: Path, options: Reading) -> Any:
         from scipy.io import loadmat
         from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
-        contents = loadmat(path, simplify_cells=True)
+        with opening(path):
+            contents = loadmat(path, simplify_cells=True)
         found = _flattened({name: each for name, each in contents.items() if name[:2] != "__"})
         kinds = MatlabFunction, MatlabObject, MatlabOpaque
         objects = [name for name, each in found.items() if isinstance(each, kinds)]
@@ -44,19 +48,32 @@ class NumpyReader:
                 return all(name.endswith(".npy") for name in archive.namelist())
         return head.startswith(b"\x93NUMPY")
 
-    def read(self, path: Path, options: ReadOptions) -> Any:
-        try:
-            found = np.load(path, allow_pickle=False)
-            if isinstance(found, np.ndarray):
-                return found
-            with found:
-                return from_arrays(dict(found))
-        except ValueError as error:
-            if "allow_pickle" not in str(error):
-                raise
-            raise InputError(
-                f"{path} holds pickled objects, which can run code. Save plain numeric arrays."
-            ) from error
+    def read(self, path: Path, options: Reading) -> Any:
+        with opening(path):
+            try:
+                found = np.load(path, allow_pickle=False)
+                if isinstance(found, np.ndarray):
+                    return found
+                with found:
+                    arrays = dict(found)
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                raise InputError(
+                    f"{path} holds pickled objects, which can run code. Save plain numeric arrays."
+                ) from error
+        return from_arrays(arrays)
+
+
+def _is_level_4(head: bytes) -> bool:
+    """Such a file has no signature. It begins with five integers and a variable's name."""
+    for order in "<>":
+        if len(head) > 20:
+            kind, rows, columns, is_complex, length = struct.unpack(f"{order}5i", head[:20])
+            is_name = re.fullmatch(rb"[A-Za-z]\w*\x00", head[20 : 20 + max(length, 0)])
+            if is_name and 0 <= kind < 5000 and min(rows, columns) >= 0 and is_complex in (0, 1):
+                return True
+    return False
 
 
 def _flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -72,12 +89,17 @@ def _flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _by_label(structures: list[dict[str, Any]]) -> dict[str, Any]:
-    """Each under its own name if all have one, or else its number. One array stands for itself."""
-    labels = [each.get("label", each.get("name")) for each in structures]
-    if not all(isinstance(label, str) and labels.count(label) == 1 for label in labels):
-        labels = list(range(1, len(structures) + 1))
+    """Each under its own name, or else its number. Its longest array stands for it.
+
+    Shorter ones only describe that, such as the style in which each column is plotted.
+    """
+    names = [each.get("label", each.get("name")) for each in structures]
+    names = [name if isinstance(name, str) else None for name in names]
     found = {}
-    for label, each in zip(labels, structures, strict=True):
+    for number, (name, each) in enumerate(zip(names, structures, strict=True), 1):
         arrays = [value for value in each.values() if isinstance(value, np.ndarray) and value.size]
-        found[str(label)] = arrays[0] if len(arrays) == 1 else each
+        length = max((max(array.shape) for array in arrays), default=0)
+        longest = [array for array in arrays if length in array.shape]
+        label = name if name and names.count(name) == 1 else str(number)
+        found[label] = longest[0] if len(longest) == 1 else each
     return found

@@ -5,14 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from missingdyn.files import cells
-from missingdyn.files.names import is_time_name
+from missingdyn.files.names import PLAIN_UNIT, is_time_name
 
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*"
-    r"|(?i:(sec|second|min|minute|hour|day|volt|amp|ampere|watt|meter|metre)s?)"
-    r"|[kcmµunphM]?(m|s|g|Pa|V|A|W|Hz|N|J|bar)|K|C|F|h|hr|yr|mo|dy|mn|ft|mi|nmi|kts?|pp[mb]|psu|rad"
-    r"|UTC|TS|RN",
-)
+_UNIT = re.compile(rf"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*|{PLAIN_UNIT}|UTC|TS|RN")
 _LIST_OF_NAMES = re.compile(r"\W*(fields|columns?|variables)\b\s*[:=]?\s*(.+)", re.IGNORECASE)
 _GRACE_LABEL = re.compile(r'@\s*(?:xaxis\s+label|s(\d+)\s+legend)\s+"(.*)"')
 _GRACE_Y_UNIT = re.compile(r'@\s*yaxis\s+label\s+".*\((.*)\)"')
@@ -23,6 +18,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     comment: str | None = None  # the whole line, if it is a comment
+    aligned: Sequence[str] = ()  # its cells if only a tab or several spaces part them
 
 
 class Header(NamedTuple):
@@ -34,7 +30,14 @@ class Header(NamedTuple):
 def find_header(above: list[Row], data: list[str], spaced: bool) -> Header:
     """`data` is the first row of data, and `spaced` says that spaces part the cells."""
     found = _grace(above, len(data)) or _declared(above, len(data))
-    return found or _nearest(above, data, spaced)
+    return found or _nearest([as_wide_as(row, data) for row in above], data, spaced)
+
+
+def as_wide_as(row: Row, data: list[str]) -> Row:
+    """Names may hold single spaces, where wider ones align them over the data."""
+    if len(row.cells) != len(data) and len(row.aligned) == len(data):
+        return row._replace(cells=list(row.aligned))
+    return row
 
 
 def header_at(above: list[Row], line: int) -> Header | None:
@@ -90,7 +93,8 @@ def _nearest(above: list[Row], data: list[str], spaced: bool) -> Header:
     with_time = [row for row in named if any(map(is_time_name, row.cells))]
     with_time = [row for row in with_time if len(row.cells) == len(named[-1].cells)]
     chosen = (with_time or named)[-1]
-    header = _with_units(chosen, next((row for row in full if row.line > chosen.line), None))
+    others = [row for row in full if row.line > chosen.line] or full[: full.index(chosen)][-1:]
+    header = _with_units(chosen, others[0] if others else None)
     if len(header.names) == width - 1 and data[-1]:  # a time in two cells, or R's row names
         first, *rest = header.names
         split_time = re.fullmatch(cells.CLOCK, data[1], re.IGNORECASE)
@@ -99,7 +103,8 @@ def _nearest(above: list[Row], data: list[str], spaced: bool) -> Header:
 
 
 def _looks_like_units(row: Row) -> bool:
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells) > len(row.cells)
+    units = [cell for cell in row.cells if _UNIT.fullmatch(cell)]
+    return 2 * len(units) > len(row.cells) and any(units)
 
 
 def _holds_units(row: Row, earlier: Row) -> bool:
@@ -107,8 +112,9 @@ def _holds_units(row: Row, earlier: Row) -> bool:
     return _looks_like_units(row) and (earlier.comment is None or row.comment is not None)
 
 
-def _with_units(names: Row, below: Row | None) -> Header:
-    if below is None or len(below.cells) != len(names.cells) or not _looks_like_units(below):
+def _with_units(names: Row, beside: Row | None) -> Header:
+    """`beside` is the row below the names or, if there is none, the one above."""
+    if beside is None or len(beside.cells) != len(names.cells) or not _looks_like_units(beside):
         return Header(names.cells, (), [names.line])
-    units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in below.cells]
-    return Header(names.cells, units, [names.line, below.line])
+    units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in beside.cells]
+    return Header(names.cells, units, [names.line, beside.line])

@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn.files import cells
-from missingdyn.files.options import ReadOptions
+from missingdyn.files.choices import Reading
+from missingdyn.files.containers import floats_if_exact
 from missingdyn.files.readers import table
 from missingdyn.files.readers.settings import apart_from_settings
 from missingdyn.support.errors import InputError
@@ -21,7 +22,7 @@ _MISSING = sorted(
 )
 
 
-def head_of(path: Path, options: ReadOptions) -> str | None:
+def head_of(path: Path, options: Reading) -> str | None:
     """The first whole lines, if the file is large and in UTF-8."""
     if options.encoding or path.stat().st_size < _LARGE_BYTES:
         return None
@@ -33,9 +34,7 @@ def head_of(path: Path, options: ReadOptions) -> str | None:
         return None
 
 
-def read(
-    path: Path, head: list[table.Row], delimiter: str, options: ReadOptions
-) -> xr.Dataset | None:
+def read(path: Path, head: list[table.Row], delimiter: str, options: Reading) -> xr.Dataset | None:
     """None as soon as anything is irregular; then the file is read cell by cell."""
     try:
         sample = table.dataset_of(head, path, options, delimiter)
@@ -45,20 +44,26 @@ def read(
         return None
     names, first = list(sample.data_vars), int(sample["line"][0])
     marks = cells.decimal_marks(cell for row in head if row.line >= first for cell in row.cells)
-    decimal = options.decimal or ("," if marks == {","} else ".")
+    usual = {options.usual.decimal} if delimiter != "," else set()
+    decimal = options.decimal or ("," if (marks or usual) == {","} else ".")
     frame = _parsed(path, delimiter, decimal, first)
+    if frame is not None and frame.iloc[:, len(names) :].isna().all(axis=None):
+        frame = frame.iloc[:, : len(names)]  # a separator ends every line
     if frame is None or frame.shape[1] != len(names) or frame.isna().all(axis=1).any():
         return None
     variables = {}
     for name, (_, column) in zip(names, frame.items(), strict=True):
         expected = sample[name]
-        is_number = expected.dtype.kind == "f"
+        is_number = expected.dtype.kind in "fi"
         # Between spaces, an empty cell means that the row's other cells have moved.
         if is_number != (column.dtype.kind in "iufb") or (delimiter == " " and column.hasnans):
             return None
-        values = column.to_numpy(
-            float if is_number else object, na_value=np.nan if is_number else ""
-        )
+        if column.dtype.kind in "iu":
+            values = floats_if_exact(column.to_numpy())
+        elif is_number:
+            values = column.to_numpy(float, na_value=np.nan)
+        else:
+            values = column.to_numpy(object, na_value="")
         # Without `fastpath`, xarray would look through all the text for dates.
         variables[name] = xr.Variable(("row",), values, expected.attrs, fastpath=True)
     lines = {"line": ("row", np.arange(first, first + len(frame)))}

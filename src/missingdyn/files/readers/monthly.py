@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.files import cells
+from missingdyn.files.choices import Reading, choices_in, with_choices
 from missingdyn.files.notes import noted, notes_of
-from missingdyn.files.options import ReadOptions
 from missingdyn.support.errors import InputError, spelled
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -18,7 +18,7 @@ _MOST_SPREAD_RATIO = 10
 
 
 def unfolded(
-    table: xr.Dataset, below: list[list[str]], options: ReadOptions, path: Path
+    table: xr.Dataset, below: list[list[str]], options: Reading, path: Path
 ) -> xr.Dataset | None:
     """One monthly variable, called `value`; None if the table is not of this kind."""
     names = [str(name) for name in table.data_vars]
@@ -45,6 +45,7 @@ def unfolded(
     codes = [row[0] for row in below[:2] if len(row) == 1 and cells.is_number(row[0])]
     dataset.attrs["declared_missing"] = cells.numbers(codes, ".")
     note = f"took each row for a year of months; otherwise give {spelled('table', 'plain')}"
+    dataset = with_choices(dataset, **vars(choices_in([table])))
     return noted(dataset, *notes_of(table), *([] if asked else [note]))
 
 

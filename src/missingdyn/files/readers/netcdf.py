@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,14 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from missingdyn.files.bookkeeping import NO_STATE
+from missingdyn.files.choices import Reading
 from missingdyn.files.containers import from_arrays
-from missingdyn.files.options import ReadOptions
+from missingdyn.files.notes import noted
+from missingdyn.files.readers.failures import opening
 from missingdyn.support.storage import check_version, damaged
 
-_HDF5 = b"\x89HDF"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _CF_ATTRIBUTES = (
     *("units", "calendar", "long_name", "scale_factor", "add_offset"),
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
@@ -26,19 +31,29 @@ class NetcdfReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
-    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
-        _check_whole(path)
-        return _decoded(_opened(path))
+    def read(self, path: Path, options: Reading) -> xr.Dataset:
+        with opening(path):
+            _check_whole(path)
+            raw = _opened(path)
+        return _decoded(raw)
 
 
 class Hdf5Reader:
     def recognises(self, path: Path, head: bytes) -> bool:
-        return _HDF5 in (head[:4], head[512:516])  # MATLAB puts a block of its own first
+        """A block of the writer's own may come first, whose size is a power of two."""
+        if not path.is_file() or head.startswith(_HDF5):
+            return head.startswith(_HDF5)
+        with path.open("rb") as file:
+            for power in range(9, path.stat().st_size.bit_length()):
+                file.seek(2**power)
+                if file.read(len(_HDF5)) == _HDF5:
+                    return True
+        return False
 
-    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
+    def read(self, path: Path, options: Reading) -> xr.Dataset:
         import h5py
 
-        with h5py.File(path, "r", locking=False) as file:
+        with opening(path), _hdf5_file(path) as file:
             found: dict[str, Any] = {}
             file.visititems(found.__setitem__)
             sets = {n: d for n, d in found.items() if isinstance(d, h5py.Dataset) and n[0] != "#"}
@@ -46,26 +61,73 @@ class Hdf5Reader:
             # netCDF has one scale for each axis. h5py's own calls for scales can reach the HDF5
             # library that netCDF4 has loaded, and fail, so the attributes are read instead.
             axes = [axis for each in described for axis in each.attrs["DIMENSION_LIST"]]
-            is_netcdf = described and all(len(axis) == 1 for axis in axes)
-            plain = None if is_netcdf else _plain_arrays(sets)
-        return _decoded(_opened(path) if plain is None else plain)
+            raw = None
+            if described and all(len(axis) == 1 for axis in axes):
+                with suppress(OSError, AttributeError):  # the netCDF library reads less than h5py
+                    raw = _opened(path)
+            if raw is None:
+                raw = _plain_arrays(sets)
+        return _decoded(raw)
+
+
+@contextmanager
+def _hdf5_file(path: Path) -> Iterator[Any]:
+    """HDF5 will not open a file again in another way, unless it is given only the bytes."""
+    import h5py
+
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        yield stack.enter_context(file)
 
 
 class ZarrReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
-    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
+    def read(self, path: Path, options: Reading) -> xr.Dataset:
         import zarr  # noqa: F401  # so that its absence is named
 
-        with xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False) as dataset:
-            return _decoded(dataset.load())
+        with opening(path):
+            raw = xr.load_dataset(path, engine="zarr", decode_cf=False, consolidated=False)
+        return _decoded(raw)
 
 
 def _opened(path: Path) -> xr.Dataset:
-    with xr.open_dataset(path, decode_cf=False, engine="netcdf4") as dataset:
+    try:
+        file = netCDF4.Dataset(path)
+    except OSError:  # another program may hold a lock on it
+        file = netCDF4.Dataset(path.name, memory=path.read_bytes())
+    with file:
+        dataset = _loaded(file)
         check_version(dataset, path)
-        return dataset.load()
+        return _with_groups(dataset, file)
+
+
+def _loaded(group: Any) -> xr.Dataset:
+    dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(group), decode_cf=False).load()
+    dataset.set_close(None)
+    return dataset
+
+
+def _with_groups(dataset: xr.Dataset, parent: Any) -> xr.Dataset:
+    """A variable in a group goes by its path. It is x only if the user names it."""
+    for group in parent.groups.values():
+        prefix = group.path.lstrip("/")
+        own_dims = {dim: f"{prefix}/{dim}" for dim in group.dimensions}
+        for name, variable in _loaded(group).variables.items():
+            dims = [own_dims.get(dim, dim) for dim in variable.dims]
+            if any(dataset.sizes.get(d, n) != n for d, n in zip(dims, variable.shape, strict=True)):
+                dataset = noted(dataset, f"left out '{prefix}/{name}', which has other dimensions")
+                continue
+            attrs = variable.attrs | {NO_STATE: "in a group"}
+            dataset[f"{prefix}/{name}"] = (dims, variable.values, attrs)
+        if own_dims and group.variables:
+            dataset = noted(dataset, f"the group {prefix!r} has dimensions of its own")
+        dataset = _with_groups(dataset, group)
+    return dataset
 
 
 def _check_whole(path: Path) -> None:

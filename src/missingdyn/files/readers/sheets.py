@@ -8,11 +8,12 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
+from missingdyn.files.choices import Reading
 from missingdyn.files.containers import from_frame
 from missingdyn.files.notes import noted
-from missingdyn.files.options import ReadOptions
 from missingdyn.files.readers import TABLE_OPTIONS
 from missingdyn.files.readers.archives import ZIP
+from missingdyn.files.readers.failures import opening
 from missingdyn.files.readers.table import NoNumbers, Row, dataset_of
 from missingdyn.support.errors import InputError, spelled
 
@@ -23,8 +24,10 @@ class ParquetReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return head.startswith(b"PAR1")
 
-    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
-        return from_frame(pd.read_parquet(path)).assign_attrs(table=1)
+    def read(self, path: Path, options: Reading) -> xr.Dataset:
+        with opening(path):
+            frame = pd.read_parquet(path)
+        return from_frame(frame).assign_attrs(table=1)
 
 
 class SpreadsheetReader:
@@ -35,11 +38,16 @@ class SpreadsheetReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return head.startswith((ZIP, _OLD_EXCEL))
 
-    def read(self, path: Path, options: ReadOptions) -> xr.Dataset:
-        with pd.ExcelFile(path, engine=_engine(path)) as book:
+    def read(self, path: Path, options: Reading) -> xr.Dataset:
+        with opening(path):
+            book = pd.ExcelFile(path, engine=_engine(path))
+        with book:
             names = [str(name) for name in book.sheet_names]
             for name in _wanted(names, options.sheet, path):
-                cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
+                with opening(path):
+                    cells = pd.read_excel(
+                        book, name, header=None, dtype=object, keep_default_na=False
+                    )
                 rows = [Row(k, list(map(_text, row))) for k, row in enumerate(cells.values, 1)]
                 try:
                     dataset = dataset_of([row for row in rows if any(row.cells)], path, options)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,15 @@ import xarray as xr
 
 from missingdyn.files import cells
 from missingdyn.files.bookkeeping import NO_STATE
-from missingdyn.files.containers import distinct
+from missingdyn.files.choices import Reading, with_choices
+from missingdyn.files.containers import EXACT_INTEGERS, distinct
+from missingdyn.files.names import is_label_name
 from missingdyn.files.notes import noted, quoted
-from missingdyn.files.options import ReadOptions
 from missingdyn.files.readers import monthly
-from missingdyn.files.readers.header import Header, Row, find_header, header_at
-from missingdyn.files.readers.settings import apart_from_settings, declared_step
-from missingdyn.files.sentinels import given_marks
-from missingdyn.support.arrays import evenly
+from missingdyn.files.readers.header import Header, Row, as_wide_as, find_header, header_at
+from missingdyn.files.readers.settings import apart_from_settings, declared_start, declared_step
+from missingdyn.files.sentinels import marks_for
+from missingdyn.support.arrays import Floats, evenly
 from missingdyn.support.errors import InputError, spelled
 
 __all__ = ["NoNumbers", "Row", "dataset_of"]
@@ -63,9 +65,7 @@ class _Shape:
         return len(row.cells) >= self.width and cells.is_value(row.cells[self.columns[0]])
 
 
-def dataset_of(
-    rows: list[Row], path: Path, options: ReadOptions, delimiter: str = ","
-) -> xr.Dataset:
+def dataset_of(rows: list[Row], path: Path, options: Reading, delimiter: str = ",") -> xr.Dataset:
     rows, beside = apart_from_settings(rows)
     plain = [row for row in rows if row.comment is None]
     shape = _Shape(plain)
@@ -75,9 +75,9 @@ def dataset_of(
     data, below = _without_interruptions(plain[first:stop], header, shape), plain[stop:]
     width = max(shape.width, len(header.names))
     _pad(data, width, delimiter == " ", path)
-    dataset = _columns(data, header, width, options)
+    dataset = _columns(data, header, width, options, delimiter)
     if step := declared_step(above + beside):
-        dataset.attrs["declared_step"] = step
+        dataset = _with_declared_times(dataset, step, declared_start(above + beside))
     by_month = monthly.unfolded(dataset, [row.cells for row in below], options, path)
     remarks = len([row for row in above if row.line not in header.lines and row.comment is None])
     skipped = remarks, stop - first - len(data), len(below)
@@ -85,7 +85,18 @@ def dataset_of(
     return noted(dataset if by_month is None else by_month, *([note] if any(skipped) else []))
 
 
-def _extent(plain: list[Row], shape: _Shape, options: ReadOptions, path: Path) -> tuple[int, int]:
+def _with_declared_times(dataset: xr.Dataset, step: float, start: float | None) -> xr.Dataset:
+    """If the header gives the start too, a first column that goes 0, 1, 2 only counts the rows."""
+    dataset.attrs["declared_step"] = step
+    first = dataset[next(iter(dataset.data_vars))]
+    if start is not None:
+        dataset.attrs["declared_start"] = start
+        if first.dtype.kind == "f" and step != 1 and (np.diff(first.values) == 1).all():
+            first.attrs[NO_STATE] = "a clock or a counter"
+    return dataset
+
+
+def _extent(plain: list[Row], shape: _Shape, options: Reading, path: Path) -> tuple[int, int]:
     """The first row of data, and the one after the last."""
     after = options.header if isinstance(options.header, int) else 0
     later = [k for k, row in enumerate(plain) if row.line > after] if shape.columns else []
@@ -126,12 +137,12 @@ def _numbers_the_columns(row: Row, last: Row) -> bool:
     return counts_up and any("." in cell for cell in last.cells) and row is not last
 
 
-def _header(above: list[Row], data: Row, spaced: bool, options: ReadOptions, path: Path) -> Header:
+def _header(above: list[Row], data: Row, spaced: bool, options: Reading, path: Path) -> Header:
     if options.header == "none":
         return Header([])
     if options.header is None:
         return find_header(above, data.cells, spaced)
-    header = header_at(above, options.header)
+    header = header_at([as_wide_as(row, data.cells) for row in above], options.header)
     if header is None:
         raise InputError(
             f"{path} has no names on line {options.header}. Give {spelled('header')} the number "
@@ -182,31 +193,52 @@ def _names(header: Header, width: int) -> list[str]:
     return [f"{name}_" if name in ("row", "line") else name for name in names]
 
 
-def _columns(data: list[Row], header: Header, width: int, options: ReadOptions) -> xr.Dataset:
+def _columns(
+    data: list[Row], header: Header, width: int, options: Reading, delimiter: str
+) -> xr.Dataset:
     columns = list(zip(*(row.cells for row in data), strict=True))
+    # A separator at the end of every line leaves a column with neither a name nor a cell.
+    while len(columns) > 1 and not any([*header.names[len(columns) - 1 : width], *columns[-1]]):
+        columns.pop()
     sample = evenly(np.arange(len(data)), 10 * _SAMPLED_ROWS)
     marks = [cells.decimal_marks(column[k] for k in sample) for column in columns]
     in_any_column = set().union(*marks)
+    # Where commas part the cells, 1.234 has a decimal point, whatever other files have.
+    usual = options.usual.decimal if delimiter != "," or options.usual.decimal == "." else None
     units = [*header.units, *[""] * width]
-    variables, coded = {}, dict[str, list[str]]()
-    for k, name in enumerate(_names(header, width)):
+    variables, coded = {}, dict[tuple[str, ...], list[str]]()
+    for k, name in enumerate(_names(header, len(columns))):
         shown = marks[k] or in_any_column
         mark = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
+        if not shown:
+            mark = mark or usual
         values, attrs = _column(name, columns[k], mark, data, options, coded)
-        variables[name] = (
-            "row",
-            values,
-            attrs | ({"units": units[k]} if units[k].strip("-") else {}),
-        )
+        if units[k].strip("-"):
+            attrs["units"] = units[k]
+        variables[name] = ("row", values, attrs)
     notes = [
-        f"took {codes} in {quoted(names)} for a missing value; otherwise give "
-        f"{spelled('missing', 'none')}"
+        f"took {' and '.join(map(repr, codes))} in {quoted(names)} for a missing value; otherwise "
+        f"give {spelled('missing', 'none')}"
         for codes, names in coded.items()
     ]
     attrs = {"table": 1, "notes": notes}
     if header.names and not header.names[0]:
         attrs["index_column"] = "1"  # as pandas and R write it
-    return xr.Dataset(variables, {"line": ("row", [row.line for row in data])}, attrs)
+    dataset = xr.Dataset(variables, {"line": ("row", [row.line for row in data])}, attrs)
+    decimal = next(iter(in_any_column)) if len(in_any_column) == 1 else None
+    return with_choices(dataset, decimal=decimal, missing=sum(coded, ()))
+
+
+def _as_written(name: str, column: Sequence[str], values: Floats, options: Reading) -> np.ndarray:
+    """Labels such as 007 stay text, and whole numbers that are too long for a float stay whole."""
+    is_long = bool((np.abs(values) >= EXACT_INTEGERS).any())
+    if is_long:
+        with suppress(ValueError, OverflowError):
+            return np.array(column, dtype=np.int64)
+    is_label = is_label_name(name) or name in (options.runs, options.usual.runs)
+    if is_label and (is_long or any(re.fullmatch(r"0\d+", cell) for cell in set(column))):
+        return np.array(column, dtype=object)
+    return values
 
 
 def _column(
@@ -214,15 +246,18 @@ def _column(
     column: Sequence[str],
     decimal: str | None,
     data: list[Row],
-    options: ReadOptions,
-    coded: dict[str, list[str]],
+    options: Reading,
+    coded: dict[tuple[str, ...], list[str]],
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """`coded` gathers, for any codes that stand for missing values, the columns that have them."""
-    given = given_marks(options.missing)
+    given = marks_for(options)
     try:
-        return cells.numbers(column, decimal, given[1] if given else ()), {}
+        values = cells.numbers(column, decimal, given[1] if given else ())
     except cells.BadCell as bad:
         failure = bad
+    else:
+        values = _as_written(name, column, values, options)
+        return values, {NO_STATE: "text"} if values.dtype == object else {}
     if (switch := cells.switch(column)) is not None:
         return switch, {NO_STATE: "a switch"}
     if given and (codes := cells.codes_in(column)):
@@ -231,10 +266,10 @@ def _column(
         except cells.BadCell as bad:
             failure = bad
         else:
-            coded.setdefault(" and ".join(map(repr, codes)), []).append(name)
+            coded.setdefault(tuple(codes), []).append(name)
             return values, {}
     problem = f"line {data[failure.index].line}: {column[failure.index]!r} {failure.reason}"
     attrs: dict[str, Any] = {"problem": problem}
-    if not any(map(cells.is_value, column[:_SAMPLED_ROWS])):
-        attrs[NO_STATE] = "text"  # labels or remarks, and not spoilt numbers
+    if not any(map(cells.is_value, column[:_SAMPLED_ROWS])):  # labels, and not spoilt numbers
+        attrs = {NO_STATE: "text"}
     return np.array(column, dtype=object), attrs

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.files import cells
+from missingdyn.files.choices import Reading
 from missingdyn.files.notes import noted
-from missingdyn.files.options import ReadOptions
 from missingdyn.files.readers import READERS, large_text
 from missingdyn.files.readers.table import Row, dataset_of
 from missingdyn.support.arrays import evenly
@@ -30,22 +30,23 @@ _MARKS = (
 )
 _BRACKETED = re.compile(r'\(([-+.\deE]+(?: +[-+.\deE]+)+)\)|^\s*\((".*")\)\s*$')
 _SAMPLED_LINES = 60
+_ROWS_OF_NAMES = 500  # a header stands within so many
 _LONGEST_CELL = 50  # lines; a quote that stays open longer is an inch sign or a typing error
 
 
-def read_text(path: Path, options: ReadOptions) -> xr.Dataset:
+def read_text(path: Path, options: Reading) -> xr.Dataset:
     head = large_text.head_of(path, options)
     if head is not None:
         rows, delimiter = _rows(head, path)
         dataset = large_text.read(path, rows, delimiter, options)
         if dataset is not None:
             return dataset
-    text, notes = _decoded(path, options.encoding)
+    text, notes = _decoded(path, options.encoding, options.usual.encoding)
     rows, delimiter = _rows(text, path)
     return noted(dataset_of(rows, path, options, delimiter), *notes)
 
 
-def _decoded(path: Path, encoding: str | None) -> tuple[str, list[str]]:
+def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, list[str]]:
     raw, notes = path.read_bytes(), []
     try:
         text = raw.decode(encoding or _wide_encoding(raw[:400]) or "utf-8")
@@ -56,8 +57,9 @@ def _decoded(path: Path, encoding: str | None) -> tuple[str, list[str]]:
             message = f"{path} is not in {encoding}. Give another {spelled('encoding')}."
             raise InputError(message) from error
         # Digits are the same in every code page, so a wrong guess can only garble a name.
-        notes.append(f"not UTF-8: read as cp1252; give {spelled('encoding')} if names look wrong")
-        text = raw.decode("cp1252", errors="replace")
+        page = usual or "cp1252"
+        notes.append(f"not UTF-8: read as {page}; give {spelled('encoding')} if names look wrong")
+        text = raw.decode(page, errors="replace")
     if re.search(r"[\x00-\x08]", text):
         raise InputError(
             f"{path} is not text, nor {', '.join(READERS)}. Convert it to one of these."
@@ -75,15 +77,18 @@ def _wide_encoding(head: bytes) -> str | None:
 def _rows(text: str, path: Path) -> tuple[list[Row], str]:
     lines = re.split(r"\r\n|\n|\r", text.lstrip("\ufeff").translate(_NARROW).rstrip("\x1a"))
     numbered = [(number, _unbracketed(line)) for number, line in _joined(lines)]
-    delimiter, rows = _delimiter([line for _, line in numbered]), []
+    delimiter, rows = _delimiter([line for _, line in numbered]), list[Row]()
     for number, line in numbered:
         comment = _is_comment(line)
+        bare = line.lstrip("#%!/ ") if comment else line
         try:
-            parts = _split(line.lstrip("#%!/ ") if comment else line, delimiter)
+            parts = _split(bare, delimiter)
         except csv.Error as error:
             raise InputError(f"{path}, line {number}: {error}. Correct the line.") from error
         if any(parts) or line.strip() == '""':
-            rows.append(Row(number, parts, line.strip() if comment else None))
+            aligned = re.split(r" {2,}|\t+", bare.strip()) if len(rows) < _ROWS_OF_NAMES else []
+            whole = line.strip() if comment else None
+            rows.append(Row(number, parts, whole, aligned if delimiter == " " else ()))
     return rows, delimiter
 
 
@@ -91,7 +96,8 @@ def _unbracketed(line: str) -> str:
     """Without the brackets of a vector, such as (1 0 2), or of a whole line of quoted names."""
     if "(" not in line or _is_comment(line):
         return line
-    return _BRACKETED.sub(lambda found: found[1] or found[2], line)
+    plain = _BRACKETED.sub(lambda found: found[1] or found[2], line)
+    return plain if plain == line else _unbracketed(plain)  # vectors may be nested
 
 
 def _is_comment(line: str) -> bool:

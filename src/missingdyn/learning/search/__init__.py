@@ -1,6 +1,5 @@
 """Choose a closure by its forecasts of held-out folds of the training record, and by free runs."""
 
-import time
 from contextlib import closing
 from dataclasses import dataclass, replace
 from math import ceil
@@ -24,6 +23,7 @@ from missingdyn.learning.search.standings import Entry, Standings
 from missingdyn.learning.search.trials import Trials, longest_horizon
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping.dynamics import Setup
+from missingdyn.support.budget import Budget
 from missingdyn.support.options import AUTO
 from missingdyn.support.progress import Meter, log
 from missingdyn.support.workers import Workers, allowed_cores, workers
@@ -36,24 +36,14 @@ class Choice:
     remarks: list[str]
 
 
-class _Budget:
-    def __init__(self, seconds: float | None) -> None:
-        self.began, self.seconds, self.ran_out = time.monotonic(), seconds or np.inf, False
-
-    def spent(self, share: float = 1.0) -> bool:
-        is_spent = time.monotonic() - self.began > share * self.seconds
-        self.ran_out |= is_spent
-        return is_spent
-
-
 def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = True) -> Choice:
-    budget, space = _Budget(settings.budget), Space(setup, settings)
+    budget, space = Budget(settings.budget), Space(setup, settings)
     cores = settings.cores or allowed_cores()
     if settings.basis != "recurrent" and (memory := memory_without_level(space, seed)):
         space.keep_to_changes(memory)
     elif _affords_a_network(space):
         space = _with_network(setup, space, cores, seed, budget)
-    with workers(cores, Judge(space, seed)) as team:
+    with workers(cores, Judge(space, seed), Judge.fingerprint) as team:
         with closing(Meter("candidates")) as meter:
             standings = _Explorer(space, team, budget, meter).explored(optional_cycles)
         selection = Selection(space, standings, team, budget.spent)
@@ -62,8 +52,7 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
     table = report.table(selection, entry)
     remarks = report.remarks(winner, skill, setup, settings.aim)
     remarks.append(f"It was chosen from {len(table)} candidates.")
-    if budget.ran_out:
-        remarks.append(f"Warning: the search stopped early, at its budget of {budget.seconds:g} s.")
+    remarks += budget.warnings("the search")
     return Choice(winner.closure, table, remarks)
 
 
@@ -80,7 +69,7 @@ def _affords_a_network(space: Space) -> bool:
     )
 
 
-def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: _Budget) -> Space:
+def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: Budget) -> Space:
     record, settings = space.record, space.settings
     lesson = networks.Lesson.of(
         record, settings.hidden or networks.USUAL_HIDDEN, estimates_x(record)
@@ -98,7 +87,7 @@ def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: _Bu
 class _Explorer:
     """It gives the loop its workers, and keeps the horizon where the best closure loses skill."""
 
-    def __init__(self, space: Space, team: Workers, budget: _Budget, meter: Meter) -> None:
+    def __init__(self, space: Space, team: Workers, budget: Budget, meter: Meter) -> None:
         self.space, self.team, self.budget, self.meter = space, team, budget, meter
         self.longest, self.scouted = longest_horizon(space), set[Candidate]()
         self.standings = Standings(self.longest, space.settings.required_basis)

@@ -3,6 +3,7 @@
 So any process can give it, and the caches here only save time.
 """
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from missingdyn.closures.bases import BASES
+from missingdyn.closures.bases.protocol import Request
 from missingdyn.closures.closure import Closure, Law
 from missingdyn.learning.law import fit_law
 from missingdyn.learning.search.candidate import Candidate
@@ -18,6 +21,8 @@ from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.learning.search.standings import Entry, loss_of
 from missingdyn.learning.search.trials import Trials, longest_horizon
+from missingdyn.stepping.dynamics import probes, results
+from missingdyn.support.options import AUTO
 
 
 class Judge:
@@ -28,6 +33,17 @@ class Judge:
 
     def __reduce__(self) -> Any:
         return Judge, (self.space, self.seed)  # another process makes its own caches
+
+    def fingerprint(self) -> bytes:
+        """What the user's own code gives at some states, which every process must agree on."""
+        space, record = self.space, self.space.record
+        values = [results(space.dynamics, probes(record), record.dt)]
+        if space.settings.basis not in (AUTO, *BASES.entries):
+            z = space.state(space.with_lags(space.plainest, [0], space.styles[0]))
+            request = Request(z, record, space.spans, np.arange(record.sites))
+            for features in BASES[space.settings.basis].features(request) if len(z) else ():
+                values.append(features.features(request.sample()))
+        return hashlib.sha256(b"".join(each.tobytes() for each in values)).digest()
 
     def entry(self, candidate: Candidate, horizon: int, rival: Entry | None) -> Entry:
         """It is dropped once it is clearly behind the rival. If it diverges, it gets a fence."""

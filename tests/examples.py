@@ -40,3 +40,11 @@ def lorenz(length, seed=0):
 
 def lorenz_drift(x):
     return np.roll(x, 1, -1) * (np.roll(x, -1, -1) - np.roll(x, 2, -1)) - x + 10
+
+
+def pumped(length=300, seed=0):
+    """`driven` as a table, with its times in the column t."""
+    return driven(length, seed).to_dataframe().rename_axis("t").reset_index()
+
+
+LINEAR = {"m": 1, "n": 0, "basis": "pod"}

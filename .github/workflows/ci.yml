@@ -16,11 +16,14 @@ jobs:
       fail-fast: false
       matrix:
         target: [lint, test, test-oldest, docs, quick]
+        python: ["3.11"]
+        include:
+          - {target: test, python: "3.13"}
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version: ${{ matrix.python }}
           cache: pip
           cache-dependency-path: envs/requirements.txt
       - run: sudo apt-get update && sudo apt-get install --yes gfortran

@@ -52,10 +52,10 @@ EXAMPLES = {
     "noisy": [(0,)],
     "observation_noise": [0.2],
 }
-# Known refusals. One that is not listed here only costs a few more fits.
+# The pairs that are refused. Any other must work, unless `can_meet` rules out its values.
 CONFLICTS = [
     *({"modes", other} for other in ("dynamics", "features", "periodic", "grid", "neighbours")),
-    *({"export", other} for other in ("features", "modes", "observation_noise")),
+    *({"export", other} for other in ("features", "modes")),
     *({a, b} for a in ("bounds", "angles") for b in ("modes", "trend", "conserve")),
     *({"angles", other} for other in ("bounds", "observation_noise", "pairs")),
 ]
@@ -103,6 +103,13 @@ def completed(combination):
 def can_meet(combination):
     whole = completed(combination)
     if any(conflict <= whole.keys() for conflict in CONFLICTS):
+        return False
+    # These work, but give other numbers: C has no filter, and patterns scale each column alone.
+    if {"export", "observation_noise"} <= whole.keys():
+        return False
+    if "modes" in whole and whole.get("route") == "table":
+        return False
+    if {"conserve", "grid", "pooled"} <= whole.keys():  # a flux needs one law for all sites
         return False
     if "observation_noise" in whole and whole.get("noise") == "none":
         return False

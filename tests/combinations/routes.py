@@ -1,4 +1,4 @@
-"""The ways in and out. Each fits the same problem anew, and gives a forecast (member, lead, site)."""
+"""The ways in and out. Each fits a problem anew, and gives its forecast (member, lead, site)."""
 
 import numpy as np
 import pandas as pd

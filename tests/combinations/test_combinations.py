@@ -24,21 +24,26 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(has no effect|spin up)")
 
 
 def agree(found, expected, what, tolerance=1e-7):
-    assert np.isfinite(expected).all(), what
+    is_known = np.isfinite(expected)  # a form that is drawn at random may diverge later on
+    assert is_known[:, :2].all(), what
+    found, expected = np.asarray(found)[is_known], expected[is_known]
     np.testing.assert_allclose(found, expected, 0, tolerance * np.abs(expected).max(), err_msg=what)
 
 
-def path_of(problem, term, start, substeps):
+def path_of(problem, model, term, start, substeps):
     """(member, lead, site), from `term(x, row)` in the user's own loop."""
     path = [np.atleast_2d(start)]
     for row in range(KNOWN - 1, KNOWN - 1 + STEPS):
-        path.append(problem.advanced(path[-1], term(path[-1], row), row, substeps))
+        x = problem.advanced(path[-1], term(path[-1], row), row, substeps)
+        for angle in content_of(model).preparation.rules.angles[:1]:
+            x[:, :SITES] = angle.wrapped(x[:, :SITES])
+        path.append(x)
     return np.stack(path, axis=1)[..., :SITES]
 
 
 def by_online(problem, model, members):
     term = md.online(model, problem.data, members=members, **problem.functions)
-    return path_of(problem, lambda x, _: term(x), term.start, term.substeps)
+    return path_of(problem, model, lambda x, _: term(x), term.start, term.substeps)
 
 
 def by_c(problem, model, folder):
@@ -76,7 +81,7 @@ def by_c(problem, model, folder):
     def term(x, row):
         return called(library.closure_term, x[0].copy(), row, np.zeros(past_y.shape[1]))
 
-    return path_of(problem, term, states[KNOWN - 1], case.fitted.known.substeps)
+    return path_of(problem, model, term, states[KNOWN - 1], case.fitted.known.substeps)
 
 
 def check(combination, folder):
@@ -86,12 +91,7 @@ def check(combination, folder):
     except md.InputError as refusal:
         pytest.fail(f"{smallest_refused(combination)} should work, but: {refusal}")
     expected = problem.forecast(model)
-
-    def wrapped(path):  # a user's own loop does not wrap its angles
-        turn = combination.get("angles")
-        return path - turn * np.round((path - expected[: len(path)]) / turn) if turn else path
-
-    agree(wrapped(by_online(problem, model, len(expected))), expected, "online")
+    agree(by_online(problem, model, len(expected)), expected, "online")
     if route := combination.get("route"):
         found = ROUTES[route](problem, folder)
         # Beside another series, the filter draws other random numbers.
@@ -113,7 +113,7 @@ def check(combination, folder):
     if "export" in combination:
         if not shutil.which("cc"):
             pytest.skip("all else agrees, but there is no C compiler to check the export with")
-        agree(wrapped(by_c(problem, model, folder)), problem.forecast(model, members=1), "C")
+        agree(by_c(problem, model, folder), problem.forecast(model, members=1), "C")
 
 
 def smallest_refused(combination):
@@ -131,6 +131,17 @@ def smallest_refused(combination):
 def test_every_route_gives_the_same_forecast(index, tmp_path, hasty):
     print(PLAN[index])
     check(PLAN[index], tmp_path)
+
+
+@pytest.mark.parametrize("conflict", sorted(map(sorted, plan.CONFLICTS)), ids="-".join)
+def test_each_known_conflict_is_refused(conflict, tmp_path):
+    """So that the list cannot hide a pair that works."""
+    values = plan.factors()
+    problem = Problem(plan.completed({name: values[name][0] for name in conflict}))
+    with pytest.raises(md.InputError):
+        model = problem.fit()
+        if "export" in conflict:
+            md.export(model, tmp_path)
 
 
 def test_a_new_option_meets_every_other_without_an_edit(monkeypatch):

@@ -1,7 +1,9 @@
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 from benchmarks.stages import plan_with, stages
@@ -83,3 +85,11 @@ def test_agreement_names_what_differs_from_the_reference(tmp_path):
     write_agreement(tmp_path / "ours", tmp_path / "reference", True, tmp_path / "out")
     assert (tmp_path / "out").read_text().startswith("1 of 2 checks agree")
     assert "differ from it: C2." in (tmp_path / "out").read_text()
+
+
+def test_a_lead_between_two_steps_is_scored_between_them():
+    leads = np.array([0, 0.9, 1.8, 2.7])
+    squares = np.tile((3 * leads) ** 2, (6, 1))  # an error of 3 for each unit of lead
+    data = xr.Dataset({"single.mse": (("single.block", "single.lead_time"), squares)})
+    data = data.assign_coords({"single.lead_time": leads})
+    np.testing.assert_allclose(Evidence({"point": data}).rmse("point", 2.0), 6.0)

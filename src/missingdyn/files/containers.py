@@ -95,11 +95,12 @@ def from_arrays(
 ) -> xr.Dataset:
     """Arrays without named axes. Axes of equal length are taken to be the same dimension."""
     variables = {}
+    is_one_sample = all(np.size(value) == 1 for value in arrays.values())
     for name, value in arrays.items():
         array = np.asarray(value)
         if np.ma.is_masked(value):
             array = np.ma.filled(value.astype(float), np.nan)
-        array = array.squeeze()
+        array = array.reshape(1) if is_one_sample else array.squeeze()
         is_text = array.dtype == object and array.size and isinstance(array.flat[0], str)
         if array.ndim and (is_text or array.dtype.kind in "biufcMSU"):
             dims = [f"dim_{n}" + "_" * array.shape[:k].count(n) for k, n in enumerate(array.shape)]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from missingdyn.closures.signals import Signal
 from missingdyn.data import cycles
 from missingdyn.data.record import Record
 from missingdyn.stepping.dynamics import Drive, Dynamics, clock_of, from_rows, to_rows
@@ -36,11 +37,14 @@ class Ensemble:
         self.lost = np.zeros(len(times), bool)
         self._has_drivers = len(record.values) > record.nx + record.ny
         # A signal that reads only drivers is known beforehand, as they are.
-        signals, first_driver = memory.closure.signals, record.input_channels.start
-        self.driven = [signal for signal in signals if signal.reads.min() >= first_driver]
-        memory.track([s for s in signals if s.reads.min() < first_driver], record, times)
+        drivers = slice(record.input_channels.start, record.cycle_channels.stop)
+        self.driven: list[Signal] = []
+        following_x: list[Signal] = []
+        for signal in memory.closure.signals:
+            is_driven = drivers.start <= signal.reads.min() and signal.reads.max() < drivers.stop
+            (self.driven if is_driven else following_x).append(signal)
+        memory.track(following_x, record, times)
         memory.sense()
-        drivers = slice(first_driver, record.cycle_channels.stop)
         self.known_channels = [drivers, *(signal.channels for signal in self.driven)]
         self._look_ahead()
 

@@ -24,9 +24,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(has no effect|spin up)")
 
 
 def agree(found, expected, what, tolerance=1e-7):
+    found, expected = np.atleast_2d(found, expected)
     is_known = np.isfinite(expected)  # a form that is drawn at random may diverge later on
     assert is_known[:, :2].all(), what
-    found, expected = np.asarray(found)[is_known], expected[is_known]
+    found, expected = found[is_known], expected[is_known]
     np.testing.assert_allclose(found, expected, 0, tolerance * np.abs(expected).max(), err_msg=what)
 
 

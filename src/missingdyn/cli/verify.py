@@ -37,7 +37,7 @@ def run(options: Namespace) -> None:
     is_our_scores = storage.holds("verification")
     arguments.check_output(folder / "scores.nc", is_our_scores, inputs)
     arguments.check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
-    data = history_datasets(content_of(model), options.data, arguments.reading_of(options))
+    data = history_datasets(content_of(model).data, options.data, arguments.reading_of(options))
     settings = arguments.given(options, "members", "seed", "dynamics")
     scores = api.verify(model, data, options.steps, **settings)
     if options.steps is None:

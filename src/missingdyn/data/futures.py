@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,22 +11,28 @@ from missingdyn.data.stacking import labels_of
 from missingdyn.files.notes import quoted
 from missingdyn.support.errors import InputError, spelled
 
+T = TypeVar("T")
+
 
 def with_futures(histories: Sequence[Placed], futures: Sequence[Placed], nx: int) -> list[Placed]:
     """One for each trajectory. A future holds only the last channels, which are the inputs."""
     histories = [each for part in histories for each in part.each()]
     futures = [each for part in futures for each in part.each()]
-    pairs = zip(histories, _matched(histories, futures), strict=True)
+    wanted = [history.own_labels[0] for history in histories]
+    offered = [future.own_labels[0] for future in futures]
+    pairs = zip(histories, matched(futures, offered, wanted, labels_of(histories)), strict=True)
     return [_with_future(history, future, nx) for history, future in pairs]
 
 
-def _matched(histories: list[Placed], futures: list[Placed]) -> list[Placed]:
-    """The future of each history. One without a label serves them all."""
-    offered = [future.own_labels[0] for future in futures]
-    wanted = [history.own_labels[0] for history in histories]
+def matched(futures: list[T], offered: list[Any], wanted: list[Any], shown: list[Any]) -> list[T]:
+    """The future of each history. One without a label serves them all.
+
+    `offered` has the labels of the futures, `wanted` those of the histories, and `shown` those
+    that the histories have in a result.
+    """
     if len(futures) == 1 and (offered == [None] or wanted == [None]):
-        return futures * len(histories)
-    if None in offered and len(futures) == len(histories):
+        return futures * len(wanted)
+    if None in offered and len(futures) == len(wanted):
         return futures
     if offered == wanted:
         return futures
@@ -36,7 +42,7 @@ def _matched(histories: list[Placed], futures: list[Placed]) -> list[Placed]:
             "data. Give one, or one for each series under its label."
         )
     if None in wanted:
-        wanted = labels_of(histories)
+        wanted = shown
     by_label = dict(zip(map(_key, offered), futures, strict=True))
     for label in wanted:
         if _key(label) not in by_label:

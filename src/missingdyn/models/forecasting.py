@@ -1,7 +1,9 @@
 """Run a model from new data, and label the result as the data were labelled."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,6 +11,7 @@ import xarray as xr
 from missingdyn.closures.closure import Closure
 from missingdyn.data.layout import making_room_for
 from missingdyn.data.rules import Angle
+from missingdyn.data.timeline import Timeline
 from missingdyn.models.applying import Case
 from missingdyn.models.fitted import Fitted
 from missingdyn.stepping.dynamics import INCREMENT
@@ -21,6 +24,13 @@ from missingdyn.support.seeds import stream
 
 _TIMES = ("start_time", "valid_time", "local_time")
 _RECENT_SAMPLES, _RECENT_VALUES = 400, 6  # of the history that a forecast carries for its plot
+
+
+class Owners(NamedTuple):
+    """The number of the series that each start belongs to, and their labels if there are several."""
+
+    of_starts: Ints
+    labels: Sequence[Any]
 
 
 def check_size(case: Case, runs: int, steps: int) -> None:
@@ -71,7 +81,7 @@ def forecast(
     starts_of_each = np.bincount(case.owners(starts))
     check_size(case, len(starts_of_each) * int(starts_of_each.max()) * members, steps)
     leads = np.arange(steps + 1)
-    valid_times = _valid_times(case, starts, leads)
+    valid_times = case.series.timeline.after(starts, leads, case.record.dt)
     case.warn_if_not_spun_up(starts)
     result = restored_run(
         case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
@@ -79,32 +89,39 @@ def forecast(
     also_run = fitted.data.y if fitted.source == INCREMENT and with_y else ()
     dataset = result.labelled(replace(fitted.layout, x=fitted.data.x + also_run), leads, leads)
     mark_angles(dataset, fitted)
-    if result.diverged:
-        first = result.diverged_at[result.diverged_at != NEVER].min()
+    dataset = dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
+    case.require_each_series(starts, "enough history")
+    series = Owners(case.owners(starts), case.series.labels)
+    return with_times(dataset, case.series.timeline, starts, valid_times, series)
+
+
+def with_times(
+    dataset: xr.Dataset, timeline: Timeline, starts: Ints, valid_times: np.ndarray, series: Owners
+) -> xr.Dataset:
+    """Label the starts, which are samples of the timeline, and the times (start, lead)."""
+    lost = dataset["diverged_at"].values
+    if (lost != NEVER).any():
         warnings.warn(
-            f"{result.diverged} of {result.diverged_at.size} members diverged, the first at step "
-            f"{first}. They are NaN from then on; see diverged_at.",
-            stacklevel=3,
+            f"{(lost != NEVER).sum()} of {lost.size} members diverged, the first at step "
+            f"{lost[lost != NEVER].min()}. They are NaN from then on; see diverged_at.",
+            stacklevel=4,
         )
-    dataset = dataset.assign_coords(start=case.times(starts, "start"))
-    dataset = dataset.assign_coords(valid_times)
+    dataset = dataset.assign_coords(start=timeline.labels(timeline.times[starts], "start"))
+    dataset = dataset.assign_coords(_valid_times(timeline, valid_times))
     dataset["start"].attrs |= {
         "standard_name": "forecast_reference_time",
         "long_name": "time of the last observation used",
     }
     dataset["member"].attrs["standard_name"] = "realization"
-    dataset = dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
-    return _by_series(dataset, case, starts) if case.series.labels else dataset
+    return _by_series(dataset, series) if series.labels else dataset
 
 
-def _by_series(dataset: xr.Dataset, case: Case, starts: Ints) -> xr.Dataset:
+def _by_series(dataset: xr.Dataset, series: Owners) -> xr.Dataset:
     """`start` then counts each series' starts, whose times are `start_time`.
 
     A series with fewer starts than another is filled up with NaN.
     """
-    case.require_each_series(starts, "enough history")
-    owners, labels = case.owners(starts), case.series.labels
-    counts = np.bincount(owners)
+    counts = np.bincount(series.of_starts)
     places = np.arange(counts.max())
     is_real = xr.Variable(("series", "start"), places < counts[:, None])
     index = (np.cumsum(counts) - counts)[:, None] + np.minimum(places, counts[:, None] - 1)
@@ -115,7 +132,7 @@ def _by_series(dataset: xr.Dataset, case: Case, starts: Ints) -> xr.Dataset:
     if not is_real.all():
         times = {n: result.variables[n].where(is_real) for n in _TIMES if n in result.coords}
         result = result.where(is_real).assign_coords(times)
-    return result.assign_coords(series=list(labels), start=places)
+    return result.assign_coords(series=list(series.labels), start=places)
 
 
 def angles_by_key(fitted: Fitted) -> dict[str, Angle]:
@@ -135,9 +152,8 @@ def mark_angles(dataset: xr.Dataset, fitted: Fitted) -> None:
             dataset[key].attrs |= {"full_turn": angle.turn, "range_start": angle.start}
 
 
-def _valid_times(case: Case, starts: Ints, leads: Ints) -> dict[str, xr.Variable]:
-    timeline, dims = case.series.timeline, ("start", "lead")
-    times = timeline.after(starts, leads, case.record.dt)
+def _valid_times(timeline: Timeline, times: np.ndarray) -> dict[str, xr.Variable]:
+    dims = ("start", "lead")
     coordinates = {"valid_time": timeline.labels(times, dims)}
     coordinates["valid_time"].attrs |= {
         "standard_name": "time",

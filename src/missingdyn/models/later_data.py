@@ -25,31 +25,30 @@ from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.progress import log
 
 
-def history_datasets(fitted: Fitted, data: Any, options: ReadOptions) -> list[xr.Dataset]:
+def history_datasets(layout: Layout, data: Any, options: ReadOptions) -> list[xr.Dataset]:
     """Read as the training data were, wherever the options do not say otherwise."""
-    layout = fitted.data
     return datasets_of(data, _reading(options, layout.x + layout.y + layout.inputs, layout))
 
 
 def future_datasets(
-    fitted: Fitted, future: Any, history: Sequence[xr.Dataset], options: ReadOptions
+    layout: Layout, future: Any, history: Sequence[xr.Dataset], options: ReadOptions
 ) -> list[xr.Dataset]:
     """Read as the history was, so that the same column labels their series."""
-    if not fitted.data.inputs:
+    if not layout.inputs:
         raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
-    reading = _reading(options, fitted.data.inputs, fitted.data)
+    reading = _reading(options, layout.inputs, layout)
     usual = choices_in(history).completed_by(reading.usual)
     return datasets_of(future, replace(reading, usual=usual, role="future"))
 
 
 def trajectories_for(fitted: Fitted, data: Any, future: Any = None) -> list[Placed]:
     layout, clock, bridged = fitted.data, fitted.clock, _bridged(fitted)
-    history = history_datasets(fitted, data, ReadOptions())
+    history = history_datasets(layout, data, ReadOptions())
     complete = [_with_unused_y(fitted, dataset) for dataset in history]
     parts = later_trajectories(complete, layout, clock, bridged)
     parts = [_without_doubt_if_training_data(fitted, part) for part in parts]
     if future is not None:
-        datasets = future_datasets(fitted, future, history, ReadOptions())
+        datasets = future_datasets(layout, future, history, ReadOptions())
         futures = later_trajectories(datasets, replace(layout, x=(), y=()), clock, bridged)
         parts = with_futures(parts, futures, layout.nx)
     for note in dict.fromkeys(note for part in parts for note in part.notes):

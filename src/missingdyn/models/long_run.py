@@ -1,11 +1,13 @@
 """Score one long free run against a whole record, as hydrologists and ocean modellers do."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from missingdyn.data.layout import Variable
 from missingdyn.data.stacking import labels_of
 from missingdyn.models.applying import Case, case_of
 from missingdyn.models.fitted import Fitted
@@ -20,9 +22,8 @@ from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.storage import described
 
 _MOST_MEMBERS, _MOST_VALUES = 100, 20_000_000
-_SHARED_AXIS = (
-    2  # times the longest run; with more, memory would grow with the square of their number
-)
+# Times the longest run. With a longer axis, memory would grow with the square of their number.
+_SHARED_AXIS = 2
 _BAND = (0.05, 0.95)
 _SCORES = {
     "rmse": "root-mean-square error of the run without noise",
@@ -39,6 +40,10 @@ def verify_each(
     parts = [each for part in trajectories_for(fitted, data) for each in part.each()]
     cases = (case_of(fitted, series_for(fitted, [part]), known) for part in parts)
     runs = [_verify(case, members, seed) for case in cases]
+    return as_series(runs, labels_of(parts))
+
+
+def as_series(runs: list[xr.Dataset], labels: Sequence[Any]) -> xr.Dataset:
     if len(runs) == 1:
         return runs[0]
     diverged = sum(run.attrs["diverged"] for run in runs)
@@ -48,7 +53,7 @@ def verify_each(
         runs = [run.reset_coords("valid_time") for run in runs]
     whole = xr.concat(runs, "series", "all", "minimal", "override", join="outer")
     whole = whole.set_coords([name for name in whole.data_vars if name == "valid_time"])
-    return whole.assign_coords(series=labels_of(parts)).assign_attrs(diverged=diverged)
+    return whole.assign_coords(series=list(labels)).assign_attrs(diverged=diverged)
 
 
 def _share_their_times(runs: list[xr.Dataset]) -> bool:
@@ -63,9 +68,9 @@ def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
     fitted, measured = case.fitted, case.series.record
     start, steps = _longest_run(case)
     case.warn_if_not_spun_up(start)
-    overlap = warn_of_overlap(case)
+    overlap = warn_of_overlap(fitted.landmarks, measured)
     size = (steps + 1) * measured.x[..., 0].size
-    members = members or int(np.clip(_MOST_VALUES // size, 1, _MOST_MEMBERS))
+    members = members or usual_members(size)
     times = start[0] + np.arange(1, steps + 1)
     truth = measured.x[..., times].reshape(-1, steps)
     single, ensemble = (
@@ -74,18 +79,34 @@ def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
     )
     runs = [each.x[: len(truth), 0, ..., 1:] for each in (single, ensemble)]
     near_truth, (run, near) = aligned(case, truth[:, None], runs)
-    truth, run = near_truth[:, 0], run[:, 0, 0]
-    low, high = mean_and_quantiles(near[:, 0].swapaxes(0, 1), _BAND, None)[1:]
-    firsts = np.cumsum([0, *(variable.size for variable in fitted.data.x)])[:-1]
-    parts = zip(*(np.split(each, firsts[1:]) for each in (truth, run, low, high)), strict=True)
-    rows = np.array([_scores(*each) for each in parts])
+    scores = scores_of_run(fitted.data.x, near_truth[:, 0], run[:, 0, 0], near[:, 0])
     for index, variable in enumerate(fitted.data.x):
         if variable.key in angles_by_key(fitted):
-            rows[index, 2] = np.nan  # the KGE has a ratio of means, and an angle has no true zero
-    if members < 2:
+            scores["kge"][index] = np.nan  # it has a ratio of means, and an angle has no true zero
+    scores.coords["time"] = case.times(times, "time")
+    if fitted.layout.grid:
+        scores.update(_of_fields(case, measured.x[..., times], runs[1][:, 0, 0]))
+    diverged = single.diverged + ensemble.diverged
+    return scores.assign_attrs(members=members, diverged=diverged, training_period=int(overlap))
+
+
+def usual_members(size: int) -> int:
+    """For a run of so many numbers."""
+    return int(np.clip(_MOST_VALUES // size, 1, _MOST_MEMBERS))
+
+
+def scores_of_run(
+    variables: Sequence[Variable], truth: Floats, run: Floats, members: Floats
+) -> xr.Dataset:
+    """The truth and the run without noise are (value, time), the members (value, member, time)."""
+    low, high = mean_and_quantiles(members.swapaxes(0, 1), _BAND, None)[1:]
+    firsts = np.cumsum([0, *(variable.size for variable in variables)])[:-1]
+    parts = zip(*(np.split(each, firsts[1:]) for each in (truth, run, low, high)), strict=True)
+    rows = np.array([_scores(*each) for each in parts])
+    if members.shape[1] < 2:
         rows[:, -1] = np.nan  # one member has no band
-    units = units_of(fitted.data.x)
-    scores = xr.Dataset(coords={"variable": [variable.name for variable in fitted.data.x]})
+    units = units_of(variables)
+    scores = xr.Dataset(coords={"variable": [variable.name for variable in variables]})
     for (name, long_name), values in zip(_SCORES.items(), rows.T, strict=True):
         scores[name] = described("variable", values, long_name, units if name == "rmse" else "1")
     curves = {
@@ -96,12 +117,7 @@ def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
     }
     for name, (values, long_name) in curves.items():
         scores[name] = described(("variable", "time"), values[firsts], long_name, units)
-    scores.coords["time"] = case.times(times, "time")
-    scores.coords["variable_units"] = ("variable", [variable.units for variable in fitted.data.x])
-    if fitted.layout.grid:
-        scores.update(_of_fields(case, measured.x[..., times], runs[1][:, 0, 0]))
-    diverged = single.diverged + ensemble.diverged
-    return scores.assign_attrs(members=members, diverged=diverged, training_period=int(overlap))
+    return scores.assign_coords(variable_units=("variable", [v.units for v in variables]))
 
 
 def _longest_run(case: Case) -> tuple[Ints, int]:

@@ -1,7 +1,7 @@
 """Score a model's forecasts of a user's data beside three references."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,9 +11,10 @@ import xarray as xr
 
 from missingdyn.closures.closure import Closure
 from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS, Variable
+from missingdyn.data.record import Record
 from missingdyn.models.applying import Case
 from missingdyn.models.fitted import fingerprints
-from missingdyn.models.forecasting import check_size, restored_run
+from missingdyn.models.forecasting import Owners, check_size, restored_run
 from missingdyn.scoring.climate import mean_of_known
 from missingdyn.scoring.intervals import root_mean_band
 from missingdyn.scoring.skill import gaussian_crps, skill
@@ -38,7 +39,7 @@ _LONG_NAMES = {
 }
 
 
-class _Forecast(NamedTuple):
+class Forecast(NamedTuple):
     """(value, start, member, lead). A Gaussian forecast has a `spread`, and an exact CRPS."""
 
     name: str
@@ -46,9 +47,9 @@ class _Forecast(NamedTuple):
     ensemble: Floats
     spread: Floats | None = None
 
-    def of(self, values: slice) -> "_Forecast":
+    def of(self, values: slice) -> "Forecast":
         spread = None if self.spread is None else self.spread[values]
-        return _Forecast(self.name, self.single[values], self.ensemble[values], spread)
+        return Forecast(self.name, self.single[values], self.ensemble[values], spread)
 
 
 def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
@@ -63,37 +64,55 @@ def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
     starts = evenly(starts, int(np.clip(most, _FEWEST_STARTS, _MOST_STARTS)))
     check_size(case, len(starts) * members, steps)
     case.warn_if_off_the_clock("The climatology")
-    overlap = warn_of_overlap(case)
+    overlap = warn_of_overlap(fitted.landmarks, measured)
     truth = measured.x[..., starts[:, None] + leads].reshape(-1, len(starts), len(leads))
+    forecasts = _forecasts(case, starts, truth, members, seed)
+    series = Owners(case.owners(starts), case.series.labels)
+    aligned_forecasts = (_aligned_forecast(case, each, truth) for each in forecasts)
+    scores = scores_of(aligned_forecasts, variables, series, members, seed)
+    return scores.assign_attrs(dt=fitted.dt, training_period=int(overlap))
+
+
+def _aligned_forecast(case: Case, forecast: Forecast, truth: Floats) -> tuple[Forecast, Floats]:
+    seen, (single, ensemble) = aligned(case, truth, [forecast.single, forecast.ensemble])
+    return forecast._replace(single=single, ensemble=ensemble), seen
+
+
+def scores_of(
+    forecasts: Iterable[tuple[Forecast, Floats]],
+    variables: Sequence[Variable],
+    series: Owners,
+    members: int,
+    seed: int,
+) -> xr.Dataset:
+    """Each forecast comes with the truth, (value, start, lead)."""
     own = [slice(a, b) for a, b in pairwise(np.cumsum([0, *(v.size for v in variables)]))]
     rows, by_series, diverged, rng = [], [], {}, stream(seed, "ranks")
-    for forecast in _forecasts(case, starts, truth, members, seed):
-        seen, (single, ensemble) = aligned(case, truth, [forecast.single, forecast.ensemble])
-        forecast = forecast._replace(single=single, ensemble=ensemble)
-        rows.append([_scores(forecast.of(values), seen[values], members, rng) for values in own])
-        by_series.append([_by_series(case, starts, single[v, :, 0] - seen[v]) for v in own])
+    for forecast, truth in forecasts:
+        rows.append([_scores(forecast.of(values), truth[values], members, rng) for values in own])
+        by_series.append([_by_series(series, forecast.single[v, :, 0] - truth[v]) for v in own])
         runs = (forecast.single, forecast.ensemble)
         diverged[forecast.name] = count = sum(int(np.isnan(f[0, ..., -1]).sum()) for f in runs)
         if count:
             message = (
                 f"{count} runs of {forecast.name!r} diverged; its scores leave out those starts."
             )
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=4)
     dims, names = ("forecaster", "variable", "lead", "rank"), [v.name for v in variables]
+    leads = np.arange(truth.shape[-1])
     scores = xr.Dataset(coords={"forecaster": list(diverged), "variable": names, "lead": leads})
     for name, long_name in _LONG_NAMES.items():
         values = np.array([[each[name] for each in row] for row in rows])
         units = NO_UNITS if name in ("correlation", "ranks") else units_of(variables)
         scores[name] = described(dims[: values.ndim], values, long_name, units)
-    if labels := case.series.labels:
+    if series.labels:
         each = np.moveaxis(np.array(by_series), 2, 0)
         long_name, units = "the RMSE in each series", units_of(variables)
         scores["series_rmse"] = described(("series", *dims[:3]), each, long_name, units)
-        scores.coords["series"] = list(labels)
+        scores.coords["series"] = list(series.labels)
     scores["diverged"] = described("forecaster", list(diverged.values()), "runs that diverged")
     scores.coords["variable_units"] = ("variable", [v.units for v in variables])
-    scores.attrs = {"starts": len(starts), "dt": fitted.dt, "training_period": int(overlap)}
-    return scores.assign_attrs(spread=_verdict_on_spread(scores))
+    return scores.assign_attrs(starts=len(series.of_starts), spread=_verdict_on_spread(scores))
 
 
 def units_of(variables: Sequence[Variable]) -> str:
@@ -102,14 +121,14 @@ def units_of(variables: Sequence[Variable]) -> str:
     return units.pop() if len(units) == 1 else UNKNOWN_UNITS
 
 
-def _by_series(case: Case, starts: Ints, misses: Floats) -> Floats:
+def _by_series(series: Owners, misses: Floats) -> Floats:
     """The RMSE, (series, lead), from (value, start, lead); NaN for a series with no start."""
-    squares = pd.DataFrame(mean_of_known(misses**2, 0)).groupby(case.owners(starts)).mean()
-    return np.sqrt(squares.reindex(range(len(case.series.labels))).to_numpy())
+    squares = pd.DataFrame(mean_of_known(misses**2, 0)).groupby(series.of_starts).mean()
+    return np.sqrt(squares.reindex(range(len(series.labels))).to_numpy())
 
 
-def warn_of_overlap(case: Case) -> bool:
-    overlap = bool(np.isin(case.fitted.landmarks, fingerprints(case.series.record)).any())
+def warn_of_overlap(landmarks: Ints, record: Record) -> bool:
+    overlap = bool(np.isin(landmarks, fingerprints(record)).any())
     if overlap:
         warnings.warn(
             "These data include the training period, so the scores flatter the closure. "
@@ -153,7 +172,7 @@ def _verdict_on_spread(scores: xr.Dataset) -> str:
 
 def _forecasts(
     case: Case, starts: Ints, truth: Floats, members: int, seed: int
-) -> Iterator[_Forecast]:
+) -> Iterator[Forecast]:
     fitted, steps, rng = case.fitted, truth.shape[-1] - 1, stream(seed, "measurements")
     preparation, unseen = fitted.preparation, _unseen_spread(case)[: len(truth), None, None, None]
 
@@ -166,9 +185,9 @@ def _forecasts(
 
     for name, closure in (("closure", fitted.closure), ("no memory", fitted.memoryless)):
         if closure:
-            yield _Forecast(name, runs(closure, 1), runs(closure, members))
+            yield Forecast(name, runs(closure, 1), runs(closure, members))
     held = np.broadcast_to(truth[:, :, None, :1], (*truth.shape[:2], 1, steps + 1))
-    yield _Forecast("persistence", held, held)
+    yield Forecast("persistence", held, held)
     clock = case.clock(starts, steps)[:, None]
     mean = preparation.restored(fitted.climatology.mean_at(clock), clock)[: len(truth)]
     spread = fitted.climatology.spread_at(clock)
@@ -178,7 +197,7 @@ def _forecasts(
         spread = np.sqrt(variance + patterns.leftover[:, None, None, None] ** 2)
     spread = spread[: len(truth)]
     drawn = mean + spread * rng.standard_normal((*truth.shape[:2], members, steps + 1))
-    yield _Forecast("climatology", mean, drawn, spread)
+    yield Forecast("climatology", mean, drawn, spread)
 
 
 def _unseen_spread(case: Case) -> Floats:
@@ -191,7 +210,7 @@ def _unseen_spread(case: Case) -> Floats:
 
 
 def _scores(
-    forecast: _Forecast, truth: Floats, members: int, rng: np.random.Generator
+    forecast: Forecast, truth: Floats, members: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
     single, leads = forecast.single[:, :, 0], np.arange(truth.shape[-1])
     kept = ~np.isnan(single[0, :, -1])

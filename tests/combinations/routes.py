@@ -6,7 +6,7 @@ import xarray as xr
 
 import missingdyn as md
 from missingdyn.cli import main
-from missingdyn.learning.options import FIT_OPTIONS
+from missingdyn.models.options import FIT_OPTIONS
 from missingdyn.support.errors import flag_of
 from missingdyn.support.options import declared
 from tests.combinations.problem import KNOWN, SITES, STEPS, TRAINING

@@ -5,16 +5,13 @@ import xarray as xr
 from missingdyn.api.accepted import ArrayFunction, Data, Dynamics, Names, OneRecord, OptionValue
 from missingdyn.api.keywords import check_names, taking
 from missingdyn.data.options import RecordOptions
-from missingdyn.data.series import series_of
+from missingdyn.equations.options import EquationOptions
 from missingdyn.files import reading
 from missingdyn.files.options import ReadOptions
-from missingdyn.learning.options import FIT_OPTIONS
 from missingdyn.learning.settings import Settings
-from missingdyn.models import (
-    training,
-)
+from missingdyn.models.choosing import Task, fitted_model
 from missingdyn.models.model import Model
-from missingdyn.stepping.filtering import SHORT_GAP
+from missingdyn.models.options import FIT_OPTIONS
 from missingdyn.stepping.known import load_known
 from missingdyn.support.options import Whole, check
 
@@ -107,9 +104,6 @@ def fit(
     check_names(fit, options)
     check("seed", seed, Whole(0))
     settings, described = Settings.among(options), RecordOptions.among(options)
-    known = load_known(dynamics, features)
-    bridged = SHORT_GAP if settings.allows_for_noise else 0
-    series = series_of(
-        reading.datasets_of(data, ReadOptions.among(options)), x, y, described, bridged
-    )
-    return training.train(series, known, described, settings, seed)
+    equations, known = EquationOptions.among(options), load_known(dynamics, features)
+    datasets = reading.datasets_of(data, ReadOptions.among(options))
+    return fitted_model(Task(datasets, x, y, known, described, equations, settings, seed))

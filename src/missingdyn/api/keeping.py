@@ -1,15 +1,18 @@
 """The public functions that store, export and draw."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from missingdyn.api.accepted import Dynamics
 from missingdyn.closures.bases import outside
 from missingdyn.models import (
     model_file,
 )
 from missingdyn.models.model import Model
+from missingdyn.stepping.known import load_known
 from missingdyn.support.options import BasisCode, Whole, check
 from missingdyn.support.storage import PathLike
 
@@ -44,7 +47,9 @@ def save(model: Model, path: PathLike) -> None:
     model_file.save(model, path, {})
 
 
-def load(path: PathLike, *, basis: BasisCode | None = None) -> Model:
+def load(
+    path: PathLike, *, basis: BasisCode | None = None, dynamics: Dynamics | None = None
+) -> Model:
     """Read a model that any release has saved.
 
     Parameters
@@ -53,6 +58,8 @@ def load(path: PathLike, *, basis: BasisCode | None = None) -> Model:
         A file from `save`, from the command ``fit`` or from the workflow.
     basis : callable, optional
         Your own basis, if the model has one that is not installed.
+    dynamics : path or callable or tuple, optional
+        As it was given to `fit`. The model then keeps it, as its `rate` needs.
 
     Returns
     -------
@@ -73,7 +80,7 @@ def load(path: PathLike, *, basis: BasisCode | None = None) -> Model:
     ('x',)
     """
     with outside.offering(basis):
-        return model_file.load(path)
+        return replace(model_file.load(path), _known=load_known(dynamics))
 
 
 def export(
@@ -81,7 +88,8 @@ def export(
 ) -> list[Path]:
     """Write the closure as C99, with a header, a Fortran module and a Makefile.
 
-    ``make check`` in the directory compares both languages with values from Python.
+    ``make check`` in the directory compares both languages with values from Python. Completed
+    equations give their constants, and one function for their unknown terms.
 
     Parameters
     ----------
@@ -122,7 +130,7 @@ def export(
 
 
 def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
-    """Draw a forecast, the scores of `verify`, or what a model remembers.
+    """Draw a forecast, the scores of `verify`, what a model remembers, or completed equations.
 
     Parameters
     ----------

@@ -1,9 +1,11 @@
 """The public functions that run a model."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from missingdyn.api.accepted import ArrayFunction, Data, Dynamics
 from missingdyn.models import (
@@ -12,10 +14,14 @@ from missingdyn.models import (
     long_run,
     verification,
 )
-from missingdyn.models.applying import Case, case_for, functions_for
-from missingdyn.models.model import Model, content_of
+from missingdyn.models.applying import Case, case_for, functions_for, users_functions
+from missingdyn.models.continuous import verifying
+from missingdyn.models.continuous.content import Continuous
+from missingdyn.models.continuous.forecasting import Forecaster, requests_for
+from missingdyn.models.continuous.later_runs import runs_for
+from missingdyn.models.model import Model, content_of, continuous_of, held_closure_of
 from missingdyn.models.online import Online
-from missingdyn.support.errors import InputError, warn_unused
+from missingdyn.support.errors import InputError, listed, spelled, warn_unused
 from missingdyn.support.options import ListOf, Number, Whole, check
 
 _MEMBERS_FOR_QUANTILES, _MEMBERS_TO_VERIFY = 100, 9
@@ -24,8 +30,9 @@ _MEMBERS_FOR_QUANTILES, _MEMBERS_TO_VERIFY = 100, 9
 def forecast(
     model: Model,
     data: Data,
-    steps: int,
+    steps: int | None = None,
     *,
+    at: ArrayLike | None = None,
     every: int | None = None,
     members: int | None = None,
     quantiles: Sequence[float] | None = None,
@@ -43,8 +50,10 @@ def forecast(
         From `fit` or `load`.
     data : path or table or list
         The history, as for `read`. A list or a long table gives several series.
-    steps : int from 1
-        How far to forecast.
+    steps : int from 1, optional
+        How far to forecast. Completed equations go on at the step of the history.
+    at : array_like, optional
+        For completed equations, the times to forecast, in place of `steps`.
     every : int from 1, optional
         Start at each `every`-th time that has enough history, and not only at the last.
     members : int from 1, optional
@@ -69,7 +78,8 @@ def forecast(
         Each variable of x on (start, member, lead) and its own dimensions; lead 0 is the start.
         ``valid_time`` is on (start, lead). A member is NaN from the step ``diverged_at`` on.
         With `quantiles`, ``quantile`` replaces ``member``. Several series add a first dimension
-        ``series``; ``start`` then counts, and ``start_time`` has the times.
+        ``series``; ``start`` then counts, and ``start_time`` has the times. Completed equations
+        start from an estimate of the state, and also return the unobserved states.
 
     Raises
     ------
@@ -89,13 +99,20 @@ def forecast(
         members = 1 if quantiles is None else _MEMBERS_FOR_QUANTILES
     if quantiles is not None:
         quantiles = _levels(quantiles)
-    _check_run(steps, members, seed)
-    if every is not None:
-        check("every", every, Whole(1))
-    case = case_for(model, data, dynamics, features, several=True, future=future)
-    starts = case.last_start() if every is None else case.spaced_starts(every)
-    noisy = _is_noisy(case, noise, members)
-    result = forecasting.forecast(case, starts, steps, members, noisy, seed)
+    _check_leads(model, steps, at, every)
+    _check_run(steps or 1, members, seed)
+    if equations := _equations_to_run(model, at):
+        runs = runs_for(equations, data, future)
+        requests = requests_for(equations, runs, steps, at, every)
+        forecaster = Forecaster(equations, users_functions(model, dynamics, features), requests)
+        noisy = members > 1 if noise is None else noise
+        result = forecaster.dataset(members, noisy, seed, with_y=False)
+    else:
+        assert steps is not None
+        case = case_for(model, data, dynamics, features, several=True, future=future)
+        starts = case.last_start() if every is None else case.spaced_starts(every)
+        noisy = _is_noisy(case, noise, members)
+        result = forecasting.forecast(case, starts, steps, members, noisy, seed)
     return result if quantiles is None else ensembles.as_quantiles(result, quantiles)
 
 
@@ -153,8 +170,13 @@ def simulate(
     ((4, 1001), 1.0)
     """
     _check_run(steps, members, seed)
-    case = case_for(model, data, dynamics, features, several=True, future=future)
-    run = forecasting.forecast(case, case.last_start(), steps, members, True, seed, with_y=True)
+    if equations := _equations_to_run(model):
+        requests = requests_for(equations, runs_for(equations, data, future), steps, None, None)
+        forecaster = Forecaster(equations, users_functions(model, dynamics, features), requests)
+        run = forecaster.dataset(members, True, seed, with_y=True)
+    else:
+        case = case_for(model, data, dynamics, features, several=True, future=future)
+        run = forecasting.forecast(case, case.last_start(), steps, members, True, seed, with_y=True)
     return run.isel(start=0, drop="series" in run.dims)
 
 
@@ -223,6 +245,11 @@ def verify(
     _check_run(1 if steps is None else steps, 1, seed)
     if members is not None:
         check("members", members, Whole(1 if steps is None else 2))
+    if equations := _equations_to_run(model):
+        known, runs = users_functions(model, dynamics, features), runs_for(equations, data)
+        if steps is None:
+            return verifying.verify_whole(equations, known, runs, members, seed)
+        return verifying.verify(equations, known, runs, steps, members or _MEMBERS_TO_VERIFY, seed)
     if steps is None:
         fitted = content_of(model)
         known = functions_for(model, dynamics, features)
@@ -284,9 +311,36 @@ def online(
     array([0.25])
     """
     _check_run(1, members, seed)
-    to_run = content_of(model).observation_noise is not None
+    to_run = held_closure_of(model).observation_noise is not None
     case = case_for(model, data, dynamics, features, to_run=to_run)
     return Online(case, members, _is_noisy(case, noise, members), seed)
+
+
+def _equations_to_run(model: Model, at: ArrayLike | None = None) -> Continuous | None:
+    """None if it is the model's closure that runs."""
+    equations = continuous_of(model)
+    if equations and equations.has_memory:
+        if at is None:
+            return None
+        message = "At given times the equations run without their memory, which needs even steps."
+        warnings.warn(message, stacklevel=3)
+    return equations
+
+
+def _check_leads(model: Model, steps: int | None, at: ArrayLike | None, every: int | None) -> None:
+    if (steps is None) == (at is None):
+        raise InputError(f"Say how far to forecast, with one of {listed('steps', 'at')}.")
+    if steps is not None:
+        check("steps", steps, Whole(1))
+    if every is not None:
+        check("every", every, Whole(1))
+    if at is not None and every is not None:
+        raise InputError(f"{spelled('at')} needs one start, so leave out {spelled('every')}.")
+    if at is not None and not continuous_of(model):
+        raise InputError(
+            f"This model has a fixed step, so it cannot forecast {spelled('at')} given times. "
+            f"Give {spelled('steps')}, or fit with {spelled('basis', 'formula')}."
+        )
 
 
 def _is_noisy(case: Case, noise: bool | None, members: int) -> bool:

@@ -47,7 +47,12 @@ def add_reading(parser: ArgumentParser) -> None:
 
 
 def add_run(
-    parser: ArgumentParser, members: str, output: str, purpose: str, several: bool = False
+    parser: ArgumentParser,
+    members: str,
+    output: str,
+    purpose: str,
+    several: bool = False,
+    needs_steps: bool = True,
 ) -> None:
     """For the commands that run a model."""
     add = parser.add_argument
@@ -56,7 +61,7 @@ def add_run(
     ahead = "how many time steps to go ahead"
     if several:
         ahead += "; without it, one run through all the data is scored"
-    add("--steps", type=int, required=not several, metavar="N", help=ahead)
+    add("--steps", type=int, required=needs_steps and not several, metavar="N", help=ahead)
     add("--members", type=int, metavar="M", help=f"ensemble size (default: {members})")
     add("--seed", type=int, default=0, metavar="S", help="for the noise (default: 0)")
     add("--dynamics", metavar="FILE.py", help="the dynamics that the model was fitted with")

@@ -4,7 +4,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 
 from missingdyn.cli import arguments
-from missingdyn.learning.options import FIT_OPTIONS
+from missingdyn.models.options import FIT_OPTIONS
 
 EXAMPLE = "data.csv --x u,v --dynamics known.py -o model.nc"
 
@@ -31,6 +31,7 @@ def run(options: Namespace) -> None:
     from missingdyn import api
     from missingdyn.cli.inspect import describe
     from missingdyn.data.options import RecordOptions
+    from missingdyn.equations.options import EquationOptions
     from missingdyn.files.reading import datasets_of
     from missingdyn.learning.settings import Settings
     from missingdyn.support.storage import holds
@@ -38,7 +39,7 @@ def run(options: Namespace) -> None:
     arguments.check_output(options.output, holds("model"), [*options.data, options.dynamics])
     datasets = datasets_of(options.data, arguments.reading_of(options))
     x, y = (arguments.names(text, datasets[0].variables) for text in (options.x, options.y))
-    chosen = arguments.values_of(options, RecordOptions, Settings)
+    chosen = arguments.values_of(options, RecordOptions, EquationOptions, Settings)
     model = api.fit(datasets, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)
     api.save(model, options.output)
     describe(model, options.verbose)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from missingdyn.cli import arguments
-from missingdyn.support.options import ListOf, Number
+from missingdyn.support.options import Kind, ListOf, Number
 from missingdyn.support.outputs import begins_with
 
 EXAMPLE = "model.nc data.csv --steps 50 --members 9 -o out.csv"
@@ -15,8 +15,14 @@ _OUR_HEADER = "(series,)?start,lead,valid_time,"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_output(parser)
+    add_output(parser, needs_steps=False)
     add = parser.add_argument
+    add(
+        "--at",
+        type=arguments.parser_of(ListOf(Kind())),
+        metavar="TIMES",
+        help="for completed equations, the times to forecast, in place of --steps",
+    )
     add(
         "--every", type=int, metavar="K", help="start from every K-th time (default: only the last)"
     )
@@ -29,22 +35,24 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--noise", action=BooleanOptionalAction, help="default: noise only for several members")
 
 
-def add_output(parser: ArgumentParser) -> None:
+def add_output(parser: ArgumentParser, needs_steps: bool = True) -> None:
     purpose = "netCDF with every member, or CSV with their mean and quantiles"
-    arguments.add_run(parser, "1", "OUT.nc|OUT.csv", purpose)
+    arguments.add_run(parser, "1", "OUT.nc|OUT.csv", purpose, needs_steps=needs_steps)
 
 
 def run(options: Namespace) -> None:
     from missingdyn import api
 
-    run_and_write(api.forecast, options, **arguments.given(options, "every", "noise", "quantiles"))
+    run_and_write(
+        api.forecast, options, **arguments.given(options, "at", "every", "noise", "quantiles")
+    )
 
 
 def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
     from missingdyn import api
     from missingdyn.models import later_data
     from missingdyn.models.ensembles import LABEL_COLUMNS, as_table
-    from missingdyn.models.model import content_of
+    from missingdyn.models.model import whole_content_of
     from missingdyn.support import storage
     from missingdyn.support.tables import write_csv
 
@@ -53,7 +61,7 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
     is_ours = begins_with(_OUR_HEADER) if is_table else storage.holds("forecast")
     arguments.check_output(options.output, is_ours, inputs, (".csv", *_NETCDF))
     model = api.load(options.model)
-    layout, reading = content_of(model).data, arguments.reading_of(options)
+    layout, reading = whole_content_of(model).data, arguments.reading_of(options)
     data = later_data.history_datasets(layout, options.data, reading)
     future = options.future and later_data.future_datasets(layout, options.future, data, reading)
     more |= arguments.given(options, "members", "seed", "dynamics")

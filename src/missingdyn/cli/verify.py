@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from missingdyn import api
     from missingdyn.models.later_data import history_datasets
-    from missingdyn.models.model import content_of
+    from missingdyn.models.model import whole_content_of
     from missingdyn.scoring import plots
     from missingdyn.support import storage
 
@@ -37,7 +37,9 @@ def run(options: Namespace) -> None:
     is_our_scores = storage.holds("verification")
     arguments.check_output(folder / "scores.nc", is_our_scores, inputs)
     arguments.check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
-    data = history_datasets(content_of(model).data, options.data, arguments.reading_of(options))
+    data = history_datasets(
+        whole_content_of(model).data, options.data, arguments.reading_of(options)
+    )
     settings = arguments.given(options, "members", "seed", "dynamics")
     scores = api.verify(model, data, options.steps, **settings)
     if options.steps is None:
@@ -93,8 +95,10 @@ def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     """p(y | z) for the first missing term, at a few times near the end of the data."""
     from missingdyn import api
     from missingdyn.files.trajectories import rows_of_each
-    from missingdyn.models.model import content_of
+    from missingdyn.models.model import content_of, continuous_of
 
+    if continuous_of(model):
+        return None
     layout = content_of(model).layout
     needed = model.history + _DENSITY_SPAN // layout.sites + _DENSITIES
     tail = data.isel(time=rows_of_each(data)[-1][-needed:])

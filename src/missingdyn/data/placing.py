@@ -114,7 +114,7 @@ def _part(table: xr.Dataset, rows: Ints) -> xr.Dataset:
 
 def _placed_alone(dataset: xr.Dataset, clock: Clock, owner: str) -> Placed:
     as_written = "time" not in dataset.coords or "time_zone" not in dataset["time"].attrs
-    found = counted(_in_terms_of(clock, dataset), clock.tick, clock.slack or 0.0)
+    found = counted(in_terms_of(clock, dataset), clock.tick, clock.slack or 0.0)
     dataset, counts, step = found
     if step and (step.size != clock.tick.size or not step.matches(clock.tick)):
         raise _other_step(found, clock.tick, owner)
@@ -134,7 +134,7 @@ def _placed_together(table: xr.Dataset, each: list[Ints], clock: Clock) -> Place
     if clock.step is None or "time" not in table.coords or table["time"].isnull().any():
         return None
     as_written = "time_zone" not in table["time"].attrs
-    table, tick = _in_terms_of(clock, table.isel(time=np.concatenate(each))), clock.tick
+    table, tick = in_terms_of(clock, table.isel(time=np.concatenate(each))), clock.tick
     time = table["time"]
     in_unit = Step(tick.size, unit_of(time.variable)).matches(tick)
     if local_time.WALL in table.coords or clock.shifts or clock.misfit(table) or not in_unit:
@@ -214,7 +214,7 @@ def _in_time_order(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     return dataset, notes
 
 
-def _in_terms_of(clock: Clock, dataset: xr.Dataset) -> xr.Dataset:
+def in_terms_of(clock: Clock, dataset: xr.Dataset) -> xr.Dataset:
     """Read the times as the training data's were read, which a short file cannot tell by itself."""
     if "time" not in dataset.coords or not dataset.sizes["time"] or not clock.calendar:
         return dataset

@@ -86,7 +86,7 @@ def spacing_of(dataset: xr.Dataset, usual: Step | None = None, slack: float = 0.
 
     `slack` is how many steps a time may stray, beyond what these times show themselves.
     """
-    _check_known(dataset)
+    check_known(dataset)
     times = dataset["time"].values
     frequency = usual.frequency if usual else None
     if usual is None and dataset.attrs.get("weekends") != "gaps" and (times[1:] > times[:-1]).all():
@@ -126,7 +126,8 @@ def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing
                 f"the times are uneven; {time.values[at]} follows {time.values[at - 1]} by "
                 f"{steps[at - 1] / size:.3g} steps of {_named(size, numbers.unit, time)}"
             )
-            raise _refusal(dataset, at, what, "Resample to an even step")
+            remedy = f"Resample to an even step, or fit equations with {spelled('unknown')}"
+            raise _refusal(dataset, at, what, remedy)
         notes.append(
             f"took the times as even, though they stray by up to {resolution / 2 / size:.0%} "
             "of a step; resample the data if that matters"
@@ -141,6 +142,16 @@ def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing
     return Spacing(_named(_roundest(size, error), numbers.unit, time), counts, notes)
 
 
+def typical_step(time: xr.DataArray) -> Step:
+    """The median interval of times that may be uneven, to three digits."""
+    are_numbers = time.dtype.kind in "iuf"
+    numbers = time.values.astype(float) if are_numbers else seconds_since_first(time.values)
+    intervals = np.diff(np.unique(numbers))
+    size = float(np.median(intervals)) if len(intervals) else 1.0
+    step = _named(size, unit_of(time.variable) if are_numbers else "seconds", time)
+    return replace(step, size=float(f"{step.size:.3g}"))
+
+
 def _refusal(dataset: xr.Dataset, index: int, what: str, remedy: str) -> InputError:
     in_text = "line" in dataset.coords
     place = f"line {dataset['line'].values[index]}" if in_text else f"index {index}"
@@ -150,7 +161,7 @@ def _refusal(dataset: xr.Dataset, index: int, what: str, remedy: str) -> InputEr
     )
 
 
-def _check_known(dataset: xr.Dataset) -> None:
+def check_known(dataset: xr.Dataset) -> None:
     times = dataset["time"].values
     unknown = ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)
     if unknown.any():

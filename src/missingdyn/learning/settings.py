@@ -25,6 +25,7 @@ from missingdyn.support.options import (
 )
 
 Lags = int | str | Sequence[int]
+FORMULA = "formula"  # no basis of a closure: the equations are completed instead
 _SIZE = Number(positive=True)
 
 
@@ -39,8 +40,9 @@ class Settings(Options):
     n: Lags = option(AUTO, _lags_from(1), "use y at lags 1 to this (0 for none), or at a list")
     basis: Any = option(
         AUTO,
-        ChoiceOrCode(AUTO, registry=BASES),
-        "the functions of z; pod is linear, and polynomial and narma are baselines",
+        ChoiceOrCode(AUTO, FORMULA, registry=BASES),
+        "the functions of z; pod is linear, polynomial and narma are baselines, and formula is a "
+        "few named terms inside the differential equation",
     )
     degree: int | None = option(None, Whole(1, MAX_DEGREE), "the degree of a polynomial basis")
     total_degree: bool | None = option(
@@ -115,6 +117,8 @@ class Settings(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.basis == FORMULA:
+            return
         is_baseline = self.basis != AUTO and BASES[self.basis].baseline
         if self.basis == "fourier" and (self.pairs or not self.pooled):
             raise InputError(

@@ -15,7 +15,7 @@ from missingdyn.data.stacking import Series
 from missingdyn.data.stated_rules import within_bounds
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.later_data import series_for, trajectories_for
-from missingdyn.models.model import Model, content_of, known_of
+from missingdyn.models.model import Model, content_of, continuous_of, known_of
 from missingdyn.models.timing import reads_time, require_clock
 from missingdyn.stepping import filtering
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Dynamics, Setup, results
@@ -185,6 +185,12 @@ def case_for(
 
 
 def functions_for(model: Model, dynamics: Any, features: Any) -> Known | None:
+    """The known dynamics of its closure. With completed equations, those are all of them."""
+    known, continuous = users_functions(model, dynamics, features), continuous_of(model)
+    return continuous.as_known(known) if continuous and continuous.has_memory else known
+
+
+def users_functions(model: Model, dynamics: Any, features: Any) -> Known | None:
     """Those that are given, or else those that the model was fitted with."""
     own = known_of(model)
     if features is None and own:

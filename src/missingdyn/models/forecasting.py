@@ -27,7 +27,7 @@ _RECENT_SAMPLES, _RECENT_VALUES = 400, 6  # of the history that a forecast carri
 
 
 class Owners(NamedTuple):
-    """The number of the series that each start belongs to, and their labels if there are several."""
+    """The number of the series of each start, and their labels if there are several."""
 
     of_starts: Ints
     labels: Sequence[Any]

@@ -2,21 +2,29 @@
 
 import html
 import textwrap
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
 import pandas as pd
 
+from missingdyn.equations.wording import for_sympy
 from missingdyn.models.coefficients import coefficients_of
+from missingdyn.models.continuous.content import Continuous
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.user_code import packed_code
-from missingdyn.support.errors import InputError
+from missingdyn.support.arrays import Floats
+from missingdyn.support.errors import InputError, spelled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A fitted closure, as `fit` and `load` return it. It never changes, and can be pickled.
+    """A fitted closure or completed equations, as `fit` and `load` return them.
+
+    It never changes, and can be pickled.
 
     Attributes
     ----------
@@ -25,7 +33,7 @@ class Model:
     y : tuple of str
         The names of the other observed variables that it reads.
     dt : float
-        The time step, in the drift's unit of time.
+        The time step, in the drift's unit of time. For uneven times it is the typical one.
     summary : str
         What was fitted and, after a search, how well it forecasts.
     selection : pandas.DataFrame
@@ -45,23 +53,31 @@ class Model:
     dt: float
     summary: str
     selection: pd.DataFrame
-    _fitted: Fitted
+    _content: Fitted | Continuous
     _known: Any = field(default=None)  # the dynamics, until the model is saved
 
     @property
     def history(self) -> int:
         """How many unbroken samples a forecast needs, the start included."""
-        return self._fitted.closure.depth + 1
+        content = self._content
+        if isinstance(content, Continuous) and not content.has_memory:
+            return 1
+        return content_of(self).closure.depth + 1
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the known drivers."""
-        return tuple(dict.fromkeys(variable.name for variable in self._fitted.data.inputs))
+        return tuple(dict.fromkeys(variable.name for variable in self._content.data.inputs))
 
     @property
     def observation_noise(self) -> pd.Series | None:
-        """The standard deviation of the error in each measured variable, if one was allowed for."""
-        sizes, layout = self._fitted.observation_noise, self._fitted.layout
+        """The standard deviation of the error in each measured variable, if one was allowed for.
+
+        For noise in proportion to the level, it is that at the mean level.
+        """
+        if isinstance(self._content, Continuous):
+            return self._content.observation_noise
+        sizes, layout = self._content.observation_noise, self._content.layout
         return None if sizes is None else pd.Series(sizes, layout.channel_names[: layout.nx])
 
     @property
@@ -71,8 +87,40 @@ class Model:
         The columns are `output`, `term`, `variable`, `lag`, `offset` and `coefficient`, and `site`
         if the sites differ. A product has tuples in `variable`, `lag` and `offset`. With a trend,
         some terms hold the time `t`. A kernel has no such terms, and raises `InputError`.
+
+        For completed equations the rows are those of their formulas, and there is an `error`.
         """
-        return coefficients_of(self._fitted)
+        if isinstance(self._content, Continuous):
+            return self._content.coefficients
+        return coefficients_of(self._content)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The constants that were estimated, by name, with the columns `value` and `error`."""
+        if isinstance(self._content, Continuous):
+            return self._content.parameters
+        return pd.DataFrame({"value": [], "error": []})
+
+    @property
+    def equations(self) -> dict[str, str]:
+        """For each unknown term, its formula or its curve as text that SymPy can parse."""
+        if isinstance(self._content, Continuous):
+            return for_sympy(self._content.completed, self._content.names)
+        return {}
+
+    @cached_property
+    def rate(self) -> Callable[..., Floats]:
+        """``f(t, x)`` of the completed equations, for SciPy's ``solve_ivp``.
+
+        x has any unobserved states last. With inputs it is ``f(t, x, u)``, where u holds their
+        values or is a function of t. It leaves out any closure with memory.
+        """
+        if not isinstance(self._content, Continuous):
+            raise InputError(
+                "This model is a closure that is held over each step, so it has no rate. Use "
+                f"online, or fit with {spelled('basis', 'formula')}."
+            )
+        return self._content.rate_with(self._known)
 
     def __reduce__(self) -> Any:
         """A pickle holds the bytes of the model's file, and so no name from inside the package."""
@@ -80,7 +128,7 @@ class Model:
         package, model_file = map(import_module, ("missingdyn", "missingdyn.models.model_file"))
         return package._unpickled_model, (
             model_file.to_bytes(self),
-            packed_code(self._fitted, self._known),
+            packed_code(closure_of(self), self._known),
         )
 
     def __deepcopy__(self, memo: Any) -> "Model":
@@ -107,17 +155,53 @@ class Model:
         return f"{', '.join(self.x)}{driven}; dt = {self.dt:g}, history = {self.history}"
 
 
-def model_of(fitted: Fitted, summary: str, selection: pd.DataFrame, known: Any = None) -> Model:
-    x, y = (tuple(v.name for v in variables) for variables in (fitted.data.x, fitted.data.y))
-    return Model(x, y, fitted.dt, summary, selection, fitted, known)
+def model_of(
+    content: Fitted | Continuous, summary: str, selection: pd.DataFrame, known: Any = None
+) -> Model:
+    x, y = (tuple(v.name for v in variables) for variables in (content.data.x, content.data.y))
+    return Model(x, y, content.clock.dt, summary, selection, content, known)
 
 
-def content_of(model: Model) -> Fitted:
+def whole_content_of(model: Model) -> Fitted | Continuous:
     """The one way in for the rest of the package."""
     if not isinstance(model, Model):
         raise InputError(f"Give a model from fit or load first, not a {type(model).__name__}.")
-    return model._fitted
+    return model._content
+
+
+def continuous_of(model: Model) -> Continuous | None:
+    content = whole_content_of(model)
+    return content if isinstance(content, Continuous) else None
+
+
+def closure_of(model: Model) -> Fitted | None:
+    content = whole_content_of(model)
+    return content.closure if isinstance(content, Continuous) else content
+
+
+def content_of(model: Model) -> Fitted:
+    """Its closure, for all that needs one."""
+    fitted = closure_of(model)
+    if fitted is None:
+        raise InputError(
+            "This model is equations in continuous time, and has no term that is held over a step "
+            "or drawn at random. Use model.rate in your own solver, or model.equations."
+        )
+    return fitted
 
 
 def known_of(model: Model) -> Any:
     return model._known
+
+
+def held_closure_of(model: Model) -> Fitted:
+    """As `content_of`, for a user's own solver."""
+    fitted, continuous = content_of(model), continuous_of(model)
+    if continuous and not continuous.has_memory:
+        warnings.warn(
+            "This model's formula stands inside the equation, so it cannot be held over a step. "
+            "You get the best closure that can, which forecasts less well. For the formula, use "
+            "model.rate, or the folder `equations` of an export.",
+            stacklevel=4,
+        )
+    return fitted

@@ -14,9 +14,11 @@ import xarray as xr
 
 from missingdyn import closures
 from missingdyn.closures.bases import outside
+from missingdyn.closures.embedding import Embedding
 from missingdyn.models import format_1, format_2, format_3
+from missingdyn.models.continuous.content import Continuous
 from missingdyn.models.fitted import Fitted
-from missingdyn.models.model import Model, content_of, model_of
+from missingdyn.models.model import Model, closure_of, model_of, whole_content_of
 from missingdyn.models.user_code import unpacked_code
 from missingdyn.support import schema, storage
 from missingdyn.support.errors import InputError
@@ -25,16 +27,16 @@ _COVERED = ("structure", "summary", "x", "y", "inputs", "units", "dt", "x_lags",
 
 
 def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) -> None:
-    fitted, arrays = content_of(model), dict[str, xr.Variable]()
-    structure = json.dumps(schema.flatten(fitted, arrays))
+    content, arrays = whole_content_of(model), dict[str, xr.Variable]()
+    structure = json.dumps(schema.flatten(content, arrays))
     dataset = xr.Dataset(arrays)
     for name, column in model.selection.items():
         dataset[f"selection.{name}"] = ("candidate", np.array(column.tolist()))
-    layout, z = fitted.layout, fitted.closure.mean.embedding
-    of_x, of_y = (
-        z.channels < layout.nx,
-        (z.channels >= layout.nx) & (z.channels < layout.nx + layout.ny),
-    )
+    fitted = closure_of(model)
+    layout = fitted.layout if fitted else content.data
+    z = fitted.closure.mean.embedding if fitted else Embedding.of([0], [0])
+    of_x = z.channels < layout.nx
+    of_y = ~of_x & (z.channels < layout.nx + layout.ny)
     for_readers = {
         "x": model.x,
         "y": model.y,
@@ -65,7 +67,7 @@ def load(path: storage.PathLike) -> Model:
         if dataset.attrs["format_version"] <= 3:
             format_3.forget_unstated_units(structure)
         fitted = schema.rebuild(structure, arrays)
-        schema.require(isinstance(fitted, Fitted), "the outermost part")
+        schema.require(isinstance(fitted, Fitted | Continuous), "the outermost part")
         # The kernels check no bounds, and anyone can compute a checksum.
         fitted.check()
         table = pd.DataFrame({n: v.values for n, v in storage.part(dataset, "selection").items()})

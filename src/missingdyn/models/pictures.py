@@ -8,9 +8,10 @@ import xarray as xr
 
 from missingdyn.closures.signals.recurrent import Recurrent
 from missingdyn.models import model_file
+from missingdyn.models.continuous import picture
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.influence import influence
-from missingdyn.models.model import Model, content_of
+from missingdyn.models.model import Model, content_of, continuous_of
 from missingdyn.scoring import plots
 from missingdyn.scoring.panels import Figure
 from missingdyn.stepping.dynamics import from_rows
@@ -23,6 +24,8 @@ from missingdyn.support.simd import LANES
 def picture_of(result: Any) -> Figure:
     if isinstance(result, str | os.PathLike):
         result = _opened(result)
+    if isinstance(result, Model) and (continuous := continuous_of(result)):
+        return picture.picture_of(continuous)
     if isinstance(result, Model):
         fitted = content_of(result)
         weights = _at_steady_states(fitted) if fitted.influence is None else fitted.influence

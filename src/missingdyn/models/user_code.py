@@ -12,10 +12,11 @@ from missingdyn.support.errors import InputError
 _PYTHON = sys.implementation.cache_tag
 
 
-def packed_code(fitted: Fitted, known: Known | None) -> dict[str, tuple[bytes | None, ...]]:
+def packed_code(fitted: Fitted | None, known: Known | None) -> dict[str, tuple[bytes | None, ...]]:
     """Each is pickled by itself, so that one which is gone later does not spoil the rest."""
     dynamics, features = known.as_given() if known else (None, None)
-    bases = [term.user_code for term in fitted.closure.mean.terms if term.user_code is not None]
+    terms = fitted.closure.mean.terms if fitted else ()
+    bases = [term.user_code for term in terms if term.user_code is not None]
     given = {"dynamics": dynamics, "features": features, "basis": next(iter(bases), None)}
     return {name: _packed(code) for name, code in given.items() if code is not None}
 

@@ -137,13 +137,15 @@ def _draw(figure: Figure) -> Canvas:
             colour, dashes, marker = _STYLES[spare.get(curve.name, curve.name)]
             style = {
                 "color": colour,
-                "linestyle": dashes,
+                "linestyle": "-" if panel.thin else dashes,
                 "marker": marker if panel.kind == "points" else "",
             }
             _curve(axes, panel, position, style)
             if figure.legend and (curve.label not in legend or style["marker"]):
                 legend[curve.label] = Line2D([], [], **style)
         _finish(axes, panel)
+        if panel.span:
+            legend["beyond the data"] = Line2D([], [], color="#e6e6e6", linewidth=7)
     for lines in range(1, len(legend) + 1):  # as few as fit across the page
         columns = ceil(len(legend) / lines)
         box = canvas.legend(
@@ -163,6 +165,9 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         size, layer = _DOTS.get(curve.name, (1.0, 2))
         dots = {"color": "#b8b8b8" if truth else colour, "markersize": size, "markeredgewidth": 0}
         axes.plot(curve.x, y, "o", rasterized=True, zorder=layer, **dots)
+    elif curve.dots:
+        size = np.clip(24 / np.sqrt(len(y)), 1.2, 3.2)
+        axes.plot(curve.x, y, "o", color=colour, markersize=size, markeredgewidth=0, alpha=0.6)
     elif panel.kind == "bars":
         width = 0.84 / len(panel.curves)
         places = np.arange(len(curve.x))
@@ -175,7 +180,7 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         # Each curve is thinner than the one below it, so that curves which coincide all show.
         names = list(dict.fromkeys(each.name for each in panel.curves))
         width = 0.6 if panel.thin else 1.3
-        if panel.kind == "lines" and len(names) > 2:
+        if panel.kind == "lines" and len(names) > 2 and not panel.thin:
             width = np.linspace(_THICKEST, _THINNEST, len(names))[names.index(curve.name)]
         axes.plot(curve.x, y, linewidth=width, label=curve.label, **style)
         if interval and panel.kind == "points":
@@ -189,6 +194,9 @@ def _finish(axes: Any, panel: Panel) -> None:
         axes.axhline(
             panel.level, color="#666666", linewidth=0.5, zorder=3 if panel.kind == "bars" else 0
         )
+    if panel.span:
+        for edge, end in zip(panel.span, panel.curves[0].x[[0, -1]], strict=True):
+            axes.axvspan(edge, end, color="#e6e6e6", linewidth=0, zorder=0)
     if panel.kind == "lines":
         axes.margins(x=0)
         if np.asarray(panel.curves[0].x).dtype.kind == "M":

@@ -20,6 +20,7 @@ class Curve:
     label: str
     x: Any
     y: Any
+    dots: bool = False  # measurements, among lines
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Panel:
     level: float | None = None  # a horizontal guide
     limits: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
     thin: bool = False  # for long series
+    span: tuple[float, float] | None = None  # of the data along x; all beyond it is shaded
 
 
 @dataclass(frozen=True)

@@ -35,11 +35,10 @@ def fan(forecast: xr.Dataset) -> Figure:
             members = np.unwrap(members, period=angle.turn)
             past, title = np.unwrap(past[::-1], period=angle.turn)[::-1], f"{title}, unwrapped"
         step = (ahead[-1] - ahead[0]) / max(1, len(ahead) - 1)
-        curves = (
-            [Curve("truth", "data", ahead[0] - step * np.arange(len(past))[::-1], past)]
-            if len(past)
-            else []
-        )
+        leads = np.atleast_1d(forecast.attrs.get("history_leads", np.arange(1 - len(past), 1)))
+        is_measured = "history_leads" in forecast.attrs
+        times = ahead[0] + step * leads[len(leads) - len(past) :]
+        curves = [Curve("truth", "data", times, past, is_measured)] if len(past) else []
         units = plain(forecast[name].attrs.get("units", "1"))
         ylabel = plain(name) if units == "1" else f"{plain(name)} ({units})"
         panels.append(

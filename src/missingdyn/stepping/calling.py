@@ -2,15 +2,15 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from missingdyn.stepping.dynamics import Probes
 from missingdyn.support.arrays import Floats
-from missingdyn.support.errors import FunctionError, InputError
+from missingdyn.support.errors import FunctionError, InputError, spelled
 
 # How the members of an ensemble are handed over, in the order in which they are tried.
 ROWS = "on all members at once"
@@ -25,7 +25,10 @@ _ANY_ARGUMENTS = inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)
 
 @dataclass(frozen=True)
 class Call:
-    """`roles` says what each argument gets: x, y, t, u, dt, or the next of `args`."""
+    """`roles` says what each argument gets: x, y, t, u, dt, or the next of `args`.
+
+    `constants` go to the arguments of their names. Each is a number, or has one for each member.
+    """
 
     function: Callable[..., Any]
     name: str
@@ -35,6 +38,8 @@ class Call:
     dt: float
     manner: str = ROWS
     constant_shape: tuple[int, ...] | None = None  # of a diffusion that all members share
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    constant_axes: int = 0  # of the arrays that the function can take as constants; 0 for none
 
     def __str__(self) -> str:
         return f"{self.name}({', '.join(self.roles)})"
@@ -52,6 +57,8 @@ class Call:
     def _ensemble(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
         # Copies, in case the function writes to its arguments.
         x, y = x.copy("C" if self.manner == SINGLY else "K"), y.copy("K")
+        if not self.constant_axes and any(map(np.ndim, self.constants.values())):
+            return self._each_with_its_constants(x, y, t, u)
         if self.manner == SINGLY:
             return np.array(
                 [np.atleast_1d(self._once(*row)) for row in zip(x, y, t, u, strict=True)]
@@ -63,19 +70,34 @@ class Call:
             return np.broadcast_to(result, (len(x), *self.constant_shape))
         return result
 
+    def _each_with_its_constants(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
+        results = []
+        for member in range(len(x)):
+            own = {name: float(values[member]) for name, values in self.constants.items()}
+            arguments = (each[member : member + 1] for each in (x, y, t, u))
+            results.append(replace(self, constants=own)._ensemble(*arguments))
+        return np.concatenate(results)
+
     def _once(self, x: Any, y: Any, t: Any, u: Any) -> Floats:
         given, extra = {"x": x, "y": y, "t": t, "u": u, "dt": self.dt}, iter(self.args)
         values = [next(extra) if role == "args" else given[role] for role in self.roles]
         by_place = len(values) - len(self.keywords)
         by_name = dict(zip(self.keywords, values[by_place:], strict=True))
+        for name, value in self.constants.items():
+            by_name[name] = value[:, None] if np.ndim(value) and self.constant_axes > 1 else value
         return np.array(self.function(*values[:by_place], **by_name), dtype=float)
 
 
 def call_of(
-    function: Callable[..., Any], name: str, args: tuple[Any, ...], dt: float, offered: set[str]
+    function: Callable[..., Any],
+    name: str,
+    args: tuple[Any, ...],
+    dt: float,
+    offered: set[str],
+    constants: Mapping[str, float] | None = None,
 ) -> Call:
     """Read the signature. `offered` holds y if it is observed, and u if there are inputs."""
-    parameters = _parameters(function)
+    parameters = parameters_of(function)
     scipy_style = len(parameters) > 1 and parameters[0].name in ("t", "time", "_", "_t")
     roles, keywords = (["t", "x"] if scipy_style else ["x"]), list[str]()
     by_name = False
@@ -85,6 +107,8 @@ def call_of(
             if name == "step" and "dt" not in roles:
                 roles.append("dt")
             roles += ["args"] * spare_args
+        elif parameter.name in (constants or {}):
+            by_name = True
         elif place >= (2 if scipy_style else 1):
             role = _role(parameter, name, roles, spare_args, offered)
             by_name = by_name or role is None or parameter.kind is parameter.KEYWORD_ONLY
@@ -92,10 +116,10 @@ def call_of(
                 roles.append(role)
                 if by_name:
                     keywords.append(parameter.name)
-    return Call(function, name, tuple(roles), tuple(keywords), args, dt)
+    return Call(function, name, tuple(roles), tuple(keywords), args, dt, constants=constants or {})
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code may have no signature
@@ -128,13 +152,37 @@ def _role(
     if required:
         raise InputError(
             f"{name} has an argument {parameter.name!r} that nothing supplies. Put the values in "
-            "a tuple `args` in the dynamics file, or give the dynamics as (function, args)."
+            "a tuple `args` in the dynamics file, or give the dynamics as (function, args). To "
+            f"estimate it, give a first guess with {spelled('parameters')}."
         )
     return None
 
 
 def tried(call: Call, probes: Probes, inputs: Floats) -> Call:
-    """The call in the quickest manner that gives each member its own result."""
+    """As `quickest`, for a function that must have a value at every state."""
+    call, sample = quickest(call, probes, inputs)
+    if not np.isfinite(sample).all():
+        raise InputError(
+            f"{call.name} is NaN or infinite at states in the data. Check it and the units."
+        )
+    return call
+
+
+def with_constants_for_each(call: Call, probes: Probes, inputs: Floats) -> Call:
+    """The call that takes an array for each constant, if the function gets that right."""
+    arguments = probes.x, probes.y, probes.drive.time, inputs
+    factors = np.linspace(0.99, 1.01, len(probes.x))
+    varied = replace(call, constants={n: v * factors for n, v in call.constants.items()})
+    alone, _ = _attempt(varied, arguments)
+    for axes in (1, 2) if call.manner != SINGLY else ():
+        together, _ = _attempt(replace(varied, constant_axes=axes), arguments)
+        if together is not None and alone is not None and _close(together, alone):
+            return replace(call, constant_axes=axes)
+    return call
+
+
+def quickest(call: Call, probes: Probes, inputs: Floats) -> tuple[Call, Floats]:
+    """The call in the quickest manner that gives each member its own result, and those results."""
     arguments = probes.x, probes.y, probes.drive.time, inputs
     singly = replace(call, manner=SINGLY)
     alone, refusal = _attempt(singly, arguments)
@@ -143,14 +191,14 @@ def tried(call: Call, probes: Probes, inputs: Floats) -> Call:
         together = _shared(replace(call, manner=manner), arguments)
         sample, problem = _attempt(together, arguments)
         if sample is not None and _keeps_members_apart(together, arguments, sample, alone):
-            return _finite(together, sample)
+            return together, sample
         if manner == ROWS and alone is None:
             refusal = problem or InputError(f"{call.name} mixes ensemble members. {_HINT}")
             if problem is None and call.roles[0] != "t":  # it was written for rows, and is wrong
                 break
     if alone is None:
         raise refusal  # type: ignore[misc]
-    return _finite(singly, alone)
+    return singly, alone
 
 
 def _attempt(call: Call, arguments: Any) -> tuple[Floats | None, InputError | None]:
@@ -194,11 +242,3 @@ def _keeps_members_apart(call: Call, arguments: Any, sample: Floats, alone: Floa
 def _close(ours: Floats, theirs: Floats) -> bool:
     margin = _SAME * np.abs(np.nan_to_num(theirs, posinf=0, neginf=0)).max()
     return ours.shape == theirs.shape and np.allclose(ours, theirs, _SAME, margin, equal_nan=True)
-
-
-def _finite(call: Call, sample: Floats) -> Call:
-    if not np.isfinite(sample).all():
-        raise InputError(
-            f"{call.name} is NaN or infinite at states in the data. Check it and the units."
-        )
-    return call

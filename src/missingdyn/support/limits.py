@@ -5,6 +5,7 @@ from missingdyn.support.errors import InputError
 MAX_DEGREE = 50
 MAX_TERMS = 6000  # C_ZZ and its factor then take 0.6 GB
 MAX_HIDDEN = 128  # a network then takes several minutes to train
+MAX_STATES = 600  # of equations that are fitted; the derivative of one piece is dense in them
 MAX_LAG = 100_000
 MAX_VALUES = 250_000_000  # 2 GB of float64
 MAX_BYTES = 8 * MAX_VALUES  # that an archive may unpack to

@@ -4,47 +4,56 @@ import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
 
 from missingdyn.data.layout import Variable
-from missingdyn.models.export import replay
+from missingdyn.models.export import equations, replay
+from missingdyn.models.export.filling import filled, inert
 from missingdyn.models.export.stencil import cut_to_stencil
 from missingdyn.models.export.tables import Tables
 from missingdyn.models.fitted import Fitted
-from missingdyn.models.model import Model, content_of
+from missingdyn.models.model import Model, closure_of, continuous_of, held_closure_of
 from missingdyn.stepping.dynamics import INCREMENT
 from missingdyn.support import outputs
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.version import __version__
 
-_TEMPLATES = Path(__file__).with_name("templates")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")  # with a suffix, within Fortran's 63 characters
-_TOLERANCE = 1e-10
 
 
 def export(model: Model, directory: Path, name: str, stencil: int | None) -> list[Path]:
-    fitted = content_of(model)
-    _check(fitted, name)
+    """Completed equations beside a closure go into a folder of their own."""
+    _check_name(name)
+    continuous, sets = continuous_of(model), {}
+    if closure_of(model) or stencil is not None:
+        sets[directory, name] = _closure_files(held_closure_of(model), name, stencil)
+    if continuous:
+        place = (directory / "equations", f"{name}_equations") if sets else (directory, name)
+        sets[place] = equations.files_of(continuous, place[1])
+    written = []
+    with outputs.all_or_nothing():
+        for (folder, prefix), texts in sets.items():
+            for file, text in texts.items():
+                outputs.write_text(text, folder / file, _earlier_export(file, texts, prefix))
+                written.append(folder / file)
+    return written
+
+
+def _closure_files(fitted: Fitted, name: str, stencil: int | None) -> dict[str, str]:
+    _check(fitted)
     if stencil is not None:
         fitted = cut_to_stencil(fitted, stencil)
     tables, rows = Tables(fitted), replay.rows(fitted)
     fields: dict[str, Any] = _sizes(fitted, tables) | _arguments(fitted) | tables.code
-    fields |= {"name": name, "NAME": name.upper(), "version": __version__, "tolerance": _TOLERANCE}
+    fields["name"] = name
     largest = np.abs(rows[-replay.STEPS :, -fields["y_size"] :]).max()
     fields |= {"check_steps": replay.STEPS, "check_scale": f"{largest or 1:.17e}"}
-    texts = {
-        path.name.replace("closure", name): Template(path.read_text("utf-8")).substitute(fields)
-        for path in sorted(_TEMPLATES.iterdir())
-    }
+    texts = filled("closure", fields)
     texts[f"{name}_tables.h"] = tables.source()
     texts[f"{name}_check.txt"] = "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
-    with outputs.all_or_nothing():
-        for file, text in texts.items():
-            outputs.write_text(text, directory / file, _earlier_export(file, texts, name))
-    return [directory / file for file in texts]
+    return texts
 
 
 def _earlier_export(file: str, texts: dict[str, str], name: str) -> outputs.IsOurs:
@@ -59,12 +68,15 @@ def _earlier_export(file: str, texts: dict[str, str], name: str) -> outputs.IsOu
     return outputs.begins_with(first_line.replace(re.escape(__version__), r"\S+"))
 
 
-def _check(fitted: Fitted, name: str) -> None:
+def _check_name(name: str) -> None:
     if not isinstance(name, str) or not _NAME.fullmatch(name):
         raise InputError(
             f"{name!r} cannot be a name in C and Fortran. Give {spelled('name')} up to 40 letters, "
             "digits and underscores, with a letter first."
         )
+
+
+def _check(fitted: Fitted) -> None:
     known = fitted.known
     obstacles = {
         "its Python function `features`": known.features
@@ -102,8 +114,8 @@ def _arguments(fitted: Fitted) -> dict[str, str]:
         "u": layout.inputs and f"{_listed(layout.inputs)}, at the end of the step",
         "stepped": fitted.known.stepped and "what your own step makes of x, before DT y is added",
     }
-    meanings = {argument: _inert(str(text)) for argument, text in meanings.items() if text}
-    lines = [*meanings.items(), ("y", _inert(_listed(layout.y)))]
+    meanings = {argument: inert(str(text)) for argument, text in meanings.items() if text}
+    lines = [*meanings.items(), ("y", inert(_listed(layout.y)))]
     unused = {"t": "0.0", "x": "", "u": "NULL", "stepped": "NULL"}
     declarations = [
         "real(c_double), value :: t" if each == "t" else f"real(c_double), intent(in) :: {each}(*)"
@@ -149,8 +161,3 @@ def _described(variable: Variable) -> str:
         return f"{name} ({variable.size})"
     others = ", ".join(json.dumps(level) for level in variable.levels if level != variable.level)
     return f"1 if {name} is {json.dumps(variable.level)} and 0 if it is {others or 'not'}"
-
-
-def _inert(text: str) -> str:
-    """A name must not end the comment, nor make a trigraph."""
-    return text.replace("*", r"\u002a").replace("?", r"\u003f")

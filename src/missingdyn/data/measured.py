@@ -1,0 +1,144 @@
+"""Runs as they were measured: at any times, and with any variable missing from any row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from missingdyn.data.clock import Clock, calendar_of
+from missingdyn.data.layout import Layout
+from missingdyn.data.placing import VALUES, clock_of, counted, in_terms_of, placed
+from missingdyn.data.series import table_of
+from missingdyn.data.steps import EVEN, Step, check_known, typical_step
+from missingdyn.data.timeline import Timeline
+from missingdyn.files import local_time, trajectories
+from missingdyn.files.notes import source_of
+from missingdyn.support.arrays import Floats, Ints
+from missingdyn.support.errors import InputError, spelled
+
+
+@dataclass(frozen=True)
+class MeasuredRun:
+    """One run, with a row for each distinct time, the earliest first.
+
+    Attributes:
+        times: In the drift's unit.
+        x: (row, value). It is NaN where a value was not measured.
+        repeats: (row, value): how many measurements that is the mean of.
+        inputs: (row, value).
+        timeline: The times as the data wrote them, and their step if they have one.
+        label: What the data call this run, or None.
+    """
+
+    times: Floats
+    x: Floats
+    repeats: Floats
+    inputs: Floats
+    timeline: Timeline
+    label: Any = None
+
+    def rows(self, which: Ints | slice) -> "MeasuredRun":
+        arrays = (each[which] for each in (self.times, self.x, self.repeats, self.inputs))
+        return MeasuredRun(*arrays, self.timeline.at(which), self.label)
+
+    @property
+    def rows_with_x(self) -> Ints:
+        return np.flatnonzero(np.isfinite(self.x).any(axis=1))
+
+    def inputs_at(self, times: Floats) -> Floats:
+        """(time, input), along straight lines between the rows that have them."""
+        found = np.full((len(times), self.inputs.shape[1]), np.nan)
+        for k, values in enumerate(self.inputs.T):
+            known = np.isfinite(values)
+            if known.any():
+                found[:, k] = np.interp(times, self.times[known], values[known])
+        return found
+
+
+def tables_of(
+    datasets: Sequence[xr.Dataset], layout: Layout, owner: str, to_fit: bool
+) -> list[xr.Dataset]:
+    """Time goes on over a weekend, unless the user says otherwise."""
+    plain = replace(layout, grid=None)
+    tables = [table_of(dataset, plain, owner, 0, to_fit) for dataset in datasets]
+    return [table.assign_attrs(weekends=table.attrs.get("weekends", "gaps")) for table in tables]
+
+
+def clock_for(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, bool]:
+    """The clock of training data, and whether all their times lie on its ticks."""
+    try:
+        clock = clock_of(tables, dt)[0]
+        for table in tables:
+            placed(table, clock, "the longest run has")
+        return clock, (clock.slack or 0.0) <= EVEN
+    except InputError:
+        if not all("time" in table.coords for table in tables):
+            raise
+    if dt is not None:
+        raise InputError(
+            f"The times are uneven, so {spelled('dt')} cannot say how long a step is. Leave it "
+            "out, and give the times as numbers in the drift's unit."
+        )
+    runs = [_in_order(t.isel(time=rows)) for t in tables for rows in trajectories.rows_of_each(t)]
+    step = typical_step(max(runs, key=lambda run: run.sizes["time"])["time"])
+    clock = Clock.set_by(runs[0], np.arange(runs[0].sizes["time"]), step, step.size)
+    return replace(clock, slack=None), False
+
+
+def measured_runs(tables: Sequence[xr.Dataset], clock: Clock, values: int) -> list[MeasuredRun]:
+    """`values` says how many of the tables' channels are x. The rest are inputs."""
+    parts = [table.isel(time=rows) for table in tables for rows in trajectories.rows_of_each(table)]
+    return [_run(part, clock, values) for part in parts]
+
+
+def times_on(clock: Clock, time: xr.Variable) -> Floats:
+    """In the drift's unit, from the data's own numbers or dates."""
+    dataset = in_terms_of(clock, xr.Dataset(coords={"time": time}))
+    return clock.readings(clock.exact_positions(dataset, clock.tick))
+
+
+def _in_order(part: xr.Dataset) -> xr.Dataset:
+    check_known(part)
+    return part.isel(time=np.argsort(part["time"].values, kind="stable"))
+
+
+def _run(part: xr.Dataset, clock: Clock, values: int) -> MeasuredRun:
+    if not part.sizes["time"]:
+        raise InputError(f"{source_of(part)} has no samples. Give a longer record.")
+    if "time" in part.coords:
+        part = _in_order(part)
+        timeline = _timeline(part, clock)
+        times = clock.readings(timeline.position)
+    else:
+        counts = counted(part, None).counts
+        times = counts * clock.dt
+        timeline = Timeline(times, counts.astype(float), None, {})
+    rows = pd.DataFrame(part[VALUES].values[:, 0].T).groupby(times)
+    means, repeats = rows.mean().to_numpy(), rows.count().to_numpy(float)
+    times, firsts = np.unique(times, return_index=True)
+    label = trajectories.labels_at(part, np.arange(1), even_of_one=True)[0]
+    x, inputs = np.split(means, [values], axis=1)
+    return MeasuredRun(times, x, repeats[:, :values], inputs, timeline.at(firsts), label)
+
+
+def _timeline(part: xr.Dataset, clock: Clock) -> Timeline:
+    """Its step is the even one of these times, or else the typical one."""
+    if calendar_of(part["time"].variable) and not clock.calendar:
+        raise InputError(
+            f"{source_of(part)} has dates, but the model was fitted to times that are numbers. "
+            "Give data with the same kind of time axis."
+        )
+    as_written = "time_zone" not in part["time"].attrs
+    part = in_terms_of(clock, part)
+    step: Step | None = clock.tick
+    if len(np.unique(part["time"].values)) > 1:
+        try:
+            step = counted(part.drop_vars(VALUES).assign(row=part["time"].notnull()), None).step
+        except InputError:
+            step = typical_step(part["time"])
+    wall = part[local_time.WALL].values if local_time.WALL in part.coords else None
+    position = clock.exact_positions(part, clock.tick)
+    return Timeline(part["time"].values, position, step, dict(part["time"].attrs), wall, as_written)

@@ -1,0 +1,1 @@
+"""Complete a modeller's equations: their constants, their unknown terms and their hidden states."""

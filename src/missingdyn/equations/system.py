@@ -1,0 +1,148 @@
+"""The user's equations with their unknown terms filled in, and how they advance a state."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from missingdyn.equations.terms import Term
+from missingdyn.stepping.calling import Call
+from missingdyn.support.arrays import Floats, Ints
+
+# From the variables that terms can read, (variable, member), to y, (member, term).
+Unknown = Callable[[Floats], Floats]
+_SAME_LENGTH = 9  # digits in which two pieces agree, if one call of a stepper is to serve both
+
+
+class Spans(NamedTuple):
+    """The stretch of time that each member is to cross, with the inputs at its two ends."""
+
+    begin: Floats  # (member,)
+    length: Floats
+    before: Floats  # (member, input)
+    after: Floats
+
+    def of(self, members: Any) -> "Spans":
+        return Spans(*(each[members] for each in self))
+
+    def at(self, share: float) -> tuple[Floats, Floats]:
+        """The time and the inputs, a share of the way through."""
+        return self.begin + share * self.length, self.before + share * (self.after - self.before)
+
+
+@dataclass(frozen=True)
+class System:
+    """dx/dt = drift(x, y, t, u, constants), where y holds the unknown terms.
+
+    The *values* of a fit are one vector: the constants, then the coefficients of each term.
+    They are (value,), or (member, value) if each member has its own.
+
+    Attributes:
+        call: The user's drift or step. Without one, the terms are the whole rate.
+        constants: The names of the arguments that get the first values.
+        added_to: If the drift takes no y, the state to whose rate each term is added.
+        substeps: Of the fourth-order Runge-Kutta method, in each span. With 0, a span is one step
+            of Euler's method.
+    """
+
+    call: Call | None
+    constants: tuple[str, ...] = ()
+    terms: tuple[Term, ...] = ()
+    added_to: tuple[int, ...] = ()
+    substeps: int = 1
+
+    @property
+    def is_stepper(self) -> bool:
+        return self.call is not None and self.call.name == "step"
+
+    @property
+    def places(self) -> list[slice]:
+        """Where the values have the coefficients of each term."""
+        edges = accumulate([len(self.constants), *(term.size for term in self.terms)])
+        return [slice(first, stop) for first, stop in pairwise(edges)]
+
+    @property
+    def ridges(self) -> Floats:
+        """The penalty on the square of each value."""
+        return np.concatenate([np.zeros(len(self.constants)), *(t.ridges for t in self.terms)])
+
+    def unknown(self, values: Floats) -> Unknown:
+        coefficients = [values[..., place] for place in self.places]
+
+        def y_of(variables: Floats) -> Floats:
+            y = np.empty((variables.shape[1], len(self.terms)))
+            for k, term in enumerate(self.terms):
+                features = term.features(variables[list(term.reads)])
+                if values.ndim == 1:
+                    y[:, k] = coefficients[k] @ features
+                else:
+                    y[:, k] = (coefficients[k] * features.T).sum(axis=1)
+            return y
+
+        return y_of
+
+    def rate(self, x: Floats, t: Floats, u: Floats, values: Floats) -> Floats:
+        """x is (member, state), t is (member,) and u is (member, input)."""
+        return self._rate(self._bound(values), self.unknown(values), x, t, u)
+
+    @np.errstate(all="ignore")
+    def advanced(
+        self, x: Floats, spans: Spans, values: Floats, unknown: Unknown | None = None
+    ) -> Floats:
+        """The state of each member at the end of its span. `unknown` replaces the terms."""
+        if self.is_stepper:
+            return self._stepped(x, spans, values)
+        call, y_of = self._bound(values), unknown or self.unknown(values)
+        if not self.substeps:
+            return x + spans.length[:, None] * self._rate(call, y_of, x, *spans.at(0.5))
+        h = spans.length[:, None] / self.substeps
+        for step in range(self.substeps):
+            begin, middle, end = (spans.at((step + part) / self.substeps) for part in (0, 0.5, 1))
+            k1 = self._rate(call, y_of, x, *begin)
+            k2 = self._rate(call, y_of, x + h / 2 * k1, *middle)
+            k3 = self._rate(call, y_of, x + h / 2 * k2, *middle)
+            k4 = self._rate(call, y_of, x + h * k3, *end)
+            x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return x
+
+    def with_terms(self, terms: Sequence[Term]) -> "System":
+        return replace(self, terms=tuple(terms))
+
+    def _bound(self, values: Floats) -> Call | None:
+        return self.call and replace(self.call, constants=self._by_name(values))
+
+    def _by_name(self, values: Floats) -> Mapping[str, Any]:
+        if values.ndim == 1:
+            return dict(zip(self.constants, values.tolist(), strict=False))
+        return dict(zip(self.constants, values.T, strict=False))
+
+    def _rate(self, call: Call | None, y_of: Unknown, x: Floats, t: Floats, u: Floats) -> Floats:
+        y = y_of(variables_of(x, t, u)) if self.terms else np.empty((len(x), 0))
+        rate = call(x, y, t, u) if call else np.zeros_like(x)
+        if self.added_to:
+            rate[:, list(self.added_to)] += y
+        return rate
+
+    def _stepped(self, x: Floats, spans: Spans, values: Floats) -> Floats:
+        """The user's solver takes one length of step at a time."""
+        assert self.call is not None
+        after = np.empty_like(x)
+        for members in _of_equal_length(spans.length):
+            own = spans.of(members)
+            constants = self._by_name(values if values.ndim == 1 else values[members])
+            dt = float(f"{own.length.mean():.12g}")  # without the rounding of a difference
+            call = replace(self.call, dt=dt, constants=constants)
+            after[members] = call(x[members], np.empty((len(members), 0)), own.begin, own.after)
+        return after
+
+
+def variables_of(x: Floats, t: Floats, u: Floats) -> Floats:
+    """All that a term can read, as (variable, member)."""
+    return np.vstack([x.T, u.T, t])
+
+
+def _of_equal_length(lengths: Floats) -> list[Ints]:
+    kind = np.unique((lengths / lengths.max()).round(_SAME_LENGTH), return_inverse=True)[1]
+    return np.split(np.argsort(kind, kind="stable"), np.cumsum(np.bincount(kind))[:-1])

@@ -1,0 +1,189 @@
+"""The form of an unknown term: a few formulas, and perhaps a smooth curve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from math import comb
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.spatial.distance import cdist
+
+from missingdyn.equations.expressions import Expression
+from missingdyn.support.arrays import Floats, evenly
+from missingdyn.support.schema import part, require, stored
+
+ONE = Expression("1")
+_MOST_MONOMIALS = 60  # cubics in five variables, or quadratics in nine
+_KNOTS = (12, 30)  # for one variable, and for more
+_SAMPLES_FOR_KNOTS = 2000
+_SIGN_WIDTH = 0.02  # of a variable's spread; a sharper switch would make the equations stiff
+_BEYOND_ZERO = 0.05  # of its range; with less on one side, only noise may change a variable's sign
+_LEAST_KNEE = 0.05  # of its largest value; below that, an amount counts as it is
+_ANGLE_RANGE = (1.0, 100.0)  # radians; over less, a sine is a cubic, and over more it is noise
+
+
+@part("spline")
+@dataclass(frozen=True)
+class Spline:
+    """The bends of a smooth curve: sum_k w_k |s - knot_k|^3, with w = mixing @ a.
+
+    The coordinates s are formulas, the `axes`, with one for each variable. In one variable this is
+    the natural cubic spline. `mixing` makes the curve straight in s far from its knots, and makes
+    the sum of the squares of a its roughness.
+    """
+
+    axes: tuple[Expression, ...] = stored("axes")
+    knots: Floats = stored("knots", "knot", "axis")
+    mixing: Floats = stored("mixing", "knot", "bend")
+
+    @classmethod
+    def through(cls, z: Floats) -> "Spline | None":
+        """With knots all over the samples z, (variable, sample). None if too few are distinct."""
+        z = z[:, evenly(np.arange(z.shape[1]), _SAMPLES_FOR_KNOTS)]
+        if not len(z) or not np.ptp(z, axis=1).all():
+            return None
+        axes = tuple(_axis(f"z{k}", values) for k, values in enumerate(z))
+        knots = _spread_out(np.column_stack([axis(z) for axis in axes]), _KNOTS[len(z) > 1])
+        straight = np.column_stack([np.ones(len(knots)), knots - knots.mean(axis=0)])
+        bends = null_space(straight.T)
+        if not bends.shape[1]:
+            return None
+        roughness, shapes = np.linalg.eigh(bends.T @ cdist(knots, knots) ** 3 @ bends)
+        return cls(axes, knots, bends @ shapes / np.sqrt(np.abs(roughness)))
+
+    def features(self, z: Floats) -> Floats:
+        """(bend, member) from (variable, member)."""
+        distance = cdist(self.knots, np.column_stack([axis(z) for axis in self.axes]))
+        return self.mixing.T @ (distance * distance * distance)
+
+
+@part("unknown term")
+@dataclass(frozen=True)
+class Term:
+    """One entry of y, as a sum of features, each with a coefficient that is kept elsewhere.
+
+    Attributes:
+        reads: The places of its variables among the states, then the inputs, then the time.
+        formulas: Its first features.
+        spline: Its other features, if it is a smooth curve.
+        ridge: The penalty on the curve's roughness.
+    """
+
+    name: str = stored("name")
+    reads: tuple[int, ...] = stored("reads")
+    formulas: tuple[Expression, ...] = stored("formulas", default=())
+    spline: Spline | None = stored("spline", default=None)
+    ridge: float = stored("ridge", default=0.0)
+
+    @property
+    def bends(self) -> int:
+        return self.spline.mixing.shape[1] if self.spline else 0
+
+    @property
+    def size(self) -> int:
+        return len(self.formulas) + self.bends
+
+    @property
+    def ridges(self) -> Floats:
+        """One for each coefficient."""
+        return np.repeat([0.0, self.ridge], [len(self.formulas), self.bends])
+
+    def features(self, z: Floats) -> Floats:
+        """(feature, member) from the variables that it reads, (variable, member)."""
+        features = np.empty((self.size, z.shape[1]))
+        for row, formula in zip(features, self.formulas, strict=False):
+            row[:] = formula(z)
+        if self.spline:
+            features[len(self.formulas) :] = self.spline.features(z)
+        return features
+
+    def check(self, variables: int) -> None:
+        require(isinstance(self.name, str), "the name of a term")
+        require(all(type(k) is int and 0 <= k < variables for k in self.reads), "a term")
+        axes = self.spline.axes if self.spline else ()
+        require(not self.spline or len(axes) == self.spline.knots.shape[1], "a spline")
+        for formula in self.formulas + axes:
+            formula.check(len(self.reads))
+
+
+@dataclass(frozen=True)
+class Library:
+    """All that a term could be made of.
+
+    Attributes:
+        whole: A term with every formula, and a spline. The constant is its first formula, and
+            the spline's axes are its last.
+        is_usual: For each formula but those axes, whether it is a monomial or one of the user's.
+    """
+
+    whole: Term
+    is_usual: np.ndarray
+
+    @classmethod
+    def of(cls, term: Term, z: Floats, own: Sequence[Expression]) -> "Library":
+        """For the samples z, (variable, sample), of what the term reads."""
+        usual = list(dict.fromkeys([*_monomials(len(z)), *own]))
+        rarer = [each for k, values in enumerate(z) for each in _of_one_variable(f"z{k}", values)]
+        formulas, spline = tuple(dict.fromkeys(usual + rarer)), Spline.through(z)
+        whole = Term(term.name, term.reads, formulas + (spline.axes if spline else ()), spline)
+        return cls(whole, np.arange(len(formulas)) < len(usual))
+
+    @property
+    def straight(self) -> tuple[int, ...]:
+        """The features of a curve that have no penalty: the constant and the axes."""
+        return (0, *range(len(self.is_usual), len(self.whole.formulas)))
+
+    @property
+    def bends(self) -> tuple[int, ...]:
+        return tuple(range(len(self.whole.formulas), self.whole.size))
+
+
+def _changes_sign(values: Floats) -> bool:
+    return bool(min(-values.min(), values.max()) > _BEYOND_ZERO * np.ptp(values))
+
+
+def _axis(z: str, values: Floats) -> Expression:
+    """A coordinate in which the values span about 1.
+
+    Laws of an amount bend most near zero, so above its median an amount counts by its logarithm.
+    """
+    if _changes_sign(values):
+        return Expression(f"{z} / {float(f'{np.ptp(values):.2g}')}")
+    knee = float(f"{max(np.median(np.abs(values)), _LEAST_KNEE * np.abs(values).max()):.2g}")
+    return Expression(f"asinh({z} / {knee}) / {float(f'{np.ptp(np.arcsinh(values / knee)):.2g}')}")
+
+
+def _monomials(variables: int) -> list[Expression]:
+    """Up to the third degree, or a lower one if there would be too many."""
+    monomials = [ONE]
+    for degree in (1, 2, 3):
+        if degree > 1 and comb(variables + degree, degree) > _MOST_MONOMIALS:
+            break
+        for factors in combinations_with_replacement(range(variables), degree):
+            powers = [f"z{k} ** {factors.count(k)}" for k in dict.fromkeys(factors)]
+            monomials.append(Expression(" * ".join(powers).replace(" ** 1", "")))
+    return monomials
+
+
+def _of_one_variable(z: str, values: Floats) -> list[Expression]:
+    """Common laws that are no polynomials: drag, dry friction, outflow and pendulums."""
+    texts = []
+    if _changes_sign(values):
+        width = float(f"{_SIGN_WIDTH * values.std():.1g}")
+        texts += [f"{z} * Abs({z})", f"tanh({z} / {width})"]
+    if values.min() > 0:
+        texts.append(f"sqrt(Abs({z}))")
+    if _ANGLE_RANGE[0] < np.ptp(values) < _ANGLE_RANGE[1]:
+        texts += [f"sin({z})", f"cos({z})"]
+    return [Expression(text) for text in texts]
+
+
+def _spread_out(points: Floats, count: int) -> Floats:
+    """Each is the farthest from those before it. `points` is (sample, variable)."""
+    chosen = [points[points[:, 0].argmin()]]
+    distance = np.linalg.norm(points - chosen[0], axis=1)
+    while len(chosen) < count and distance.max() > 0.1 / count:  # nearer ones would add nothing
+        chosen.append(points[distance.argmax()])
+        distance = np.minimum(distance, np.linalg.norm(points - chosen[-1], axis=1))
+    return np.array(chosen)

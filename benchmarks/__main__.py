@@ -3,7 +3,19 @@ import os
 import platform
 from importlib import import_module
 
-PARTS = ("peers", "cost", "fits", "skill", "real", "ocean", "scale", "endurance", "study")
+PARTS = (
+    "peers",
+    "cost",
+    "board",
+    "completion",
+    "fits",
+    "skill",
+    "real",
+    "ocean",
+    "scale",
+    "endurance",
+    "study",
+)
 
 
 def main() -> None:

@@ -22,6 +22,7 @@ from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.limits import MAX_STATES
 
 _MOST_DERIVATIVES = 4_000_000  # samples times the square of the states; 0.5 GB is then in use
+_MOST_SAMPLES = 50_000  # more would take minutes, and fix no constant that these leave open
 _SHORTEST_PART = 50  # samples of a run that are worth keeping, if a record must be cut
 _KEPT_VALUES = 8000  # of the training runs, in a model
 
@@ -41,6 +42,7 @@ def complete(
     known: Known | None,
     options: EquationOptions,
     budget: Budget,
+    most_samples: int = _MOST_SAMPLES,
 ) -> Outcome:
     hidden = dict(options.unobserved or {})
     names = stating.variable_names(layout, list(hidden))
@@ -48,7 +50,8 @@ def complete(
     variable_of, states = np.repeat(np.arange(len(sizes)), sizes), sum(sizes) + len(hidden)
     _check(runs, names[:-1], states)
     guesses = {name: with_bounds(each)[0] for name, each in (options.parameters or {}).items()}
-    used = _affordable([run for run in map(_trimmed, runs) if len(run.times)], states)
+    most = min(most_samples, _MOST_DERIVATIVES // states**2)
+    used = _affordable([run for run in map(_trimmed, runs) if len(run.times)], most)
     pieces = Pieces.of(used, states, splits_gaps=not (known and known.step and not known.drift))
     _check_pieces(pieces, names)
     noise = Noise.at_first(pieces, variable_of, np.array(list(hidden.values()), float))
@@ -98,10 +101,9 @@ def _trimmed(run: MeasuredRun) -> MeasuredRun:
     return run.rows(slice(rows[0], rows[-1] + 1) if len(rows) else slice(0))
 
 
-def _affordable(runs: Sequence[MeasuredRun], states: int) -> list[MeasuredRun]:
-    """If the state is wide and the record long, only the first part of each run, or of some."""
+def _affordable(runs: Sequence[MeasuredRun], most: int) -> list[MeasuredRun]:
+    """At most about so many samples: the first part of each run, or of some."""
     samples = sum(len(run.times) for run in runs)
-    most = max(_MOST_DERIVATIVES // max(states, 4) ** 2, 2)
     if samples <= most:
         return list(runs)
     some = [runs[k] for k in evenly(np.arange(len(runs)), max(1, most // _SHORTEST_PART))]

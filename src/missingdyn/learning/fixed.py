@@ -39,7 +39,7 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
             f"On a grid with edges, {spelled('conserve')} needs one flux for all sites. Leave out "
             f"that or {spelled('pooled', False)}."
         )
-    groups, basis = _groups(record, settings), BASES[settings.basis]
+    groups, basis = _groups(record, settings), settings.whole_basis
     spans = record.spans(max(embedding.depth for embedding, _ in groups))
     if settings.pooled:
         pools = [record.geometry.edge_classes(max(1, settings.neighbours or 0))[0]]
@@ -111,7 +111,7 @@ def _features_of_pools(
     def adapted_to(sites: Ints) -> list[Features]:
         return _feature_sets(Request(embedding, record, spans, sites), settings)
 
-    if not BASES[settings.basis].tunable:  # a kernel's centres are stored once for all sites
+    if not settings.whole_basis.tunable:  # a kernel's centres are stored once for all sites
         own = [adapted_to(sites) for sites in pools]
         # At an edge several taps read one site, which leaves a polynomial fewer variables.
         if len({tuple(each.size for each in sets) for sets in own}) == 1:
@@ -122,13 +122,13 @@ def _features_of_pools(
 def _feature_sets(request: Request, settings: Settings) -> list[Features]:
     """The basis on z, and beside it the user's features and the cycles."""
     record, embedding, sets = request.record, request.embedding, list[Features]()
-    if BASES[settings.basis].direct:  # it has the linear terms, and a degree adds local ones
+    if settings.whole_basis.direct:  # it has the linear terms, and a degree adds local ones
         if not settings.degree or not len(embedding):
             return []
         return BASES["hermite"].beside_linear(replace(request, degree=settings.degree))
     if len(embedding):
         options = {n: getattr(settings, n) for n in BASIS_OPTIONS}
-        sets += BASES[settings.basis].features(replace(request, **options))
+        sets += settings.whole_basis.features(replace(request, **options))
     linear = _beside(record, settings, settings.neighbours or 0)
     if len(linear):
         sets.append(Pod.of(linear, record))
@@ -145,12 +145,12 @@ def _beside(record: Record, settings: Settings, reach: int) -> Embedding:
 
 
 def _ridge(settings: Settings) -> float:
-    return float(BASES[settings.basis].ridge if settings.ridge is None else settings.ridge)
+    return float(settings.whole_basis.ridge if settings.ridge is None else settings.ridge)
 
 
 def _solved(problem: Problem, spans: list[Span], settings: Settings) -> tuple[float, Regression]:
     """The weight of the errors' moving average, and the regression."""
-    basis = BASES[settings.basis]
+    basis = settings.whole_basis
     ridge = _ridge(settings)
     _check_enough(problem, spans, settings)
     local = problem_for(problem) if settings.pooled else LocalProblem(problem)

@@ -1,6 +1,6 @@
 """What to fit. Each option is declared here once, for Python, the command line and the config."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -15,12 +15,14 @@ from missingdyn.support.options import (
     AUTO,
     Choice,
     ChoiceOrCode,
+    Document,
     Either,
     ListOf,
     Number,
     Options,
     Switch,
     Whole,
+    declared,
     option,
 )
 
@@ -40,9 +42,13 @@ class Settings(Options):
     n: Lags = option(AUTO, _lags_from(1), "use y at lags 1 to this (0 for none), or at a list")
     basis: Any = option(
         AUTO,
-        ChoiceOrCode(AUTO, FORMULA, registry=BASES),
-        "the functions of z; pod is linear, polynomial and narma are baselines, and formula is a "
-        "few named terms inside the differential equation",
+        Either(
+            ChoiceOrCode(AUTO, FORMULA, registry=BASES),
+            ListOf(ChoiceOrCode(registry=BASES)),
+            metavar=Choice(AUTO, FORMULA, registry=BASES).metavar + "[,...]",
+        ),
+        "the functions of z, or a list for their sum; pod is linear, polynomial and narma are "
+        "baselines, and formula is a few named terms inside the differential equation",
     )
     degree: int | None = option(None, Whole(1, MAX_DEGREE), "the degree of a polynomial basis")
     total_degree: bool | None = option(
@@ -52,7 +58,7 @@ class Settings(Options):
     )
     width: float | None = option(None, _SIZE, "the kernel's width, relative to the spread of z")
     centres: int | None = option(
-        None, Whole(2, MAX_TERMS), "the most centres of a kernel, or the knots of bends"
+        None, Whole(2, MAX_TERMS), "the most centres of a kernel, knots of bends, or products"
     )
     ridge: float | None = option(
         None, Number(), "added to the covariance of the standardised features"
@@ -114,18 +120,25 @@ class Settings(Options):
     budget: float | None = option(
         None, _SIZE, "the seconds after which the search returns the best closure so far"
     )
+    recipe: Mapping[str, Any] | None = option(
+        None, Document(), "the form of the closure, as a model's recipe has it; it skips the search"
+    )
 
     def __post_init__(self) -> None:
+        if isinstance(self.recipe, Mapping):
+            self._take_options_of(self.recipe)
+        if isinstance(self.basis, list | tuple) and len(self.basis) <= 1:
+            object.__setattr__(self, "basis", next(iter(self.basis), AUTO))
         super().__post_init__()
         if self.basis == FORMULA:
             return
-        is_baseline = self.basis != AUTO and BASES[self.basis].baseline
-        if self.basis == "fourier" and (self.pairs or not self.pooled):
+        is_baseline = self.basis != AUTO and self.whole_basis.baseline
+        if "fourier" in self.bases and (self.pairs or not self.pooled):
             raise InputError(
                 "The fourier basis couples all variables, with one law for all sites. Leave out "
                 f"{spelled('pairs')} and {spelled('pooled', False)}."
             )
-        if self.basis == "recurrent" and self.first_lag:
+        if "recurrent" in self.bases and self.first_lag:
             raise InputError(
                 f"A recurrent network reads the present, so it cannot go with "
                 f"{spelled('first_lag')}. Leave out one of them."
@@ -144,12 +157,34 @@ class Settings(Options):
                 f"earlier. Give {spelled('first_lag', STEPPERS[self.stepper].ahead)}."
             )
 
+    def _take_options_of(self, recipe: Mapping[str, Any]) -> None:
+        """Wherever the user has given none."""
+        options, declarations = recipe.get("options", {}), declared(Settings)
+        is_ours = isinstance(options, Mapping) and options.keys() <= declarations.keys() - {
+            "recipe"
+        }
+        if not is_ours or not recipe.keys() <= {"options", "closure", "seed"}:
+            raise InputError(f"{spelled('recipe')} is not one of ours. Give a model's own recipe.")
+        for name, value in options.items():
+            if str(getattr(self, name)) == str(declarations[name][0]):
+                object.__setattr__(self, name, value)
+
+    @property
+    def whole_basis(self) -> Any:
+        """The one that is asked for, or the sum of those that are."""
+        from missingdyn.closures.bases.summed import SummedBasis
+
+        parts = [BASES[name] for name in self.bases]
+        return parts[0] if len(parts) == 1 else SummedBasis(parts)
+
     @property
     def automatic(self) -> bool:
         """Whether the search has anything to choose."""
-        if self._leaves_open or self.basis == "recurrent" or self.aim == "climate":
+        if self._leaves_open or "recurrent" in self.bases or self.aim == "climate":
             return True
-        tunable = BASES[self.basis].tunable and self.pooled and not self.pairs
+        if self.whole_basis.direct and self.basis != "fourier":
+            return True
+        tunable = self.whole_basis.tunable and self.pooled and not self.pairs
         return tunable and (self.width is None or self.ridge is None)
 
     @property
@@ -161,9 +196,11 @@ class Settings(Options):
         return any(size) if isinstance(size, Iterable) else bool(size)
 
     @property
-    def required_basis(self) -> str | None:
-        """The name of one that the closure must have, beside any linear terms."""
-        return None if self.basis in (AUTO, "pod") else BASES[self.basis].name
+    def bases(self) -> list[Any]:
+        """Those that the closure is a sum of; none if that is left open."""
+        if isinstance(self.basis, list | tuple):
+            return list(self.basis)
+        return [] if self.basis == AUTO else [self.basis]
 
     @property
     def _leaves_open(self) -> bool:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.closures.bases import BASES
 from missingdyn.closures.closure import Closure
 from missingdyn.data.record import Record
 from missingdyn.learning.fixed import fit_closure
@@ -89,8 +88,8 @@ def _check(record: Record, settings: Settings) -> None:
             f"{spelled('observation_noise')} is limited to {_MOST_VALUES} values at a time, "
             f"and there are {record.nx * record.sites:,}. Give {spelled('modes')}, or leave it out."
         )
-    if record.rules.angles or settings.basis == "recurrent":
-        other = spelled("angles") if record.rules.angles else spelled("basis", settings.basis)
+    if record.rules.angles or "recurrent" in settings.bases:
+        other = spelled("angles") if record.rules.angles else spelled("basis", "recurrent")
         raise InputError(
             f"The filter of {spelled('observation_noise')} cannot go with {other}. Leave out one "
             "of them."
@@ -121,7 +120,7 @@ def _forms(setup: Setup, settings: Settings) -> Iterator[Settings]:
         }
         if changes["basis"] == "hermite" and settings.basis == AUTO:
             changes["degree"] = settings.degree or 3
-        if BASES[changes["basis"]].tunable:
+        if replace(settings, basis=changes["basis"]).whole_basis.tunable:
             changes |= {"width": settings.width or 1.0, "ridge": settings.ridge or 1e-6}
         if changes not in seen:
             seen.append(changes)

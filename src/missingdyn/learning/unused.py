@@ -4,7 +4,6 @@ from numbers import Integral
 
 import numpy as np
 
-from missingdyn.closures.bases import BASES
 from missingdyn.closures.bases.protocol import BASIS_OPTIONS
 from missingdyn.closures.closure import Closure
 from missingdyn.data.record import Record
@@ -16,8 +15,8 @@ from missingdyn.support.options import AUTO, declared
 def unused_settings(settings: Settings, record: Record, closure: Closure) -> dict[str, str]:
     reasons = {}
     if settings.basis != AUTO:
-        for name in set(BASIS_OPTIONS) - set(BASES[settings.basis].options):
-            reasons[name] = f"the {BASES[settings.basis].name} basis has no use for it"
+        for name in set(BASIS_OPTIONS) - set(settings.whole_basis.options):
+            reasons[name] = f"the {settings.whole_basis.name} basis has no use for it"
     if settings.automatic and settings.basis in (AUTO, "hermite"):
         reasons["total_degree"] = "the search always limits the summed degree"
     if settings.basis == "fourier" and not (settings.degree or settings.automatic):

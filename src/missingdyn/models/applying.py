@@ -26,6 +26,7 @@ from missingdyn.support.errors import InputError, spelled, warn_unused
 from missingdyn.support.limits import check_values
 from missingdyn.support.seeds import stream
 
+_BEYOND = 0.2  # of an input's range; later data of the same kind seldom pass it by more
 _SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
 
 
@@ -154,6 +155,23 @@ class Case:
             warnings.warn(
                 f"The hidden state needs about {wanted:,} samples to spin up, and a start has only "
                 f"{given:,} up to it. Give more history; x may be missing in the early part.",
+                stacklevel=4,
+            )
+
+    def warn_if_beyond_the_inputs(self, starts: Ints, steps: int) -> None:
+        seen, record = self.fitted.input_range, self.record
+        if seen is None or not record.n_inputs:
+            return
+        edges = np.bincount(starts, minlength=record.length + steps + 1)
+        edges[steps:] -= edges[:-steps].copy()
+        used = record.inputs[..., np.cumsum(edges)[: record.length] > 0]
+        margin = _BEYOND * np.ptp(seen, axis=0)
+        lowest, highest = np.fmin.reduce(used, (1, 2)), np.fmax.reduce(used, (1, 2))
+        for k in np.flatnonzero((lowest < seen[0] - margin) | (highest > seen[1] + margin))[:1]:
+            warnings.warn(
+                f"The input {self.fitted.layout.input_names[k]} goes from {lowest[k]:.3g} to "
+                f"{highest[k]:.3g}, but the closure was fitted from {seen[0, k]:.3g} to "
+                f"{seen[1, k]:.3g}. Beyond that range it may not hold.",
                 stacklevel=4,
             )
 

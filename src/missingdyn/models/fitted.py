@@ -69,6 +69,7 @@ class Fitted:
 
     `landmarks` recognise the training data. `influence` is (channel, lag); see `influence`.
     `excerpt` is a few samples of the training record, on which an export is checked.
+    `recipe` is JSON. `input_range` has the least and the greatest input that the fit saw.
     """
 
     closure: Closure = stored("closure")
@@ -84,6 +85,8 @@ class Fitted:
     observation_noise: Floats | None = stored("observation_noise", "x_channel", default=None)
     influence: Floats | None = stored("influence", "channel", "lag", default=None)
     excerpt: Floats | None = stored("excerpt", "sample", "channel", "site", default=None)
+    recipe: str | None = stored("recipe", default=None)
+    input_range: Floats | None = stored("input_range", "side", "input_channel", default=None)
 
     def example(self, length: int) -> Floats:
         """(time, channel, site): the end of the training record, or else one steady state."""
@@ -153,6 +156,8 @@ class Fitted:
         require(prepared.slow is None or prepared.slow.coefficients.shape[1] == values, "the trend")
         require(self.observation_noise is None or len(self.observation_noise) == layout.nx, "noise")
         require(self.example(1).shape == (1, len(self.channel_names), layout.sites), "the excerpt")
+        inputs = len(layout.input_names)
+        require(self.input_range is None or self.input_range.shape == (2, inputs), "the inputs")
         prepared.rules.check(layout.nx, layout.ny)
         plain = len(self.channel_names) - sum(signal.size for signal in self.closure.signals)
         for closure in (self.closure, self.memoryless or self.closure):

@@ -83,6 +83,7 @@ def forecast(
     leads = np.arange(steps + 1)
     valid_times = case.series.timeline.after(starts, leads, case.record.dt)
     case.warn_if_not_spun_up(starts)
+    case.warn_if_beyond_the_inputs(starts, steps)
     result = restored_run(
         case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
     )

@@ -1,6 +1,7 @@
 """A fitted closure together with what it takes to apply it to new data."""
 
 import html
+import json
 import textwrap
 import warnings
 from collections.abc import Callable
@@ -107,6 +108,15 @@ class Model:
         if isinstance(self._content, Continuous):
             return for_sympy(self._content.completed, self._content.names)
         return {}
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        """The closure's form, which JSON can hold. Given back to `fit`, it skips the search.
+
+        It is None for a model from version 0.3.0 or earlier.
+        """
+        text = self._content.recipe
+        return None if text is None else json.loads(text)
 
     @cached_property
     def rate(self) -> Callable[..., Floats]:

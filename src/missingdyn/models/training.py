@@ -1,12 +1,13 @@
 """From a series and its dynamics to a model: the one way in, for users and for the study."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from missingdyn.closures.bases import BASES
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.signals import with_signals
 from missingdyn.data.clock import Clock
@@ -18,6 +19,8 @@ from missingdyn.data.stacking import Series
 from missingdyn.data.stated_rules import within_bounds
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.law import fit_law
+from missingdyn.learning.search import choose, closure_from
+from missingdyn.learning.search.held_out import HeldOut
 from missingdyn.learning.settings import Settings
 from missingdyn.learning.unused import unused_settings
 from missingdyn.models.fitted import Fitted, Signature, landmarks_of
@@ -33,7 +36,7 @@ from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, Ints, evenly, length_of
 from missingdyn.support.budget import Budget
 from missingdyn.support.errors import InputError, spelled, warn_unused
-from missingdyn.support.options import AUTO
+from missingdyn.support.options import AUTO, Whole, check, declared
 from missingdyn.support.simd import LANES
 
 _MOST_CURVED_CHANNELS = 6  # a cubic in more of them is no simple reference
@@ -62,26 +65,35 @@ class Training:
         self.clock = clock or Clock(setup.record.dt)
         self.selection, self.remarks = pd.DataFrame(), list[str]()
         self.noise: Floats | None = None
+        self.recipe: str | None = None
+        self.held_out: HeldOut | None = None
 
     def closure_for(self, settings: Settings, seed: int, optional_cycles: bool = True) -> Closure:
         setup, record = self.setup, self.setup.record
         if not (np.nanmax(record.x, axis=2) > np.nanmin(record.x, axis=2)).any():
             raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
-        if settings.basis != AUTO and (obstacle := BASES[settings.basis].obstacle(record)):
+        if settings.basis != AUTO and (obstacle := settings.whole_basis.obstacle(record)):
             raise InputError(obstacle)
-        asked = settings
+        asked, chosen = settings, None
         searches = settings.automatic and not settings.allows_for_noise
         if setup.source == INCREMENT and settings.y_lags is None and not searches:
             settings = replace(settings, n=0)  # past increments only repeat the past of x
         if settings.allows_for_noise:
             closure = self._noisy(settings, seed)
+        elif searches and settings.recipe and "closure" in settings.recipe:
+            chosen, seed = settings.recipe["closure"], settings.recipe.get("seed", seed)
+            check("the recipe's seed", seed, Whole(0))
+            closure, self.remarks = (
+                closure_from(chosen, setup, settings, seed),
+                ["Its form is that of the recipe."],
+            )
         elif searches:
-            from missingdyn.learning.search import choose
-
             choice = choose(setup, settings, seed, optional_cycles)
             closure, self.selection, self.remarks = choice.closure, choice.table, choice.remarks
+            chosen, self.held_out = choice.recipe, choice.held_out
         else:
             closure = fit_closure(record, settings)
+        self.recipe = recipe_of(asked, chosen, seed)
         self.states = with_signals(self.states, closure.signals)
         for name, reason in unused_settings(asked, record, closure).items():
             warn_unused(name, reason)
@@ -95,6 +107,7 @@ class Training:
         known = Signature.of(setup.dynamics, probes(record), record)
         described = closure, self.data, setup.layout, setup.source, self.clock, known
         more = {"preparation": self.preparation, "observation_noise": self.noise} | more
+        more |= {"recipe": self.recipe, "input_range": record.bounds[:, record.input_channels]}
         first, stop = max(self.states.spans(0), key=lambda span: span[1] - span[0])
         excerpt = self.states.values[..., max(first, stop - closure.depth - _EXCERPT_STEPS) : stop]
         more["excerpt"] = np.ascontiguousarray(np.moveaxis(excerpt, 2, 0))
@@ -142,9 +155,28 @@ class Training:
         return sizes.reshape(record.nx, -1).mean(axis=1)
 
 
-def train(
+class Trained(NamedTuple):
+    """A model and, after a search, its forecasts of a fold that it was not fitted to."""
+
+    model: Model
+    held_out: HeldOut | None
+
+
+def recipe_of(settings: Settings, chosen: Mapping[str, Any] | None, seed: int) -> str:
+    """As JSON: the options that shape the closure, and what the search chose. Code is left out."""
+    options = {}
+    for name, (default, _) in declared(Settings).items():
+        value = getattr(settings, name)
+        is_code = name == "basis" and not all(isinstance(each, str) for each in settings.bases)
+        if str(value) != str(default) and name not in ("cores", "budget", "recipe") and not is_code:
+            options[name] = value
+    recipe = {"options": options} | ({"closure": chosen, "seed": seed} if chosen else {})
+    return json.dumps(recipe, default=lambda value: np.asarray(value).tolist())
+
+
+def trained(
     series: Series, known: Known | None, options: RecordOptions, settings: Settings, seed: int
-) -> Model:
+) -> Trained:
     """A user's model, with all that `verify`, `density` and `plot` need."""
     searching = settings.automatic and not settings.allows_for_noise
     y_joins_x = known is None or not known.has_model
@@ -171,7 +203,8 @@ def train(
     if series.left_out:
         remarks.append(f"Left out {', '.join(series.left_out)}.")
     remarks += hints(setup, training.noise is not None)
-    return model_of(fitted, summary_of(fitted, remarks), training.selection, known)
+    model = model_of(fitted, summary_of(fitted, remarks), training.selection, known)
+    return Trained(model, training.held_out)
 
 
 def _influence(closure: Closure, record: Record) -> Floats:

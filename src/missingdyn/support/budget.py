@@ -17,6 +17,13 @@ class Budget:
         self.ran_out |= is_spent
         return is_spent
 
+    @property
+    def left(self) -> float | None:
+        """In seconds, and always some; None without a limit."""
+        if math.isinf(self.seconds):
+            return None
+        return max(self.seconds - (time.monotonic() - self.began), self.seconds / 100)
+
     def warnings(self, what: str) -> list[str]:
         """For a summary."""
         if not self.ran_out:

@@ -5,6 +5,7 @@ This module imports no numerical library, so that `--help` is quick.
 """
 
 import csv
+import json
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -12,6 +13,7 @@ from fractions import Fraction
 from functools import reduce
 from numbers import Integral, Real
 from operator import or_
+from pathlib import Path
 from types import GenericAlias
 from typing import Any, Literal, Protocol, Self
 
@@ -78,6 +80,23 @@ class ChoiceOrCode(Choice):
 
     def accepts(self, value: Any) -> bool:
         return super().accepts(value) or callable(getattr(value, "features", value))
+
+
+class Document(Kind):
+    """A mapping. In text it is JSON, or the name of a file that holds JSON."""
+
+    metavar = "JSON|FILE"
+    expected = "a mapping, such as a model's own"
+    in_python, python_type = "dict", Mapping[str, Any]
+
+    def parse(self, text: str) -> Any:
+        try:
+            return json.loads(text if text.lstrip().startswith("{") else Path(text).read_bytes())
+        except OSError:
+            raise ValueError(text) from None
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, Mapping)
 
 
 class Number(Kind):

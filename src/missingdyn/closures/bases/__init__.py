@@ -1,8 +1,8 @@
 """Bases turn a delay vector z into features; with coefficients they become terms of a closure."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from missingdyn.support.options import AUTO
 from missingdyn.support.registry import OpenRegistry, Registry
 
 BASES = OpenRegistry(
@@ -14,13 +14,16 @@ BASES = OpenRegistry(
         "fourier": "missingdyn.closures.bases.fourier:FourierBasis",
         "recurrent": "missingdyn.closures.bases.recurrent:RecurrentBasis",
         "bends": "missingdyn.closures.bases.bends:BendsBasis",
+        "products": "missingdyn.closures.bases.sparse:SparseBasis",
+        "unclamped": "missingdyn.closures.bases.exact:ExactBasis",
+        "dense": "missingdyn.closures.bases.dense:DenseBasis",
         "polynomial": "missingdyn.closures.bases.baselines:WilksBasis",
         "narma": "missingdyn.closures.bases.baselines:NarmaBasis",
     },
     group="missingdyn.bases",
     adapter="missingdyn.closures.bases.outside:OutsideBasis",
 )
-# What the default search tries, in this order. Asking for a basis leaves those of its `name`.
+# What the default search tries. Asking for a basis leaves those that stand for it.
 SEARCHED = Registry(
     {
         "fourier": "missingdyn.closures.bases.fourier:FourierBasis",
@@ -36,12 +39,13 @@ SEARCHED = Registry(
 )
 
 
-def searched_bases(asked: Any) -> list[Any]:
-    """Those that the search asks for forms. The linear terms are its own."""
-    if asked == AUTO:
+def searched_bases(asked: Sequence[Any]) -> list[Any]:
+    """Those that the search asks for forms; with none asked for, all. Linear terms are its own."""
+    if not asked:
         return list(SEARCHED.values())
-    if asked == "pod":
-        return []
-    own = [basis for basis in SEARCHED.values() if basis.name == asked]
-    own = own if len(own) > 1 else [BASES[asked]]
-    return [*own, SEARCHED["clamped"], SEARCHED["sparse"]] if own[0].combines else own
+    found = []
+    for basis in (BASES[name] for name in asked if name != "pod"):
+        own = [each for each in SEARCHED.values() if each.stands_for(basis)]
+        found += own if len(own) > 1 else [basis]
+        found += [SEARCHED["clamped"], SEARCHED["sparse"]] if basis.combines else []
+    return list(dict.fromkeys(found))

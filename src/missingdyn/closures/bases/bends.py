@@ -48,7 +48,7 @@ class BendsBasis(Basis):
         sizes = [size for size in _KNOTS if size <= _USUAL_KNOTS and _is_affordable(room, 1, size)]
         return [Form(self, size=max(sizes, default=_KNOTS[0]))]
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         sizes = beside(_KNOTS, form.size)
         return [{"size": size} for size in sizes if _is_affordable(room, form.delays, size)]
 

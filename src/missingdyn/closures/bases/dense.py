@@ -14,7 +14,9 @@ from missingdyn.closures.bases.kernel import WIDTHS, KernelBasis, scaled_sample
 from missingdyn.closures.bases.protocol import DELAYS, Form, Request, Room, beside
 from missingdyn.closures.terms import Term
 from missingdyn.closures.terms.gaussian import GaussianTerm, bumps
+from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, times_in
+from missingdyn.support.errors import spelled
 
 _MOST_CENTRES = 5000  # the matrix then takes 200 MB, and a second to factorise
 _LEAST_PENALTY = 1e-11  # on the diagonal; with less, rounding makes the matrix indefinite
@@ -24,8 +26,8 @@ _USUAL_WIDTH = 0.6
 class DenseBasis(KernelBasis):
     ridge = 1e-16
     options = ("width",)
-    direct = dear = True
-    turns = 1
+    direct = is_slow = is_variant = True
+    first_turn = 6
 
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
@@ -46,19 +48,28 @@ class DenseBasis(KernelBasis):
         outputs, weights = np.arange(record.ny), weights.T.copy()[None]
         return [GaussianTerm(embedding, outputs, scaling, offset, centres, weights)]
 
+    def obstacle(self, record: Record) -> str | None:
+        if record.sites == 1 and record.cycle_channels.stop == record.nx + record.ny:
+            return None
+        return (
+            "A kernel on every sample cannot go with a grid, inputs, cycles or features. Give "
+            f"{spelled('basis', 'kernel')}."
+        )
+
     def size(self, request: Request) -> int:
         return min(_MOST_CENTRES, request.samples)
 
     def first_forms(self, room: Room) -> list[Form]:
         """The tuned kernel, and one with the longer memory that so many centres afford."""
-        record = room.record
-        only_x = record.sites == 1 and record.cycle_channels.stop == record.nx + record.ny
-        if not (room.plain and only_x and room.tuned and room.samples <= 2 * _MOST_CENTRES):
+        if self in room.asked:
+            return [Form(self, k * room.delays, width=_USUAL_WIDTH) for k in (1, 2)]
+        is_short = room.samples <= 2 * _MOST_CENTRES
+        if not (room.plain and room.tuned and is_short) or self.obstacle(room.record):
             return []
         same = replace(room.tuned, basis=self, size=None)
         return [same, Form(self, 2 * room.delays, width=_USUAL_WIDTH)]
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
-        """Each try is dear, so it looks only towards more detail."""
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+        """Each try is slow, so it looks only towards more detail."""
         narrower = [{"width": w} for w in beside(WIDTHS, form.width) if w < (form.width or 0)]
         return [*({"delays": d} for d in beside(DELAYS, form.delays) if d > form.delays), *narrower]

@@ -19,7 +19,8 @@ class ExactBasis(Basis):
     equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened"
     citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     ridge = 0.0
-    options = ()
+    options = ("degree",)
+    is_variant = True
 
     def features(self, request: Request) -> list[Features]:
         z = request.embedding
@@ -28,10 +29,11 @@ class ExactBasis(Basis):
 
     def first_forms(self, room: Room) -> list[Form]:
         """The highest degree that each of a few lengths of z affords."""
-        counts = [d for d in DELAYS if room.exact and d <= room.delays and _degrees(room, d)]
+        is_wanted = room.exact or self in room.asked
+        counts = [d for d in DELAYS if is_wanted and d <= room.delays and _degrees(room, d)]
         return [Form(self, delays, degree=_degrees(room, delays)[-1]) for delays in counts[-3:]]
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         lower = [degree for degree in _degrees(room, form.delays) if degree < (form.degree or 0)]
         return [{"degree": degree} for degree in lower[-2:]]
 

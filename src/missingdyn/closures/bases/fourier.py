@@ -91,7 +91,7 @@ class FourierBasis(Basis):
             return []
         return [Form(self), Form(self, 2, style=Style.Y)]
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         return [{"delays": delays} for delays in beside(_DELAYS, form.delays)]
 
     def describe(self, form: Form) -> str:

@@ -36,7 +36,7 @@ class HermiteBasis(Basis):
     equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened and clamped"
     citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     options = ("degree", "total_degree")
-    guarded = accumulates = present_first = True
+    guarded = accumulates = True
     fenced = False
 
     def features(self, request: Request) -> list[Features]:
@@ -54,7 +54,7 @@ class HermiteBasis(Basis):
 
     def first_forms(self, room: Room) -> list[Form]:
         """Of the present, and of a short and a longer part of the time for which it has skill."""
-        forms = [Form(self, style=Style.X, degree=5)]
+        forms = [Form(self, style=Style.X, degree=degree) for degree in (3, 5)]
         forms += [Form(self, 2, style=Style.Y, degree=degree) for degree in (2, 5)]
         forms += [
             Form(self, 2 + room.horizon // 12, degree=5),
@@ -65,7 +65,7 @@ class HermiteBasis(Basis):
             forms.append(Form(self, 2 + room.horizon // 12, neighbours=1, degree=2))
         return forms
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         longest = self.lags(form)[-1]
         degrees = [{"degree": degree} for degree in beside(_DEGREES, form.degree)]
         return degrees + [{"delays": lag + 1} for lag in beside(ladder(2 * longest + 2), longest)]

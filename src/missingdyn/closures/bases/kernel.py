@@ -1,7 +1,7 @@
 """A Gaussian kernel on z, through Nyström centres, beside the linear terms."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +27,8 @@ class KernelBasis(Basis):
     equation = "y = a + b · z + Σ c_i exp(-|z - z_i|² / 2 width²)"
     citation = "Williams and Seeger, NeurIPS 13 (2001) 682"
     ridge = 1e-8
-    options: ClassVar[tuple[str, ...]] = ("width", "centres")
+    options: tuple[str, ...] = ("width", "centres")
     tunable = fades_away = True
-    turns = 3
 
     def features(self, request: Request) -> list[Features]:
         return [Pod.of(request.embedding, request.record), *self.beside_linear(request)]
@@ -42,20 +41,18 @@ class KernelBasis(Basis):
         return [Bumps(request.embedding, scaling, offset, centres, factor)]
 
     def first_forms(self, room: Room) -> list[Form]:
-        """The second has twice the memory, which noisy data need."""
+        """Of the present, of enough delays, and of twice as many, which noisy data need."""
         size = min(DEFAULT_CENTRES, room.samples // 2)
-        return [
-            Form(self, delays, width=1.0, size=size) for delays in (room.delays, 2 * room.delays)
-        ]
+        delays = dict.fromkeys([1, room.delays, 2 * room.delays])
+        return [Form(self, count, width=1.0, size=size) for count in delays]
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
-        """The centres, which are dear, are added in the last turn."""
-        widths: list[dict[str, Any]] = [{"width": width} for width in beside(WIDTHS, form.width)]
-        if turn == self.turns - 1:
-            affordable = [n for n in _MORE_CENTRES if n * _SAMPLES_PER_CENTRE <= room.samples]
-            more = [size for size in affordable if size > (form.size or 0)][:1]
-            return [{"size": size} | width for size in more for width in ({}, widths[-1])]
-        changes = widths + super().changes(form, room, turn)
+    def enlargements(self, form: Form, room: Room) -> list[dict[str, Any]]:
+        affordable = [n for n in _MORE_CENTRES if n * _SAMPLES_PER_CENTRE <= room.samples]
+        return [{"size": size} for size in affordable if size > (form.size or size)][:1]
+
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+        changes: list[dict[str, Any]] = [{"width": width} for width in beside(WIDTHS, form.width)]
+        changes += super().changes(form, room)
         for fading in beside(_FADINGS, form.fading) if form.delays > 1 else ():
             changes.append({"fading": fading})
             if fading < form.fading and 2 * form.delays in DELAYS:

@@ -90,12 +90,13 @@ class Room(NamedTuple):
     """What the search knows as it asks a basis for forms.
 
     Attributes:
-        horizon: The steps for which the best closure so far has skill.
+        horizon: The steps for which a linear closure has skill.
         delays: How many make a z that is long enough to unfold a small attractor.
         length: That of z, for some delays.
         exact: Whether the best closure so far leaves next to nothing unexplained.
         plain: Whether y is added to the rate of x, and the user has not limited the basis.
-        tuned: The best form so far of a basis with the same name, unless that was given up.
+        tuned: The best form so far of a basis with the same name, if that is near the lead.
+        asked: The bases that the user named.
     """
 
     record: Record
@@ -106,6 +107,7 @@ class Room(NamedTuple):
     exact: bool
     plain: bool
     tuned: Form | None
+    asked: tuple["Basis", ...] = ()
 
 
 class Basis(ABC):
@@ -114,31 +116,30 @@ class Basis(ABC):
     name: str  # as the user spells it
     equation: ClassVar[str]
     citation: ClassVar[str]
-    ridge: ClassVar[float] = 1e-6
+    ridge: float = 1e-6
+    is_variant: ClassVar[bool] = False  # of the basis that it shares its name with
     # The options of a `Request` that it reads; the user is told of any other that was given.
-    options: ClassVar[tuple[str, ...]] = BASIS_OPTIONS
+    options: tuple[str, ...] = BASIS_OPTIONS
 
     # With fixed lags:
-    guarded: ClassVar[bool] = False  # y is kept within the range of the data
-    tunable: ClassVar[bool] = False  # the search still chooses its width and its ridge
-    baseline: ClassVar[bool] = False  # fitted only as published, never by the search
+    guarded: bool = False  # y is kept within the range of the data
+    tunable: bool = False  # the search still chooses its width and its ridge
+    baseline: bool = False  # fitted only as published, never by the search
     moving_average: ClassVar[bool] = False  # its errors are modelled as MA(1)
 
     # In the search:
-    turns: ClassVar[int] = 1  # of tuning
+    first_turn: ClassVar[int] = 0  # of tuning, in which it joins; later if it builds on another
     fenced: ClassVar[bool] = True  # its candidates get a fence from the start
     accumulates: ClassVar[bool] = False  # its forms are added to those that a closure has
-    present_first: ClassVar[bool] = False  # on a grid, its forms without memory get an early turn
     fades_away: ClassVar[bool] = False  # it vanishes away from the data
     extrapolates: ClassVar[bool] = False  # it can hold beyond the data
-    direct: ClassVar[bool] = False  # it has `fitted_terms` in place of `features`
+    direct: bool = False  # it has `fitted_terms` in place of `features`
     combines: ClassVar[bool] = False  # though direct, it can be fitted after local terms
-    dear: ClassVar[bool] = False  # each fit takes so long that two folds must do
+    is_slow: ClassVar[bool] = False  # each fit takes so long that two folds must do
 
-    @property
-    def suits_grids(self) -> bool:
-        """Whether it is cheap to run at many sites, as a kernel's hundreds of centres are not."""
-        return self.accumulates or self.direct
+    def stands_for(self, asked: "Basis") -> bool:
+        """Whether a user who asked for that basis gets it with this one."""
+        return self == asked or (self.name == asked.name and not asked.is_variant)
 
     @abstractmethod
     def features(self, request: Request) -> list[Features]:
@@ -165,11 +166,15 @@ class Basis(ABC):
     def first_forms(self, room: Room) -> list[Form]:
         return [Form(self, delays) for delays in sorted({1, room.delays})]
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         """The fields in which each neighbour of a form differs from it, the likeliest first."""
         spacings = beside(_SPACINGS, form.spacing) if form.delays > 1 else []
         delays = beside(DELAYS, form.delays)
         return [{"delays": each} for each in delays] + [{"spacing": each} for each in spacings]
+
+    def enlargements(self, form: Form, room: Room) -> list[dict[str, Any]]:
+        """As `changes`, for those that take long to fit, and so are tried last."""
+        return []
 
     def lags(self, form: Form) -> list[int]:
         """Lag 1 stays however wide the spacing, since it gives the velocity."""

@@ -84,7 +84,7 @@ class RecurrentBasis(Basis):
     def first_forms(self, room: Room) -> list[Form]:
         return [Form(self, delays) for delays in (2, 3)] if room.record.learnt_channels else []
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         return [{"delays": delays} for delays in beside(_DELAYS, form.delays)]
 
     def describe(self, form: Form) -> str:

@@ -3,6 +3,7 @@
 They are never clamped, so if the system has that form, they hold beyond the data.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,14 @@ class SparseBasis(Basis):
     name = "products"
     equation = "y = a + b · z + Σ c_i z_j z_k …, for a few chosen products"
     citation = "Chen, Billings and Luo, Int. J. Control 50 (1989) 1873"
-    options = ("degree",)
+    options = ("degree", "centres")
     accumulates = extrapolates = True
     fenced = False
 
     def features(self, request: Request) -> list[Features]:
+        return [Pod.of(request.embedding, request.record), *self.beside_linear(request)]
+
+    def beside_linear(self, request: Request) -> list[Features]:
         key = self.name, request.embedding.taps.tobytes(), request.degree
         if key not in request.memo:
             request.memo[key] = _ranked(request)
@@ -42,12 +46,14 @@ class SparseBasis(Basis):
         )
 
     def first_forms(self, room: Room) -> list[Form]:
-        if room.record.sites == 1:
-            return [Form(self, delays, size=12) for delays in _DELAYS]
-        present = [Form(self, neighbours=count, style=Style.X, size=12) for count in (1, 2)]
-        return [*present, Form(self, 2, neighbours=1, size=12)]
+        """A few and many, of each of some delay vectors."""
+        shapes = [Form(self, delays) for delays in _DELAYS]
+        if room.record.sites > 1:
+            shapes = [Form(self, neighbours=count, style=Style.X) for count in (1, 2)]
+            shapes.append(Form(self, 2, neighbours=1))
+        return [replace(shape, size=size) for shape in shapes for size in (12, _SIZES[-1])]
 
-    def changes(self, form: Form, room: Room, turn: int) -> list[dict[str, Any]]:
+    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         return [{"size": size} for size in beside(_SIZES, form.size)]
 
     def describe(self, form: Form) -> str:

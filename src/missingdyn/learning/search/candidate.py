@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from missingdyn.closures.bases.protocol import Form, Style
+from missingdyn.closures.bases.protocol import Basis, Form, Style
 from missingdyn.closures.steppers import HOLD
 
 Lags = tuple[int, ...]
@@ -15,9 +15,10 @@ class Candidate:
     Attributes:
         ridge: At 0 it is solved by QR.
         cycle_ridge: If given, the coefficients of the newest lags follow the cycles too.
-        local: Whether the linear terms are held near zero.
+        damped: Whether the linear terms are held near zero.
         refined: Whether the coefficients are adjusted on runs of many steps.
-        open_ridge: Whether `ridge` and `local` are only where its evaluation starts to look.
+        open_ridge: Whether `ridge` is only where its fit starts to look.
+        keeps_ridge: Whether runs chose its ridge, so that its neighbours have the same.
         lags, style: What `Space.with_lags` made its lags from.
         tied: Whether its lags follow those of its only form.
     """
@@ -33,13 +34,34 @@ class Candidate:
     seasonal_mean: bool = True
     cycle_ridge: float | None = None
     ridge: float = 0.0
-    local: bool = False
+    damped: bool = False
     fenced: bool = False
     refined: bool = False
     open_ridge: bool = False
     lags: Lags = field(default=(0,), compare=False)
     style: Style = field(default=Style.BOTH, compare=False)
     tied: bool = field(default=False, compare=False)
+    keeps_ridge: bool = field(default=False, compare=False)
+
+    @property
+    def family(self) -> frozenset[Basis]:
+        """The bases of its forms. It is empty for a linear closure."""
+        return frozenset(form.basis for form in self.forms)
+
+    @property
+    def kind(self) -> tuple[frozenset[Basis], bool]:
+        """Its family, and whether it has memory. Closures of one kind tend to fail together."""
+        return self.family, self.remembers
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether it could be the true law of a nonlinear system, and so hold beyond the data."""
+        return bool(self.forms) and not self.fenced and all(b.extrapolates for b in self.family)
+
+    @property
+    def remembers(self) -> bool:
+        lags = (*self.x_lags, *self.y_lags, *self.feature_lags)
+        return any(lags) or any(form.delays > 1 for form in self.forms)
 
     @property
     def by_qr(self) -> bool:
@@ -53,14 +75,14 @@ class Candidate:
     @property
     def design(self) -> "Candidate":
         """Candidates with equal designs have the same features, and so share their sums."""
-        solving = {"ridge": 0.0, "local": False, "fenced": False, "refined": False}
+        solving = {"ridge": 0.0, "damped": False, "fenced": False, "refined": False}
         cycle_ridge = None if self.cycle_ridge is None else 0.0
         return replace(self, stepper=HOLD, cycle_ridge=cycle_ridge, open_ridge=False, **solving)  # type: ignore[arg-type]
 
     @property
     def identity(self) -> "Candidate":
         """Where the look for a ridge starts makes no new candidate."""
-        return replace(self, ridge=0.0, local=False) if self.open_ridge else self
+        return replace(self, ridge=0.0) if self.open_ridge else self
 
     def __str__(self) -> str:
         parts = [_described("x", self.x_lags)]
@@ -78,7 +100,7 @@ class Candidate:
             f"ridge {self.ridge:.1g}": self.ridge > 0,
             "solved by QR": self.by_qr,
             f"{self.stepper} stepper": self.stepper != HOLD,
-            "linear terms damped": self.local,
+            "linear terms damped": self.damped,
             "fenced": self.fenced,
             "refined on runs": self.refined,
         }

@@ -10,69 +10,88 @@ from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms.linear import LinearTerm
 from missingdyn.data.record import Record
 from missingdyn.learning.noise import with_noise
-from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.costs import Test
 from missingdyn.learning.search.free_runs import FreeRun, free_run
 from missingdyn.learning.search.judge import Judge
 from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.recipe import Recipe
 from missingdyn.scoring.climatology import Climatology
-from missingdyn.support.arrays import Floats
+from missingdyn.support.arrays import Floats, within
+
+_TRIES = 3  # of a factor on the noise
 
 
-class Finish(NamedTuple):
-    """A candidate with a noise law, and the factor on that law's spread.
+class Outcome(NamedTuple):
+    """A recipe's closure of the whole record, and its free run.
 
-    `damping` is the share of x's distance from its mean that is taken off in each step.
+    `shortfall` is its score on a fold, less that of the closure which never saw the fold.
     """
 
-    candidate: Candidate
-    noise: str
-    factor: float = 1.0
-    damping: float = 0.0
-
-
-class Finished(NamedTuple):
-    finish: Finish
+    recipe: Recipe
     closure: Closure
     run: FreeRun
+    shortfall: float
 
 
 class Skill(NamedTuple):
-    """RMSE on held-out data, as shares of that of two simple forecasts, at each lead from 1."""
+    """RMSE as shares of that of two simple forecasts, at each lead from 1."""
 
     over_persistence: Floats
     over_climatology: Floats
-    whole_run: tuple[int, float] | None  # if driven: its steps, and its share of climatology's
+    whole_run: tuple[int, float] | None  # its steps, and its share of climatology's
 
 
-def finished(judge: Judge, finish: Finish, horizon: int) -> Finished:
-    """Fitted to the whole record and run freely. If it diverges, a fence is tried.
+def closure_of(judge: Judge, recipe: Recipe, without: int | None = None) -> Closure:
+    """With its noise and its damping."""
+    space, candidate = judge.space, recipe.candidate
+    closure = judged = judge.closure(candidate, without, recipe.horizon)
+    spans = space.spans_without(without, closure.depth)
+    if 2 * judge.fitter.problem(candidate.design).size > space.samples:
+        # It nearly passes through its own samples, so only those of another fold show its errors.
+        unseen = len(space.folds) // 2 if without is None else without
+        judged = judge.closure(candidate, unseen, recipe.horizon)
+        spans = within(space.spans, *space.folds[unseen])
+    settings, by_waves = (
+        replace(space.settings, noise=recipe.noise),
+        not judge.costs.free_runs_are_cheap,
+    )
+    noise = with_noise(judged, space.record, settings, spans=spans, by_waves=by_waves).noise
+    return _damped(
+        _scaled(replace(closure, noise=noise), recipe.factor), space.record, recipe.damping
+    )
 
-    Not on a large grid: there a fence only hides a blow-up, and another run is dear.
-    """
-    candidate = finish.candidate
-    closure = _scaled(_noisy(judge, candidate, finish.noise, None, horizon), finish.factor)
-    closure = _damped(closure, judge.space.record, finish.damping)
-    free = free_run(judge.space, closure, judge.fitter.size(candidate), horizon, judge.seed)
-    if np.isinf(free.likeness.error) and not (candidate.fenced or judge.space.is_large):
-        return finished(judge, finish._replace(candidate=replace(candidate, fenced=True)), horizon)
-    return Finished(finish, closure, free)
+
+def outcome_of(judge: Judge, recipe: Recipe, test: Test) -> Outcome:
+    """If its free run diverges, a fence is tried, where another run can be afforded."""
+    candidate, closure = recipe.candidate, closure_of(judge, recipe)
+    free = free_run(judge.space, closure, judge.fitter.size(candidate), test.horizon, judge.seed)
+    if np.isinf(free.likeness.error) and not candidate.fenced and judge.costs.free_runs_are_cheap:
+        return outcome_of(judge, replace(recipe, candidate=replace(candidate, fenced=True)), test)
+    return Outcome(recipe, closure, free, 0.0)
 
 
-def calibrated(judge: Judge, finish: Finish, horizon: int) -> tuple[Finish, Floats]:
+def checked_outcome(judge: Judge, recipe: Recipe, test: Test, promised: Floats) -> Outcome:
+    """`promised` are the scores of its folds, which begin with those of the first."""
+    outcome, trials = outcome_of(judge, recipe, test), judge.trials(test)
+    bare = judge.closure(outcome.recipe.candidate, None, recipe.horizon)
+    scores = trials.score(bare, next(iter(trials.starts)))
+    shortfall = np.nan_to_num(scores.mean() - promised[: len(scores)].mean(), nan=np.inf)
+    return outcome._replace(shortfall=float(shortfall))
+
+
+def calibrated(judge: Judge, recipe: Recipe, test: Test) -> tuple[Recipe, Floats]:
     """With the factor at which held-out ensembles spread as far as they err, and their log CRPS."""
-    trials, folds = judge.trials(horizon), judge.folds_of(finish.candidate, horizon)
-    closures = {
-        fold: _noisy(judge, finish.candidate, finish.noise, fold, horizon) for fold in folds
-    }
+    trials, folds = judge.trials(test), judge.folds_of(recipe.candidate, test)
+    closures = {fold: closure_of(judge, recipe, fold) for fold in folds}
+    terms = max(judge.fitter.size(recipe.candidate), POLICY.most_linear_terms)
+    work, later = POLICY.ensemble_work / (terms * len(folds)), slice(len(trials.leads) // 2, None)
     tried: list[tuple[float, float, Floats]] = []  # log factor, log of spread over error, CRPS
-    terms = max(judge.fitter.size(finish.candidate), POLICY.most_linear_terms)
-    size, slope, work = 0.0, 1.0, POLICY.ensemble_work / (terms * len(folds))
-    for _ in range(POLICY.batch):
-        found = [
-            trials.ensembles(_scaled(closures[fold], np.exp(size)), fold, work) for fold in folds
-        ]
+    size, slope = 0.0, 1.0
+    for _ in range(_TRIES):
+        found = [trials.ensembles(_scaled(closures[k], np.exp(size)), k, work) for k in folds]
         variance, error, crps = map(np.concatenate, zip(*found, strict=True))
-        later = slice(len(trials.leads) // 2, None)
+        if not len(crps):
+            return recipe, np.full(1, np.inf)
         excess = float(np.log(variance.mean(axis=0) / error.mean(axis=0))[later].mean()) / 2
         by_block = np.log(variance / error)[:, later].mean(axis=1) / 2
         if tried:  # the spread saturates, so it answers a change of the noise only in part
@@ -84,44 +103,33 @@ def calibrated(judge: Judge, finish: Finish, horizon: int) -> tuple[Finish, Floa
             break
         size -= excess / slope
     size, _, scores = min(tried, key=lambda each: abs(each[1]))
-    return finish._replace(factor=float(np.exp(size))), scores
+    return replace(recipe, factor=float(np.exp(size))), scores
 
 
-def skill(judge: Judge, candidate: Candidate, horizon: int) -> Skill:
-    trials, record = judge.trials(horizon), judge.space.record
-    climatology, found, whole_runs, leads = Climatology.of(record), [], [], np.arange(horizon + 1)
-    for fold in judge.folds_of(candidate, horizon):
-        closure, times = judge.closure(candidate, fold, horizon), trials.starts[fold]
+def skill(judge: Judge, recipe: Recipe, test: Test, is_held_out: bool) -> Skill:
+    """Of the closures that never saw a fold, or else of the last fit, on the same starts."""
+    trials, record = judge.trials(test), judge.space.record
+    climatology, leads = Climatology.of(record), np.arange(test.horizon + 1)
+    found, whole_runs, steps = [], [], 0
+    for fold in judge.folds_of(recipe.candidate, test):
+        closure = judge.closure(recipe.candidate, fold if is_held_out else None, recipe.horizon)
+        closure, times = _damped(closure, record, recipe.damping), trials.starts[fold]
         truth = trials.truth(times, leads)
         clock = record.time_of(times)[:, None] + record.dt * leads
         simple = truth[..., :1], climatology.mean_at(clock).reshape(truth.shape)
-        errors = [
-            trials.errors(closure, times, leads),
-            *(trials.squared(s, truth) for s in simple),
-        ]
-        found.append(np.mean(errors, axis=1))
-        if record.n_inputs:
-            whole_runs.append(trials.long_run_errors(closure, fold))
-    ours, *others = np.sqrt(np.nanmean(np.concatenate(found, axis=1), axis=1))[:, 1:]
+        errors = [trials.errors(closure, times, leads), *(trials.squared(s, truth) for s in simple)]
+        found.append(np.mean(np.nan_to_num(errors, nan=POLICY.worst_error), axis=1))
+        if test.whole_steps:
+            whole_runs.append(
+                np.nan_to_num(trials.whole_run_errors(closure, fold), nan=POLICY.worst_error)
+            )
+            steps = max(steps, int(trials.whole_runs(fold).steps.max()))
+    ours, *others = np.sqrt(np.concatenate(found, axis=1).mean(axis=1))[:, 1:]
     persistence, usual = np.maximum(others, np.finfo(float).eps)
     if not whole_runs:
         return Skill(ours / persistence, ours / usual, None)
     whole = float(np.sqrt(np.concatenate(whole_runs).mean()) / usual.mean())
-    return Skill(ours / persistence, ours / usual, (max(map(len, whole_runs)), whole))
-
-
-def _noisy(
-    judge: Judge, candidate: Candidate, noise: str, fold: int | None, horizon: int
-) -> Closure:
-    space, closure = judge.space, judge.closure(candidate, fold, horizon)
-    settings, judged = replace(space.settings, noise=noise), closure
-    spans = space.spans_without(fold, closure.depth)
-    if 2 * judge.fitter.problem(candidate.design).size > space.samples:
-        # It nearly passes through its own samples, so only those of another fold show its errors.
-        unseen = next(iter(judge.trials(horizon).starts)) if fold is None else fold
-        judged, spans = judge.closure(candidate, unseen, horizon), [space.folds[unseen]]
-    noisy = with_noise(judged, space.record, settings, spans=spans, by_waves=space.is_large)
-    return replace(closure, noise=noisy.noise)
+    return Skill(ours / persistence, ours / usual, (steps, whole))
 
 
 def _damped(closure: Closure, record: Record, damping: float) -> Closure:

@@ -27,6 +27,7 @@ from missingdyn.learning.search.space import Space
 from missingdyn.stepping.dynamics import OBSERVED
 from missingdyn.support.arrays import Floats, length_of, thinned, within
 
+_ROWS_PER_TERM = 15
 _DAMPED = 1e3  # a ridge that all but removes a standardised feature
 
 
@@ -36,7 +37,7 @@ class Fitter:
         self._memo: dict[Any, Any] = {}
         self._features = lru_cache(maxsize=8)(self._make_features)
         self.problem = lru_cache(maxsize=4)(self._make_problem)
-        self._of_folds = lru_cache(maxsize=2)(self._gather_folds)
+        self._of_folds = lru_cache(maxsize=3)(self._gather_folds)
 
     def size(self, candidate: Candidate) -> int:
         size, network = self.problem(candidate.design).size, self.space.network
@@ -71,11 +72,24 @@ class Fitter:
             return refiner.improved(closure, solution, space.spans_without(without))
         return closure
 
-    def one_step_error(self, candidate: Candidate, fold: int) -> float:
-        """The share of y's variance that it leaves in a fold that it was not fitted to."""
+    def one_step_error(self, candidate: Candidate) -> float:
+        """The share of y's variance that it leaves in the middle fold, if fitted to the others."""
         problem, ridges = self.problem(candidate.design), self._penalties(candidate)
-        others, own = self._all_but(fold, candidate), self._of_folds(candidate.design, False)[fold]
-        return abs(problem.error(others, ridges, own))
+        fold = len(self.space.folds) // 2
+        own = self._of_folds(candidate.design, False)[fold]
+        return abs(problem.error(self._all_but(fold, candidate), ridges, own))
+
+    def with_ridge(self, candidate: Candidate) -> Candidate:
+        """Of the ridges that are nearly the best for one step, the largest runs most safely."""
+        if not candidate.open_ridge:
+            return candidate
+        offered = [replace(candidate, ridge=each, open_ridge=False) for each in POLICY.ridges[::-1]]
+        errors: list[float] = []
+        for each in offered:
+            errors.append(self.one_step_error(each))
+            if len(errors) > 3 and errors[-1] * (1 + POLICY.close / 4) > errors[-3]:
+                break  # two smaller ones have gained nothing
+        return offered[np.argmax(np.less_equal(errors, (1 + POLICY.close) * min(errors)))]
 
     def _request(self, form: Form, z: Embedding) -> Request:
         options = form.degree, self.space.settings.total_degree, form.width, form.size, form.fading
@@ -101,8 +115,8 @@ class Fitter:
 
     def _gather_folds(self, design: Candidate, by_qr: bool) -> list[Summary]:
         space, problem = self.space, self.problem(design)
-        rows = max(POLICY.trial_rows, POLICY.trial_work / (1 + problem.size) ** 2)
-        share = min(1.0, rows / space.samples, POLICY.folds * POLICY.trial_rows / space.samples)
+        rows = max(POLICY.trial_work / (1 + problem.size) ** 2, _ROWS_PER_TERM * problem.size)
+        share = min(1.0, np.clip(rows, POLICY.trial_rows, 10 * POLICY.trial_rows) / space.samples)
         folds = [within(space.spans, *fold) for fold in space.folds]
         return [problem.summary(thinned(f, int(share * length_of(f))), by_qr) for f in folds]
 
@@ -113,7 +127,7 @@ class Fitter:
     def _penalties(self, candidate: Candidate) -> Floats:
         problem = self.problem(candidate.design).interior
         ridges = np.full(problem.size, float(candidate.ridge))
-        if candidate.local:
+        if candidate.damped:
             ridges[: problem.bases[0].size] = _DAMPED
         if candidate.cycle_ridge is not None:
             ridges[-problem.bases[-1].size :] = candidate.cycle_ridge

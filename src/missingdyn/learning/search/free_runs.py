@@ -8,6 +8,7 @@ import numpy as np
 
 from missingdyn.closures.closure import Closure
 from missingdyn.data.record import Record
+from missingdyn.learning.search.costs import Costs
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.scoring.likeness import BLOCKS, Likeness, Yardstick, in_blocks
@@ -33,7 +34,7 @@ class FreeRun(NamedTuple):
 def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
     record, every = space.record, max(1, horizon // POLICY.leads)
     starts, steps = _plan(space, closure, terms, horizon)
-    if space.is_large:  # the run is dear, so it ends as soon as it is far outside the data
+    if not Costs(space).free_runs_are_cheap:  # then it ends as soon as it is far outside the data
         bounds = record.bounds[:, : record.nx]
         closure = replace(closure, x_range=bounds + np.outer([-1, 1], np.ptp(bounds, axis=0)))
     arguments = closure, space.dynamics, record, starts, steps, stream(seed, "climate")

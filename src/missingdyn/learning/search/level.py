@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from missingdyn.closures.bases.protocol import Style
+from missingdyn.learning.search.costs import LAST
 from missingdyn.learning.search.judge import Judge
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
-from missingdyn.learning.search.trials import longest_horizon
 from missingdyn.stepping.dynamics import INCREMENT
 from missingdyn.support.arrays import times_in
 from missingdyn.support.lags import ladder
@@ -27,9 +27,10 @@ def memory_without_level(space: Space, seed: int) -> int | None:
     if _fastest_return(space, ladder(windows[-1])) * (stop - first) > POLICY.few_returns:
         return None
     judge = Judge(space, seed)
+    test = judge.costs.test(LAST, judge.costs.longest_horizon, True)
     for window in windows[1:]:
         candidate = space.with_lags(space.plainest, ladder(window), Style.CHANGES)
-        if judge.entry(candidate, longest_horizon(space), None).score < np.log(POLICY.closely**2):
+        if judge.entry(candidate, test, None).score < np.log(POLICY.closely**2):
             return window
     return None
 

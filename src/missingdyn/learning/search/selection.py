@@ -1,66 +1,43 @@
-"""Pick the winner among the best forecasters, by long free runs and by held-out ensembles."""
+"""Pick the winner among the finalists, by long free runs and by held-out ensembles."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from missingdyn.closures.noises import NOISES
 from missingdyn.learning.search import finishing
-from missingdyn.learning.search.finishing import Finish, Finished
+from missingdyn.learning.search.costs import Costs
+from missingdyn.learning.search.finishing import Outcome
 from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.recipe import Recipe
 from missingdyn.learning.search.space import Space
-from missingdyn.learning.search.standings import Entry, Standings, ties
+from missingdyn.learning.search.standings import (
+    Entry,
+    in_order_of_preference,
+    ties,
+    with_best_of_each_kind,
+)
 from missingdyn.stepping.dynamics import OBSERVED
 from missingdyn.support.errors import InputError, listed
 from missingdyn.support.options import AUTO
 from missingdyn.support.workers import Workers
 
 
-def in_order_of_preference(
-    entries: Sequence[Entry], favoured: Callable[[Entry], bool]
-) -> Iterator[Entry]:
-    """Each time, the smallest of those that are as good as the best that is left."""
-    waiting = list(entries)
-    while waiting:
-        best = min(waiting, key=lambda entry: entry.score)
-        tied = [best]
-        for entry in waiting:
-            # The larger a closure, the more of its lead can be luck in the tuning.
-            margin = POLICY.close * np.log10((1 + best.terms) / (1 + entry.terms))
-            if favoured(entry) and not favoured(best):
-                margin = max(margin, POLICY.head_start)
-            if entry.complete and ties(entry.scores, best.scores, max(margin, POLICY.negligible)):
-                tied.append(entry)
-        preferred = min(tied, key=lambda entry: (entry.terms, entry.score))
-        waiting.remove(preferred)
-        yield preferred
-
-
-def has_head_start(entry: Entry, driven: bool, on_grid: bool) -> bool:
-    """For what folds cannot show: that inputs may leave their range, and what a run costs."""
-    bases = [form.basis for form in entry.candidate.forms]
-    if driven:
-        return bool(bases) and all(basis.extrapolates for basis in bases)
-    return on_grid and all(basis.suits_grids for basis in bases)
-
-
-def _remembers(entry: Entry) -> bool:
-    candidate = entry.candidate
-    return any((*candidate.x_lags, *candidate.y_lags, *candidate.feature_lags))
-
-
 class Selection:
     """`tried` keeps each free run that the choice rests on, by the entry that it came from."""
 
     def __init__(
-        self, space: Space, standings: Standings, team: Workers, stop: Callable[[], bool]
+        self, space: Space, entries: Sequence[Entry], processes: Workers, stop: Callable[[], bool]
     ) -> None:
-        self.space, self.standings, self.team, self.stop = space, standings, team, stop
-        self.driven = bool(space.record.n_inputs)
-        self.tried: dict[Entry, Finished] = {}
+        if not entries:
+            raise _all_diverged()
+        self.space, self.processes, self.stop = space, processes, stop
+        self.preferred, self.test = list(in_order_of_preference(entries)), entries[0].test
+        self.is_cheap = Costs(space).free_runs_are_cheap
+        self.tried: dict[Entry, Outcome] = {}
 
-    def winner(self) -> tuple[Entry, Finished]:
+    def winner(self) -> tuple[Entry, Outcome]:
         if self.space.settings.aim == "climate":
             entry = self._truest()
             return entry, self._tuned(self.tried[entry])
@@ -69,83 +46,96 @@ class Selection:
             return entry, self._with_best_noise(self.tried[entry])
         return entry, self.tried[entry]
 
-    def _finalists(self, first: int) -> list[Entry]:
-        """The first few, and the first of each kind, since one kind tends to fail as a whole."""
-        finalists, kinds = list[Entry](), set()
-        favoured = partial(has_head_start, driven=self.driven, on_grid=self.space.record.sites > 1)
-        for entry in in_order_of_preference(self.standings.ranked(complete=False), favoured):
-            bases = frozenset(form.basis for form in entry.candidate.forms)
-            kind = bases, _remembers(entry), entry.candidate.ridge < POLICY.safe_ridge
-            if len(finalists) < first or kind not in kinds:
-                finalists.append(entry)
-            kinds.add(kind)
-        return finalists
+    def _run_in_turn(self, finalists: list[Entry]) -> Iterator[tuple[Entry, Outcome]]:
+        """The best with memory and the best without come first, since either side may fail.
 
-    def _finished(self, finishes: Sequence[Finish]) -> Iterator[Finished]:
-        """As many at once as there are cores. Those that are never asked for change nothing."""
-        for first in range(0, len(finishes), self.team.cores):
-            calls = [(f, self.standings.horizon) for f in finishes[first : first + self.team.cores]]
-            yield from self.team.map(finishing.finished, calls)
+        As many run at once as there are cores. Those that are never asked for change nothing.
+        """
+        remembers = finalists[0].candidate.remembers
+        others = [entry for entry in finalists if entry.candidate.remembers != remembers]
+        in_order = finalists
+        if not self.is_cheap:
+            in_order = list(dict.fromkeys([finalists[0], *others[:2], *finalists]))
+        noise, memory = self.space.settings.noise, self.space.memory_of_changes
+        for first in range(0, len(in_order), self.processes.cores):
+            some = in_order[first : first + self.processes.cores]
+            recipes = [
+                Recipe(e.candidate, noise, 1.0, 0.0, self.test.horizon, memory) for e in some
+            ]
+            calls = [(r, self.test, entry.scores) for r, entry in zip(recipes, some, strict=True)]
+            for entry, outcome in zip(
+                some, self.processes.map(finishing.checked_outcome, calls), strict=True
+            ):
+                self.tried[entry] = outcome
+                yield entry, outcome
 
-    def _keeps_climate(self, finished: Finished) -> bool:
-        """A driven system has the climate of its inputs, and forecasts have tested that."""
-        return finished.run.stable and (self.driven or finished.run.likeness.error <= 1)
+    def _outcomes(self, recipes: Sequence[Recipe]) -> list[Outcome]:
+        return self.processes.map(finishing.outcome_of, [(recipe, self.test) for recipe in recipes])
 
-    def _is_true(self, finished: Finished) -> bool:
-        """Whether its climate is as near to the record's as another record's would be."""
-        return _distance(finished) < POLICY.true_climate
+    def _keeps_climate(self, outcome: Outcome) -> bool:
+        """Whole runs have shown that, if they were tested. Transients have no climate to keep."""
+        if self.test.whole_steps and self.space.by_trajectories:
+            return bool(np.isfinite(outcome.run.likeness.error))
+        return outcome.run.stable and (self.test.whole_steps > 0 or outcome.run.likeness.error <= 1)
+
+    def _score(self, entry: Entry) -> float:
+        """That of its folds or, if the last fit falls far short of those, that of the last fit."""
+        shortfall = self.tried[entry].shortfall
+        return entry.score + (shortfall if shortfall > POLICY.broken_promise else 0.0)
 
     def _best_forecaster(self) -> Entry:
         """The first that keeps the climate, if that costs little skill, or else is stable."""
-        finalists, stable = self._finalists(POLICY.finalists), list[Entry]()
-        if self.space.is_large:  # if the best blows up, so will most others with a memory
-            finalists[1:] = sorted(finalists[1:], key=_remembers)
-        runs = self._finished([Finish(e.candidate, self.space.settings.noise) for e in finalists])
-        for entry in finalists:
-            if stable and (self.stop() or entry.score > stable[0].score + POLICY.for_climate):
-                break
-            # Records of a transient do not show where it ends, so the true law can seem to grow.
-            if any(entry.score > e.score + POLICY.for_stability for e in self._bounded()):
-                break
-            self.tried[entry] = finished = next(runs)
-            if self._keeps_climate(finished):
+        finalists = with_best_of_each_kind(self.preferred, POLICY.finalists)
+        for entry, outcome in self._run_in_turn(finalists):
+            if self._keeps_climate(outcome) and self._score(entry) == entry.score <= self._bar():
                 return entry
-            if finished.run.stable:
-                stable.append(entry)
-        return self._close_to_the_truest(stable, 2.0)
+            waiting = [each.score for each in finalists if each not in self.tried]
+            has_one = any(each.run.stable for each in self.tried.values())
+            if min(waiting, default=np.inf) > self._bar() or (
+                has_one and (self.stop() or not self.is_cheap)
+            ):
+                break
+        good = [entry for entry in self._bounded() if self._score(entry) <= self._bar()]
+        return self._close_to_the_truest(good or self._bounded(), 2.0)
+
+    def _bar(self) -> float:
+        """The worst score that can still win, given the free runs so far.
+
+        A record of a transient does not show where that ends, so the true law can seem to grow.
+        """
+        bars = [np.inf]
+        for entry in self._bounded():
+            margin = POLICY.for_climate if self.tried[entry].run.stable else POLICY.for_stability
+            bars.append(self._score(entry) + margin)
+        return min(bars)
 
     def _truest(self) -> Entry:
-        """Each finalist runs with each noise law, until one keeps the climate."""
-        asked, finalists = self.space.settings.noise, self._finalists(1)
-        if self.space.is_large:  # few runs can be afforded, and it is memory that blows up
-            finalists.sort(key=_remembers)
-        laws = [AUTO, *self._other_laws()] if asked == AUTO else [asked]
-        runs = self._finished([Finish(entry.candidate, law) for entry in finalists for law in laws])
-        for entry in finalists:
-            found = [next(runs) for _ in laws]
-            self.tried[entry] = best = min(found, key=_distance)
-            stable = [e for e, finished in self.tried.items() if finished.run.stable]
-            is_enough = self.space.is_large and len(self.tried) >= POLICY.finalists
-            if stable and (self.stop() or is_enough or self._is_true(best)):
+        """The best of each kind runs, until one has the record's climate."""
+        for _, outcome in self._run_in_turn(with_best_of_each_kind(self.preferred, 1)):
+            has_one = any(each.run.stable for each in self.tried.values())
+            if _is_true(outcome) or (has_one and self.stop()):
                 break
-        return self._close_to_the_truest(stable, 1 + POLICY.for_climate)
+        return self._close_to_the_truest(self._bounded(), 1 + POLICY.for_climate)
 
-    def _tuned(self, best: Finished) -> Finished:
-        """Change the damping and the noise while that brings the climate clearly closer."""
+    def _tuned(self, best: Outcome) -> Outcome:
+        """Change the noise and the damping while that brings the climate clearly closer."""
         space, rules = self.space, self.space.record.rules
         damps = space.source != OBSERVED and not (rules.angles or rules.conserved)
         damps = damps and not best.closure.rule.ahead
-        damping, factor = POLICY.damping_step / self.standings.horizon, POLICY.noise_step
-        for _ in range(1 if space.is_large else POLICY.finalists):
-            if self.stop() or self._is_true(best):
+        damping, factor = POLICY.damping_step / self.test.horizon, POLICY.noise_step
+        if space.settings.noise == AUTO and not self.stop():
+            others = [replace(best.recipe, noise=law) for law in self._other_laws()]
+            best = min(best, *self._outcomes(others), best, key=_distance)
+        for _ in range(POLICY.finalists if self.is_cheap else 1):
+            if self.stop() or _is_true(best):
                 break
-            now, offered = best.finish, []
+            now, offered = best.recipe, []
             if best.closure.noise:
-                offered += [now._replace(factor=now.factor * f) for f in (factor, 1 / factor)]
+                offered += [replace(now, factor=now.factor * f) for f in (factor, 1 / factor)]
             if damps:
-                offered += [now._replace(damping=now.damping + d) for d in (damping, -damping)]
-            other = min(self._finished(offered), key=_distance, default=best)
-            if _distance(other) < (1 - POLICY.hopeless) * _distance(best):
+                offered += [replace(now, damping=now.damping + d) for d in (damping, -damping)]
+            other = min(self._outcomes(offered), key=_distance, default=best)
+            if _distance(other) < POLICY.truer * _distance(best):
                 best = other
             else:
                 damping, factor = damping / 3, factor ** (1 / 3)
@@ -154,52 +144,54 @@ class Selection:
     def _bounded(self) -> list[Entry]:
         return [e for e, each in self.tried.items() if np.isfinite(each.run.likeness.error)]
 
-    def _close_to_the_truest(self, stable: list[Entry], ratio: float) -> Entry:
+    def _close_to_the_truest(self, entries: list[Entry], ratio: float) -> Entry:
         """The first whose climate is nearly the best. One that grows serves if all do."""
-        bounded = self._bounded()
-        if not bounded:
-            raise InputError(
-                "Every candidate closure diverged. Check the dynamics and the time step, remove "
-                f"any trend, or leave none of {listed('m', 'n', 'basis')} on auto."
-            )
-        distances = {entry: self.tried[entry].run.likeness.distance for entry in stable or bounded}
-        return next(
-            e for e, distance in distances.items() if distance <= ratio * min(distances.values())
-        )
+        if not entries:
+            raise _all_diverged()
+        stable = [entry for entry in entries if self.tried[entry].run.stable]
+        distances = {entry: self.tried[entry].run.likeness.distance for entry in stable or entries}
+        least = min(distances.values())
+        return next(entry for entry, distance in distances.items() if not distance > ratio * least)
 
-    def _with_best_noise(self, usual: Finished) -> Finished:
+    def _with_best_noise(self, usual: Outcome) -> Outcome:
         """The law with the best held-out ensembles, the simplest in a tie, that spoils nothing."""
-        finishes = [usual.finish._replace(noise=law) for law in self._laws(usual)]
-        calls = [(finish, self.standings.horizon) for finish in finishes]
-        scored = self.team.map(finishing.calibrated, calls)
+        noise = usual.closure.noise
+        is_white = noise is not None and not noise.warm_up and not len(noise.embedding)
+        laws = [*([] if is_white else ["white"]), AUTO, *self._other_laws()]
+        calls = [(replace(usual.recipe, noise=law), self.test) for law in laws]
+        scored = self.processes.map(finishing.calibrated, calls)
         best = min((scores for _, scores in scored), key=np.mean)
+        if not np.isfinite(best).all():
+            return usual
         scored.sort(
             key=lambda each: -np.inf if ties(each[1], best, POLICY.close) else each[1].mean()
         )
         harmless = []
-        for finish, _ in scored:
-            finished = usual if finish == usual.finish else next(self._finished([finish]))
-            if self._keeps_climate(finished):
-                return finished
-            if (
-                _distance(finished) <= _distance(usual) + POLICY.true_climate
-                and finished.run.stable
-            ):
-                harmless.append(finished)
+        for recipe, _ in scored:
+            outcome = usual if recipe == usual.recipe else self._outcomes([recipe])[0]
+            if self._keeps_climate(outcome):
+                return outcome
+            if outcome.run.stable and _distance(outcome) <= _distance(usual) + POLICY.true_climate:
+                harmless.append(outcome)
         nearest = min(map(_distance, harmless), default=0.0)
         return next((each for each in harmless if _distance(each) <= 2 * nearest), usual)
 
-    def _laws(self, usual: Finished) -> list[str]:
-        """From the simplest on."""
-        noise = usual.closure.noise
-        is_white = noise is not None and not noise.warm_up and not len(noise.embedding)
-        return [*([] if is_white else ["white"]), AUTO, *self._other_laws()]
-
     def _other_laws(self) -> list[str]:
-        """Those that are not Gaussian. They draw each site by itself, which suits no large grid."""
-        small = self.space.record.sites <= POLICY.free_members
-        return [law for law in NOISES if small and law not in ("white", "ar1")]
+        """Those that are not Gaussian. They draw each site by itself, which takes long."""
+        return [law for law in NOISES if self.is_cheap and law not in ("white", "ar1")]
 
 
-def _distance(finished: Finished) -> float:
-    return finished.run.likeness.distance if finished.run.stable else np.inf
+def _distance(outcome: Outcome) -> float:
+    return outcome.run.likeness.distance if outcome.run.stable else np.inf
+
+
+def _is_true(outcome: Outcome) -> bool:
+    """Whether its climate is as near to the record's as another record's would be."""
+    return _distance(outcome) < POLICY.true_climate
+
+
+def _all_diverged() -> InputError:
+    return InputError(
+        "Every candidate closure diverged. Check the dynamics and the time step, remove any "
+        f"trend, or leave none of {listed('m', 'n', 'basis')} on auto."
+    )

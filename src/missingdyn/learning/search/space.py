@@ -5,17 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from missingdyn.closures.bases import BASES, searched_bases
 from missingdyn.closures.bases.products import wave_embedding
 from missingdyn.closures.bases.protocol import Form, Style
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.signals.recurrent import Recurrent
 from missingdyn.closures.steppers import STEPPERS
+from missingdyn.data.record import Record
 from missingdyn.learning.fixed import check_neighbours
 from missingdyn.learning.search.candidate import Candidate, Lags
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup
-from missingdyn.support.arrays import Span, runs_of, times_in, within
+from missingdyn.support.arrays import Ints, Span, runs_of, times_in, within
 from missingdyn.support.errors import InputError, listed
 from missingdyn.support.lags import ladder
 from missingdyn.support.limits import check_terms
@@ -23,7 +25,10 @@ from missingdyn.support.limits import check_terms
 
 class Space:
     def __init__(self, setup: Setup, settings: Settings, network: Recurrent | None = None) -> None:
-        """With a `network`, the record has its held-out outputs."""
+        """With a `network`, the record has its held-out outputs.
+
+        `room` is the longest forecast that the folds allow, and `bases` are those to be tried.
+        """
         self.network = network
         record = self.record = setup.record
         self.settings, self.dynamics, self.source = settings, setup.dynamics, setup.source
@@ -43,6 +48,8 @@ class Space:
             self.styles.append(Style.Y)
         if record.n_inputs and setup.source != OBSERVED and settings.x_lags is None:
             self.styles.append(Style.CHANGES)
+        self.memory_of_changes = 0
+        self.steady_inputs = _steady_inputs(record)
         self.windows = self._affordable_windows()
         widest = self.state(self.with_lags(self.plainest, ladder(self.windows[-1]), self.styles[0]))
         check_terms(len(widest), f"Lower {listed('m', 'n')}, or use fewer variables.")
@@ -56,30 +63,27 @@ class Space:
                 f"and {POLICY.fewest_windows} are needed. Give more data, or leave none of "
                 f"{listed('m', 'n', 'basis')} on auto."
             )
-        self.folds = [(int(t[0]), int(t[-1]) + 1) for t in np.array_split(times, POLICY.folds)]
+        self.folds, self.room, self.by_trajectories = _folds(record, times, self.depth)
+        self.bases = searched_bases(settings.bases)
 
     @property
     def lags_are_open(self) -> bool:
         y_is_open = self.settings.y_lags is None and self.source != INCREMENT
         return self.settings.x_lags is None or y_is_open
 
-    @property
-    def runs_are_dear(self) -> bool:
-        return self.dynamics.interpreted or self.record.sites > 1
+    def is_eligible(self, candidate: Candidate) -> bool:
+        """Whether it has every basis that the user asked for. All have the linear terms."""
+        held = [form.basis for form in candidate.forms]
+        asked = [BASES[name] for name in self.settings.bases if name != "pod"]
+        return all(any(basis.stands_for(each) for basis in held) for each in asked)
 
-    @property
-    def is_large(self) -> bool:
-        """Whether a state has so many values that only a few short forecasts can be afforded."""
-        return self.record.x[..., 0].size * POLICY.horizons[1] > POLICY.value_steps
-
-    @property
-    def is_frugal(self) -> bool:
-        """Whether little is spent on forecasts, so that the time goes to the free runs."""
-        return self.is_large and self.settings.aim == "climate"
+    def usable_starts(self, ahead: int) -> Ints:
+        """Those from which every candidate can forecast so far."""
+        return self.record.starts(max(self.depth, 1), ahead)
 
     def keep_to_changes(self, memory: int) -> None:
         """From now on, read so many changes of x and not its level. Inputs enter linearly."""
-        self.styles = [Style.CHANGES]
+        self.styles, self.memory_of_changes = [Style.CHANGES], memory
         self.windows = [window for window in self.windows if window <= memory]
         given = [*(self.settings.y_lags or ()), *(self.settings.u_lags or ())]
         self.depth = max([memory, *given])
@@ -120,10 +124,13 @@ class Space:
     def state(self, candidate: Candidate) -> Embedding:
         """The candidate's x, y and inputs."""
         record, reach = self.record, candidate.neighbours
+        inputs = Embedding.around(record, record.input_channels, candidate.input_lags)
+        is_repeat = np.isin(inputs.channels, self.steady_inputs)
+        is_repeat &= inputs.lags > min(candidate.input_lags, default=0)
         return (
             Embedding.around(record, record.state_channels, candidate.x_lags, reach)
             + Embedding.around(record, record.y_channels, candidate.y_lags, reach)
-            + Embedding.around(record, record.input_channels, candidate.input_lags)
+            + inputs.only(~is_repeat)
         )
 
     def linear(self, candidate: Candidate) -> Embedding:
@@ -167,3 +174,30 @@ class Space:
             if usable >= POLICY.usable_share and len(ladder(window)) * per_lag <= most:
                 windows.append(window)
         return windows
+
+
+def _steady_inputs(record: Record) -> list[int]:
+    """The channels of those that are constant within each trajectory, and so need no lags."""
+    changes = np.diff(record.inputs, axis=2)[..., record.follows_on[1:]]
+    is_steady = ~np.nan_to_num(changes).any(axis=(1, 2))
+    return np.array(record.input_channels)[is_steady].tolist()
+
+
+def _folds(record: Record, times: Ints, depth: int) -> tuple[list[Span], int, bool]:
+    """Groups of whole trajectories if there are enough, and otherwise stretches of time.
+
+    Also returns the longest forecast that leaves room for its start to vary, and which they are.
+    """
+    edges = np.append(np.flatnonzero(~record.follows_on), record.length)
+    owners = np.searchsorted(edges, times, "right") - 1
+    counts = np.bincount(owners)
+    longest_span = max(stop - first for first, stop in record.spans(max(depth, 1)))
+    if 2 * counts.max() < len(times):
+        middles = (np.cumsum(counts) - counts / 2)[owners]
+        groups = (middles * POLICY.folds / len(times)).astype(int)
+        parts = [owners[groups == group] for group in np.unique(groups)]
+        lengths = [stop - first for first, stop in record.spans(max(depth, 1))]
+        room = int(np.median(np.repeat(lengths, lengths))) // 2
+        return [(int(edges[part[0]]), int(edges[part[-1] + 1])) for part in parts], room, True
+    folds = [(int(part[0]), int(part[-1]) + 1) for part in np.array_split(times, POLICY.folds)]
+    return folds, min(min(stop - first for first, stop in folds), longest_span) // 4, False

@@ -1,27 +1,30 @@
-"""How each candidate did, and how two of them compare."""
+"""How a candidate did in a test, and how two of them compare."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.costs import Test
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """`scores` are by blocks, and stop early if it was dropped, diverged or was dear to fit.
+    """`scores` are by blocks of starts. They stop early if it was dropped or is slow to fit.
 
     `score` is their mean, or else its rival's score plus its loss in the blocks that both have.
+    It is infinite if a forecast diverged.
     """
 
     candidate: Candidate
     terms: int
-    horizon: int
+    test: Test
     scores: Floats
     score: float
-    complete: bool
+    was_dropped: bool = False
     exact: bool = False  # it leaves next to nothing of y unexplained
 
 
@@ -31,42 +34,40 @@ def loss_of(scores: Floats, theirs: Floats) -> tuple[float, float]:
     return float(loss.mean()), float(loss.std() / np.sqrt(max(1, len(loss) - 1)))
 
 
-def ties(scores: Floats, best: Floats, margin: float = POLICY.negligible) -> bool:
+def ties(scores: Floats, best: Floats, margin: float = 0.0) -> bool:
     loss, error = loss_of(scores, best)
     return loss <= max(error, margin)
 
 
-@dataclass
-class Standings:
-    """`basis` is the name of one that the winner must have. Scores at two horizons differ."""
+def ranked(entries: Iterable[Entry]) -> list[Entry]:
+    """The best first, each once, and without those that diverged."""
+    finite = {entry.candidate: entry for entry in entries if np.isfinite(entry.score)}
+    return sorted(finite.values(), key=lambda entry: entry.score)
 
-    horizon: int
-    basis: str | None = None
-    entries: dict[Candidate, Entry] = field(default_factory=dict)  # by what was proposed
-    given_up: set[str] = field(default_factory=set)  # families that tuning did not help
 
-    def add(self, proposed: Candidate, entry: Entry) -> None:
-        self.entries[proposed.identity] = self.entries[entry.candidate] = entry
+def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Each time, the smallest of those that are as good as the best that is left."""
+    waiting = ranked(entries)
+    while waiting:
+        best = waiting[0]
+        tied = [best]
+        for entry in waiting:
+            # The larger a closure, the more of its lead can be luck in the tuning.
+            margin = POLICY.price_of_size * np.log10((1 + best.terms) / (1 + entry.terms))
+            if entry.candidate.extrapolates and not best.candidate.extrapolates:
+                margin += POLICY.price_of_clamping
+            if not entry.was_dropped and ties(entry.scores, best.scores, margin):
+                tied.append(entry)
+        preferred = min(tied, key=lambda entry: (entry.terms, entry.score))
+        waiting.remove(preferred)
+        yield preferred
 
-    def entry_of(self, candidate: Candidate) -> Entry | None:
-        entry = self.entries.get(candidate.identity)
-        return entry if entry and entry.horizon == self.horizon else None
 
-    def eligible(self, candidate: Candidate) -> bool:
-        return self.basis is None or any(form.basis.name == self.basis for form in candidate.forms)
-
-    def distinct(self) -> list[Entry]:
-        """The latest entry of each candidate."""
-        by_horizon = sorted(self.entries.values(), key=lambda entry: entry.horizon)
-        return list({entry.candidate: entry for entry in by_horizon}.values())
-
-    def ranked(self, complete: bool = True) -> list[Entry]:
-        """The best first. Those without the basis count only while there are no others."""
-        current = [e for e in self.distinct() if e.horizon == self.horizon and np.isfinite(e.score)]
-        current = [entry for entry in current if entry.complete or not complete]
-        eligible = [entry for entry in current if self.eligible(entry.candidate)]
-        return sorted(eligible or current, key=lambda entry: entry.score)
-
-    @property
-    def best(self) -> Entry | None:
-        return next(iter(self.ranked()), None)
+def with_best_of_each_kind(entries: Iterable[Entry], first: int) -> list[Entry]:
+    """The first few, and the first of each family with memory and without, in their order."""
+    kept, kinds = list[Entry](), set()
+    for entry in entries:
+        if len(kept) < first or entry.candidate.kind not in kinds:
+            kept.append(entry)
+        kinds.add(entry.candidate.kind)
+    return kept

@@ -30,7 +30,7 @@ class Continuous:
     """Completed equations, with what it takes to apply them to new data.
 
     Attributes:
-        data, clock, landmarks: As in `Fitted`.
+        data, clock, landmarks, recipe: As in `Fitted`.
         closure: With `has_memory`, a closure of what the equations leave. Otherwise the best
             closure of the user's own drift, for those who need a term to hold over a step.
     """
@@ -41,6 +41,7 @@ class Continuous:
     landmarks: Ints = stored("landmarks", "landmark", whole=True)
     closure: Fitted | None = stored("closure", default=None)
     has_memory: bool = stored("has_memory", default=False)
+    recipe: str | None = stored("recipe", default=None)
 
     @property
     def names(self) -> list[str]:

@@ -56,7 +56,9 @@ def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
         options = RecordOptions(periodic=True, dt=STEP)
         series = series_of(datasets_of(record, ReadOptions()), None, (), options)
         settings = Settings(**job["settings"], cores=cores)
-        model = training.train(series, Known(step=ocean.step), options, settings, job["seed"])
+        model = training.trained(
+            series, Known(step=ocean.step), options, settings, job["seed"]
+        ).model
         log.info("%s\n%s", model.summary, model.selection.to_string())
         model_file.save(model, output, job)
         return

@@ -1,0 +1,79 @@
+"""One estimate of what a run costs, which sizes every round. It counts work, and reads no clock.
+
+A step costs a few calls from Python, whatever its size, and then some work for each value.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.space import Space
+from missingdyn.support.simd import LANES, padded
+
+EARLY, LAST = 0, 1  # the places of the rounds in the pairs of `POLICY`
+_STAGES = 4  # of a step of Runge and Kutta; a user's own stepper is taken to have as many
+_FEWEST_STARTS = 2
+
+
+@dataclass(frozen=True)
+class Test:
+    """Forecasts of held-out folds, by which the candidates of a round are compared.
+
+    Attributes:
+        folds: How many take a turn.
+        starts: In each of them.
+        horizon: The steps of a forecast.
+        whole_steps: The most steps of a run through a whole fold or trajectory; 0 for none.
+    """
+
+    folds: int
+    starts: int
+    horizon: int
+    whole_steps: int = 0
+
+
+@dataclass(frozen=True)
+class Costs:
+    space: Space
+
+    @property
+    def values(self) -> int:
+        return int(self.space.record.x[..., 0].size)
+
+    @property
+    def calls(self) -> int:
+        """In each step."""
+        dynamics = self.space.dynamics
+        return 1 + _STAGES * dynamics.substeps * dynamics.interpreted
+
+    @property
+    def longest_horizon(self) -> int:
+        """A forecast must fit in a fold, and the fewest forecasts in the work of an early round."""
+        shortest, longest = POLICY.horizons
+        affordable = int(POLICY.value_steps[EARLY]) // (_FEWEST_STARTS * self.values)
+        return max(1, min(longest, self.space.room, max(shortest, affordable)))
+
+    @property
+    def free_runs_are_cheap(self) -> bool:
+        """Whether the work of one lets it last for as many steps as would show anything."""
+        return self.values * POLICY.free_horizons * POLICY.horizons[1] < POLICY.free_value_steps / 2
+
+    def test(self, stage: int, horizon: int, with_whole_runs: bool) -> Test:
+        space, sites = self.space, self.space.record.sites
+        if with_whole_runs:
+            horizon = min(horizon, POLICY.horizon_beside_whole_runs)
+        horizon = min(horizon, max(POLICY.horizons[0], POLICY.calls[stage] // (2 * self.calls)))
+        in_a_fold = space.samples / len(space.folds) / sites ** (1 - POLICY.site_worth)
+        needed = ceil(POLICY.ample_samples[stage] / in_a_fold)
+        affordable = POLICY.calls[stage] // (self.calls * horizon)
+        folds = int(np.clip(min(needed, affordable), 1 + stage, len(space.folds)))
+        starts = POLICY.starts[stage] * max(1, POLICY.horizons[1] // (8 * horizon))
+        starts = min(starts, int(POLICY.value_steps[stage]) // (horizon * self.values))
+        if space.dynamics.slow:
+            starts = min(starts, POLICY.slow_steps // horizon)
+        starts = max(_FEWEST_STARTS, starts // folds)
+        whole = min(2 * POLICY.calls[stage] // self.calls, POLICY.value_steps[stage] / self.values)
+        whole_steps = max(horizon, int(whole)) if with_whole_runs else 0
+        return Test(folds, padded(starts) if starts > LANES else starts, horizon, whole_steps)

@@ -1,0 +1,274 @@
+"""The candidates: the first ones of each family, and the neighbours of any candidate."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+from missingdyn.closures.bases import BASES
+from missingdyn.closures.bases.protocol import DELAYS, Basis, Form, Room, Style, beside
+from missingdyn.closures.steppers import STEPPERS
+from missingdyn.learning import refinement
+from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.space import Space
+from missingdyn.learning.search.standings import Entry
+from missingdyn.stepping.dynamics import OBSERVED
+from missingdyn.support.lags import ladder
+from missingdyn.support.options import AUTO
+
+# Each neighbour, under the name of the change that makes it.
+Changes = dict[Hashable, Candidate]
+_MOST_FORMS = 3
+
+
+class Pool:
+    def __init__(self, space: Space, optional_cycles: bool) -> None:
+        self.space, self.optional_cycles = space, optional_cycles
+        self.record, self.settings = space.record, space.settings
+
+    def linear(self) -> list[Candidate]:
+        """The two shortest memories, and every third one back from the longest."""
+        space = self.space
+        windows = space.windows[:2] + sorted(space.windows[:1:-3])
+        offered = product(map(ladder, windows), space.styles)
+        return self._allowed(space.with_lags(space.plainest, *each) for each in offered)
+
+    def seasonal(self) -> list[Candidate]:
+        """Short memories whose mean, or whose coefficients too, follow some of the periods."""
+        space, periods, offered = self.space, self.record.periods, []
+        subsets = [(), *zip(periods)] if self.optional_cycles and periods else []
+        # Anomalies have lost their seasonal mean, but may still behave as the season says.
+        means = (True, False) if self.optional_cycles else (True,)
+        for window in space.windows[:2] if periods else ():
+            base = space.with_lags(space.plainest, ladder(window), space.styles[0])
+            offered += [replace(base, periods=subset) for subset in subsets]
+            for mean, ridge in product(
+                means, POLICY.cycle_ridges[1::2] if len(space.state(base)) else ()
+            ):
+                offered.append(replace(base, seasonal_mean=mean, cycle_ridge=ridge))
+        return self._allowed(offered)
+
+    def first_of(self, basis: Basis, room: Room, least_ridge: float) -> list[Candidate]:
+        """Each of its first forms, beside the linear terms of the samples that it reads."""
+        ridge = (
+            max(basis.ridge, least_ridge) if self.settings.ridge is None else self.settings.ridge
+        )
+        bare = replace(self.space.plainest, ridge=ridge, fenced=basis.fenced, tied=True)
+        bare = self.space.with_lags(bare, [0], self.space.styles[0])
+        return self._allowed(self._with_form(bare, form) for form in self._forms(basis, room))
+
+    def room(self, horizon: int, exact: bool, tuned: Form | None = None) -> Room:
+        space, settings = self.space, self.settings
+
+        def length(delays: int) -> int:
+            return len(space.state(space.with_lags(space.plainest, range(delays), space.styles[0])))
+
+        delays = [count for count in DELAYS if count - 1 <= space.depth]
+        enough = next((d for d in delays if length(d) >= POLICY.unfolding_length), delays[-1])
+        truncated = bool(settings.cutoff or settings.rank)
+        plain = space.source != OBSERVED and not truncated and not settings.centres
+        return Room(
+            self.record,
+            space.samples,
+            horizon,
+            enough,
+            length,
+            exact and not truncated,
+            plain,
+            tuned,
+            tuple(BASES[name] for name in settings.bases),
+        )
+
+    def neighbours(self, entry: Entry, room: Room) -> Changes:
+        """Those of its own family, the likeliest first."""
+        candidate = entry.candidate
+        found = self._other_forms(candidate, room)
+        found |= self._other_solutions(entry)
+        found |= self._other_lags(candidate)
+        found |= self._other_details(candidate)
+        return self._valid(found, candidate)
+
+    def extensions(self, entry: Entry, others: Sequence[Entry], room: Room) -> Changes:
+        """Those that take longer to fit. `others` are the best of other families, for sums."""
+        found = self._larger(entry, room)
+        found |= self._sums(entry.candidate, others)
+        found |= self._with_more_forms(entry.candidate, room)
+        return self._valid(found, entry.candidate)
+
+    def _valid(self, changes: Changes, candidate: Candidate) -> Changes:
+        space = self.space
+        most = max(2 * POLICY.most_linear_terms, len(space.linear(candidate)))
+        others = {change: other for change, other in changes.items() if other != candidate}
+        return {k: c for k, c in others.items() if space.allows(c) and len(space.linear(c)) <= most}
+
+    def _allowed(self, candidates: Iterable[Candidate]) -> list[Candidate]:
+        return [candidate for candidate in candidates if self.space.allows(candidate)]
+
+    def _forms(self, basis: Basis, room: Room) -> list[Form]:
+        styles, forms = self.space.styles, []
+        for form in basis.first_forms(room):
+            if styles == [Style.CHANGES] and not basis.direct:
+                form = replace(form, style=Style.CHANGES, delays=max(2, form.delays))
+            elif form.style != Style.X and form.style not in styles:
+                form = replace(form, style=styles[0])
+            forms.append(form)
+        return forms
+
+    def _opened(self, candidate: Candidate) -> Candidate:
+        """With a ridge that its fit chooses, unless it must stay as it is."""
+        stays = self.settings.ridge is not None or candidate.by_qr or candidate.direct_form
+        return replace(candidate, open_ridge=not (stays or candidate.keeps_ridge), refined=False)
+
+    def _with_form(self, candidate: Candidate, form: Form) -> Candidate:
+        """With one more form, in which whatever the user has fixed replaces what it says."""
+        settings = self.settings
+        given = {"degree": settings.degree, "width": settings.width, "centres": settings.centres}
+        fixed: dict[str, Any] = {
+            "size" if name == "centres" else name: value
+            for name, value in given.items()
+            if value is not None and name in form.basis.options and not form.basis.combines
+        }
+        if settings.neighbours is not None:
+            fixed["neighbours"] = min(form.neighbours, settings.neighbours)
+        if not self.space.lags_are_open and not form.basis.accumulates:
+            fixed |= {"delays": 1, "spacing": 1}
+        form = replace(form, **fixed)
+        if candidate.tied:
+            reach = max(candidate.neighbours, form.neighbours)
+            candidate = self.space.with_lags(candidate, form.basis.lags(form), form.style)
+            candidate = replace(candidate, neighbours=0 if form.basis.direct else reach)
+        return self._opened(replace(candidate, forms=(*candidate.forms, form)))
+
+    def _changed(self, candidate: Candidate, changes: Iterable[dict[str, Any]]) -> Changes:
+        """With each of these changes to its last form."""
+        *earlier, form = candidate.forms
+        base, found = replace(candidate, forms=tuple(earlier)), dict[Hashable, Candidate]()
+        longest = max(POLICY.longest_z, len(self.space.read_by(form)))
+        for change in changes:
+            other = self._with_form(base, replace(form, **change))
+            if (
+                other.forms != candidate.forms
+                and len(self.space.read_by(other.forms[-1])) <= longest
+            ):
+                found[len(earlier), *change.items()] = other
+        return found
+
+    def _other_forms(self, candidate: Candidate, room: Room) -> Changes:
+        if not candidate.forms:
+            return {}
+        form = candidate.forms[-1]
+        styles = [{"style": style} for style in self.space.styles if form.delays > 1]
+        return self._changed(candidate, form.basis.changes(form, room) + styles)
+
+    def _other_solutions(self, entry: Entry) -> Changes:
+        """Runs can need another ridge than one step does. Later neighbours then keep it."""
+        candidate, found = entry.candidate, dict[Hashable, Candidate]()
+        if self.settings.ridge is not None or candidate.by_qr or candidate.refined:
+            return found
+        for ridge in beside(POLICY.ridges, candidate.ridge):
+            found["ridge", ridge] = replace(candidate, ridge=ridge, keeps_ridge=True)
+        if any(form.basis.fades_away and not form.basis.direct for form in candidate.forms):
+            # Linear terms can cancel against such a term, and throw a run that leaves the data.
+            found["damped"] = replace(candidate, damped=not candidate.damped)
+        elif entry.exact and not (
+            self.settings.cutoff or self.settings.rank or candidate.direct_form
+        ):
+            found["QR"] = replace(candidate, ridge=0.0)
+        return found
+
+    def _sums(self, candidate: Candidate, others: Sequence[Entry]) -> Changes:
+        """With the lags of the best linear closure, and with the last form of each other one."""
+        found = dict[Hashable, Candidate]()
+        for other in (
+            entry.candidate for entry in others if entry.candidate.family != candidate.family
+        ):
+            if other.forms:
+                found |= self._added(candidate, other.forms[-1])
+            elif not candidate.direct_form:
+                reach = max(other.neighbours, candidate.neighbours)
+                own = {"forms": candidate.forms, "fenced": candidate.fenced, "neighbours": reach}
+                found["lags of", other] = self._opened(replace(other, **own, keeps_ridge=False))  # type: ignore[arg-type]
+        return found
+
+    def _with_more_forms(self, candidate: Candidate, room: Room) -> Changes:
+        """A closure of forms that add up may take more of them, such as one with memory."""
+        found = dict[Hashable, Candidate]()
+        if all(form.basis.accumulates or form.basis.combines for form in candidate.forms):
+            for basis in self.space.bases:
+                for form in self._forms(basis, room) if basis.accumulates else ():
+                    found |= self._added(candidate, form)
+        return found
+
+    def _added(self, candidate: Candidate, form: Form) -> Changes:
+        forms = (*candidate.forms, form)
+        direct = [each.basis for each in forms if each.basis.direct]
+        can_join = not direct or (len(direct) == 1 and direct[0].combines and not form.basis.direct)
+        can_join &= sum(each.basis.fades_away for each in forms) < 2
+        if form in candidate.forms or len(forms) > _MOST_FORMS or not can_join:
+            return {}
+        fenced, ridge = candidate.fenced or form.basis.fenced, candidate.ridge or POLICY.safe_ridge
+        ridge = ridge if self.settings.ridge is None else self.settings.ridge
+        base = replace(candidate, tied=False, fenced=fenced, ridge=ridge, keeps_ridge=False)
+        return {("plus", form): self._with_form(base, form)}
+
+    def _other_lags(self, candidate: Candidate) -> Changes:
+        """What the linear terms read."""
+        space, settings, found = self.space, self.settings, dict[Hashable, Candidate]()
+        longest, untied = candidate.lags[-1], replace(candidate, tied=False)
+        if settings.neighbours is None and not candidate.direct_form:
+            # A wide stencil does on a bounded grid what the waves do on a periodic one.
+            wide = min(2 * candidate.neighbours + 2, self.record.geometry.widest_reach)
+            for count in [wide, *beside(range(wide + 1), candidate.neighbours)]:
+                found["neighbours", count] = replace(candidate, neighbours=count)
+        if self.record.n_features:
+            for count in beside(range(4), len(candidate.feature_lags)):
+                lags = tuple(settings.first_lag + lag for lag in range(count))
+                found["features", count] = replace(candidate, feature_lags=lags)
+        for window in beside(space.windows, longest) + beside(space.windows[::3], longest):
+            found["memory", window] = space.with_lags(untied, ladder(window), candidate.style)
+        if self.record.sites == 1 and longest < POLICY.longest_z // 4:  # the ladder has holes
+            found["every lag", longest] = space.with_lags(
+                untied, range(longest + 1), candidate.style
+            )
+        for style in space.styles:
+            found[style] = space.with_lags(untied, candidate.lags, style)
+        for window in beside(space.windows[::2], max(candidate.input_lags, default=0)):
+            lags = space.input_lags(ladder(window), candidate.stepper)
+            found["inputs", window] = replace(untied, input_lags=lags)
+        return {change: self._opened(each) for change, each in found.items() if each != candidate}
+
+    def _other_details(self, candidate: Candidate) -> Changes:
+        """The cycles, the fence and the stepper."""
+        space, found = self.space, dict[Hashable, Candidate]()
+        if self.optional_cycles and candidate.periods:
+            found["no cycles"] = replace(candidate, periods=(), cycle_ridge=None)
+        if candidate.periods and len(space.state(candidate)):
+            for ridge in beside(POLICY.cycle_ridges, candidate.cycle_ridge) or [0.1]:
+                found["cycle ridge", ridge] = replace(candidate, cycle_ridge=ridge)
+        # A y that is not observed is already the mean over its step, and needs no retiming.
+        if (
+            self.settings.stepper == AUTO
+            and space.source == OBSERVED
+            and not space.dynamics.averaged
+        ):
+            for name in STEPPERS:
+                retimed = replace(candidate, stepper=name)
+                x_lags = space.with_lags(retimed, candidate.lags, candidate.style).x_lags
+                found[name] = replace(retimed, x_lags=x_lags)
+        return found
+
+    def _larger(self, entry: Entry, room: Room) -> Changes:
+        """The changes that take longest to fit: refining on runs, and a larger last form."""
+        candidate, space, found = entry.candidate, self.space, dict[Hashable, Candidate]()
+        is_plain = not (
+            candidate.by_qr or candidate.direct_form or STEPPERS[candidate.stepper].ahead
+        )
+        depth, horizon = space.linear(candidate).depth, entry.test.horizon
+        plan = refinement.plan_for(self.record, space.dynamics, entry.terms, depth, horizon)
+        if is_plain and plan and not entry.exact:
+            found["refined", candidate] = replace(candidate, refined=True)
+        if candidate.forms:
+            form = candidate.forms[-1]
+            found |= self._changed(candidate, form.basis.enlargements(form, room))
+        return found

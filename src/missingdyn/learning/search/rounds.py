@@ -1,0 +1,185 @@
+"""The rounds of the search: all first candidates, then turns of tuning, and then a last test.
+
+Every candidate of a round takes the same test, so a round is one map over the processes. When the
+test changes, the best of each kind takes it anew, and so no family is ever lost.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from itertools import chain, zip_longest
+
+import numpy as np
+
+from missingdyn.closures.bases.protocol import Basis, Form, Room
+from missingdyn.learning.search.candidate import Candidate
+from missingdyn.learning.search.costs import EARLY, LAST, Costs, Test
+from missingdyn.learning.search.judge import Judge
+from missingdyn.learning.search.policy import POLICY
+from missingdyn.learning.search.pool import Changes, Pool
+from missingdyn.learning.search.standings import (
+    Entry,
+    in_order_of_preference,
+    ranked,
+    ties,
+    with_best_of_each_kind,
+)
+from missingdyn.support.budget import Budget
+from missingdyn.support.progress import Meter
+from missingdyn.support.workers import Workers
+
+_LONGER = 1.5  # times the horizon, for which the leader must keep its skill to lengthen it
+_AT_ONCE, _ON_A_BUDGET = 32, 4  # candidates, between two looks at the progress and the time
+
+
+class Rounds:
+    """`latest` has the entry of each candidate in the last test that it took."""
+
+    def __init__(self, pool: Pool, processes: Workers, budget: Budget, meter: Meter) -> None:
+        self.pool, self.space, self.costs = pool, pool.space, Costs(pool.space)
+        self.processes, self.budget, self.meter = processes, budget, meter
+        self.latest: dict[Candidate, Entry] = {}
+        self._current: dict[Candidate, Entry] = {}  # in the present test, by what was proposed
+        self._failed: dict[Hashable, set[Hashable]] = defaultdict(set)  # changes, by family
+        self._entered: set[Basis] = set()
+        self._scouted: set[Candidate] = set()
+        self._lead = 1  # the longest for which any candidate has kept its skill
+        linear = pool.linear()
+        self.test = self._test_for(EARLY, [linear[0], linear[-1]], 1)
+        self._first_horizon = self.test.horizon
+
+    def finalists(self) -> list[Entry]:
+        self._take("the first candidates", self.pool.linear() + self.pool.seasonal())
+        self._take("the first candidates", self._newcomers(0))
+        for turn, (families, batch) in enumerate(POLICY.turns_alone + POLICY.turns_with_sums, 1):
+            if self._is_over():
+                break
+            self._lengthen()
+            self._tune(families, batch, turn > len(POLICY.turns_alone), self._newcomers(turn))
+        if self._eligible() and not self.budget.spent(POLICY.exploring_share):
+            self._lengthen()
+            self._change_to(self.costs.test(LAST, self._lead, self.test.whole_steps > 0))
+        return self._eligible()
+
+    def _eligible(self) -> list[Entry]:
+        """Those without the bases that the user asked for count only while there are no others."""
+        entries = ranked(self._current.values())
+        return [entry for entry in entries if self.space.is_eligible(entry.candidate)] or entries
+
+    def _is_over(self) -> bool:
+        entries = self._eligible()
+        if not entries:
+            return True
+        is_perfect = entries[0].score < np.log(POLICY.perfect)
+        is_over = is_perfect or self.budget.spent(POLICY.exploring_share)
+        return is_over and self.space.is_eligible(entries[0].candidate)
+
+    def _leaders(self) -> list[Entry]:
+        """The preferred one of each family, the most preferred first."""
+        leaders: dict[Hashable, Entry] = {}
+        others = ranked(self._current.values())
+        for entry in [*in_order_of_preference(self._eligible()), *others]:
+            leaders.setdefault(entry.candidate.family, entry)
+        return list(leaders.values())
+
+    def _room(self, tuned: Form | None = None) -> Room:
+        is_exact = any(entry.exact for entry in self._leaders())
+        return self.pool.room(self._first_horizon, is_exact, tuned)
+
+    def _newcomers(self, turn: int) -> list[Candidate]:
+        """The first candidates of each basis that has none yet. Some build on a tuned relative."""
+        found, best = [], [e.candidate for e in self._leaders()[:2] if e.candidate.forms]
+        for basis in self.space.bases:
+            if basis in self._entered or (turn < basis.first_turn and len(self.space.bases) > 1):
+                continue
+            relatives = [c for c in best if basis.direct and c.forms[-1].basis.name == basis.name]
+            room = self._room(relatives[0].forms[-1] if relatives else None)
+            own = self.pool.first_of(basis, room, relatives[0].ridge if relatives else 0.0)
+            self._entered |= {basis} if own else set()
+            found += own
+        return found
+
+    def _tune(self, families: int, batch: int, extends: bool, newcomers: list[Candidate]) -> None:
+        """One turn for the best few families. None tries a change again that has failed."""
+        leaders, room, moves = self._leaders(), self._room(), []
+        for leader in leaders[:families]:
+            offered = self.pool.neighbours(leader, room)
+            if extends:
+                offered = _in_turn(self.pool.extensions(leader, leaders[:3], room), offered)
+            failed = self._failed[leader.candidate.family]
+            new = [
+                k for k, c in offered.items() if k not in failed and c.identity not in self._current
+            ]
+            moves += [(leader, change, offered[change]) for change in new[:batch]]
+        rivals = [leader for leader, _, _ in moves] + leaders[:1] * len(newcomers)
+        self._take("tuning", [candidate for *_, candidate in moves] + newcomers, rivals)
+        for leader, change, candidate in moves:
+            entry = self._current.get(candidate.identity)
+            if entry is None or not _is_clearly_better(entry, leader):
+                self._failed[leader.candidate.family].add(change)
+
+    def _test_for(self, stage: int, candidates: Sequence[Candidate], horizon: int) -> Test:
+        """Up to the lead at which the best of these loses its skill."""
+        leads, lasts = zip(
+            *self.processes.map(Judge.reach, [(c, horizon) for c in candidates]), strict=True
+        )
+        self._lead = max(self._lead, *leads)
+        return self.costs.test(stage, self._lead, any(lasts))
+
+    def _lengthen(self) -> None:
+        """If the best so far keeps its skill for much longer than the test lasts, test longer."""
+        best, test = self._eligible()[0].candidate, self.test
+        if (
+            best in self._scouted
+            or test.whole_steps
+            or self._lead == self.costs.longest_horizon > test.horizon
+        ):
+            return
+        self._scouted.add(best)
+        longer = self._test_for(EARLY, [best], test.horizon)
+        if longer.whole_steps or longer.horizon > _LONGER * test.horizon:
+            self._change_to(longer)
+            self._failed.clear()
+
+    def _change_to(self, test: Test) -> None:
+        entries = self._eligible()
+        kept = with_best_of_each_kind(entries + ranked(self._current.values()), POLICY.finalists)
+        before, self._current, self.test = (self._current, self.test), {}, test
+        candidates = [entry.candidate for entry in kept]
+        self._take("a longer test", candidates[:2])
+        self._take(
+            "a longer test", candidates[2:], ranked(self._current.values())[:1] * len(candidates)
+        )
+        if not self._eligible():  # they all diverge in it, so the free runs must decide
+            self._current, self.test = before
+
+    def _take(self, name: str, candidates: list[Candidate], rivals: Sequence[Entry] = ()) -> None:
+        """The present test. Each is compared with its rival, or else with the best so far."""
+        best = ranked(self._current.values())[:1]
+        each = zip(candidates, [*rivals, *(best or [None]) * len(candidates)], strict=False)
+        waiting = list(
+            {
+                c.identity: (c, rival) for c, rival in each if c.identity not in self._current
+            }.values()
+        )
+        size = _AT_ONCE if np.isinf(self.budget.seconds) else _ON_A_BUDGET
+        for first in range(0, len(waiting), size):
+            if self._current and self.budget.spent(POLICY.exploring_share) and self._is_over():
+                return
+            batch = waiting[first : first + size]
+            entries = self.processes.map(Judge.entry, [(c, self.test, rival) for c, rival in batch])
+            for (proposed, _), entry in zip(batch, entries, strict=True):
+                self._current[proposed.identity] = self._current[entry.candidate] = entry
+                self.latest[entry.candidate] = entry
+            least = min(entry.score for entry in self._current.values())
+            self.meter.advance(len(entries), name, f"best error {np.exp(least):.3g}")
+
+
+def _in_turn(first: Changes, second: Changes) -> Changes:
+    """One of each, until both are used up."""
+    pairs = chain.from_iterable(zip_longest(first.items(), second.items()))
+    return dict(filter(None, pairs))
+
+
+def _is_clearly_better(entry: Entry, other: Entry) -> bool:
+    """By more than chance, or the search would follow the noise of a short record."""
+    return entry.score < other.score - POLICY.close / 2 and not ties(other.scores, entry.scores)

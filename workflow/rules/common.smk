@@ -43,7 +43,10 @@ TARGETS = {
         "results/figures/memory_convergence.png",
     ],
     "comparison": ["results/comparison.csv", "results/figures/fig7_comparison.png"],
-    "summaries": expand("results/summaries/{system}.png", system=plan.added_systems),
+    "summaries": [
+        *expand("results/summaries/{system}.png", system=plan.added_systems),
+        *expand("results/equations/{system}/fit.png", system=plan.systems_to_complete),
+    ],
     "sweep": expand("results/sweep/{system}_maps.png", system=plan.swept_systems),
     "turbulence": expand("results/turbulence/{grid}/figure.png", grid=plan.config.turbulence.grids),
     "robustness": ["results/robustness.csv"],
@@ -105,9 +108,10 @@ def point_at(wildcards):
 def code(script, wildcards):
     """Only what the job runs: its own system's file, and the search only if it searches."""
     system = plan.config.systems[run_at(wildcards).system]
-    modules, unused = [], []
+    modules, unused = [], ["equations", "models.continuous"]
     if system.model:
-        modules, unused = [f"study.systems.{system.model}"], ["stepping.set_up", "study.own_data"]
+        modules.append(f"study.systems.{system.model}")
+        unused += ["stepping.set_up", "study.own_data"]
     if wildcards.get("closure") and not plan.searches(point_at(wildcards)):
         unused.append("learning.search")
     return digest(SCRIPTS / f"{script}.py", *modules, unused=tuple(unused))

@@ -40,9 +40,16 @@ _OPEN_JOINS = 0.2  # of the cost; with more in the gaps, the pieces are not one 
 
 @dataclass(frozen=True)
 class Stage:
-    """The best fit at one stiffness. `deviance` is minus twice the log of its likelihood."""
+    """The best fit at one stiffness.
+
+    Attributes:
+        assumed: The noise that it was fitted with, times the factor that suits its whole cost.
+        noise: The noise that its measurements show.
+        deviance: Minus twice the log of its likelihood.
+    """
 
     fit: Fit
+    assumed: Noise
     noise: Noise
     stiffness: float
     deviance: float
@@ -50,10 +57,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Completion:
-    """The stage whose equations are kept, and the one that tells the noise from their errors."""
+    """The stage whose equations are kept, and the noise apart from their own errors."""
 
     chosen: Stage
-    likeliest: Stage
+    noise: Noise
     is_rigid: bool  # whether each run of the chosen one is a single solution
     leaves_something: bool  # whether loose joins are clearly likelier than rigid ones
 
@@ -83,9 +90,10 @@ class Completer:
             chosen = self._likeliest_near(best)
         if not self.budget.spent():
             chosen = self._stage(chosen.fit, chosen.noise, chosen.stiffness, _LAST_STEPS)
-        if not (leaves_something and is_rigid):
-            likeliest = chosen
-        return Completion(chosen, likeliest, is_rigid, leaves_something)
+        noise = chosen.noise
+        if leaves_something:
+            noise = likeliest.assumed if is_rigid else chosen.assumed
+        return Completion(chosen, noise, is_rigid, leaves_something)
 
     def libraries(self, fit: Fit) -> list[Library]:
         pieces = fit.problem.pieces
@@ -162,8 +170,11 @@ class Completer:
         deviance = deviance_of(fit, linear.by_states) + _price_of_values(fit, linear)
         pieces, freedom = fit.problem.pieces, _freedom(fit, linear)
         length = correlation_length(fit.misses, pieces)
+        assumed = noise.scaled(np.sqrt(_factor_on_variance(fit)))
         noise = noise.updated(pieces, fit.states, freedom, self.variable_of, length)
-        return Stage(fit, noise.tied(stiffness, len(self.variable_of)), stiffness, deviance)
+        return Stage(
+            fit, assumed, noise.tied(stiffness, len(self.variable_of)), stiffness, deviance
+        )
 
 
 def _weighted(fit: Fit, noise: Noise) -> Fit:
@@ -206,11 +217,20 @@ def _is_joined(fit: Fit) -> bool:
 
 def deviance_of(fit: Fit, by_states: StateJacobian) -> float:
     """By Laplace's method, with the states integrated out and the best factor on all the noise."""
-    weights, pieces = fit.problem.weights, fit.problem.pieces
+    weights = fit.problem.weights
     widths = -2 * (np.log(weights.nodes[weights.nodes > 0]).sum() + np.log(weights.joins).sum())
-    free = max(pieces.is_measured.sum() - fit.states[pieces.firsts].size, 1)
-    factor = max(fit.cost / free, _LEAST_FACTOR)
-    return float(fit.cost / factor + free * np.log(factor) + widths + by_states.log_determinant)
+    factor = _factor_on_variance(fit)
+    misfit = fit.cost / factor + _free_residuals(fit) * np.log(factor)
+    return float(misfit + widths + by_states.log_determinant)
+
+
+def _free_residuals(fit: Fit) -> int:
+    pieces = fit.problem.pieces
+    return max(int(pieces.is_measured.sum()) - fit.states[pieces.firsts].size, 1)
+
+
+def _factor_on_variance(fit: Fit) -> float:
+    return max(fit.cost / _free_residuals(fit), _LEAST_FACTOR)
 
 
 def _price_of_values(fit: Fit, linear: Linearised) -> float:

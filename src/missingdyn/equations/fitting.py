@@ -126,7 +126,7 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
         covariance=covariance,
         limits=np.ascontiguousarray(fit.problem.limits),
         scales=fit.problem.scales,
-        noise=completion.likeliest.noise,
+        noise=completion.noise,
         is_kicked=completion.leaves_something,
         function=system.call and system.call.name,
         reads_time=_reads_time(fit),

@@ -14,7 +14,7 @@ _FIRST_NOISE = 0.03  # the same, before there is an estimate
 _START_SPREAD = 10.0  # in sizes: how far from its guess an unmeasured state may start
 CLEARLY_LIKELIER = 12.0  # in minus twice the log likelihood; chance gives so much once in 1,000
 _WIDE_RANGE = 5.0  # the ratio of its largest to its least value
-_LEAST_SHARE_OF_JUMP = 0.1  # a smaller noise changes no fit, so nothing could raise it again
+_LEAST_SHARE_OF_JUMP = 0.05  # a smaller noise changes no fit, so nothing could raise it again
 
 
 class Weights(NamedTuple):
@@ -94,6 +94,9 @@ class Noise:
     def tied(self, stiffness: float, measured: int) -> "Noise":
         """With gaps that are `stiffness` times smaller than the noise of the measured states."""
         return replace(self, jump=float(np.sqrt(np.mean(self.share[:measured] ** 2))) / stiffness)
+
+    def scaled(self, factor: float) -> "Noise":
+        return replace(self, share=factor * self.share, jump=factor * self.jump)
 
     def updated(
         self, pieces: Pieces, states: Floats, freedom: Floats, variable_of: Ints, length: float

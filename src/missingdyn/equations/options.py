@@ -43,6 +43,7 @@ class Texts(Kind):
     expected = "a list of texts"
     in_python = "list of str"
     python_type = Sequence[str] | str
+    holds_text = True
 
     def parse(self, text: str) -> Any:
         return [part.strip() for part in text.split(":") if part.strip()]

@@ -5,7 +5,7 @@ that are independent. For a formula that is BIC with twice its usual price, sinc
 the best of very many. For a curve it is the evidence, with the roughness as a Gaussian prior.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from missingdyn.support.arrays import TINY, Floats
 MOST_FORMULAS = 5  # in one term; a longer sum is no law, and a curve serves better
 _BEAM = 40  # subsets of each size that are extended
 _RARE_PRICE = 1.5  # of a formula that is no monomial, in prices of one that is
+_MUST_STAND_OUT, _STANDS_OUT = 3, 4.0  # from so many formulas on, by so much of the score
 _SWEEPS = 4  # over the terms, each chosen while the others keep their forms
 _OWN_PART = 1e-7  # of a column's length; with less, it only repeats the others
 _RIDGES = np.logspace(-12, 1, 40)  # as shares of the largest eigenvalue
@@ -152,7 +153,9 @@ class _Subsets:
         def misfit(cost: Floats) -> Floats:
             return samples * np.log(np.maximum(cost, self.least_cost))
 
-        scored = _short_formulas(columns[:, : len(prices)], target, prices, misfit)
+        scored = _short_formulas(
+            columns[:, : len(prices)], target, prices, misfit, bool(library.bends)
+        )
         if library.bends:
             bends = (columns * lengths)[:, list(library.bends)]
             both = without(columns[:, list(library.straight)], np.column_stack([bends, target]))
@@ -199,9 +202,16 @@ def without(others: Floats, columns: Floats) -> Floats:
 
 
 def _short_formulas(
-    columns: Floats, target: Floats, prices: Floats, misfit
+    columns: Floats,
+    target: Floats,
+    prices: Floats,
+    misfit: Callable[[Floats], Floats],
+    has_curve: bool,
 ) -> list[tuple[float, Form]]:
-    """The best subset of each size with its score, by a beam search."""
+    """The best subset of each size with its score, by a beam search.
+
+    If other sums as long fit as well, a long one is only a curve in disguise, and is left out.
+    """
     beam: list[tuple[int, ...]] = [()]
     best = [(float(misfit(target @ target)), Form(()))]
     for _ in range(MOST_FORMULAS):
@@ -215,7 +225,9 @@ def _short_formulas(
             for feature, score in zip(new.tolist(), found.tolist(), strict=True):
                 scores[tuple(sorted((*subset, feature)))] = score
         beam = sorted(scores, key=scores.__getitem__)[:_BEAM]
-        best += [(scores[subset], Form(subset)) for subset in beam[:1]]
+        is_one_of_many = len(beam) > 1 and scores[beam[1]] - scores[beam[0]] < _STANDS_OUT
+        if beam and (len(beam[0]) < _MUST_STAND_OUT or not (has_curve and is_one_of_many)):
+            best.append((scores[beam[0]], Form(beam[0])))
     return best
 
 

@@ -15,10 +15,12 @@ from missingdyn.data.record import Record
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.law import fit_law
 from missingdyn.learning.measurement_noise import plausible_state, spectrum_of
+from missingdyn.learning.search.held_out import HeldOut
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping import recovery
 from missingdyn.stepping.dynamics import INCREMENT, OBSERVED, Setup
-from missingdyn.stepping.filtering import Filter, beginnings
+from missingdyn.stepping.filtering import Filter, beginnings, filtered_histories
+from missingdyn.stepping.runner import run
 from missingdyn.support.arrays import Floats, Ints, chunks, evenly
 from missingdyn.support.budget import Budget
 from missingdyn.support.errors import FunctionError, InputError, spelled
@@ -35,6 +37,7 @@ _ROUNDS = 5
 _HELD_OUT = 5  # every fifth stretch chooses between forms
 _LEAST_GAIN = 2e-3  # in log likelihood for each measurement, for a larger form
 _LOST = 100  # what a step counts as, beyond the usual, if a member diverged in it
+_CLEAR_LOSS = 0.1  # in the log of the squared error
 _NOISE_STEP = 0.7  # the turns shrink the closure's noise slowly, so smaller noise is tried too
 
 
@@ -80,6 +83,16 @@ def fit_noisy(
     smoother.fitting = smoother.ends
     closure, drawn = smoother.converged(best.settings, best.states)
     return NoisyFit(closure, best.settings, noise, drawn)
+
+
+def filter_loses(setup: Setup, fit: NoisyFit, held_out: HeldOut, seed: int) -> bool:
+    """Whether its forecasts of the measurements are clearly worse than those that are held out."""
+    dynamics, record, starts = setup.dynamics, setup.record, held_out.starts
+    rng, steps = stream(seed, "filter"), held_out.truth.shape[-1] - 1
+    histories = filtered_histories(fit.closure, dynamics, record, fit.noise, starts, 1, rng)
+    found = run(fit.closure, dynamics, record, starts, steps, rng, noise=False, histories=histories)
+    gain, error = held_out.gain_of(found.x.reshape(held_out.truth.shape))
+    return -gain > max(error, _CLEAR_LOSS)
 
 
 def _check(record: Record, settings: Settings) -> None:
@@ -195,6 +208,7 @@ class _Smoother:
         values = np.moveaxis(self._each_step(closure, self.fitting, depth, oldest), 0, -1)
         times = self.fitting[:, None] - depth + np.arange(1 - self.length, 1)
         values[..., times < beginnings(self.record)[self.fitting, None]] = np.nan
+        values = values.swapaxes(2, 3)  # the draws of one stretch then fall into one fold
         parted = np.pad(values, [(0, 0)] * 4 + [(0, 1)], constant_values=np.nan)
         return replace(self.record, values=parted.reshape(*values.shape[:2], -1), clock=None)
 

@@ -21,9 +21,7 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
         reasons["total_degree"] = "the search always limits the summed degree"
     if settings.basis == "fourier" and not (settings.degree or settings.automatic):
         reasons["neighbours"] = f"without a {spelled('degree')}, there are no local terms"
-    if settings.allows_for_noise:
-        reasons["aim"] = f"with {spelled('observation_noise')}, the filter's likelihood chooses"
-    elif not settings.automatic:
+    if not (settings.automatic or settings.allows_for_noise):
         reasons["budget"] = "nothing is left to search for"
     if settings.basis == AUTO and not record.n_inputs:
         reasons["hidden"] = "without inputs, a network is tried only if it is asked for"

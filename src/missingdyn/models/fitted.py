@@ -69,6 +69,7 @@ class Fitted:
 
     `landmarks` recognise the training data. `influence` is (channel, lag); see `influence`.
     `excerpt` is a few samples of the training record, on which an export is checked.
+    `unfiltered_noise` is that of the measurements, if the model does better without a filter.
     `recipe` is JSON. `input_range` has the least and the greatest input that the fit saw.
     """
 
@@ -85,6 +86,7 @@ class Fitted:
     observation_noise: Floats | None = stored("observation_noise", "x_channel", default=None)
     influence: Floats | None = stored("influence", "channel", "lag", default=None)
     excerpt: Floats | None = stored("excerpt", "sample", "channel", "site", default=None)
+    unfiltered_noise: Floats | None = stored("unfiltered_noise", "x_channel", default=None)
     recipe: str | None = stored("recipe", default=None)
     input_range: Floats | None = stored("input_range", "side", "input_channel", default=None)
 

@@ -79,6 +79,7 @@ class Model:
         if isinstance(self._content, Continuous):
             return self._content.observation_noise
         sizes, layout = self._content.observation_noise, self._content.layout
+        sizes = self._content.unfiltered_noise if sizes is None else sizes
         return None if sizes is None else pd.Series(sizes, layout.channel_names[: layout.nx])
 
     @property

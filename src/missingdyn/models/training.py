@@ -35,7 +35,7 @@ from missingdyn.stepping.known import Known
 from missingdyn.stepping.set_up import set_up
 from missingdyn.support.arrays import Floats, Ints, evenly, length_of
 from missingdyn.support.budget import Budget
-from missingdyn.support.errors import InputError, spelled, warn_unused
+from missingdyn.support.errors import FunctionError, InputError, spelled, warn_unused
 from missingdyn.support.options import AUTO, Whole, check, declared
 from missingdyn.support.simd import LANES
 
@@ -66,6 +66,8 @@ class Training:
         self.selection, self.remarks = pd.DataFrame(), list[str]()
         self.noise: Floats | None = None
         self.recipe: str | None = None
+        self.chosen: Mapping[str, Any] | None = None  # by the search
+        self.unfiltered_noise: Floats | None = None
         self.held_out: HeldOut | None = None
 
     def closure_for(self, settings: Settings, seed: int, optional_cycles: bool = True) -> Closure:
@@ -74,26 +76,17 @@ class Training:
             raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
         if settings.basis != AUTO and (obstacle := settings.whole_basis.obstacle(record)):
             raise InputError(obstacle)
-        asked, chosen = settings, None
-        searches = settings.automatic and not settings.allows_for_noise
-        if setup.source == INCREMENT and settings.y_lags is None and not searches:
-            settings = replace(settings, n=0)  # past increments only repeat the past of x
-        if settings.allows_for_noise:
-            closure = self._noisy(settings, seed)
-        elif searches and settings.recipe and "closure" in settings.recipe:
-            chosen, seed = settings.recipe["closure"], settings.recipe.get("seed", seed)
+        asked, budget = settings, Budget(settings.budget)
+        if settings.recipe and "closure" in settings.recipe:
+            seed = settings.recipe.get("seed", seed)
             check("the recipe's seed", seed, Whole(0))
-            closure, self.remarks = (
-                closure_from(chosen, setup, settings, seed),
-                ["Its form is that of the recipe."],
-            )
-        elif searches:
-            choice = choose(setup, settings, seed, optional_cycles)
-            closure, self.selection, self.remarks = choice.closure, choice.table, choice.remarks
-            chosen, self.held_out = choice.recipe, choice.held_out
+        if settings.allows_for_noise:
+            closure = self._noisy(settings, seed, optional_cycles, budget)
+        elif settings.automatic:
+            closure = self._searched(setup, settings, seed, optional_cycles)
         else:
-            closure = fit_closure(record, settings)
-        self.recipe = recipe_of(asked, chosen, seed)
+            closure = fit_closure(record, self._without_repeats(settings))
+        self.recipe = recipe_of(asked, self.chosen, seed)
         self.states = with_signals(self.states, closure.signals)
         for name, reason in unused_settings(asked, record, closure).items():
             warn_unused(name, reason)
@@ -107,6 +100,7 @@ class Training:
         known = Signature.of(setup.dynamics, probes(record), record)
         described = closure, self.data, setup.layout, setup.source, self.clock, known
         more = {"preparation": self.preparation, "observation_noise": self.noise} | more
+        more["unfiltered_noise"] = self.unfiltered_noise
         more |= {"recipe": self.recipe, "input_range": record.bounds[:, record.input_channels]}
         first, stop = max(self.states.spans(0), key=lambda span: span[1] - span[0])
         excerpt = self.states.values[..., max(first, stop - closure.depth - _EXCERPT_STEPS) : stop]
@@ -122,22 +116,69 @@ class Training:
         plain = fit_closure(record, Settings(0, 0, basis, degree=3, ridge=1e-6, noise=noise))
         return self.with_law(plain) if self.setup.dynamics.averaged else plain
 
-    def _noisy(self, settings: Settings, seed: int) -> Closure:
-        from missingdyn.learning.smoothing import fit_noisy
+    def _without_repeats(self, settings: Settings) -> Settings:
+        """Past increments only repeat the past of x."""
+        is_open = self.setup.source == INCREMENT and settings.y_lags is None
+        return replace(settings, n=0) if is_open else settings
 
-        given = None if isinstance(settings.observation_noise, str) else settings.observation_noise
-        budget = Budget(settings.budget)
-        fit = fit_noisy(
-            self.setup, settings, None if given is None else self._sizes(given), seed, budget
+    def _searched(
+        self, setup: Setup, settings: Settings, seed: int, optional_cycles: bool
+    ) -> Closure:
+        if settings.recipe and "closure" in settings.recipe:
+            self.chosen, self.remarks = (
+                settings.recipe["closure"],
+                ["Its form is that of the recipe."],
+            )
+            return closure_from(self.chosen, setup, settings, seed)
+        choice = choose(setup, settings, seed, optional_cycles)
+        self.chosen, self.held_out = choice.recipe, choice.held_out
+        self.selection, self.remarks = choice.table, choice.remarks
+        return choice.closure
+
+    def _noisy(
+        self, settings: Settings, seed: int, optional_cycles: bool, budget: Budget
+    ) -> Closure:
+        """A small closure that a filter can run, unless the search finds a better one.
+
+        For a climate, the search works on the states that this closure's smoother draws. For
+        forecasts it works on the measurements, and its winner must beat the filtered forecasts.
+        """
+        from missingdyn.learning.smoothing import filter_loses, fit_noisy
+
+        setup, given = self.setup, settings.observation_noise
+        sizes = None if isinstance(given, str) else self._sizes(given)
+        fit = fit_noisy(setup, self._without_repeats(settings), sizes, seed, budget)
+        listed = ", ".join(f"{size:.3g}" for size in fit.noise[:10])
+        noise = (
+            f"The observation noise is {'estimated at' if sizes is None else 'taken as'} {listed}."
         )
-        self.states, self.noise = fit.states, fit.noise
-        sizes = ", ".join(f"{size:.3g}" for size in fit.noise[:10])
-        self.remarks = [
-            f"The observation noise is {'estimated at' if given is None else 'taken as'} {sizes}. "
-            "Forecasts start from a filtered state.",
-            *budget.warnings("the fit"),
-        ]
-        return fit.closure
+        rest, closure = replace(settings, budget=budget.left), fit.closure
+        has_recipe = settings.recipe is not None and "closure" in settings.recipe
+        searches = has_recipe or (settings.automatic and not settings.recipe and not budget.spent())
+        if searches and settings.aim == "climate":
+            closure = self._searched(replace(setup, record=fit.states), rest, seed, optional_cycles)
+        elif searches and setup.record.rules.limits is None:  # measurements may pass a bound
+            plain = self._searched_if_possible(rest, seed, optional_cycles)
+            if plain and (not self.held_out or filter_loses(setup, fit, self.held_out, seed)):
+                self.unfiltered_noise = fit.noise
+                self.remarks.append(f"{noise} No filter is used, since this closure did better.")
+                return plain
+            self.chosen, self.selection, self.remarks = None, pd.DataFrame(), []
+        self.states, self.noise, self.held_out = fit.states, fit.noise, None
+        self.remarks += [f"{noise} Forecasts start from a filtered state."]
+        self.remarks += [] if self.chosen else budget.warnings("the fit")
+        return closure
+
+    def _searched_if_possible(
+        self, settings: Settings, seed: int, optional_cycles: bool
+    ) -> Closure | None:
+        """A record can have too many gaps for the search, though not for a filter."""
+        try:
+            return self._searched(self.setup, settings, seed, optional_cycles)
+        except FunctionError:
+            raise
+        except InputError:
+            return None
 
     def _sizes(self, given: Any) -> Floats:
         """One for each channel, from one for all or one for each variable."""
@@ -202,7 +243,7 @@ def trained(
     remarks = [*training.remarks, _account(setup, closure, series.owners), *setup.remarks, *remarks]
     if series.left_out:
         remarks.append(f"Left out {', '.join(series.left_out)}.")
-    remarks += hints(setup, training.noise is not None)
+    remarks += hints(setup, settings.allows_for_noise)
     model = model_of(fitted, summary_of(fitted, remarks), training.selection, known)
     return Trained(model, training.held_out)
 

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from missingdyn.data.options import RecordOptions
+from missingdyn.equations.options import EquationOptions
 from missingdyn.files.options import ReadOptions
 from missingdyn.learning.settings import Settings
 from missingdyn.support.options import declared, parsed
@@ -64,7 +65,7 @@ def _keys_of(*groups: Any) -> Any:
     return create_model("Options", __base__=Section, **keys)
 
 
-class Source(_keys_of(ReadOptions, RecordOptions)):  # type: ignore[misc]
+class Source(_keys_of(ReadOptions, RecordOptions, EquationOptions)):  # type: ignore[misc]
     """A user's own data."""
 
     files: Annotated[Texts, Field(min_length=1)]

@@ -5,6 +5,7 @@ from glob import glob
 from itertools import product
 from typing import Any
 
+from missingdyn.equations.options import EquationOptions
 from missingdyn.learning.settings import Settings
 from missingdyn.study.config import Config
 from missingdyn.study.point import LISTED, Point, Run, simulator
@@ -102,7 +103,20 @@ class Plan:
 
     @property
     def added_systems(self) -> list[str]:
-        return [name for name in self.config.systems if name not in _PAPER_SYSTEMS]
+        """Those that go through the five stages."""
+        others = (*_PAPER_SYSTEMS, *self.systems_to_complete)
+        return [name for name in self.config.systems if name not in others]
+
+    @property
+    def systems_to_complete(self) -> list[str]:
+        """Those whose equations have something open, and so are fitted through the solver."""
+        sources = {name: each.data for name, each in self.config.systems.items() if each.data}
+        return [n for n, data in sources.items() if EquationOptions.among(data.model_dump()).given]
+
+    def equations_job(self, system: str) -> dict[str, Any]:
+        run = Run(system, None)
+        job = self.data_job(run, "train")
+        return job | {"system": self.system_job(run), "seed": self.config.seed}
 
     def every_point(self) -> list[Point]:
         needs = [self.needs("claims"), self.needs("fig7_comparison")]

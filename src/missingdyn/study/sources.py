@@ -14,12 +14,12 @@ _REGISTRY_ENTRY = re.compile(r"([\w.]+):\w+")
 @cache
 def digest(script: Path, *modules: str, unused: tuple[str, ...] = ()) -> str:
     """Of a script and some modules, with all that they import of this package but the `unused`."""
-    skipped = {"missingdyn", *(f"missingdyn.{module}" for module in unused)}
+    skipped = tuple(f"missingdyn.{module}." for module in unused)
     waiting = [*_imports(script), *(f"missingdyn.{module}" for module in modules)]
     files: dict[str, Path] = {}
     while waiting:
         module = waiting.pop()
-        ours = module.startswith("missingdyn.") and module not in skipped
+        ours = module.startswith("missingdyn.") and not f"{module}.".startswith(skipped)
         if ours and module not in files and (path := _file(_PACKAGE.parent, module)):
             files[module] = path
             waiting += [*_imports(path), module.rpartition(".")[0]]

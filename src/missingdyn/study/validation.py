@@ -12,8 +12,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from missingdyn.data.options import RecordOptions
+from missingdyn.equations.options import EquationOptions
 from missingdyn.files.options import ReadOptions
-from missingdyn.learning.settings import Settings
+from missingdyn.learning.settings import FORMULA, Settings
 from missingdyn.study import config as schema
 from missingdyn.study.config import Config, System
 from missingdyn.study.plan import Plan
@@ -102,6 +103,12 @@ def _check_system(system: System) -> None:
             raise InputError("For your own data, times count samples. Set data.dt, not dt.")
         for group in (ReadOptions, RecordOptions):
             group.among(system.data.model_dump())
+        if EquationOptions.among(system.data.model_dump()).given:
+            for name in sorted(system.model_fields_set - {"data"}):
+                raise InputError(
+                    f"{name} cannot go with data.parameters, unknown or unobserved, since those "
+                    "equations need no grid of closures. Remove it."
+                )
         for path in [*system.data.files, *filter(None, [system.data.dynamics])]:
             if not Path(path).exists() and not glob(path):
                 raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
@@ -121,6 +128,11 @@ def _check_point(plan: Plan, system: System, point: Point) -> None:
         )
     if closure.forecasts is not None and "single" not in closure.forecasts:
         raise InputError("forecasts must include single.")
+    if (
+        job["settings"]["basis"] == FORMULA
+        or (closure.recipe or {}).get("options", {}).get("basis") == FORMULA
+    ):
+        raise InputError("A formula is no closure with a step. Name its terms in data.unknown.")
     if closure.basis == "averaging":
         if system.model != "linear":
             raise InputError("Only the linear model has an averaged closure. Choose another basis.")

@@ -39,6 +39,7 @@ class Kind:
     expected = "text"
     in_python = "str"
     python_type: Any = str
+    holds_text = False  # in which a config's digits are no number
 
     def parse(self, text: str) -> Any:
         """Raises ValueError for text that spells no such value."""
@@ -248,6 +249,13 @@ def parsed(name: str, value: Any, kind: Kind) -> Any:
     """Read the text in a value from a config, where YAML leaves `1e-3` and `1/128` as text."""
     if isinstance(kind, Named) and isinstance(value, Mapping):
         return {key: parsed(name, each, kind.item) for key, each in value.items()}
+    if isinstance(kind, Document) and isinstance(value, str):
+        try:
+            return kind.parse(value)
+        except ValueError:
+            raise InputError(f"{name} must be {kind.expected}, or a file of JSON.") from None
+    if kind.holds_text:
+        return value
     if isinstance(kind, Interval) and isinstance(value, list):
         return [parsed(name, side, Number(-math.inf)) for side in value]
     if isinstance(value, list):

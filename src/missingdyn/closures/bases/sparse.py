@@ -10,14 +10,23 @@ import numpy as np
 
 from missingdyn.closures.bases.pod import Pod
 from missingdyn.closures.bases.products import Products
-from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, Room, Style, beside
+from missingdyn.closures.bases.protocol import (
+    DELAYS,
+    Basis,
+    Features,
+    Form,
+    Request,
+    Room,
+    Style,
+    beside,
+)
 from missingdyn.closures.estimator import Problem
 from missingdyn.closures.least_squares import Sums
 from missingdyn.closures.terms.polynomial import term_count
 from missingdyn.support.arrays import thinned
 
 _DELAYS = (1, 2, 4, 7)
-_SIZES = (3, 6, 12, 24, 40)
+_SIZES = (3, 6, 12, 24, 40, 80)
 _HIGHEST_DEGREE = 3  # of most equations of physics; a higher one extrapolates wildly
 _MOST_PRODUCTS, _ROWS = 900, 20_000  # their sums then take half a second
 _SAMPLES_PER_PRODUCT = 20
@@ -51,10 +60,13 @@ class SparseBasis(Basis):
         if room.record.sites > 1:
             shapes = [Form(self, neighbours=count, style=Style.X) for count in (1, 2)]
             shapes.append(Form(self, 2, neighbours=1))
-        return [replace(shape, size=size) for shape in shapes for size in (12, _SIZES[-1])]
+        return [replace(shape, size=size) for shape in shapes for size in (12, 40)]
 
     def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
-        return [{"size": size} for size in beside(_SIZES, form.size)]
+        changes: list[dict[str, Any]] = [{"size": size} for size in beside(_SIZES, form.size)]
+        if room.record.sites > 1:
+            changes += [{"neighbours": count} for count in beside(range(1, 5), form.neighbours)]
+        return changes + [{"delays": each} for each in beside(DELAYS[:7], form.delays)]
 
     def describe(self, form: Form) -> str:
         return f"up to {form.size} products {self.reach_of(form)}"

@@ -110,10 +110,11 @@ class Selection:
         return min(bars)
 
     def _truest(self) -> Entry:
-        """The best of each kind runs, until one has the record's climate."""
+        """The best of each kind runs, until one has the record's climate or the work is spent."""
         for _, outcome in self._run_in_turn(with_best_of_each_kind(self.preferred, 1)):
             has_one = any(each.run.stable for each in self.tried.values())
-            if _is_true(outcome) or (has_one and self.stop()):
+            is_enough = not self.is_cheap and len(self.tried) >= POLICY.finalists
+            if _is_true(outcome) or (has_one and (is_enough or self.stop())):
                 break
         return self._close_to_the_truest(self._bounded(), 1 + POLICY.for_climate)
 

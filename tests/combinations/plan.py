@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from missingdyn import InputError
+from missingdyn.closures.bases import BASES
 from missingdyn.data.options import RecordOptions
 from missingdyn.learning.settings import Settings
 from missingdyn.support import options
@@ -30,6 +31,8 @@ CIRCUMSTANCES = {
 EXAMPLES = {
     "m": [-1, (1, 3), "auto"],
     "n": [2],
+    # A formula is no closure. The tests of equations say what it can meet.
+    "basis": ["auto", *BASES, ("pod", "products")],
     "dt": [0.25],
     "bounds": [(-8.0, None)],
     "angles": [64.0],
@@ -81,6 +84,8 @@ def factors():
         **options.declared(RecordOptions),
         **options.declared(Settings),
     }.items():
+        if name == "recipe":  # it stands for other options; every combination checks its own
+            continue
         usual = BASE.get(name, default)
         found[name] = [v for v in EXAMPLES.get(name) or values_of(option.kind) if v != usual]
         assert found[name], f"{name} takes free text, so it needs a value in EXAMPLES"

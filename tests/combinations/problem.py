@@ -113,7 +113,7 @@ class Problem:
     def fit(self, data=None, **more):
         data = self.data.isel(time=TRAINING) if data is None else data
         y = "b" if "y" in self.combination else ()
-        return md.fit(data, "a", y, **self.functions, **self.options, **more)
+        return md.fit(data, "a", y, **self.functions, **self.options | more)
 
     def forecast(self, model, first_row=0, **options):
         """(member, lead, site)."""

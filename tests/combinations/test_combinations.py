@@ -1,6 +1,7 @@
 """What must agree, whichever options meet."""
 
 import ctypes
+import json
 import re
 import shutil
 from dataclasses import dataclass, replace
@@ -98,6 +99,8 @@ def check(combination, folder):
         # Beside another series, the filter draws other random numbers.
         is_random = route == "shuffled series" and "observation_noise" in combination
         agree(found, problem.forecast(model, members=len(found)), route, 0.2 if is_random else 1e-7)
+    rebuilt = problem.fit(recipe=json.loads(json.dumps(model.recipe)))
+    agree(problem.forecast(rebuilt), expected, "the recipe")
     md.save(model, folder / "model.nc")
     np.testing.assert_array_equal(problem.forecast(md.load(folder / "model.nc")), expected)
     needed = model.history + (SPIN_UP if "observation_noise" in combination else 0)

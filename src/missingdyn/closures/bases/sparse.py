@@ -26,7 +26,7 @@ from missingdyn.closures.terms.polynomial import term_count
 from missingdyn.support.arrays import thinned
 
 _DELAYS = (1, 2, 4, 7)
-_SIZES = (3, 6, 12, 24, 40, 80)
+_SIZES = (3, 6, 12, 24, 40)
 _HIGHEST_DEGREE = 3  # of most equations of physics; a higher one extrapolates wildly
 _MOST_PRODUCTS, _ROWS = 900, 20_000  # their sums then take half a second
 _SAMPLES_PER_PRODUCT = 20
@@ -60,7 +60,7 @@ class SparseBasis(Basis):
         if room.record.sites > 1:
             shapes = [Form(self, neighbours=count, style=Style.X) for count in (1, 2)]
             shapes.append(Form(self, 2, neighbours=1))
-        return [replace(shape, size=size) for shape in shapes for size in (12, 40)]
+        return [replace(shape, size=size) for shape in shapes for size in (12, _SIZES[-1])]
 
     def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
         changes: list[dict[str, Any]] = [{"size": size} for size in beside(_SIZES, form.size)]

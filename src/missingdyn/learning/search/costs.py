@@ -32,6 +32,7 @@ class Test:
     starts: int
     horizon: int
     whole_steps: int = 0
+    is_last: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,4 +77,5 @@ class Costs:
         starts = max(_FEWEST_STARTS, starts // folds)
         whole = min(2 * POLICY.calls[stage] // self.calls, POLICY.value_steps[stage] / self.values)
         whole_steps = max(horizon, int(whole)) if with_whole_runs else 0
-        return Test(folds, padded(starts) if starts > LANES else starts, horizon, whole_steps)
+        starts = padded(starts) if starts > LANES else starts
+        return Test(folds, starts, horizon, whole_steps, is_last=stage == LAST)

@@ -19,7 +19,7 @@ from missingdyn.learning.search.costs import EARLY, Costs, Test
 from missingdyn.learning.search.fitting import Fitter
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
-from missingdyn.learning.search.standings import Entry, loss_of
+from missingdyn.learning.search.standings import Entry, loss_of, pooled
 from missingdyn.learning.search.trials import Trials
 from missingdyn.stepping.dynamics import probes, results
 
@@ -55,13 +55,14 @@ class Judge:
 
     def entry(self, candidate: Candidate, test: Test, rival: Entry | None) -> Entry:
         """It is dropped once it is clearly behind the rival. If it diverges, it gets a fence."""
-        trials, scores = self.trials(test), np.empty(0)
+        trials, by_fold = self.trials(test), []
         candidate = self.fitter.with_ridge(candidate)
         terms, folds = self.fitter.size(candidate), self.folds_of(candidate, test)
         exact = self.fitter.one_step_error(candidate) < POLICY.exact_share
         for fold in folds:
             closure = self.closure(candidate, fold, test.horizon)
-            scores = np.append(scores, trials.score(closure, fold))
+            by_fold.append(trials.score(closure, fold))
+            scores = np.concatenate(by_fold)
             if np.isnan(scores).any() and not candidate.fenced:
                 return self.entry(replace(candidate, fenced=True), test, rival)
             if np.isnan(scores).any():
@@ -70,15 +71,16 @@ class Judge:
                 loss, error = loss_of(scores, rival.scores)
                 if loss > max(POLICY.hopeless, 2 * error):
                     return Entry(candidate, terms, test, scores, rival.score + loss, True, exact)
-        score = float(scores.mean())
+        score = float(pooled(scores).mean())
         if rival and len(scores) != len(rival.scores):
             score = rival.score + loss_of(scores, rival.scores)[0]
         return Entry(candidate, terms, test, scores, score, False, exact)
 
     def folds_of(self, candidate: Candidate, test: Test) -> list[int]:
-        """Two, if each needs a fit from the start."""
+        """Two, if each needs a fit from the start. Refining can go wrong in any fold, though."""
         folds = list(self.trials(test).starts)
-        is_slow = candidate.refined or any(form.basis.is_slow for form in candidate.forms)
+        is_slow = any(form.basis.is_slow for form in candidate.forms)
+        is_slow |= candidate.refined and not test.is_last
         return folds[:2] if is_slow else folds
 
     def reach(self, candidate: Candidate, horizon: int) -> tuple[int, bool]:

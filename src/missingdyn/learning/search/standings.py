@@ -28,9 +28,21 @@ class Entry:
     exact: bool = False  # it leaves next to nothing of y unexplained
 
 
+def pooled(scores: Floats) -> Floats:
+    """One score for each block, in which any whole runs count as much as the forecasts.
+
+    The runs of all folds count by the log of their mean, as they do for a user, so one bad run
+    weighs in full. Each block gets its share of that to first order, which shows the scatter.
+    """
+    if scores.ndim == 1:
+        return scores
+    forecasts, whole = scores.T
+    return (forecasts + np.log(whole.mean()) + whole / whole.mean() - 1) / 2
+
+
 def loss_of(scores: Floats, theirs: Floats) -> tuple[float, float]:
     """The mean excess in the blocks that both have, and its standard error."""
-    loss = scores[: len(theirs)] - theirs[: len(scores)]
+    loss = pooled(scores[: len(theirs)]) - pooled(theirs[: len(scores)])
     return float(loss.mean()), float(loss.std() / np.sqrt(max(1, len(loss) - 1)))
 
 

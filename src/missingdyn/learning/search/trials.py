@@ -46,19 +46,18 @@ class Trials:
         """The log of the squared error, averaged over leads, for blocks of the fold's starts.
 
         With the log, every lead counts alike, and ten times less error is always the same gain.
-        Any whole runs count as much as these forecasts. It is NaN if a run diverged.
+        With whole runs, a second column has their squared error, for as many stretches. It is NaN
+        if a run diverged.
         """
         errors = self.errors(closure, self.starts[fold], self.leads).mean(axis=0)
         groups = np.array_split(errors, max(min(len(errors), 4), len(errors) // LANES))
         logs = np.log([group.mean(axis=0) + ROUNDING for group in groups]).mean(axis=1)
         scores = self._by_blocks(logs)
-        if not self.test.whole_steps or np.isnan(scores).any():
+        if not self.test.whole_steps:
             return scores
         whole = self.whole_run_errors(closure, fold)
         stretches = np.array_split(np.resize(whole, max(len(whole), len(scores))), len(scores))
-        # The runs count by their mean, as they do for a user. Stretches only show the scatter.
-        means = np.array([each.mean() + ROUNDING for each in stretches])
-        return (scores + np.log(means.mean()) + means / means.mean() - 1) / 2
+        return np.column_stack([scores, [each.mean() + ROUNDING for each in stretches]])
 
     def forecasts(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
         """Without noise, as (channel, site, start, lead)."""

@@ -5,10 +5,20 @@ ALLOWED_CORES = $(shell .venv/bin/python -c 'import loky; print(loky.cpu_count()
 SNAKEMAKE = .venv/bin/snakemake --cores $(if $(filter all,$(CORES)),$(ALLOWED_CORES),$(CORES)) --rerun-incomplete
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: all quick sweep robustness turbulence report test test-oldest lint hooks docs bench pin graph
+.PHONY: all figures quick sweep robustness turbulence transfer archive report
+.PHONY: test test-quick test-oldest lint hooks docs bench pin graph schema
 
 all: .venv/installed
+	$(SNAKEMAKE) figures claims
+	@echo "The paper's figures are in results/figures, and the verdicts in results/claims.md. Our own comparison follows."
 	$(SNAKEMAKE)
+
+figures robustness turbulence transfer archive: .venv/installed
+	$(SNAKEMAKE) $@
+
+# One figure, such as fig4_l96_forecast.
+fig%: .venv/installed
+	$(SNAKEMAKE) $@
 
 quick: .venv/installed
 	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --cores $(CORES)
@@ -16,17 +26,14 @@ quick: .venv/installed
 sweep: .venv/installed
 	.venv/bin/missingdyn reproduce --preset sweep --cores $(CORES)
 
-robustness: .venv/installed
-	$(SNAKEMAKE) robustness
-
-turbulence: .venv/installed
-	$(SNAKEMAKE) turbulence
-
 report: all
 	.venv/bin/snakemake --report results/report.html
 
 test: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+test-quick: .venv/installed-dev
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup -m 'not slow'
 
 # The tests that lean on other libraries, with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:
@@ -60,6 +67,9 @@ bench: .venv/installed-bench envs/peers.txt
 
 graph: .venv/installed
 	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --rulegraph | dot -Tsvg > docs/rulegraph.svg
+
+schema: .venv/installed
+	.venv/bin/python -m missingdyn.study.json_schema > workflow/schemas/config.schema.json
 
 # Rewrite the pins from the newest releases that pyproject.toml allows.
 pin:

@@ -4,15 +4,18 @@ from pathlib import Path
 
 from snakemake.utils import min_version
 
+from missingdyn.cli.reproduce import workflow_root
+
 min_version("9.27")
 
-ROOT = Path(workflow.basedir)
+IS_MAIN = workflow.modifier.is_main_snakefile()  # and not a module of another workflow
+ROOT = Path(str(workflow.current_basedir)).resolve()
+if not (ROOT / "scripts").is_dir():  # this file came from a URL, so use the package's own copy
+    ROOT = workflow_root()
 
+if IS_MAIN:
 
-configfile: ROOT / "config" / "config.yaml"
-
-
-report: "workflow/report/workflow.rst"
+    report: "workflow/report/workflow.rst"
 
 
 include: "workflow/rules/common.smk"
@@ -28,44 +31,17 @@ include: "workflow/rules/equations.smk"
 
 
 rule all:
-    default_target: True
     input:
         [TARGETS[name] for name in plan.config.targets],
 
 
-rule figures:
-    input:
-        TARGETS["figures"],
+for target, files in TARGETS.items():
 
-
-rule claims:
-    input:
-        TARGETS["claims"],
-
-
-rule comparison:
-    input:
-        TARGETS["comparison"],
-
-
-rule summaries:
-    input:
-        TARGETS["summaries"],
-
-
-rule sweep:
-    input:
-        TARGETS["sweep"],
-
-
-rule robustness:
-    input:
-        TARGETS["robustness"],
-
-
-rule turbulence:
-    input:
-        TARGETS["turbulence"],
+    rule:
+        name:
+            target
+        input:
+            files,
 
 
 onstart:

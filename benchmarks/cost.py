@@ -8,7 +8,7 @@ from benchmarks.stages import plan_with
 from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping.runner import run
-from missingdyn.study.point import simulator
+from missingdyn.study.simulators import simulator
 from missingdyn.support.arrays import evenly
 
 _MEMBERS, _STEPS_PER_UNIT = 256, 100

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # The paper's study. config/README.md explains every key.
 seed: 1905
 targets: [figures, claims, comparison, summaries]
@@ -72,15 +73,46 @@ systems:
     climate: {truth_replicates: 64, replicates: 256, length: 400, every: 0.1, max_lag: 4, spinup: 20}
     forecasts:
       single: {starts: 1000, lead: 3, every: 0.1}
+      noisy: {starts: 1000, lead: 3, every: 0.1, noise: true} # the paper's closure has its noise
     closures:
       # One regression for each of Re u2, Im u2, Re F and Im F, on the same part of u1.
       memory: &paper {basis: pod, m: 200, n: 200, first_lag: 1, pairs: [0, 1, 0, 1], ridge: 1e-5, noise: white, noisy: [2, 3]}
       coarse: {<<: *paper, m: 20, n: 20, tau: 0.1}
       interpolated: {<<: *paper, m: 20, n: 20, tau: 0.1, stepper: interpolated}
       short: {<<: *paper, m: 20, n: 20}
-      auto: {}
-      swept: {<<: *paper, replicates: 64}
+      noiseless: {<<: *paper, noise: none, noisy: null, forecasts: [single], replicates: 32}
+      auto: {forecasts: [single]}
+      swept: {<<: *paper, forecasts: [single], replicates: 64}
     sweep: {closure: swept, tau: [0.01, 0.1], m: [20], n: [5, 20, 80]}
+
+  # Lorenz-96 again, with shorter runs, for the target `transfer`.
+  l96_transfer:
+    model: l96
+    parameters: {K: 18, J: 20, F: 10, hx: -1, hy: 1, step: 0.001, step_per_eps: 0.064}
+    eps: 0.5
+    dt: 0.01
+    spinup: 20
+    train: 1000
+    test: 750
+    history: 7
+    score_lead: 1
+    climate: {truth_replicates: 16, replicates: 16, length: 250, every: 0.05, max_lag: 5, spinup: 20}
+    forecasts:
+      single: {starts: 500, lead: 4, every: 0.05}
+    closures:
+      wilks: &plain {basis: polynomial, degree: 5, m: 0, n: 0, noise: none}
+      markov: &hermite {<<: *plain, basis: hermite, degree: 50, ridge: 1e-6, pooled: false}
+      memory: {<<: *hermite, n: 1}
+      # The z of `memory`, and the value. Four values fix a cubic in it.
+      told_eps: &told {basis: unclamped, degree: 3, m: 0, n: 1, input_lags: 0, noise: none, fitted_to: {eps: [0.125, 0.25, 0.5, 0.75]}}
+      told_F: {<<: *told, fitted_to: {F: [8, 10, 12, 14]}}
+
+transfer:
+  system: l96_transfer
+  refitted: memory
+  tested_at:
+    eps: [0.0625, 0.125, 0.18, 0.25, 0.35, 0.75, 1]
+    F: [6, 8, 9, 11, 12, 14, 17]
 
 paper:
   linear_small_eps: 0.01

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # The same study, small. It shows that everything runs; its verdicts mean little.
 targets: [figures, claims, comparison, summaries, sweep]
 
@@ -43,10 +44,27 @@ systems:
     climate: {truth_replicates: 4, replicates: 16, length: 40, spinup: 4}
     forecasts:
       single: {starts: 80}
+      noisy: {starts: 80}
     closures:
       auto: {basis: pod, m: 0, ridge: 1e-11}
       swept: {replicates: 16}
     sweep: {tau: [0.05, 0.1], m: [10], n: [5, 20]}
+
+  l96_transfer:
+    spinup: 5
+    train: 60
+    test: 40
+    climate: {truth_replicates: 4, replicates: 4, length: 20, spinup: 2}
+    forecasts:
+      single: {starts: 40}
+    closures:
+      markov: null
+      memory: {degree: 6}
+      told_eps: null
+      told_F: {degree: 1, fitted_to: {F: [8, 12]}}
+
+transfer:
+  tested_at: {eps: null, F: [8]}
 
 paper:
   pathwise_eps: [0.01, 1.3]

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # 104 grid points. Each list is an axis of the product.
 targets: [sweep]
 

@@ -2,4 +2,4 @@ from missingdyn.study.fit import fit_embedding
 from missingdyn.study.jobs import this_job
 
 with this_job() as job:
-    fit_embedding(job.settings, *job.inputs, *job.outputs, job.cores)
+    fit_embedding(job.settings, *job.inputs, *job.outputs, cores=job.cores)

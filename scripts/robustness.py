@@ -3,4 +3,9 @@ from missingdyn.study.robustness import write_robustness
 
 with this_job() as job:
     csv, markdown = job.outputs
-    write_robustness(job.settings, job.settings["repeats"], {"csv": csv, "markdown": markdown})
+    keys = job.settings["keys"]
+    repeats = [
+        dict(zip(keys, job.inputs[first:], strict=False))
+        for first in range(0, len(job.inputs), len(keys))
+    ]
+    write_robustness(job.settings, repeats, {"csv": csv, "markdown": markdown})

@@ -4,4 +4,4 @@ from missingdyn.study.jobs import this_job
 from missingdyn.support.storage import read
 
 with this_job() as job:
-    save(skill_maps(read(job.inputs[0], "sweep")), job.outputs, {})
+    save(skill_maps(read(job.inputs[0], "sweep")), job.outputs, job.settings)

@@ -1,6 +1,6 @@
-from missingdyn.study.jobs import this_job
+from missingdyn.study.jobs import inputs_by_key, this_job
 from missingdyn.study.report import write_claims
 
 with this_job() as job:
     outputs = dict(zip(("csv", "checks", "markdown"), job.outputs, strict=True))
-    write_claims(job.settings, job.settings["files"], outputs)
+    write_claims(job.settings, inputs_by_key(job), outputs)

@@ -6,6 +6,7 @@ rule stated_setups:
         "results/logs/stated_setups.log",
     benchmark:
         "results/benchmarks/stated_setups.tsv"
+    priority: 10  # as the other jobs that only the verdicts need
     conda:
         ENVIRONMENT
     threads: 1
@@ -41,6 +42,7 @@ rule verdicts:
         "results/logs/verdicts.log",
     benchmark:
         "results/benchmarks/verdicts.tsv"
+    priority: PAPER_PRIORITY
     conda:
         ENVIRONMENT
     threads: 1
@@ -48,7 +50,7 @@ rule verdicts:
         mem_mb=megabytes(700),
         runtime=growing(5),
     params:
-        settings=lambda wildcards: as_json(plan.claims_job() | {"files": evidence_for("claims")}),
+        settings=lambda wildcards: as_json(plan.claims_job() | keyed(evidence_for("claims"))),
         code=digest(SCRIPTS / "verdicts.py"),
     shell:
         command("verdicts")
@@ -101,7 +103,7 @@ rule comparison_table:
         mem_mb=megabytes(700),
         runtime=growing(5),
     params:
-        settings=lambda wildcards: as_json({"files": evidence_for("fig7_comparison")}),
+        settings=lambda wildcards: as_json(keyed(evidence_for("fig7_comparison"))),
         code=digest(SCRIPTS / "comparison_table.py"),
     shell:
         command("comparison_table")
@@ -130,7 +132,7 @@ rule robustness_table:
         mem_mb=megabytes(700),
         runtime=growing(10),
     params:
-        settings=lambda wildcards: as_json(plan.claims_job() | {"repeats": repeated_evidence()}),
+        settings=lambda wildcards: as_json(plan.claims_job() | keyed(evidence_for("claims"))),
         code=digest(SCRIPTS / "robustness.py"),
     shell:
         command("robustness")
@@ -139,11 +141,9 @@ rule robustness_table:
 rule reference:
     """Refresh results/reference. Its files are not outputs, or a fresh clone would look finished."""
     input:
-        expand(
-            "results/figures/{name}.png", name=[*FIGURES, "fig7_comparison", "memory_convergence"]
-        ),
+        expand("results/figures/{name}.png", name=DRAWN),
         expand("results/{table}", table=["claims.csv", "claims.md", "checks.csv", "comparison.md"]),
-        "results/robustness.md",
+        expand("results/{file}", file=["robustness.md", "transfer.md", "figures/transfer.png"]),
     output:
         temp("results/reference.done"),
     log:
@@ -161,3 +161,29 @@ rule reference:
         code=digest(SCRIPTS / "reference.py"),
     shell:
         command("reference")
+
+
+rule write_archive:
+    """Put the results, the settings and the pins into one file."""
+    input:
+        expand("results/figures/{name}.{end}", name=DRAWN, end=["pdf", "nc"]),
+        expand("results/{table}.{end}", table=["claims", "comparison"], end=["csv", "md"]),
+        "results/checks.csv",
+        ROOT / "envs" / "requirements.txt",
+    output:
+        "results/archive.zip",
+    log:
+        "results/logs/archive.log",
+    benchmark:
+        "results/benchmarks/archive.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes(500),
+        runtime=growing(5),
+    params:
+        settings=lambda wildcards: as_json({"config": SETTINGS}),
+        code=digest(SCRIPTS / "archive.py"),
+    shell:
+        command("archive")

@@ -5,25 +5,38 @@ from dataclasses import replace
 from functools import cache
 
 import yaml
+from snakemake.utils import update_config
 
 from missingdyn.study import deployment, locks, warm
 from missingdyn.study import resources as sizes
 from missingdyn.study.plan import FIGURES
-from missingdyn.study.point import Point, Run, diagnostics_of
+from missingdyn.study.point import VALUE, Point, Run, changes_in, diagnostics_of
+from missingdyn.study.provenance import made_by
+from missingdyn.study.simulators import is_file
 from missingdyn.study.sources import content_of, digest, sources_of
 from missingdyn.study.validation import validated
 from missingdyn.support.errors import InputError
 
+
+def default_config():
+    return yaml.safe_load((ROOT / "config" / "config.yaml").read_text("utf-8"))
+
+
+# A workflow that takes this one as a module gives only the settings that it changes.
+SETTINGS = default_config()
+update_config(SETTINGS, config)
 try:
-    plan = validated(config)
+    plan = validated(SETTINGS)
 except InputError as error:
     print(f"missingdyn: {error}", file=sys.stderr, flush=True)
     os._exit(2)  # Snakemake would bury the message in a traceback
+if IS_MAIN:
+    config["made_by"] = made_by(SETTINGS)  # the report sees nothing but the config
 
-# The earlier stages go first, so that short jobs are left to fill both cores at the end.
-PRIORITIES = {"generate_data": 4, "fit_embedding": 3, "true_climate": 2, "run_closure": 1}
-RUN = "{system}/eps={eps}"
-POINT = "{system}/eps={eps}/tau={tau}/m={m}/n={n}/{closure}"
+# The wildcards `changes`, `options` and `tested` hold folders such as /F=8, and are mostly empty.
+RUN = "{system}/eps={eps}{changes}"
+FIT = RUN + "/tau={tau}/m={m}/n={n}/{closure}{options}"
+POINT = FIT + "{tested}"
 SCRIPTS = ROOT / "scripts"
 # With conda or a container, a job uses the Python that it finds there.
 DEPLOYED = bool(workflow.deployment_settings.deployment_method)
@@ -50,10 +63,10 @@ TARGETS = {
     "sweep": expand("results/sweep/{system}_maps.png", system=plan.swept_systems),
     "turbulence": expand("results/turbulence/{grid}/figure.png", grid=plan.config.turbulence.grids),
     "robustness": ["results/robustness.csv"],
+    "transfer": ["results/transfer.csv"],
+    "archive": ["results/archive.zip"],
 }
-
-# The commands name these paths by variable, so that moving the checkout reruns nothing.
-shell.prefix("set -euo pipefail; python={PYTHON:q}; scripts={SCRIPTS:q};")
+DRAWN = (*FIGURES, "fig7_comparison", "memory_convergence")
 
 if workflow.is_main_process:
     locks.clear_stale()
@@ -63,6 +76,9 @@ OTHERS_LOCKS = locks.present()
 wildcard_constraints:
     system=rf"(?:{'|'.join(plan.config.systems)})(?:\.[1-9]\d*)?",
     eps=f"{NUMBER}|none",
+    changes=rf"(/(?!tau=)\w+={VALUE})*",
+    options=rf"(/(?!tested_)\w+={VALUE})*",
+    tested=rf"(/tested_\w+={VALUE})*",
     tau=NUMBER,
     m=r"-1|\d+|auto|listed",
     n=r"\d+|auto|listed",
@@ -73,7 +89,7 @@ wildcard_constraints:
 def command(script, with_inputs=True):
     """A shell command, since Snakemake's `script` fails if the path of Python has a space."""
     words = [
-        f'"$python" -m missingdyn.study.launch "$scripts"/{script}.py',
+        f"{{PYTHON:q}} -m missingdyn.study.launch {{SCRIPTS:q}}/{script}.py",
         "--log {log:q} --settings {params.settings:q} --outputs {output:q}",
     ]
     if with_inputs:
@@ -82,7 +98,7 @@ def command(script, with_inputs=True):
 
 
 def as_json(settings):
-    return json.dumps(settings, default=str)
+    return json.dumps({"seed": plan.config.seed} | settings, default=str)
 
 
 def start_run():
@@ -96,13 +112,16 @@ def start_run():
 
 def run_at(wildcards):
     system, _, repeat = wildcards.system.partition(".")
-    return Run(system, None if wildcards.eps == "none" else float(wildcards.eps), int(repeat or 0))
+    eps = None if wildcards.eps == "none" else float(wildcards.eps)
+    return Run(system, eps, int(repeat or 0), changes_in(wildcards.changes))
 
 
 def point_at(wildcards):
     run = run_at(wildcards)
     m, n = (lags if lags.isalpha() else int(lags) for lags in (wildcards.m, wildcards.n))
-    return Point(run.system, run.eps, float(wildcards.tau), m, n, wildcards.closure, run.repeat)
+    point = Point(run.system, run.eps, float(wildcards.tau), m, n, wildcards.closure, run.repeat)
+    tested = changes_in(wildcards.get("tested", "").replace("/tested_", "/"))
+    return replace(point, changes=run.changes, options=changes_in(wildcards.options), tested=tested)
 
 
 def code(script, wildcards):
@@ -110,11 +129,43 @@ def code(script, wildcards):
     system = plan.config.systems[run_at(wildcards).system]
     modules, unused = [], ["equations", "models.continuous"]
     if system.model:
+        unused.append("study.own_data")
+    if system.model and not is_file(system.model):
         modules.append(f"study.systems.{system.model}")
-        unused += ["stepping.set_up", "study.own_data"]
+        unused += ["stepping.set_up", "study.own_simulator"]
     if wildcards.get("closure") and not plan.searches(point_at(wildcards)):
         unused.append("learning.search")
     return digest(SCRIPTS / f"{script}.py", *modules, unused=tuple(unused))
+
+
+def priority_of(stage):
+    """The figures come first, then the verdicts, and then the rest.
+
+    Within each, the earlier stages go first, so that short jobs are left to fill the cores.
+    """
+    stages = ("diagnostics", "run_closure", "true_climate", "fit_embedding", "generate_data")
+
+    def priority(wildcards):
+        place = point_at(wildcards) if wildcards.get("closure") else run_at(wildcards)
+        is_search = isinstance(place, Point) and stage == "fit_embedding" and plan.searches(place)
+        rank = len(stages) if is_search else stages.index(stage)  # the longest jobs of all
+        return rank + 10 * sum(place in places for places in places_of_the_paper())
+
+    return priority
+
+
+PAPER_PRIORITY = 30  # of the jobs that draw its figures and judge its claims
+
+
+@cache
+def places_of_the_paper():
+    """Those that the six figures need, and those that the verdicts need."""
+    figures = {place for name in FIGURES for place in plan.needs(name).values()}
+    verdicts = set(plan.needs("claims").values())
+    return [
+        places | {place.run for place in places if isinstance(place, Point)}
+        for places in (figures, verdicts)
+    ]
 
 
 def ocean_job(stage, wildcards):
@@ -151,8 +202,15 @@ def repeated_evidence():
     return [evidence_for("claims", repeat) for repeat in range(plan.config.paper.repeats)]
 
 
-def drawn_from(files):
-    return {"seed": plan.config.seed, "from": files}
+def transfer_files(wildcards):
+    if not plan.config.transfer:
+        raise InputError("The config has no section transfer. Add one.")
+    return {key: diagnostics_of(place) for key, place in plan.transfer_needs().items()}
+
+
+def keyed(files):
+    """The setting that tells a script which input is which."""
+    return {"keys": list(files)}
 
 
 def growing(first):
@@ -198,15 +256,7 @@ def at_point(wildcards):
 
 def at_paper_scale():
     """Whether the settings behind the claims are the default ones, whatever the seed."""
-    default = validated(yaml.safe_load((ROOT / "config" / "config.yaml").read_text("utf-8")))
-
-    def essentials(settings):
-        whole = settings.model_dump(include={"paper", "criteria"})
-        return whole, [
-            settings.systems[n].model_dump(exclude={"sweep"}) for n in default.config.systems
-        ]
-
-    return essentials(plan.config) == essentials(default.config)
+    return plan.paper_settings() == validated(default_config()).paper_settings()
 
 
 def print_agreement():

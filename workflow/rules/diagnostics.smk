@@ -3,13 +3,14 @@ rule diagnostics:
     input:
         forecasts=f"results/runs/{POINT}/forecasts.nc",
         free=f"results/runs/{POINT}/free.nc",
-        truth=f"results/diagnostics/{RUN}/truth.nc",
+        truth=lambda wildcards: diagnostics_of(point_at(wildcards).tested_run),
     output:
         f"results/diagnostics/{POINT}/diagnostics.nc",
     log:
         f"results/logs/diagnostics/{POINT}.log",
     benchmark:
         f"results/benchmarks/diagnostics/{POINT}.tsv"
+    priority: priority_of("diagnostics")
     conda:
         ENVIRONMENT
     threads: 1
@@ -31,7 +32,7 @@ rule true_climate:
         f"results/logs/true_climate/{RUN}.log",
     benchmark:
         f"results/benchmarks/true_climate/{RUN}.tsv"
-    priority: PRIORITIES["true_climate"]
+    priority: priority_of("true_climate")
     conda:
         ENVIRONMENT
     threads: 1
@@ -53,6 +54,7 @@ rule exact_linear:
         "results/logs/exact_linear/eps={eps}.log",
     benchmark:
         "results/benchmarks/exact_linear/eps={eps}.tsv"
+    priority: PAPER_PRIORITY
     conda:
         ENVIRONMENT
     threads: 1

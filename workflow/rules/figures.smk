@@ -16,7 +16,8 @@ rule figure:
     benchmark:
         "results/benchmarks/figure/{name}.tsv"
     wildcard_constraints:
-        name="|".join([*FIGURES, "fig7_comparison", "memory_convergence"]),
+        name="|".join(DRAWN),
+    priority: PAPER_PRIORITY
     conda:
         ENVIRONMENT
     threads: 1
@@ -25,11 +26,20 @@ rule figure:
         runtime=growing(5),
     params:
         settings=lambda wildcards: as_json(
-            {"name": wildcards.name} | drawn_from(evidence_for(wildcards.name))
+            {"name": wildcards.name} | keyed(evidence_for(wildcards.name))
         ),
         code=digest(SCRIPTS / "figure.py"),
     shell:
         command("figure")
+
+
+for figure_name in DRAWN:
+
+    rule:
+        name:
+            figure_name
+        input:
+            f"results/figures/{figure_name}.pdf",
 
 
 rule summary:
@@ -56,7 +66,7 @@ rule summary:
         mem_mb=megabytes(700),
         runtime=growing(5),
     params:
-        settings=lambda wildcards: as_json(drawn_from(summary_files(wildcards))),
+        settings=lambda wildcards: as_json(keyed(summary_files(wildcards))),
         code=digest(SCRIPTS / "summary.py"),
     shell:
         command("summary")

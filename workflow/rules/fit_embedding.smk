@@ -1,14 +1,16 @@
 rule fit_embedding:
     """Fit one closure at one grid point."""
     input:
-        train=f"results/data/{RUN}/train.nc",
+        train=lambda wildcards: [
+            f"results/data/{run}/train.nc" for run in plan.training_runs(point_at(wildcards))
+        ],
     output:
-        f"results/closures/{POINT}/model.nc",
+        f"results/closures/{FIT}/model.nc",
     log:
-        f"results/logs/fit_embedding/{POINT}.log",
+        f"results/logs/fit_embedding/{FIT}.log",
     benchmark:
-        f"results/benchmarks/fit_embedding/{POINT}.tsv"
-    priority: PRIORITIES["fit_embedding"]
+        f"results/benchmarks/fit_embedding/{FIT}.tsv"
+    priority: priority_of("fit_embedding")
     conda:
         ENVIRONMENT
     threads: lambda wildcards: plan.cores_for(point_at(wildcards))

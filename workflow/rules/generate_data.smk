@@ -6,7 +6,7 @@ rule generate_data:
         f"results/logs/generate_data/{RUN}/{{role}}.log",
     benchmark:
         f"results/benchmarks/generate_data/{RUN}/{{role}}.tsv"
-    priority: PRIORITIES["generate_data"]
+    priority: priority_of("generate_data")
     conda:
         ENVIRONMENT
     threads: 1

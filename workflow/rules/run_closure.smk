@@ -1,8 +1,8 @@
 rule run_closure:
     """Forecast the test record, and run freely."""
     input:
-        model=f"results/closures/{POINT}/model.nc",
-        test=f"results/data/{RUN}/test.nc",
+        model=f"results/closures/{FIT}/model.nc",
+        test=lambda wildcards: f"results/data/{point_at(wildcards).tested_run}/test.nc",
     output:
         forecasts=f"results/runs/{POINT}/forecasts.nc",
         free=f"results/runs/{POINT}/free.nc",
@@ -10,7 +10,7 @@ rule run_closure:
         f"results/logs/run_closure/{POINT}.log",
     benchmark:
         f"results/benchmarks/run_closure/{POINT}.tsv"
-    priority: PRIORITIES["run_closure"]
+    priority: priority_of("run_closure")
     conda:
         ENVIRONMENT
     threads: 1

@@ -3,7 +3,7 @@ rule gather_sweep:
     input:
         points=lambda wildcards: [diagnostics_of(p) for p in plan.sweep_points(wildcards.system)],
         truths=lambda wildcards: [
-            diagnostics_of(Run(p.system, p.eps)) for p in plan.sweep_points(wildcards.system)
+            diagnostics_of(p.tested_run) for p in plan.sweep_points(wildcards.system)
         ],
     output:
         "results/sweep/{system}.nc",
@@ -52,3 +52,35 @@ rule sweep_maps:
         code=digest(SCRIPTS / "sweep_maps.py"),
     shell:
         command("sweep_maps")
+
+
+rule transfer_table:
+    """Tabulate and draw how closures fare at other values than they were fitted to."""
+    input:
+        lambda wildcards: list(transfer_files(wildcards).values()),
+    output:
+        "results/transfer.csv",
+        "results/transfer.md",
+        "results/figures/transfer.pdf",
+        report(
+            "results/figures/transfer.png",
+            caption="../report/transfer.rst",
+            category="Sweeps",
+            labels={"system": "transfer"},
+        ),
+        "results/figures/transfer.nc",
+    log:
+        "results/logs/transfer.log",
+    benchmark:
+        "results/benchmarks/transfer.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes(700),
+        runtime=growing(5),
+    params:
+        settings=lambda wildcards: as_json(plan.transfer_job() | keyed(transfer_files(wildcards))),
+        code=digest(SCRIPTS / "transfer.py"),
+    shell:
+        command("transfer")

@@ -42,6 +42,8 @@ _STYLES: dict[str, tuple[str, Any, str]] = {
 }
 # The size and the layer of scattered points: the truth lies below, and a mere curve on top.
 _DOTS = {"truth": (2.2, 1), "memory": (1.0, 1.5), "wilks": (2.6, 2)}
+_RINGS = {"color": "#000000", "linestyle": "", "marker": "o", "markerfacecolor": "#ffffff"}
+_RING_COUNT = 20
 _SPARE = ("memory", "wilks", "averaging", "narma", "markov", "auto")
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
@@ -140,17 +142,21 @@ def _draw(figure: Figure) -> Canvas:
                 "linestyle": "-" if panel.thin else dashes,
                 "marker": marker if panel.kind == "points" else "",
             }
+            if curve.rings:
+                style = _RINGS
             _curve(axes, panel, position, style)
             if figure.legend and (curve.label not in legend or style["marker"]):
                 legend[curve.label] = Line2D([], [], **style)
         _finish(axes, panel)
         if panel.span:
             legend["beyond the data"] = Line2D([], [], color="#e6e6e6", linewidth=7)
+    place = "outside upper center"
+    if figure.heading:
+        canvas.suptitle(figure.heading, fontsize="medium")
+        place = "outside lower center"
     for lines in range(1, len(legend) + 1):  # as few as fit across the page
         columns = ceil(len(legend) / lines)
-        box = canvas.legend(
-            list(legend.values()), list(legend), loc="outside upper center", ncols=columns
-        )
+        box = canvas.legend(list(legend.values()), list(legend), loc=place, ncols=columns)
         if columns == 1 or box.get_window_extent(renderer).width < canvas.bbox.width:
             break
         box.remove()
@@ -165,6 +171,8 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         size, layer = _DOTS.get(curve.name, (1.0, 2))
         dots = {"color": "#b8b8b8" if truth else colour, "markersize": size, "markeredgewidth": 0}
         axes.plot(curve.x, y, "o", rasterized=True, zorder=layer, **dots)
+    elif curve.rings:
+        axes.plot(curve.x, y, markevery=ceil(len(y) / _RING_COUNT), markeredgewidth=0.7, **style)
     elif curve.dots:
         size = np.clip(24 / np.sqrt(len(y)), 1.2, 3.2)
         axes.plot(curve.x, y, "o", color=colour, markersize=size, markeredgewidth=0, alpha=0.6)
@@ -178,7 +186,7 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
         axes.tick_params(axis="x", bottom=any(map(str, curve.x)))
     else:
         # Each curve is thinner than the one below it, so that curves which coincide all show.
-        names = list(dict.fromkeys(each.name for each in panel.curves))
+        names = list(dict.fromkeys(each.name for each in panel.curves if not each.rings))
         width = 0.6 if panel.thin else 1.3
         if panel.kind == "lines" and len(names) > 2 and not panel.thin:
             width = np.linspace(_THICKEST, _THINNEST, len(names))[names.index(curve.name)]
@@ -211,6 +219,9 @@ def _finish(axes: Any, panel: Panel) -> None:
         and np.asarray(panel.curves[0].x).dtype.kind == "i"
     ):
         axes.locator_params(axis="x", integer=True)
+    if "x" in panel.log:
+        axes.xaxis.set_major_formatter(_Decimal())
+        axes.xaxis.set_minor_formatter(_Decimal(minor_thresholds=(2, 0.4)))
 
 
 class _Decimal(LogFormatter):

@@ -21,6 +21,7 @@ class Curve:
     x: Any
     y: Any
     dots: bool = False  # measurements, among lines
+    rings: bool = False  # a few open circles, which show even where other curves coincide
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Figure:
     columns: int
     panel_height: float = 2.15  # inches
     legend: bool = True
+    heading: str = ""
 
 
 def numbers(figure: Figure) -> xr.Dataset:

@@ -49,7 +49,7 @@ def load_known(source: Any, features: Callable[..., Any] | None = None) -> Known
     if source is None or isinstance(source, Known):
         return source
     file = Path(source).resolve() if isinstance(source, str | os.PathLike) else None
-    names = _run(Path(source)) if file else _members(source)
+    names = names_in(Path(source)) if file else _members(source)
     functions = {name: names.get(name) for name in _FUNCTIONS if names.get(name) is not None}
     if not all(map(callable, functions.values())) or not functions.keys() - {"diffusion"}:
         raise InputError(
@@ -82,7 +82,8 @@ def _is_stepper(function: Callable[..., Any]) -> bool:
     return takes_dt or (getattr(function, "__name__", "") == "step" and len(parameters) > 1)
 
 
-def _run(path: Path) -> dict[str, Any]:
+def names_in(path: Path) -> dict[str, Any]:
+    """Run a user's file, and return all that it defines."""
     if not path.is_file():
         raise InputError(f"The dynamics file {path} does not exist. Check the path.")
     try:

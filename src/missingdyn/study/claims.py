@@ -9,7 +9,7 @@ import xarray as xr
 
 from missingdyn.scoring.intervals import Estimate, estimate, resampled
 from missingdyn.study.evidence import Evidence
-from missingdyn.study.verdicts import Check
+from missingdyn.study.verdicts import NOT_REPRODUCED, Check, Claim, verdict
 from missingdyn.support.arrays import Floats
 from missingdyn.support.storage import described
 
@@ -19,7 +19,9 @@ _L96 = ("wilks", "markov", "memory")
 _TOLERANCES = {"acv": "correlation", "acf": "correlation", "ccf": "correlation", "pdf": "pdf"}
 _WAVES = {"wave_amplitude": "wave amplitude", "wave_variance": "wave variance"}
 _LEAD = 2.0  # of the paper's rank histograms
-_LEADS = {"linear": 10.0, "l96": 5.0, "tbh": 3.0}  # RMSE is averaged up to these
+_LEADS = {"linear": 10.0, "l96": 5.0, "tbh": 3.0}  # RMSE is averaged up to these at most
+_CLAIMS = 19
+_DOES, _OTHERS_DO_NOT = "the closure with memory does", "the others do not"
 
 
 def memory_errors(evidence: Evidence) -> xr.Dataset:
@@ -36,6 +38,10 @@ def _not_counted(checks: Sequence[Check]) -> list[Check]:
     return [replace(check, counted=False) for check in checks]
 
 
+def _part(statement: str, checks: Sequence[Check]) -> list[Check]:
+    return [replace(check, part=statement) for check in checks]
+
+
 class Claims:
     """Each method named after a claim returns its checks; its docstring states the claim."""
 
@@ -43,9 +49,23 @@ class Claims:
         self.evidence, self.criteria = evidence, job["criteria"]
         self.runs, self.perturbations = job["replicates_per_run"], job["perturbations"]
 
-    def all(self) -> dict[str, tuple[str, list[Check]]]:
-        methods = {f"C{k}": getattr(self, f"c{k}") for k in range(1, 19)}
-        return {name: (method.__doc__, method()) for name, method in methods.items()}
+    def all(self) -> dict[str, Claim]:
+        methods = {f"C{k}": getattr(self, f"c{k}") for k in range(1, _CLAIMS + 1)}
+        claims = {name: Claim(method.__doc__, method()) for name, method in methods.items()}
+        for name, departure in self._departures(claims).items():
+            claims[name] = replace(claims[name], departure=departure)
+        return claims
+
+    def _departures(self, claims: Mapping[str, Claim]) -> dict[str, str]:
+        """A verdict rests on one if the paper's own set-up gives another verdict, or none."""
+        found = {}
+        if claims[OUR_OWN].verdict == NOT_REPRODUCED:
+            found |= dict.fromkeys(("C6", "C7"), "a smaller step; the stated one blows up")
+        as_stated = {"C14": self._long_memory("coarse"), "C15": self._like_fine_step("coarse")}
+        for name, checks in as_stated.items():
+            if verdict(checks) != claims[name].verdict:
+                found[name] = f"y is interpolated; held as stated, it is {verdict(checks)}"
+        return found
 
     def c1(self) -> list[Check]:
         """Linear model: every closure converges pathwise, with E_sup of order ε"""
@@ -124,9 +144,9 @@ class Claims:
                 error = self.evidence.scatter_error(key, run)
                 what = f"{name}: total variation of (X, B) {where}"
                 if name == "memory":
-                    checks.append(Check(what, error, "<=", limit, self._lost(key)))
+                    checks += _part(_DOES, [Check(what, error, "<=", limit, self._lost(key))])
                 else:
-                    checks.append(Check(what, error, ">=", limit))
+                    checks += _part(_OTHERS_DO_NOT, [Check(what, error, ">=", limit)])
         return checks
 
     def c9(self) -> list[Check]:
@@ -156,8 +176,9 @@ class Claims:
 
     def c12(self) -> list[Check]:
         """Lorenz-96, large ε: with memory the ranks are close to flat, and the others U-shaped"""
-        checks = [self._flat("memory", "perturbed", "memory")]
-        checks += [self._u_shaped(name, "perturbed", name) for name in _L96[:2]]
+        flat = [self._flat("memory", "perturbed", "memory")]
+        u_shaped = [self._u_shaped(name, "perturbed", name) for name in _L96[:2]]
+        checks = _part("close to flat with memory", flat) + _part("U-shaped without", u_shaped)
         for experiment, size in self.perturbations.items():
             if f"{experiment}.ranks" in self.evidence.data["l96_large/memory_ranks"]:
                 others = (
@@ -170,14 +191,16 @@ class Claims:
     def c13(self) -> list[Check]:
         """Lorenz-96, large ε: neighbours or longer history bring no meaningful gain"""
         least = 1 - self.criteria["negligible"]
+        parts = {"neighbours": "neighbours bring none", "history": "longer history brings none"}
         return [
-            self._rmse("l96_large", n, "memory", ">=", least) for n in ("neighbours", "history")
+            replace(self._rmse("l96_large", name, "memory", ">=", least), part=statement)
+            for name, statement in parts.items()
         ]
 
     def c14(self) -> list[Check]:
         """Burgers-Hopf: long memory reproduces the PDFs and ACVs"""
         held = self._matches("tbh", ["coarse"], ["pdf", "acv"])
-        return self._matches("tbh", ("interpolated", "memory"), ["pdf", "acv"]) + _not_counted(held)
+        return self._long_memory("interpolated") + _not_counted(held)
 
     def c15(self) -> list[Check]:
         """Burgers-Hopf: equal nτ gives comparable results, which suggests that τ does not matter"""
@@ -211,6 +234,15 @@ class Claims:
         what, share = "Lorenz-96, small ε: share of runs that blow up", blown / runs
         return [Check(what, Estimate(share, low, high), "<=", self.criteria["blow_ups"])]
 
+    def c19(self) -> list[Check]:
+        """Burgers-Hopf: POD alone does not recover the climate, and white noise mends that"""
+        alone = self._matches("tbh", ["noiseless"], ["pdf", "acv"], ">=")
+        with_noise = self._matches("tbh", ["memory"], ["pdf", "acv"])
+        return _part("POD alone fails", alone) + _part("with noise it succeeds", with_noise)
+
+    def _long_memory(self, at_coarse_step: str) -> list[Check]:
+        return self._matches("tbh", (at_coarse_step, "memory"), ["pdf", "acv"])
+
     def _heights(self, name: str, experiment: str) -> Floats:
         """The bins of a rank histogram, as multiples of a flat one's."""
         ranks = self.evidence.draws(f"l96_large/{name}", experiment, "ranks", _LEAD)
@@ -239,7 +271,8 @@ class Claims:
             )
             for statistic in ("pdf", "acv")
         ]
-        return [*checks, self._rmse_range((name, "memory"), self.criteria["negligible"])]
+        skill = self._rmse_range((name, "memory"), self.criteria["negligible"])
+        return _part("in the climate", checks) + _part("in forecasts", [skill])
 
     def _lost(self, *keys: str) -> int:
         return sum(map(self.evidence.diverged, keys))
@@ -265,11 +298,12 @@ class Claims:
 
     def _only(self, regime: str, others: Sequence[str], statistics: Sequence[str]) -> list[Check]:
         praised = self._matches(regime, ["memory"], statistics)
-        return praised + self._matches(regime, others, statistics, ">=")
+        faulted = self._matches(regime, others, statistics, ">=")
+        return _part(_DOES, praised) + _part(_OTHERS_DO_NOT, faulted)
 
     def _rmse(self, regime: str, name: str, other: str, relation: str, threshold: float) -> Check:
         keys = f"{regime}/{name}", f"{regime}/{other}"
-        ours, theirs = (self.evidence.mean_rmse(key, _LEADS[regime.split("_")[0]]) for key in keys)
+        ours, theirs = self.evidence.mean_rmses(keys, _LEADS[regime.split("_")[0]])
         lost = self._lost(keys[0] if relation == "<=" else keys[1])  # of the one that is praised
         return Check(
             f"{name} / {other}: mean RMSE", estimate(ours / theirs), relation, threshold, lost
@@ -277,7 +311,7 @@ class Claims:
 
     def _rmse_range(self, names: Sequence[str], share: float) -> Check:
         keys = [f"tbh/{name}" for name in names]
-        errors = np.array([self.evidence.mean_rmse(key, _LEADS["tbh"]) for key in keys])
+        errors = self.evidence.mean_rmses(keys, _LEADS["tbh"], "noisy")
         ratio = estimate(errors.max(axis=0) / errors.min(axis=0))
         return Check(
             f"{', '.join(names)}: largest over least mean RMSE",

@@ -9,6 +9,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    StrictInt,
     StringConstraints,
     create_model,
     model_validator,
@@ -18,6 +19,8 @@ from missingdyn.data.options import RecordOptions
 from missingdyn.equations.options import EquationOptions
 from missingdyn.files.options import ReadOptions
 from missingdyn.learning.settings import Settings
+from missingdyn.study.point import text_of
+from missingdyn.support.errors import InputError
 from missingdyn.support.options import declared, parsed
 
 
@@ -39,15 +42,27 @@ Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_number)]
+# A user's function gets a whole number as it was written, since it may count with it.
+Parameter = Annotated[StrictInt | Number, Field(union_mode="left_to_right")]
 Count = Annotated[Whole, Field(ge=1)]
 Several = Annotated[Whole, Field(ge=2)]
 Size = Annotated[Whole, Field(ge=8, multiple_of=2)]
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]*$")]
 Texts = Annotated[list[str], BeforeValidator(_listed)]
+Paths = Annotated[Texts, Field(min_length=1)]
 Positives = Annotated[list[Positive], BeforeValidator(_listed), Field(min_length=1)]
 Wholes = Annotated[list[Whole], BeforeValidator(_listed), Field(min_length=1)]
+Numbers = Annotated[list[Number], BeforeValidator(_listed), Field(min_length=1)]
 Target = Literal[
-    "figures", "claims", "comparison", "summaries", "sweep", "robustness", "turbulence"
+    "figures",
+    "claims",
+    "comparison",
+    "summaries",
+    "sweep",
+    "robustness",
+    "turbulence",
+    "transfer",
+    "archive",
 ]
 
 
@@ -58,7 +73,10 @@ class Section(BaseModel):
 def _keys_of(*groups: Any) -> Any:
     """A section with a key for each declared option. The groups themselves check the values."""
     keys: dict[str, Any] = {
-        name: (Annotated[Any, BeforeValidator(partial(parsed, name, kind=option.kind))], default)
+        name: (
+            Annotated[Any, BeforeValidator(partial(parsed, name, kind=option.kind))],
+            Field(default, description=option.help),
+        )
         for group in groups
         for name, (default, option) in declared(group).items()
     }
@@ -68,11 +86,22 @@ def _keys_of(*groups: Any) -> Any:
 class Source(_keys_of(ReadOptions, RecordOptions, EquationOptions)):  # type: ignore[misc]
     """A user's own data."""
 
-    files: Annotated[Texts, Field(min_length=1)]
+    files: Annotated[dict[Positive, Paths] | Paths, Field(union_mode="left_to_right")]
     x: Annotated[Texts, Field(min_length=1)]
     y: Texts = []  # noqa: RUF012
     dynamics: str | None = None
     test_share: Annotated[Number, Field(gt=0, lt=1)] = 0.3
+
+    def at(self, eps: float | None) -> dict[str, Any]:
+        """Its keys, with the files of that eps if each has its own."""
+        if not isinstance(self.files, dict):
+            if eps is not None:
+                raise InputError("Your data have no eps. Remove it, or give files for each eps.")
+            return self.model_dump()
+        files = {text_of(value): paths for value, paths in self.files.items()}
+        if text_of(eps) not in files:
+            raise InputError(f"data.files has no eps of {eps}. Choose from {', '.join(files)}.")
+        return self.model_dump() | {"files": files[text_of(eps)]}
 
 
 class Climate(Section):
@@ -91,28 +120,39 @@ class Forecast(Section):
     members: Count = 1
     perturbation: NotNegative = 0
     shared_noise: bool = False
+    noise: bool | None = None
 
 
 class Closure(_keys_of(Settings)):  # type: ignore[misc]
     tau: Positive | None = None
     choose: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}  # noqa: RUF012
+    fitted_to: dict[str, Numbers] = {}  # noqa: RUF012
     forecasts: Texts | None = None
     starts: Several | None = None
     replicates: Several | None = None
 
 
 class Sweep(Section):
+    """Any other key is an axis too: a parameter, `train`, or an option of the closure."""
+
+    model_config = ConfigDict(extra="allow")
+
     closure: str = "auto"
     eps: Positives | None = None
     tau: Positives | None = None
-    m: Wholes
-    n: Wholes = [0]
+    m: Wholes | None = None
+    n: Wholes | None = None
+    tested_at: dict[str, Numbers] = {}
+
+    @property
+    def other_axes(self) -> dict[str, list[Any]]:
+        return {name: _listed(values) for name, values in (self.model_extra or {}).items()}
 
 
 class System(Section):
     model: str | None = None
     data: Source | None = None
-    parameters: dict[str, Number] = {}
+    parameters: dict[str, Parameter] = {}
     eps: Positive | None = None
     dt: Positive = 1
     spinup: NotNegative = 0
@@ -124,6 +164,24 @@ class System(Section):
     forecasts: dict[Name, Forecast] = {"single": Forecast(), "ensemble": Forecast(members=9)}
     closures: dict[Name, Closure] = {"auto": Closure()}
     sweep: Sweep | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tested_in_the_sweep(cls, keys: Any) -> Any:
+        """`tested_at` may stand beside `sweep` as well as in it."""
+        if not isinstance(keys, dict) or not isinstance(keys.get("sweep", {}), dict):
+            return keys
+        if "tested_at" not in keys:
+            return keys
+        keys = dict(keys)
+        tested_at = keys.pop("tested_at")
+        return keys | {"sweep": keys.get("sweep", {}) | {"tested_at": tested_at}}
+
+
+class Transfer(Section):
+    system: str
+    refitted: str
+    tested_at: Annotated[dict[str, Numbers], Field(min_length=1)]
 
 
 class Paper(Section):
@@ -192,3 +250,4 @@ class Config(Section):
     paper: Paper
     criteria: Criteria
     turbulence: Turbulence = Turbulence()
+    transfer: Transfer | None = None

@@ -49,7 +49,11 @@ def diagnose_closure(
         if len(centre) > layout.nx:
             values = unlabelled(storage.part(dataset, "fitted"), layout.x + layout.y, layout.sites)
             parts["fitted"] = _scatter(values[0], values[layout.nx], layout, centre, spread)
-    whole = storage.joined({name: _banded(stats) for name, stats in parts.items()})
+        time_units = dataset.attrs.get("time_units", "1")
+    banded = {
+        name: _with_units(_banded(stats), layout, time_units) for name, stats in parts.items()
+    }
+    whole = storage.joined(banded)
     counts = {n: sum(int(p.get(n, 0)) for p in parts.values()) for n in ("diverged", "members")}
     storage.write(whole.assign_attrs(job["point"] | counts), output, "diagnostics", job)
 
@@ -137,3 +141,19 @@ def _banded(stats: xr.Dataset) -> xr.Dataset:
         blocks = ratio + (stats["spread"].values - ratio * stats["mse"].values) / error
         add("spread_ratio", stats["mse"], np.sqrt(band(blocks).clip(0)), "spread over error")
     return stats.assign_coords(bound=_BOUNDS)
+
+
+def _with_units(stats: xr.Dataset, layout: Layout, time_units: str) -> xr.Dataset:
+    """Scores pool the variables of x, so they have units only if those agree."""
+    units = {variable.units for variable in layout.x}
+    of_x = (units.pop() or "1") if len(units) == 1 else "1"
+    squared = "1" if of_x == "1" else f"({of_x})^2"
+    found = dict.fromkeys(("lead_time", "lag", "first_divergence"), time_units)
+    if "mse" in stats:
+        found |= dict.fromkeys(("rmse", "crps"), of_x)
+        found |= dict.fromkeys(("mse", "spread", "sup_error"), squared)
+    for name, variable in stats.variables.items():
+        if (own := str(name).removesuffix("_band")) in found:
+            variable.attrs = {"long_name": own.replace("_", " "), **variable.attrs}
+            variable.attrs["units"] = found[own]
+    return stats

@@ -1,6 +1,6 @@
 """Statistics with intervals, from the diagnostics keyed "regime/closure"."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import ceil, floor
 from typing import NamedTuple
 
@@ -80,17 +80,24 @@ class Evidence:
         before, after = (np.sqrt(resampled(each).clip(0)) for each in squares)
         return (1 - share) * before + share * after if share else before
 
-    def mean_rmse(self, key: str, until: float) -> Floats:
-        """Averaged over the leads up to `until`, by the trapezoidal rule."""
-        leads = self.data[key]["single.lead_time"].values
-        within = leads <= until + 1e-9
-        curves = np.sqrt(self.draws(key, "single", "mse")[:, within].clip(0))
-        return np.trapezoid(curves, leads[within]) / leads[within][-1]
+    def mean_rmses(self, keys: Sequence[str], longest: float, run: str = "single") -> Floats:
+        """Of each closure, averaged over the leads before any of them has lost its skill.
 
-    def useful_lead(self, key: str) -> Floats:
-        return useful_lead(
-            self.draws(key, "single", "ancr"), self.data[key]["single.lead_time"].values
-        )
+        Beyond that, all errors near the same plateau, and would hide what differs.
+        """
+        useful = [self.useful_lead(key, run)[0] for key in keys]
+        until = np.nanmin([longest, *useful])
+        means = []
+        for key in keys:
+            leads = self.data[key][f"{run}.lead_time"].values
+            within = leads <= max(until, leads[1]) + 1e-9
+            curves = np.sqrt(self.draws(key, run, "mse")[:, within].clip(0))
+            means.append(np.trapezoid(curves, leads[within]) / leads[within][-1])
+        return np.array(means)
+
+    def useful_lead(self, key: str, run: str = "single") -> Floats:
+        leads = self.data[key][f"{run}.lead_time"].values
+        return useful_lead(self.draws(key, run, "ancr"), leads)
 
     def diverged(self, key: str) -> int:
         return int(self.data[key].attrs.get("diverged", 0))

@@ -15,17 +15,17 @@ from missingdyn.models import model_file
 from missingdyn.models.model import model_of
 from missingdyn.models.summary import summary_of
 from missingdyn.models.training import Training
-from missingdyn.study.point import simulator
 from missingdyn.study.rivals import tuned
 from missingdyn.study.setups import setup_of, stride_of
+from missingdyn.study.simulators import simulator
 from missingdyn.support.progress import log
 from missingdyn.support.storage import PathLike
 
 
-def fit_embedding(
-    job: Mapping[str, Any], train: PathLike, output: PathLike, cores: int = 1
-) -> None:
-    setup, origin = setup_of(job, train)
+def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> None:
+    """The files are the training records, and then the model to write."""
+    *records, output = files
+    setup, origin = setup_of(job, records)
     training = Training(setup)
     if origin:
         clock = origin.clock.slowed(stride_of(job))

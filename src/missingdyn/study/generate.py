@@ -7,7 +7,7 @@ import numpy as np
 
 from missingdyn.data.layout import Layout
 from missingdyn.study import trajectories
-from missingdyn.study.point import simulator
+from missingdyn.study.simulators import simulator
 from missingdyn.support.arrays import Floats
 from missingdyn.support.progress import track
 from missingdyn.support.seeds import stream

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from missingdyn.study.provenance import settings_behind
 from missingdyn.support.errors import InputError, called_from
 from missingdyn.support.progress import log
 
@@ -29,6 +30,8 @@ def this_job() -> Iterator[argparse.Namespace]:
     log.setLevel(logging.INFO)
     began = time.monotonic()
     try:
+        if job.inputs:
+            job.settings["made_from"] = settings_behind(job.inputs)
         with called_from("config"):
             yield job
     except InputError as error:
@@ -39,6 +42,11 @@ def this_job() -> Iterator[argparse.Namespace]:
         raise
     log.info("Finished in %.1f s, with at most %.0f MB.", time.monotonic() - began, peak_memory())
     gc.freeze()  # spares a full collection as the process ends
+
+
+def inputs_by_key(job: argparse.Namespace) -> dict[str, str]:
+    """The rule gives the keys. It does not know the paths that a workflow around it may choose."""
+    return dict(zip(job.settings["keys"], job.inputs, strict=True))
 
 
 def peak_memory() -> float:

@@ -8,12 +8,14 @@ from typing import Any
 from missingdyn.equations.options import EquationOptions
 from missingdyn.learning.settings import Settings
 from missingdyn.study.config import Config
-from missingdyn.study.point import LISTED, Point, Run, simulator
+from missingdyn.study.grids import TESTED, SweepGrid, axis_of, option_value, swept_value
+from missingdyn.study.point import LISTED, TRAIN, Point, Run, changes_of, text_of
+from missingdyn.study.simulators import is_file, parameters_of, simulator
 from missingdyn.study.sources import content_of, modules_beside
 from missingdyn.support.errors import InputError
 from missingdyn.support.options import declared
 
-_PAPER_SYSTEMS = ("linear", "l96", "tbh")
+PAPER_SYSTEMS = ("linear", "l96", "tbh")
 _LINEAR = ("averaging", "markov", "memory")
 _L96 = ("wilks", "markov", "memory")
 FIGURES = (
@@ -78,6 +80,7 @@ class Plan:
             return {f"convergence/{m}": replace(longest, m=m) if m else markov for m in each}
         parts = [self.needs(figure) for figure in (*FIGURES, "memory_convergence")]
         parts.append(at("l96_large", "neighbours", "history", "memory_ranks", "wilks_ranks"))
+        parts.append(at("tbh", "noiseless"))
         return {key: point for part in parts for key, point in part.items()}
 
     def summary_needs(self, system: str) -> dict[str, Point | Run]:
@@ -85,14 +88,78 @@ class Plan:
         points = {c: self.point(system, c, settings.eps) for c in settings.closures}
         return {"truth": Run(system, settings.eps), **points}
 
-    def sweep_points(self, system: str) -> list[Point]:
+    def sweep_grid(self, system: str) -> SweepGrid:
         settings = self.config.systems[system]
         if (sweep := settings.sweep) is None:
-            return []
-        base = self.point(system, sweep.closure)
-        axes: list[Any] = [sweep.eps or [settings.eps], sweep.tau or [base.tau], sweep.m, sweep.n]
-        grid = product(*(sorted(set(axis)) for axis in axes))
-        return [replace(base, eps=eps, tau=tau, m=m, n=n) for eps, tau, m, n in grid]
+            raise InputError(f"{system} has no sweep. Add one to the config.")
+        base, parameters = self.point(system, sweep.closure), self.parameters(system)
+        axes: dict[str, list[Any]] = {
+            "eps": sweep.eps or [settings.eps],
+            "tau": sweep.tau or [base.tau],
+            "m": sweep.m or [base.m],
+            "n": sweep.n or [0 if sweep.m else base.n],
+        }
+        for name, values in sweep.other_axes.items():
+            axes[name] = [swept_value(name, value, parameters) for value in values]
+        for name, values in sweep.tested_at.items():
+            if name != "eps" and name not in parameters:
+                raise InputError(f"tested_at.{name} is no parameter of the model. Remove it.")
+            fitted_at = [
+                each for each in axes.get(name, [parameters.get(name)]) if each is not None
+            ]
+            axes[TESTED + name] = fitted_at + values
+        axes = {name: axis_of(values) for name, values in axes.items()}
+        return SweepGrid(system, sweep.closure, axes, parameters)
+
+    def sweep_points(self, system: str) -> list[Point]:
+        grid = self.sweep_grid(system)
+        return [grid.point_at(place) for place in grid.places()]
+
+    def parameters(self, system: str) -> dict[str, float | None]:
+        """All that its model takes besides eps. One that the config does not give is None."""
+        settings = self.config.systems[system]
+        names = parameters_of(settings.model) if settings.model else []
+        return {name: settings.parameters.get(name) for name in names if name != "eps"}
+
+    def transfer_needs(self) -> dict[str, Point | Run]:
+        """Keyed "parameter/value/closure". A closure that is told one value skips the others."""
+        if (transfer := self.config.transfer) is None:
+            return {}
+        if transfer.system not in self.config.systems:
+            raise InputError(f"transfer.system is {transfer.system}, which is no system. Add it.")
+        system = self.config.systems[transfer.system]
+        own_values = self.parameters(transfer.system) | {"eps": system.eps}
+        yardstick = self.point(transfer.system, transfer.refitted, system.eps)
+        needs: dict[str, Point | Run] = {}
+        for name, values in transfer.tested_at.items():
+            if own_values.get(name) is None:
+                raise InputError(
+                    f"transfer.tested_at.{name} needs a value in its system. Give one."
+                )
+            for value in axis_of([own_values[name], *values]):
+                tested = () if value == own_values[name] else changes_of({name: value})
+                run, folder = yardstick.run.at(tested), f"{name}/{text_of(value)}"
+                needs[f"{folder}/truth"] = run
+                needs[f"{folder}/refitted"] = replace(yardstick, eps=run.eps, changes=run.changes)
+                for key, closure in system.closures.items():
+                    if not closure.fitted_to or name in closure.fitted_to:
+                        point = self.point(transfer.system, key, system.eps)
+                        needs[f"{folder}/{key}"] = replace(point, tested=tested)
+        return needs
+
+    def training_runs(self, point: Point) -> list[Run]:
+        """One, unless the closure is fitted to several values."""
+        fitted_to = self.config.systems[point.system].closures[point.closure].fitted_to
+        runs = []
+        for values in product(*fitted_to.values()):
+            own = dict(zip(fitted_to, values, strict=True))
+            others = {k: v for k, v in own.items() if v != self.value_in(point.run, k)}
+            runs.append(point.run.at(changes_of(others)))
+        return runs
+
+    def value_in(self, run: Run, name: str) -> float | None:
+        """Of eps, or of a parameter."""
+        return run.eps if name == "eps" else self.system_job(run)["parameters"].get(name)
 
     @property
     def swept_systems(self) -> list[str]:
@@ -104,7 +171,9 @@ class Plan:
     @property
     def added_systems(self) -> list[str]:
         """Those that go through the five stages."""
-        others = (*_PAPER_SYSTEMS, *self.systems_to_complete)
+        others = [*PAPER_SYSTEMS, *self.systems_to_complete]
+        if self.config.transfer:
+            others.append(self.config.transfer.system)
         return [name for name in self.config.systems if name not in others]
 
     @property
@@ -119,19 +188,29 @@ class Plan:
         return job | {"system": self.system_job(run), "seed": self.config.seed}
 
     def every_point(self) -> list[Point]:
-        needs = [self.needs("claims"), self.needs("fig7_comparison")]
+        needs = [self.needs("claims"), self.needs("fig7_comparison"), self.transfer_needs()]
         needs += [self.summary_needs(system) for system in self.added_systems]
         points = [point for each in needs for point in each.values() if isinstance(point, Point)]
         return points + [p for system in self.swept_systems for p in self.sweep_points(system)]
 
-    def system_job(self, run: Point | Run) -> dict[str, Any]:
+    def system_job(self, run: Run) -> dict[str, Any]:
         system = self.config.systems[run.system]
+        job = {"name": run.system, "eps": run.eps, "dt": system.dt}
         if system.data:
             file = system.data.dynamics
-            known = {"dynamics": file, "content": file and content_of(*modules_beside(file))}
-            return {"name": run.system, "eps": None, "dt": 1.0, **known}
-        settings = system.model_dump(include={"model", "parameters", "dt"})
-        return {"name": run.system, "eps": run.eps, **settings}
+            return job | {"dynamics": file, "content": file and content_of(*modules_beside(file))}
+        parameters = dict(system.parameters)
+        for name, text in run.changes:
+            if name != TRAIN:
+                counts = isinstance(parameters.get(name), int) and text.lstrip("-").isdigit()
+                parameters[name] = int(text) if counts else float(text)
+        if is_file(system.model):
+            job["content"] = content_of(*modules_beside(system.model))
+        return job | {"model": system.model, "parameters": parameters}
+
+    def length(self, run: Run, role: str) -> float:
+        """Of a simulated training or test record."""
+        return float(dict(run.changes).get(role, getattr(self.config.systems[run.system], role)))
 
     def data_job(self, run: Run, role: str) -> dict[str, Any]:
         system = self.config.systems[run.system]
@@ -139,13 +218,12 @@ class Plan:
         if role == "climate":
             job |= system.climate.model_dump(include={"length", "every"})
             job["replicates"] = system.climate.truth_replicates
-        elif system.model:
-            job["length"] = getattr(system, role)
+        elif system.model or role in dict(run.changes):
+            job["length"] = self.length(run, role)
         if system.data:
-            content = content_of(
-                *(file for name in system.data.files for file in sorted(glob(name)) or [name])
-            )
-            return job | {"source": system.data.model_dump(), "content": content}
+            source = system.data.at(run.eps)
+            files = [file for name in source["files"] for file in sorted(glob(name)) or [name]]
+            return job | {"source": source, "content": content_of(*files), "dt": system.dt}
         return job | {
             "system": self.system_job(run),
             "seed": self.config.seed + run.repeat,
@@ -155,12 +233,13 @@ class Plan:
     def fit_job(self, point: Point) -> dict[str, Any]:
         closure = self.config.systems[point.system].closures[point.closure]
         settings = closure.model_dump(include=set(declared(Settings)) - {"cores"})
+        settings |= {name: option_value(name, text) for name, text in point.options}
         settings |= {
             name: lags for name, lags in (("m", point.m), ("n", point.n)) if lags != LISTED
         }
-        job = self._job(point) | {"settings": settings}
-        if closure.choose:
-            job |= {"choose": closure.choose, "lead": self.config.systems[point.system].score_lead}
+        job = self._job(point, self.training_runs(point)) | {"settings": settings}
+        if choose := {k: v for k, v in closure.choose.items() if k not in dict(point.options)}:
+            job |= {"choose": choose, "lead": self.config.systems[point.system].score_lead}
         return job
 
     def searches(self, point: Point) -> bool:
@@ -185,7 +264,8 @@ class Plan:
         }
         free = system.climate.model_dump(include={"length", "every", "spinup"})
         free["replicates"] = closure.replicates or system.climate.replicates
-        return self._job(point) | {"forecasts": forecasts, "free": free, "history": system.history}
+        job = self._job(point, [point.tested_run])
+        return job | {"forecasts": forecasts, "free": free, "history": system.history}
 
     def diagnostics_job(self, place: Point | Run) -> dict[str, Any]:
         job = self.config.systems[place.system].climate.model_dump(include={"max_lag", "every"})
@@ -193,6 +273,8 @@ class Plan:
         if isinstance(place, Run):
             return job | {"data": self.data_job(place, "climate")}
         point = {key: value for key, value in asdict(place).items() if value is not None}
+        for kind, prefix in (("changes", ""), ("options", ""), ("tested", TESTED)):
+            point |= {prefix + name: text for name, text in point.pop(kind)}
         forecasts = list(self.run_job(place)["forecasts"])
         return job | {"identity": str(place), "point": point, "forecasts": forecasts}
 
@@ -215,21 +297,54 @@ class Plan:
         }
 
     def claims_job(self) -> dict[str, Any]:
-        systems = {name: self.config.systems[name] for name in _PAPER_SYSTEMS}
+        systems = {name: self.config.systems[name] for name in PAPER_SYSTEMS}
         runs = {name: system.train / system.climate.length for name, system in systems.items()}
         experiments = systems["l96"].forecasts.items()
         sizes = {name: each.perturbation for name, each in experiments if each.perturbation}
         criteria = self.config.criteria.model_dump()
-        return {"criteria": criteria, "replicates_per_run": runs, "perturbations": sizes}
+        job = {"criteria": criteria, "replicates_per_run": runs, "perturbations": sizes}
+        return job | {"paper": self.paper_settings()}
+
+    def paper_settings(self) -> dict[str, Any]:
+        """All that the verdicts depend on but the seed, as a config file would have it."""
+        points = [place for place in self.needs("claims").values() if isinstance(place, Point)]
+        systems = {}
+        for name in PAPER_SYSTEMS:
+            used = {point.closure for point in points if point.system == name}
+            others = set(self.config.systems[name].closures) - used
+            unused: Any = {"sweep": True, "eps": True, "closures": others}
+            systems[name] = self.config.systems[name].model_dump(exclude=unused, exclude_unset=True)
+        rest = self.config.model_dump(include={"paper", "criteria"}, exclude_none=True)
+        return {"systems": systems, **rest}
+
+    def transfer_job(self) -> dict[str, Any]:
+        transfer = self.config.transfer
+        assert transfer is not None
+        system = self.config.systems[transfer.system]
+        own = Run(transfer.system, system.eps)
+        fitted_to = {
+            f"{name}/{key}": closure.fitted_to.get(name, [self.value_in(own, name)])
+            for name in transfer.tested_at
+            for key, closure in system.closures.items()
+        }
+        return {
+            "yardstick": transfer.refitted,
+            "score_lead": system.score_lead,
+            "fitted_to": fitted_to,
+            "told": [key for key, closure in system.closures.items() if closure.fitted_to],
+        }
 
     def sweep_job(self, system: str) -> dict[str, Any]:
         settings = self.config.systems[system]
-        points = self.sweep_points(system)
-        axes = [
-            list(dict.fromkeys(getattr(p, a) for p in points)) for a in ("eps", "tau", "m", "n")
-        ]
-        grid = {"system": system, "closure": points[0].closure, "axes": axes}
-        return grid | {"score_lead": settings.score_lead, "seed": self.config.seed}
+        grid = self.sweep_grid(system)
+        held = settings.parameters | ({"train": settings.train} if settings.model else {})
+        unused: Any = {"sweep": True, "closures": set(settings.closures) - {grid.closure}}
+        return {
+            "grid": grid.as_job(),
+            "score_lead": settings.score_lead,
+            "held": held,
+            "settings": settings.model_dump(exclude=unused, exclude_unset=True),
+        }
 
     def ocean_job(self, stage: str, grid: int, closure: str | None) -> dict[str, Any]:
         own, job = self.config.turbulence, {"stage": stage, "seed": self.config.seed}
@@ -262,7 +377,7 @@ class Plan:
         """How many values of x and of y a sample holds; a guess for a user's data."""
         if self.config.systems[run.system].data:
             return 20, 20
-        layout = simulator(self.system_job(run)).layout
+        layout = simulator(self.system_job(run.run if isinstance(run, Point) else run)).layout
         return layout.nx * layout.sites, layout.ny * layout.sites
 
     def run_sizes(self, point: Point) -> dict[str, int]:
@@ -276,6 +391,9 @@ class Plan:
             sizes[name] = forecast["starts"] * paths * leads
         return {name: round(size * values) for name, size in sizes.items()}
 
-    def _job(self, point: Point) -> dict[str, Any]:
-        identity = {"identity": str(point), "seed": self.config.seed + point.repeat}
-        return {"system": self.system_job(point), "tau": point.tau, **identity}
+    def _job(self, point: Point, runs: list[Run]) -> dict[str, Any]:
+        """What fitting to some runs, and running on one, have in common."""
+        job = {"system": self.system_job(runs[0]), "tau": point.tau, "identity": str(point)}
+        if names := self.config.systems[point.system].closures[point.closure].fitted_to:
+            job["told"] = {name: [self.value_in(run, name) for run in runs] for name in names}
+        return job | {"seed": self.config.seed + point.repeat}

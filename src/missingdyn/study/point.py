@@ -1,34 +1,77 @@
-"""Places on the grid, and the system that stands at one."""
+"""Places on the grid, and the folders that they have."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-from missingdyn.study.systems import System, model_class
-from missingdyn.support.errors import InputError
-
 LISTED = "listed"  # stands in a path for a list of lags
+TRAIN = "train"  # the one change of a run that is no parameter of its model
+VALUE = r"[\w.,+-]+"  # as a path may hold it
+
+# Values that replace those of the config, as (name, text) in the order of their names.
+Changes = tuple[tuple[str, str], ...]
 
 
-def _text(value: float | None) -> str:
-    return "none" if value is None else f"{value:.12g}"
+def text_of(value: Any) -> str:
+    """One spelling for each value. A list has commas, even if it is one item long."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(text_of, value)) + "," * (len(value) == 1)
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return str(value)
+
+
+def changes_of(values: Mapping[str, Any]) -> Changes:
+    return tuple(sorted((name, text_of(value)) for name, value in values.items()))
+
+
+def changes_in(folders: str) -> Changes:
+    """The inverse of `_folders`."""
+    return tuple(re.findall(rf"/(\w+)=({VALUE})", folders))
+
+
+def _folders(changes: Changes, prefix: str = "") -> str:
+    return "".join(f"/{prefix}{name}={text}" for name, text in changes)
 
 
 @dataclass(frozen=True)
 class Run:
-    """The true system at one eps, which every closure there shares. A repeat has another seed."""
+    """The true system at one eps, which every closure there shares.
+
+    Attributes:
+        repeat: Each has another seed.
+        changes: Of the model's parameters, and of the training length.
+    """
 
     system: str
     eps: float | None
     repeat: int = 0
+    changes: Changes = ()
 
     def __str__(self) -> str:
         system = f"{self.system}.{self.repeat}" if self.repeat else self.system
-        return f"{system}/eps={_text(self.eps)}"
+        return f"{system}/eps={text_of(self.eps)}{_folders(self.changes)}"
+
+    def at(self, changes: Changes) -> "Run":
+        """With other values of eps or of some parameters."""
+        values = dict(self.changes) | dict(changes)
+        eps = float(values.pop("eps")) if "eps" in values else self.eps
+        return Run(self.system, eps, self.repeat, changes_of(values))
 
 
 @dataclass(frozen=True)
 class Point:
+    """A closure that is fitted to one run, and scored on the same or on another.
+
+    Attributes:
+        changes: As those of a `Run`.
+        options: Changes of the closure's options.
+        tested: Where the run on which it is scored differs from the one that it is fitted to.
+    """
+
     system: str
     eps: float | None
     tau: float
@@ -36,29 +79,26 @@ class Point:
     n: int | str
     closure: str
     repeat: int = 0
+    changes: Changes = ()
+    options: Changes = ()
+    tested: Changes = ()
 
     @property
     def run(self) -> Run:
-        return Run(self.system, self.eps, self.repeat)
+        """The one that it is fitted to."""
+        return Run(self.system, self.eps, self.repeat, self.changes)
+
+    @property
+    def tested_run(self) -> Run:
+        """The one that it is scored on, which is the same for every training length."""
+        parameters = tuple(change for change in self.changes if change[0] != TRAIN)
+        return Run(self.system, self.eps, self.repeat, parameters).at(self.tested)
 
     def __str__(self) -> str:
-        return f"{self.run}/tau={_text(self.tau)}/m={self.m}/n={self.n}/{self.closure}"
+        closure = f"tau={text_of(self.tau)}/m={self.m}/n={self.n}/{self.closure}"
+        return f"{self.run}/{closure}{_folders(self.options)}{_folders(self.tested, 'tested_')}"
 
 
 def diagnostics_of(place: Point | Run) -> str:
-    return f"results/diagnostics/{place}/{'truth' if isinstance(place, Run) else 'diagnostics'}.nc"
-
-
-def simulator(system: Mapping[str, Any]) -> System:
-    """Build a built-in system from its `model`, `parameters` and `eps`."""
-    model, parameters = model_class(system["model"]), dict(system["parameters"])
-    types = {f.name: f.type for f in fields(model)}
-    if ("eps" in types) != (system["eps"] is not None):
-        need = "needs eps. Give one" if "eps" in types else "has no eps. Remove it"
-        raise InputError(f"The model {system['model']} {need}.")
-    for name, value in parameters.items():
-        if types[name] is int:
-            if value != int(value):
-                raise InputError(f"parameters.{name} must be a whole number, not {value}.")
-            parameters[name] = int(value)
-    return model(**parameters, **({"eps": system["eps"]} if "eps" in types else {}))
+    name = "truth" if isinstance(place, Run) else "diagnostics"
+    return f"results/diagnostics/{place}/{name}.nc"

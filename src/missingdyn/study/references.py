@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.study.point import simulator
+from missingdyn.study.simulators import simulator
 from missingdyn.support import storage
 from missingdyn.support.errors import InputError
 from missingdyn.support.progress import track

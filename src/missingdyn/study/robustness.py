@@ -11,6 +11,7 @@ import pandas as pd
 from missingdyn.scoring.intervals import Estimate, band, student
 from missingdyn.study.claims import Claims
 from missingdyn.study.evidence import Evidence
+from missingdyn.study.provenance import made_by
 from missingdyn.study.report import outcome_of
 from missingdyn.study.verdicts import VERDICTS, Check, verdict
 from missingdyn.support.outputs import PathLike, write_text
@@ -25,6 +26,8 @@ The first table counts the verdicts. Its last column judges the means over the r
 second table gives with Student's 95 % intervals. Those include the sampling error of the training
 record. For an undecided check, "repeats needed" says how many would settle it, if its mean and its
 scatter stayed as they are. C18 has no training record, and is the same in every repeat.
+
+{made_by}
 """
 
 
@@ -36,16 +39,19 @@ def write_robustness(
     studies = [Claims(Evidence.read(files), job).all() for files in repeats]
     claims, checks = [], []
     for name in studies[0]:
-        each = [study[name][1] for study in studies]
+        each = [study[name].checks for study in studies]
         counts, pooled = Counter(map(verdict, each)), []
         for versions in zip(*each, strict=True):
             pooled.append(mean_check(versions))
             checks.append({"id": name, **_row(pooled[-1], versions)})
         counted = {word: counts[word] for word in VERDICTS}
-        claims.append({"id": name, **counted, "on the means": verdict(pooled)})
+        departures = sum(bool(study[name].departure) for study in studies)
+        ends = {"rest on a departure": departures, "on the means": verdict(pooled)}
+        claims.append({"id": name, **counted, **ends})
     tables = markdown(pd.DataFrame(claims)), markdown(pd.DataFrame(checks))
     write_csv(pd.DataFrame(claims), outputs["csv"])
-    write_text("\n".join([_METHOD.format(count=len(studies)), *tables]), outputs["markdown"])
+    method = _METHOD.format(count=len(studies), made_by=made_by(job))
+    write_text("\n".join([method, *tables]), outputs["markdown"])
 
 
 def mean_check(versions: Sequence[Check]) -> Check:

@@ -15,8 +15,8 @@ from missingdyn.models.model import content_of
 from missingdyn.stepping.dynamics import Setup
 from missingdyn.stepping.filtering import filtered_histories
 from missingdyn.stepping.runner import run
-from missingdyn.study.point import simulator
 from missingdyn.study.setups import setup_of, stride_of
+from missingdyn.study.simulators import simulator
 from missingdyn.support import storage
 from missingdyn.support.arrays import Ints, evenly
 from missingdyn.support.errors import InputError
@@ -36,14 +36,23 @@ def run_closure(
 ) -> None:
     """`lead` counts the closure's steps, and `truth_*` holds what really happened."""
     fitted = content_of(model_file.load(model))
-    setup, _ = setup_of(job, test, fitted.known.decisions)
+    setup, _ = setup_of(job, [test], fitted.known.decisions)
     attrs = {"layout": fitted.layout.to_json(), "tau": job["tau"]}
+    attrs["time_units"] = _time_units(job, fitted)
     parts = {name: _forecast(job, name, fitted, setup, test) for name in job["forecasts"]}
     parts["fitted"] = _fitted(fitted.closure, setup)
     storage.write(storage.joined(parts).assign_attrs(attrs), forecasts, "forecast", job)
     del parts
     runs = _compact(_free_run(job, fitted.closure, setup))
     storage.write(runs.assign_attrs(attrs), free, "free run", job)
+
+
+def _time_units(job: Mapping[str, Any], fitted: Fitted) -> str:
+    """Those of tau. A model's time is a pure number, and so is a count of samples."""
+    step = fitted.clock.step
+    if step is None or not np.isclose(job["tau"], step.size, rtol=1e-4):
+        return "1"
+    return step.unit or "1"
 
 
 def _compact(runs: xr.Dataset) -> xr.Dataset:
@@ -100,7 +109,7 @@ def _forecast(
         rng,
         members=spec["members"],
         every=every,
-        noise=spec["members"] > 1,
+        noise=spec["members"] > 1 if spec["noise"] is None else spec["noise"],
         perturbation=spec["perturbation"],
         forcing=forcing,
         histories=histories,

@@ -3,7 +3,6 @@
 import difflib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
 from glob import glob
 from math import comb
 from pathlib import Path
@@ -17,9 +16,10 @@ from missingdyn.files.options import ReadOptions
 from missingdyn.learning.settings import FORMULA, Settings
 from missingdyn.study import config as schema
 from missingdyn.study.config import Config, System
+from missingdyn.study.own_times import in_its_unit
 from missingdyn.study.plan import Plan
-from missingdyn.study.point import Point, simulator
-from missingdyn.study.systems import model_class
+from missingdyn.study.point import Point
+from missingdyn.study.simulators import parameters_of, simulator
 from missingdyn.support.errors import InputError, called_from
 from missingdyn.support.limits import check_terms, check_values
 from missingdyn.support.options import declared, parsed
@@ -43,9 +43,13 @@ def validated(raw: Mapping[str, Any]) -> Plan:
         message = problem["msg"].removeprefix("Value error, ")
         raise InputError(f"Config key {key}: {message}{given}.") from None
     plan = Plan(config)
-    for name, system in config.systems.items():
+    for name, system in list(config.systems.items()):
         with _blame(f"systems.{name}"):
-            _check_system(system)
+            config.systems[name] = _completed(system)
+            _check_system(config.systems[name])
+        if system.sweep:
+            with _blame(f"systems.{name}.sweep"):
+                plan.sweep_grid(name)
     with _blame("paper.pathwise_eps"):
         if len({e for e in config.paper.pathwise_eps if e <= config.criteria.separated_eps}) < 2:
             raise InputError("A slope needs two values up to criteria.separated_eps. Add one.")
@@ -80,9 +84,45 @@ def _check_multiple(name: str, value: float, dt: float) -> None:
         raise InputError(f"{name} = {value:g} is not a whole multiple of dt = {dt:g}. Change one.")
 
 
-def _check_system(system: System) -> None:
+def _completed(system: System) -> System:
+    """With an eps if that is left to the sweep or the files, and with times in their unit."""
     if (system.model is None) == (system.data is None):
-        raise InputError("Give either model (a built-in system) or data (your own).")
+        raise InputError("Give either model (a built-in system or a .py file) or data (your own).")
+    if system.data:
+        _check_source(system)
+    listed = system.sweep.eps if system.sweep else None
+    if system.data and isinstance(system.data.files, dict):
+        listed = listed or list(system.data.files)
+    if system.eps is None and listed:
+        system = system.model_copy(update={"eps": listed[0]})
+    return in_its_unit(system)
+
+
+def _check_source(system: System) -> None:
+    source = system.data
+    assert source is not None
+    for group in (ReadOptions, RecordOptions):
+        group.among(source.model_dump())
+    by_eps = source.files if isinstance(source.files, dict) else {None: source.files}
+    if EquationOptions.among(source.model_dump()).given:
+        others = sorted(system.model_fields_set - {"data"})
+        for name in others if None in by_eps else ["A file for each eps"]:
+            raise InputError(
+                f"{name} cannot go with data.parameters, unknown or unobserved, since those "
+                "equations need no grid of closures. Remove it."
+            )
+    if system.sweep and system.sweep.tested_at and (source.trend or source.modes):
+        raise InputError(
+            "tested_at cannot go with data.trend or data.modes, since each eps would have its "
+            "own. Remove one of them."
+        )
+    paths = [path for files in by_eps.values() for path in files]
+    for path in [*paths, *filter(None, [source.dynamics])]:
+        if not Path(path).exists() and not glob(path):
+            raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
+
+
+def _check_system(system: System) -> None:
     climate = system.climate
     _check_multiple("climate.every", climate.every, system.dt)
     if not climate.every <= climate.max_lag < climate.length:
@@ -98,22 +138,9 @@ def _check_system(system: System) -> None:
             raise InputError(f"test is shorter than history plus forecasts.{name}.lead. Raise it.")
         if forecast.shared_noise and system.model != "linear":
             raise InputError(f"forecasts.{name}.shared_noise needs the linear model. Remove it.")
-    if system.data:
-        if system.dt != 1:
-            raise InputError("For your own data, times count samples. Set data.dt, not dt.")
-        for group in (ReadOptions, RecordOptions):
-            group.among(system.data.model_dump())
-        if EquationOptions.among(system.data.model_dump()).given:
-            for name in sorted(system.model_fields_set - {"data"}):
-                raise InputError(
-                    f"{name} cannot go with data.parameters, unknown or unobserved, since those "
-                    "equations need no grid of closures. Remove it."
-                )
-        for path in [*system.data.files, *filter(None, [system.data.dynamics])]:
-            if not Path(path).exists() and not glob(path):
-                raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
+    if system.model is None:
         return
-    known = [f.name for f in fields(model_class(system.model or "")) if f.name != "eps"]
+    known = [name for name in parameters_of(system.model) if name != "eps"]
     for name in system.parameters:
         if name not in known:
             raise InputError(f"Unknown key parameters.{name}. Choose from {', '.join(known)}.")
@@ -133,41 +160,59 @@ def _check_point(plan: Plan, system: System, point: Point) -> None:
         or (closure.recipe or {}).get("options", {}).get("basis") == FORMULA
     ):
         raise InputError("A formula is no closure with a step. Name its terms in data.unknown.")
-    if closure.basis == "averaging":
+    if job["settings"]["basis"] == "averaging":
         if system.model != "linear":
             raise InputError("Only the linear model has an averaged closure. Choose another basis.")
         return
-    first = {name: values[0] for name, values in closure.choose.items()}
-    for name, values in closure.choose.items():
+    first, choose = {}, job.get("choose", {})
+    for name, values in choose.items():
         if name not in declared(Settings):
             raise InputError(f"choose.{name} is not an option of a closure. Remove it.")
         values[:] = [parsed(name, value, declared(Settings)[name][1].kind) for value in values]
         first[name] = values[0]
     settings = Settings(**job["settings"] | first)
-    for name, values in closure.choose.items():
+    for name, values in choose.items():
         for value in values:
             Settings(**job["settings"] | first | {name: value})
+    if closure.fitted_to:
+        _check_told(plan, point, settings)
+    runs = [*plan.training_runs(point), point.tested_run]
     if system.data:
-        if point.eps is not None:
-            raise InputError("Your own data have no eps. Remove it.")
+        for run in runs:
+            system.data.at(run.eps)
         return
-    layout = simulator(job["system"]).layout
+    layout, *others = (simulator(plan.system_job(run)).layout for run in runs)
+    if any(other != layout for other in others):
+        raise InputError("Its runs differ in their variables. Test it on a system of one size.")
     x_lags, y_lags = settings.x_lags or [], settings.y_lags or []
     longest = max([0, *x_lags, *y_lags]) * point.tau + max(
         f.lead for f in system.forecasts.values()
     )
-    if longest >= min(system.train, system.test):
+    if longest >= min(plan.length(point.run, "train"), system.test):
         raise InputError(f"m = {point.m}, n = {point.n} reach beyond train or test. Lower them.")
-    nx, ny = (1, 1) if closure.pairs else (layout.nx, layout.ny)
-    taps = (nx * len(x_lags) + ny * len(y_lags)) * (2 * (closure.neighbours or 0) + 1)
+    nx, ny = (1, 1) if settings.pairs else (layout.nx, layout.ny)
+    taps = (nx * len(x_lags) + ny * len(y_lags)) * (2 * (settings.neighbours or 0) + 1)
     check_terms(taps, "Lower m or n.")
-    if closure.basis in ("hermite", "polynomial") and not settings.automatic:
-        total = taps > 2 if closure.total_degree is None else closure.total_degree
-        degree = closure.degree or 2
+    if settings.basis in ("hermite", "polynomial") and not settings.automatic:
+        total = taps > 2 if settings.total_degree is None else settings.total_degree
+        degree = settings.degree or 2
         terms = comb(taps + degree, degree) if total else (degree + 1) ** taps
         check_terms(terms, "Lower degree, m or n.")
     for role in ("train", "test"):
-        size = getattr(system, role) / system.dt * (layout.nx + layout.ny) * layout.sites
+        size = plan.length(point.run, role) / system.dt * (layout.nx + layout.ny) * layout.sites
         check_values(round(size), f"The {role} record", f"Lower {role}.")
     for name, size in plan.run_sizes(point).items():
         check_values(size, f"The run {name!r}", "Lower its size, or raise its every.")
+
+
+def _check_told(plan: Plan, point: Point, settings: Settings) -> None:
+    system = plan.config.systems[point.system]
+    closure = system.closures[point.closure]
+    if system.data or settings.automatic or settings.allows_for_noise or closure.choose:
+        raise InputError(
+            "fitted_to needs a model, and a closure that is fitted without trial runs. Give m, n "
+            "and basis, and leave out choose and observation_noise."
+        )
+    for name in closure.fitted_to:
+        if plan.value_in(point.run, name) is None:
+            raise InputError(f"fitted_to.{name} needs a value in the system. Give one.")

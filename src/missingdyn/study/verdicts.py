@@ -19,6 +19,7 @@ class Check:
     threshold: float
     diverged: int = 0  # members, of any closure that the claim praises here
     counted: bool = True  # otherwise it is shown beside the claim, and the verdict ignores it
+    part: str = ""  # the statement that it tests, if its claim makes several
 
     @property
     def margins(self) -> tuple[float, float]:
@@ -53,3 +54,21 @@ def deciding(checks: Sequence[Check]) -> Check:
     order = ("fails", "undecided", "holds")
     counted = (check for check in checks if check.counted)
     return min(counted, key=lambda c: (order.index(c.outcome), c.margins[0] / (c.threshold or 1)))
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`departure` says how our set-up differs from the paper's, if the verdict rests on that."""
+
+    text: str
+    checks: list[Check]
+    departure: str = ""
+
+    @property
+    def verdict(self) -> str:
+        return verdict(self.checks)
+
+    @property
+    def parts(self) -> dict[str, list[Check]]:
+        statements = dict.fromkeys(check.part for check in self.checks if check.part)
+        return {text: [c for c in self.checks if c.part == text] for text in statements}

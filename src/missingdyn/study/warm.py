@@ -20,6 +20,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from missingdyn.study.launch import ADDRESS, run_here
+from missingdyn.support.version import commit
 
 _PRELOADED = (
     *("fit", "run", "diagnose", "generate", "report"),
@@ -63,6 +64,7 @@ def _warm_up() -> None:
     for module in _PRELOADED:
         import_module(f"missingdyn.study.{module}")
     import_module("scipy.linalg")
+    commit()  # so that no job has to ask git
     with suppress(ImportError, AttributeError):  # private to Numba, and it only saves time
         from numba.core.registry import cpu_target
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from missingdyn.support.errors import InputError
 from missingdyn.support.outputs import IsOurs, PathLike, atomic
-from missingdyn.support.version import __version__
+from missingdyn.support.version import __version__, commit
 
 FORMAT_VERSION = 4
 _RAW: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
@@ -61,6 +61,8 @@ def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[st
         "missingdyn_version": __version__,
         "provenance": json.dumps(provenance, sort_keys=True, default=str),
     }
+    if commit():
+        dataset.attrs["missingdyn_commit"] = commit()
     if _encode_for_cf(dataset):
         dataset.attrs["Conventions"] = "CF-1.8"
     with atomic(path, holds(kind)) as scratch:

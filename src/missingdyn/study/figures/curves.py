@@ -51,7 +51,8 @@ class Group:
 
     def lagged(self, title: str, statistic: str, variable: int = 0) -> Panel:
         curves = self.curves("climate", statistic, "lag", variable=variable)
-        return Panel(title, "time lag", statistic.upper(), curves, level=0)
+        xlabel = self._with_units("time lag", "climate.lag")
+        return Panel(title, xlabel, statistic.upper(), curves, level=0)
 
     def score(
         self, title: str, statistic: str, experiment: str = "single", until: float | None = None
@@ -64,7 +65,13 @@ class Group:
         level = {"ancr": 0.6, "spread_ratio": 1.0}.get(statistic)
         ylabel = "spread / error" if statistic == "spread_ratio" else statistic.upper()
         limits: Any = {} if statistic == "ancr" else {"y": (0, None)}
-        return Panel(title, "lead time", ylabel, curves, level=level, limits=limits)
+        xlabel = self._with_units("lead time", f"{experiment}.lead_time")
+        ylabel = self._with_units(ylabel, f"{experiment}.{statistic}_band")
+        return Panel(title, xlabel, ylabel, curves, level=level, limits=limits)
+
+    def _with_units(self, label: str, variable: str) -> str:
+        last = list(self.members.values())[-1]
+        return with_units(label, last[variable]) if variable in last.variables else label
 
     def ranks(
         self,
@@ -90,3 +97,8 @@ def label_of(template: str, data: xr.Dataset) -> str:
         label = label.replace(f"<{key}>", plain(data.attrs.get(key)))
     lost = data.attrs.get("diverged", 0)
     return f"{label} ({lost} of {data.attrs['members']} diverged)" if lost else label
+
+
+def with_units(label: str, values: xr.DataArray) -> str:
+    units = values.attrs.get("units", "1")
+    return label if units == "1" else f"{label} ({plain(units)})"

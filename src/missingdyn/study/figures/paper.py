@@ -32,7 +32,7 @@ _TBH = {
 
 
 def eps_of(group: Group) -> str:
-    eps = float(list(group.members.values())[-1].attrs["eps"])
+    eps = next(float(d.attrs["eps"]) for d in group.members.values() if "eps" in d.attrs)
     text = f"1/{1 / eps:g}" if len(f"{eps:g}") > 6 and (1 / eps) % 1 == 0 else f"{eps:g}"
     return rf"$\varepsilon$ = {text}"
 
@@ -49,14 +49,21 @@ def fig1_linear(data: Diagnostics) -> Figure:
 
     def acv(group: Group, regime: str) -> Panel:
         exact, panel = data[f"{regime}/exact"], group.lagged(eps_of(group), "acv")
-        curve = Curve("exact", "exact", exact["lag"].values, exact["acv"].values)
+        curve = Curve("exact", "exact", exact["lag"].values, exact["acv"].values, rings=True)
         return replace(panel, curves=[*panel.curves, curve])
 
     sup = r"$E_{\mathrm{sup}} = \mathrm{E}\,\sup_t |x - \hat x|^2$"
     panels = [
-        Panel("pathwise error", r"$\varepsilon$", sup, [*errors, guide], "points", "xy"),
+        Panel(
+            "pathwise error, with the truth's noise",
+            r"$\varepsilon$",
+            sup,
+            [*errors, guide],
+            "points",
+            "xy",
+        ),
         acv(small, "linear_small"),
-        large.score(eps_of(large), "rmse"),
+        large.score(f"{eps_of(large)}, with the truth's noise", "rmse"),
         acv(large, "linear_large"),
     ]
     return Figure(panels, 2)
@@ -92,7 +99,7 @@ def fig3_l96_statistics(data: Diagnostics) -> Figure:
 
 
 def fig4_l96_forecast(data: Diagnostics) -> Figure:
-    group = Group(data, "l96_large", L96)
+    group = Group(data, "l96_large", dict(reversed(L96.items())))  # the first is drawn thickest
     titles = {"rmse": f"forecast error, {eps_of(group)}", "ancr": "anomaly correlation"}
     return Figure([group.score(t, s, until=_FORECAST_LENGTH) for s, t in titles.items()], 2, 2.4)
 
@@ -109,8 +116,10 @@ def fig6_tbh(data: Diagnostics) -> Figure:
     group, parts = Group(data, "tbh", _TBH), [r"Re $u^1$", r"Im $u^1$"]
     panels = [group.pdf(f"distribution of {name}", name, k) for k, name in enumerate(parts)]
     panels += [group.lagged(f"autocovariance of {name}", "acv", k) for k, name in enumerate(parts)]
-    panels += [group.score("forecast error", "rmse"), group.score("anomaly correlation", "ancr")]
-    return Figure(panels, 2)
+    for experiment, noise in (("noisy", "with its noise"), ("single", "noise left out")):
+        panels.append(group.score(f"forecast error, {noise}", "rmse", experiment))
+        panels.append(group.score(f"anomaly correlation, {noise}", "ancr", experiment))
+    return Figure(panels, 2, 1.95)
 
 
 def memory_convergence(data: Diagnostics) -> Figure:

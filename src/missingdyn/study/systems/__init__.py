@@ -12,7 +12,7 @@ import numpy as np
 
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
-from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.stepping.dynamics import OBSERVED, Dynamics, Setup
 from missingdyn.support.arrays import Floats, chunks
 from missingdyn.support.errors import InputError
 from missingdyn.support.progress import track
@@ -29,8 +29,8 @@ class Simulation:
     extras: dict[str, tuple[Floats, str]] = field(default_factory=dict)
 
 
-class System(ABC):
-    """A frozen dataclass whose fields are the parameters; one named `eps` is set by the grid."""
+class Simulator(ABC):
+    """A full model that can be simulated, and the part of it that a closure knows."""
 
     # How its runs are stored. A closure can make use of every digit of a smooth path.
     precision: ClassVar[Any] = np.float64
@@ -38,6 +38,20 @@ class System(ABC):
     @property
     @abstractmethod
     def layout(self) -> Layout: ...
+
+    @abstractmethod
+    def simulate(
+        self, length: float, dt: float, spinup: float, rng: np.random.Generator
+    ) -> Simulation:
+        """A new run, sampled every `dt` after its `spinup`."""
+
+    @abstractmethod
+    def setup(self, record: Record, like: Dynamics | None = None) -> Setup:
+        """One of its runs, with the known part. `like` has what an earlier fit decided."""
+
+
+class System(Simulator):
+    """A built-in one: a frozen dataclass of its parameters. One named `eps` is set by the grid."""
 
     @abstractmethod
     def dynamics(self, dt: float) -> Dynamics:
@@ -54,6 +68,9 @@ class System(ABC):
     def extras(self) -> dict[str, str]:
         """Names and long names of series that are recorded beside x and y."""
         return {}
+
+    def setup(self, record: Record, like: Dynamics | None = None) -> Setup:
+        return Setup(record, self.layout, self.dynamics(record.dt), OBSERVED)
 
     def simulate(
         self, length: float, dt: float, spinup: float, rng: np.random.Generator
@@ -99,5 +116,8 @@ def compiler(function: Callable[..., None], *parameters: float) -> Callable[[], 
 def model_class(name: str) -> Any:
     known = sorted(module.name for module in pkgutil.iter_modules(__path__))
     if name not in known:
-        raise InputError(f"There is no built-in model {name!r}. Choose from {', '.join(known)}.")
+        raise InputError(
+            f"There is no built-in model {name!r}. Choose from {', '.join(known)}, or name a "
+            ".py file."
+        )
     return import_module(f"{__name__}.{name}").Model

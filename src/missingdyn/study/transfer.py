@@ -1,0 +1,117 @@
+"""How closures fare on runs with other values than they were fitted to."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from missingdyn.scoring import draw
+from missingdyn.scoring.intervals import Estimate, estimate
+from missingdyn.scoring.panels import Curve, Figure, Panel
+from missingdyn.study.evidence import Evidence
+from missingdyn.study.figures.paper import L96
+from missingdyn.study.figures.sweep import symbol_of
+from missingdyn.study.provenance import made_by
+from missingdyn.study.sweep import scores_of
+from missingdyn.support.outputs import PathLike, write_text
+from missingdyn.support.tables import markdown, write_csv
+
+REFITTED = "refitted"  # the closure that is fitted anew at each value, as the yardstick
+_SHOWN = ("rmse", "rmse_ratio", "acf_error")
+_METHOD = """\
+# Transfer
+
+Each closure is scored on runs in which one value differs from those that it was fitted to. The
+known equations always get the run's own values. `{refitted}` is the closure `{yardstick}`, fitted
+anew to a run at the tested value. `rmse` is at lead {lead:g}, and `rmse_ratio` is that over the
+refitted closure's, from the same starts. `acf_error` is the largest gap to the true ACF. Brackets
+hold 95 % intervals, which take the training runs as given. Members that diverged are left out.
+
+{made_by}
+"""
+
+
+def write_transfer(
+    job: Mapping[str, Any], files: Mapping[str, PathLike], outputs: Sequence[PathLike]
+) -> None:
+    """`files` are keyed "parameter/value/closure". The outputs are CSV, Markdown and pictures."""
+    evidence = Evidence.read(files)
+    rows = [_row(evidence, key, job) for key in files if not key.endswith("/truth")]
+    shown = pd.DataFrame(rows).drop(columns=["useful_lead", "pdf_error"])
+    shown[list(_SHOWN)] = shown[list(_SHOWN)].map(str)
+    facts = {"yardstick": job["yardstick"], "lead": job["score_lead"], "made_by": made_by(job)}
+    csv, text, *pictures = outputs
+    write_csv(pd.DataFrame(map(_with_bounds, rows)), csv)
+    write_text(_METHOD.format(refitted=REFITTED, **facts) + "\n" + markdown(shown), text)
+    draw.save(_figure(pd.DataFrame(rows), job), pictures, job)
+
+
+def _row(evidence: Evidence, key: str, job: Mapping[str, Any]) -> dict[str, Any]:
+    parameter, text, closure = key.split("/")
+    value, lead = float(text), job["score_lead"]
+    fitted_to = job["fitted_to"].get(f"{parameter}/{closure}", [value])
+    where = "between" if min(fitted_to) < value < max(fitted_to) else "beyond"
+    data, truth = evidence.data[key], evidence.data[f"{parameter}/{text}/truth"]
+    ratio = evidence.rmse(key, lead) / evidence.rmse(f"{parameter}/{text}/{REFITTED}", lead)
+    return {
+        "parameter": parameter,
+        "value": value,
+        "closure": closure,
+        "training values": "at" if value in fitted_to else where,
+        **scores_of(data, truth, lead),
+        "rmse_ratio": estimate(ratio),
+        "diverged": data.attrs["diverged"],
+    }
+
+
+def _with_bounds(row: Mapping[str, Any]) -> dict[str, Any]:
+    flat = {}
+    for name, cell in row.items():
+        if isinstance(cell, Estimate):
+            flat |= {name: cell.value, f"{name}_low": cell.low, f"{name}_high": cell.high}
+        else:
+            flat[name] = cell
+    return flat
+
+
+def _figure(table: pd.DataFrame, job: Mapping[str, Any]) -> Figure:
+    """A column for each parameter, and a row for each score."""
+    parameters = list(table["parameter"].unique())
+    labels = {
+        "rmse": f"RMSE at lead {job['score_lead']:g}",
+        "rmse_ratio": "RMSE over the refitted closure's",
+        "acf_error": "largest ACF error",
+    }
+    panels = []
+    for score in _SHOWN:
+        for parameter in parameters:
+            own = table[table["parameter"] == parameter]
+            curves = [
+                _curve(str(closure), rows, score, job)
+                for closure, rows in own.groupby("closure", sort=False)
+            ]
+            is_wide = 0 < 10 * own["value"].min() < own["value"].max()
+            title = _title(parameter, job) if score == _SHOWN[0] else ""
+            axes = symbol_of(parameter), labels[score]
+            panels.append(Panel(title, *axes, curves, "points", "x" if is_wide else ""))
+    return Figure(panels, len(parameters))
+
+
+def _curve(closure: str, rows: pd.DataFrame, score: str, job: Mapping[str, Any]) -> Curve:
+    style, label = closure, L96.get(closure, draw.plain(closure))
+    if closure == REFITTED:
+        yardstick = job["yardstick"]
+        style, label = "truth", f"{L96.get(yardstick, draw.plain(yardstick))}, refitted there"
+    elif closure in job["told"]:
+        style, label = "auto", "fitted to several values, and told the value"
+    if lost := rows["diverged"].sum():
+        label += f" ({lost} diverged)"
+    band = list(zip(*rows[score], strict=True))
+    return Curve(style, label, rows["value"].to_numpy(), band)
+
+
+def _title(parameter: str, job: Mapping[str, Any]) -> str:
+    """The values that the closures were fitted to."""
+    own = [values for key, values in job["fitted_to"].items() if key.startswith(f"{parameter}/")]
+    lists = dict.fromkeys(", ".join(f"{value:g}" for value in values) for values in own)
+    return f"fitted at {symbol_of(parameter)} = {', or at '.join(lists)}"

@@ -16,6 +16,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "study" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("study"))
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ from missingdyn.models.model import content_of
 from missingdyn.scoring.intervals import Estimate
 from missingdyn.study.claims import Claims
 from missingdyn.study.evidence import Evidence
-from missingdyn.study.report import write_agreement
+from missingdyn.study.report import headline_of, write_agreement
 from missingdyn.study.robustness import mean_check, repeats_needed
-from missingdyn.study.verdicts import Check, verdict
+from missingdyn.study.verdicts import Check, Claim, verdict
 from missingdyn.support import storage
 
 HOLDS, FAILS, UNDECIDED = (Check("", Estimate(v, v - 1, v + 1), "<=", 5) for v in (3, 7, 5))
@@ -93,3 +93,26 @@ def test_a_lead_between_two_steps_is_scored_between_them():
     data = xr.Dataset({"single.mse": (("single.block", "single.lead_time"), squares)})
     data = data.assign_coords({"single.lead_time": leads})
     np.testing.assert_allclose(Evidence({"point": data}).rmse("point", 2.0), 6.0)
+
+
+def test_forecasts_are_compared_before_they_saturate():
+    leads = np.linspace(0, 10, 101)
+
+    def forecasts(rate):
+        errors = np.minimum(rate * leads, 1)
+        curves = {"single.mse": errors**2, "single.ancr": 1 - errors}
+        dims = ("single.block", "single.lead_time")
+        blocks = {name: (dims, np.tile(curve, (4, 1))) for name, curve in curves.items()}
+        return xr.Dataset(blocks, {"single.lead_time": leads})
+
+    evidence = Evidence({"slow": forecasts(1.0), "fast": forecasts(1.5)})
+    slow, fast = evidence.mean_rmses(["slow", "fast"], 10)
+    np.testing.assert_allclose(fast / slow, 1.5)
+
+
+def test_a_headline_counts_apart_what_rests_on_a_departure():
+    claims = [Claim("", [HOLDS]), Claim("", [FAILS]), Claim("", [HOLDS], "another step")]
+    assert headline_of(claims) == (
+        "Of the paper's 3 claims: 1 reproduced, 1 not reproduced. "
+        "The other 1 rest on a departure from the paper: 1 reproduced."
+    )

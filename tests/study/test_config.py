@@ -1,11 +1,15 @@
+import json
 import re
 
+import jsonschema
 import pytest
+import yaml
 
 from benchmarks.stages import plan_with
 from missingdyn import InputError
 from missingdyn.study import resources
 from missingdyn.study.config import all_keys
+from missingdyn.study.json_schema import json_schema
 from tests.processes import ROOT
 
 
@@ -30,6 +34,12 @@ def nested(key, value):
         ("systems.l96.closures.wilks", None, "l96.closures.wilks is needed"),
         ("systems.l96.forecasts.ensemble.members", 10**6, "limit is 250,000,000"),
         ("systems.mine", {"data": {"files": "absent.csv", "x": "u"}}, "no file .*absent.csv"),
+        ("systems.l96.sweep.rigde", [1], "l96.sweep: sweep.rigde is no .*Did you mean ridge"),
+        ("systems.l96.sweep.ridge", ["much"], "l96.sweep: ridge must be"),
+        ("systems.l96.sweep.tested_at", {"K": [8]}, "differ in their variables"),
+        ("systems.l96.sweep.tested_at", {"ridge": [8]}, "tested_at.ridge is no parameter"),
+        ("systems.tbh.sweep.tested_at", {"eps": [1]}, "tbh has no eps"),
+        ("systems.l96.closures.auto.fitted_to", {"F": [8, 9]}, "fitted_to needs"),
         ("systems.mine", {"model": "lorenz63"}, "no built-in model 'lorenz63'"),
     ],
 )
@@ -61,3 +71,30 @@ def test_every_key_is_documented():
     )
     keys = all_keys()
     assert keys - documented - set(plan_with().config.criteria.model_dump()) == set()
+
+
+def test_every_kind_of_axis_has_folders_of_its_own():
+    axes = {"F": [8, "1/2"], "train": [100], "pooled": [True, False], "noisy": [[0]]}
+    sweep = {"eps": [0.5], "tau": [0.01], "m": [0], "n": [0], "tested_at": {"F": [8]}} | axes
+    plan = plan_with(**nested("systems.l96.sweep", sweep))
+    points = plan.sweep_points("l96")
+    assert len(set(map(str, points))) == len(points) == 8
+    point = points[1]
+    assert str(point) == (
+        "l96/eps=0.5/F=0.5/train=100/tau=0.01/m=0/n=0/swept/noisy=0,/pooled=true/tested_F=8"
+    )
+    fit, run = plan.fit_job(point), plan.run_job(point)
+    assert (fit["settings"]["noisy"], fit["settings"]["pooled"]) == ([0], True)
+    assert [job["system"]["parameters"]["F"] for job in (fit, run)] == [0.5, 8]
+    assert plan.data_job(point.run, "train")["length"] == 100
+    assert str(point.tested_run) == "l96/eps=0.5/F=8"
+
+
+def test_the_schema_is_that_of_the_classes_and_takes_the_presets():
+    schema = json.loads((ROOT / "workflow/schemas/config.schema.json").read_text("utf-8"))
+    assert schema == json.loads(json.dumps(json_schema())), "run `make schema`"
+    for file in (ROOT / "config").glob("*.yaml"):
+        jsonschema.validate(yaml.safe_load(file.read_text("utf-8")), schema)
+    for key, value in (("systems.l96.trian", 5), ("systems.l96.dt", "long"), ("targets", ["all"])):
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate(nested(key, value), schema)

@@ -8,8 +8,10 @@ import unicodedata
 from urllib.parse import unquote, urlparse
 
 import numpy as np
+import pytest
 import xarray as xr
 import yaml
+from scipy.signal import lfilter
 
 import missingdyn as md
 from missingdyn.study import deployment
@@ -116,3 +118,28 @@ def test_no_batch_job_holds_two_grid_points():
         "run_closure",
         "diagnostics",
     }
+
+
+@pytest.mark.slow
+def test_a_file_for_each_eps_keeps_its_units_of_time(tmp_path, rng):
+    """x fades at the rate 1 / eps, so its forecasts have an exact error."""
+    for eps in (0.2, 1):
+        keeps = np.exp(-0.1 / eps)
+        x = lfilter([np.sqrt(1 - keeps**2)], [1, -keeps], rng.standard_normal(20_000))
+        time = ("time", 0.1 * np.arange(len(x)), {"units": "s"})
+        xr.Dataset({"x": ("time", x, {"units": "m"})}, {"time": time}).to_netcdf(
+            tmp_path / f"{eps}.nc"
+        )
+    system = {
+        "data": {"files": {"0.2": "../0.2.nc", "1": "../1.nc"}, "x": "x"},
+        "score_lead": 0.4,
+        "forecasts": {"single": {"starts": 3000}},
+        "closures": {"linear": LINEAR | {"m": 0}},
+        "sweep": {"closure": "linear", "eps": [0.2, 1], "tau": [0.1, 0.2], "train": [1000]},
+    }
+    quick(tmp_path / "out", "sweep", settings={"swept": "mine", "systems": {"mine": system}})
+    sweep = xr.load_dataset(tmp_path / "out/results/sweep/mine.nc")
+    expected = np.sqrt(1 - np.exp(-2 * 0.4 / sweep["eps"]))
+    np.testing.assert_allclose(sweep["rmse"] / expected, 1, atol=0.06)
+    assert sweep["rmse"].units == "m"
+    assert sweep["tau"].units in ("s", "seconds")

@@ -1,9 +1,11 @@
 """The quick preset, run once from a copy of the checkout, in a path with a space and an accent."""
 
+import json
 import os
 import re
 import shutil
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +13,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from missingdyn import __version__
 from missingdyn.study.plan import FIGURES
 from missingdyn.study.verdicts import VERDICTS
 from tests.examples import oscillation
-from tests.processes import ROOT, call, quick
+from tests.processes import ROOT, call, command, quick
 from tests.scoring.test_plots import coloured_share
 from tests.support.test_other_systems import types_beyond_cf
 from tests.test_docs import blocks, run_blocks
@@ -67,7 +70,9 @@ def test_every_product_is_written_and_a_second_run_does_nothing(study):
 
 def test_every_claim_has_a_verdict_and_an_interval(study):
     claims = pd.read_csv(study.results / "claims.csv")
-    assert claims["id"].tolist() == [f"C{k}" for k in range(1, 19)]
+    assert claims["id"][claims["part_of"].isna()].tolist() == [f"C{k}" for k in range(1, 20)]
+    assert claims["id"][claims["part_of"] == "C13"].tolist() == ["C13a", "C13b"]
+    assert claims["rests_on_departure"].equals(claims["departure"].notna())
     assert set(claims["verdict"]) <= set(VERDICTS)
     assert (claims["low"] <= claims["high"]).all()
 
@@ -85,6 +90,7 @@ def test_every_file_describes_itself(study):
     for path in study.results.rglob("*.nc"):
         with xr.open_dataset(path, decode_cf=False) as dataset:
             assert {"format_version", "missingdyn_version", "provenance"} <= set(dataset.attrs)
+            assert json.loads(dataset.attrs["provenance"])["seed"] == 1905, path
             assert set(dataset.dims) <= set(dataset.coords), path
             assert "Conventions" not in dataset.attrs or not types_beyond_cf(path), path
             for name, variable in dataset.variables.items():
@@ -92,10 +98,60 @@ def test_every_file_describes_itself(study):
                 assert "units" in variable.attrs or variable.dtype.kind in "OSU", (path, name)
 
 
+def test_a_figure_names_the_settings_of_every_stage_behind_it(study):
+    figure = xr.load_dataset(study.results / "figures/fig4_l96_forecast.nc")
+    behind = json.loads(figure.attrs["provenance"])["made_from"]
+    assert behind["results/data/l96/eps=0.5/train.nc"]["system"]["parameters"]["F"] == 10
+    fit = behind["results/closures/l96/eps=0.5/tau=0.01/m=0/n=1/memory/model.nc"]
+    assert fit["settings"]["degree"] == 8
+    assert f"missingdyn {__version__}" in (study.results / "claims.md").read_text("utf-8")
+
+
+def test_the_manual_describes_every_variable_of_the_diagnostics(study):
+    page = (ROOT / "docs/reference/diagnostics.md").read_text("utf-8")
+    for path in study.results.glob("diagnostics/l96/eps=0.5/**/*.nc"):
+        for name in xr.load_dataset(path).data_vars:
+            assert f"`{name.partition('.')[2].removesuffix('_band')}`" in page
+
+
+def test_noise_raises_the_plateau_of_a_single_forecast(study):
+    figure = xr.load_dataset(study.results / "figures/fig6_tbh.nc")
+    assert figure["e.memory.y"][-1] > 1.15 * figure["g.memory.y"][-1]
+
+
+def test_the_archive_holds_the_results_and_a_config_that_asks_for_the_same(study):
+    study("archive", "fig5_l96_ranks")
+    with zipfile.ZipFile(study.results / "archive.zip") as archive:
+        assert {"fig6_tbh.pdf", "fig6_tbh.nc", "requirements.txt"} < set(archive.namelist())
+        assert archive.read("claims.csv") == (study.results / "claims.csv").read_bytes()
+        config = archive.extract("config.yaml", study.results.parent)
+    arguments = "--directory", study.results.parent, "--configfile", config, "--dry-run"
+    environment = {"PYTHONPATH": str(study.results.parents[1] / "a copy/src")}
+    assert "Nothing to be done" in call(command("reproduce", *arguments), env=environment)
+
+
+def test_transfer_finds_that_a_closure_which_is_told_the_forcing_holds_between(study):
+    study("transfer")
+    table = pd.read_csv(study.results / "transfer.csv").set_index(["closure", "value"])
+    assert table.loc[("memory", 10), "rmse_ratio"] == 1
+    assert table.loc[("memory", 8), "training values"] == "beyond"
+    assert table.loc[("told_F", 10), "training values"] == "between"
+    assert table.loc[("told_F", 10), "rmse"] < table.loc[("wilks", 10), "rmse"]
+    assert coloured_share(study.results / "figures/transfer.png") > 0.002
+
+
+def test_the_papers_jobs_come_before_those_of_the_comparison(study):
+    jobs = re.findall(r"output: (\S+).*?priority: (\d+)", study("-n", "--forceall"), re.DOTALL)
+    fits = {Path(path).parent.name: int(rank) for path, rank in jobs if path.endswith("model.nc")}
+    scores = [int(rank) for path, rank in jobs if "/wilks/diagnostics" in path]
+    assert min(scores) > fits["history"] > max(fits["auto"], fits["narma"])
+
+
 def test_the_report_holds_verdicts_figures_and_maps(study):
     study("--report", "report.html")
     page = (study.results.parent / "report.html").read_text("utf-8")
     assert all(part in page for part in ("C18", "fig6_tbh.png", "tbh_maps.png", "Fourier modes"))
+    assert f"missingdyn {__version__}" in page
     assert not re.search(r"<(script|link)[^>]+(src|href)=.?https?:", page)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -95,6 +96,11 @@ class Record:
     @property
     def geometry(self) -> Grid:
         return self.grid or Grid.ring(self.sites)
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Where others may keep what they have worked out from these samples."""
+        return {}
 
     @cached_property
     def complete(self) -> np.ndarray:

@@ -11,24 +11,20 @@ from missingdyn.closures.bases.protocol import BASIS_OPTIONS, Features, Request
 from missingdyn.closures.closure import Closure
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.estimator import Problem
-from missingdyn.closures.least_squares import Sums
 from missingdyn.closures.regression import Regression, per_site
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.closures.terms import Term
 from missingdyn.data.record import Record
 from missingdyn.learning.fluxes import problem_for
 from missingdyn.learning.local import LocalProblem, Summary, with_direct_terms
+from missingdyn.learning.moving_average import with_moving_average
 from missingdyn.learning.noise import with_noise
 from missingdyn.learning.settings import Settings
-from missingdyn.support.arrays import Floats, Ints, Span, length_of
+from missingdyn.support.arrays import Ints, Span, length_of
 from missingdyn.support.errors import InputError, listed, spelled
 from missingdyn.support.limits import check_terms
 from missingdyn.support.progress import track
 
-# The weight of a moving average is sought in the usual range first. At 1 it could not be undone.
-_USUAL_AVERAGE, _LARGEST_AVERAGE = 0.9, 0.999
-_AVERAGE_TOLERANCE = 0.02  # about its sampling error in a record of a few thousand samples
-_UNDOING_WARM_UP = 50  # samples before an undone average has forgotten its start
 _NEEDS_QR = 1e-10  # with a smaller share of y's variance left, the normal equations limit the fit
 
 
@@ -158,7 +154,7 @@ def _solved(problem: Problem, spans: list[Span], settings: Settings) -> tuple[fl
     if basis.moving_average:
         if type(local) is not LocalProblem:
             raise InputError(f"That basis has no flux form. Leave out it or {spelled('conserve')}.")
-        weight, undone = _moving_average(problem, spans)
+        weight, undone = with_moving_average(problem, spans)
         summary = Summary(undone, summary.edges)
     truncated = settings.cutoff or settings.rank or basis.moving_average
     solution, regression = local.solved(summary, ridge, settings.cutoff, settings.rank)
@@ -174,33 +170,3 @@ def _check_enough(problem: Problem, spans: list[Span], settings: Settings) -> No
             f"The record is too short: it gives {samples} windows for {problem.size} terms. "
             f"Lower {listed('m', 'n', 'degree')}, set {spelled('ridge')}, or give more data."
         )
-
-
-def _moving_average(problem: Problem, spans: list[Span]) -> tuple[float, Sums]:
-    """Conditional least squares for MA(1) errors: undo the average, then regress as usual."""
-    from scipy.optimize import minimize_scalar
-    from scipy.signal import lfilter
-
-    targets = len(problem.outputs)
-
-    def sums_for(weight: float) -> Sums:
-        sums = Sums.zeros(problem.size + targets)
-        for rows in problem.feature_blocks(spans):
-            # Times (1 + weight), so that the constant, and with it the intercept, stays as it is.
-            undone: Floats = lfilter([1 + weight], [1, weight], rows)
-            settled = undone[..., min(_UNDOING_WARM_UP, rows.shape[-1] // 4) :]
-            sums.add(settled.reshape(len(rows), -1))
-        return sums
-
-    def innovation_variance(weight: float) -> float:
-        sums = sums_for(weight)
-        return targets * sums.error(sums.solve(targets, 0.0)) / (1 + weight) ** 2
-
-    def best_within(low: float, high: float) -> float:
-        options = {"xatol": _AVERAGE_TOLERANCE}
-        return minimize_scalar(innovation_variance, bounds=(low, high), options=options).x
-
-    weight = best_within(-_USUAL_AVERAGE, _USUAL_AVERAGE)
-    if abs(weight) > _USUAL_AVERAGE - _AVERAGE_TOLERANCE:
-        weight = best_within(*sorted([weight, np.sign(weight) * _LARGEST_AVERAGE]))
-    return weight, sums_for(weight)

@@ -92,7 +92,9 @@ class Refiner:
         if plan is None:
             return closure
         inside = times_in([(first, max(first, stop - plan.steps)) for first, stop in spans])
-        times = np.intersect1d(record.starts(max(1, closure.depth), plan.steps), inside)
+        times = np.intersect1d(
+            record.starts(max(1, closure.depth), plan.steps), inside, assume_unique=True
+        )
         if not len(times):
             return closure
         times = evenly(times, plan.starts)

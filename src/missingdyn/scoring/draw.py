@@ -14,13 +14,14 @@ from matplotlib.colors import LogNorm
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure as MatplotlibFigure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, LogLocator, NullFormatter
 
 from missingdyn.scoring.panels import Field, Figure, Map, Panel, numbers
 from missingdyn.support import outputs, storage
 
 _WIDTH = 7.2  # inches: two journal columns
 _MOST_TICKS = 12
+_FEW_DECADES = 50  # the ratio of the ends of a logarithmic axis
 _THICKEST, _THINNEST = 2.4, 0.9  # points
 _DASH_DOT, _LONG_DASH = (0, (5, 1.5, 1, 1.5)), (0, (7, 2))
 _STYLES: dict[str, tuple[str, Any, str]] = {
@@ -219,9 +220,13 @@ def _finish(axes: Any, panel: Panel) -> None:
         and np.asarray(panel.curves[0].x).dtype.kind == "i"
     ):
         axes.locator_params(axis="x", integer=True)
-    if "x" in panel.log:
-        axes.xaxis.set_major_formatter(_Decimal())
-        axes.xaxis.set_minor_formatter(_Decimal(minor_thresholds=(2, 0.4)))
+    for name in panel.log:
+        low, high = getattr(axes, f"get_{name}lim")()
+        if high < _FEW_DECADES * low:  # powers of ten would leave it next to no labels
+            axis = getattr(axes, f"{name}axis")
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
 
 
 class _Decimal(LogFormatter):

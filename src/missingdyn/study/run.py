@@ -1,6 +1,7 @@
 """Stage 3: forecast the test record with a closure, and let it run freely."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import ceil
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from missingdyn.closures.closure import Closure
+from missingdyn.closures.signals import with_signals
 from missingdyn.data.layout import labelled
 from missingdyn.models import model_file
 from missingdyn.models.fitted import Fitted
@@ -37,6 +39,7 @@ def run_closure(
     """`lead` counts the closure's steps, and `truth_*` holds what really happened."""
     fitted = content_of(model_file.load(model))
     setup, _ = setup_of(job, [test], fitted.known.decisions)
+    setup = replace(setup, record=with_signals(setup.record, fitted.closure.signals))
     attrs = {"layout": fitted.layout.to_json(), "tau": job["tau"]}
     attrs["time_units"] = _time_units(job, fitted)
     parts = {name: _forecast(job, name, fitted, setup, test) for name in job["forecasts"]}

@@ -79,7 +79,7 @@ def _figure(table: pd.DataFrame, job: Mapping[str, Any]) -> Figure:
     parameters = list(table["parameter"].unique())
     labels = {
         "rmse": f"RMSE at lead {job['score_lead']:g}",
-        "rmse_ratio": "RMSE over the refitted closure's",
+        "rmse_ratio": "RMSE / refitted",
         "acf_error": "largest ACF error",
     }
     panels = []
@@ -93,7 +93,8 @@ def _figure(table: pd.DataFrame, job: Mapping[str, Any]) -> Figure:
             is_wide = 0 < 10 * own["value"].min() < own["value"].max()
             title = _title(parameter, job) if score == _SHOWN[0] else ""
             axes = symbol_of(parameter), labels[score]
-            panels.append(Panel(title, *axes, curves, "points", "x" if is_wide else ""))
+            log = ("x" if is_wide else "") + ("y" if score == "rmse_ratio" else "")
+            panels.append(Panel(title, *axes, curves, "points", log))
     return Figure(panels, len(parameters))
 
 

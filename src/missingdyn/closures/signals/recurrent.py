@@ -17,12 +17,13 @@ import pandas as pd
 from missingdyn.closures.signals import Signal
 from missingdyn.closures.signals.recurrent_kernels import Pass, next_states
 from missingdyn.data.record import Record
-from missingdyn.support.arrays import Floats, Ints, chunks
+from missingdyn.support.arrays import Floats, Ints, Span, chunks
 from missingdyn.support.c_source import CSource, block
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import LANES
 
-_STEPS_AT_ONCE = 1024
+_STEPS_AT_ONCE = 251  # they fit in the cache, and an odd number spreads the rows over it
+_KEPT_VALUES = 2**23  # of states, for each record
 
 _C = """
 /* Step one network at one site, and add a share of its output. */
@@ -111,10 +112,22 @@ class Recurrent(Signal):
         return output.reshape(-1, *present.shape[1:]), h.reshape(state.shape)
 
     def over(self, record: Record) -> Floats:
-        return self._run_through(record, np.empty(0, int), record.length)[0]
+        zeros = np.zeros((len(self.weights) * self.hidden, record.sites))
+        return self._run_through(record, (0, record.length), zeros, np.empty(0, int))[0]
 
     def state_before(self, record: Record, times: Ints) -> Floats:
-        states = self._run_through(record, times - 1, int(times.max()))[1]
+        """Each takes a run through all that came before, so the record keeps those that it can."""
+        known = record.memo.setdefault(self.weights.tobytes(), {})
+        zeros = np.zeros((len(self.weights) * self.hidden, record.sites))
+        if (len(known) + len(times)) * zeros.size > _KEPT_VALUES:
+            known.clear()
+        known[0] = zeros
+        new = np.unique([time for time in times.tolist() if time not in known])
+        if len(new):
+            first = max(time for time in known if time < new[0])
+            states = self._run_through(record, (first, new[-1]), known[first], new - 1)[1]
+            known.update(zip(new.tolist(), np.moveaxis(states, 2, 0), strict=True))
+        states = np.stack([known[time] for time in times.tolist()], axis=2)
         return states * record.follows_on[times]
 
     def inputs_of(self, record: Record) -> Floats:
@@ -124,18 +137,18 @@ class Recurrent(Signal):
         filled = filled.groupby(np.cumsum(~record.follows_on)).ffill().fillna(0.0)
         return filled.to_numpy().T.reshape(values.shape)
 
-    def _run_through(self, record: Record, times: Ints, stop: int) -> tuple[Floats, Floats]:
-        """The output up to `stop`, and the state after each of the times."""
+    def _run_through(
+        self, record: Record, span: Span, start: Floats, times: Ints
+    ) -> tuple[Floats, Floats]:
+        """From the state before a span: the output in it, and the state after each of the times."""
         inputs, networks = self.inputs_of(record), len(self.weights)
-        output = np.zeros((self.size, record.sites, stop))
+        output = np.zeros((self.size, record.sites, span[1]))
         states = np.zeros((networks, self.hidden, record.sites, len(times)))
         for network in range(networks):
             for low, high in chunks([(0, record.sites)], LANES):
-                sites, state = (
-                    np.resize(np.arange(low, high), LANES),
-                    np.zeros((self.hidden, LANES)),
-                )
-                for first, end in chunks([(0, stop)], _STEPS_AT_ONCE):
+                sites = np.resize(np.arange(low, high), LANES)
+                state = start.reshape(networks, self.hidden, -1)[network][:, sites]
+                for first, end in chunks([span], _STEPS_AT_ONCE):
                     read = inputs[:, sites, first:end].swapaxes(1, 2)
                     kept = record.follows_on[first:end, None].repeat(LANES, axis=1)
                     one = Pass(self.weights[network], read, kept, state)

@@ -133,19 +133,32 @@ def _add_bumps(
                 p = load(points, (axis, site, i))
                 store(point, (axis, 0), p)
                 own = fma(p * splat(-0.5), p, own)
-            for k in range(0, len(centres), CENTRES_AT_ONCE):
+            # Eight centres at once, so that their sums overlap in the processor.
+            for k in range(0, len(centres), 8):
                 a, b = own + splat(levels[k]), own + splat(levels[k + 1])
                 c, d = own + splat(levels[k + 2]), own + splat(levels[k + 3])
+                e, f = own + splat(levels[k + 4]), own + splat(levels[k + 5])
+                g, h = own + splat(levels[k + 6]), own + splat(levels[k + 7])
                 for axis in range(axes):
-                    p = load(point, (axis, 0))
-                    a = fma(splat(centres[k, axis]), p, a)
-                    b = fma(splat(centres[k + 1, axis]), p, b)
-                    c = fma(splat(centres[k + 2, axis]), p, c)
-                    d = fma(splat(centres[k + 3, axis]), p, d)
-                store(heights, (k, 0), exp(a))
-                store(heights, (k + 1, 0), exp(b))
-                store(heights, (k + 2, 0), exp(c))
-                store(heights, (k + 3, 0), exp(d))
+                    p, at = load(point, (axis, 0)), np.uint64(axis)  # spares a test for a sign
+                    a = fma(splat(centres[k, at]), p, a)
+                    b = fma(splat(centres[k + 1, at]), p, b)
+                    c = fma(splat(centres[k + 2, at]), p, c)
+                    d = fma(splat(centres[k + 3, at]), p, d)
+                    e = fma(splat(centres[k + 4, at]), p, e)
+                    f = fma(splat(centres[k + 5, at]), p, f)
+                    g = fma(splat(centres[k + 6, at]), p, g)
+                    h = fma(splat(centres[k + 7, at]), p, h)
+                store(heights, (k, 0), a)
+                store(heights, (k + 1, 0), b)
+                store(heights, (k + 2, 0), c)
+                store(heights, (k + 3, 0), d)
+                store(heights, (k + 4, 0), e)
+                store(heights, (k + 5, 0), f)
+                store(heights, (k + 6, 0), g)
+                store(heights, (k + 7, 0), h)
+            for k in range(len(centres)):
+                store(heights, (k, 0), exp(load(heights, (k, 0))))
             mass = splat(0.0) if len(masses) else splat(1.0)
             for k in range(len(masses)):
                 mass = fma(splat(masses[k]), load(heights, (k, 0)), mass)

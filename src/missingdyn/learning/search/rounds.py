@@ -6,6 +6,7 @@ test changes, the best of each kind takes it anew, and so no family is ever lost
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from itertools import chain, zip_longest
 
 import numpy as np
@@ -75,11 +76,7 @@ class Rounds:
 
     def _leaders(self) -> list[Entry]:
         """The preferred one of each family, the most preferred first."""
-        leaders: dict[Hashable, Entry] = {}
-        others = ranked(self._current.values())
-        for entry in [*in_order_of_preference(self._eligible()), *others]:
-            leaders.setdefault(entry.candidate.family, entry)
-        return list(leaders.values())
+        return _leaders_among(tuple(self._eligible()), tuple(ranked(self._current.values())))
 
     def _room(self, tuned: Form | None = None) -> Room:
         is_exact = any(entry.exact for entry in self._leaders())
@@ -172,6 +169,14 @@ class Rounds:
                 self.latest[entry.candidate] = entry
             least = min(entry.score for entry in self._current.values())
             self.meter.advance(len(entries), name, f"best error {np.exp(least):.3g}")
+
+
+@lru_cache(maxsize=1)
+def _leaders_among(eligible: tuple[Entry, ...], everyone: tuple[Entry, ...]) -> list[Entry]:
+    leaders: dict[Hashable, Entry] = {}
+    for entry in [*in_order_of_preference(eligible), *everyone]:
+        leaders.setdefault(entry.candidate.family, entry)
+    return list(leaders.values())
 
 
 def _in_turn(first: Changes, second: Changes) -> Changes:

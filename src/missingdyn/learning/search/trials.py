@@ -124,7 +124,7 @@ class Trials:
         `work` is how many steps all members and sites may take together.
         """
         times, count, rules = self.starts[fold], POLICY.members, self.record.rules
-        with_history = np.intersect1d(times, self.record.starts(closure.depth))
+        with_history = times[np.isin(times, self.record.starts(closure.depth))]
         times = evenly(with_history, max(2, int(work / (count * self.horizon * self.record.sites))))
         if not len(times):
             return (np.empty((0, len(self.leads))),) * 3

@@ -120,6 +120,9 @@ def can_meet(combination):
         return False
     if whole.get("basis") == "recurrent" and "observation_noise" in whole:
         return False
+    is_wide = whole.get("total_degree") is False and "neighbours" in whole
+    if is_wide and whole.get("basis") == "polynomial" and "n" in whole:  # beyond the limit of terms
+        return False
     if whole.get("basis") == "fourier" and "grid" in whole:
         return False
     try:

@@ -41,10 +41,7 @@ def test_it_is_near_the_best_of_a_pool_on_a_grid():
 def test_aiming_at_the_climate_improves_it():
     """Noise on a cycle: least squares damps it, and a short forecast hardly minds."""
     times = np.arange(3000)
-    x = (
-        np.sign(np.sin(times / 8 + np.cumsum(0.15 * white(3000)[:, 0])))
-        + 0.2 * white(3000, 1)[:, 0]
-    )
+    x = np.sign(np.sin(times / 8 + np.cumsum(0.15 * white(3000)))) + 0.2 * white(3001)[1:]
     data, gaps = table(x=x), {}
     for aim in ("forecast", "climate"):
         model = md.fit(data, aim=aim, basis="pod", noise="auto" if aim == "climate" else "white")
@@ -66,7 +63,7 @@ def test_a_recipe_gives_the_same_closure_through_json_and_without_a_search(hasty
 
 def test_a_recipe_that_is_not_ours_is_refused():
     with pytest.raises(md.InputError, match="not one of ours"):
-        md.fit(table(x=white(200)[:, 0]), recipe={"closure": {"x_lags": "many"}})
+        md.fit(table(x=white(200)), recipe={"closure": {"x_lags": "many"}})
 
 
 def test_a_sum_of_bases_learns_a_product_exactly(rng):
@@ -79,7 +76,7 @@ def test_a_sum_of_bases_learns_a_product_exactly(rng):
 
 
 def test_measurement_noise_obeys_the_budget_and_costs_little_where_there_is_none():
-    x = lfilter([1], [1, -1.6, 0.8], white(3000)[:, 0])
+    x = lfilter([1], [1, -1.6, 0.8], white(3000))
     train, test = table(x=x[:2000]), table(x=x[2000:])
     errors = []
     for options in ({}, {"observation_noise": "auto"}):
@@ -91,7 +88,7 @@ def test_measurement_noise_obeys_the_budget_and_costs_little_where_there_is_none
 
 
 def test_a_forecast_says_when_its_inputs_leave_those_of_the_fit():
-    u = white(600)[:, 0]
+    u = white(600)
     data = table(x=lfilter([1], [1, -0.5], u), u=u)
     model = md.fit(data, "x", inputs="u", m=0, n=0, basis="pod")
     later = data.assign(u=10 * u)

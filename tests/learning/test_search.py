@@ -88,7 +88,7 @@ def test_the_choice_beats_the_papers_closure_on_lorenz_96(monkeypatch):
 
 
 @pytest.mark.parametrize("spring", [0, 0.05])
-def test_the_level_is_read_only_if_something_pulls_it_back(spring, hasty):
+def test_the_level_is_read_only_if_something_pulls_it_back(spring):
     def steered(push):
         x, v, rows = 0.0, 0.0, []
         for t in range(1500):

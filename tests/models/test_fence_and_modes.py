@@ -23,7 +23,7 @@ def fenced():
     fitted = content_of(model)
     limits = np.array([[-2.0], [2.0]])
     closure = replace(fitted.closure, constraints=(Range(limits), Fence(limits, 0.5)))
-    return replace(model, _fitted=replace(fitted, closure=closure))
+    return replace(model, _content=replace(fitted, closure=closure))
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import sys
 from dataclasses import replace
 from functools import cache
@@ -88,8 +89,11 @@ wildcard_constraints:
 
 def command(script, with_inputs=True):
     """A shell command, since Snakemake's `script` fails if the path of Python has a space."""
+    python, scripts = "{PYTHON:q}", "{SCRIPTS:q}"  # by name, so that a move reruns nothing
+    if not IS_MAIN:  # the commands of a module do not see its names
+        python, scripts = shlex.quote(PYTHON), shlex.quote(str(SCRIPTS))
     words = [
-        f"{{PYTHON:q}} -m missingdyn.study.launch {{SCRIPTS:q}}/{script}.py",
+        f"{python} -m missingdyn.study.launch {scripts}/{script}.py",
         "--log {log:q} --settings {params.settings:q} --outputs {output:q}",
     ]
     if with_inputs:

@@ -5,7 +5,7 @@ that are independent. For a formula that is BIC with twice its usual price, sinc
 the best of very many. For a curve it is the evidence, with the roughness as a Gaussian prior.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ from missingdyn.support.arrays import TINY, Floats
 MOST_FORMULAS = 5  # in one term; a longer sum is no law, and a curve serves better
 _BEAM = 40  # subsets of each size that are extended
 _RARE_PRICE = 1.5  # of a formula that is no monomial, in prices of one that is
-_MUST_STAND_OUT, _STANDS_OUT = 3, 4.0  # from so many formulas on, by so much of the score
+_LONG_SUM = 3  # formulas; a shorter one counts as a law even if another fits as well
+_STANDS_OUT = 4.0  # by so much of the score, a sum is clearly better than the next
 _SWEEPS = 4  # over the terms, each chosen while the others keep their forms
 _OWN_PART = 1e-7  # of a column's length; with less, it only repeats the others
 _RIDGES = np.logspace(-12, 1, 40)  # as shares of the largest eigenvalue
@@ -210,7 +211,7 @@ def _short_formulas(
 ) -> list[tuple[float, Form]]:
     """The best subset of each size with its score, by a beam search.
 
-    If other sums as long fit as well, a long one is only a curve in disguise, and is left out.
+    Where there can be a curve, a sum is left out if it is only a curve in disguise.
     """
     beam: list[tuple[int, ...]] = [()]
     best = [(float(misfit(target @ target)), Form(()))]
@@ -225,10 +226,21 @@ def _short_formulas(
             for feature, score in zip(new.tolist(), found.tolist(), strict=True):
                 scores[tuple(sorted((*subset, feature)))] = score
         beam = sorted(scores, key=scores.__getitem__)[:_BEAM]
-        is_one_of_many = len(beam) > 1 and scores[beam[1]] - scores[beam[0]] < _STANDS_OUT
-        if beam and (len(beam[0]) < _MUST_STAND_OUT or not (has_curve and is_one_of_many)):
+        if beam and not (has_curve and _is_a_curve_in_disguise(beam, scores, prices)):
             best.append((scores[beam[0]], Form(beam[0])))
     return best
+
+
+def _is_a_curve_in_disguise(
+    beam: Sequence[tuple[int, ...]], scores: Mapping[tuple[int, ...], float], prices: Floats
+) -> bool:
+    """Whether the best sum is long, and others fit as well or it mixes unlike functions."""
+    best = beam[0]
+    if len(best) < _LONG_SUM:
+        return False
+    is_one_of_many = len(beam) > 1 and scores[beam[1]] - scores[best] < _STANDS_OUT
+    is_polynomial = prices[list(best)].max() == prices.min()
+    return is_one_of_many or (len(best) > _LONG_SUM and not is_polynomial)
 
 
 def _curves(bends: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:

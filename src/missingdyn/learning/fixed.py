@@ -36,7 +36,8 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
             f"that or {spelled('pooled', False)}."
         )
     groups, basis = _groups(record, settings), settings.whole_basis
-    spans = record.spans(max(embedding.depth for embedding, _ in groups))
+    embeddings = [_beside(record, settings, 0), *(embedding for embedding, _ in groups)]
+    spans = record.spans(max(embedding.depth for embedding in embeddings))
     if settings.pooled:
         pools = [record.geometry.edge_classes(max(1, settings.neighbours or 0))[0]]
     else:

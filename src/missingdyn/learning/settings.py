@@ -46,6 +46,7 @@ class Settings(Options):
             ChoiceOrCode(AUTO, FORMULA, registry=BASES),
             ListOf(ChoiceOrCode(registry=BASES)),
             metavar=Choice(AUTO, FORMULA, registry=BASES).metavar + "[,...]",
+            expected=Choice(AUTO, FORMULA, registry=BASES).expected + ", or a list of bases",
         ),
         "the functions of z, or a list for their sum; pod is linear, polynomial and narma are "
         "baselines, and formula is a few named terms inside the differential equation",

@@ -201,10 +201,10 @@ class Named(Kind):
 class Either(Kind):
     """The first of several kinds that fits."""
 
-    def __init__(self, *kinds: Kind, metavar: str | None = None) -> None:
+    def __init__(self, *kinds: Kind, metavar: str | None = None, expected: str = "") -> None:
         self.kinds = kinds
         self.metavar = metavar or "|".join(kind.metavar for kind in kinds)
-        self.expected = ", or ".join(k.expected.removeprefix("one of ") for k in kinds)
+        self.expected = expected or ", or ".join(k.expected.removeprefix("one of ") for k in kinds)
         self.in_python = " or ".join(kind.in_python for kind in kinds)
         self.python_type = reduce(or_, (kind.python_type for kind in kinds))
 

@@ -14,9 +14,7 @@ from missingdyn.closures.bases.kernel import WIDTHS, KernelBasis, scaled_sample
 from missingdyn.closures.bases.protocol import DELAYS, Form, Request, Room, beside
 from missingdyn.closures.terms import Term
 from missingdyn.closures.terms.gaussian import GaussianTerm, bumps
-from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints, times_in
-from missingdyn.support.errors import spelled
 
 _MOST_CENTRES = 5000  # the matrix then takes 200 MB, and a second to factorise
 _LEAST_PENALTY = 1e-11  # on the diagonal; with less, rounding makes the matrix indefinite
@@ -36,25 +34,18 @@ class DenseBasis(KernelBasis):
 
         record, embedding = request.record, request.embedding
         scaling, offset, _ = scaled_sample(request, _MOST_CENTRES)
-        times = times_in(request.spans, _MOST_CENTRES)
+        times = times_in(request.spans, max(1, _MOST_CENTRES // len(request.sites)))
         points = scaling @ embedding.at(record, times, request.sites) + offset[:, None]
-        centres, y = np.ascontiguousarray(points.T), target(times)[:, 0]
-        penalty, failed = max(ridge * len(times), _LEAST_PENALTY), True
+        centres = np.ascontiguousarray(points.T)
+        y = target(times)[:, request.sites].reshape(record.ny, -1)
+        penalty, failed = max(ridge * len(centres), _LEAST_PENALTY), True
         while failed:
             matrix = bumps(centres, points).T  # in Fortran order, so that LAPACK copies nothing
-            matrix[np.diag_indices(len(times))] += penalty
+            matrix[np.diag_indices(len(centres))] += penalty
             _, weights, failed = lapack.dposv(matrix, y.T, lower=True, overwrite_a=True)
             penalty *= 100
         outputs, weights = np.arange(record.ny), weights.T.copy()[None]
         return [GaussianTerm(embedding, outputs, scaling, offset, centres, weights)]
-
-    def obstacle(self, record: Record) -> str | None:
-        if record.sites == 1 and record.cycle_channels.stop == record.nx + record.ny:
-            return None
-        return (
-            "A kernel on every sample cannot go with a grid, inputs, cycles or features. Give "
-            f"{spelled('basis', 'kernel')}."
-        )
 
     def size(self, request: Request) -> int:
         return min(_MOST_CENTRES, request.samples)
@@ -63,8 +54,11 @@ class DenseBasis(KernelBasis):
         """The tuned kernel, and one with the longer memory that so many centres afford."""
         if self in room.asked:
             return [Form(self, k * room.delays, width=_USUAL_WIDTH) for k in (1, 2)]
+        record = room.record
         is_short = room.samples <= 2 * _MOST_CENTRES
-        if not (room.plain and room.tuned and is_short) or self.obstacle(room.record):
+        # Sites, inputs, features and cycles make z too long for its distances to say much.
+        is_bare = record.sites == 1 and record.cycle_channels.stop == record.nx + record.ny
+        if not (room.plain and room.tuned and is_short and is_bare):
             return []
         same = replace(room.tuned, basis=self, size=None)
         return [same, Form(self, 2 * room.delays, width=_USUAL_WIDTH)]

@@ -19,7 +19,7 @@ from missingdyn.learning.search.costs import EARLY, Costs, Test
 from missingdyn.learning.search.fitting import Fitter
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
-from missingdyn.learning.search.standings import Entry, loss_of, pooled
+from missingdyn.learning.search.standings import Entry, allowance, loss_of, pooled
 from missingdyn.learning.search.trials import Trials
 from missingdyn.stepping.dynamics import probes, results
 
@@ -69,7 +69,7 @@ class Judge:
                 return Entry(candidate, terms, test, scores, np.inf)
             if rival and fold != folds[-1]:
                 loss, error = loss_of(scores, rival.scores)
-                if loss > max(POLICY.hopeless, 2 * error):
+                if loss > max(POLICY.hopeless, allowance(candidate, rival.candidate), 2 * error):
                     return Entry(candidate, terms, test, scores, rival.score + loss, True, exact)
         score = float(pooled(scores).mean())
         if rival and len(scores) != len(rival.scores):

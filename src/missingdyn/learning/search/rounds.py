@@ -40,7 +40,8 @@ class Rounds:
         self.processes, self.budget, self.meter = processes, budget, meter
         self.latest: dict[Candidate, Entry] = {}
         self._current: dict[Candidate, Entry] = {}  # in the present test, by what was proposed
-        self._failed: dict[Hashable, set[Hashable]] = defaultdict(set)  # changes, by family
+        # By family, the changes that did not help, each with the score that it had to beat.
+        self._failed: dict[Hashable, dict[Hashable, float]] = defaultdict(dict)
         self._entered: set[Basis] = set()
         self._scouted: set[Candidate] = set()
         self._lead = 1  # the longest for which any candidate has kept its skill
@@ -96,13 +97,14 @@ class Rounds:
         return found
 
     def _tune(self, families: int, batch: int, extends: bool, newcomers: list[Candidate]) -> None:
-        """One turn for the best few families. None tries a change again that has failed."""
+        """One turn for the best few families. A failed change waits until its family has gained."""
         leaders, room, moves = self._leaders(), self._room(), []
         for leader in leaders[:families]:
             offered = self.pool.neighbours(leader, room)
             if extends:
                 offered = _in_turn(self.pool.extensions(leader, leaders[:3], room), offered)
-            failed = self._failed[leader.candidate.family]
+            bars = self._failed[leader.candidate.family]
+            failed = {k for k, bar in bars.items() if leader.score > bar - POLICY.renewing}
             new = [
                 k for k, c in offered.items() if k not in failed and c.identity not in self._current
             ]
@@ -112,7 +114,7 @@ class Rounds:
         for leader, change, candidate in moves:
             entry = self._current.get(candidate.identity)
             if entry is None or not _is_clearly_better(entry, leader):
-                self._failed[leader.candidate.family].add(change)
+                self._failed[leader.candidate.family][change] = leader.score
 
     def _test_for(self, stage: int, candidates: Sequence[Candidate], horizon: int) -> Test:
         """Up to the lead at which the best of these loses its skill."""

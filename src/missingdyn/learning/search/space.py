@@ -103,11 +103,13 @@ class Space:
         past_x = [lag for lag in lags if lag > first] if style in (Style.X, Style.BOTH) else []
         x_lags = [] if style == Style.CHANGES else [first, *past_x]
         y_lags = [] if style == Style.X else lags[1:]
+        # With a fixed memory, the inputs go back as far as in a fixed fit.
+        reach = [] if self.lags_are_open else [lag + 1 for lag in settings.x_lags or ()]
         return replace(
             candidate,
             x_lags=tuple(x_lags if settings.x_lags is None else settings.x_lags),
             y_lags=tuple(y_lags if settings.y_lags is None else settings.y_lags),
-            input_lags=self.input_lags(lags, candidate.stepper),
+            input_lags=self.input_lags([*lags, *reach], candidate.stepper),
             lags=tuple(lags),
             style=style,
         )

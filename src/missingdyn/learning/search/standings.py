@@ -51,6 +51,11 @@ def ties(scores: Floats, best: Floats, margin: float = 0.0) -> bool:
     return loss <= max(error, margin)
 
 
+def allowance(candidate: Candidate, rival: Candidate) -> float:
+    """How far it may be behind and still be preferred, since it can hold beyond its data."""
+    return POLICY.price_of_clamping if candidate.extrapolates and not rival.extrapolates else 0.0
+
+
 def ranked(entries: Iterable[Entry]) -> list[Entry]:
     """The best first, each once, and without those that diverged."""
     finite = {entry.candidate: entry for entry in entries if np.isfinite(entry.score)}
@@ -66,8 +71,7 @@ def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
         for entry in waiting:
             # The larger a closure, the more of its lead can be luck in the tuning.
             margin = POLICY.price_of_size * np.log10((1 + best.terms) / (1 + entry.terms))
-            if entry.candidate.extrapolates and not best.candidate.extrapolates:
-                margin += POLICY.price_of_clamping
+            margin += allowance(entry.candidate, best.candidate)
             if not entry.was_dropped and ties(entry.scores, best.scores, margin):
                 tied.append(entry)
         preferred = min(tied, key=lambda entry: (entry.terms, entry.score))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from missingdyn.closures.bases.protocol import Basis, Form, Style
 from missingdyn.closures.steppers import HOLD
+from missingdyn.learning.search.policy import POLICY
 
 Lags = tuple[int, ...]
 
@@ -54,9 +55,20 @@ class Candidate:
         return self.family, self.remembers
 
     @property
-    def extrapolates(self) -> bool:
-        """Whether it could be the true law of a nonlinear system, and so hold beyond the data."""
+    def is_unbounded(self) -> bool:
+        """Whether it is nonlinear, and nothing holds it back beyond the data."""
         return bool(self.forms) and not self.fenced and all(b.extrapolates for b in self.family)
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether it is also short enough to be the true law, which would hold there."""
+        products = sum(form.size or 0 for form in self.forms)
+        return self.is_unbounded and products <= POLICY.terms_of_a_law
+
+    @property
+    def may_explode(self) -> bool:
+        """A long polynomial only follows the data, and says nothing true beyond them."""
+        return self.is_unbounded and not self.extrapolates
 
     @property
     def remembers(self) -> bool:

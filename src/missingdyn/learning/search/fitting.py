@@ -32,8 +32,11 @@ _DAMPED = 1e3  # a ridge that all but removes a standardised feature
 
 
 class Fitter:
-    def __init__(self, space: Space) -> None:
+    """The features, such as a kernel's centres or a clamp, adapt to all but the `unseen` fold."""
+
+    def __init__(self, space: Space, unseen: int | None = None) -> None:
         self.space, self.record = space, space.record
+        self._unseen = unseen
         self._memo: dict[Any, Any] = {}
         self._features = lru_cache(maxsize=8)(self._make_features)
         self.problem = lru_cache(maxsize=4)(self._make_problem)
@@ -94,7 +97,9 @@ class Fitter:
     def _request(self, form: Form, z: Embedding) -> Request:
         options = form.degree, self.space.settings.total_degree, form.width, form.size, form.fading
         sites = np.arange(self.record.sites)
-        return Request(z, self.record, self.space.spans, sites, *options, memo=self._memo)
+        # A run's first samples are often its most extreme, so they count if z is short enough.
+        spans = self.space.spans_without(self._unseen, z.depth)
+        return Request(z, self.record, spans, sites, *options, memo=self._memo)
 
     def _make_features(self, form: Form) -> list[Features]:
         return form.basis.beside_linear(self._request(form, self.space.read_by(form)))
@@ -117,7 +122,8 @@ class Fitter:
         space, problem = self.space, self.problem(design)
         rows = max(POLICY.trial_work / (1 + problem.size) ** 2, _ROWS_PER_TERM * problem.size)
         share = min(1.0, np.clip(rows, POLICY.trial_rows, 10 * POLICY.trial_rows) / space.samples)
-        folds = [within(space.spans, *fold) for fold in space.folds]
+        spans = self.record.spans(problem.depth)
+        folds = [within(spans, *fold) for fold in space.folds]
         return [problem.summary(thinned(f, int(share * length_of(f))), by_qr) for f in folds]
 
     def _all_but(self, fold: int, candidate: Candidate) -> Summary:

@@ -31,6 +31,7 @@ class Judge:
         self.space, self.seed = space, seed
         self.fitter, self.costs = Fitter(space), Costs(space)
         self.trials = cache(lambda test: Trials(space, test, seed))
+        self._blind_fitter = cache(lambda fold: Fitter(space, unseen=fold))
         self._closure = lru_cache(maxsize=_CACHED_CLOSURES)(self._fit)
 
     def __reduce__(self) -> Any:
@@ -60,14 +61,14 @@ class Judge:
         terms, folds = self.fitter.size(candidate), self.folds_of(candidate, test)
         exact = self.fitter.one_step_error(candidate) < POLICY.exact_share
         for fold in folds:
-            closure = self.closure(candidate, fold, test.horizon)
+            closure = self._held_out(candidate, fold, test)
             by_fold.append(trials.score(closure, fold))
             scores = np.concatenate(by_fold)
             if np.isnan(scores).any() and not candidate.fenced:
                 return self.entry(replace(candidate, fenced=True), test, rival)
             if np.isnan(scores).any():
                 return Entry(candidate, terms, test, scores, np.inf)
-            if rival and fold != folds[-1]:
+            if rival and fold != folds[-1] and not self._is_strict:
                 loss, error = loss_of(scores, rival.scores)
                 if loss > max(POLICY.hopeless, allowance(candidate, rival.candidate), 2 * error):
                     return Entry(candidate, terms, test, scores, rival.score + loss, True, exact)
@@ -81,7 +82,7 @@ class Judge:
         folds = list(self.trials(test).starts)
         is_slow = any(form.basis.is_slow for form in candidate.forms)
         is_slow |= candidate.refined and not test.is_last
-        return folds[:2] if is_slow else folds
+        return folds[:2] if is_slow and not self._is_strict else folds
 
     def reach(self, candidate: Candidate, horizon: int) -> tuple[int, bool]:
         """The lead at which it loses its skill, and whether it keeps that through whole runs."""
@@ -95,6 +96,21 @@ class Judge:
         # Inputs keep a run on course, even if it follows them badly.
         is_driven = bool(self.space.record.n_inputs)
         return lead, is_driven or (lead == longest and whole.keeps_skill_throughout(closure, fold))
+
+    @property
+    def _is_strict(self) -> bool:
+        """A new trajectory can leave the range of the others, and that one run may then decide.
+
+        So where that is cheap, every candidate runs all folds, and not even its features know of
+        the fold.
+        """
+        return self.space.by_trajectories and self.space.samples <= POLICY.trial_rows
+
+    def _held_out(self, candidate: Candidate, fold: int, test: Test) -> Closure:
+        if not self._is_strict:
+            return self.closure(candidate, fold, test.horizon)
+        closure = self._blind_fitter(fold).closure(candidate, fold, test.horizon)
+        return replace(closure, law=self._law)
 
     def _fit(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
         return replace(self.fitter.closure(candidate, without, horizon), law=self._law)

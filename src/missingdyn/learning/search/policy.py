@@ -66,6 +66,7 @@ class Policy:
     close: float = 0.015  # as good, for a user
     price_of_size: float = 0.02  # what ten times the terms must gain
     price_of_clamping: float = 0.1  # the same, for a closure that cannot hold beyond its data
+    terms_of_a_law: int = 12  # with more products, a closure is unlikely to be the true law
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
     broken_promise: float = 1.4  # of the last fit over its folds: twice the RMSE
     for_climate: float = 0.15  # given up for a closure that keeps the climate

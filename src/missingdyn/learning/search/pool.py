@@ -225,12 +225,13 @@ class Pool:
             for count in beside(range(4), len(candidate.feature_lags)):
                 lags = tuple(settings.first_lag + lag for lag in range(count))
                 found["features", count] = replace(candidate, feature_lags=lags)
-        for window in beside(space.windows, longest) + beside(space.windows[::3], longest):
-            found["memory", window] = space.with_lags(untied, ladder(window), candidate.style)
-        if self.record.sites == 1 and longest < POLICY.longest_z // 4:  # the ladder has holes
-            found["every lag", longest] = space.with_lags(
-                untied, range(longest + 1), candidate.style
-            )
+        # Beside a kernel, linear lags matter little. A sum still tries the best linear ones.
+        if candidate.direct_form or not any(form.basis.fades_away for form in candidate.forms):
+            for window in beside(space.windows, longest) + beside(space.windows[::3], longest):
+                found["memory", window] = space.with_lags(untied, ladder(window), candidate.style)
+            if self.record.sites == 1 and longest < POLICY.longest_z // 4:  # the ladder has holes
+                every = range(longest + 1)
+                found["every lag", longest] = space.with_lags(untied, every, candidate.style)
         for style in space.styles:
             found[style] = space.with_lags(untied, candidate.lags, style)
         for window in beside(space.windows[::2], max(candidate.input_lags, default=0)):

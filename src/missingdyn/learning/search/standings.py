@@ -63,7 +63,7 @@ def ranked(entries: Iterable[Entry]) -> list[Entry]:
 
 
 def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
-    """Each time, the smallest of those that are as good as the best that is left."""
+    """Each time, the safest and smallest of those that are as good as the best that is left."""
     waiting = ranked(entries)
     while waiting:
         best = waiting[0]
@@ -74,7 +74,7 @@ def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
             margin += allowance(entry.candidate, best.candidate)
             if not entry.was_dropped and ties(entry.scores, best.scores, margin):
                 tied.append(entry)
-        preferred = min(tied, key=lambda entry: (entry.terms, entry.score))
+        preferred = min(tied, key=lambda e: (e.candidate.may_explode, e.terms, e.score))
         waiting.remove(preferred)
         yield preferred
 

@@ -90,9 +90,10 @@ class Fitter:
         errors: list[float] = []
         for each in offered:
             errors.append(self.one_step_error(each))
-            if len(errors) > 3 and errors[-1] * (1 + POLICY.close / 4) > errors[-3]:
+            if len(errors) > 3 and errors[-3] - errors[-1] < _negligible(errors[-1]) / 4:
                 break  # two smaller ones have gained nothing
-        return offered[np.argmax(np.less_equal(errors, (1 + POLICY.close) * min(errors)))]
+        least = min(errors)
+        return offered[np.argmax(np.less_equal(errors, least + _negligible(least)))]
 
     def _request(self, form: Form, z: Embedding) -> Request:
         options = form.degree, self.space.settings.total_degree, form.width, form.size, form.fading
@@ -150,3 +151,8 @@ class Fitter:
                 Fence(record.rules.lifted(limits[:, : record.nx]), POLICY.fence_pull / record.dt)
             )
         return replace(closure, constraints=(*guards, *closure.constraints))
+
+
+def _negligible(error: float) -> float:
+    """A negligible rise of a one-step error. In noisy data, the explained part sets it."""
+    return POLICY.close * min(error, abs(1 - error))

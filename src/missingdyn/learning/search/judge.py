@@ -68,7 +68,7 @@ class Judge:
                 return self.entry(replace(candidate, fenced=True), test, rival)
             if np.isnan(scores).any():
                 return Entry(candidate, terms, test, scores, np.inf)
-            if rival and fold != folds[-1] and not self._is_strict:
+            if rival and fold != folds[-1] and not self._is_strict(test):
                 loss, error = loss_of(scores, rival.scores)
                 if loss > max(POLICY.hopeless, allowance(candidate, rival.candidate), 2 * error):
                     return Entry(candidate, terms, test, scores, rival.score + loss, True, exact)
@@ -82,7 +82,7 @@ class Judge:
         folds = list(self.trials(test).starts)
         is_slow = any(form.basis.is_slow for form in candidate.forms)
         is_slow |= candidate.refined and not test.is_last
-        return folds[:2] if is_slow and not self._is_strict else folds
+        return folds[:2] if is_slow and not self._is_strict(test) else folds
 
     def reach(self, candidate: Candidate, horizon: int) -> tuple[int, bool]:
         """The lead at which it loses its skill, and whether it keeps that through whole runs."""
@@ -97,17 +97,17 @@ class Judge:
         is_driven = bool(self.space.record.n_inputs)
         return lead, is_driven or (lead == longest and whole.keeps_skill_throughout(closure, fold))
 
-    @property
-    def _is_strict(self) -> bool:
+    def _is_strict(self, test: Test) -> bool:
         """A new trajectory can leave the range of the others, and that one run may then decide.
 
-        So where that is cheap, every candidate runs all folds, and not even its features know of
-        the fold.
+        So in the last test, where that is cheap, every candidate runs all folds, and not even its
+        features know of the fold.
         """
-        return self.space.by_trajectories and self.space.samples <= POLICY.trial_rows
+        space = self.space
+        return test.is_last and space.by_trajectories and space.samples <= POLICY.trial_rows
 
     def _held_out(self, candidate: Candidate, fold: int, test: Test) -> Closure:
-        if not self._is_strict:
+        if not self._is_strict(test):
             return self.closure(candidate, fold, test.horizon)
         closure = self._blind_fitter(fold).closure(candidate, fold, test.horizon)
         return replace(closure, law=self._law)

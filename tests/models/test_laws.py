@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import missingdyn as md
 from missingdyn.data.grid import Grid
 from missingdyn.models.model import content_of
-from missingdyn.scoring.likeness import Yardstick, in_blocks
+from missingdyn.scoring.climate_error import Yardstick, in_blocks
 from tests.examples import oscillation
 
 PRESENT = {"m": 0, "n": 0, "dt": 1}

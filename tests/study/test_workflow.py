@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 from missingdyn import __version__
-from missingdyn.study.plan import FIGURES
+from missingdyn.study.needs import FIGURES
 from missingdyn.study.verdicts import VERDICTS
 from tests.examples import oscillation
 from tests.processes import ROOT, call, command, quick

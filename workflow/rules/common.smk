@@ -10,7 +10,7 @@ from snakemake.utils import update_config
 
 from missingdyn.study import deployment, locks, warm
 from missingdyn.study import resources as sizes
-from missingdyn.study.plan import FIGURES
+from missingdyn.study.needs import FIGURES
 from missingdyn.study.point import VALUE, Point, Run, changes_in, diagnostics_of
 from missingdyn.study.provenance import made_by
 from missingdyn.study.simulators import is_file

@@ -1,8 +1,8 @@
 """The public functions."""
 
+from missingdyn.api.conditional import density, expectation
 from missingdyn.api.fitting import fit, read
 from missingdyn.api.keeping import export, load, plot, save
-from missingdyn.api.laws import density, expectation
 from missingdyn.api.running import forecast, online, simulate, verify
 from missingdyn.models.model import Model
 

@@ -11,7 +11,7 @@ from missingdyn.data.record import Record
 from missingdyn.learning.search.costs import Costs
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
-from missingdyn.scoring.likeness import BLOCKS, Likeness, Yardstick, in_blocks
+from missingdyn.scoring.climate_error import BLOCKS, Likeness, Yardstick, in_blocks
 from missingdyn.stepping.runner import run
 from missingdyn.support.arrays import Floats, Ints, evenly
 from missingdyn.support.seeds import stream

@@ -27,7 +27,7 @@ _ESCAPE = 100  # standard deviations from the mean at which a member has diverge
 
 @part("law")
 @dataclass(frozen=True)
-class Law:
+class DiscreteLaw:
     """The conditional law of y less its mean: fixed atoms whose probabilities depend on z."""
 
     probabilities: Regression = stored("probabilities")
@@ -51,7 +51,7 @@ class Closure:
     x_range: Floats = stored("x_range", "side", "x_channel")
     constraints: tuple[Constraint, ...] = stored("constraints", default=())
     noise: NoiseLaw | None = stored("noise", default=None)
-    law: Law | None = stored("law", default=None)
+    law: DiscreteLaw | None = stored("law", default=None)
     stepper: str = stored("stepper", default=HOLD)
     signals: tuple[Signal, ...] = stored("signals", default=())
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.data import cycles, modes, trend
+from missingdyn.data import cycles, modes
 from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.data.record import Record
 from missingdyn.data.rules import Rules
 from missingdyn.data.stacking import Series
 from missingdyn.data.stated_rules import rules_of
+from missingdyn.data.trend import Trend, fit_trend
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.options import AUTO
@@ -28,14 +29,14 @@ class Preparation:
 
     periods: tuple[float, ...] = stored("periods", default=())
     patterns: modes.Patterns | None = stored("patterns", default=None)
-    slow: trend.Trend | None = stored("trend", default=None)
+    trend: Trend | None = stored("trend", default=None)
     rules: Rules = stored("rules", default=Rules())
 
     def applied(self, record: Record, layout: Layout) -> tuple[Record, Layout]:
         if self.patterns:
             record, layout = self.patterns.reduced(record), self.reduced(layout)
-        if self.slow:
-            record = self.slow.removed_from(record)
+        if self.trend:
+            record = self.trend.removed_from(record)
         return replace(record, rules=self.rules).with_cycles(self.periods), layout
 
     def reduced(self, layout: Layout) -> Layout:
@@ -43,8 +44,8 @@ class Preparation:
 
     def restored(self, x: Floats, clock: Floats) -> Floats:
         """From the closure's x, (value, ...), to the data's. `clock` broadcasts to the rest."""
-        if self.slow:
-            x = x + self.slow.at(clock)
+        if self.trend:
+            x = x + self.trend.at(clock)
         if self.patterns:
             count = len(self.patterns.shapes)
             return np.concatenate([self.patterns.field(x[:count]), x[count:]])
@@ -85,8 +86,8 @@ def prepare(
             f"Warning: {', '.join(rising[:3])} has a trend, which a closure cannot follow. Give "
             f"{spelled('trend', True)} to remove it for the fit and restore it in forecasts."
         )
-    slow = trend.fit_trend(record, degree, periods) if degree else None
-    return Preparation(periods, patterns, slow, rules), remarks
+    trend = fit_trend(record, degree, periods) if degree else None
+    return Preparation(periods, patterns, trend, rules), remarks
 
 
 def _trend_degree(option: Any, detected: bool) -> int:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from missingdyn.closures.closure import Closure, Law
+from missingdyn.closures.closure import Closure, DiscreteLaw
 from missingdyn.closures.regression import Regression
 from missingdyn.closures.scatter import Scatter, regress
 from missingdyn.data.record import Record
@@ -12,7 +12,7 @@ from missingdyn.support.matrices import psd_root
 _ATOMS, _SAMPLES_PER_ATOM, _LLOYD_ROUNDS = 48, 8, 8
 
 
-def fit_law(record: Record, closure: Closure) -> Law:
+def fit_law(record: Record, closure: Closure) -> DiscreteLaw:
     """Embed the residual in a basis of cells, whose conditional means are their probabilities."""
     scatter = Scatter(record, closure)
     times = scatter.times()
@@ -27,7 +27,7 @@ def fit_law(record: Record, closure: Closure) -> Law:
     expected = (len(atoms) - 1) * (len(features) - 1) / len(cell)
     coefficients *= max(0.0, 1 - expected / explained) if explained > 0 else 0.0
     intercept = share - coefficients @ features.mean(axis=1)
-    return Law(Regression.of(sets, coefficients, intercept, np.arange(len(atoms))), atoms)
+    return DiscreteLaw(Regression.of(sets, coefficients, intercept, np.arange(len(atoms))), atoms)
 
 
 def _quantise(samples: Floats) -> tuple[Floats, Ints]:

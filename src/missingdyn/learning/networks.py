@@ -40,7 +40,7 @@ class Trained(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingData:
     """What the networks learn, in standard units: arrays are (channel, site, time).
 
     `blank` is their signal without weights. `target` is NaN where it is not known.
@@ -54,7 +54,7 @@ class Lesson:
     target_scale: Floats
 
     @classmethod
-    def of(cls, record: Record, hidden: int, of_x: bool) -> "Lesson":
+    def of(cls, record: Record, hidden: int, of_x: bool) -> "TrainingData":
         """If `of_x`, they read only what drives the system, so each window is a free run."""
         waves = wave_embedding(record, record.periods, most_harmonics=1)
         drivers = [*record.input_channels, *waves.channels]
@@ -93,18 +93,18 @@ class Lesson:
         return Pass(weights, self.read[:, sites, times], self.kept[times], state)
 
 
-def trained(lesson: Lesson, fold: Span, seed: int, seconds: float = np.inf) -> Trained:
+def trained(data: TrainingData, fold: Span, seed: int, seconds: float = np.inf) -> Trained:
     """The weights that did best on the fold. `seconds` may end the training early."""
     rng, began = stream(seed, f"network {fold}"), time.monotonic()
-    _, sites, length = lesson.target.shape
+    _, sites, length = data.target.shape
     steps = np.clip(sites * length * _STEPS_PER_SAMPLE, *_STEPS)
-    windows = [min(window, lesson.window) for window in _WINDOWS]
+    windows = [min(window, data.window) for window in _WINDOWS]
     windows = np.repeat(windows, [int(steps / 2 / window) for window in windows]).tolist()
     done = np.cumsum(windows) / sum(windows)
     checks = set(np.searchsorted(done, np.arange(1, _CHECKS + 1) / _CHECKS).tolist())
-    parameters, rows = _first_weights(lesson, rng), 3 * lesson.blank.hidden
+    parameters, rows = _first_weights(data, rng), 3 * data.blank.hidden
     averaged, best, least, misses = parameters.copy(), parameters.copy(), np.inf, 0
-    lanes, momentum, size = _Lanes(lesson, fold, rng), 0 * parameters, 0 * parameters
+    lanes, momentum, size = _Lanes(data, fold, rng), 0 * parameters, 0 * parameters
     for update, window in enumerate(windows, 1):
         gradient = lanes.gradient(parameters[:rows], parameters[rows:], window)
         momentum += (1 - _MOMENTUM) * (gradient - momentum)
@@ -114,7 +114,7 @@ def trained(lesson: Lesson, fold: Span, seed: int, seconds: float = np.inf) -> T
         averaged += (parameters - averaged) / min(update, _AVERAGED)
         out_of_time = time.monotonic() - began > seconds
         if update - 1 in checks or out_of_time:
-            error = _held_out_error(lesson, Trained(averaged[:rows], averaged[rows:]), fold)
+            error = _held_out_error(data, Trained(averaged[:rows], averaged[rows:]), fold)
             misses += 1
             if error < least:
                 best, least, misses = averaged.copy(), error, 0
@@ -123,14 +123,14 @@ def trained(lesson: Lesson, fold: Span, seed: int, seconds: float = np.inf) -> T
     return Trained(best[:rows], best[rows:])
 
 
-def signal_of(lesson: Lesson, networks: Sequence[Trained]) -> Recurrent:
+def signal_of(data: TrainingData, networks: Sequence[Trained]) -> Recurrent:
     """In the data's units, with the time scales that they have learnt."""
     weights, readout = map(np.array, zip(*networks, strict=True))
-    readout = readout * lesson.target_scale[:, None]
-    readout[..., -1] += lesson.target_mean
-    time_scales, spin_ups = zip(*(_memory(lesson, each) for each in networks), strict=True)
+    readout = readout * data.target_scale[:, None]
+    readout[..., -1] += data.target_mean
+    time_scales, spin_ups = zip(*(_memory(data, each) for each in networks), strict=True)
     learnt = {"time_scales": np.array(time_scales), "spin_up": int(np.median(spin_ups))}
-    return replace(lesson.blank, weights=weights, readout=readout, **learnt)  # type: ignore[arg-type]
+    return replace(data.blank, weights=weights, readout=readout, **learnt)  # type: ignore[arg-type]
 
 
 def held_out_outputs(signal: Recurrent, record: Record, folds: Sequence[Span]) -> Floats:
@@ -144,65 +144,63 @@ def held_out_outputs(signal: Recurrent, record: Record, folds: Sequence[Span]) -
 class _Lanes:
     """Eight runs through the record. A run is not scored in the fold, nor while it warms up."""
 
-    def __init__(self, lesson: Lesson, fold: Span, rng: np.random.Generator) -> None:
-        self.lesson, self.rng = lesson, rng
-        self.target = lesson.target.copy()
+    def __init__(self, data: TrainingData, fold: Span, rng: np.random.Generator) -> None:
+        self.data, self.rng = data, rng
+        self.target = data.target.copy()
         self.target[..., slice(*fold)] = np.nan
         self.known = np.flatnonzero(np.isfinite(self.target).any(axis=(0, 1)))
         self.sites, self.starts, self.ages = np.zeros((3, LANES), int)
-        self.state, self.anew = np.zeros((lesson.blank.hidden, LANES)), np.ones(LANES, bool)
+        self.state, self.anew = np.zeros((data.blank.hidden, LANES)), np.ones(LANES, bool)
 
     def gradient(self, weights: Floats, readout: Floats, window: int) -> Floats:
         """Of the mean squared error over the next window, scaled so that no window dominates."""
-        lesson, anew, count = self.lesson, self.anew, self.anew.sum()
+        data, anew, count = self.data, self.anew, self.anew.sum()
         self.sites[anew] = self.rng.integers(self.target.shape[1], size=count)
-        self.starts[anew] = self.rng.choice(self.known, count) - lesson.window // 2
+        self.starts[anew] = self.rng.choice(self.known, count) - data.window // 2
         self.state[:, anew], self.ages[anew] = 0.0, 0
         ahead = np.arange(window)[:, None]
-        times = (self.starts + ahead) % len(lesson.kept)
-        one = lesson.passed(weights, self.sites, times, self.state)
-        target, warm = self.target[:, self.sites, times], self.ages + ahead >= lesson.window // 2
-        misses = lesson.misses(one.outputs(readout), target)
+        times = (self.starts + ahead) % len(data.kept)
+        one = data.passed(weights, self.sites, times, self.state)
+        target, warm = self.target[:, self.sites, times], self.ages + ahead >= data.window // 2
+        misses = data.misses(one.outputs(readout), target)
         misses = np.where(warm & np.isfinite(target), misses, 0.0)
         self.state, self.starts = one.states[:, -1].copy(), self.starts + window
         self.ages += window
         is_idle = warm[0] & np.isnan(target).all(axis=(0, 1))
-        self.anew = is_idle | (self.rng.random(LANES) < window / lesson.window / _WINDOWS_IN_A_RUN)
+        self.anew = is_idle | (self.rng.random(LANES) < window / data.window / _WINDOWS_IN_A_RUN)
         gradient = np.vstack(one.gradients(readout, misses / misses.size))
         return gradient / max(1.0, float(np.linalg.norm(gradient)))
 
 
-def _first_weights(lesson: Lesson, rng: np.random.Generator) -> Floats:
+def _first_weights(data: TrainingData, rng: np.random.Generator) -> Floats:
     """The rows of the gates, and then the readout's. The units forget at many different rates."""
-    hidden, width = lesson.blank.hidden, lesson.blank.weights.shape[2]
-    rows = rng.uniform(-1, 1, (3 * hidden + len(lesson.target), width)) / np.sqrt(hidden)
-    steps = np.geomspace(0.5, lesson.window / 2, hidden)
+    hidden, width = data.blank.hidden, data.blank.weights.shape[2]
+    rows = rng.uniform(-1, 1, (3 * hidden + len(data.target), width)) / np.sqrt(hidden)
+    steps = np.geomspace(0.5, data.window / 2, hidden)
     rows[hidden : 2 * hidden, -1] = -np.log(steps)  # the update gate is then about 1 / steps
     return rows
 
 
-def _held_out_error(lesson: Lesson, network: Trained, fold: Span) -> float:
+def _held_out_error(data: TrainingData, network: Trained, fold: Span) -> float:
     """The lanes share out the fold and the sites, and each warms up before its part."""
-    (first, stop), warm_up = fold, 2 * lesson.window
+    (first, stop), warm_up = fold, 2 * data.window
     part = min(-(first - stop) // LANES + 1, _LONGEST_CHECK)
     starts = np.linspace(first, max(first, stop - part), LANES).astype(int)
-    sites = np.linspace(0, lesson.target.shape[1] - 1, LANES).astype(int)
-    times = (starts + np.arange(-warm_up, part)[:, None]) % len(lesson.kept)
-    one = lesson.passed(network.weights, sites, times, np.zeros((lesson.blank.hidden, LANES)))
-    misses = lesson.misses(one.outputs(network.readout), lesson.target[:, sites, times])[
-        :, warm_up:
-    ]
+    sites = np.linspace(0, data.target.shape[1] - 1, LANES).astype(int)
+    times = (starts + np.arange(-warm_up, part)[:, None]) % len(data.kept)
+    one = data.passed(network.weights, sites, times, np.zeros((data.blank.hidden, LANES)))
+    misses = data.misses(one.outputs(network.readout), data.target[:, sites, times])[:, warm_up:]
     return float(np.nan_to_num(misses**2).mean())
 
 
-def _memory(lesson: Lesson, network: Trained) -> tuple[Floats, int]:
+def _memory(data: TrainingData, network: Trained) -> tuple[Floats, int]:
     """Each unit's time scale, and the steps after which a late start no longer shows."""
-    hidden, length = lesson.blank.hidden, len(lesson.kept)
+    hidden, length = data.blank.hidden, len(data.kept)
     steps = min(length // 2, _LONGEST_CHECK)
     starts = np.linspace(0, length - 2 * steps, LANES).astype(int)
     sites, zeros = np.zeros(LANES, int), np.zeros((hidden, LANES))
     times = starts + np.arange(2 * steps)[:, None]
-    early, late = (lesson.passed(network.weights, sites, t, zeros) for t in (times, times[steps:]))
+    early, late = (data.passed(network.weights, sites, t, zeros) for t in (times, times[steps:]))
     gaps = early.outputs(network.readout)[:, steps:] - late.outputs(network.readout)
     shows = np.flatnonzero(np.sqrt((gaps**2).mean(axis=(0, 2))) > _FORGOTTEN)
     return 1 / early.gates[hidden : 2 * hidden].mean(axis=(1, 2)), int(shows.max(initial=0)) + 1

@@ -37,17 +37,17 @@ _WORST_ERROR = 10.0  # in variances
 _VALUES_AT_ONCE = 2**22
 
 
-class Plan(NamedTuple):
+class Effort(NamedTuple):
     steps: int
     starts: int
     rounds: int
 
 
-def plan_for(
+def effort_for(
     record: Record, dynamics: Dynamics, terms: int, depth: int, horizon: int
-) -> Plan | None:
+) -> Effort | None:
     """None if a closure of this size cannot be refined at a fair cost."""
-    if dynamics.averaged or dynamics.slow or record.sites > 1 or terms > _MOST_TERMS:
+    if dynamics.averaged or dynamics.takes_one_state or record.sites > 1 or terms > _MOST_TERMS:
         return None
     steps = min(_LONGEST_DRIVEN, horizon) if record.n_inputs else min(_LONGEST, horizon // 2)
     size = record.ny * (terms + 1)
@@ -58,7 +58,7 @@ def plan_for(
     starts = min(_OVERLAP * record.length // max(1, steps), int(_MOST_WORK / max(1, work)))
     if steps < _SHORTEST or starts * steps * record.nx < _LEAST_ROWS_PER_COEFFICIENT * size:
         return None
-    return Plan(steps, starts, _CHEAP_ROUNDS if starts * work < _MOST_WORK / 2 else _ROUNDS)
+    return Effort(steps, starts, _CHEAP_ROUNDS if starts * work < _MOST_WORK / 2 else _ROUNDS)
 
 
 class _Fit(NamedTuple):
@@ -88,18 +88,20 @@ class Refiner:
     def improved(self, closure: Closure, solution: Solution, spans: Sequence[Span]) -> Closure:
         """`closure` has the mean that `solution` gives. Its runs lie within the spans."""
         record = self.problem.record
-        plan = plan_for(record, self.dynamics, self.problem.size, self.problem.depth, self.horizon)
-        if plan is None:
+        effort = effort_for(
+            record, self.dynamics, self.problem.size, self.problem.depth, self.horizon
+        )
+        if effort is None:
             return closure
-        inside = times_in([(first, max(first, stop - plan.steps)) for first, stop in spans])
+        inside = times_in([(first, max(first, stop - effort.steps)) for first, stop in spans])
         times = np.intersect1d(
-            record.starts(max(1, closure.depth), plan.steps), inside, assume_unique=True
+            record.starts(max(1, closure.depth), effort.steps), inside, assume_unique=True
         )
         if not len(times):
             return closure
-        times = evenly(times, plan.starts)
-        fit = _Fit(closure, solution, self._errors(closure, times, plan.steps))
-        for _ in range(plan.rounds):
+        times = evenly(times, effort.starts)
+        fit = _Fit(closure, solution, self._errors(closure, times, effort.steps))
+        for _ in range(effort.rounds):
             better = self._step(fit, times)
             if better is None:
                 break

@@ -138,7 +138,7 @@ class Case:
     @property
     def needs_clock(self) -> bool:
         fitted = self.fitted
-        if fitted.preparation.slow or fitted.follows_cycles:
+        if fitted.preparation.trend or fitted.follows_cycles:
             return True
         return reads_time(self.setup.dynamics, fitted.known.states, fitted.dt)
 
@@ -254,7 +254,7 @@ def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None)
         if known.own_features:
             warn_unused("features", "the model was fitted without any")
         known = replace(known, features=None)
-    trend, states = fitted.preparation.slow, signature.states
+    trend, states = fitted.preparation.trend, signature.states
     setup = set_up(record, layout, known, signature.decisions, trend, states)
     found, stored = results(setup.dynamics, states, record.dt), signature.values
     if (

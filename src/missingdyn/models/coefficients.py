@@ -29,12 +29,12 @@ def coefficients_of(fitted: Fitted) -> pd.DataFrame:
     terms, names, nx = fitted.closure.mean.terms, fitted.channel_names, fitted.layout.nx
     groups = len(terms[0].offset) if isinstance(terms[0], LinearTerm) else 1
     # A trend differs from site to site, even if the closure does not.
-    sites, rows = fitted.layout.sites if fitted.preparation.slow else groups, []
+    sites, rows = fitted.layout.sites if fitted.preparation.trend else groups, []
     for site in range(sites):
         expanded = [(term, _expanded(term, site if groups > 1 else 0)) for term in terms]
         for output, name in enumerate(names[nx : nx + fitted.layout.ny]):
             mean = _sum([_of_output(term, whole, output) for term, whole in expanded])
-            if fitted.preparation.slow:
+            if fitted.preparation.trend:
                 mean = _with_trend(fitted, mean, output, site)
             for taps in sorted(mean, key=lambda taps: (len(taps), taps)):
                 row = {"site": site, "output": name, **_labels(taps, names)}
@@ -68,7 +68,7 @@ def _with_trend(fitted: Fitted, mean: Polynomial, output: int, site: int) -> Pol
 
 def _removed(fitted: Fitted, channel: int, site: int) -> Series:
     """What a channel at a site has lost to the trend, as a polynomial in t."""
-    trend, layout, dt = fitted.preparation.slow, fitted.layout, fitted.dt
+    trend, layout, dt = fitted.preparation.trend, fitted.layout, fitted.dt
     assert trend is not None
     first_feature = layout.nx + layout.ny
     if channel < layout.nx:

@@ -103,7 +103,7 @@ class Fitted:
 
         Without dynamics, y is the whole rate of change, so it includes that of a trend.
         """
-        trend = self.preparation.slow
+        trend = self.preparation.trend
         if trend is None or self.source != INCREMENT:
             return np.zeros((self.layout.ny * self.layout.sites, *time.shape))
         return trend.change(time, self.dt)
@@ -155,7 +155,9 @@ class Fitted:
         require(layout.y == expected.y if self.source == OBSERVED else layout.ny == layout.nx, "y")
         require(known.x.shape[1] == values == len(self.climatology.mean), "the size of x")
         require(not known.stepped or known.features >= layout.nx, "the stepper's features")
-        require(prepared.slow is None or prepared.slow.coefficients.shape[1] == values, "the trend")
+        require(
+            prepared.trend is None or prepared.trend.coefficients.shape[1] == values, "the trend"
+        )
         require(self.observation_noise is None or len(self.observation_noise) == layout.nx, "noise")
         require(self.example(1).shape == (1, len(self.channel_names), layout.sites), "the excerpt")
         inputs = len(layout.input_names)

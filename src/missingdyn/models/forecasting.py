@@ -67,7 +67,7 @@ def restored_run(
     )
     fitted, clock = case.fitted, case.clock(starts, steps)[:, None]
     x, y = result.x.reshape(-1, *result.x.shape[2:]), result.y
-    if y is not None and fitted.preparation.slow:
+    if y is not None and fitted.preparation.trend:
         y = y + fitted.trend_in_y(clock).reshape(*y.shape[:2], *clock.shape)
     return replace(result, x=fitted.preparation.restored(x, clock)[:, None], y=y)
 

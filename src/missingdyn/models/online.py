@@ -215,7 +215,7 @@ class Online:
         return known.repeat(len(self._index), axis=2)
 
     def _reduced(self, rows: Floats) -> Floats:
-        patterns, trend = self._fitted.preparation.patterns, self._fitted.preparation.slow
+        patterns, trend = self._fitted.preparation.patterns, self._fitted.preparation.trend
         if patterns:
             field, others = np.split(rows.T, [len(patterns.mean)])
             rows = np.concatenate([patterns.amplitudes(field), others]).T
@@ -224,7 +224,7 @@ class Online:
     def _restored(self, y: Floats) -> Floats:
         """Without dynamics, the term is the whole rate of change of the data's own values."""
         preparation = self._fitted.preparation
-        if self._fitted.source != INCREMENT or not (preparation.slow or preparation.patterns):
+        if self._fitted.source != INCREMENT or not (preparation.trend or preparation.patterns):
             return y
         after = preparation.restored(self.dt * y.T, self._clock(1))
         return (after - preparation.restored(0 * y.T, self._clock(0))).T / self.dt

@@ -225,10 +225,10 @@ def trained(
     if not settings.allows_for_noise:
         series = within_bounds(series, preparation.rules)
     setup = set_up(
-        *preparation.applied(series.record, series.layout), known, trend=preparation.slow
+        *preparation.applied(series.record, series.layout), known, trend=preparation.trend
     )
     by_functions = reads_time(setup.dynamics, probes(setup.record), setup.record.dt)
-    check_training_clock(series, bool(preparation.slow or preparation.periods or by_functions))
+    check_training_clock(series, bool(preparation.trend or preparation.periods or by_functions))
     for name, reason in setup.unused.items():
         warn_unused(name, reason)
     training = Training(setup, series.layout, preparation, series.clock)

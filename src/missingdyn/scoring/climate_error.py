@@ -28,7 +28,7 @@ _FAINT = 0.02  # of the mean band's variance; a fainter band counts as if it had
 _GROWN, _STILL_GROWING = 3.0, 1.5
 
 
-class Likeness(NamedTuple):
+class ClimateError(NamedTuple):
     """Gaps are in units of what is allowed, so at 1 a statistic just passes.
 
     Attributes:
@@ -61,7 +61,7 @@ class Yardstick:
         self.wanders = bool((np.nanvar(self.record["mean"][:, :nx], axis=0) > 0.5).any())
 
     @np.errstate(over="ignore")  # a statistic that the record never varies allows next to nothing
-    def compared(self, runs: Floats) -> Likeness:
+    def compared(self, runs: Floats) -> ClimateError:
         largest, typical = {}, []
         for name, ours in self._statistics(in_blocks(runs, BLOCKS // runs.shape[2])).items():
             (our_mean, our_error), (mean, error) = map(_estimate, (ours, self.record[name]))
@@ -72,7 +72,7 @@ class Yardstick:
             # A run is not excused here for being erratic.
             typical.append(np.sqrt(np.mean((gap / (unit + _STANDARD_ERRORS * error)) ** 2)))
         worst = max(largest, key=largest.__getitem__)
-        return Likeness(largest[worst], worst, float(np.mean(typical)), self._grows(runs))
+        return ClimateError(largest[worst], worst, float(np.mean(typical)), self._grows(runs))
 
     def _standard(self, states: Floats) -> Floats:
         return (states - self.mean[: len(states)]) / self.scale[: len(states)]

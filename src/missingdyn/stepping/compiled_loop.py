@@ -81,7 +81,7 @@ def _y_itself(x: Any, y: Any, out: Any, _: Any) -> None:
         out[i] = y[i]
 
 
-class _Plan(NamedTuple):
+class _Program(NamedTuple):
     sites: int
     stride: int  # from one time to the next in the flat history
     dt: float
@@ -139,19 +139,21 @@ class Loop:
 
     def stretches(self, steps: int) -> Iterator[tuple[int, Floats]]:
         """The first step of each stretch, and its states (step, channel, site)."""
-        memory, plan = self.memory, self._plan()
-        memory.predict(memory.now + plan.ahead)
+        memory, program = self.memory, self._program()
+        memory.predict(memory.now + program.ahead)
         work, past, kept = self._work(), memory.now, len(memory.history)
-        length = max(kept, _STRETCH_VALUES // plan.stride)
-        flat = aligned(LANES + (kept + length) * plan.stride)  # a window may start a little early
+        length = max(kept, _STRETCH_VALUES // program.stride)
+        flat = aligned(
+            LANES + (kept + length) * program.stride
+        )  # a window may start a little early
         states = flat[LANES:].reshape(-1, *memory.history.shape[1:3])
         states[:kept] = memory.history[..., 0]
         for first, stop in chunks([(0, steps)], length):
-            count, now = stop - first, LANES + past * plan.stride
-            self._drive(states[past : past + count + plan.ahead], first)
+            count, now = stop - first, LANES + past * program.stride
+            self._drive(states[past : past + count + program.ahead], first)
             innovations = self._innovations(count)
             done = take_steps(
-                flat, now, count, self.tape, plan, work, innovations, self.drift.function
+                flat, now, count, self.tape, program, work, innovations, self.drift.function
             )
             yield first, states[past : past + count]
             if done < count:
@@ -197,11 +199,11 @@ class Loop:
         innovations = noise.innovation(self.memory.white(steps)[..., 0].T)
         return np.ascontiguousarray(innovations.reshape(-1, steps).T)
 
-    def _plan(self) -> _Plan:
+    def _program(self) -> _Program:
         closure, record = self.memory.closure, self.record
         (noise, y_range, fence, bounds), weights = self.parts, closure.rule.weights
         unlimited = np.outer([-np.inf, np.inf], np.ones(record.ny))
-        return _Plan(
+        return _Program(
             sites=record.sites,
             stride=record.values[..., 0].size,
             dt=float(record.dt),

@@ -75,7 +75,7 @@ class Dynamics:
     nonlinear in y, or the diffusion depends on it.
 
     `features` takes x and the `Drive`. If `stepped`, the first features are what the user's own
-    stepper adds to x per unit time, and there is no drift. `slow` functions take one state a call.
+    stepper adds to x per unit time, and there is no drift.
     """
 
     drift: Field | None = None
@@ -85,7 +85,7 @@ class Dynamics:
     forced: bool = False
     features: Callable[[Floats, Drive], Floats] | None = None
     stepped: bool = False
-    slow: bool = False
+    takes_one_state: bool = False  # in each call, so an ensemble needs many
     interpreted: bool = False  # a user's Python, which costs much for each call whatever its size
     compiler: Callable[[], Any] | None = None  # gives the drift as `compiled_loop.rate` does
 

@@ -31,32 +31,32 @@ _at = np.uint64  # an unsigned index spares Numba the test for a negative one
 
 @lean_kernel
 def take_steps(
-    history: Any, now: int, steps: int, tape: Any, plan: Any, work: Any, white: Any, rate: Any
+    history: Any, now: int, steps: int, tape: Any, program: Any, work: Any, white: Any, rate: Any
 ) -> int:
     """Returns how many steps stayed within the limits."""
-    size, sites = len(work.x), plan.sites
+    size, sites = len(work.x), program.sites
     for step in range(steps):
-        _predict(history, now + plan.ahead * plan.stride, tape, plan, work, white[step])
+        _predict(history, now + program.ahead * program.stride, tape, program, work, white[step])
         for i in range(len(work.y)):
             work.y[i] = 0.0
-        for k in range(len(plan.lags)):
-            first = now - plan.lags[k] * plan.stride + size
+        for k in range(len(program.lags)):
+            first = now - program.lags[k] * program.stride + size
             for i in range(len(work.y)):
-                work.y[i] += plan.shares[k] * history[_at(first + i)]
+                work.y[i] += program.shares[k] * history[_at(first + i)]
         for i in range(size):
             work.x[i] = history[_at(now + i)]
-        for _ in range(plan.substeps):
-            _rk4(rate, work, plan.parameters, plan.dt / plan.substeps)
-        now += plan.stride
+        for _ in range(program.substeps):
+            _rk4(rate, work, program.parameters, program.dt / program.substeps)
+        now += program.stride
         inside = True
         for c in range(size // sites):
-            low, high = plan.x_range[0, c], plan.x_range[1, c]
+            low, high = program.x_range[0, c], program.x_range[1, c]
             for i in range(c * sites, (c + 1) * sites):
                 value = work.x[_at(i)]
-                if len(plan.bounds) and value < plan.bounds[0, c] + plan.bounds[2, c]:
-                    value = plan.bounds[0, c]
-                elif len(plan.bounds) and value > plan.bounds[1, c] - plan.bounds[2, c]:
-                    value = plan.bounds[1, c]
+                if len(program.bounds) and value < program.bounds[0, c] + program.bounds[2, c]:
+                    value = program.bounds[0, c]
+                elif len(program.bounds) and value > program.bounds[1, c] - program.bounds[2, c]:
+                    value = program.bounds[1, c]
                 history[_at(now + i)] = value
                 inside &= (low < value) & (value < high)
         if not inside:
@@ -81,33 +81,33 @@ def _rk4(rate: Any, work: Any, parameters: Any, h: float) -> None:
 
 
 @lean_kernel
-def _predict(history: Any, now: int, tape: Any, plan: Any, work: Any, white: Any) -> None:
-    sites, out, first = plan.sites, work.values, now + len(work.x)
+def _predict(history: Any, now: int, tape: Any, program: Any, work: Any, white: Any) -> None:
+    sites, out, first = program.sites, work.values, now + len(work.x)
     _evaluate(tape, MEAN, history, now, sites, out, work.scratch)
     for c in range(len(out)):
-        low, high = plan.y_range[0, c], plan.y_range[1, c]
+        low, high = program.y_range[0, c], program.y_range[1, c]
         for s in range(sites):
             y = out[c, s]
             y = low if y < low else y
             history[_at(first + c * sites + s)] = high if y > high else y
-        for s in range(sites if plan.fence_rate else 0):
+        for s in range(sites if program.fence_rate else 0):
             x = history[now + c * sites + s]
-            excess = x - min(max(x, plan.fence[0, c]), plan.fence[1, c])
-            history[first + c * sites + s] -= plan.fence_rate * excess
-        for i in range(c * sites, (c + 1) * sites if plan.limits_y else 0):
-            least = (plan.bounds[0, c] - history[now + i]) / plan.dt
-            greatest = (plan.bounds[1, c] - history[now + i]) / plan.dt
+            excess = x - min(max(x, program.fence[0, c]), program.fence[1, c])
+            history[first + c * sites + s] -= program.fence_rate * excess
+        for i in range(c * sites, (c + 1) * sites if program.limits_y else 0):
+            least = (program.bounds[0, c] - history[now + i]) / program.dt
+            greatest = (program.bounds[1, c] - history[now + i]) / program.dt
             history[first + i] = min(max(history[first + i], least), greatest)
     if not len(white):
         return
-    if plan.scaled:
+    if program.scaled:
         _evaluate(tape, SCALE, history, now, sites, out, work.scratch)
     for c in range(len(out)):
         for s in range(sites):
             i = c * sites + s
             residual = work.carried[i] + white[i]
-            work.carried[i] = plan.ar[c] * residual + plan.ma[c] * white[i]
-            scale = min(max(out[c, s], SCALE_RANGE[0]), SCALE_RANGE[1]) if plan.scaled else 1.0
+            work.carried[i] = program.ar[c] * residual + program.ma[c] * white[i]
+            scale = min(max(out[c, s], SCALE_RANGE[0]), SCALE_RANGE[1]) if program.scaled else 1.0
             history[first + i] += scale * residual
 
 

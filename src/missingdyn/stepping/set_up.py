@@ -148,7 +148,7 @@ class _Functions:
             forced=forced,
             features=self._features if calls.keys() & {"step", "features"} else None,
             stepped="step" in calls,
-            slow=any(call.manner == calling.SINGLY for call in calls.values()),
+            takes_one_state=any(call.manner == calling.SINGLY for call in calls.values()),
             interpreted=True,
             compiler=_Compiler(calls["drift"]) if "drift" in calls else None,
         )

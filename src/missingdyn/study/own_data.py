@@ -63,7 +63,7 @@ def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
     cut = round(series.record.length * (1 - source["test_share"]))
     training = replace(series, record=series.record.at_times(slice(cut)))
     preparation, remarks = prepare(training, options, True, has_dynamics, not has_dynamics)
-    check_training_clock(series, bool(preparation.slow or preparation.periods))
+    check_training_clock(series, bool(preparation.trend or preparation.periods))
     series = within_bounds(series, preparation.rules)
     for remark in remarks:
         log.info("%s", remark)

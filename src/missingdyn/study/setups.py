@@ -40,7 +40,7 @@ def setup_of(
     known = load_known(system["dynamics"])
     if known and system["eps"] is not None:
         known = with_values(known, {"eps": system["eps"]})
-    trend = origin.preparation.slow if origin else None
+    trend = origin.preparation.trend if origin else None
     return set_up(record, layout, known, like, trend), origin
 
 

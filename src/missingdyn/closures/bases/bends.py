@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, Room, beside
+from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, SearchState, beside
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
@@ -44,13 +44,15 @@ class BendsBasis(Basis):
         knots = np.quantile(z, shares, axis=1).T.copy()
         return [_Bends(request.embedding, knots, np.where(spread > 0, spread, 1.0))]
 
-    def first_forms(self, room: Room) -> list[Form]:
-        sizes = [size for size in _KNOTS if size <= _USUAL_KNOTS and _is_affordable(room, 1, size)]
+    def first_forms(self, search: SearchState) -> list[Form]:
+        sizes = [
+            size for size in _KNOTS if size <= _USUAL_KNOTS and _is_affordable(search, 1, size)
+        ]
         return [Form(self, size=max(sizes, default=_KNOTS[0]))]
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         sizes = beside(_KNOTS, form.size)
-        return [{"size": size} for size in sizes if _is_affordable(room, form.delays, size)]
+        return [{"size": size} for size in sizes if _is_affordable(search, form.delays, size)]
 
     def describe(self, form: Form) -> str:
         return f"lines with {form.size} bends {self.reach_of(form)}"
@@ -59,12 +61,12 @@ class BendsBasis(Basis):
 class DrivenBendsBasis(BendsBasis):
     """Unless it is asked for, it is tried only where inputs can take a system beyond its data."""
 
-    def first_forms(self, room: Room) -> list[Form]:
-        return super().first_forms(room) if room.record.n_inputs else []
+    def first_forms(self, search: SearchState) -> list[Form]:
+        return super().first_forms(search) if search.record.n_inputs else []
 
 
-def _is_affordable(room: Room, delays: int, knots: int) -> bool:
-    return room.length(delays) * knots * _SAMPLES_PER_TERM <= room.samples
+def _is_affordable(search: SearchState, delays: int, knots: int) -> bool:
+    return search.length(delays) * knots * _SAMPLES_PER_TERM <= search.samples
 
 
 def _hinges(z: Floats, knots: Floats) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.bases.kernel import WIDTHS, KernelBasis, scaled_sample
-from missingdyn.closures.bases.protocol import DELAYS, Form, Request, Room, beside
+from missingdyn.closures.bases.protocol import DELAYS, Form, Request, SearchState, beside
 from missingdyn.closures.terms import Term
 from missingdyn.closures.terms.gaussian import GaussianTerm, bumps
 from missingdyn.support.arrays import Floats, Ints, times_in
@@ -50,20 +50,20 @@ class DenseBasis(KernelBasis):
     def size(self, request: Request) -> int:
         return min(_MOST_CENTRES, request.samples)
 
-    def first_forms(self, room: Room) -> list[Form]:
+    def first_forms(self, search: SearchState) -> list[Form]:
         """The tuned kernel, and one with the longer memory that so many centres afford."""
-        if self in room.asked:
-            return [Form(self, k * room.delays, width=_USUAL_WIDTH) for k in (1, 2)]
-        record = room.record
-        is_short = room.samples <= 2 * _MOST_CENTRES
+        if self in search.asked:
+            return [Form(self, k * search.delays, width=_USUAL_WIDTH) for k in (1, 2)]
+        record = search.record
+        is_short = search.samples <= 2 * _MOST_CENTRES
         # Sites, inputs, features and cycles make z too long for its distances to say much.
         is_bare = record.sites == 1 and record.cycle_channels.stop == record.nx + record.ny
-        if not (room.plain and room.tuned and is_short and is_bare):
+        if not (search.plain and search.tuned and is_short and is_bare):
             return []
-        same = replace(room.tuned, basis=self, size=None)
-        return [same, Form(self, 2 * room.delays, width=_USUAL_WIDTH)]
+        same = replace(search.tuned, basis=self, size=None)
+        return [same, Form(self, 2 * search.delays, width=_USUAL_WIDTH)]
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         """Each try is slow, so it looks only towards more detail."""
         narrower = [{"width": w} for w in beside(WIDTHS, form.width) if w < (form.width or 0)]
         return [*({"delays": d} for d in beside(DELAYS, form.delays) if d > form.delays), *narrower]

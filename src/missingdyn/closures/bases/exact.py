@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.bases.hermite import Hermite
-from missingdyn.closures.bases.protocol import DELAYS, Basis, Features, Form, Request, Room
+from missingdyn.closures.bases.protocol import DELAYS, Basis, Features, Form, Request, SearchState
 from missingdyn.closures.terms.polynomial import term_count
 
 _DEGREES = (2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20)
@@ -27,20 +27,22 @@ class ExactBasis(Basis):
         samples = z.few(request.record, request.spans, request.sites, _SAMPLES_TO_ADAPT)
         return [replace(Hermite.of(z, samples, request.degree or 2, True, np.inf), curved=True)]
 
-    def first_forms(self, room: Room) -> list[Form]:
+    def first_forms(self, search: SearchState) -> list[Form]:
         """The highest degree that each of a few lengths of z affords."""
-        is_wanted = room.exact or self in room.asked
-        counts = [d for d in DELAYS if is_wanted and d <= room.delays and _degrees(room, d)]
-        return [Form(self, delays, degree=_degrees(room, delays)[-1]) for delays in counts[-3:]]
+        is_wanted = search.exact or self in search.asked
+        counts = [d for d in DELAYS if is_wanted and d <= search.delays and _degrees(search, d)]
+        return [Form(self, delays, degree=_degrees(search, delays)[-1]) for delays in counts[-3:]]
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
-        lower = [degree for degree in _degrees(room, form.delays) if degree < (form.degree or 0)]
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
+        lower = [degree for degree in _degrees(search, form.delays) if degree < (form.degree or 0)]
         return [{"degree": degree} for degree in lower[-2:]]
 
     def describe(self, form: Form) -> str:
         return f"unclamped degree {form.degree} {self.reach_of(form)}"
 
 
-def _degrees(room: Room, delays: int) -> list[int]:
-    most = min(_MOST_TERMS, room.samples // _SAMPLES_PER_TERM)
-    return [degree for degree in _DEGREES if term_count(room.length(delays), degree, True) <= most]
+def _degrees(search: SearchState, delays: int) -> list[int]:
+    most = min(_MOST_TERMS, search.samples // _SAMPLES_PER_TERM)
+    return [
+        degree for degree in _DEGREES if term_count(search.length(delays), degree, True) <= most
+    ]

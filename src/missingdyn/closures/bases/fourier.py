@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, Room, Style, beside
+from missingdyn.closures.bases.protocol import (
+    Basis,
+    Features,
+    Form,
+    Request,
+    SearchState,
+    Style,
+    beside,
+)
 from missingdyn.closures.convolution import Convolution, cross_spectra, to_modes
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms import Term
@@ -86,12 +94,12 @@ class FourierBasis(Basis):
         intercept = LinearTerm(Embedding.of([], []), outputs, nothing, offset.copy())
         return [intercept, FourierTerm(z, outputs, convolution)]
 
-    def first_forms(self, room: Room) -> list[Form]:
-        if self.obstacle(room.record):
+    def first_forms(self, search: SearchState) -> list[Form]:
+        if self.obstacle(search.record):
             return []
         return [Form(self), Form(self, 2, style=Style.Y)]
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         return [{"delays": delays} for delays in beside(_DELAYS, form.delays)]
 
     def describe(self, form: Form) -> str:

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.bases.pod import pod_modes
-from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, Room, Style, beside
+from missingdyn.closures.bases.protocol import (
+    Basis,
+    Features,
+    Form,
+    Request,
+    SearchState,
+    Style,
+    beside,
+)
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms.polynomial import (
     HermiteTerm,
@@ -52,20 +60,20 @@ class HermiteBasis(Basis):
         reach = None if degree <= 3 and z.depth <= 1 else _CLAMP
         return [replace(Hermite.of(z, request.sample(), degree, True, reach, modes), curved=True)]
 
-    def first_forms(self, room: Room) -> list[Form]:
+    def first_forms(self, search: SearchState) -> list[Form]:
         """Of the present, and of a short and a longer part of the time for which it has skill."""
         forms = [Form(self, style=Style.X, degree=degree) for degree in (3, 5)]
         forms += [Form(self, 2, style=Style.Y, degree=degree) for degree in (2, 5)]
         forms += [
-            Form(self, 2 + room.horizon // 12, degree=5),
-            Form(self, 3 + room.horizon // 4, degree=4),
+            Form(self, 2 + search.horizon // 12, degree=5),
+            Form(self, 3 + search.horizon // 4, degree=4),
         ]
-        if room.record.sites > 1:
+        if search.record.sites > 1:
             forms.append(Form(self, neighbours=1, style=Style.X, degree=3))
-            forms.append(Form(self, 2 + room.horizon // 12, neighbours=1, degree=2))
+            forms.append(Form(self, 2 + search.horizon // 12, neighbours=1, degree=2))
         return forms
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         longest = self.lags(form)[-1]
         degrees = [{"degree": degree} for degree in beside(_DEGREES, form.degree)]
         return degrees + [{"delays": lag + 1} for lag in beside(ladder(2 * longest + 2), longest)]

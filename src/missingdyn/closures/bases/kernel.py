@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.bases.pod import Pod, pod_modes
-from missingdyn.closures.bases.protocol import DELAYS, Basis, Features, Form, Request, Room, beside
+from missingdyn.closures.bases.protocol import (
+    DELAYS,
+    Basis,
+    Features,
+    Form,
+    Request,
+    SearchState,
+    beside,
+)
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.terms.gaussian import GaussianTerm, bumps
 from missingdyn.support.arrays import Floats, Ints
@@ -40,19 +48,19 @@ class KernelBasis(Basis):
         centres = np.ascontiguousarray(points.T[picked])
         return [Bumps(request.embedding, scaling, offset, centres, factor)]
 
-    def first_forms(self, room: Room) -> list[Form]:
+    def first_forms(self, search: SearchState) -> list[Form]:
         """Of the present, of enough delays, and of twice as many, which noisy data need."""
-        size = min(DEFAULT_CENTRES, room.samples // 2)
-        delays = dict.fromkeys([1, room.delays, 2 * room.delays])
+        size = min(DEFAULT_CENTRES, search.samples // 2)
+        delays = dict.fromkeys([1, search.delays, 2 * search.delays])
         return [Form(self, count, width=1.0, size=size) for count in delays]
 
-    def enlargements(self, form: Form, room: Room) -> list[dict[str, Any]]:
-        affordable = [n for n in _MORE_CENTRES if n * _SAMPLES_PER_CENTRE <= room.samples]
+    def enlargements(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
+        affordable = [n for n in _MORE_CENTRES if n * _SAMPLES_PER_CENTRE <= search.samples]
         return [{"size": size} for size in affordable if size > (form.size or size)][:1]
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         changes: list[dict[str, Any]] = [{"width": width} for width in beside(WIDTHS, form.width)]
-        changes += super().changes(form, room)
+        changes += super().changes(form, search)
         for fading in beside(_FADINGS, form.fading) if form.delays > 1 else ():
             changes.append({"fading": fading})
             if fading < form.fading and 2 * form.delays in DELAYS:

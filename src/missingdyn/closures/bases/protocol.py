@@ -86,7 +86,7 @@ class Form:
     fading: float = 1.0
 
 
-class Room(NamedTuple):
+class SearchState(NamedTuple):
     """What the search knows as it asks a basis for forms.
 
     Attributes:
@@ -163,16 +163,16 @@ class Basis(ABC):
         """For a direct basis, how many terms it has for each output."""
         return len(request.embedding)
 
-    def first_forms(self, room: Room) -> list[Form]:
-        return [Form(self, delays) for delays in sorted({1, room.delays})]
+    def first_forms(self, search: SearchState) -> list[Form]:
+        return [Form(self, delays) for delays in sorted({1, search.delays})]
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         """The fields in which each neighbour of a form differs from it, the likeliest first."""
         spacings = beside(_SPACINGS, form.spacing) if form.delays > 1 else []
         delays = beside(DELAYS, form.delays)
         return [{"delays": each} for each in delays] + [{"spacing": each} for each in spacings]
 
-    def enlargements(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def enlargements(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         """As `changes`, for those that take long to fit, and so are tried last."""
         return []
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.bases.pod import Pod
-from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, Room, beside
+from missingdyn.closures.bases.protocol import Basis, Features, Form, Request, SearchState, beside
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.least_squares import Sums
 from missingdyn.closures.terms import Term
@@ -81,10 +81,10 @@ class RecurrentBasis(Basis):
     def size(self, request: Request) -> int:
         return request.record.ny * (1 + request.embedding.depth)
 
-    def first_forms(self, room: Room) -> list[Form]:
-        return [Form(self, delays) for delays in (2, 3)] if room.record.learnt_channels else []
+    def first_forms(self, search: SearchState) -> list[Form]:
+        return [Form(self, delays) for delays in (2, 3)] if search.record.learnt_channels else []
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         return [{"delays": delays} for delays in beside(_DELAYS, form.delays)]
 
     def describe(self, form: Form) -> str:

@@ -16,7 +16,7 @@ from missingdyn.closures.bases.protocol import (
     Features,
     Form,
     Request,
-    Room,
+    SearchState,
     Style,
     beside,
 )
@@ -54,17 +54,17 @@ class SparseBasis(Basis):
             [Products.of(library.plain, library.factors[order[: request.centres]])] if order else []
         )
 
-    def first_forms(self, room: Room) -> list[Form]:
+    def first_forms(self, search: SearchState) -> list[Form]:
         """A few and many, of each of some delay vectors."""
         shapes = [Form(self, delays) for delays in _DELAYS]
-        if room.record.sites > 1:
+        if search.record.sites > 1:
             shapes = [Form(self, neighbours=count, style=Style.X) for count in (1, 2)]
             shapes.append(Form(self, 2, neighbours=1))
         return [replace(shape, size=size) for shape in shapes for size in (12, _SIZES[-1])]
 
-    def changes(self, form: Form, room: Room) -> list[dict[str, Any]]:
+    def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         changes: list[dict[str, Any]] = [{"size": size} for size in beside(_SIZES, form.size)]
-        if room.record.sites > 1:
+        if search.record.sites > 1:
             changes += [{"neighbours": count} for count in beside(range(1, 5), form.neighbours)]
         return changes + [{"delays": each} for each in beside(DELAYS[:7], form.delays)]
 

@@ -96,14 +96,14 @@ def _affords_a_network(space: Space) -> bool:
 
 def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: Budget) -> Space:
     record, settings = space.record, space.settings
-    lesson = networks.Lesson.of(
+    data = networks.TrainingData.of(
         record, settings.hidden or networks.USUAL_HIDDEN, estimates_x(record)
     )
     seconds = POLICY.exploring_share / 2 * budget.seconds / ceil(POLICY.folds / cores)
     log.info("Training %d recurrent networks.", len(space.folds))
-    with workers(cores, lesson) as processes:
+    with workers(cores, data) as processes:
         trained = processes.map(networks.trained, [(fold, seed, seconds) for fold in space.folds])
-        network = networks.signal_of(lesson, trained)
+        network = networks.signal_of(data, trained)
         outputs = networks.held_out_outputs(network, record, space.folds)
     budget.spent(POLICY.exploring_share / 2)
     return Space(replace(setup, record=record.with_signal(outputs)), settings, network)

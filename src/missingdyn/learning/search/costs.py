@@ -72,7 +72,7 @@ class Costs:
         folds = int(np.clip(min(needed, affordable), 1 + stage, len(space.folds)))
         starts = POLICY.starts[stage] * max(1, POLICY.horizons[1] // (8 * horizon))
         starts = min(starts, int(POLICY.value_steps[stage]) // (horizon * self.values))
-        if space.dynamics.slow:
+        if space.dynamics.takes_one_state:
             starts = min(starts, POLICY.slow_steps // horizon)
         starts = max(_FEWEST_STARTS, starts // folds)
         whole = min(2 * POLICY.calls[stage] // self.calls, POLICY.value_steps[stage] / self.values)

@@ -66,7 +66,7 @@ def outcome_of(judge: Judge, recipe: Recipe, test: Test) -> Outcome:
     """If its free run diverges, a fence is tried, where another run can be afforded."""
     candidate, closure = recipe.candidate, closure_of(judge, recipe)
     free = free_run(judge.space, closure, judge.fitter.size(candidate), test.horizon, judge.seed)
-    if np.isinf(free.likeness.error) and not candidate.fenced and judge.costs.free_runs_are_cheap:
+    if np.isinf(free.climate.error) and not candidate.fenced and judge.costs.free_runs_are_cheap:
         return outcome_of(judge, replace(recipe, candidate=replace(candidate, fenced=True)), test)
     return Outcome(recipe, closure, free, 0.0)
 

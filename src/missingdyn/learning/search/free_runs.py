@@ -11,7 +11,7 @@ from missingdyn.data.record import Record
 from missingdyn.learning.search.costs import Costs
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
-from missingdyn.scoring.climate_error import BLOCKS, Likeness, Yardstick, in_blocks
+from missingdyn.scoring.climate_error import BLOCKS, ClimateError, Yardstick, in_blocks
 from missingdyn.stepping.runner import run
 from missingdyn.support.arrays import Floats, Ints, evenly
 from missingdyn.support.seeds import stream
@@ -21,14 +21,14 @@ _TERM_WORK = 10  # multiplications that a term costs beyond one for each output;
 
 
 class FreeRun(NamedTuple):
-    likeness: Likeness
+    climate: ClimateError
     steps: int
     members: int
     lowest: Floats | None = None  # of each channel of x
 
     @property
     def stable(self) -> bool:
-        return bool(np.isfinite(self.likeness.error)) and not self.likeness.grows
+        return bool(np.isfinite(self.climate.error)) and not self.climate.grows
 
 
 def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
@@ -40,14 +40,14 @@ def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int
     arguments = closure, space.dynamics, record, starts, steps, stream(seed, "climate")
     free = run(*arguments, every=every, y_every=every)
     if free.diverged or free.y is None:
-        return FreeRun(Likeness(np.inf), steps, len(starts))
+        return FreeRun(ClimateError(np.inf), steps, len(starts))
     states = np.concatenate([_unwound(free.x, record), free.y])
     states = states[:, :, :, 0, : max(1, free.x.shape[-1] - 1)]
     settled = states[..., states.shape[-1] // 5 :]  # the start is forgotten after a fifth
     replicate = settled.shape[-1] // max(1, BLOCKS // len(starts))
     lags = min(POLICY.free_horizons * horizon // every, replicate, record.length // every // BLOCKS)
-    likeness = _yardstick(space, every, lags // 4).compared(settled)
-    return FreeRun(likeness, steps, len(starts), free.x.min(axis=(1, 2, 3, 4)))
+    climate = _yardstick(space, every, lags // 4).compared(settled)
+    return FreeRun(climate, steps, len(starts), free.x.min(axis=(1, 2, 3, 4)))
 
 
 @lru_cache(maxsize=1)
@@ -77,7 +77,7 @@ def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Int
     affordable = min(POLICY.free_steps, POLICY.free_value_steps / record.x[..., 0].size)
     covering = min(2 * record.length, affordable) / count
     steps = int(max(steps * cut, covering))
-    if space.dynamics.slow:
+    if space.dynamics.takes_one_state:
         count, steps = min(count, LANES), min(steps, POLICY.slow_steps)
     steps += 2 * closure.depth
     starts = record.starts(closure.depth)

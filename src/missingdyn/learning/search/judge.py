@@ -12,7 +12,7 @@ import numpy as np
 
 from missingdyn.closures.bases import BASES
 from missingdyn.closures.bases.protocol import Request
-from missingdyn.closures.closure import Closure, Law
+from missingdyn.closures.closure import Closure, DiscreteLaw
 from missingdyn.learning.law import fit_law
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.costs import EARLY, Costs, Test
@@ -116,7 +116,7 @@ class Judge:
         return replace(self.fitter.closure(candidate, without, horizon), law=self._law)
 
     @cached_property
-    def _law(self) -> Law | None:
+    def _law(self) -> DiscreteLaw | None:
         """Dynamics that are averaged over a law get that of the plainest closure in every trial."""
         space = self.space
         if not space.dynamics.averaged:

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 from missingdyn.closures.bases import BASES
-from missingdyn.closures.bases.protocol import DELAYS, Basis, Form, Room, Style, beside
+from missingdyn.closures.bases.protocol import DELAYS, Basis, Form, SearchState, Style, beside
 from missingdyn.closures.steppers import STEPPERS
 from missingdyn.learning import refinement
 from missingdyn.learning.search.candidate import Candidate
@@ -49,16 +49,16 @@ class Pool:
                 offered.append(replace(base, seasonal_mean=mean, cycle_ridge=ridge))
         return self._allowed(offered)
 
-    def first_of(self, basis: Basis, room: Room, least_ridge: float) -> list[Candidate]:
+    def first_of(self, basis: Basis, search: SearchState, least_ridge: float) -> list[Candidate]:
         """Each of its first forms, beside the linear terms of the samples that it reads."""
         ridge = (
             max(basis.ridge, least_ridge) if self.settings.ridge is None else self.settings.ridge
         )
         bare = replace(self.space.plainest, ridge=ridge, fenced=basis.fenced, tied=True)
         bare = self.space.with_lags(bare, [0], self.space.styles[0])
-        return self._allowed(self._with_form(bare, form) for form in self._forms(basis, room))
+        return self._allowed(self._with_form(bare, form) for form in self._forms(basis, search))
 
-    def room(self, horizon: int, exact: bool, tuned: Form | None = None) -> Room:
+    def search_state(self, horizon: int, exact: bool, tuned: Form | None = None) -> SearchState:
         space, settings = self.space, self.settings
 
         def length(delays: int) -> int:
@@ -68,7 +68,7 @@ class Pool:
         enough = next((d for d in delays if length(d) >= POLICY.unfolding_length), delays[-1])
         truncated = bool(settings.cutoff or settings.rank)
         plain = space.source != OBSERVED and not truncated and not settings.centres
-        return Room(
+        return SearchState(
             self.record,
             space.samples,
             horizon,
@@ -80,20 +80,20 @@ class Pool:
             tuple(BASES[name] for name in settings.bases),
         )
 
-    def neighbours(self, entry: Entry, room: Room) -> Changes:
+    def neighbours(self, entry: Entry, search: SearchState) -> Changes:
         """Those of its own family, the likeliest first."""
         candidate = entry.candidate
-        found = self._other_forms(candidate, room)
+        found = self._other_forms(candidate, search)
         found |= self._other_solutions(entry)
         found |= self._other_lags(candidate)
         found |= self._other_details(candidate)
         return self._valid(found, candidate)
 
-    def extensions(self, entry: Entry, others: Sequence[Entry], room: Room) -> Changes:
+    def extensions(self, entry: Entry, others: Sequence[Entry], search: SearchState) -> Changes:
         """Those that take longer to fit. `others` are the best of other families, for sums."""
-        found = self._larger(entry, room)
+        found = self._larger(entry, search)
         found |= self._sums(entry.candidate, others)
-        found |= self._with_more_forms(entry.candidate, room)
+        found |= self._with_more_forms(entry.candidate, search)
         return self._valid(found, entry.candidate)
 
     def _valid(self, changes: Changes, candidate: Candidate) -> Changes:
@@ -105,9 +105,9 @@ class Pool:
     def _allowed(self, candidates: Iterable[Candidate]) -> list[Candidate]:
         return [candidate for candidate in candidates if self.space.allows(candidate)]
 
-    def _forms(self, basis: Basis, room: Room) -> list[Form]:
+    def _forms(self, basis: Basis, search: SearchState) -> list[Form]:
         styles, forms = self.space.styles, []
-        for form in basis.first_forms(room):
+        for form in basis.first_forms(search):
             if styles == [Style.CHANGES] and not basis.direct:
                 form = replace(form, style=Style.CHANGES, delays=max(2, form.delays))
             elif form.style != Style.X and form.style not in styles:
@@ -154,12 +154,12 @@ class Pool:
                 found[len(earlier), *change.items()] = other
         return found
 
-    def _other_forms(self, candidate: Candidate, room: Room) -> Changes:
+    def _other_forms(self, candidate: Candidate, search: SearchState) -> Changes:
         if not candidate.forms:
             return {}
         form = candidate.forms[-1]
         styles = [{"style": style} for style in self.space.styles if form.delays > 1]
-        return self._changed(candidate, form.basis.changes(form, room) + styles)
+        return self._changed(candidate, form.basis.changes(form, search) + styles)
 
     def _other_solutions(self, entry: Entry) -> Changes:
         """Runs can need another ridge than one step does. Later neighbours then keep it."""
@@ -191,12 +191,12 @@ class Pool:
                 found["lags of", other] = self._opened(replace(other, **own, keeps_ridge=False))  # type: ignore[arg-type]
         return found
 
-    def _with_more_forms(self, candidate: Candidate, room: Room) -> Changes:
+    def _with_more_forms(self, candidate: Candidate, search: SearchState) -> Changes:
         """A closure of forms that add up may take more of them, such as one with memory."""
         found = dict[Hashable, Candidate]()
         if all(form.basis.accumulates or form.basis.combines for form in candidate.forms):
             for basis in self.space.bases:
-                for form in self._forms(basis, room) if basis.accumulates else ():
+                for form in self._forms(basis, search) if basis.accumulates else ():
                     found |= self._added(candidate, form)
         return found
 
@@ -259,17 +259,17 @@ class Pool:
                 found[name] = replace(retimed, x_lags=x_lags)
         return found
 
-    def _larger(self, entry: Entry, room: Room) -> Changes:
+    def _larger(self, entry: Entry, search: SearchState) -> Changes:
         """The changes that take longest to fit: refining on runs, and a larger last form."""
         candidate, space, found = entry.candidate, self.space, dict[Hashable, Candidate]()
         is_plain = not (
             candidate.by_qr or candidate.direct_form or STEPPERS[candidate.stepper].ahead
         )
         depth, horizon = space.linear(candidate).depth, entry.test.horizon
-        plan = refinement.plan_for(self.record, space.dynamics, entry.terms, depth, horizon)
-        if is_plain and plan and not entry.exact:
+        effort = refinement.effort_for(self.record, space.dynamics, entry.terms, depth, horizon)
+        if is_plain and effort and not entry.exact:
             found["refined", candidate] = replace(candidate, refined=True)
         if candidate.forms:
             form = candidate.forms[-1]
-            found |= self._changed(candidate, form.basis.enlargements(form, room))
+            found |= self._changed(candidate, form.basis.enlargements(form, search))
         return found

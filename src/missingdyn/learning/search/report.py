@@ -28,7 +28,7 @@ def table(entries: Iterable[Entry], selection: Selection, winner: Entry) -> pd.D
                 "terms": entry.terms,
                 "horizon": entry.test.horizon,
                 "forecast_error": float(np.exp(entry.score)),
-                "climate_error": outcome.run.likeness.error if outcome else np.nan,
+                "climate_error": outcome.run.climate.error if outcome else np.nan,
                 "outcome": "chosen" if entry is winner else _fate(selection, entry, winner),
             }
         )
@@ -39,12 +39,12 @@ def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
     if np.isinf(entry.score):
         return "diverged in a forecast"
     if outcome := selection.tried.get(entry):
-        likeness = outcome.run.likeness
+        climate = outcome.run.climate
         if not outcome.run.stable:
-            return "grew in a free run" if likeness.grows else "diverged in a free run"
+            return "grew in a free run" if climate.grows else "diverged in a free run"
         if outcome.shortfall > POLICY.broken_promise:
             return "worse after the last fit"
-        return "no truer in climate" if likeness.error <= 1 else "spoils the climate"
+        return "no truer in climate" if climate.error <= 1 else "spoils the climate"
     if not selection.space.is_eligible(entry.candidate):
         return "not the basis asked for"
     if entry.test != winner.test or entry.was_dropped:
@@ -94,13 +94,13 @@ def skill_in_words(lead: int, persistence: float, climatology: float) -> str:
 def _of_free_run(run: FreeRun, was_run_whole: bool) -> str:
     members = f" and {run.members} members" if run.members > 1 else ""
     tried = f"free run of {run.steps:,} steps{members}"
-    if run.likeness.grows:
+    if run.climate.grows:
         return f"Warning: a {tried} grows beyond the record, and a longer one may diverge."
     if was_run_whole:
         return f"A {tried} does not grow."
-    if run.likeness.error <= 1:
+    if run.climate.error <= 1:
         return f"A {tried} keeps the climate."
     return (
         f"Warning: a {tried} does not grow, but does not keep the climate. Its "
-        f"{run.likeness.worst} is off by {run.likeness.error:.3g} times what chance allows."
+        f"{run.climate.worst} is off by {run.climate.error:.3g} times what chance allows."
     )

@@ -11,7 +11,7 @@ from itertools import chain, zip_longest
 
 import numpy as np
 
-from missingdyn.closures.bases.protocol import Basis, Form, Room
+from missingdyn.closures.bases.protocol import Basis, Form, SearchState
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.costs import EARLY, LAST, Costs, Test
 from missingdyn.learning.search.judge import Judge
@@ -79,9 +79,9 @@ class Rounds:
         """The preferred one of each family, the most preferred first."""
         return _leaders_among(tuple(self._eligible()), tuple(ranked(self._current.values())))
 
-    def _room(self, tuned: Form | None = None) -> Room:
+    def _state(self, tuned: Form | None = None) -> SearchState:
         is_exact = any(entry.exact for entry in self._leaders())
-        return self.pool.room(self._first_horizon, is_exact, tuned)
+        return self.pool.search_state(self._first_horizon, is_exact, tuned)
 
     def _newcomers(self, turn: int) -> list[Candidate]:
         """The first candidates of each basis that has none yet. Some build on a tuned relative."""
@@ -90,19 +90,19 @@ class Rounds:
             if basis in self._entered or (turn < basis.first_turn and len(self.space.bases) > 1):
                 continue
             relatives = [c for c in best if basis.direct and c.forms[-1].basis.name == basis.name]
-            room = self._room(relatives[0].forms[-1] if relatives else None)
-            own = self.pool.first_of(basis, room, relatives[0].ridge if relatives else 0.0)
+            search = self._state(relatives[0].forms[-1] if relatives else None)
+            own = self.pool.first_of(basis, search, relatives[0].ridge if relatives else 0.0)
             self._entered |= {basis} if own else set()
             found += own
         return found
 
     def _tune(self, families: int, batch: int, extends: bool, newcomers: list[Candidate]) -> None:
         """One turn for the best few families. A failed change waits until its family has gained."""
-        leaders, room, moves = self._leaders(), self._room(), []
+        leaders, search, moves = self._leaders(), self._state(), []
         for leader in leaders[:families]:
-            offered = self.pool.neighbours(leader, room)
+            offered = self.pool.neighbours(leader, search)
             if extends:
-                offered = _in_turn(self.pool.extensions(leader, leaders[:3], room), offered)
+                offered = _in_turn(self.pool.extensions(leader, leaders[:3], search), offered)
             bars = self._failed[leader.candidate.family]
             failed = {k for k, bar in bars.items() if leader.score > bar - POLICY.renewing}
             new = [

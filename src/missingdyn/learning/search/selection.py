@@ -75,8 +75,8 @@ class Selection:
     def _keeps_climate(self, outcome: Outcome) -> bool:
         """Whole runs have shown that, if they were tested. Transients have no climate to keep."""
         if self.test.whole_steps and self.space.by_trajectories:
-            return bool(np.isfinite(outcome.run.likeness.error))
-        return outcome.run.stable and (self.test.whole_steps > 0 or outcome.run.likeness.error <= 1)
+            return bool(np.isfinite(outcome.run.climate.error))
+        return outcome.run.stable and (self.test.whole_steps > 0 or outcome.run.climate.error <= 1)
 
     def _score(self, entry: Entry) -> float:
         """That of its folds or, if the last fit falls far short of those, that of the last fit."""
@@ -143,14 +143,14 @@ class Selection:
         return best
 
     def _bounded(self) -> list[Entry]:
-        return [e for e, each in self.tried.items() if np.isfinite(each.run.likeness.error)]
+        return [e for e, each in self.tried.items() if np.isfinite(each.run.climate.error)]
 
     def _close_to_the_truest(self, entries: list[Entry], ratio: float) -> Entry:
         """The first whose climate is nearly the best. One that grows serves if all do."""
         if not entries:
             raise _all_diverged()
         stable = [entry for entry in entries if self.tried[entry].run.stable]
-        distances = {entry: self.tried[entry].run.likeness.distance for entry in stable or entries}
+        distances = {entry: self.tried[entry].run.climate.distance for entry in stable or entries}
         least = min(distances.values())
         return next(entry for entry, distance in distances.items() if not distance > ratio * least)
 
@@ -183,7 +183,7 @@ class Selection:
 
 
 def _distance(outcome: Outcome) -> float:
-    return outcome.run.likeness.distance if outcome.run.stable else np.inf
+    return outcome.run.climate.distance if outcome.run.stable else np.inf
 
 
 def _is_true(outcome: Outcome) -> bool:

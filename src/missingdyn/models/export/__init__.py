@@ -104,7 +104,7 @@ def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
 
 def _arguments(fitted: Fitted) -> dict[str, str]:
     """The functions take only what this closure needs."""
-    layout, trend = fitted.layout, fitted.preparation.slow
+    layout, trend = fitted.layout, fitted.preparation.trend
     clock, since = fitted.clock, ""
     if clock.calendar:
         since = f"; a step is {clock.step}, and 0 is 1970-01-01{' UTC' if clock.zone else ''}"

@@ -27,7 +27,7 @@ def rows(fitted: Fitted) -> Floats:
         return samples[:, first : first + channels].reshape(count, -1).copy()
 
     before, after = (
-        prepared.slow.at(at).T if prepared.slow else np.zeros((count, 1))
+        prepared.trend.at(at).T if prepared.trend else np.zeros((count, 1))
         for at in (clock, clock + dt)
     )
     x = stepped = flat(0, nx) + before

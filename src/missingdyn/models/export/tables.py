@@ -68,7 +68,7 @@ class Tables:
 
     def _drivers(self) -> dict[str, Any]:
         layout, prepared = self.fitted.layout, self.fitted.preparation
-        frequencies, trend = cycles.frequencies(prepared.periods, self.fitted.dt), prepared.slow
+        frequencies, trend = cycles.frequencies(prepared.periods, self.fitted.dt), prepared.trend
         first_input = layout.nx + layout.ny + self.fitted.known.features
         turns = np.zeros(layout.nx)
         for angle in prepared.rules.angles:

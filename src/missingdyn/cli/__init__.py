@@ -30,6 +30,8 @@ def _terminate(*_: object) -> NoReturn:
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a wrong argument as any other bad input is reported."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 

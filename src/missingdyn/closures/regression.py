@@ -25,6 +25,8 @@ _BUFFER_VALUES = 2**20
 @part("regression")
 @dataclass(frozen=True)
 class Regression:
+    """The mean of y given z, as the sum of `terms`. It has `outputs` channels."""
+
     outputs: int = stored("outputs")
     terms: tuple[Term, ...] = stored("terms")
 

@@ -23,8 +23,6 @@ STEPPERS = Registry(
 class Stepper:
     """`weights` maps lags to their shares. Lag -1 is y(t + 1), so z must then end at t - 1."""
 
-    equation: ClassVar[str]
-    citation: ClassVar[str]
     weights: ClassVar[dict[int, float]]
 
     @property
@@ -41,18 +39,27 @@ class Stepper:
 
 
 class Hold(Stepper):
-    equation = "y(t)"
-    citation = "Jiang and Harlim, arXiv:1905.08082, section 4"
+    """The drift gets y(t).
+
+    See Jiang and Harlim, arXiv:1905.08082, section 4.
+    """
+
     weights: ClassVar = {0: 1.0}
 
 
 class Midpoint(Stepper):
-    equation = "(3 y(t) - y(t - 1)) / 2"
-    citation = "the two-step rule of Bashforth and Adams (1883)"
+    """The drift gets (3 y(t) - y(t - 1)) / 2.
+
+    It is the two-step rule of Bashforth and Adams (1883).
+    """
+
     weights: ClassVar = {0: 1.5, 1: -0.5}
 
 
 class Interpolated(Stepper):
-    equation = "(y(t) + y(t + 1)) / 2"
-    citation = "the trapezoidal rule"
+    """The drift gets (y(t) + y(t + 1)) / 2.
+
+    It is the trapezoidal rule.
+    """
+
     weights: ClassVar = {0: 0.5, -1: 0.5}

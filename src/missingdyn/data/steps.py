@@ -65,6 +65,8 @@ class Step:
 
 
 class Spacing(NamedTuple):
+    """The step of a time axis, and how many steps each sample lies after the first."""
+
     step: Step
     counts: Ints  # of steps from the first sample to each
     notes: list[str]
@@ -76,6 +78,8 @@ class Spacing(NamedTuple):
 
 
 class _Numbers(NamedTuple):
+    """Times as plain numbers in some unit, which were rounded to `resolution`."""
+
     values: Floats
     unit: str
     resolution: float = 0.0  # the rounding that their storage allows

@@ -38,6 +38,8 @@ _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
 
 
 class BadCell(Exception):
+    """A cell that cannot be read as its column's other cells are."""
+
     def __init__(self, index: int, reason: str) -> None:
         self.index, self.reason = index, reason
 

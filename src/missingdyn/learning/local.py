@@ -34,6 +34,8 @@ class Summary:
 
 @dataclass(frozen=True)
 class LocalProblem:
+    """The regression at the interior sites, and those at the sites near each edge."""
+
     interior: Problem
     edges: tuple[Problem, ...] = ()
 

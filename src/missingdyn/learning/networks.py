@@ -35,6 +35,8 @@ _FORGOTTEN = 0.02  # of the output's spread: a state that makes less difference 
 
 
 class Trained(NamedTuple):
+    """One network in standard units: the rows of its gates, and those of its output."""
+
     weights: Floats
     readout: Floats
 

@@ -38,6 +38,8 @@ _VALUES_AT_ONCE = 2**22
 
 
 class Effort(NamedTuple):
+    """The steps of each run, the number of runs, and the rounds of Gauss-Newton."""
+
     steps: int
     starts: int
     rounds: int
@@ -62,6 +64,8 @@ def effort_for(
 
 
 class _Fit(NamedTuple):
+    """Some coefficients, their closure, and the errors of its runs."""
+
     closure: Closure
     solution: Solution
     errors: Floats  # squared, in variances, as (start, lead)
@@ -80,6 +84,8 @@ class _Kicked(Memory):
 
 @dataclass(frozen=True)
 class Refiner:
+    """Adjusts the coefficients of one regression, so that runs up to `horizon` err less."""
+
     problem: Problem
     ridges: Floats
     dynamics: Dynamics

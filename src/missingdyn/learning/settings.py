@@ -38,6 +38,8 @@ def _lags_from(least: int) -> Either:
 
 @dataclass(frozen=True)
 class Settings(Options):
+    """The options of a closure, checked alone and together."""
+
     m: Lags = option(AUTO, _lags_from(0), "use x at lags 0 to this (-1 for none), or at a list")
     n: Lags = option(AUTO, _lags_from(1), "use y at lags 1 to this (0 for none), or at a list")
     basis: Any = option(

@@ -43,6 +43,8 @@ _NOISE_STEP = 0.7  # the turns shrink the closure's noise slowly, so smaller noi
 
 @dataclass(frozen=True)
 class NoisyFit:
+    """A closure, the size of the measurement noise, and the states with that noise taken out."""
+
     closure: Closure
     settings: Settings
     noise: Floats  # the standard deviation for each channel of x
@@ -155,6 +157,8 @@ def _fitted(setup: Setup, states: Record, form: Settings) -> Closure:
 
 
 class _Smoother:
+    """Draws the states given a closure, and fits the closure to them, in turn."""
+
     def __init__(self, setup: Setup, noise: Floats, seed: int, budget: Budget) -> None:
         self.budget = budget
         self.setup, self.record, self.noise, self.seed = setup, setup.record, noise, seed

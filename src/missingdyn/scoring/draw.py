@@ -230,6 +230,8 @@ def _finish(axes: Any, panel: Panel) -> None:
 
 
 class _Decimal(LogFormatter):
+    """Labels a logarithmic axis with 0.01 in place of a power of ten."""
+
     def __call__(self, x: float, pos: int | None = None) -> str:
         return f"{x:g}" if super().__call__(x, pos) else ""
 

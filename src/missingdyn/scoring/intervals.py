@@ -15,6 +15,8 @@ Norm = Callable[[Floats], Floats]
 
 
 class Estimate(NamedTuple):
+    """A value, and the ends of its 95 % interval."""
+
     value: float
     low: float
     high: float

@@ -70,6 +70,8 @@ class Map:
 
 @dataclass(frozen=True)
 class Figure:
+    """Panels in rows of `columns`, under one legend and perhaps a heading."""
+
     panels: Sequence[Panel | Map | Field]
     columns: int
     panel_height: float = 2.15  # inches

@@ -82,6 +82,8 @@ def _y_itself(x: Any, y: Any, out: Any, _: Any) -> None:
 
 
 class _Program(NamedTuple):
+    """All that stays the same from step to step, in a form that Numba can take."""
+
     sites: int
     stride: int  # from one time to the next in the flat history
     dt: float
@@ -102,6 +104,8 @@ class _Program(NamedTuple):
 
 
 class _Work(NamedTuple):
+    """Arrays that each step overwrites, so that none has to allocate."""
+
     x: Floats
     trial: Floats
     slope: Floats
@@ -133,6 +137,8 @@ def _parts_of(closure: Closure) -> _Parts | None:
 
 
 class Loop:
+    """Advances the first member of an ensemble, a stretch of steps at a time."""
+
     def __init__(self, ensemble: Ensemble, parts: _Parts, tape: Tape, drift: Rate) -> None:
         self.ensemble, self.parts, self.tape, self.drift = ensemble, parts, tape, drift
         self.memory, self.record = ensemble.memory, ensemble.record

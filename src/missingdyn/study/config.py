@@ -67,6 +67,8 @@ Target = Literal[
 
 
 class Section(BaseModel):
+    """A mapping in the config. A key that it does not declare is refused."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
@@ -105,6 +107,8 @@ class Source(_keys_of(ReadOptions, RecordOptions, EquationOptions)):  # type: ig
 
 
 class Climate(Section):
+    """The long runs, true and closed, whose statistics are compared."""
+
     truth_replicates: Several = 4
     replicates: Several = 16
     length: Positive = 2000
@@ -114,6 +118,8 @@ class Climate(Section):
 
 
 class Forecast(Section):
+    """One experiment: forecasts from many starts in the test record."""
+
     starts: Several = 500
     lead: Positive = 12
     every: Positive = 1
@@ -124,6 +130,8 @@ class Forecast(Section):
 
 
 class Closure(_keys_of(Settings)):  # type: ignore[misc]
+    """The options of `fit`, with a time step and the runs that this closure gets."""
+
     tau: Positive | None = None
     choose: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}  # noqa: RUF012
     fitted_to: dict[str, Numbers] = {}  # noqa: RUF012
@@ -150,6 +158,8 @@ class Sweep(Section):
 
 
 class System(Section):
+    """A model or a user's data, with its records, experiments and closures."""
+
     model: str | None = None
     data: Source | None = None
     parameters: dict[str, Parameter] = {}
@@ -179,12 +189,16 @@ class System(Section):
 
 
 class Transfer(Section):
+    """A system whose closures are tested at other values, one parameter at a time."""
+
     system: str
     refitted: str
     tested_at: Annotated[dict[str, Numbers], Field(min_length=1)]
 
 
 class Paper(Section):
+    """The grid points of the paper's figures and claims."""
+
     linear_small_eps: Positive
     linear_large_eps: Positive
     pathwise_eps: Positives
@@ -197,6 +211,8 @@ class Paper(Section):
 
 
 class Criteria(Section):
+    """The thresholds of the verdicts. config.yaml gives the reason for each."""
+
     correlation: Positive
     pdf: Positive
     waves: Positive
@@ -214,10 +230,14 @@ class Criteria(Section):
 
 
 class OceanClosure(_keys_of(Settings)):  # type: ignore[misc]
+    """The options of `fit` for the ocean model."""
+
     aim: str = "climate"
 
 
 class Turbulence(Section):
+    """The ocean model's grids and run lengths, and the constants that its rivals try."""
+
     fine: Size = 256
     kept: Size = 64
     grids: Annotated[list[Size], BeforeValidator(_listed), Field(min_length=1)] = [48]
@@ -243,6 +263,8 @@ def all_keys() -> set[str]:
 
 
 class Config(Section):
+    """All the settings of the study."""
+
     seed: Annotated[int, Field(ge=0)]
     targets: Annotated[list[Target], BeforeValidator(_listed)]
     swept: Texts | None = None

@@ -30,6 +30,8 @@ class Scaled(NamedTuple):
 
 
 class Evidence:
+    """Some diagnostics. Each method gives one statistic, with its interval or as draws."""
+
     def __init__(self, data: Mapping[str, xr.Dataset]) -> None:
         self.data = data
 

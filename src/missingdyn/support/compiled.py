@@ -133,9 +133,13 @@ def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
             return 0
 
     class Located(CompileResultCacheImpl):
+        """Numba's cache, with our own choice of folder tried first."""
+
         _locator_classes = [ForAnyInstall, *CompileResultCacheImpl._locator_classes]  # noqa: RUF012
 
     class Forgiving(FunctionCache):
+        """A cache whose failure to read or write only costs a compilation."""
+
         _impl_class = Located
 
         def load_overload(self, *arguments: Any) -> Any:

@@ -23,6 +23,8 @@ AUTO = "auto"
 
 
 class HasFeatures(Protocol):
+    """A user's basis that is an object."""
+
     features: Callable[..., object]
 
 
@@ -50,6 +52,8 @@ class Kind:
 
 
 class Switch(Kind):
+    """True or false."""
+
     expected = "true or false"
     in_python, python_type = "bool", bool
 
@@ -58,6 +62,8 @@ class Switch(Kind):
 
 
 class Choice(Kind):
+    """One of some words, or a name in a registry."""
+
     def __init__(self, *words: str, registry: Collection[str] = ()) -> None:
         self._own, self._registry = words, registry
         self.metavar, self.expected = "|".join(self.words), f"one of {', '.join(self.words)}"
@@ -101,6 +107,8 @@ class Document(Kind):
 
 
 class Number(Kind):
+    """A finite number, with a lower limit."""
+
     metavar, python_type = "X", float
 
     def __init__(self, least: float = 0.0, positive: bool = False) -> None:
@@ -120,6 +128,8 @@ class Number(Kind):
 
 
 class Whole(Kind):
+    """A whole number between two limits."""
+
     metavar, python_type = "N", int
 
     def __init__(self, least: int, most: float = math.inf) -> None:

@@ -31,6 +31,8 @@ _IR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _Vector(types.Type):
+    """Numba's type for one vector of doubles."""
+
     def __init__(self) -> None:
         super().__init__(name="Vector")
 
@@ -40,6 +42,8 @@ _vector = _Vector()
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
+    """How LLVM stores that type."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _IR)
 

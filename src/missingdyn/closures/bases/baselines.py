@@ -12,9 +12,12 @@ _NARMA_DEGREE = 3  # as in Chorin and Lu's closure of Lorenz-96
 
 
 class WilksBasis(Basis):
+    """y = a polynomial in z, with no clamp.
+
+    See Wilks, Q. J. R. Meteorol. Soc. 131 (2005) 389.
+    """
+
     name = "polynomial"
-    equation = "y = a polynomial in z, with no clamp"
-    citation = "Wilks, Q. J. R. Meteorol. Soc. 131 (2005) 389"
     options = ("degree", "total_degree")
     ridge = 0.0
     baseline = True
@@ -24,9 +27,12 @@ class WilksBasis(Basis):
 
 
 class NarmaBasis(Basis):
+    """y(t) = Σ a_k y(t - k) + Σ P_k(x(t - k)) + e(t) + b e(t - 1), for polynomials P_k.
+
+    See Chorin and Lu, PNAS 112 (2015) 9804.
+    """
+
     name = "narma"
-    equation = "y(t) = Σ a_k y(t - k) + Σ P_k(x(t - k)) + e(t) + b e(t - 1), for polynomials P_k"
-    citation = "Chorin and Lu, PNAS 112 (2015) 9804"
     options = ("degree",)
     ridge = 0.0
     baseline = True

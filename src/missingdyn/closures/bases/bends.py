@@ -30,9 +30,12 @@ static void add_bends(double *out, const double *z, int taps, int knots, const d
 
 
 class BendsBasis(Basis):
+    """y = a + b · z + Σ c_jk max(z_j − knot_jk, 0).
+
+    See Friedman, Ann. Statist. 19 (1991) 1, without products.
+    """
+
     name = "bends"
-    equation = "y = a + b · z + Σ c_jk max(z_j − knot_jk, 0)"
-    citation = "Friedman, Ann. Statist. 19 (1991) 1, without products"
     options = ("centres",)
     fenced = False
 
@@ -76,6 +79,8 @@ def _hinges(z: Floats, knots: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _Bends:
+    """The features max(z_j - knot, 0), with `knots` as (tap, knot)."""
+
     embedding: Embedding
     knots: Floats
     scale: Floats
@@ -95,6 +100,8 @@ class _Bends:
 @part("bends term")
 @dataclass(frozen=True)
 class BendsTerm(Term):
+    """The sum of weights times max(z_j - knot, 0), over all entries of z and their knots."""
+
     needs_vectors = False
 
     embedding: Embedding = stored("embedding")

@@ -22,6 +22,8 @@ _USUAL_WIDTH = 0.6
 
 
 class DenseBasis(KernelBasis):
+    """y = Σ c_i exp(-|z - z_i|² / 2 width²), where z_i runs over the training samples."""
+
     ridge = 1e-16
     options = ("width",)
     direct = is_slow = is_variant = True

@@ -16,9 +16,12 @@ _LEAST_EIGENVALUE = 1e-9  # the extension divides by it, and so magnifies roundi
 
 
 class DiffusionBasis(KernelBasis):
+    """y = a + b · z + Σ c_j ψ_j(z), where λ_j ψ_j(z) = Σ p(z, z_i) ψ_j(z_i).
+
+    See Coifman and Lafon, Appl. Comput. Harmon. Anal. 21 (2006) 5.
+    """
+
     name = "diffusion"
-    equation = "y = a + b · z + Σ c_j ψ_j(z), where λ_j ψ_j(z) = Σ p(z, z_i) ψ_j(z_i)"
-    citation = "Coifman and Lafon, Appl. Comput. Harmon. Anal. 21 (2006) 5"
 
     def beside_linear(self, request: Request) -> list[Features]:
         narrow = replace(request, width=_NARROWING * (request.width or 1.0))

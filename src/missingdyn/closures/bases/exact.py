@@ -15,9 +15,12 @@ _SAMPLES_TO_ADAPT = 20_000
 
 
 class ExactBasis(Basis):
+    """y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened.
+
+    See Jiang and Harlim, arXiv:1905.08082, section 2.
+    """
+
     name = "hermite"
-    equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened"
-    citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     ridge = 0.0
     options = ("degree",)
     is_variant = True

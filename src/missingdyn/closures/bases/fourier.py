@@ -31,9 +31,12 @@ _VALUES_AT_ONCE = 2**21
 
 
 class FourierBasis(Basis):
+    """ŷ(k) = A(k) ẑ(k), for each wavenumber k.
+
+    See Jiang and Harlim, arXiv:1905.08082, section 2, with the waves as the POD basis.
+    """
+
     name = "fourier"
-    equation = "ŷ(k) = A(k) ẑ(k), for each wavenumber k"
-    citation = "Jiang and Harlim, arXiv:1905.08082, section 2, with the waves as the POD basis"
     options = ("degree",)  # of a local polynomial beside it
     direct = combines = True
     fenced = False

@@ -40,9 +40,12 @@ _CLAMP = 2.5  # standard deviations; further out, few samples hold a polynomial 
 
 
 class HermiteBasis(Basis):
+    """y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened and clamped.
+
+    See Jiang and Harlim, arXiv:1905.08082, section 2.
+    """
+
     name = "hermite"
-    equation = "y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened and clamped"
-    citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     options = ("degree", "total_degree")
     guarded = accumulates = True
     fenced = False

@@ -31,9 +31,12 @@ _PICKED_AT_ONCE = 48
 
 
 class KernelBasis(Basis):
+    """y = a + b · z + Σ c_i exp(-|z - z_i|² / 2 width²).
+
+    See Williams and Seeger, NeurIPS 13 (2001) 682.
+    """
+
     name = "kernel"
-    equation = "y = a + b · z + Σ c_i exp(-|z - z_i|² / 2 width²)"
-    citation = "Williams and Seeger, NeurIPS 13 (2001) 682"
     ridge = 1e-8
     options: tuple[str, ...] = ("width", "centres")
     tunable = fades_away = True

@@ -47,8 +47,11 @@ def offering(code: Any) -> Iterator[None]:
 
 
 class OutsideBasis(Basis):
-    equation = "y = a + c · features(z)"
-    citation = "the user's own"
+    """y = a + c · features(z).
+
+    It is the user's own.
+    """
+
     options = ()
     fenced = False
 

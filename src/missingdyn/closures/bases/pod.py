@@ -14,9 +14,12 @@ _ROUNDING_CUTOFF = 1e-13  # a mode with a smaller share of the largest variance 
 
 
 class PodBasis(Basis):
+    """y = a + b · z.
+
+    See Jiang and Harlim, arXiv:1905.08082, section 2.
+    """
+
     name = "pod"
-    equation = "y = a + b · z"
-    citation = "Jiang and Harlim, arXiv:1905.08082, section 2"
     options = ()
 
     def features(self, request: Request) -> list[Features]:

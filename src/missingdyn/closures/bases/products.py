@@ -16,6 +16,8 @@ from missingdyn.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Products:
+    """Features that are products of standardised z. Each row of `factors` lists one's entries."""
+
     plain: Pod
     factors: Ints
 

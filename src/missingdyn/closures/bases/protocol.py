@@ -114,8 +114,6 @@ class Basis(ABC):
     """It needs only `features`. The rest has defaults that suit a search over its lags."""
 
     name: str  # as the user spells it
-    equation: ClassVar[str]
-    citation: ClassVar[str]
     ridge: float = 1e-6
     is_variant: ClassVar[bool] = False  # of the basis that it shares its name with
     # The options of a `Request` that it reads; the user is told of any other that was given.

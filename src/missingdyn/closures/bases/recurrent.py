@@ -25,11 +25,14 @@ def estimates_x(record: Record) -> bool:
 
 
 class RecurrentBasis(Basis):
-    """It trusts the network, and corrects it by its latest misses, so a long run follows it."""
+    """It trusts the network, and corrects it by its latest misses, so a long run follows it.
+
+    y = g + Σ a_k (y − g)(t − k).
+
+    See Harlim, Jiang, Liang and Yang, arXiv:1910.05861.
+    """
 
     name = "recurrent"
-    equation = "y = g + Σ a_k (y − g)(t − k)"
-    citation = "Harlim, Jiang, Liang and Yang, arXiv:1910.05861"
     ridge = 1e-8
     options = ("hidden",)
     tunable = direct = True

@@ -35,9 +35,12 @@ _ROUNDING = 1e-14  # of the variance of y
 
 
 class SparseBasis(Basis):
+    """y = a + b · z + Σ c_i z_j z_k …, for a few chosen products.
+
+    See Chen, Billings and Luo, Int. J. Control 50 (1989) 1873.
+    """
+
     name = "products"
-    equation = "y = a + b · z + Σ c_i z_j z_k …, for a few chosen products"
-    citation = "Chen, Billings and Luo, Int. J. Control 50 (1989) 1873"
     options = ("degree", "centres")
     accumulates = extrapolates = True
     fenced = False

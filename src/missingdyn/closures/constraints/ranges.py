@@ -19,6 +19,8 @@ static void keep_in_range(double *mean, const double *limits) {
 @part("range")
 @dataclass(frozen=True)
 class Range(Constraint):
+    """Clips the mean of each channel of y to its `limits`."""
+
     limits: Floats = stored("limits", "side", "y_channel")
 
     def on_mean(self, mean: Floats, present: Floats) -> Floats:

@@ -12,6 +12,8 @@ from missingdyn.support.schema import part, stored
 @part("wrap")
 @dataclass(frozen=True)
 class Wrap(Constraint):
+    """Takes whole turns off each of its angles."""
+
     angles: tuple[Angle, ...] = stored("angles")
 
     def on_state(self, x: Floats) -> Floats:

@@ -46,6 +46,8 @@ def _shifts() -> tuple[Floats, Floats]:
 @part("censored noise")
 @dataclass(frozen=True)
 class CensoredNoise(NoiseLaw):
+    """The `inner` noise, shifted and cut off so that x keeps its bounds and y its mean."""
+
     inner: GaussianNoise = stored("inner")
     bounds: Bounds = stored("bounds")
 

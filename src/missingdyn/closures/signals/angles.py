@@ -27,6 +27,8 @@ static void write_waves(double *out, const double *present, int count, const int
 @part("angle signal")
 @dataclass(frozen=True)
 class AngleWaves(Signal):
+    """Two channels for each angle that it `reads`. `turns` are the lengths of their circles."""
+
     first: int = stored("first")
     reads: Ints = stored("reads", "angle", whole=True)
     turns: Floats = stored("turns", "angle")

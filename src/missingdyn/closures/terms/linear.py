@@ -25,6 +25,8 @@ static void add_linear(double *out, const double *z, int taps, int count, const 
 @part("linear term")
 @dataclass(frozen=True)
 class LinearTerm(Term):
+    """weights @ z + offset, with one group of weights for all sites or one for each."""
+
     curved = needs_vectors = False
 
     embedding: Embedding = stored("embedding")

@@ -93,6 +93,8 @@ def stems_of(variables: int, degree: int, total: bool) -> Stems:
 @part("hermite term")
 @dataclass(frozen=True)
 class HermiteTerm(Term):
+    """Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w = whitening @ z + offset, clamped to `box`."""
+
     embedding: Embedding = stored("embedding")
     total: bool = stored("total")
     outputs: Ints = stored("outputs", "output", whole=True)

@@ -32,6 +32,8 @@ FILE_OPTIONS = (*TABLE_OPTIONS, "encoding", "sheet")
 
 
 class Reader(Protocol):
+    """What the reader of one file format must have."""
+
     def recognises(self, path: Path, head: bytes) -> bool:
         """`head` is the first kilobyte of the file, and empty for a folder."""
 
@@ -40,6 +42,8 @@ class Reader(Protocol):
 
 
 class BareArray(NamedTuple):
+    """Values without names or times, and where they came from."""
+
     values: Any
     source: str
 

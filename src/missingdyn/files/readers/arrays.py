@@ -42,6 +42,8 @@ class MatlabReader:
 
 
 class NumpyReader:
+    """Reads .npy and .npz files."""
+
     def recognises(self, path: Path, head: bytes) -> bool:
         if head.startswith(ZIP) and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:

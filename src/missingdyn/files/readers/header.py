@@ -15,6 +15,8 @@ _NEAREST_ROWS = 4  # names, units and two more lines of remarks
 
 
 class Row(NamedTuple):
+    """One line of a table, cut into cells."""
+
     line: int
     cells: list[str]
     comment: str | None = None  # the whole line, if it is a comment
@@ -22,6 +24,8 @@ class Row(NamedTuple):
 
 
 class Header(NamedTuple):
+    """The columns' names and units, and the lines that gave them."""
+
     names: list[str]
     units: Sequence[str] = ()
     lines: Sequence[int] = ()

@@ -39,6 +39,8 @@ class NetcdfReader:
 
 
 class Hdf5Reader:
+    """Reads netCDF files, and other files in HDF5."""
+
     def recognises(self, path: Path, head: bytes) -> bool:
         """A block of the writer's own may come first, whose size is a power of two."""
         if not path.is_file() or head.startswith(_HDF5):
@@ -84,6 +86,8 @@ def _hdf5_file(path: Path) -> Iterator[Any]:
 
 
 class ZarrReader:
+    """Reads a Zarr store, which is a folder."""
+
     def recognises(self, path: Path, head: bytes) -> bool:
         return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 

@@ -21,6 +21,8 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 class ParquetReader:
+    """Reads a table in Parquet."""
+
     def recognises(self, path: Path, head: bytes) -> bool:
         return head.startswith(b"PAR1")
 

@@ -30,6 +30,8 @@ _MOSTLY = 0.6  # the share of values that makes a column one of data
 
 
 class NoNumbers(InputError):
+    """The text holds no rows of data, at least as it was cut into cells."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path} has no rows of numbers. Give a table with one row for each time.")
 

@@ -37,6 +37,8 @@ class Test:
 
 @dataclass(frozen=True)
 class Costs:
+    """How many values and calls a step of this record takes, and so how large a test can be."""
+
     space: Space
 
     @property

@@ -21,6 +21,8 @@ _TERM_WORK = 10  # multiplications that a term costs beyond one for each output;
 
 
 class FreeRun(NamedTuple):
+    """How a closure's long runs compare with the record, and how long and many they were."""
+
     climate: ClimateError
     steps: int
     members: int

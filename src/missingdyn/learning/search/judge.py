@@ -27,6 +27,8 @@ _CACHED_CLOSURES = 60
 
 
 class Judge:
+    """Fits candidates and scores them. Each process has its own."""
+
     def __init__(self, space: Space, seed: int) -> None:
         self.space, self.seed = space, seed
         self.fitter, self.costs = Fitter(space), Costs(space)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Policy:
+    """Each constant, under the step of the search that uses it."""
+
     # What a record affords.
     folds: int = 5
     fewest_windows: int = 20  # four in each fold

@@ -23,6 +23,8 @@ _MOST_FORMS = 3
 
 
 class Pool:
+    """Proposes candidates within a `Space`. It never runs one."""
+
     def __init__(self, space: Space, optional_cycles: bool) -> None:
         self.space, self.optional_cycles = space, optional_cycles
         self.record, self.settings = space.record, space.settings

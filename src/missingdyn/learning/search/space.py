@@ -24,6 +24,8 @@ from missingdyn.support.limits import check_terms
 
 
 class Space:
+    """The record with its folds, and the memories and styles of z that may be tried on it."""
+
     def __init__(self, setup: Setup, settings: Settings, network: Recurrent | None = None) -> None:
         """With a `network`, the record has its held-out outputs.
 

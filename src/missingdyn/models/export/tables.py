@@ -15,6 +15,8 @@ _COUNTERS = 7  # the values at the start of a state, before its arrays
 
 
 class Tables:
+    """Works out what fills each gap in the template, for one model."""
+
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.c = fitted, CSource(fitted.layout.sites)
         self.code = self._statements() | {"functions": "".join(self.c.functions)}

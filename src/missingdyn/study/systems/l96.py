@@ -20,6 +20,8 @@ _LONGEST_SLOW_STEP = 0.025
 
 @dataclass(frozen=True)
 class _SlowLayer(Dynamics):
+    """The equation of X, with B held over the step."""
+
     worth_compiling = BUILT_IN_STEPS
     forcing: float = 0.0
 

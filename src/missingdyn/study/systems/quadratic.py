@@ -21,6 +21,8 @@ from missingdyn.support.compiled import kernel
 
 @dataclass(frozen=True)
 class Model(System):
+    """The system above, with a time-scale ratio and the strength of its coupling."""
+
     eps: float
     coupling: float = 0.7
 

@@ -38,6 +38,8 @@ def _rate(x: Any, y: Any, out: Any, _: Any) -> None:
 
 
 class _FirstMode(Dynamics):
+    """du¹/dt = -i conj(u¹) u² + F, with u² and F held over the step."""
+
     worth_compiling = BUILT_IN_STEPS
 
     def flow(self, x: Floats, y: Floats, dt: float) -> Floats:

@@ -22,6 +22,8 @@ Modes = Any
 
 
 class Ocean:
+    """The spectral solver of both layers, on a grid of one size."""
+
     def __init__(self, size: int, precision: type = np.float64) -> None:
         self.size, self.spacing = size, LENGTH / size
         whole = np.result_type(precision, np.complex64)

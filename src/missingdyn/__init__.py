@@ -46,14 +46,9 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `missingdyn --help` waits for no numerical library.
-    if name in __all__:
+    if name in (*__all__, "_unpickled_model"):
         return getattr(import_module("missingdyn.api"), name)
     raise AttributeError(f"module 'missingdyn' has no attribute {name!r}")
-
-
-def _unpickled_model(content: bytes, functions: Any) -> Any:
-    """Pickles name this function, so it must stay here."""
-    return import_module("missingdyn.models.model_file").from_bytes(content, functions)
 
 
 def __dir__() -> list[str]:

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from importlib import import_module
 from typing import Any
 
 import pandas as pd
@@ -16,7 +15,6 @@ from missingdyn.equations.wording import for_sympy
 from missingdyn.models.coefficients import coefficients_of
 from missingdyn.models.continuous.content import Continuous
 from missingdyn.models.fitted import Fitted
-from missingdyn.models.user_code import packed_code
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 
@@ -132,15 +130,6 @@ class Model:
                 f"online, or fit with {spelled('basis', 'formula')}."
             )
         return self._content.rate_with(self._known)
-
-    def __reduce__(self) -> Any:
-        """A pickle holds the bytes of the model's file, and so no name from inside the package."""
-        # By name, since both modules import this one.
-        package, model_file = map(import_module, ("missingdyn", "missingdyn.models.model_file"))
-        return package._unpickled_model, (
-            model_file.to_bytes(self),
-            packed_code(closure_of(self), self._known),
-        )
 
     def __deepcopy__(self, memo: Any) -> "Model":
         return replace(self, selection=self.selection.copy())  # all else is never changed

@@ -41,8 +41,14 @@ class MeasuredRun:
     label: Any = None
 
     def rows(self, which: Ints | slice) -> "MeasuredRun":
-        arrays = (each[which] for each in (self.times, self.x, self.repeats, self.inputs))
-        return MeasuredRun(*arrays, self.timeline.at(which), self.label)
+        return MeasuredRun(
+            self.times[which],
+            self.x[which],
+            self.repeats[which],
+            self.inputs[which],
+            self.timeline.at(which),
+            self.label,
+        )
 
     @property
     def rows_with_x(self) -> Ints:
@@ -114,7 +120,7 @@ def _run(part: xr.Dataset, clock: Clock, values: int) -> MeasuredRun:
         times = clock.readings(timeline.position)
     else:
         counts = counted(part, None).counts
-        times = counts * clock.dt
+        times = np.multiply(counts, clock.dt)
         timeline = Timeline(times, counts.astype(float), None, {})
     rows = pd.DataFrame(part[VALUES].values[:, 0].T).groupby(times)
     means, repeats = rows.mean().to_numpy(), rows.count().to_numpy(float)

@@ -12,7 +12,7 @@ from missingdyn.data.record import Record
 from missingdyn.data.rules import Rules
 from missingdyn.data.stacking import Series
 from missingdyn.data.stated_rules import rules_of
-from missingdyn.data.trend import Trend, fit_trend
+from missingdyn.data.trend import Trend, fit_trend, trending
 from missingdyn.support.arrays import Floats
 from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.options import AUTO
@@ -76,7 +76,7 @@ def prepare(
             f"The {len(patterns.mean):,} values were reduced to {len(patterns.shapes)} patterns; "
             f"{spelled('modes')} sets their number."
         )
-    rising = [layout.channel_names[channel] for channel in trend.trending(record)]
+    rising = [layout.channel_names[channel] for channel in trending(record)]
     rising = [] if ruled else rising
     degree = _trend_degree(options.trend, bool(rising))
     if degree:

@@ -147,7 +147,7 @@ class Completer:
     def _stage(self, fit: Fit, noise: Noise, stiffness: float, steps: int) -> Stage:
         noise = noise.tied(stiffness, len(self.variable_of))
         fit = optimised(_weighted(fit, noise), self.budget, steps)
-        tried = set()
+        tried: set[object] = set()
         for _ in range(_PROPOSALS if fit.problem.system.terms else 0):
             if self.budget.spent() and tried:
                 break

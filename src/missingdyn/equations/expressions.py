@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -126,7 +126,7 @@ def _value(node: Any, z: Floats) -> Any:
         case ast.Name():
             return z[int(node.id[1:])]
         case ast.Constant():
-            return np.float64(node.value)
+            return np.float64(cast(float, node.value))
         case ast.UnaryOp():
             return -_value(node.operand, z)
         case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=3)):  # NumPy's power is slow
@@ -142,7 +142,7 @@ def _c_code(node: Any) -> str:
         case ast.Name():
             return f"z[{node.id[1:]}]"
         case ast.Constant():
-            return repr(float(node.value))
+            return repr(float(cast(float, node.value)))
         case ast.UnaryOp():
             return f"(-{_c_code(node.operand)})"
         case ast.BinOp(op=ast.Pow()):

@@ -128,9 +128,9 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
         scales=fit.problem.scales,
         noise=completion.noise,
         is_kicked=completion.leaves_something,
-        function=system.call and system.call.name,
+        function=system.call.name if system.call else None,
         reads_time=_reads_time(fit),
-        runs=FittedRuns(*(each[kept] for each in arrays)),
+        runs=FittedRuns(*[each[kept] for each in arrays]),  # type: ignore[arg-type]
         probed=stating.probed_nodes(fit.states[kept]),
         results=np.empty((0, 0)),
     )

@@ -144,7 +144,7 @@ def _is_proportional(measured: Floats, squares: Floats, levels: Floats, length: 
 
 def _deviance(squares: Floats, sizes: Floats) -> float:
     """Minus twice the log likelihood of Gaussian residuals that are in proportion to the sizes."""
-    variance = max(np.mean(squares / sizes**2), TINY)
+    variance = max(float(np.mean(squares / sizes**2)), TINY)
     return float(len(squares) * np.log(variance) + 2 * np.log(sizes).sum())
 
 

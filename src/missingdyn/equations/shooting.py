@@ -152,7 +152,7 @@ class Linearised:
         triangle = np.empty((0, self.columns.shape[1] + 1))
         for first, stop in chunks([(0, len(self.rest))], _ROWS_AT_ONCE):
             rows = np.column_stack([self.columns[first:stop], self.rest[first:stop]])
-            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
         return triangle
 
 

@@ -205,7 +205,11 @@ def _scale_of(k: int, fit: Fit) -> float:
     x, spans = fit.states[pieces.starts[some]], pieces.spans.of(some)
     y_of, unit = system.unknown(fit.values), np.eye(len(system.terms))[k]
     for nudge in np.geomspace(_FIRST_NUDGE, 1 / _FIRST_NUDGE, 19):
-        ends = system.advanced(x, spans, fit.values, lambda z, by=nudge: y_of(z) + by * unit)
+
+        def nudged(z: Floats, by: float = nudge) -> Floats:
+            return y_of(z) + by * unit
+
+        ends = system.advanced(x, spans, fit.values, nudged)
         change = np.nanmax(np.abs(ends - fit.ends[some]) / fit.problem.weights.sizes[0], initial=0)
         if change > _CLEAR_CHANGE:
             return float(nudge / change)

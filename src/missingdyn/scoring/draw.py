@@ -138,7 +138,7 @@ def _draw(figure: Figure) -> Canvas:
             if curve.name not in _STYLES:
                 spare.setdefault(curve.name, _SPARE[len(spare) % len(_SPARE)])
             colour, dashes, marker = _STYLES[spare.get(curve.name, curve.name)]
-            style = {
+            style: dict[str, Any] = {
                 "color": colour,
                 "linestyle": "-" if panel.thin else dashes,
                 "marker": marker if panel.kind == "points" else "",
@@ -151,7 +151,7 @@ def _draw(figure: Figure) -> Canvas:
         _finish(axes, panel)
         if panel.span:
             legend["beyond the data"] = Line2D([], [], color="#e6e6e6", linewidth=7)
-    place = "outside upper center"
+    place: Any = "outside upper center"
     if figure.heading:
         canvas.suptitle(figure.heading, fontsize="medium")
         place = "outside lower center"

@@ -58,7 +58,7 @@ class Claims:
 
     def _departures(self, claims: Mapping[str, Claim]) -> dict[str, str]:
         """A verdict rests on one if the paper's own set-up gives another verdict, or none."""
-        found = {}
+        found: dict[str, str] = {}
         if claims[OUR_OWN].verdict == NOT_REPRODUCED:
             found |= dict.fromkeys(("C6", "C7"), "a smaller step; the stated one blows up")
         as_stated = {"C14": self._long_memory("coarse"), "C15": self._like_fine_step("coarse")}

@@ -105,7 +105,7 @@ class OwnSimulator(Simulator):
     ) -> Simulation:
         stride = round(dt / self.dt)
         first = ceil(spinup / self.dt)
-        times = self.dt * np.arange(first + stride * round(length / dt))
+        times = np.multiply(self.dt, np.arange(first + stride * round(length / dt)))
         path = self._checked(self._called(times, rng), times)
         values = np.ascontiguousarray(path[first::stride].T[:, None])
         return Simulation(Record(values, len(self.source.x), dt))

@@ -4,7 +4,7 @@ from typing import Any
 
 from missingdyn.study.config import Climate, Forecast, System
 
-_TIMES = {
+_TIMES: dict[type, tuple[str, ...]] = {
     System: ("history", "score_lead"),
     Climate: ("length", "every", "max_lag", "spinup"),
     Forecast: ("lead", "every"),

@@ -78,7 +78,7 @@ def _describe_axes(sweep: xr.Dataset, time_units: str) -> None:
             sweep[name].attrs = {"long_name": long_name, "units": "1"}
     for lags in ("m", "n"):
         if sweep[lags].dtype.kind == "i":
-            memory = np.maximum(sweep[lags], 0) * sweep["tau"]
+            memory = sweep[lags].clip(min=0) * sweep["tau"]
             long_name = f"memory length {lags} tau"
             described_memory = described(memory.dims, memory.values, long_name, time_units)
             sweep.coords[f"{lags}_memory"] = described_memory

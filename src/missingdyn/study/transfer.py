@@ -65,7 +65,7 @@ def _row(evidence: Evidence, key: str, job: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _with_bounds(row: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, cell in row.items():
         if isinstance(cell, Estimate):
             flat |= {name: cell.value, f"{name}_low": cell.low, f"{name}_high": cell.high}

@@ -76,7 +76,8 @@ class Recipe:
         forms = []
         for each in given.get("forms", ()):
             _check(each, _OF_FORM, "basis")
-            options = _values(each, _OF_FORM) | {"style": Style(each.get("style", Style.BOTH))}
+            options = _values(each, _OF_FORM)
+            options["style"] = Style(each.get("style", Style.BOTH))
             forms.append(Form(_basis_named(each.get("basis"), asked), **options))
         candidate = Candidate(forms=tuple(forms), **_values(given, _OF_CANDIDATE))
         return cls(candidate, **_values(given, _OF_RECIPE))

@@ -153,13 +153,13 @@ class Rounds:
 
     def _take(self, name: str, candidates: list[Candidate], rivals: Sequence[Entry] = ()) -> None:
         """The present test. Each is compared with its rival, or else with the best so far."""
-        best = ranked(self._current.values())[:1]
-        each = zip(candidates, [*rivals, *(best or [None]) * len(candidates)], strict=False)
-        waiting = list(
-            {
-                c.identity: (c, rival) for c, rival in each if c.identity not in self._current
-            }.values()
-        )
+        best = next(iter(ranked(self._current.values())), None)
+        calls = {}
+        for index, candidate in enumerate(candidates):
+            if candidate.identity not in self._current:
+                rival = rivals[index] if index < len(rivals) else best
+                calls[candidate.identity] = (candidate, rival)
+        waiting = list(calls.values())
         size = _AT_ONCE if np.isinf(self.budget.seconds) else _ON_A_BUDGET
         for first in range(0, len(waiting), size):
             if self._current and self.budget.spent(POLICY.exploring_share) and self._is_over():

@@ -90,7 +90,7 @@ class Forecaster:
         """In the form of a closure's forecast."""
         model, requests = self.model, self.requests
         x, values = self.paths(members, stream(seed, "forecast") if noisy else None)
-        is_lost = np.isnan(x).any(axis=3)
+        is_lost = np.asarray(np.isnan(x).any(axis=3))
         diverged_at = np.where(is_lost.any(axis=2), is_lost.argmax(axis=2), NEVER)
         variables = state_variables(model)
         if with_y:

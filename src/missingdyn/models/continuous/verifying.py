@@ -93,7 +93,7 @@ def spaced_requests(runs: Sequence[MeasuredRun], steps: int, most: int) -> list[
 def truth_of(model: Continuous, requests: Sequence[Request]) -> Floats:
     """(value, start, lead), of the measured states."""
     rows = [each.run.x[np.searchsorted(each.run.times, each.times)] for each in requests]
-    return np.moveaxis(rows, 2, 0)[: model.measured]
+    return np.moveaxis(np.array(rows), 2, 0)[: model.measured]
 
 
 def as_record(runs: Sequence[MeasuredRun]) -> Record:

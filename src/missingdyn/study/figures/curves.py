@@ -40,7 +40,12 @@ class Group:
 
     def scatter(self, title: str, xlabel: str, ylabel: str) -> Panel:
         curves = [
-            Curve(name, self.labels[name], *(data[f"climate.scatter_{a}"].values for a in "xy"))
+            Curve(
+                name,
+                self.labels[name],
+                data["climate.scatter_x"].values,
+                data["climate.scatter_y"].values,
+            )
             for name, data in self.members.items()
         ]
         return Panel(title, xlabel, ylabel, curves, "scatter")

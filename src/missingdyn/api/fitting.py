@@ -103,7 +103,9 @@ def fit(
     """
     check_names(fit, options)
     check("seed", seed, Whole(0))
-    settings, described = Settings.among(options), RecordOptions.among(options)
-    equations, known = EquationOptions.among(options), load_known(dynamics, features)
+    settings = Settings.among(options)
+    described = RecordOptions.among(options)
+    equations = EquationOptions.among(options)
+    known = load_known(dynamics, features)
     datasets = reading.datasets_of(data, ReadOptions.among(options))
     return fitted_model(Task(datasets, x, y, known, described, equations, settings, seed))

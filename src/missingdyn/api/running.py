@@ -24,7 +24,8 @@ from missingdyn.models.online import Online
 from missingdyn.support.errors import InputError, listed, spelled, warn_unused
 from missingdyn.support.options import ListOf, Number, Whole, check
 
-_MEMBERS_FOR_QUANTILES, _MEMBERS_TO_VERIFY = 100, 9
+_MEMBERS_FOR_QUANTILES = 100
+_MEMBERS_TO_VERIFY = 9
 
 
 def forecast(
@@ -110,10 +111,15 @@ def forecast(
     else:
         assert steps is not None
         case = case_for(model, data, dynamics, features, several=True, future=future)
-        starts = case.last_start() if every is None else case.spaced_starts(every)
+        if every is None:
+            starts = case.last_start()
+        else:
+            starts = case.spaced_starts(every)
         noisy = _is_noisy(case, noise, members)
         result = forecasting.forecast(case, starts, steps, members, noisy, seed)
-    return result if quantiles is None else ensembles.as_quantiles(result, quantiles)
+    if quantiles is None:
+        return result
+    return ensembles.as_quantiles(result, quantiles)
 
 
 def simulate(
@@ -246,7 +252,8 @@ def verify(
     if members is not None:
         check("members", members, Whole(1 if steps is None else 2))
     if equations := _equations_to_run(model):
-        known, runs = users_functions(model, dynamics, features), runs_for(equations, data)
+        known = users_functions(model, dynamics, features)
+        runs = runs_for(equations, data)
         if steps is None:
             return verifying.verify_whole(equations, known, runs, members, seed)
         return verifying.verify(equations, known, runs, steps, members or _MEMBERS_TO_VERIFY, seed)

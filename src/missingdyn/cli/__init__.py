@@ -17,7 +17,8 @@ from missingdyn.support.version import __version__
 
 # Each has a docstring that says its purpose, an EXAMPLE, `add_arguments` and `run`.
 _COMMANDS = ("inspect", "fit", "forecast", "simulate", "verify", "plot", "export", "reproduce")
-_BAD_INPUT, _SIGNALLED = 2, 128  # exit statuses; a shell adds the signal's number to the second
+_BAD_INPUT = 2
+_SIGNALLED = 128  # exit statuses; a shell adds the signal's number to the second
 _BROKEN_PIPE = 13  # the number of SIGPIPE, which Windows does not define
 
 
@@ -43,7 +44,8 @@ def parser() -> argparse.ArgumentParser:
     commands = whole.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name in _COMMANDS:
         module = import_module(f"{__name__}.{name}")
-        purpose, example = module.__doc__, f"Example: missingdyn {name} {module.EXAMPLE}"
+        purpose = module.__doc__
+        example = f"Example: missingdyn {name} {module.EXAMPLE}"
         own = commands.add_parser(
             name, help=purpose, description=purpose, epilog=example, allow_abbrev=False
         )
@@ -52,7 +54,8 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    handler, level = logging.StreamHandler(sys.stdout), log.level
+    handler = logging.StreamHandler(sys.stdout)
+    level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):  # a name need not fit the terminal's code page

@@ -27,7 +27,8 @@ class _Merge(Action):
 def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
     add = parser.add_argument_group(title).add_argument
     for name, (default, option) in declared(group).items():
-        kind, flag = option.kind, option.flag or flag_of(name)
+        kind = option.kind
+        flag = option.flag or flag_of(name)
         common: dict[str, Any] = {"dest": name, "default": default, "help": option.help}
         if isinstance(kind, Switch) and default is True:
             common["help"] = f"do not {option.help}"
@@ -86,7 +87,9 @@ def reading_of(options: Namespace) -> ReadOptions:
 
 def names(text: str, known: Collection[Any]) -> list[str]:
     """Comma-separated; a name that holds a comma goes alone, or in double quotes."""
-    return [text] if text in known else ListOf(Kind()).parse(text)
+    if text in known:
+        return [text]
+    return ListOf(Kind()).parse(text)
 
 
 def check_output(

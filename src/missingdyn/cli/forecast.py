@@ -58,10 +58,14 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
 
     inputs = [options.model, *options.data, options.dynamics, options.future]
     is_table = options.output.lower().endswith(".csv")
-    is_ours = begins_with(_OUR_HEADER) if is_table else storage.holds("forecast")
+    if is_table:
+        is_ours = begins_with(_OUR_HEADER)
+    else:
+        is_ours = storage.holds("forecast")
     arguments.check_output(options.output, is_ours, inputs, (".csv", *_NETCDF))
     model = api.load(options.model)
-    layout, reading = whole_content_of(model).data, arguments.reading_of(options)
+    layout = whole_content_of(model).data
+    reading = arguments.reading_of(options)
     data = later_data.history_datasets(layout, options.data, reading)
     future = options.future and later_data.future_datasets(layout, options.future, data, reading)
     more |= arguments.given(options, "members", "seed", "dynamics")

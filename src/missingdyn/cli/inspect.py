@@ -66,7 +66,8 @@ def _time_axis(dataset: Any) -> tuple[str, list[str], int]:
 
     parts = trajectories.split_dimension(dataset)
     each = trajectories.rows_of_each(parts[0])
-    first, count = parts[0].isel(time=each[0]), len(parts) * len(each)
+    first = parts[0].isel(time=each[0])
+    count = len(parts) * len(each)
     if "time" not in first.coords or first.sizes["time"] < 2:
         return "No time axis: give --dt to fit, or name one with --time.", notes_of(first), 0
     try:

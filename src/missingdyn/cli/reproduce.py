@@ -25,13 +25,19 @@ def add_arguments(parser: ArgumentParser) -> None:
 def workflow_root() -> Path:
     """The copy inside a wheel, or else the checkout of an editable install."""
     packaged = Path(__file__).parents[1] / "_workflow"
-    return packaged if packaged.is_dir() else Path(__file__).parents[3]
+    if packaged.is_dir():
+        return packaged
+    return Path(__file__).parents[3]
 
 
 def run(options: Namespace) -> int:
     snakemake_arguments = _with_cores_counted(options.for_snakemake)
-    root, directory = workflow_root(), Path(options.directory).resolve()
-    files = [] if options.preset == "paper" else [root / "config" / f"{options.preset}.yaml"]
+    root = workflow_root()
+    directory = Path(options.directory).resolve()
+    if options.preset == "paper":
+        files = []
+    else:
+        files = [root / "config" / f"{options.preset}.yaml"]
     files += [_checked(Path(name)) for name in options.configfile]
     try:
         (directory / ".snakemake").mkdir(parents=True, exist_ok=True)

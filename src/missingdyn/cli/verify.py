@@ -12,7 +12,8 @@ from missingdyn.support.errors import FunctionError, InputError
 EXAMPLE = "model.nc later.csv --steps 50 -o scores"
 _FIGURES = ("run", "skill", "uncertainty")
 _IS_OUR_TABLE = outputs.begins_with("variable,forecaster,lead,|(series,)?variable,rmse,nse,")
-_DENSITIES, _DENSITY_SPAN = 4, 400  # so many are drawn, from the last so many samples
+_DENSITIES = 4
+_DENSITY_SPAN = 400  # so many are drawn, from the last so many samples
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,7 +33,8 @@ def run(options: Namespace) -> None:
     from missingdyn.scoring import plots
     from missingdyn.support import storage
 
-    model, folder = api.load(options.model), Path(options.output)
+    model = api.load(options.model)
+    folder = Path(options.output)
     inputs = [options.model, *options.data, options.dynamics]
     is_our_scores = storage.holds("verification")
     arguments.check_output(folder / "scores.nc", is_our_scores, inputs)
@@ -47,7 +49,8 @@ def run(options: Namespace) -> None:
         table = shown = (
             scores[["rmse", "nse", "kge", "coverage"]].reset_coords(drop=True).to_dataframe()
         )
-        heading, verdict = f"In one run of {scores.sizes['time']:,} steps:", ""
+        heading = f"In one run of {scores.sizes['time']:,} steps:"
+        verdict = ""
         if scores.attrs["diverged"]:
             verdict = f"{scores.attrs['diverged']} runs diverged."
     else:
@@ -109,4 +112,6 @@ def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     except InputError:  # a model of the study has no law, and the tail may be all gaps
         return None
     density = density[:, 0] if density.ndim > 2 else density
-    return density[:: ceil(len(density) / _DENSITIES)] if len(density) else None
+    if len(density):
+        return density[:: ceil(len(density) / _DENSITIES)]
+    return None

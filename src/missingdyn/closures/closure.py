@@ -84,9 +84,12 @@ class Closure:
 
     def batch_for(self, members: int) -> int:
         """How many members a run carries. Filling whole vectors would waste Fourier transforms."""
-        terms, noise_reads = self.mean.terms, self.noise is not None and len(self.noise.embedding)
+        terms = self.mean.terms
+        noise_reads = self.noise is not None and len(self.noise.embedding)
         needs_vectors = any(term.needs_vectors for term in terms) or noise_reads
-        return members if self.mean.spectral and not needs_vectors else padded(members)
+        if self.mean.spectral and not needs_vectors:
+            return members
+        return padded(members)
 
     def on_state(self, x: Floats) -> Floats:
         for constraint in self.constraints:
@@ -96,7 +99,9 @@ class Closure:
     @cached_property
     def embedding(self) -> Embedding:
         """All that the mean and the noise read."""
-        return self.mean.embedding + self.noise.embedding if self.noise else self.mean.embedding
+        if self.noise:
+            return self.mean.embedding + self.noise.embedding
+        return self.mean.embedding
 
     @cached_property
     def rule(self) -> Stepper:
@@ -125,7 +130,9 @@ class Closure:
 
     def expected_at(self, record: Record, times: Ints) -> Floats:
         mean = self.mean.at(record, times)
-        return self._constrained(mean, record.values[..., times]) if self.constraints else mean
+        if self.constraints:
+            return self._constrained(mean, record.values[..., times])
+        return mean
 
     def _constrained(self, mean: Floats, present: Floats) -> Floats:
         for constraint in self.constraints:

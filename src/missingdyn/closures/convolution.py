@@ -108,7 +108,8 @@ def to_modes(values: Floats, grid: Grid) -> Complexes:
 def from_modes(modes: Complexes, grid: Grid) -> Floats:
     from scipy import fft
 
-    axes, shape = _axes(grid), list(grid.shape)
+    axes = _axes(grid)
+    shape = list(grid.shape)
     shape[axes[-1]] = shape[axes[-1]] // 2 + 1
     sizes = [grid.shape[axis] for axis in axes]
     fields = fft.irfftn(modes.reshape(*modes.shape[:-1], *shape), sizes, axes)
@@ -164,7 +165,8 @@ class Convolution:
 
         Without any, the inputs are white, and each output keeps its variance.
         """
-        kernel, (offsets, places) = np.zeros_like(self.kernel), self._stencil(reach)
+        kernel = np.zeros_like(self.kernel)
+        (offsets, places) = self._stencil(reach)
         if typical is None:
             kernel[..., places] = self.kernel[..., places]
             kept = replace(self, kernel=kernel).variance() + TINY
@@ -172,10 +174,8 @@ class Convolution:
         power = (np.abs(to_modes(typical.swapaxes(1, 2), self.grid)) ** 2).mean(axis=1)
         power += _FLOOR * power.mean(axis=1, keepdims=True) + TINY
         # The normal equations, from each input's autocovariance.
-        covariance, wanted = (
-            from_modes(power, self.grid),
-            from_modes(self._weights * power, self.grid),
-        )
+        covariance = from_modes(power, self.grid)
+        wanted = from_modes(self._weights * power, self.grid)
         apart = self._places_of((offsets[:, None] - offsets).reshape(-1, offsets.shape[1]))
         for row, own in enumerate(places):
             matrices = covariance[:, apart[row]].reshape(-1, len(own), len(own))
@@ -193,7 +193,8 @@ class Convolution:
             sources = self.grid.sources(-offsets).T
             return c.call("apply_stencil", *arguments, len(offsets), sources, self._rows, weights)
         c.define(_C_TRANSFORM)
-        shape, axes = self.grid.shape, _axes(self.grid)
+        shape = self.grid.shape
+        axes = _axes(self.grid)
         sizes = [shape[axis] for axis in axes]
         by_mode = np.fft.fftn(self.grid.as_field(self.kernel), axes=axes).conj() / prod(sizes)
         roots = np.concatenate([np.exp(-2j * np.pi * np.arange(n) / n) for n in sizes])

@@ -148,8 +148,10 @@ def _project(
     history: Any, now: int, taps: Any, sources: Any, weights: Any, offset: Any, out: Any, rows: Any
 ) -> None:
     length, channels, sites, members = history.shape
-    flat, count = history.reshape(-1), len(taps)
-    base, where = np.empty(count, np.int64), np.empty(count, np.int64)
+    flat = history.reshape(-1)
+    count = len(taps)
+    base = np.empty(count, np.int64)
+    where = np.empty(count, np.int64)
     head = now % length
     for tap in range(count):
         time = head - taps[tap, 1]
@@ -161,13 +163,20 @@ def _project(
         for tap in range(count):
             where[tap] = (base[tap] + sources[site, tap]) * members
         for row in range(len(rows)):
-            w, total = weights[group, row], out[rows[row], site]
+            w = weights[group, row]
+            total = out[rows[row], site]
             for i in range(0, members, LANES):
                 store(total, i, load(total, i) + splat(offset[group, row]))
             # Members run innermost, along memory, and each pass over them takes four taps.
             for tap in range(0, count - 3, 4):
-                a, b, c, d = splat(w[tap]), splat(w[tap + 1]), splat(w[tap + 2]), splat(w[tap + 3])
-                p, q, r, s = where[tap], where[tap + 1], where[tap + 2], where[tap + 3]
+                a = splat(w[tap])
+                b = splat(w[tap + 1])
+                c = splat(w[tap + 2])
+                d = splat(w[tap + 3])
+                p = where[tap]
+                q = where[tap + 1]
+                r = where[tap + 2]
+                s = where[tap + 3]
                 for i in range(0, members, LANES):
                     first = fma(a, load(flat, p + i), b * load(flat, q + i))
                     second = fma(c, load(flat, r + i), d * load(flat, s + i))

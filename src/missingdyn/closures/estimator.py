@@ -23,7 +23,8 @@ _BLOCK_VALUES = 2**21
 _GRID_SAMPLES = 2**17
 _LONGEST_SERIES = 2**20
 # Beyond these sizes, the sums that use a basis's structure are quicker than the direct ones.
-_MANY_LAGS, _HIGH_DEGREE = 16, 6
+_MANY_LAGS = 16
+_HIGH_DEGREE = 6
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ class Problem:
 
     def regression(self, solution: Solution) -> Regression:
         """Turn a solution for standardised targets into a function in the data's units."""
-        (coefficients, intercept), mean, scale = solution, self.target.mean, self.target.scale
+        (coefficients, intercept) = solution
+        mean = self.target.mean
+        scale = self.target.scale
         scaled = coefficients * scale[:, None]
         return Regression.of(self.bases, scaled, mean + scale * intercept, self.outputs)
 
@@ -97,33 +100,41 @@ class Problem:
     def _lag_sums(self, basis: Pod, spans: Sequence[Span]) -> Sums:
         taps = (basis.embedding + self.target.embedding).taps
         streams, stream = np.unique(np.delete(taps, 1, axis=1), axis=0, return_inverse=True)
-        channel, sources = streams[:, 0], self.record.geometry.sources(streams[:, 1:])
+        channel = streams[:, 0]
+        sources = self.record.geometry.sources(streams[:, 1:])
         mean, scale = (s[channel, None] for s in self.record.statistics)
         pieces = list(chunks(spans, _LONGEST_SERIES))
         # On a shorter piece, mending the ends of the correlations costs more than they save.
         shortest = 4 * self.depth + 16 * len(streams)
         sums = self.direct_sums([(a, b) for a, b in pieces if b - a < shortest])
         for start, stop in pieces:
-            for site in self.sites if stop - start >= shortest else ():
-                series = self.record.values[channel, sources[:, site], start - self.depth : stop]
-                series -= mean
-                series /= scale
-                sums += Sums(stop - start, *lag_sums(series, stream.ravel(), taps[:, 1]))
+            if stop - start >= shortest:
+                for site in self.sites:
+                    series = self.record.values[
+                        channel, sources[:, site], start - self.depth : stop
+                    ]
+                    series -= mean
+                    series /= scale
+                    sums += Sums(stop - start, *lag_sums(series, stream.ravel(), taps[:, 1]))
         return sums
 
     def _grid_sums(self, basis: Hermite, spans: Sequence[Span]) -> Sums:
-        size, target = basis.size, self.target
-        grid, totals = GridSums(basis.degree, len(self.outputs)), Sums.zeros(len(self.outputs))
+        size = basis.size
+        target = self.target
+        grid = GridSums(basis.degree, len(self.outputs))
+        totals = Sums.zeros(len(self.outputs))
         tails = []
         for z, y in self._delays([basis, target], spans, _GRID_SAMPLES):
-            whitened, y = basis.whiten(z), target.features(y)
+            whitened = basis.whiten(z)
+            y = target.features(y)
             inside = (np.abs(whitened) <= REACH).all(axis=0)
             grid.add(whitened[:, inside], y[:, inside])
             totals.add(y[:, inside])
             tails.append(np.concatenate([z[:, ~inside], y[:, ~inside]]))
         second = np.empty((size + len(self.outputs),) * 2)
         second[size:, :size] = grid.finish(second[:size, :size])
-        second[:size, size:], second[size:, size:] = second[size:, :size].T, totals.second
+        second[:size, size:] = second[size:, :size].T
+        second[size:, size:] = totals.second
         sums = Sums(totals.count, second[0].copy(), second)  # the first feature is the constant 1
         z, y = np.split(np.hstack(tails), [len(basis.embedding)])
         for first, stop in chunks([(0, z.shape[1])], _BLOCK_VALUES // size):

@@ -37,7 +37,8 @@ class GridSums:
 
     def finish(self, out: Floats) -> Floats:
         """Write the feature-feature sums to `out`; return the target-feature sums."""
-        width, count = self.degree + 1, 2 * self.degree + 1
+        width = self.degree + 1
+        count = 2 * self.degree + 1
         nodes = chebyshev.chebpts1(count)
         to_weights = np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).T
         table = hermite_table(nodes * REACH, self.degree)
@@ -56,9 +57,12 @@ class GridSums:
 def _chebyshev_table(points: Any, count: int) -> Any:
     table = np.empty((count, len(points)))
     for i in range(len(points)):
-        table[0, i], table[1, i] = 1.0, points[i]
+        table[0, i] = 1.0
+        table[1, i] = points[i]
     for k in range(2, count):
-        new, last, before = table[k], table[k - 1], table[k - 2]
+        new = table[k]
+        last = table[k - 1]
+        before = table[k - 2]
         for i in range(len(points)):
             new[i] = 2 * points[i] * last[i] - before[i]
     return table

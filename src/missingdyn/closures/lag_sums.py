@@ -12,10 +12,12 @@ from missingdyn.support.arrays import Floats, Ints, power_of_two_above
 
 def lag_sums(series: Floats, stream: Ints, lag: Ints) -> tuple[Floats, Floats]:
     """Sums of z and of z z^T, where z[a] = series[stream[a], t - lag[a]], over every possible t."""
-    depth, length = int(lag.max()), series.shape[1]
+    depth = int(lag.max())
+    length = series.shape[1]
     correlation = _cross_correlation(series, depth)
     difference = lag - lag[:, None]
-    a, b = stream[:, None], stream
+    a = stream[:, None]
+    b = stream
     products = np.where(
         difference >= 0, correlation[a, b, difference], correlation[b, a, -difference]
     )

@@ -48,8 +48,11 @@ class Sums:
         """Of the first `size` entries; in Fortran order, so that LAPACK copies nothing."""
         from scipy.linalg import blas
 
-        matrix, mean = (self.second[:size, :size] / self.count).T, self.first[:size] / self.count
-        return blas.dger(-1.0, mean, mean, a=matrix, overwrite_a=True) if matrix.size else matrix
+        matrix = (self.second[:size, :size] / self.count).T
+        mean = self.first[:size] / self.count
+        if matrix.size:
+            return blas.dger(-1.0, mean, mean, a=matrix, overwrite_a=True)
+        return matrix
 
     def error(self, solution: Solution) -> float:
         """The mean squared residual of a solution on these samples."""
@@ -70,7 +73,8 @@ class Sums:
         from scipy.linalg import lapack
 
         size = len(self.first) - targets
-        mean, ridges = self.first / self.count, np.broadcast_to(ridge, size)
+        mean = self.first / self.count
+        ridges = np.broadcast_to(ridge, size)
         c_zy = self.second[:size, size:] / self.count - np.outer(mean[:size], mean[size:])
         if prior is not None:
             c_zy += ridges[:, None] * prior.T
@@ -80,7 +84,8 @@ class Sums:
             matrix[np.diag_indices(size)] += ridges
             _, solution, failed = lapack.dposv(matrix, c_zy, lower=True, overwrite_a=True)
         if failed:
-            matrix, common = self.covariance(size), ridges.min() if size else 0.0
+            matrix = self.covariance(size)
+            common = ridges.min() if size else 0.0
             matrix[np.diag_indices(size)] += ridges - common
             variances, directions = pod_modes(matrix, cutoff, rank)
             solution = (directions / (variances + common)) @ (directions.T @ c_zy)

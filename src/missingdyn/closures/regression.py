@@ -57,7 +57,8 @@ class Regression:
     @cached_property
     def _split(self) -> tuple[Floats, list[Term]]:
         """The constant terms summed, (output, 1, 1), and the rest. It saves a call a step."""
-        constant, varying = np.zeros((self.outputs, 1, 1)), []
+        constant = np.zeros((self.outputs, 1, 1))
+        varying = []
         for term in self.terms:
             if isinstance(term, LinearTerm) and len(term.embedding) == 0 and len(term.offset) == 1:
                 constant[term.outputs, 0, 0] += term.offset[0]

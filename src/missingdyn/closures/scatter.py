@@ -18,7 +18,10 @@ from missingdyn.support.errors import InputError
 
 _SAMPLES = 200_000  # they fix a variance to a few parts in a thousand
 # The small basis: its lags, its modes, its clamp, and the samples to make it curved.
-_RECENT_LAGS, _MODES, _REACH, _ENOUGH_TO_CURVE = 8, 4, 3.0, 2000
+_RECENT_LAGS = 8
+_MODES = 4
+_REACH = 3.0
+_ENOUGH_TO_CURVE = 2000
 _RIDGE = 1e-6
 
 
@@ -68,7 +71,8 @@ class Scatter:
 
     def recent(self) -> Embedding:
         """The newest entries of z at the site itself, without the cycles."""
-        record, whole = self.record, self.closure.mean.embedding
+        record = self.record
+        whole = self.closure.mean.embedding
         own = (whole.distances == 0) & ~np.isin(whole.channels, record.cycle_channels)
         taps = np.unique(whole.taps[own], axis=0)
         taps = taps[np.argsort(taps[:, 1], kind="stable")][: _RECENT_LAGS * len(record.values)]
@@ -78,7 +82,8 @@ class Scatter:
 
     def small_basis(self, times: Ints) -> tuple[list[Features], Floats]:
         """Polynomials of the leading modes of `recent`, the cycles, and their values at `times`."""
-        record, embedding = self.record, self.recent()
+        record = self.record
+        embedding = self.recent()
         sites = np.arange(record.sites)
         z = embedding.at(record, times, sites)
         if z.shape[1] < _ENOUGH_TO_CURVE:

@@ -75,7 +75,8 @@ class Clock:
         origin = float(_since(0.0, time[:1], step.unit)[0])
         slack = float(np.abs(_since(origin, time, step.unit) / step.size - counts).max())
         slack = 0.0 if step.counts_by_frequency else slack
-        zone, shifts = time.attrs.get("time_zone"), _shifts_in(dataset)
+        zone = time.attrs.get("time_zone")
+        shifts = _shifts_in(dataset)
         return cls(dt, step, origin, slack, calendar_of(time), _epoch_of(time), zone, shifts)
 
     @property
@@ -134,7 +135,9 @@ class Clock:
             return f"it was fitted to data with {kind}. Give data with the same kind of time axis"
         if self.calendar == UNKNOWN:
             return None
-        calendar, epoch, zone = calendar_of(time), _epoch_of(time), time.attrs.get("time_zone")
+        calendar = calendar_of(time)
+        epoch = _epoch_of(time)
+        zone = time.attrs.get("time_zone")
         if calendar != self.calendar and self.tick.unit not in MONTHS:
             return (
                 f"its calendar is {self.calendar}, while that of the data is {calendar}. Convert "

@@ -29,7 +29,9 @@ def layout_of(
     options: RecordOptions,
 ) -> Layout:
     """As the first dataset has the variables. Without `x`, it is all that has no other use."""
-    first, y_names, input_names = datasets[0], names_in(y), names_in(options.inputs)
+    first = datasets[0]
+    y_names = names_in(y)
+    input_names = names_in(options.inputs)
     x_names = names_in(x)
     if x is None:
         available = forecastable(first)
@@ -40,13 +42,18 @@ def layout_of(
         raise InputError(f"Name at least one variable in {spelled('x')}, and no variable twice.")
     leading = describe(first, x_names[0])
     # On a grid, the cells of all variables are paired by the names of their dimensions.
-    axes = leading.axes if options.periodic or options.grid is not None else ()
+    if options.periodic or options.grid is not None:
+        axes = leading.axes
+    else:
+        axes = ()
     described = [leading, *(describe(first, name, axes) for name in x_names[1:] + y_names)]
     for name in input_names:
         described += describe_input(datasets, name, leading, axes)
     variables = with_distinct_keys(described)
-    of_x, others = variables[: len(x_names)], variables[len(x_names) :]
-    of_y, inputs = others[: len(y_names)], others[len(y_names) :]
+    of_x = variables[: len(x_names)]
+    others = variables[len(x_names) :]
+    of_y = others[: len(y_names)]
+    inputs = others[len(y_names) :]
     return Layout(of_x, of_y, _grid(of_x, of_y, inputs, options), inputs, choices_in(datasets))
 
 
@@ -68,7 +75,10 @@ def _grid(
     kinds = names_in(options.grid or "periodic")
     kinds = kinds * len(shape) if len(kinds) == 1 else kinds
     live = x[0].live
-    masked = () if live is None else tuple(np.setdiff1d(range(prod(shape)), live).tolist())
+    if live is None:
+        masked = ()
+    else:
+        masked = tuple(np.setdiff1d(range(prod(shape)), live).tolist())
     grid = Grid(shape, tuple(kind == "periodic" for kind in kinds), masked)
     asked = spelled("grid") if options.grid else spelled("periodic", True)
     if (

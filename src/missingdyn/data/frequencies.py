@@ -27,7 +27,9 @@ def frequency_of(times: np.ndarray, stated: str | None) -> str | None:
         if name == "B" or to_offset(name).rule_code.partition("-")[0] in _PLAIN:
             return None
         if np.array_equal(pd.date_range(head[0], periods=len(head), freq=name), head):
-            return name if counts_of(times, times[0], name) is not None else None
+            if counts_of(times, times[0], name) is not None:
+                return name
+            return None
     return None
 
 
@@ -36,7 +38,9 @@ def counts_of(times: np.ndarray, origin: np.datetime64, frequency: str) -> Ints 
     ends = min(origin, times.min()), max(origin, times.max())
     ticks = pd.date_range(*ends, freq=frequency)
     places = ticks.get_indexer(pd.DatetimeIndex(np.append(times, origin)))
-    return None if (places < 0).any() else places[:-1] - places[-1]
+    if (places < 0).any():
+        return None
+    return places[:-1] - places[-1]
 
 
 def dates_after(starts: np.ndarray, leads: Ints, frequency: str) -> np.ndarray:

@@ -57,7 +57,8 @@ class Grid:
 
     def divergence(self, flux: Floats, axis: int) -> Floats:
         """What each site gains if `flux`, (channel, site, ...), comes in through its upper face."""
-        inner, gains = np.flatnonzero(self.across[axis] >= 0), np.zeros_like(flux)
+        inner = np.flatnonzero(self.across[axis] >= 0)
+        gains = np.zeros_like(flux)
         gains[:, inner] = passing = flux[:, inner]
         gains[:, self.across[axis, inner]] -= passing
         return gains

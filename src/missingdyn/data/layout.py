@@ -39,7 +39,9 @@ class Axis:
 
     @property
     def key(self) -> str:
-        return f"{self.name}_" if self.name in _OUR_NAMES else self.name
+        if self.name in _OUR_NAMES:
+            return f"{self.name}_"
+        return self.name
 
 
 @part("variable")
@@ -61,7 +63,9 @@ class Variable:
 
     @property
     def label(self) -> str:
-        return self.name if self.level is None else f"{self.name}={self.level}"
+        if self.level is None:
+            return self.name
+        return f"{self.name}={self.level}"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,7 +74,9 @@ class Variable:
     @property
     def size(self) -> int:
         """How many numbers it has at each time."""
-        return prod(self.shape) if self.live is None else len(self.live)
+        if self.live is None:
+            return prod(self.shape)
+        return len(self.live)
 
     @property
     def key(self) -> str:
@@ -93,7 +99,8 @@ class Variable:
 def with_distinct_keys(variables: Sequence[Variable]) -> tuple[Variable, ...]:
     """Names such as +ions and -ions would share the key _ions. They become _+ions and _-ions."""
     counts = Counter(variable.key for variable in variables)
-    taken, result = set(counts), []
+    taken = set(counts)
+    result = []
     for variable in variables:
         if counts[variable.key] > 1 and variable.key != variable.name:
             alias = "_" + re.sub(r"[/\x00-\x1f]", "_", variable.name.strip())
@@ -141,7 +148,9 @@ class Layout:
     @property
     def input_names(self) -> list[str]:
         """One for each channel. On a grid, an input with one value acts at every site."""
-        return [v.label for v in self.inputs] if self.grid else self._value_names(self.inputs)
+        if self.grid:
+            return [v.label for v in self.inputs]
+        return self._value_names(self.inputs)
 
     def _value_names(self, variables: Sequence[Variable]) -> list[str]:
         return [
@@ -177,22 +186,25 @@ class Layout:
     @classmethod
     def from_json(cls, text: str) -> "Layout":
         node = json.loads(text)
-        return schema.rebuild(node, {}) if "part" in node else cls.from_format_1(node)
+        if "part" in node:
+            return schema.rebuild(node, {})
+        return cls.from_format_1(node)
 
     @classmethod
     def from_format_1(cls, node: dict[str, Any]) -> "Layout":
         """Then a variable had at most one dimension, and the only grid was a ring."""
 
         def variable(old: dict[str, Any]) -> Variable:
-            axes = (
-                (Axis(old["dim"], old["size"], old["labels"] and tuple(old["labels"])),)
-                if old["dim"]
-                else ()
-            )
+            axes: tuple[Axis, ...]
+            if old["dim"]:
+                axes = (Axis(old["dim"], old["size"], old["labels"] and tuple(old["labels"])),)
+            else:
+                axes = ()
             return Variable(old["name"], old["long_name"], old["units"], axes)
 
         both = with_distinct_keys([variable(old) for old in (*node["x"], *node["y"])])
-        x, y = both[: len(node["x"])], both[len(node["x"]) :]
+        x = both[: len(node["x"])]
+        y = both[len(node["x"]) :]
         sites = x[0].size if x[0].axes else len(x)
         return cls(x, y, Grid.ring(sites) if node["periodic"] else None)
 
@@ -200,7 +212,9 @@ class Layout:
 def labelled(variables: Sequence[Variable], values: Floats, dims: Sequence[str]) -> xr.Dataset:
     """Split (channel, site, *dims) into one variable each, on `dims` and then its own."""
     flat = values.reshape(-1, *values.shape[2:])
-    arrays, coordinates, first = {}, {}, 0
+    arrays = {}
+    coordinates = {}
+    first = 0
     for v in variables:
         own = v.unpacked(np.moveaxis(flat[first : first + v.size], 0, -1))
         first += v.size
@@ -226,7 +240,8 @@ def unlabelled(dataset: xr.Dataset, variables: Sequence[Variable], sites: int) -
     """The inverse of `labelled`. From a file opened lazily, it reads one value at a time."""
     rows = []
     for v in variables:
-        array, dims = dataset[v.key].variable, [axis.key for axis in v.axes]
+        array = dataset[v.key].variable
+        dims = [axis.key for axis in v.axes]
         for cell in v.live or range(v.size):
             rows.append(array.isel(dict(zip(dims, np.unravel_index(cell, v.shape), strict=True))))
     flat = np.empty((len(rows), *rows[0].shape))

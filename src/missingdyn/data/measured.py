@@ -123,7 +123,8 @@ def _run(part: xr.Dataset, clock: Clock, values: int) -> MeasuredRun:
         times = np.multiply(counts, clock.dt)
         timeline = Timeline(times, counts.astype(float), None, {})
     rows = pd.DataFrame(part[VALUES].values[:, 0].T).groupby(times)
-    means, repeats = rows.mean().to_numpy(), rows.count().to_numpy(float)
+    means = rows.mean().to_numpy()
+    repeats = rows.count().to_numpy(float)
     times, firsts = np.unique(times, return_index=True)
     label = trajectories.labels_at(part, np.arange(1), even_of_one=True)[0]
     x, inputs = np.split(means, [values], axis=1)
@@ -145,6 +146,9 @@ def _timeline(part: xr.Dataset, clock: Clock) -> Timeline:
             step = counted(part.drop_vars(VALUES).assign(row=part["time"].notnull()), None).step
         except InputError:
             step = typical_step(part["time"])
-    wall = part[local_time.WALL].values if local_time.WALL in part.coords else None
+    if local_time.WALL in part.coords:
+        wall = part[local_time.WALL].values
+    else:
+        wall = None
     position = clock.exact_positions(part, clock.tick)
     return Timeline(part["time"].values, position, step, dict(part["time"].attrs), wall, as_written)

@@ -122,4 +122,6 @@ def _areas(variable: Variable) -> Floats:
             # A cell at a pole keeps a small area, so that its weight can be divided by.
             cosine = np.maximum(np.cos(np.radians(axis.labels)), 1e-3)
             area = np.moveaxis(np.moveaxis(area, position, -1) * cosine, -1, position)
-    return area.ravel() if variable.live is None else area.ravel()[list(variable.live)]
+    if variable.live is None:
+        return area.ravel()
+    return area.ravel()[list(variable.live)]

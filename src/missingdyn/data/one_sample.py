@@ -28,7 +28,8 @@ def values_by_name(given: Any, variables: Sequence[Variable]) -> np.ndarray:
         found = find_name(variable.name, given.keys())
         if found is None:
             raise InputError(f"There is no value for {variable.name!r}. Give one under that name.")
-        block, dims = given[found], [axis.name for axis in variable.axes]
+        block = given[found]
+        dims = [axis.name for axis in variable.axes]
         if isinstance(block, xr.DataArray) and set(dims) <= set(block.dims):
             block = block.transpose(..., *dims)
         block = np.asarray(block, dtype=object)

@@ -80,7 +80,10 @@ def clock_of(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, lis
     best = counted(_part(*longest), None)
     if dt is None and best.step is None:
         raise _no_time_axis(best.dataset)
-    first = best if each[0] is longest else counted(_part(*each[0]), best.step)
+    if each[0] is longest:
+        first = best
+    else:
+        first = counted(_part(*each[0]), best.step)
     if first.step != best.step:
         raise _other_step(first, best.step, "the longest file has")
     clock = Clock.set_by(*first, float(dt or (best.step or Step(1)).size))
@@ -90,7 +93,10 @@ def clock_of(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, lis
 def placed(table: xr.Dataset, clock: Clock, owner: str) -> list[Placed]:
     """The trajectories of a table, which must have the clock's step. `owner` set that step."""
     each = trajectories.rows_of_each(table)
-    together = _placed_together(table, each, clock) if len(each) > 1 else None
+    if len(each) > 1:
+        together = _placed_together(table, each, clock)
+    else:
+        together = None
     if together:
         return [together]
     return [_placed_alone(_part(table, rows), clock, owner) for rows in each]
@@ -109,7 +115,9 @@ def counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> Coun
 
 
 def _part(table: xr.Dataset, rows: Ints) -> xr.Dataset:
-    return table if len(rows) == table.sizes["time"] else table.isel(time=rows)
+    if len(rows) == table.sizes["time"]:
+        return table
+    return table.isel(time=rows)
 
 
 def _placed_alone(dataset: xr.Dataset, clock: Clock, owner: str) -> Placed:
@@ -121,7 +129,8 @@ def _placed_alone(dataset: xr.Dataset, clock: Clock, owner: str) -> Placed:
     if step is None:
         timeline = Timeline(counts * clock.dt, counts.astype(float), None, {})
     else:
-        time, wall = dataset["time"], dataset.coords.get(local_time.WALL)
+        time = dataset["time"]
+        wall = dataset.coords.get(local_time.WALL)
         position = clock.positions(dataset, counts, step)
         wall_values = None if wall is None else wall.values
         timeline = Timeline(time.values, position, step, dict(time.attrs), wall_values, as_written)
@@ -134,7 +143,8 @@ def _placed_together(table: xr.Dataset, each: list[Ints], clock: Clock) -> Place
     if clock.step is None or "time" not in table.coords or table["time"].isnull().any():
         return None
     as_written = "time_zone" not in table["time"].attrs
-    table, tick = in_terms_of(clock, table.isel(time=np.concatenate(each))), clock.tick
+    table = in_terms_of(clock, table.isel(time=np.concatenate(each)))
+    tick = clock.tick
     time = table["time"]
     in_unit = Step(tick.size, unit_of(time.variable)).matches(tick)
     if local_time.WALL in table.coords or clock.shifts or clock.misfit(table) or not in_unit:
@@ -149,7 +159,8 @@ def _placed_together(table: xr.Dataset, each: list[Ints], clock: Clock) -> Place
 
 
 def _with_rows(dataset: xr.Dataset, counts: Ints, timeline: Timeline) -> Placed:
-    values, firsts = dataset.variables[VALUES].values, np.flatnonzero(counts == 0)
+    values = dataset.variables[VALUES].values
+    firsts = np.flatnonzero(counts == 0)
     gaps = int((np.diff(counts) > 1).sum())
     incomplete = int(np.isnan(values).any(axis=(0, 1)).sum())
     if incomplete or gaps:
@@ -218,7 +229,8 @@ def in_terms_of(clock: Clock, dataset: xr.Dataset) -> xr.Dataset:
     """Read the times as the training data's were read, which a short file cannot tell by itself."""
     if "time" not in dataset.coords or not dataset.sizes["time"] or not clock.calendar:
         return dataset
-    time, tick = dataset["time"].variable, clock.tick
+    time = dataset["time"].variable
+    tick = clock.tick
     if tick.unit in MONTHS and dates.are_years(time.values) and unit_of(time) in ("", "years"):
         return dataset.assign_coords(time=dates.months_of(time.values))
     if not local_time.has_dates(dataset):

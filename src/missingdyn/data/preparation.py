@@ -34,13 +34,16 @@ class Preparation:
 
     def applied(self, record: Record, layout: Layout) -> tuple[Record, Layout]:
         if self.patterns:
-            record, layout = self.patterns.reduced(record), self.reduced(layout)
+            record = self.patterns.reduced(record)
+            layout = self.reduced(layout)
         if self.trend:
             record = self.trend.removed_from(record)
         return replace(record, rules=self.rules).with_cycles(self.periods), layout
 
     def reduced(self, layout: Layout) -> Layout:
-        return replace(layout, x=(self.patterns.variable,)) if self.patterns else layout
+        if self.patterns:
+            return replace(layout, x=(self.patterns.variable,))
+        return layout
 
     def restored(self, x: Floats, clock: Floats) -> Floats:
         """From the closure's x, (value, ...), to the data's. `clock` broadcasts to the rest."""
@@ -70,7 +73,8 @@ def prepare(
     record, layout = Preparation(patterns=patterns).applied(series.record, series.layout)
     if y_joins_x:
         record = replace(record, nx=record.nx + record.ny)
-    periods, remarks = _periods(series, options.period, searching), []
+    periods = _periods(series, options.period, searching)
+    remarks = []
     if patterns:
         remarks.append(
             f"The {len(patterns.mean):,} values were reduced to {len(patterns.shapes)} patterns; "
@@ -101,11 +105,14 @@ def _trend_degree(option: Any, detected: bool) -> int:
 def _patterns(
     series: Series, option: int | str, searching: bool, has_functions: bool
 ) -> modes.Patterns | None:
-    record, layout = series.record, series.layout
+    record = series.record
+    layout = series.layout
     structured = has_functions or layout.grid is not None
     if option == AUTO:
         wanted = searching and not structured and record.nx > modes.MOST_CHANNELS
-        return modes.fit_patterns(record, layout.x, None) if wanted else None
+        if wanted:
+            return modes.fit_patterns(record, layout.x, None)
+        return None
     if isinstance(option, str):
         return None
     if structured:
@@ -117,7 +124,8 @@ def _patterns(
 
 
 def _periods(series: Series, option: Any, searching: bool) -> tuple[float, ...]:
-    dt, position = series.record.dt, series.timeline.position
+    dt = series.record.dt
+    position = series.timeline.position
     if isinstance(option, str):
         offered = option == AUTO and searching and not series.misfits
         natural = series.clock.natural_periods() if offered else {}

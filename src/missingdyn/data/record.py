@@ -42,7 +42,8 @@ class Record:
     @property
     def state_channels(self) -> list[int]:
         """Those that stand for x in z. An angle has its cosine and sine, the first signals."""
-        angles, first = [angle.channel for angle in self.rules.angles], self.cycle_channels.stop
+        angles = [angle.channel for angle in self.rules.angles]
+        first = self.cycle_channels.stop
         plain = [channel for channel in range(self.nx) if channel not in angles]
         return [*plain, *range(first, first + 2 * len(angles))]
 
@@ -124,7 +125,8 @@ class Record:
         stride = next_odd(max(1, self.length * self.sites // _SAMPLES_FOR_STATISTICS))
         sample = self.values[:, :, np.flatnonzero(self.complete)[::stride]]
         sample = self.rules.centred(sample, axis=(1, 2))
-        mean, spread = sample.mean(axis=(1, 2)), sample.std(axis=(1, 2))
+        mean = sample.mean(axis=(1, 2))
+        spread = sample.std(axis=(1, 2))
         return mean, np.where(spread > CONSTANT * np.abs(mean), spread, 1.0)
 
     @cached_property
@@ -133,7 +135,9 @@ class Record:
         return np.stack([f(self.values, axis=(1, 2)) for f in (np.nanmin, np.nanmax)])
 
     def time_of(self, times: Ints) -> Floats:
-        return np.multiply(times, self.dt) if self.clock is None else self.clock[times]
+        if self.clock is None:
+            return np.multiply(times, self.dt)
+        return self.clock[times]
 
     def spans(self, depth: int) -> list[Span]:
         """The times that are complete, as are the `depth` times before them."""

@@ -72,7 +72,9 @@ def table_of(
 
 
 def _log(series: Series, dataset: xr.Dataset) -> None:
-    record, layout, step = series.record, series.layout, series.clock.step
+    record = series.record
+    layout = series.layout
+    step = series.clock.step
     names = list(dict.fromkeys(v.name for v in layout.x + layout.y + layout.inputs))
     log.info(
         "Read %s complete samples of %s from %s, %s; dt = %g.",

@@ -44,7 +44,9 @@ class Series:
         time = self.timeline.labels(times[0], "lead").values[0]
         if isinstance(time, np.datetime64):
             return str(np.datetime_as_string(time, "auto"))
-        return f"{time:.10g}" if isinstance(time, float) else str(time)
+        if isinstance(time, float):
+            return f"{time:.10g}"
+        return str(time)
 
 
 def stacked(
@@ -108,4 +110,6 @@ def stacked(
 def labels_of(parts: Sequence[Placed]) -> list[Any]:
     """Their own, if each trajectory has one that no other has; otherwise their places."""
     own = [label for part in parts for label in part.labels]
-    return own if None not in own and len(set(own)) == len(own) else list(range(len(own)))
+    if None not in own and len(set(own)) == len(own):
+        return own
+    return list(range(len(own)))

@@ -19,7 +19,8 @@ _ROUNDING = 1e-3  # of a turn: π may have been written as 3.1416 or 3.142
 
 
 def rules_of(series: Series, options: RecordOptions, y_joins_x: bool) -> Rules:
-    layout, record = series.layout, series.record
+    layout = series.layout
+    record = series.record
     of_x = layout.x + layout.y if y_joins_x else layout.x
     sides = {name: tuple(each) for name, each in (options.bounds or {}).items()}
     bounds = _by_channel(sides, of_x, layout.sites, "bounds")
@@ -102,7 +103,8 @@ def _channels(name: str, variables: Sequence[Variable], sites: int, option: str)
 
 def _start(values: Floats, turn: float) -> float:
     """Where the data's own range begins: at 0, at minus half a turn, or else at their least."""
-    least, greatest = np.nanmin(values), np.nanmax(values)
+    least = np.nanmin(values)
+    greatest = np.nanmax(values)
     for start in (0.0, -turn / 2):
         if least >= start - _ROUNDING * turn and greatest <= start + (1 + _ROUNDING) * turn:
             return start

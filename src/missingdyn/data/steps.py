@@ -46,7 +46,10 @@ class Step:
 
     def __str__(self) -> str:
         plural = self.unit in (*SECONDS, *MONTHS, BUSINESS_DAYS)
-        unit = self.unit.removesuffix("s") if self.size == 1 and plural else self.unit
+        if self.size == 1 and plural:
+            unit = self.unit.removesuffix("s")
+        else:
+            unit = self.unit
         return f"{self.size:g} {unit}".strip()
 
     def size_in(self, unit: str) -> float:
@@ -102,8 +105,10 @@ def spacing_of(dataset: xr.Dataset, usual: Step | None = None, slack: float = 0.
         return _by_length(dataset, usual and replace(usual, frequency=None), slack)
     _check_rising(dataset, np.diff(counts).astype(float))
     seconds = frequencies.usual_seconds(times[0], frequency)
-    months, step = round(seconds / _MEAN_MONTH), _named(seconds, "seconds", dataset["time"])
-    step = _named(months, "months", dataset["time"]) if seconds > _SHORTEST_MONTH else step
+    months = round(seconds / _MEAN_MONTH)
+    step = _named(seconds, "seconds", dataset["time"])
+    if seconds > _SHORTEST_MONTH:
+        step = _named(months, "months", dataset["time"])
     note = f"took the dates to have pandas's frequency {frequency}"
     return Spacing(usual or replace(step, frequency=frequency), counts, [note])
 
@@ -121,7 +126,8 @@ def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing
     strays = np.where(multiples < _LONG_GAP, np.abs(steps - multiples * size), 0.0)
     allowed = min(max(EVEN * size, 1.1 * resolution), 0.35 * size)
     uneven = (multiples < 1) | (strays > allowed)
-    counts, notes = np.concatenate([[0], np.cumsum(multiples)]).astype(np.int64), []
+    counts = np.concatenate([[0], np.cumsum(multiples)]).astype(np.int64)
+    notes = []
     if uneven.any():
         resolution = 2 * _jitter(numbers.values, counts, size)
         if (multiples < 1).any() or resolution > 2 * _JITTER * size:
@@ -149,7 +155,10 @@ def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing
 def typical_step(time: xr.DataArray) -> Step:
     """The median interval of times that may be uneven, to three digits."""
     are_numbers = time.dtype.kind in "iuf"
-    numbers = time.values.astype(float) if are_numbers else seconds_since_first(time.values)
+    if are_numbers:
+        numbers = time.values.astype(float)
+    else:
+        numbers = seconds_since_first(time.values)
     intervals = np.diff(np.unique(numbers))
     size = float(np.median(intervals)) if len(intervals) else 1.0
     step = _named(size, unit_of(time.variable) if are_numbers else "seconds", time)
@@ -158,7 +167,10 @@ def typical_step(time: xr.DataArray) -> Step:
 
 def _refusal(dataset: xr.Dataset, index: int, what: str, remedy: str) -> InputError:
     in_text = "line" in dataset.coords
-    place = f"line {dataset['line'].values[index]}" if in_text else f"index {index}"
+    if in_text:
+        place = f"line {dataset['line'].values[index]}"
+    else:
+        place = f"index {index}"
     return InputError(
         f"{source_of(dataset)}, {place}: {what}. {remedy}; or, if the rows are evenly spaced "
         f"whatever their times say, give {spelled('time', 'none')} and {spelled('dt')}."
@@ -167,7 +179,10 @@ def _refusal(dataset: xr.Dataset, index: int, what: str, remedy: str) -> InputEr
 
 def check_known(dataset: xr.Dataset) -> None:
     times = dataset["time"].values
-    unknown = ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)
+    if times.dtype.kind == "f":
+        unknown = ~np.isfinite(times)
+    else:
+        unknown = pd.isna(times)
     if unknown.any():
         what = "the time is missing or not a valid date"
         raise _refusal(dataset, int(unknown.argmax()), what, "Correct it")
@@ -175,8 +190,12 @@ def check_known(dataset: xr.Dataset) -> None:
 
 def _check_rising(dataset: xr.Dataset, steps: Floats) -> None:
     if (steps <= 0).any():
-        at, times = int(np.argmax(steps <= 0)) + 1, dataset["time"].values
-        fault = "is duplicated" if steps[at - 1] == 0 else f"comes after {times[at - 1]}"
+        at = int(np.argmax(steps <= 0)) + 1
+        times = dataset["time"].values
+        if steps[at - 1] == 0:
+            fault = "is duplicated"
+        else:
+            fault = f"comes after {times[at - 1]}"
         remedy = (
             "Sort the rows and drop repeats, or name the column that tells trajectories apart "
             f"with {spelled('runs')}"
@@ -196,7 +215,9 @@ def _printed_resolution(numbers: Floats, size: float) -> float:
     places = (p for p in range(8) if np.allclose(head, head.round(p), 0, 10.0 ** (-p - 4)))
     digit = 10.0 ** -next(places, 300)
     step_needs_more_digits = abs(size / digit - round(size / digit)) > 0.02
-    return digit if digit < _JITTER * size and step_needs_more_digits else 0.0
+    if digit < _JITTER * size and step_needs_more_digits:
+        return digit
+    return 0.0
 
 
 def _jitter(numbers: Floats, counts: Ints, size: float) -> float:
@@ -209,7 +230,8 @@ def _jitter(numbers: Floats, counts: Ints, size: float) -> float:
 def _roundest(size: float, error: float) -> float:
     """The step with the fewest digits that is within the error, such as 0.25, or 1 / 12."""
     for digits in range(1, 17):
-        decimal, per_unit = float(f"{size:.{digits}g}"), float(f"{1 / size:.{digits}g}")
+        decimal = float(f"{size:.{digits}g}")
+        per_unit = float(f"{1 / size:.{digits}g}")
         if abs(decimal - size) <= error:
             return decimal
         if per_unit.is_integer() and abs(1 / per_unit - size) <= error:
@@ -228,7 +250,8 @@ def _named(size: float, unit: str, time: xr.DataArray) -> Step:
 
 def _as_numbers(time: xr.DataArray, weekends: str | None, usual: Step | None) -> _Numbers:
     """A few dates can pass for months or for business days, so the `usual` step settles that."""
-    values, expected = time.values, usual.unit if usual else ""
+    values = time.values
+    expected = usual.unit if usual else ""
     if values.dtype.kind in "iuf":
         return _plain_numbers(time)
     try:

@@ -45,7 +45,8 @@ class Timeline:
         """End to end. If their times are of different kinds, the clock's `readings` stand in."""
         if len(parts) == 1:
             return parts[0]
-        first, position = parts[0], np.concatenate([part.position for part in parts])
+        first = parts[0]
+        position = np.concatenate([part.position for part in parts])
         kinds = {
             (part.times.dtype.kind in "iuf" or part.times.dtype.kind, part.step) for part in parts
         }
@@ -55,7 +56,10 @@ class Timeline:
         if any(part.zone != first.zone for part in parts):
             return cls(times, position, first.step, {"time_zone": UTC}, as_written=False)
         shifted = any(part.wall is not None for part in parts)
-        wall = np.concatenate([part.local(part.times) for part in parts]) if shifted else None
+        if shifted:
+            wall = np.concatenate([part.local(part.times) for part in parts])
+        else:
+            wall = None
         return replace(first, times=times, position=position, wall=wall)
 
     def at(self, index: Ints | slice) -> "Timeline":
@@ -78,7 +82,9 @@ class Timeline:
     def zone(self) -> str | None:
         """The zone whose clocks differ from `times`, if there is one."""
         zone = self.attrs.get("time_zone", UTC)
-        return None if zone == UTC and self.wall is None else zone
+        if zone == UTC and self.wall is None:
+            return None
+        return zone
 
     def local(self, times: np.ndarray) -> np.ndarray:
         """What the clocks show at these times."""
@@ -96,14 +102,16 @@ class Timeline:
         if not guessed:
             return other.position - self.position[index]
         # Each file has undone daylight saving for itself, so only their walls can be compared.
-        here, there = self.local(self.times)[index], other.local(other.times)
+        here = self.local(self.times)[index]
+        there = other.local(other.times)
         nearest = np.abs(there - here).argmin()
         between = (there[nearest] - here) / np.timedelta64(1, "s") / self.step.size_in("seconds")
         return other.position - other.position[nearest] + between
 
     def after(self, index: Ints, leads: Ints, dt: float) -> np.ndarray:
         """The time at each lead from each sample, (sample, lead)."""
-        starts, step = self.times[index][:, None], self.step or Step(dt)
+        starts = self.times[index][:, None]
+        step = self.step or Step(dt)
         if starts.dtype.kind in "iuf":
             size = step.size_in(unit_of(xr.Variable((), 0, self.attrs)))
             is_long = starts.dtype.kind != "f" and np.abs(starts).max() >= EXACT_INTEGERS
@@ -132,10 +140,13 @@ class Timeline:
         if starts.dtype == own.dtype:
             return dates
         latest = dates.max().astype(f"{dates.dtype.char}8[s]").astype(float)
-        return dates.astype(own.dtype) if latest * 1e9 < 2**63 else dates
+        if latest * 1e9 < 2**63:
+            return dates.astype(own.dtype)
+        return dates
 
     def _months_after(self, index: Ints, starts: np.ndarray, months: Ints) -> np.ndarray:
-        month, day = starts.astype("datetime64[M]"), starts.astype("datetime64[D]")
+        month = starts.astype("datetime64[M]")
+        day = starts.astype("datetime64[D]")
         last_days = (month + months + 1).astype("datetime64[D]") - 1
         days = np.minimum((month + months).astype("datetime64[D]") + (day - month), last_days)
         is_month_end = (self.times.astype("datetime64[D]") + 1).astype("datetime64[M]") > self.times
@@ -146,7 +157,10 @@ class Timeline:
 
 def _seconds_after(starts: np.ndarray, seconds: Floats) -> np.ndarray:
     needs_nanoseconds = (seconds[:2] * 1e6 % 1 > 1e-3).any() or "[ns]" in starts.dtype.name
-    unit, per_second = ("ns", 1e9) if needs_nanoseconds else ("us", 1e6)
+    if needs_nanoseconds:
+        unit, per_second = ("ns", 1e9)
+    else:
+        unit, per_second = ("us", 1e6)
     latest = starts.max().astype(f"{starts.dtype.char}8[s]").astype(float) + seconds.max()
     if latest * per_second >= 2**63:
         raise InputError(

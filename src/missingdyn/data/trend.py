@@ -51,7 +51,8 @@ def fit_trend(record: Record, degree: int, periods: tuple[float, ...]) -> Trend:
     """The cycles are fitted beside it, since part of a cycle would pass for a trend."""
     times = evenly(np.flatnonzero(record.x_known), _MOST_VALUES // record.x[..., 0].size + 100)
     clock = record.time_of(times)
-    middle, length = float(clock.mean()), float(np.ptp(clock)) or 1.0
+    middle = float(clock.mean())
+    length = float(np.ptp(clock)) or 1.0
     powers = polynomial.polyvander((clock - middle) / length, degree)
     design = np.hstack([powers, cycles.waves(periods, record.dt, clock).T])
     solution = np.linalg.lstsq(design, record.x[..., times].reshape(-1, len(times)).T)[0]
@@ -69,7 +70,8 @@ def trending(record: Record) -> list[int]:
     means = np.array([series[:, block].mean(axis=1) for block in np.array_split(times, _BLOCKS)])
     place = np.arange(_BLOCKS) - (_BLOCKS - 1) / 2
     line = np.outer(place, place @ means / (place @ place))
-    explained, rest = line.var(axis=0), (means - line).var(axis=0)
+    explained = line.var(axis=0)
+    rest = (means - line).var(axis=0)
     significance = np.sqrt((_BLOCKS - 2) * explained / (rest + TINY))
     large = explained > _LEAST_SHARE * np.nanvar(record.x, axis=(1, 2)) + TINY
     return np.flatnonzero(large & (significance > _LEAST_SIGNIFICANCE)).tolist()

@@ -31,7 +31,8 @@ def forecastable(dataset: xr.Dataset) -> list[str]:
 
 def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
     """For each variable along time, what it is if it is not fit to be x."""
-    of_time, reasons = str(dataset.attrs["time_source"]).split(" and "), dict[str, str | None]()
+    of_time = str(dataset.attrs["time_source"]).split(" and ")
+    reasons = dict[str, str | None]()
     for name, variable in dataset.data_vars.items():
         is_empty = bool(variable.isnull().all())
         # An empty column without a name is left by a comma at each line's end.
@@ -40,7 +41,10 @@ def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
             and name not in of_time
             and not (is_empty and str(name).isdigit())
         ):
-            reasons[str(name)] = "all missing" if is_empty else variable.attrs.get(NO_STATE)
+            if is_empty:
+                reasons[str(name)] = "all missing"
+            else:
+                reasons[str(name)] = variable.attrs.get(NO_STATE)
             if variable.dtype.kind in "SU" or (
                 CATEGORICAL in variable.attrs and variable.dtype == object
             ):
@@ -125,7 +129,8 @@ def describe(dataset: xr.Dataset, name: str, like: Sequence[Axis] = ()) -> Varia
     values = array.values.reshape(-1, array.sizes["time"])
     if not np.isfinite(values).any():
         raise InputError(f"{source_of(dataset)}: every value of {name!r} is missing. Leave it out.")
-    long_name, units = array.attrs.get("long_name", name), array.attrs.get("units", UNKNOWN_UNITS)
+    long_name = array.attrs.get("long_name", name)
+    units = array.attrs.get("units", UNKNOWN_UNITS)
     return Variable(name, str(long_name), str(units), axes, _live_cells(values))
 
 
@@ -133,7 +138,9 @@ def _live_cells(values: Floats) -> tuple[int, ...] | None:
     """A cell that is missing at most of the times when others are known is land, or ice."""
     known = np.isfinite(values).sum(axis=1)
     alive = 2 * known >= known.max()
-    return None if alive.all() else tuple(np.flatnonzero(alive).tolist())
+    if alive.all():
+        return None
+    return tuple(np.flatnonzero(alive).tolist())
 
 
 def values_of(
@@ -144,7 +151,8 @@ def values_of(
     unused_rows: Any = False,
 ) -> Floats:
     """(value, time), with dimensions and labels in the order that `owner` has them."""
-    where, name = source_of(dataset), expected.name
+    where = source_of(dataset)
+    name = expected.name
     if expected.levels:
         return indicator(_found(dataset, name).values, expected, where, owner, unused_rows)[None]
     array = _array(dataset, name, expected.axes)
@@ -170,7 +178,10 @@ def values_of(
             f"{where}: the masked cells of {name!r} are not those that {owner} has. Give data on "
             "the same grid, with missing values on its land and nowhere else."
         )
-    values = values if expected.live is None else values[list(expected.live)]
+    if expected.live is None:
+        values = values
+    else:
+        values = values[list(expected.live)]
     _check_no_sentinel(dataset, name, values)
     return values
 
@@ -180,7 +191,8 @@ def _counted(shape: tuple[int, ...]) -> str:
 
 
 def _found(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    where, bookkeeping = source_of(dataset), ("time", "line", ROW_NUMBER, WALL)
+    where = source_of(dataset)
+    bookkeeping = ("time", "line", ROW_NUMBER, WALL)
     along = [n for n, v in dataset.variables.items() if "time" in v.dims and n not in bookkeeping]
     found = find_name(name, along)
     if found is None:
@@ -195,7 +207,8 @@ def _array(dataset: xr.Dataset, name: str, like: Sequence[Axis]) -> xr.DataArray
 
     A dimension that has the name of one in `like` takes its place. The others keep their order.
     """
-    where, array = source_of(dataset), _found(dataset, name)
+    where = source_of(dataset)
+    array = _found(dataset, name)
     if array.dtype.kind not in "biuf":
         problem = array.attrs.get("problem") or (
             f"it is {array.dtype}. Give real numbers; split complex values into two variables."
@@ -206,7 +219,8 @@ def _array(dataset: xr.Dataset, name: str, like: Sequence[Axis]) -> xr.DataArray
     if array.ndim == 1:
         return array
     array = array.squeeze([dim for dim in array.dims if dim != "time" and array.sizes[dim] == 1])
-    dims, wanted = [dim for dim in array.dims if dim != "time"], [axis.name for axis in like]
+    dims = [dim for dim in array.dims if dim != "time"]
+    wanted = [axis.name for axis in like]
     if len(dims) == len(wanted):
         others = iter([dim for dim in dims if dim not in wanted])
         dims = [dim if dim in dims else next(others) for dim in wanted]
@@ -223,8 +237,10 @@ def _axis(array: xr.DataArray, dim: Any) -> Axis:
 
 
 def _in_order(values: Floats, position: int, labels: Any, axis: Axis, what: str, owner: str) -> Any:
-    given, wanted = np.array(labels), np.array(axis.labels)
-    ours, theirs = np.argsort(given, kind="stable"), np.argsort(wanted, kind="stable")
+    given = np.array(labels)
+    wanted = np.array(axis.labels)
+    ours = np.argsort(given, kind="stable")
+    theirs = np.argsort(wanted, kind="stable")
     if given.dtype.kind == "U" or wanted.dtype.kind == "U":
         same = given[ours].astype(str) == wanted[theirs].astype(str)
     elif given.dtype.kind in "iu" and wanted.dtype.kind in "iu":
@@ -238,11 +254,16 @@ def _in_order(values: Floats, position: int, labels: Any, axis: Axis, what: str,
             f"{wanted[theirs[at]]}. Give matching data."
         )
     order = ours[np.argsort(theirs)]
-    return values if (order == np.arange(len(order))).all() else values.take(order, position)
+    if (order == np.arange(len(order))).all():
+        return values
+    return values.take(order, position)
 
 
 def _check_no_sentinel(dataset: xr.Dataset, name: str, values: Floats) -> None:
-    mark = None if dataset.attrs.get("sentinels") == "none" else doubtful(values)
+    if dataset.attrs.get("sentinels") == "none":
+        mark = None
+    else:
+        mark = doubtful(values)
     if mark is not None:
         advice = spelled("missing", float(f"{mark:.7g}") if mark % 1 or mark > 1e9 else int(mark))
         raise InputError(

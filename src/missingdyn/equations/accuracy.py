@@ -15,11 +15,14 @@ _SAMPLED_PIECES = 500
 
 def with_substeps(fit: Fit) -> Fit:
     """The fewest that are accurate enough, by doubling."""
-    system, pieces, weights = fit.problem.system, fit.problem.pieces, fit.problem.weights
+    system = fit.problem.system
+    pieces = fit.problem.pieces
+    weights = fit.problem.weights
     if system.is_stepper or not len(pieces.starts):
         return fit
     some = evenly(np.arange(len(pieces.starts)), _SAMPLED_PIECES)
-    x, spans = fit.states[pieces.starts[some]], pieces.spans.of(some)
+    x = fit.states[pieces.starts[some]]
+    spans = pieces.spans.of(some)
     sizes = weights.sizes[pieces.starts[some]]
     noise = np.median(1 / (weights.nodes * weights.sizes)[pieces.is_measured])
     # The errors of all pieces of a run may add up, and must still be well below the noise.
@@ -33,6 +36,7 @@ def with_substeps(fit: Fit) -> Fit:
             error = np.sqrt(np.mean(((fine - coarse) / allowed) ** 2))
         if error < 1:
             break
-        substeps, coarse = 2 * substeps, fine
+        substeps = 2 * substeps
+        coarse = fine
     found = fit.with_problem(system=replace(system, substeps=substeps))
     return found if np.isfinite(found.cost) else fit

@@ -68,7 +68,8 @@ class Completed:
 
     @property
     def probes(self) -> Probes:
-        runs, nodes = self.runs, self.probed
+        runs = self.runs
+        nodes = self.probed
         drive = Drive(runs.times[nodes], runs.inputs[nodes], runs.inputs[nodes])
         return Probes(runs.states[nodes], np.empty((len(nodes), 0)), drive)
 

@@ -26,11 +26,14 @@ from missingdyn.support.budget import Budget
 from missingdyn.support.progress import Meter
 from missingdyn.support.seeds import stream
 
-_LOOSEST, _TIGHTENING = 0.2, 5.0  # the first stiffness, and the factor from each to the next
+# The first stiffness, and the factor from each to the next.
+_LOOSEST = 0.2
+_TIGHTENING = 5.0
 _FIRM = 25.0
 _RIGID = 10  # times the nodes of a run; the gaps then add up to less than the error of a start
 _STIFFEST = 1e4  # more would gain little, and cost digits in the normal equations
-_STEPS, _LAST_STEPS = 12, 60  # of the optimiser, on the way and at the end
+_STEPS = 12
+_LAST_STEPS = 60  # of the optimiser, on the way and at the end
 _PROPOSALS = 3  # of other forms, at each stiffness
 _PROBES = 32  # random vectors, which give the degrees of freedom to a few per cent
 _LEAST_FACTOR = 1e-3  # on the variance; exact data would make it that of rounding
@@ -71,7 +74,9 @@ class Completer:
     def __init__(
         self, variable_of: Ints, own: Mapping[str, Sequence[Expression]], budget: Budget
     ) -> None:
-        self.variable_of, self.own, self.budget = variable_of, own, budget
+        self.variable_of = variable_of
+        self.own = own
+        self.budget = budget
 
     def completed(self, fit: Fit, noise: Noise) -> Completion:
         """The first attempt whose runs are single solutions, or else the likeliest of all."""
@@ -83,7 +88,8 @@ class Completer:
                     break
         stages = attempts[-1]
         is_rigid = _ends_rigid(stages)
-        likeliest, chosen = _likely(stages)[-1], stages[-1]
+        likeliest = _likely(stages)[-1]
+        chosen = stages[-1]
         leaves_something = likeliest is not chosen and not chosen.fit.is_exact
         if not is_rigid:
             best = min(chain(*attempts), key=lambda stage: stage.deviance)
@@ -126,7 +132,8 @@ class Completer:
         stages: list[Stage] = []
         for stiffness in np.geomspace(rigid, loosest, count + 1)[::-1]:
             stages.append(self._stage(fit, noise, stiffness, _STEPS))
-            fit, noise = stages[-1].fit, stages[-1].noise
+            fit = stages[-1].fit
+            noise = stages[-1].noise
             meter.advance(1, "completing the equations", f"joins of stiffness {stiffness:.2g}")
             if self.budget.spent() or not (_likely(stages)[-1] is stages[-1] or _follows(fit)):
                 break
@@ -168,7 +175,8 @@ class Completer:
                 break
         linear = Linearised(fit)
         deviance = deviance_of(fit, linear.by_states) + _price_of_values(fit, linear)
-        pieces, freedom = fit.problem.pieces, _freedom(fit, linear)
+        pieces = fit.problem.pieces
+        freedom = _freedom(fit, linear)
         length = correlation_length(fit.misses, pieces)
         assumed = noise.scaled(np.sqrt(_factor_on_variance(fit)))
         noise = noise.updated(pieces, fit.states, freedom, self.variable_of, length)

@@ -75,7 +75,9 @@ class Expression:
         tree = _renamed(self._tree, lambda name: names[int(name[1:])])
         text = ast.unparse(tree).replace(" ** ", "**").replace(" * ", "*").replace(" / ", "/")
         is_sum = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub)
-        return f"({text})" if is_sum or text.startswith("-") else text
+        if is_sum or text.startswith("-"):
+            return f"({text})"
+        return text
 
     def variables(self, names: Sequence[str]) -> tuple[str, ...]:
         """Those of the names that it holds."""
@@ -100,7 +102,9 @@ class Expression:
 def symbol(name: str) -> str:
     """A variable as SymPy must be given it."""
     is_plain = name.isidentifier() and not keyword.iskeyword(name) and name not in _SYMPYS_OWN
-    return name if is_plain else f"Symbol({json.dumps(name, ensure_ascii=False)})"
+    if is_plain:
+        return name
+    return f"Symbol({json.dumps(name, ensure_ascii=False)})"
 
 
 def _renamed(node: ast.expr, rename: Callable[[str], str]) -> ast.expr:

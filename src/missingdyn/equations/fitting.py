@@ -47,7 +47,8 @@ def complete(
     hidden = dict(options.unobserved or {})
     names = stating.variable_names(layout, list(hidden))
     sizes = [variable.size for variable in layout.x]
-    variable_of, states = np.repeat(np.arange(len(sizes)), sizes), sum(sizes) + len(hidden)
+    variable_of = np.repeat(np.arange(len(sizes)), sizes)
+    states = sum(sizes) + len(hidden)
     _check(runs, names[:-1], states)
     guesses = {name: with_bounds(each)[0] for name, each in (options.parameters or {}).items()}
     most = min(most_samples, _MOST_DERIVATIVES // states**2)
@@ -113,7 +114,8 @@ def _affordable(runs: Sequence[MeasuredRun], most: int) -> list[MeasuredRun]:
 
 def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ...]) -> Completed:
     fit = completion.chosen.fit
-    system, pieces = fit.problem.system, fit.problem.pieces
+    system = fit.problem.system
+    pieces = fit.problem.pieces
     kept = evenly(np.arange(len(fit.states)), max(100, _KEPT_VALUES // fit.states.shape[1]))
     arrays = (pieces.times, pieces.run, pieces.measured, fit.states, pieces.inputs)
     completed = Completed(
@@ -138,7 +140,8 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
 
 
 def _reads_time(fit: Fit) -> bool:
-    system, pieces = fit.problem.system, fit.problem.pieces
+    system = fit.problem.system
+    pieces = fit.problem.pieces
     spans = pieces.spans._replace(begin=pieces.spans.begin + np.ptp(pieces.times) / np.pi)
     later = system.advanced(fit.states[pieces.starts], spans, fit.values)
     return not np.array_equal(later, fit.ends)

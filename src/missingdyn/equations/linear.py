@@ -112,9 +112,11 @@ def derivatives(
     by the coefficients of `terms`, (piece, state, value). Those terms need not be the system's own,
     but read the same variables. `scales` has a typical size of each constant, and of each term.
     """
-    x, spans = states[pieces.starts], pieces.spans
+    x = states[pieces.starts]
+    spans = pieces.spans
     nudge = _STEPPERS_NUDGE if system.is_stepper else _NUDGE
-    constants, width = len(system.constants), x.shape[1]
+    constants = len(system.constants)
+    width = x.shape[1]
     of_features = []
     for term, scale in zip(terms, scales[constants:], strict=False):
         features = term.features(variables_of(x, spans.begin, spans.before)[list(term.reads)])

@@ -106,17 +106,20 @@ class Noise:
         `freedom` is the share of each measurement's variance that stays in its residual, and
         `length` is how many residuals in a row count as one.
         """
-        share, least_level = self.share.copy(), self.least_level.copy()
+        share = self.share.copy()
+        least_level = self.least_level.copy()
         for variable in np.unique(variable_of):
             own = np.flatnonzero(variable_of == variable)
             known = pieces.is_measured[:, own]
-            measured, fitted = pieces.measured[:, own][known], states[:, own][known]
+            measured = pieces.measured[:, own][known]
+            fitted = states[:, own][known]
             squares = (measured - fitted) ** 2 * pieces.repeats[:, own][known]
             sizes = np.full(len(squares), self.spread[own[0]])
             levels = np.maximum(fitted, measured.min())
             least_level[own] = 0.0
             if _is_proportional(measured, squares, levels, length):
-                sizes, least_level[own] = levels, measured.min()
+                sizes = levels
+                least_level[own] = measured.min()
             variance = np.sum(squares / sizes**2) / freedom[:, own][known].sum()
             share[own] = max(np.sqrt(variance), LEAST_NOISE, _LEAST_SHARE_OF_JUMP * self.jump)
         hidden = slice(len(variable_of), None)

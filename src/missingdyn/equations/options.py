@@ -54,7 +54,10 @@ class Texts(Kind):
 
 def with_bounds(guess: Any) -> tuple[float, float, float]:
     """A side that is open becomes infinite."""
-    value, low, high = (guess, None, None) if isinstance(guess, Real) else guess
+    if isinstance(guess, Real):
+        value, low, high = (guess, None, None)
+    else:
+        value, low, high = guess
     low = -math.inf if low is None else low
     high = math.inf if high is None else high
     return float(value), float(low), float(high)

@@ -59,7 +59,8 @@ class Pieces:
 
     @cached_property
     def spans(self) -> Spans:
-        begins, ends = self.starts, self.starts + 1
+        begins = self.starts
+        ends = self.starts + 1
         lengths = self.times[ends] - self.times[begins]
         return Spans(self.times[begins], lengths, self.inputs[begins], self.inputs[ends])
 

@@ -19,7 +19,9 @@ def lag_correlation(misses: Floats, pieces: Pieces) -> float:
     follows = (np.diff(states) == 0) & (np.diff(pieces.run[nodes]) == 0)
     products = (values[1:] * values[:-1])[follows]
     correlation = products.sum() / max(values @ values, TINY)
-    return float(correlation) if correlation * np.sqrt(len(products)) > _CLEAR else 0.0
+    if correlation * np.sqrt(len(products)) > _CLEAR:
+        return float(correlation)
+    return 0.0
 
 
 def correlation_length(misses: Floats, pieces: Pieces) -> float:

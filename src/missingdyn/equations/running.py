@@ -45,7 +45,8 @@ class Runner:
 
     def start_of(self, history: MeasuredRun) -> Start:
         """At its last row. The values stay fixed, and the joins are as stiff as is likely."""
-        noise, width = self.completed.noise, len(self.completed.noise.share)
+        noise = self.completed.noise
+        width = len(self.completed.noise.share)
         history = history.rows(
             slice(-int(np.clip(_HISTORY_DERIVATIVES // width**2, *_HISTORY)), None)
         )
@@ -58,16 +59,19 @@ class Runner:
         system = self._for_lengths(pieces.spans.length)
         loosest = max(float(noise.share.max()), noise.jump)
         count = 1 + int(np.ceil(np.log(loosest / noise.jump) / np.log(_TIGHTENING)))
-        least, best = np.inf, None
+        least = np.inf
+        best = None
         for jump in np.geomspace(loosest, noise.jump, count):
             weights = replace(noise, jump=jump).weights(pieces, states)
             problem = Problem(system, pieces, weights, self.completed.limits, self.completed.scales)
             fit = _repaired(Fit(problem, self.values, states))
             fit = optimised(fit, Budget(None), _STEPS, fixed_values=True)
-            states, deviance = fit.states, deviance_of(fit, Linearised(fit, ()).by_states)
+            states = fit.states
+            deviance = deviance_of(fit, Linearised(fit, ()).by_states)
             if deviance > least + CLEARLY_LIKELIER:
                 break
-            least, best = min(least, deviance), fit
+            least = min(least, deviance)
+            best = fit
         assert best is not None
         return _last_state(best)
 
@@ -125,7 +129,8 @@ class Runner:
         x = np.array([start.state for start in starts])[:, None].repeat(members, axis=1)
         if rng is None:
             return x, self.values
-        completed, constants = self.completed, len(self.completed.constants)
+        completed = self.completed
+        constants = len(self.completed.constants)
         values = self.values + _drawn(completed.covariance, x.shape[:2], rng)
         values[..., :constants] = np.clip(values[..., :constants], *completed.limits)
         for k, start in enumerate(starts):
@@ -138,7 +143,8 @@ class Runner:
 
         No span is longer than the usual one, or has a corner of the inputs within it.
         """
-        usual, stops = self.completed.noise.usual_length, times
+        usual = self.completed.noise.usual_length
+        stops = times
         if run.inputs.size:
             corners = run.times[(run.times > times[0]) & (run.times < times[-1])]
             nearest = np.interp(corners, times, np.arange(len(times))).round().astype(int)
@@ -178,5 +184,8 @@ def _last_state(fit: Fit) -> Start:
 def _drawn(covariance: Floats, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
     """Gaussian vectors, (*shape, entry). The entries may differ in size by any factor."""
     errors = np.sqrt(np.abs(np.diagonal(covariance))) + np.finfo(float).tiny ** 0.25
-    root = psd_root(covariance / np.outer(errors, errors)) if len(errors) else covariance
+    if len(errors):
+        root = psd_root(covariance / np.outer(errors, errors))
+    else:
+        root = covariance
     return rng.normal(size=(*shape, len(errors))) @ root.T * errors

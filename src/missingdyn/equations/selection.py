@@ -60,13 +60,16 @@ class _Subsets:
     """
 
     def __init__(self, fit: Fit, libraries: Sequence[Library]) -> None:
-        self.fit, self.libraries = fit, libraries
-        system, pieces = fit.problem.system, fit.problem.pieces
+        self.fit = fit
+        self.libraries = libraries
+        system = fit.problem.system
+        pieces = fit.problem.pieces
         self.constants = len(system.constants)
         self.measurements = int(pieces.is_measured.sum())
         # Each library gets the present form as further features, which are then taken away.
         self.linear = Linearised(fit, _Both.of(libraries, system.terms))
-        self.firsts, self.removal = [], np.zeros(self.linear.columns.shape[1])
+        self.firsts = []
+        self.removal = np.zeros(self.linear.columns.shape[1])
         first = self.constants
         for library, place in zip(libraries, system.places, strict=True):
             self.firsts.append(first)
@@ -101,7 +104,8 @@ class _Subsets:
     def fit_of(self, forms: Sequence[Form]) -> tuple[Fit, float]:
         """A first fit with these forms, and its promised cost."""
         change, cost = self._change(forms)
-        fit, problem = self.fit, self.fit.problem
+        fit = self.fit
+        problem = self.fit.problem
         constants = np.clip(
             fit.values[: self.constants] + change[: self.constants], *problem.limits
         )
@@ -147,7 +151,8 @@ class _Subsets:
         lengths = np.maximum(self.lengths[own], TINY)
         both = np.column_stack([self.columns[:, own] / lengths, self.target])
         both = without(others, np.pad(both, [(0, others.shape[1]), (0, 0)]))
-        columns, target = both[:, :-1], both[:, -1]
+        columns = both[:, :-1]
+        target = both[:, -1]
         price = 2 * np.log(max(samples, np.e))
         prices = price * np.where(library.is_usual, 1.0, _RARE_PRICE)
 

@@ -81,7 +81,8 @@ class Fit:
     @property
     def is_exact(self) -> bool:
         """Whether the residuals are far below the least noise that is ever assumed."""
-        weights, is_measured = self.problem.weights, self.problem.pieces.is_measured
+        weights = self.problem.weights
+        is_measured = self.problem.pieces.is_measured
         floors = (LEAST_NOISE * weights.nodes * weights.sizes)[is_measured]
         return self.cost < _EXACT * float(floors @ floors)
 
@@ -93,10 +94,12 @@ class Fit:
 
         Noise can take a measurement where the drift is not defined, as below the zero of a root.
         """
-        starts, works = self.problem.pieces.starts, np.isfinite(self.ends).all(axis=1)
+        starts = self.problem.pieces.starts
+        works = np.isfinite(self.ends).all(axis=1)
         if works.all() or works.mean() < 1 - _MOST_FAILING:
             return self
-        good, failing = starts[works], starts[~works]
+        good = starts[works]
+        failing = starts[~works]
         states = self.states.copy()
         states[failing] = states[good[np.searchsorted(good, failing).clip(max=len(good) - 1)]]
         return replace(self, states=states)
@@ -125,7 +128,8 @@ class Linearised:
 
     def __init__(self, fit: Fit, terms: Sequence[Term] | None = None) -> None:
         """With `terms`, the values are the constants and the coefficients of those."""
-        problem, weights = fit.problem, fit.problem.weights
+        problem = fit.problem
+        weights = fit.problem.weights
         growth, by_values = derivatives(
             problem.system,
             fit.values,
@@ -143,8 +147,10 @@ class Linearised:
         direct[:, count] = fit.residuals
         changes = -self.by_states.fitted_to(direct)
         left = direct + self.by_states.times(changes)
-        self.responses, self.correction = changes[..., :count], changes[..., count]
-        self.columns, self.rest = left[:, :count], left[:, count]
+        self.responses = changes[..., :count]
+        self.correction = changes[..., count]
+        self.columns = left[:, :count]
+        self.rest = left[:, count]
 
     @cached_property
     def triangle(self) -> Floats:
@@ -164,10 +170,12 @@ def optimised(fit: Fit, budget: Budget, steps: int, fixed_values: bool = False) 
         better = None
         while better is None and level < len(_DAMPINGS):
             damping = _DAMPINGS[level]
-            values, states = fit.values, fit.states + linear.correction / (1 + damping)
+            values = fit.values
+            states = fit.states + linear.correction / (1 + damping)
             if not fixed_values:
                 change = _step(fit, linear, damping)
-                values, states = values + change, states + linear.responses @ change
+                values = values + change
+                states = states + linear.responses @ change
             trial = corrected(fit.moved(values, states), linear.by_states)
             if trial.cost < fit.cost:
                 better = trial
@@ -179,7 +187,8 @@ def optimised(fit: Fit, budget: Budget, steps: int, fixed_values: bool = False) 
             return replace(fit, has_converged=True)
         if fit.cost - better.cost < _least_gain(better):
             return replace(better, has_converged=True)
-        fit, level = better, max(0, level - 1)
+        fit = better
+        level = max(0, level - 1)
         if budget.spent():
             break
     return fit
@@ -221,7 +230,8 @@ def _step(fit: Fit, linear: Linearised, damping: float) -> Floats:
     """The change of the values, within the bounds of the constants."""
     if not len(fit.values):
         return fit.values
-    columns, rest = linear.triangle[:, :-1], linear.triangle[:, -1]
+    columns = linear.triangle[:, :-1]
+    rest = linear.triangle[:, -1]
     roughness = np.sqrt(fit.problem.system.ridges)
     lengths = np.linalg.norm(columns, axis=0)
     brakes = np.hypot(np.sqrt(damping) * lengths, stiffeners(fit, lengths))

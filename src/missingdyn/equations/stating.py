@@ -25,7 +25,8 @@ from missingdyn.support.errors import InputError, spelled
 
 TIME = "t"
 _PROBES = 61
-_FIRST_NUDGE, _CLEAR_CHANGE = 1e-18, 1e-7  # of y, and of a state in its sizes
+_FIRST_NUDGE = 1e-18
+_CLEAR_CHANGE = 1e-7  # of y, and of a state in its sizes
 
 
 def variable_names(layout: Layout, hidden: Sequence[str]) -> list[str]:
@@ -54,7 +55,8 @@ def call_for(known: Known | None, constants: Mapping[str, float], dt: float) -> 
 
 def system_of(call: Call | None, options: EquationOptions, names: list[str], states: int) -> System:
     """Each unknown term begins as zero. `names` are those of `variable_names`."""
-    unknown, constants = options.unknown or {}, tuple(options.parameters or ())
+    unknown = options.unknown or {}
+    constants = tuple(options.parameters or ())
     if call is None and constants:
         raise InputError(f"{spelled('parameters')} go to a drift. Give {spelled('dynamics')}.")
     if call and call.name == "step" and unknown:
@@ -93,7 +95,8 @@ def first_fit(system: System, options: EquationOptions, pieces: Pieces, noise: N
     guesses = np.reshape(
         [with_bounds(each) for each in (options.parameters or {}).values()], (-1, 3)
     )
-    values, limits = guesses[:, 0], guesses[:, 1:].T
+    values = guesses[:, 0]
+    limits = guesses[:, 1:].T
     states = pieces.interpolated(noise.guess)
     _check_count(system, pieces)
     nodes = probed_nodes(states)
@@ -170,7 +173,8 @@ def _added_to(terms: list[str], states: list[str]) -> tuple[int, ...]:
 def _check_count(system: System, pieces: Pieces) -> None:
     measurements = int(pieces.is_measured.sum())
     starts = len(pieces.firsts) * pieces.measured.shape[1]
-    constants, terms = len(system.constants), len(system.terms)
+    constants = len(system.constants)
+    terms = len(system.terms)
     if measurements <= constants + terms + starts:
         raise InputError(
             f"There are {measurements} measurements, which is too few for {constants} constants, "
@@ -200,10 +204,13 @@ def _finite(fit: Fit) -> Fit:
 
 def _scale_of(k: int, fit: Fit) -> float:
     """The size of the term k that would change some state by its own size within a piece."""
-    system, pieces = fit.problem.system, fit.problem.pieces
+    system = fit.problem.system
+    pieces = fit.problem.pieces
     some = evenly(np.arange(len(pieces.starts)), _PROBES)
-    x, spans = fit.states[pieces.starts[some]], pieces.spans.of(some)
-    y_of, unit = system.unknown(fit.values), np.eye(len(system.terms))[k]
+    x = fit.states[pieces.starts[some]]
+    spans = pieces.spans.of(some)
+    y_of = system.unknown(fit.values)
+    unit = np.eye(len(system.terms))[k]
     for nudge in np.geomspace(_FIRST_NUDGE, 1 / _FIRST_NUDGE, 19):
 
         def nudged(z: Floats, by: float = nudge) -> Floats:

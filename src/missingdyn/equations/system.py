@@ -94,7 +94,8 @@ class System:
         """The state of each member at the end of its span. `unknown` replaces the terms."""
         if self.is_stepper:
             return self._stepped(x, spans, values)
-        call, y_of = self._bound(values), unknown or self.unknown(values)
+        call = self._bound(values)
+        y_of = unknown or self.unknown(values)
         if not self.substeps:
             return x + spans.length[:, None] * self._rate(call, y_of, x, *spans.at(0.5))
         h = spans.length[:, None] / self.substeps

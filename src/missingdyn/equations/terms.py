@@ -125,7 +125,8 @@ class Library:
         """For the samples z, (variable, sample), of what the term reads."""
         usual = list(dict.fromkeys([*_monomials(len(z)), *own]))
         rarer = [each for k, values in enumerate(z) for each in _of_one_variable(f"z{k}", values)]
-        formulas, spline = tuple(dict.fromkeys(usual + rarer)), Spline.through(z)
+        formulas = tuple(dict.fromkeys(usual + rarer))
+        spline = Spline.through(z)
         whole = Term(term.name, term.reads, formulas + (spline.axes if spline else ()), spline)
         return cls(whole, np.arange(len(formulas)) < len(usual))
 

@@ -21,7 +21,8 @@ class Uncertainty:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
-        pieces, system = fit.problem.pieces, fit.problem.system
+        pieces = fit.problem.pieces
+        system = fit.problem.system
         self.columns = Linearised(fit).triangle[:, :-1]
         lengths = np.linalg.norm(self.columns, axis=0)
         brakes = stiffeners(fit, lengths)
@@ -33,7 +34,8 @@ class Uncertainty:
         self.correlation_length = correlation_length(fit.misses, pieces)
         self.variance = fit.cost / max(pieces.is_measured.sum() - fixed, 1.0)
         if fit.is_exact:  # what is left is the solver's own error
-            self.correlation_length, self.variance = 1.0, 1.0
+            self.correlation_length = 1.0
+            self.variance = 1.0
         self.variance *= self.correlation_length
         self.covariance = self.variance * root @ root.T
 
@@ -61,7 +63,9 @@ class Uncertainty:
         if not constants or not libraries:
             return {}
         columns = Linearised(self.fit, [library.whole for library in libraries]).triangle[:, :-1]
-        own, first, found = columns[:, :constants], constants, {}
+        own = columns[:, :constants]
+        first = constants
+        found = {}
         for term, library in enumerate(libraries):
             of_term = columns[:, first : first + library.whole.size]
             first += library.whole.size

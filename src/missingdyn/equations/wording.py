@@ -47,7 +47,8 @@ def with_error(value: float, error: float) -> str:
 
 def findings(completed: Completed, names: Sequence[str], units: Sequence[str]) -> Iterator[str]:
     """One sentence for each constant and each term, and one on the noise."""
-    values, errors = completed.values, completed.errors
+    values = completed.values
+    errors = completed.errors
     for k, name in enumerate(completed.constants):
         yield f"{name} = {with_error(values[k], errors[k])}"
     for term, place in zip(completed.terms, completed.system(None).places, strict=True):
@@ -86,7 +87,10 @@ def doubts(
     if not fit.has_converged:
         yield "Warning: the fit has not converged. Try other first guesses."
     if completion.leaves_something or uncertainty.correlation_length > 1:
-        remedy = "a term or a state" if system.terms else f"a term ({spelled('unknown')})"
+        if system.terms:
+            remedy = "a term or a state"
+        else:
+            remedy = f"a term ({spelled('unknown')})"
         yield (
             f"Warning: the residuals are not noise. The equations may lack {remedy}, or the system "
             "may be driven by chance. The errors allow for that only roughly."
@@ -95,7 +99,8 @@ def doubts(
 
 def _noises(completed: Completed, names: Sequence[str], units: Sequence[str]) -> list[str]:
     """The values of one variable share their noise."""
-    noise, found = completed.noise, {}
+    noise = completed.noise
+    found = {}
     for k, unit in enumerate(units):
         size = f"{noise.share[k] * noise.spread[k]:.2g} {unit if unit != '1' else ''}".strip()
         if noise.is_proportional[k]:
@@ -117,9 +122,13 @@ def _sum(parts: Sequence[tuple[float, str, str]]) -> str:
     text = ""
     for value, size, factor in parts:
         text += (" - " if value < 0 else " + ") + size + (f"*{factor}" if factor else "")
-    return f"-{text[3:]}" if text.startswith(" - ") else text[3:] or "0"
+    if text.startswith(" - "):
+        return f"-{text[3:]}"
+    return text[3:] or "0"
 
 
 def _joined(names: Sequence[str]) -> str:
     *others, last = names
-    return f"{', '.join(others)} and {last}" if others else last
+    if others:
+        return f"{', '.join(others)} and {last}"
+    return last

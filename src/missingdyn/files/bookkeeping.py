@@ -19,13 +19,17 @@ def with_bookkeeping_marked(dataset: xr.Dataset, of_clock: Collection[Any]) -> x
     names = [name for name, array in dataset.data_vars.items() if array.dims == ("time",)]
     # In a table without names, what stands before the clock's end numbers the station or the day.
     last = max((names.index(name) for name in of_clock if name in names), default=0)
-    times = dataset["time"].values if "time" in dataset.coords else np.empty(0)
+    if "time" in dataset.coords:
+        times = dataset["time"].values
+    else:
+        times = np.empty(0)
     marked = {}
     for place, name in enumerate(names):
         variable = dataset.variables[name]
         if NO_STATE in variable.attrs:
             continue
-        values, is_before = variable.values, str(name).isdigit() and place < last
+        values = variable.values
+        is_before = str(name).isdigit() and place < last
         is_counter = is_counter_name(name) or name == dataset.attrs.get("index_column") or is_before
         is_clock = is_time_name(name) or is_wall_time(name) or _spells_dates(values)
         counts = (is_clock and _never_falls(values)) or (is_counter and _counts(values))
@@ -33,7 +37,9 @@ def with_bookkeeping_marked(dataset: xr.Dataset, of_clock: Collection[Any]) -> x
         if name in of_clock or counts or (in_a_table and date_columns.follows(values, times)):
             marked[name] = variable.copy(deep=False)
             marked[name].attrs = variable.attrs | {NO_STATE: "a clock or a counter"}
-    return dataset.assign(marked) if len(marked) < len(dataset.data_vars) or of_clock else dataset
+    if len(marked) < len(dataset.data_vars) or of_clock:
+        return dataset.assign(marked)
+    return dataset
 
 
 def _spells_dates(values: np.ndarray) -> bool:

@@ -41,7 +41,8 @@ class BadCell(Exception):
     """A cell that cannot be read as its column's other cells are."""
 
     def __init__(self, index: int, reason: str) -> None:
-        self.index, self.reason = index, reason
+        self.index = index
+        self.reason = reason
 
 
 def is_number(cell: str) -> bool:
@@ -79,7 +80,9 @@ def codes_in(cells: Sequence[str]) -> list[str]:
         may_be_code(word) and (count > 1 or word == word.upper()) for word, count in words.items()
     )
     has_numbers = any(map(is_number, cells))
-    return sorted(words) if deliberate and has_numbers and len(words) <= _MOST_CODES else []
+    if deliberate and has_numbers and len(words) <= _MOST_CODES:
+        return sorted(words)
+    return []
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -103,7 +106,8 @@ def numbers(cells: Sequence[str], decimal: str | None, codes: Sequence[str] = ()
             return np.array(lowered, dtype=float)
         except ValueError:
             pass
-    thousands, values = "." if decimal == "," else ",", np.empty(len(cells))
+    thousands = "." if decimal == "," else ","
+    values = np.empty(len(cells))
     for index, cell in enumerate(lowered):
         cell = cell.translate(_TIDY)
         if _SPACED_THOUSANDS.fullmatch(cell):

@@ -35,7 +35,8 @@ def from_array(array: np.ndarray, options: Reading) -> xr.Dataset:
     array = array if array.ndim == 2 else np.atleast_1d(array.squeeze())
     if array.ndim > 2:
         return _from_block(array, options)
-    table, notes = array.reshape(len(array), -1), []
+    table = array.reshape(len(array), -1)
+    notes = []
     if options.time in AXIS_WORDS:
         axis = options.time
     elif table.shape.count(options.width) == 1:
@@ -45,7 +46,10 @@ def from_array(array: np.ndarray, options: Reading) -> xr.Dataset:
     elif options.width in table.shape:
         axis = "rows"
     else:
-        axis, other = AXIS_WORDS if len(table) >= table.shape[1] else AXIS_WORDS[::-1]
+        if len(table) >= table.shape[1]:
+            axis, other = AXIS_WORDS
+        else:
+            axis, other = AXIS_WORDS[::-1]
         if min(table.shape) > 1:
             notes.append(
                 f"took the longer axis, its {max(table.shape)} {axis}, for time; otherwise give "
@@ -67,7 +71,8 @@ def _from_block(array: np.ndarray, options: Reading) -> xr.Dataset:
         return with_choices(xr.Dataset({"x": (dims, array)}), axis=options.time)
     usual = options.usual.axis if options.runs is None else None
     longest = dims[int(np.argmax(array.shape))]
-    axis, notes = usual if usual in dims else longest, []
+    axis = usual if usual in dims else longest
+    notes = []
     may_be_runs = array.ndim == 3 and options.runs != "none" and options.time in (None, "none")
     if array.ndim == 3 and (options.runs == "axis_0" or usual == "runs"):
         axis = "runs"
@@ -136,7 +141,10 @@ def _column(values: Any) -> xr.Variable:
         return xr.Variable("row_", np.asarray(column), {CATEGORICAL: 1})
     if column.dtype.kind in "iu" and not column.hasnans:
         return xr.Variable("row_", floats_if_exact(column.to_numpy()))
-    kind = pd.api.types.infer_dtype(column) if column.dtype == object else None
+    if column.dtype == object:
+        kind = pd.api.types.infer_dtype(column)
+    else:
+        kind = None
     is_number = kind in ("decimal", "floating", "integer", "mixed-integer-float", "boolean")
     if is_number or (column.dtype.kind in "iufb" and column.hasnans):
         return xr.Variable("row_", column.to_numpy(float, na_value=np.nan))

@@ -26,7 +26,8 @@ _DAYS = (("month", "day"), ("day_of_year",))
 _TIMES_OF_DAY = ((), ("hour",), ("hour", "minute"), ("hour", "minute", "second"), ("hhmm",))
 _READINGS = [("month",), *(day + time for day, time in product(_DAYS, _TIMES_OF_DAY))]
 _LIKELY_YEARS = (1000, 2500)
-_MOST_COLUMNS, _ROWS = 7, 3000  # after the year; and the rows on which a reading is tried
+_MOST_COLUMNS = 7
+_ROWS = 3000  # after the year; and the rows on which a reading is tried
 _ROUNDING = 0.01  # of a decimal hour or day
 _LATE_IN_THE_YEAR = 300
 _EVEN = 0.9  # the share of the steps that must be equal; the rest may be gaps
@@ -43,14 +44,16 @@ def date_parts(columns: Numbers) -> dict[str, Any]:
     named = _by_name(head)
     if named and _evenness(_times(head, named)) > _EVEN:
         return named
-    best, merit = named, (_EVEN, 0, 0)
+    best = named
+    merit = (_EVEN, 0, 0)
     for parts, nearby in _readings(head, named):
         times = _times(head, parts)
         if (evenness := _evenness(times)) >= merit[0]:
             fields = _fields_of(times)
             explained = sum(any(_same(head[name], each) for each in fields) for name in nearby)
             if (evenness, explained, -len(parts)) > merit:
-                best, merit = parts, (evenness, explained, -len(parts))
+                best = parts
+                merit = (evenness, explained, -len(parts))
     return best
 
 
@@ -136,7 +139,9 @@ def _may_be_day_of_year(parts: Mapping[str, Any], columns: Numbers, years: np.nd
 def _times(columns: Numbers, parts: Mapping[str, Any]) -> np.ndarray:
     """Months, if that is all that the parts tell, since those are then the even steps."""
     times = times_from(columns, parts)
-    return times.astype("datetime64[M]") if parts.keys() == {"year", "month"} else times
+    if parts.keys() == {"year", "month"}:
+        return times.astype("datetime64[M]")
+    return times
 
 
 def _evenness(times: np.ndarray) -> float:

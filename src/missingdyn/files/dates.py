@@ -18,7 +18,8 @@ _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d),?"
 
 _OFFSET = r"(?<=\d) ?([+-]\d\d:?\d\d)$"
 _HOUR_24 = r"(?<=[ Tt])24:00(?!:(?!00))"
-_LEAP_YEAR, _HALF_A_YEAR = 2000, 183
+_LEAP_YEAR = 2000
+_HALF_A_YEAR = 183
 # Ways to write the time of day that pandas does not know, each with the plain one.
 _OTHER_SPELLINGS: dict[str, Any] = {
     rf"^(?!.{{10}}[ T]\d\d:){PACKED_STAMP}$": lambda found: "{} {}:{}:{}".format(
@@ -119,7 +120,10 @@ def _in_successive_years(times: np.ndarray) -> np.ndarray:
     dates = pd.DatetimeIndex(np.where(midnights < np.datetime64(f"{_LEAP_YEAR}"), times, midnights))
     years = np.cumsum(np.diff(times, prepend=times[0]) < -np.timedelta64(_HALF_A_YEAR, "D"))
     is_leap_day = (dates.month == 2) & (dates.day == 29) & (dates.hour < 23)
-    first = _LEAP_YEAR - years[is_leap_day][0] if is_leap_day.any() else _LEAP_YEAR + 1
+    if is_leap_day.any():
+        first = _LEAP_YEAR - years[is_leap_day][0]
+    else:
+        first = _LEAP_YEAR + 1
     months = dates.to_numpy().astype("datetime64[M]")
     return (months + 12 * (first - _LEAP_YEAR + years)).astype(times.dtype) + (times - months)
 
@@ -174,7 +178,10 @@ def time_of_day(values: np.ndarray) -> np.ndarray:
         values = values / 100
     hundredths = np.round(values % 1 * 100, 6)
     are_minutes = np.nanmax(hundredths) < 60 and set(np.unique(hundredths)) - {0, 25, 50}
-    seconds = 3600 * np.floor(values) + 60 * hundredths if are_minutes else 3600 * values
+    if are_minutes:
+        seconds = 3600 * np.floor(values) + 60 * hundredths
+    else:
+        seconds = 3600 * values
     return np.round(seconds).astype("timedelta64[s]")
 
 
@@ -244,4 +251,6 @@ def in_a_unit_that_lasts(times: np.ndarray) -> np.ndarray:
     if times.dtype not in (np.dtype("datetime64[ns]"), np.dtype("timedelta64[ns]")):
         return times
     coarser = times.astype(f"{times.dtype.char}8[us]")
-    return coarser if ((coarser == times) | np.isnat(times)).all() else times
+    if ((coarser == times) | np.isnat(times)).all():
+        return coarser
+    return times

@@ -59,7 +59,9 @@ def joined_if_consecutive(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
             return [noted(each, note) if _is_same_file(each, second) else each for each in datasets]
         new_rows.append(second.isel(time=slice(shared, None)))
     whole = _end_to_end(new_rows)
-    return datasets if whole is None else [with_even_clock(whole, None)]
+    if whole is None:
+        return datasets
+    return [with_even_clock(whole, None)]
 
 
 def _long_tables_joined(tables: list[xr.Dataset]) -> list[xr.Dataset]:

@@ -78,7 +78,9 @@ def with_even_clock(dataset: xr.Dataset, zone: str | None) -> xr.Dataset:
     time = dataset["time"]
     if zone is None:
         settled = "time_zone" in time.attrs or WALL in dataset.coords
-        return dataset if settled or time.size < 3 else _without_clock_changes(dataset)
+        if settled or time.size < 3:
+            return dataset
+        return _without_clock_changes(dataset)
     if "time_zone" in time.attrs:
         even = time.variable.copy()
         even.attrs["time_zone"] = zone
@@ -105,7 +107,8 @@ def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
     usual = np.sort(steps)[len(steps) // 2]
     if np.isnat(usual) or abs(usual) > _HOUR:
         return dataset
-    shifted, changes = times.copy(), []
+    shifted = times.copy()
+    changes = []
     # Where the time turns back by more than an hour, another trajectory begins.
     backwards = steps if usual > np.timedelta64(0) else -steps
     firsts = np.append(0, np.flatnonzero(backwards < -_HOUR) + 1)

@@ -13,18 +13,24 @@ def notes_of(dataset: xr.Dataset) -> list[str]:
 
 
 def noted(dataset: xr.Dataset, *notes: str) -> xr.Dataset:
-    return dataset.assign_attrs(notes=[*notes_of(dataset), *notes]) if notes else dataset
+    if notes:
+        return dataset.assign_attrs(notes=[*notes_of(dataset), *notes])
+    return dataset
 
 
 def quoted(names: Sequence[str]) -> str:
     """The first few of some names, for a note that holds for them all."""
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    if len(names) > _MOST_NAMES:
+        more = f" and {len(names) - _MOST_NAMES} more"
+    else:
+        more = ""
     return ", ".join(map(repr, names[:_MOST_NAMES])) + more
 
 
 def source_of(dataset: xr.Dataset) -> str:
     """What to call the dataset at the start of a message."""
-    role, source = dataset.attrs.get("role"), dataset.attrs.get("source")
+    role = dataset.attrs.get("role")
+    source = dataset.attrs.get("source")
     if role:
         return f"The {role} {source or 'table'}"
     return str(source or "The data")

@@ -34,7 +34,10 @@ def read(data: Any, options: ReadOptions) -> xr.Dataset:
     first, *others = _records(files or [data], Reading.of(options))
     if others:
         overlaps = [n for each in (first, *others) for n in notes_of(each) if "overlap" in n]
-        fault = "overlap with different values" if overlaps else "do not follow one another in time"
+        if overlaps:
+            fault = "overlap with different values"
+        else:
+            fault = "do not follow one another in time"
         raise InputError(
             f"The {len(others) + 1} files of {data} {fault}, so they are not one record. "
             "Read each by itself, or give the pattern to fit or forecast."
@@ -44,7 +47,8 @@ def read(data: Any, options: ReadOptions) -> xr.Dataset:
 
 def datasets_of(data: Any, options: ReadOptions) -> list[xr.Dataset]:
     """Each is one trajectory, or a long table whose attribute `runs` names its labels."""
-    sources, reading = _sources(data), Reading.of(options)
+    sources = _sources(data)
+    reading = Reading.of(options)
     table = _as_one_table(sources, reading)
     records = _records(sources, reading) if table is None else [table]
     return [part for record in records for part in trajectories.split_dimension(record)]
@@ -97,10 +101,11 @@ def _without_empty_rows(dataset: xr.Dataset) -> xr.Dataset:
     if "time" not in dataset.coords:
         return dataset
     empty = pd.isna(dataset["time"].values)
-    for variable in dataset.data_vars.values() if empty.any() else ():
-        if "time" in variable.dims and variable.dtype.kind == "f":
-            others = [dim for dim in variable.dims if dim != "time"]
-            empty = empty & variable.isnull().all(others).values
+    if empty.any():
+        for variable in dataset.data_vars.values():
+            if "time" in variable.dims and variable.dtype.kind == "f":
+                others = [dim for dim in variable.dims if dim != "time"]
+                empty = empty & variable.isnull().all(others).values
     if not empty.any():
         return dataset
     return noted(dataset.isel(time=~empty), f"left out {empty.sum()} rows with no time or value")

@@ -38,7 +38,9 @@ def given_marks(missing: Any) -> tuple[float | str, ...]:
             marks.append(float(mark))
         except ValueError:
             marks.append(mark.strip())
-    return _NONE if [str(mark).lower() for mark in marks] == ["none"] else tuple(marks)
+    if [str(mark).lower() for mark in marks] == ["none"]:
+        return _NONE
+    return tuple(marks)
 
 
 def marks_for(reading: Reading) -> tuple[list[float], list[str]] | None:
@@ -102,7 +104,9 @@ def without(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
 def _end_to_end(datasets: Sequence[xr.Dataset], name: Any) -> np.ndarray:
     """All the values of a variable, with time running fastest."""
     arrays = [dataset.variables[name].transpose(..., "time").values for dataset in datasets]
-    return arrays[0] if len(arrays) == 1 else np.concatenate([each.ravel() for each in arrays])
+    if len(arrays) == 1:
+        return arrays[0]
+    return np.concatenate([each.ravel() for each in arrays])
 
 
 def _note(mark: float, is_missing: bool, counts: dict[str, int]) -> str:
@@ -167,14 +171,16 @@ def _outlying(values: np.ndarray) -> list[float]:
     marks = [v for v in sorted(extremes) if np.isfinite(v) and (_is_code(v) or _is_round(v))]
     if not marks:
         return []
-    finite, found = values[np.isfinite(values)].astype(float), []
+    finite = values[np.isfinite(values)].astype(float)
+    found = []
     is_code = np.isin(np.abs(finite).clip(max=_HUGE).astype("f4"), _CODES.astype("f4"))
     for mark in marks:
         others = finite[(finite != mark) & ~is_code]
         if not len(others) and _is_code(mark) and (mark < 0 or mark >= _LEAST_LONE_CODE):
             found.append(mark)  # the column holds nothing else
         elif len(others):
-            sample, gap = others[:: 1 + len(others) // _SAMPLE], np.abs(others - mark).min()
+            sample = others[:: 1 + len(others) // _SAMPLE]
+            gap = np.abs(others - mark).min()
             if _is_code(mark):
                 low, high = np.quantile(sample, [0.02, 0.98])
                 far = gap > max(_FAR_FOR_CODE * (high - low), 1e-3 * abs(mark))

@@ -34,13 +34,17 @@ def with_time(dataset: xr.Dataset, options: Reading) -> xr.Dataset:
     where = source_of(dataset)
     if not dataset.sizes or not dataset.data_vars:
         raise InputError(f"{where} holds no arrays of numbers. Give a time series.")
-    dataset = _with_first_column_apart(dataset) if choice is None else dataset
+    if choice is None:
+        dataset = _with_first_column_apart(dataset)
     columns = {
         name: _plain(variable)
         for name, variable in dataset.variables.items()
         if variable.ndim == 1 and variable.size and name not in (ROW_NUMBER, "line")
     }
-    names = _usual_names(dataset, columns, options) if choice is None else [str(choice)]
+    if choice is None:
+        names = _usual_names(dataset, columns, options)
+    else:
+        names = [str(choice)]
     ignore = [name.lower() for name in names] == ["none"]
     if not names:
         columns = {name: c for name, c in columns.items() if name not in options.variables}
@@ -69,7 +73,9 @@ def _usual_names(dataset: xr.Dataset, columns: Columns, options: Reading) -> lis
     """What gave the time in the training data or in another file, if this has the same."""
     usual = options.usual.time or ()
     is_there = all(name in columns or name in dataset.dims for name in usual)
-    return list(usual) if is_there or usual == ("none",) else []
+    if is_there or usual == ("none",):
+        return list(usual)
+    return []
 
 
 def _without_times(dataset: xr.Dataset, dim: Any) -> xr.Dataset:
@@ -151,7 +157,9 @@ def _renamed(dataset: xr.Dataset, dim: Any, used: list[Any]) -> xr.Dataset:
         raise InputError(
             f"{where} has no variable along {dim!r}. Name the time axis with {spelled('time')}."
         )
-    return dataset if dim == "time" else dataset.rename_dims({dim: "time"})
+    if dim == "time":
+        return dataset
+    return dataset.rename_dims({dim: "time"})
 
 
 def _time_columns(dataset: xr.Dataset, columns: Columns, sure: bool = False) -> list[Any]:
@@ -253,7 +261,9 @@ def _leading(dataset: xr.Dataset, columns: Columns) -> list[Any]:
     if NO_STATE in dataset[leading].attrs:
         return []
     is_index = dataset.attrs.get("index_column") == leading and _mostly_rising(values)
-    return [leading] if is_index or _mostly_even(values) else []
+    if is_index or _mostly_even(values):
+        return [leading]
+    return []
 
 
 def _mostly_rising(values: np.ndarray) -> bool:
@@ -340,11 +350,19 @@ def _from_date(
 ) -> xr.Variable:
     date, *clock = columns
     if clock and clock[0].dtype.kind in "OSU":
-        days = date.astype(str) if packed is None else np.datetime_as_string(packed, "D")
+        if packed is None:
+            days = date.astype(str)
+        else:
+            days = np.datetime_as_string(packed, "D")
         days = np.char.replace(days, "T00:00:00", "")  # as a spreadsheet gives a date
         return dates.parse(np.char.add(np.char.add(days, " "), clock[0].astype(str)), order, where)
-    times = dates.parse(date, order, where) if packed is None else xr.Variable("time", packed)
-    return times.copy(data=times.values + dates.time_of_day(clock[0])) if clock else times
+    if packed is None:
+        times = dates.parse(date, order, where)
+    else:
+        times = xr.Variable("time", packed)
+    if clock:
+        return times.copy(data=times.values + dates.time_of_day(clock[0]))
+    return times
 
 
 def _past_midnight(times: xr.Variable) -> xr.Variable:

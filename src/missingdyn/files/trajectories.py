@@ -28,7 +28,10 @@ def with_runs(dataset: xr.Dataset, reading: Reading) -> xr.Dataset:
     if str(choice or reading.usual.runs or "").lower() == "none":
         return with_choices(dataset.assign_attrs(runs="none"), runs="none")
     names = [name for name in (*dataset.dims, *dataset.variables) if name != "time"]
-    usual = find_name(reading.usual.runs, set(names)) if reading.usual.runs else None
+    if reading.usual.runs:
+        usual = find_name(reading.usual.runs, set(names))
+    else:
+        usual = None
     if label := _label_column(dataset, usual, reading):
         dataset = dataset.assign_attrs(label=label)
     if choice is not None:
@@ -103,7 +106,9 @@ def _marked(dataset: xr.Dataset, name: Any) -> xr.Dataset:
     if name not in dataset.dims:
         dataset = dataset.set_coords(name)
     dataset = dataset.assign_attrs(runs=name)
-    return dataset if name == PLACE else with_choices(dataset, runs=str(name))
+    if name == PLACE:
+        return dataset
+    return with_choices(dataset, runs=str(name))
 
 
 def _count(dataset: xr.Dataset, name: Any) -> int:
@@ -118,7 +123,10 @@ def _columns(dataset: xr.Dataset, reading: Reading) -> list[Any]:
 
 def _label_column(dataset: xr.Dataset, usual: Any, reading: Reading) -> Any:
     """One that has the same label in all the rows of a trajectory."""
-    trajectory = dataset[PLACE].values if PLACE in dataset else np.zeros(dataset.sizes["time"])
+    if PLACE in dataset:
+        trajectory = dataset[PLACE].values
+    else:
+        trajectory = np.zeros(dataset.sizes["time"])
     goes_on = np.diff(trajectory) == 0
     for name in _columns(dataset, reading):
         if name == usual or is_label_name(name):
@@ -164,4 +172,6 @@ def _restarts(dataset: xr.Dataset) -> np.ndarray | None:
         return None
     times = dataset["time"].values
     run = np.cumsum(times == times[0])
-    return run if run[-1] > 1 and np.bincount(run)[1:].min() >= _SHORTEST_RUN else None
+    if run[-1] > 1 and np.bincount(run)[1:].min() >= _SHORTEST_RUN:
+        return run
+    return None

@@ -35,14 +35,16 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
             f"On a grid with edges, {spelled('conserve')} needs one flux for all sites. Leave out "
             f"that or {spelled('pooled', False)}."
         )
-    groups, basis = _groups(record, settings), settings.whole_basis
+    groups = _groups(record, settings)
+    basis = settings.whole_basis
     embeddings = [_beside(record, settings, 0), *(embedding for embedding, _ in groups)]
     spans = record.spans(max(embedding.depth for embedding in embeddings))
     if settings.pooled:
         pools = [record.geometry.edge_classes(max(1, settings.neighbours or 0))[0]]
     else:
         pools = list(np.arange(record.sites)[:, None])
-    regressions, moving_average = [], np.zeros(record.ny)
+    regressions = []
+    moving_average = np.zeros(record.ny)
     features = [_features_of_pools(z, record, spans, pools, settings) for z, _ in groups]
     for pool, sites in enumerate(track(pools, "fitting")):
         parts: list[Term] = []
@@ -52,9 +54,12 @@ def fit_closure(record: Record, settings: Settings) -> Closure:
             parts += regression.terms
         regressions.append(Regression(record.ny, tuple(parts)))
     mean = per_site(regressions, np.arange(record.sites))
-    for z, _ in groups if basis.direct else ():
-        request = Request(z + _beside(record, settings, 0), record, spans, np.arange(record.sites))
-        mean = with_direct_terms(mean, basis, request, _ridge(settings))
+    if basis.direct:
+        for z, _ in groups:
+            request = Request(
+                z + _beside(record, settings, 0), record, spans, np.arange(record.sites)
+            )
+            mean = with_direct_terms(mean, basis, request, _ridge(settings))
     closure = Closure.bare(record, mean, basis.guarded, settings.fixed_stepper)
     return with_noise(closure, record, settings, moving_average)
 
@@ -70,7 +75,9 @@ def check_neighbours(record: Record, neighbours: int) -> None:
 
 def _groups(record: Record, settings: Settings) -> list[tuple[Embedding, Ints]]:
     """Each regression's delay vector, and the channels of y that it predicts."""
-    x_lags, y_lags, reach = settings.x_lags or [], settings.y_lags or [], settings.neighbours or 0
+    x_lags = settings.x_lags or []
+    y_lags = settings.y_lags or []
+    reach = settings.neighbours or 0
     u_lags = settings.u_lags
     if u_lags is None:  # from the time being forecast back to the oldest x
         u_lags = sorted({0, *x_lags, *(lag + 1 for lag in x_lags)})
@@ -118,7 +125,9 @@ def _features_of_pools(
 
 def _feature_sets(request: Request, settings: Settings) -> list[Features]:
     """The basis on z, and beside it the user's features and the cycles."""
-    record, embedding, sets = request.record, request.embedding, list[Features]()
+    record = request.record
+    embedding = request.embedding
+    sets = list[Features]()
     if settings.whole_basis.direct:  # it has the linear terms, and a degree adds local ones
         if not settings.degree or not len(embedding):
             return []
@@ -150,8 +159,12 @@ def _solved(problem: Problem, spans: list[Span], settings: Settings) -> tuple[fl
     basis = settings.whole_basis
     ridge = _ridge(settings)
     _check_enough(problem, spans, settings)
-    local = problem_for(problem) if settings.pooled else LocalProblem(problem)
-    weight, summary = 0.0, local.summary(spans)
+    if settings.pooled:
+        local = problem_for(problem)
+    else:
+        local = LocalProblem(problem)
+    weight = 0.0
+    summary = local.summary(spans)
     if basis.moving_average:
         if type(local) is not LocalProblem:
             raise InputError(f"That basis has no flux form. Leave out it or {spelled('conserve')}.")

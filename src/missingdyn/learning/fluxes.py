@@ -25,7 +25,8 @@ class FluxProblem(LocalProblem):
     """`interior` has every site. A sample lists the features, their divergences, and then y."""
 
     def summary(self, spans: Sequence[Span], by_qr: bool = False) -> Summary:
-        size, grid = self.size, self.interior.record.geometry
+        size = self.size
+        grid = self.interior.record.geometry
         sums = Sums.zeros(size + len(grid.shape) * (size + 1) + len(self.interior.outputs))
         for rows in self.interior.feature_blocks(spans):
             with_one = np.concatenate([rows[:size], np.ones_like(rows[:1])])  # for a steady flux
@@ -37,9 +38,12 @@ class FluxProblem(LocalProblem):
     def solved(
         self, summary: Summary, ridge: float | Floats, cutoff: float = 0.0, rank: int | None = None
     ) -> tuple[Solution, Regression]:
-        problem, size, grid = self.interior, self.size, self.interior.record.geometry
+        problem = self.interior
+        size = self.size
+        grid = self.interior.record.geometry
         coefficients, intercept = solution = self._solution(summary.interior, ridge, cutoff, rank)
-        conserved, terms = self._conserved, list[Term]()
+        conserved = self._conserved
+        terms = list[Term]()
         if not conserved.all():
             others = replace(problem, outputs=problem.outputs[~conserved])
             terms += others.regression(
@@ -62,11 +66,14 @@ class FluxProblem(LocalProblem):
         self, sums: Sums, ridge: float | Floats, cutoff: float = 0.0, rank: int | None = None
     ) -> Solution:
         """With zeros for the columns that a channel does not use."""
-        size, targets = self.size, len(self.interior.outputs)
-        count, axes = len(sums.first) - targets, len(self.interior.record.geometry.shape)
+        size = self.size
+        targets = len(self.interior.outputs)
+        count = len(sums.first) - targets
+        axes = len(self.interior.record.geometry.shape)
         plain = np.maximum(np.broadcast_to(ridge, size), _LEAST_RIDGE)
         ridges = np.concatenate([plain, *[np.append(plain, _LEAST_RIDGE)] * axes])
-        coefficients, intercept = np.zeros((targets, count)), np.zeros(targets)
+        coefficients = np.zeros((targets, count))
+        intercept = np.zeros(targets)
         kinds = (~self._conserved, np.arange(size)), (self._conserved, np.arange(size, count))
         for chosen, columns in kinds:
             if len(outputs := np.flatnonzero(chosen)):

@@ -9,7 +9,9 @@ from missingdyn.data.record import Record
 from missingdyn.support.arrays import TINY, Floats, Ints
 from missingdyn.support.matrices import psd_root
 
-_ATOMS, _SAMPLES_PER_ATOM, _LLOYD_ROUNDS = 48, 8, 8
+_ATOMS = 48
+_SAMPLES_PER_ATOM = 8
+_LLOYD_ROUNDS = 8
 
 
 def fit_law(record: Record, closure: Closure) -> DiscreteLaw:

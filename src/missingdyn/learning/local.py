@@ -57,17 +57,27 @@ class LocalProblem:
         return self.interior.depth
 
     def summary(self, spans: Sequence[Span], by_qr: bool = False) -> Summary:
-        inner = self.interior.factor(spans) if by_qr else self.interior.sums(spans)
+        inner: Factor | Sums
+        if by_qr:
+            inner = self.interior.factor(spans)
+        else:
+            inner = self.interior.sums(spans)
         return Summary(inner, tuple(edge.sums(spans) for edge in self.edges))
 
     def solved(
         self, summary: Summary, ridge: float | Floats, cutoff: float = 0.0, rank: int | None = None
     ) -> tuple[Solution, Regression]:
         """The interior's solution, and the function of every site."""
-        problem, targets = self.interior, len(self.interior.outputs)
-        truncation = () if isinstance(summary.interior, Factor) else (cutoff, rank)
+        problem = self.interior
+        targets = len(self.interior.outputs)
+        truncation: tuple[Any, ...]
+        if isinstance(summary.interior, Factor):
+            truncation = ()
+        else:
+            truncation = (cutoff, rank)
         solution = summary.interior.solve(targets, ridge, *truncation)
-        regressions, which = [problem.regression(solution)], np.zeros(problem.record.sites, int)
+        regressions = [problem.regression(solution)]
+        which = np.zeros(problem.record.sites, int)
         for edge, sums in zip(self.edges, summary.edges, strict=True):
             which[edge.sites] = len(regressions)
             own = sums.solve(targets, np.maximum(ridge, _LEAST_RIDGE), prior=solution[0])

@@ -19,7 +19,9 @@ _SHORTEST_STRETCH = 4  # samples; fewer have too few frequencies for any spectru
 _MOST_VALUES = 2_000_000
 # Data look noisy if the upper half of the spectrum is flat, as a log ratio, far below the mean,
 # and yet at a noticeable share of the spread.
-_FLAT, _FAR_BELOW, _NOTICEABLE = 0.2, 0.1, 0.01
+_FLAT = 0.2
+_FAR_BELOW = 0.1
+_NOTICEABLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,10 @@ def spectrum_of(record: Record, channel: int, noise: float | None = None) -> Spe
 
     def criterion(order: int, share: float) -> tuple[float, list[float]]:
         """Schwarz's, from a start at which the noise has a share of the lowest power."""
-        floor = share * power[-len(power) // 4 :].mean() if noise is None else noise**2
+        if noise is None:
+            floor = share * power[-len(power) // 4 :].mean()
+        else:
+            floor = noise**2
         innovation, partials = _levinson(
             np.fft.irfft(np.maximum(power - floor, floor / 100)), order
         )
@@ -78,23 +83,29 @@ def spectrum_of(record: Record, channel: int, noise: float | None = None) -> Spe
 
 def _levinson(covariances: Floats, order: int) -> tuple[float, Floats]:
     """The innovation variance and the partial correlations of Yule and Walker's autoregression."""
-    ar, partials, left = np.empty(0), np.zeros(order), covariances[0] + TINY
+    ar = np.empty(0)
+    partials = np.zeros(order)
+    left = covariances[0] + TINY
     for k in range(min(order, len(covariances) // 2)):
         partial = (covariances[k + 1] - ar @ covariances[k:0:-1]) / left
         partials[k] = partial = np.clip(partial, -0.9999, 0.9999)
-        ar, left = np.append(ar - partial * ar[::-1], partial), left * (1 - partial**2)
+        ar = np.append(ar - partial * ar[::-1], partial)
+        left = left * (1 - partial**2)
     return left, partials
 
 
 def looks_noisy(record: Record) -> float | None:
     """The noise's share of the spread in the first channel of x, if its spectrum has a floor."""
     _, power, count = _periodogram(record, 0)
-    top, spread = power[len(power) // 2 :], record.statistics[1][0]
+    top = power[len(power) // 2 :]
+    spread = record.statistics[1][0]
     if count < _SEGMENT or np.sqrt(top.mean()) < _NOTICEABLE * spread:
         return None
     halves = [half.mean() for half in np.array_split(top, 2)]
     flat = abs(np.log(halves[0] / halves[1])) < _FLAT and top.mean() < _FAR_BELOW * power.mean()
-    return float(np.sqrt(top.mean()) / spread) if flat else None
+    if flat:
+        return float(np.sqrt(top.mean()) / spread)
+    return None
 
 
 def plausible_state(series: Floats, spectrum: Spectrum, rng: np.random.Generator) -> Floats:

@@ -11,7 +11,8 @@ from missingdyn.support.arrays import Span, length_of
 from missingdyn.support.compiled import kernel
 
 # The weight b is sought in the usual range first. At 1 the average could not be undone.
-_USUAL_WEIGHT, _LARGEST_WEIGHT = 0.9, 0.999
+_USUAL_WEIGHT = 0.9
+_LARGEST_WEIGHT = 0.999
 _TOLERANCE = 0.02  # about its sampling error in a record of a few thousand samples
 _WARM_UP = 50  # samples before an undone average has forgotten its start
 _KEPT_VALUES = 2**25  # features that are kept from one weight to the next, in 270 MB

@@ -27,8 +27,11 @@ _WINDOWS = (50, 250)
 _WINDOWS_IN_A_RUN = 8  # long ones, on average, before a lane starts anew somewhere else
 _STEPS = (200_000, 800_000)  # of each lane in all: the fewest and the most
 _STEPS_PER_SAMPLE = 60
-_CHECKS, _PATIENCE = 40, 16  # on held-out data, and how many in a row may show no gain
-_RATE, _MOMENTUM, _SMOOTHING = 0.01, 0.9, 0.99
+_CHECKS = 40
+_PATIENCE = 16  # on held-out data, and how many in a row may show no gain
+_RATE = 0.01
+_MOMENTUM = 0.9
+_SMOOTHING = 0.99
 _AVERAGED = 50  # updates, over which the weights that are checked are a running mean
 _LONGEST_CHECK = 2048  # steps of each lane
 _FORGOTTEN = 0.02  # of the output's spread: a state that makes less difference is forgotten
@@ -64,7 +67,8 @@ class TrainingData:
             drivers if of_x else [*record.state_channels, *record.feature_channels, *drivers]
         )
         mean, scale = record.statistics
-        width, empty = hidden + len(reads) + 1, np.empty((0, hidden))
+        width = hidden + len(reads) + 1
+        empty = np.empty((0, hidden))
         arrays = np.empty((0, 3 * hidden, width)), np.empty((0, record.ny, width))
         limits = np.outer([-np.inf, np.inf], np.ones(record.ny))
         if of_x and record.rules.limits is not None:
@@ -97,16 +101,23 @@ class TrainingData:
 
 def trained(data: TrainingData, fold: Span, seed: int, seconds: float = np.inf) -> Trained:
     """The weights that did best on the fold. `seconds` may end the training early."""
-    rng, began = stream(seed, f"network {fold}"), time.monotonic()
+    rng = stream(seed, f"network {fold}")
+    began = time.monotonic()
     _, sites, length = data.target.shape
     steps = np.clip(sites * length * _STEPS_PER_SAMPLE, *_STEPS)
     windows = [min(window, data.window) for window in _WINDOWS]
     windows = np.repeat(windows, [int(steps / 2 / window) for window in windows]).tolist()
     done = np.cumsum(windows) / sum(windows)
     checks = set(np.searchsorted(done, np.arange(1, _CHECKS + 1) / _CHECKS).tolist())
-    parameters, rows = _first_weights(data, rng), 3 * data.blank.hidden
-    averaged, best, least, misses = parameters.copy(), parameters.copy(), np.inf, 0
-    lanes, momentum, size = _Lanes(data, fold, rng), 0 * parameters, 0 * parameters
+    parameters = _first_weights(data, rng)
+    rows = 3 * data.blank.hidden
+    averaged = parameters.copy()
+    best = parameters.copy()
+    least = np.inf
+    misses = 0
+    lanes = _Lanes(data, fold, rng)
+    momentum = 0 * parameters
+    size = 0 * parameters
     for update, window in enumerate(windows, 1):
         gradient = lanes.gradient(parameters[:rows], parameters[rows:], window)
         momentum += (1 - _MOMENTUM) * (gradient - momentum)
@@ -119,7 +130,9 @@ def trained(data: TrainingData, fold: Span, seed: int, seconds: float = np.inf) 
             error = _held_out_error(data, Trained(averaged[:rows], averaged[rows:]), fold)
             misses += 1
             if error < least:
-                best, least, misses = averaged.copy(), error, 0
+                best = averaged.copy()
+                least = error
+                misses = 0
             if misses > _PATIENCE or out_of_time:
                 break
     return Trained(best[:rows], best[rows:])
@@ -147,26 +160,33 @@ class _Lanes:
     """Eight runs through the record. A run is not scored in the fold, nor while it warms up."""
 
     def __init__(self, data: TrainingData, fold: Span, rng: np.random.Generator) -> None:
-        self.data, self.rng = data, rng
+        self.data = data
+        self.rng = rng
         self.target = data.target.copy()
         self.target[..., slice(*fold)] = np.nan
         self.known = np.flatnonzero(np.isfinite(self.target).any(axis=(0, 1)))
         self.sites, self.starts, self.ages = np.zeros((3, LANES), int)
-        self.state, self.anew = np.zeros((data.blank.hidden, LANES)), np.ones(LANES, bool)
+        self.state = np.zeros((data.blank.hidden, LANES))
+        self.anew = np.ones(LANES, bool)
 
     def gradient(self, weights: Floats, readout: Floats, window: int) -> Floats:
         """Of the mean squared error over the next window, scaled so that no window dominates."""
-        data, anew, count = self.data, self.anew, self.anew.sum()
+        data = self.data
+        anew = self.anew
+        count = self.anew.sum()
         self.sites[anew] = self.rng.integers(self.target.shape[1], size=count)
         self.starts[anew] = self.rng.choice(self.known, count) - data.window // 2
-        self.state[:, anew], self.ages[anew] = 0.0, 0
+        self.state[:, anew] = 0.0
+        self.ages[anew] = 0
         ahead = np.arange(window)[:, None]
         times = (self.starts + ahead) % len(data.kept)
         one = data.passed(weights, self.sites, times, self.state)
-        target, warm = self.target[:, self.sites, times], self.ages + ahead >= data.window // 2
+        target = self.target[:, self.sites, times]
+        warm = self.ages + ahead >= data.window // 2
         misses = data.misses(one.outputs(readout), target)
         misses = np.where(warm & np.isfinite(target), misses, 0.0)
-        self.state, self.starts = one.states[:, -1].copy(), self.starts + window
+        self.state = one.states[:, -1].copy()
+        self.starts = self.starts + window
         self.ages += window
         is_idle = warm[0] & np.isnan(target).all(axis=(0, 1))
         self.anew = is_idle | (self.rng.random(LANES) < window / data.window / _WINDOWS_IN_A_RUN)
@@ -176,7 +196,8 @@ class _Lanes:
 
 def _first_weights(data: TrainingData, rng: np.random.Generator) -> Floats:
     """The rows of the gates, and then the readout's. The units forget at many different rates."""
-    hidden, width = data.blank.hidden, data.blank.weights.shape[2]
+    hidden = data.blank.hidden
+    width = data.blank.weights.shape[2]
     rows = rng.uniform(-1, 1, (3 * hidden + len(data.target), width)) / np.sqrt(hidden)
     steps = np.geomspace(0.5, data.window / 2, hidden)
     rows[hidden : 2 * hidden, -1] = -np.log(steps)  # the update gate is then about 1 / steps
@@ -185,7 +206,8 @@ def _first_weights(data: TrainingData, rng: np.random.Generator) -> Floats:
 
 def _held_out_error(data: TrainingData, network: Trained, fold: Span) -> float:
     """The lanes share out the fold and the sites, and each warms up before its part."""
-    (first, stop), warm_up = fold, 2 * data.window
+    (first, stop) = fold
+    warm_up = 2 * data.window
     part = min(-(first - stop) // LANES + 1, _LONGEST_CHECK)
     starts = np.linspace(first, max(first, stop - part), LANES).astype(int)
     sites = np.linspace(0, data.target.shape[1] - 1, LANES).astype(int)
@@ -197,10 +219,12 @@ def _held_out_error(data: TrainingData, network: Trained, fold: Span) -> float:
 
 def _memory(data: TrainingData, network: Trained) -> tuple[Floats, int]:
     """Each unit's time scale, and the steps after which a late start no longer shows."""
-    hidden, length = data.blank.hidden, len(data.kept)
+    hidden = data.blank.hidden
+    length = len(data.kept)
     steps = min(length // 2, _LONGEST_CHECK)
     starts = np.linspace(0, length - 2 * steps, LANES).astype(int)
-    sites, zeros = np.zeros(LANES, int), np.zeros((hidden, LANES))
+    sites = np.zeros(LANES, int)
+    zeros = np.zeros((hidden, LANES))
     times = starts + np.arange(2 * steps)[:, None]
     early, late = (data.passed(network.weights, sites, t, zeros) for t in (times, times[steps:]))
     gaps = early.outputs(network.readout)[:, steps:] - late.outputs(network.readout)

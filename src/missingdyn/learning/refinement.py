@@ -23,13 +23,18 @@ from missingdyn.support.seeds import stream
 from missingdyn.support.simd import padded
 
 _KICK = 1e-6  # of y's spread: small enough to be linear, and far above rounding
-_ROUNDS, _CHEAP_ROUNDS = 4, 12
+_ROUNDS = 4
+_CHEAP_ROUNDS = 12
 _MOST_TERMS = 520
-_SHORTEST, _LONGEST, _LONGEST_DRIVEN = 3, 20, 60  # steps of a run; chaos makes long ones erratic
+_SHORTEST = 3
+_LONGEST = 20
+_LONGEST_DRIVEN = 60  # steps of a run; chaos makes long ones erratic
 _OVERLAP = 3  # runs that cover each sample; more add little
 _MOST_WORK = 1.2e10  # multiplications in one round: about half a second
 _LEAST_ROWS_PER_COEFFICIENT = 5
-_TERM_WORK, _STEP_WORK, _COPY_WORK = 30, 1000, 300  # what else takes, in multiplications
+_TERM_WORK = 30
+_STEP_WORK = 1000
+_COPY_WORK = 300  # what else takes, in multiplications
 _LEAST_GAIN = 0.003  # of the loss, for another round
 _DAMPINGS = (1e-6, 1e-3, 1e-1, 10.0)  # of Levenberg and Marquardt, tried in turn
 _DIVERGED = 1e6  # what a run that diverges counts as, in typical errors
@@ -51,7 +56,10 @@ def effort_for(
     """None if a closure of this size cannot be refined at a fair cost."""
     if dynamics.averaged or dynamics.takes_one_state or record.sites > 1 or terms > _MOST_TERMS:
         return None
-    steps = min(_LONGEST_DRIVEN, horizon) if record.n_inputs else min(_LONGEST, horizon // 2)
+    if record.n_inputs:
+        steps = min(_LONGEST_DRIVEN, horizon)
+    else:
+        steps = min(_LONGEST, horizon // 2)
     size = record.ny * (terms + 1)
     # Each start takes a run for each kick, and adds its rows to the normal equations.
     step = terms * (_TERM_WORK + record.ny) + _STEP_WORK
@@ -121,14 +129,22 @@ class Refiner:
         return record.rules.difference(x, truth) / record.statistics[1][: record.nx, None, None]
 
     def _errors(self, closure: Closure, times: Ints, steps: int) -> Floats:
-        arguments = closure, self.dynamics, self.problem.record, times, steps, stream(0, "unused")
-        x = run(*arguments, noise=False).x[:, 0, :, 0, 1:]
+        x = run(
+            closure,
+            self.dynamics,
+            self.problem.record,
+            times,
+            steps,
+            stream(0, "unused"),
+            noise=False,
+        ).x[:, 0, :, 0, 1:]
         return np.minimum(self._misses(x, times) ** 2, _WORST_ERROR).mean(axis=0)
 
     def _step(self, fit: _Fit, times: Ints) -> _Fit | None:
         from scipy.linalg import lapack
 
-        errors, steps = fit.errors, fit.errors.shape[1]
+        errors = fit.errors
+        steps = fit.errors.shape[1]
         typical = np.nanmean(errors, axis=0) + TINY
         loss = _loss(errors, typical)
         # These weights make the squares touch the loss, which a few wild runs cannot dominate.
@@ -152,9 +168,12 @@ class Refiner:
         self, fit: _Fit, times: Ints, weights: Floats
     ) -> tuple[Floats, Floats, float]:
         """Also returns the weight that a one-step fit would have in them, to scale the ridge."""
-        record, steps = self.problem.record, weights.shape[1]
+        record = self.problem.record
+        steps = weights.shape[1]
         size = record.ny * (self.problem.size + 1)
-        matrix, gradient, first_lead = np.zeros((size, size)), np.zeros(size), 0.0
+        matrix = np.zeros((size, size))
+        gradient = np.zeros(size)
+        first_lead = 0.0
         each = steps * max(record.nx * size, steps * record.ny * len(record.values))
         for first, stop in chunks([(0, len(times))], 1 + _VALUES_AT_ONCE // each):
             misses, responses, features = self._linearised(fit, times[first:stop])
@@ -172,7 +191,8 @@ class Refiner:
         """In standard units: the misses (start, lead, x), their responses to kicks
         (start, lead, x, y, step), and the features (start, step, feature).
         """
-        record, steps = self.problem.record, fit.errors.shape[1]
+        record = self.problem.record
+        steps = fit.errors.shape[1]
         runs = 1 + record.ny * steps  # the first is not kicked
         index = np.resize(np.arange(len(times) * runs), padded(len(times) * runs))
         past = record.histories(times[index // runs], fit.closure.depth)
@@ -187,7 +207,8 @@ class Refiner:
         history = memory.history[..., : len(times) * runs].reshape(
             *memory.history.shape[:3], -1, runs
         )
-        scale, start = record.statistics[1][: record.nx], fit.closure.depth
+        scale = record.statistics[1][: record.nx]
+        start = fit.closure.depth
         x = history[start + 1 :, : record.nx, 0]  # (lead, channel, start, run)
         misses = self._misses(x[..., 0].transpose(1, 2, 0), times).transpose(1, 2, 0)
         x = x.swapaxes(0, 1)
@@ -195,7 +216,8 @@ class Refiner:
             record.rules.difference(x[..., 1:], x[..., :1]).transpose(2, 1, 0, 3) / scale[:, None]
         )
         responses = (changes / _KICK).reshape(*misses.shape, record.ny, steps)
-        now, site = start + np.arange(steps)[:, None, None], np.arange(1)
+        now = start + np.arange(steps)[:, None, None]
+        site = np.arange(1)
         features = [np.ones((1, len(times) * steps))]
         for each in self.problem.bases:
             z = each.embedding.gather(history[..., 0], now, site)[:, :, 0]

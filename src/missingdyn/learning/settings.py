@@ -162,7 +162,8 @@ class Settings(Options):
 
     def _take_options_of(self, recipe: Mapping[str, Any]) -> None:
         """Wherever the user has given none."""
-        options, declarations = recipe.get("options", {}), declared(Settings)
+        options = recipe.get("options", {})
+        declarations = declared(Settings)
         is_ours = isinstance(options, Mapping) and options.keys() <= declarations.keys() - {
             "recipe"
         }
@@ -178,7 +179,9 @@ class Settings(Options):
         from missingdyn.closures.bases.summed import SummedBasis
 
         parts = [BASES[name] for name in self.bases]
-        return parts[0] if len(parts) == 1 else SummedBasis(parts)
+        if len(parts) == 1:
+            return parts[0]
+        return SummedBasis(parts)
 
     @property
     def automatic(self) -> bool:
@@ -196,7 +199,9 @@ class Settings(Options):
         size = self.observation_noise
         if size is None or isinstance(size, str):
             return size is not None
-        return any(size) if isinstance(size, Iterable) else bool(size)
+        if isinstance(size, Iterable):
+            return any(size)
+        return bool(size)
 
     @property
     def bases(self) -> list[Any]:
@@ -231,7 +236,10 @@ class Settings(Options):
         if not isinstance(lags, Integral):
             return sorted({int(lag) for lag in lags})
         last = int(lags)
-        every = sorted({*ladder(last), last}) if self.sparse else range(last + 1)
+        if self.sparse:
+            every = sorted({*ladder(last), last})
+        else:
+            every = list(range(last + 1))
         return [lag for lag in every if first <= lag <= last]
 
 

@@ -29,9 +29,11 @@ from missingdyn.support.progress import track
 from missingdyn.support.seeds import stream
 
 _MOST_VALUES = 512  # measured at each time; the filter's cost grows with the cube
-_MEMBERS, _DRAWS = 48, 4  # of the smoother, and those that are refitted to
+_MEMBERS = 48
+_DRAWS = 4  # of the smoother, and those that are refitted to
 _LAG = 8  # steps after which a measurement says little more about a state
-_SPIN_UP, _STRETCH = 15, 150  # steps that are dropped, and that are kept, of each stretch
+_SPIN_UP = 15
+_STRETCH = 150  # steps that are dropped, and that are kept, of each stretch
 _SMOOTHED_VALUES = 200_000  # a longer record is sampled
 _ROUNDS = 5
 _HELD_OUT = 5  # every fifth stretch chooses between forms
@@ -55,7 +57,8 @@ def fit_noisy(
     setup: Setup, settings: Settings, sizes: Floats | None, seed: int, budget: Budget
 ) -> NoisyFit:
     """`sizes` are the noise's, if the user knows them."""
-    record, rng = setup.record, stream(seed, "smoother")
+    record = setup.record
+    rng = stream(seed, "smoother")
     _check(record, settings)
     spectra = [
         spectrum_of(record, c, None if sizes is None else sizes[c]) for c in range(record.nx)
@@ -66,7 +69,9 @@ def fit_noisy(
     if setup.source == OBSERVED:  # y is not a difference of noisy values, so it can be regressed
         form = list(_forms(setup, settings))[:3][-1]
         return NoisyFit(_fitted(setup, states, form), form, noise, states)
-    smoother, best, least = _Smoother(setup, noise, seed, budget), None, np.inf
+    smoother = _Smoother(setup, noise, seed, budget)
+    best = None
+    least = np.inf
     for form in track(list(_forms(setup, settings)), "smoothing"):
         if best and budget.spent():
             return best
@@ -78,7 +83,8 @@ def fit_noisy(
             continue
         surprise = smoother.surprise(closure, smoother.held_out)
         if best is None or surprise < least - _LEAST_GAIN:
-            best, least = NoisyFit(closure, form, noise, drawn), surprise
+            best = NoisyFit(closure, form, noise, drawn)
+            least = surprise
             if setup.source != INCREMENT:  # the dynamics have already made these states truer
                 states = drawn
     assert best is not None
@@ -89,8 +95,11 @@ def fit_noisy(
 
 def filter_loses(setup: Setup, fit: NoisyFit, held_out: HeldOut, seed: int) -> bool:
     """Whether its forecasts of the measurements are clearly worse than those that are held out."""
-    dynamics, record, starts = setup.dynamics, setup.record, held_out.starts
-    rng, steps = stream(seed, "filter"), held_out.truth.shape[-1] - 1
+    dynamics = setup.dynamics
+    record = setup.record
+    starts = held_out.starts
+    rng = stream(seed, "filter")
+    steps = held_out.truth.shape[-1] - 1
     histories = filtered_histories(fit.closure, dynamics, record, fit.noise, starts, 1, rng)
     found = run(fit.closure, dynamics, record, starts, steps, rng, noise=False, histories=histories)
     gain, error = held_out.gain_of(found.x.reshape(held_out.truth.shape))
@@ -104,7 +113,10 @@ def _check(record: Record, settings: Settings) -> None:
             f"and there are {record.nx * record.sites:,}. Give {spelled('modes')}, or leave it out."
         )
     if record.rules.angles or "recurrent" in settings.bases:
-        other = spelled("angles") if record.rules.angles else spelled("basis", "recurrent")
+        if record.rules.angles:
+            other = spelled("angles")
+        else:
+            other = spelled("basis", "recurrent")
         raise InputError(
             f"The filter of {spelled('observation_noise')} cannot go with {other}. Leave out one "
             "of them."
@@ -153,7 +165,9 @@ def _with_x(setup: Setup, x: Floats) -> Record:
 
 def _fitted(setup: Setup, states: Record, form: Settings) -> Closure:
     closure = fit_closure(states, form)
-    return replace(closure, law=fit_law(states, closure)) if setup.dynamics.averaged else closure
+    if setup.dynamics.averaged:
+        return replace(closure, law=fit_law(states, closure))
+    return closure
 
 
 class _Smoother:
@@ -161,8 +175,12 @@ class _Smoother:
 
     def __init__(self, setup: Setup, noise: Floats, seed: int, budget: Budget) -> None:
         self.budget = budget
-        self.setup, self.record, self.noise, self.seed = setup, setup.record, noise, seed
-        record, first = self.record, beginnings(self.record)
+        self.setup = setup
+        self.record = setup.record
+        self.noise = noise
+        self.seed = seed
+        record = self.record
+        first = beginnings(self.record)
         lasts = np.flatnonzero(np.diff(first, append=-1))
         lengths = lasts - first[lasts] + 1
         self.length = int(np.clip(lengths.max() // (2 * _HELD_OUT), 2 * _LAG, _STRETCH))
@@ -201,7 +219,9 @@ class _Smoother:
         assert closure.noise is not None
         some = evenly(self.fitting, max(8, len(self.fitting) // 4))
         quieter = replace(closure, noise=closure.noise.scaled(_NOISE_STEP))
-        return quieter if self.surprise(quieter, some) < self.surprise(closure, some) else closure
+        if self.surprise(quieter, some) < self.surprise(closure, some):
+            return quieter
+        return closure
 
     def _drawn(self, closure: Closure) -> Record:
         depth = closure.depth + _LAG
@@ -220,8 +240,16 @@ class _Smoother:
         self, closure: Closure, ends: Ints, depth: int, read: Callable[[Filter, Floats], Floats]
     ) -> Floats:
         """What `read` gives, (step, ..., stretch), with the same random numbers at each call."""
-        arguments = closure, self.setup.dynamics, self.record, self.noise, _MEMBERS, depth
-        kalman, parts = Filter(*arguments, stream(self.seed, "filter")), []
+        kalman = Filter(
+            closure,
+            self.setup.dynamics,
+            self.record,
+            self.noise,
+            _MEMBERS,
+            depth,
+            stream(self.seed, "filter"),
+        )
+        parts = []
         for first, stop in chunks([(0, len(ends))], kalman.batch):
             passes = kalman.passes(ends[first:stop], self.length + _SPIN_UP + depth)
             parts.append(

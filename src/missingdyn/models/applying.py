@@ -58,7 +58,8 @@ class Case:
 
     def last_start(self) -> Ints:
         """The last time at which x is known, in each series."""
-        depth, known = self.fitted.closure.depth, np.flatnonzero(self.record.x_known)
+        depth = self.fitted.closure.depth
+        known = np.flatnonzero(self.record.x_known)
         starts = self.starts(depth)
         ends = known[np.diff(self.owners(known), append=-1) != 0]
         self.require_each_series(ends, f"{depth + 1} unbroken samples")
@@ -86,7 +87,9 @@ class Case:
 
     def of_series(self, time: Any) -> str:
         labels = self.series.labels
-        return f" of the series {labels[int(self.owners(time))]!r}" if labels else ""
+        if labels:
+            return f" of the series {labels[int(self.owners(time))]!r}"
+        return ""
 
     def require_each_series(self, starts: Ints, need: str) -> None:
         labels = self.series.labels
@@ -119,8 +122,15 @@ class Case:
         if noise is None:
             return None
         self.check_memory(closure, len(starts) * members)
-        arguments = closure, self.setup.dynamics, self.record, noise, starts, members
-        return filtering.filtered_histories(*arguments, stream(seed, "filter"))
+        return filtering.filtered_histories(
+            closure,
+            self.setup.dynamics,
+            self.record,
+            noise,
+            starts,
+            members,
+            stream(seed, "filter"),
+        )
 
     def check_memory(self, closure: Closure, runs: int) -> None:
         """For so many runs that each keep their history at once."""
@@ -150,7 +160,8 @@ class Case:
         return self.series.timeline.labels(self.series.timeline.times[index], dim)
 
     def warn_if_not_spun_up(self, starts: Ints) -> None:
-        wanted, given = self.fitted.closure.spin_up, int(self.history_of(starts).min())
+        wanted = self.fitted.closure.spin_up
+        given = int(self.history_of(starts).min())
         if given < wanted:
             warnings.warn(
                 f"The hidden state needs about {wanted:,} samples to spin up, and a start has only "
@@ -159,14 +170,16 @@ class Case:
             )
 
     def warn_if_beyond_the_inputs(self, starts: Ints, steps: int) -> None:
-        seen, record = self.fitted.input_range, self.record
+        seen = self.fitted.input_range
+        record = self.record
         if seen is None or not record.n_inputs:
             return
         edges = np.bincount(starts, minlength=record.length + steps + 1)
         edges[steps:] -= edges[:-steps].copy()
         used = record.inputs[..., np.cumsum(edges)[: record.length] > 0]
         margin = _BEYOND * np.ptp(seen, axis=0)
-        lowest, highest = np.fmin.reduce(used, (1, 2)), np.fmax.reduce(used, (1, 2))
+        lowest = np.fmin.reduce(used, (1, 2))
+        highest = np.fmax.reduce(used, (1, 2))
         for k in np.flatnonzero((lowest < seen[0] - margin) | (highest > seen[1] + margin))[:1]:
             warnings.warn(
                 f"The input {self.fitted.layout.input_names[k]} goes from {lowest[k]:.3g} to "
@@ -204,8 +217,11 @@ def case_for(
 
 def functions_for(model: Model, dynamics: Any, features: Any) -> Known | None:
     """The known dynamics of its closure. With completed equations, those are all of them."""
-    known, continuous = users_functions(model, dynamics, features), continuous_of(model)
-    return continuous.as_known(known) if continuous and continuous.has_memory else known
+    known = users_functions(model, dynamics, features)
+    continuous = continuous_of(model)
+    if continuous and continuous.has_memory:
+        return continuous.as_known(known)
+    return known
 
 
 def users_functions(model: Model, dynamics: Any, features: Any) -> Known | None:
@@ -241,7 +257,8 @@ def case_of(fitted: Fitted, series: Series, known: Known | None, to_run: bool = 
 
 def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None) -> Setup:
     has_model = known is not None and known.has_model
-    flag, signature = spelled("dynamics"), fitted.known
+    flag = spelled("dynamics")
+    signature = fitted.known
     if not has_model and fitted.source != INCREMENT:
         raise InputError(f"The model was fitted with known dynamics. Give the same with {flag}.")
     if has_model and fitted.source == INCREMENT:
@@ -254,9 +271,11 @@ def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None)
         if known.own_features:
             warn_unused("features", "the model was fitted without any")
         known = replace(known, features=None)
-    trend, states = fitted.preparation.trend, signature.states
+    trend = fitted.preparation.trend
+    states = signature.states
     setup = set_up(record, layout, known, signature.decisions, trend, states)
-    found, stored = results(setup.dynamics, states, record.dt), signature.values
+    found = results(setup.dynamics, states, record.dt)
+    stored = signature.values
     if (
         found.shape != stored.shape
         or setup.record.n_features != signature.features

@@ -61,7 +61,8 @@ def fitted_model(task: Task) -> Model:
 
 def _of_equations(task: Task, budget: Budget) -> Model:
     _check_options(task)
-    options, settings = task.equations, task.settings
+    options = task.equations
+    settings = task.settings
     if settings.basis == FORMULA:
         settings = replace(settings, basis=AUTO, recipe=None)
         if options.unknown is None:

@@ -26,10 +26,13 @@ _TIME = (-1, 0, 0)  # the tap that stands for t
 
 
 def coefficients_of(fitted: Fitted) -> pd.DataFrame:
-    terms, names, nx = fitted.closure.mean.terms, fitted.channel_names, fitted.layout.nx
+    terms = fitted.closure.mean.terms
+    names = fitted.channel_names
+    nx = fitted.layout.nx
     groups = len(terms[0].offset) if isinstance(terms[0], LinearTerm) else 1
     # A trend differs from site to site, even if the closure does not.
-    sites, rows = fitted.layout.sites if fitted.preparation.trend else groups, []
+    sites = fitted.layout.sites if fitted.preparation.trend else groups
+    rows = []
     for site in range(sites):
         expanded = [(term, _expanded(term, site if groups > 1 else 0)) for term in terms]
         for output, name in enumerate(names[nx : nx + fitted.layout.ny]):
@@ -40,7 +43,9 @@ def coefficients_of(fitted: Fitted) -> pd.DataFrame:
                 row = {"site": site, "output": name, **_labels(taps, names)}
                 rows.append(row | {"coefficient": mean[taps]})
     table = pd.DataFrame(rows, dtype=object).astype({"coefficient": float})
-    return table if sites > 1 else table.drop(columns="site")
+    if sites > 1:
+        return table
+    return table.drop(columns="site")
 
 
 def _of_output(term: Term, expanded: Polynomial, output: int) -> Polynomial:
@@ -68,7 +73,9 @@ def _with_trend(fitted: Fitted, mean: Polynomial, output: int, site: int) -> Pol
 
 def _removed(fitted: Fitted, channel: int, site: int) -> Series:
     """What a channel at a site has lost to the trend, as a polynomial in t."""
-    trend, layout, dt = fitted.preparation.trend, fitted.layout, fitted.dt
+    trend = fitted.preparation.trend
+    layout = fitted.layout
+    dt = fitted.dt
     assert trend is not None
     first_feature = layout.nx + layout.ny
     if channel < layout.nx:
@@ -123,7 +130,8 @@ def _expanded(term: Term, group: int) -> Polynomial:
 
 
 def _hermite(term: HermiteTerm, taps: list[Any], group: int) -> Polynomial:
-    degree, coefficients = term.coefficients.shape[3] - 1, term.coefficients[group]
+    degree = term.coefficients.shape[3] - 1
+    coefficients = term.coefficients[group]
     if degree > _HIGHEST_DEGREE or term_count(len(taps), degree, term.total) > _MOST_PRODUCTS:
         raise InputError(
             f"A polynomial of degree {degree} in {len(taps)} values is too large to multiply out. "

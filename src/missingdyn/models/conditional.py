@@ -22,9 +22,12 @@ def density(case: Case, points: Any, name: str | None) -> xr.DataArray:
         raise InputError(f"Choose the term with {spelled('y')}; the model has {', '.join(names)}.")
     channel = names.index(name) if name else 0
     times, mean, atoms = _law(case)
-    mean, centre, squares = mean[channel], np.zeros(()), np.zeros(())
+    mean = mean[channel]
+    centre = np.zeros(())
+    squares = np.zeros(())
     for atom, weight in atoms():
-        centre, squares = centre + weight * atom[channel], squares + weight * atom[channel] ** 2
+        centre = centre + weight * atom[channel]
+        squares = squares + weight * atom[channel] ** 2
     spread = np.sqrt(np.maximum(squares - centre**2, TINY))
     if points is None:
         points = np.linspace((mean - 5 * spread).min(), (mean + 5 * spread).max(), 201)
@@ -69,7 +72,8 @@ def _law(case: Case) -> tuple[Ints, Floats, Callable[[], Iterator[tuple[Floats, 
 
     The mean and each value are (channel, site, time), and each value has a weight (site, time).
     """
-    closure, record = case.fitted.closure, case.setup.record
+    closure = case.fitted.closure
+    record = case.setup.record
     if closure.law is None:
         raise InputError("This model holds only the mean of y. Fit it with missingdyn.fit.")
     law = closure.law
@@ -89,12 +93,11 @@ def _law(case: Case) -> tuple[Ints, Floats, Callable[[], Iterator[tuple[Floats, 
 
 def _draws_of_noise(case: Case, times: Ints) -> list[Floats]:
     """Equally likely residuals, if runs draw from a whole law. The constraints have acted."""
-    closure, record = case.fitted.closure, case.setup.record
-    mean, present, draws = (
-        closure.expected_at(record, times),
-        record.values[..., times],
-        list[Floats](),
-    )
+    closure = case.fitted.closure
+    record = case.setup.record
+    mean = closure.expected_at(record, times)
+    present = record.values[..., times]
+    draws = list[Floats]()
     for residual in (closure.noise and closure.noise.atoms(record, times, mean)) or ():
         check_values(mean.size * len(draws), "The conditional law", _REMEDY)
         y = mean + residual
@@ -108,4 +111,6 @@ def _labelled(values: Floats, extra: list[str], case: Case, times: Ints) -> xr.D
     axes = case.fitted.layout.x[0].axes
     site = axes[0].key if len(axes) == 1 else "site"
     array = xr.DataArray(values, {"time": case.times(times, "time")}, (site, "time", *extra))
-    return array.transpose("time", ...) if len(values) > 1 else array.squeeze(site)
+    if len(values) > 1:
+        return array.transpose("time", ...)
+    return array.squeeze(site)

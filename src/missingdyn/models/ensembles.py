@@ -52,7 +52,10 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
         own_dims = array.dims[1 + len(rows) :]
         values = array.values.reshape(len(array), len(columns[0][1]), -1)
         for cell, place in enumerate(product(*(array[dim].values for dim in own_dims))):
-            label = f"{name}[{' '.join(map(str, place))}]" if own_dims else str(name)
+            if own_dims:
+                label = f"{name}[{' '.join(map(str, place))}]"
+            else:
+                label = str(name)
             if not np.isnan(values[:, :, cell]).all():
                 columns += _columns(label, values[:, :, cell], array)
     table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)

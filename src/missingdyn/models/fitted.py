@@ -47,7 +47,8 @@ class Signature:
 
     @classmethod
     def of(cls, dynamics: Dynamics, states: Probes, record: Record) -> "Signature":
-        time, inputs = states.drive.time.astype(float), states.drive.after
+        time = states.drive.time.astype(float)
+        inputs = states.drive.after
         states = states._replace(drive=Drive(time, inputs, inputs))
         values = results(dynamics, states, record.dt)
         decided = dynamics.substeps, dynamics.averaged, record.n_features, dynamics.stepped
@@ -119,7 +120,8 @@ class Fitted:
     @property
     def channel_names(self) -> list[str]:
         """Of every channel of the record that the closure reads."""
-        layout, stepped = self.layout, self.known.stepped
+        layout = self.layout
+        stepped = self.known.stepped
         features = [f"step of {name}" for name in layout.channel_names[: layout.nx] if stepped]
         features += [f"feature {k}" for k in range(self.known.features - len(features))]
         waves = cycles.names(self.preparation.periods, self.dt)
@@ -130,7 +132,8 @@ class Fitted:
 
     @property
     def follows_cycles(self) -> bool:
-        layout, closure = self.layout, self.closure
+        layout = self.layout
+        closure = self.closure
         first = layout.nx + layout.ny + self.known.features + len(layout.input_names)
         waves = first + np.arange(len(cycles.names(self.preparation.periods, self.dt)))
         read = np.concatenate([closure.embedding.channels, *(s.reads for s in closure.signals)])
@@ -138,7 +141,9 @@ class Fitted:
 
     def check(self) -> None:
         """Raise `Malformed` unless every shape and index fits together."""
-        layout, known, prepared = self.layout, self.known, self.preparation
+        layout = self.layout
+        known = self.known
+        prepared = self.preparation
         require(self.source in (OBSERVED, RECOVERED, INCREMENT), "the source of y")
         self.clock.check()
         require(all(isfinite(p) and p > 0 for p in prepared.periods), "the periods")
@@ -175,7 +180,8 @@ def fingerprints(record: Record) -> Ints:
     with np.errstate(over="ignore"):
         bits = record.x[channel, 0].astype(np.float32).view(np.int32).astype(np.int64)
     count = max(0, len(bits) - _LANDMARK_LENGTH + 1)
-    hashes, changes = np.zeros(count, np.int64), np.zeros(count, np.int8)
+    hashes = np.zeros(count, np.int64)
+    changes = np.zeros(count, np.int8)
     for k in range(_LANDMARK_LENGTH):
         hashes = hashes * _HASH_BASE + bits[k : k + count]
         changes[bits[k : k + count] != bits[:count]] += 1

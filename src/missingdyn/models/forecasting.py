@@ -23,7 +23,8 @@ from missingdyn.support.limits import check_values
 from missingdyn.support.seeds import stream
 
 _TIMES = ("start_time", "valid_time", "local_time")
-_RECENT_SAMPLES, _RECENT_VALUES = 400, 6  # of the history that a forecast carries for its plot
+_RECENT_SAMPLES = 400
+_RECENT_VALUES = 6  # of the history that a forecast carries for its plot
 
 
 class Owners(NamedTuple):
@@ -65,8 +66,10 @@ def restored_run(
         histories=case.histories(closure, starts, members, seed),
         label="forecasting",
     )
-    fitted, clock = case.fitted, case.clock(starts, steps)[:, None]
-    x, y = result.x.reshape(-1, *result.x.shape[2:]), result.y
+    fitted = case.fitted
+    clock = case.clock(starts, steps)[:, None]
+    x = result.x.reshape(-1, *result.x.shape[2:])
+    y = result.y
     if y is not None and fitted.preparation.trend:
         y = y + fitted.trend_in_y(clock).reshape(*y.shape[:2], *clock.shape)
     return replace(result, x=fitted.preparation.restored(x, clock)[:, None], y=y)
@@ -76,7 +79,8 @@ def forecast(
     case: Case, starts: Ints, steps: int, members: int, noisy: bool, seed: int, with_y: bool = False
 ) -> xr.Dataset:
     check_size(case, members, steps)
-    fitted, starts = case.fitted, case.driven(starts, steps)
+    fitted = case.fitted
+    starts = case.driven(starts, steps)
     # Every series gets as many starts in the result as the one that has most.
     starts_of_each = np.bincount(case.owners(starts))
     check_size(case, len(starts_of_each) * int(starts_of_each.max()) * members, steps)
@@ -87,7 +91,10 @@ def forecast(
     result = restored_run(
         case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
     )
-    also_run = fitted.data.y if fitted.source == INCREMENT and with_y else ()
+    if fitted.source == INCREMENT and with_y:
+        also_run = fitted.data.y
+    else:
+        also_run = ()
     dataset = result.labelled(replace(fitted.layout, x=fitted.data.x + also_run), leads, leads)
     mark_angles(dataset, fitted)
     dataset = dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
@@ -114,7 +121,9 @@ def with_times(
         "long_name": "time of the last observation used",
     }
     dataset["member"].attrs["standard_name"] = "realization"
-    return _by_series(dataset, series) if series.labels else dataset
+    if series.labels:
+        return _by_series(dataset, series)
+    return dataset
 
 
 def _by_series(dataset: xr.Dataset, series: Owners) -> xr.Dataset:

@@ -26,14 +26,17 @@ _KINDS = {
 
 
 def migrated(dataset: xr.Dataset) -> tuple[Any, dict[Any, xr.Variable]]:
-    attrs, arrays = dataset.attrs, dict(dataset.variables)
-    old, digest = json.loads(attrs["structure"]), hashlib.sha256(attrs["structure"].encode())
+    attrs = dataset.attrs
+    arrays = dict(dataset.variables)
+    old = json.loads(attrs["structure"])
+    digest = hashlib.sha256(attrs["structure"].encode())
     for name in _array_names(old):
         digest.update(
             repr(arrays[name].shape).encode() + arrays[name].values.astype("<f8").tobytes()
         )
     schema.require(digest.hexdigest() == attrs["checksum"], "the checksum")
-    old, dt = old["fields"], float(attrs["dt"])
+    old = old["fields"]
+    dt = float(attrs["dt"])
     layout = Layout.from_format_1(_plain(old["layout"]))
 
     def added(name: str, values: Any) -> dict[str, str]:
@@ -71,7 +74,8 @@ def migrated(dataset: xr.Dataset) -> tuple[Any, dict[Any, xr.Variable]]:
 
 def _data(layout: Layout, source: str, attrs: dict[Any, Any]) -> Layout:
     """The checksum left out the names, so they are held against the layout, which it covered."""
-    x, y = json.loads(attrs["x"]), json.loads(attrs["y"])
+    x = json.loads(attrs["x"])
+    y = json.loads(attrs["y"])
     read = layout.x + layout.y if source == OBSERVED else layout.x
     schema.require([*x, *y] == [variable.name for variable in read], "the names")
     schema.require(len(x) == len(layout.x) or (x and source == INCREMENT), "the names")
@@ -89,7 +93,9 @@ def _array_names(node: Any) -> list[str]:
 def _plain(node: Any) -> Any:
     if isinstance(node, dict):
         return {name: _plain(child) for name, child in node["fields"].items()}
-    return [_plain(child) for child in node] if isinstance(node, list) else node
+    if isinstance(node, list):
+        return [_plain(child) for child in node]
+    return node
 
 
 def _renamed(node: Any) -> Any:

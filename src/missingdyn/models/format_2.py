@@ -24,15 +24,20 @@ def migrated(structure: Any, arrays: dict[Any, xr.Variable]) -> Any:
 
 def _list_constraints(closure: dict[str, Any]) -> None:
     """Format 2 had a field for each of its two."""
-    y_range, fence = closure.pop("y_range", None), closure.pop("fence", None)
+    y_range = closure.pop("y_range", None)
+    fence = closure.pop("fence", None)
     guard = y_range and {"part": "range", "fields": {"limits": y_range}}
     closure["constraints"] = [each for each in (guard, fence) if each]
 
 
 def clock_from(fields: dict[str, Any], dt: float) -> Any:
     """Take out the pieces of a clock that format 2 had, and join them."""
-    step, dated = fields.pop("step", None), fields.pop("dated", False)
-    origin = fields["preparation"]["fields"].pop("origin", 0.0) if "preparation" in fields else 0.0
+    step = fields.pop("step", None)
+    dated = fields.pop("dated", False)
+    if "preparation" in fields:
+        origin = fields["preparation"]["fields"].pop("origin", 0.0)
+    else:
+        origin = 0.0
     size = step["fields"]["size"] if step else dt
     clock = {"dt": dt, "step": step, "origin": origin / dt * size}
     return {"part": "clock", "fields": clock | {"calendar": UNKNOWN if dated else None}}
@@ -43,6 +48,7 @@ def give_y_no_trend(fields: dict[str, Any], arrays: dict[Any, xr.Variable]) -> N
     trend = fields.get("preparation", {}).get("fields", {}).get("trend")
     if trend:
         data: Layout = schema.rebuild(fields["data"], arrays)
-        name, values = trend["fields"]["coefficients"]["array"], data.ny * data.sites
+        name = trend["fields"]["coefficients"]["array"]
+        values = data.ny * data.sites
         padded = np.pad(arrays[name].values, [(0, 0), (0, values)])
         arrays[name] = xr.Variable(arrays[name].dims, padded)

@@ -9,13 +9,16 @@ from missingdyn.support.arrays import Floats, evenly
 from missingdyn.support.errors import spelled
 from missingdyn.support.options import AUTO
 
-_FEWEST_JUMPS, _FEWEST_LEVELS = 2, 20  # with fewer levels, a variable that jumps is a switch
+_FEWEST_JUMPS = 2
+_FEWEST_LEVELS = 20  # with fewer levels, a variable that jumps is a switch
 _CANCELS = 1e-3  # of the sum that independent values would have; it allows for single precision
 _SAMPLES = 2000
 
 
 def hints(setup: Setup, allows_for_noise: bool) -> list[str]:
-    record, names, found = setup.record, setup.layout.channel_names, []
+    record = setup.record
+    names = setup.layout.channel_names
+    found = []
     angles = [angle.channel for angle in record.rules.angles]
     wrapping = [c for c in range(record.nx) if c not in angles and _wraps(record.x[c])]
     for channel in wrapping[:1]:
@@ -42,7 +45,8 @@ def _wraps(values: Floats) -> bool:
     """Whether steps of nearly the whole range outnumber those of a good half of it."""
     with np.errstate(invalid="ignore"):
         steps = np.abs(np.diff(values[:_FEWEST_LEVELS])) / (np.nanmax(values) - np.nanmin(values))
-    nearly_whole, middling = (steps > 0.8).sum(), ((steps > 0.4) & (steps < 0.6)).sum()
+    nearly_whole = (steps > 0.8).sum()
+    middling = ((steps > 0.4) & (steps < 0.6)).sum()
     is_rare = nearly_whole >= _FEWEST_JUMPS + 2 * middling and nearly_whole < steps.size / 4
     return bool(is_rare and len(np.unique(values[0, :_SAMPLES])) > _FEWEST_LEVELS)
 

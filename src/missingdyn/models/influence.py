@@ -13,8 +13,11 @@ def influence(closure: Closure, history: Floats, scale: Floats) -> Floats:
 
     It is NaN for those that the closure does not read. `history` holds some states to look from.
     """
-    mean, now, nx = closure.mean, len(history) - 1, closure.x_range.shape[1]
-    out, usual = np.full((history.shape[1], mean.depth + 1), np.nan), mean(history, now)
+    mean = closure.mean
+    now = len(history) - 1
+    nx = closure.x_range.shape[1]
+    out = np.full((history.shape[1], mean.depth + 1), np.nan)
+    usual = mean(history, now)
     # Signs that differ from site to site, so that the neighbours' effects do not cancel.
     signs = np.random.default_rng(0).choice([-_NUDGE, _NUDGE], history.shape[2:])
     for channel, lag in np.unique(mean.embedding.taps[:, :2], axis=0):

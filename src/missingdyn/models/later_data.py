@@ -42,7 +42,9 @@ def future_datasets(
 
 
 def trajectories_for(fitted: Fitted, data: Any, future: Any = None) -> list[Placed]:
-    layout, clock, bridged = fitted.data, fitted.clock, _bridged(fitted)
+    layout = fitted.data
+    clock = fitted.clock
+    bridged = _bridged(fitted)
     history = history_datasets(layout, data, ReadOptions())
     complete = [_with_unused_y(fitted, dataset) for dataset in history]
     parts = later_trajectories(complete, layout, clock, bridged)
@@ -62,7 +64,9 @@ def series_for(fitted: Fitted, parts: Sequence[Placed]) -> Series:
 
 
 def _bridged(fitted: Fitted) -> int:
-    return 0 if fitted.observation_noise is None else filtering.SHORT_GAP
+    if fitted.observation_noise is None:
+        return 0
+    return filtering.SHORT_GAP
 
 
 def _reading(options: ReadOptions, variables: Sequence[Variable], layout: Layout) -> Reading:
@@ -77,12 +81,16 @@ def _without_doubt_if_training_data(fitted: Fitted, part: Placed) -> Placed:
     if part.doubt != UNTIMED:
         return part
     first = fingerprints(Record(part.values, fitted.data.nx, fitted.dt))[:1]
-    return replace(part, doubt=None) if np.isin(first, fitted.landmarks[:1]).any() else part
+    if np.isin(first, fitted.landmarks[:1]).any():
+        return replace(part, doubt=None)
+    return part
 
 
 def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
     """A closure that never looks back at y does not need it in the data."""
-    closure, nx, ny = fitted.closure, fitted.layout.nx, fitted.layout.ny
+    closure = fitted.closure
+    nx = fitted.layout.nx
+    ny = fitted.layout.ny
     reads_y = np.isin(closure.mean.embedding.channels, range(nx, nx + ny)).any()
     if fitted.source != OBSERVED or closure.warm_up or closure.rule.depth or reads_y:
         return dataset

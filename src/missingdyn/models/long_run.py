@@ -21,7 +21,8 @@ from missingdyn.stepping.known import Known
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.storage import described
 
-_MOST_MEMBERS, _MOST_VALUES = 100, 20_000_000
+_MOST_MEMBERS = 100
+_MOST_VALUES = 20_000_000
 # Times the longest run. With a longer axis, memory would grow with the square of their number.
 _SHARED_AXIS = 2
 _BAND = (0.05, 0.95)
@@ -65,7 +66,8 @@ def _share_their_times(runs: list[xr.Dataset]) -> bool:
 
 
 def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
-    fitted, measured = case.fitted, case.series.record
+    fitted = case.fitted
+    measured = case.series.record
     start, steps = _longest_run(case)
     case.warn_if_not_spun_up(start)
     overlap = warn_of_overlap(fitted.landmarks, measured)
@@ -122,7 +124,8 @@ def scores_of_run(
 
 def _longest_run(case: Case) -> tuple[Ints, int]:
     """It begins once any hidden state has spun up, if that leaves most of the record."""
-    record, closure = case.record, case.fitted.closure
+    record = case.record
+    closure = case.fitted.closure
     starts = case.starts(closure.depth)
     ends = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
     room = np.minimum(ends[np.searchsorted(ends, starts)], np.flatnonzero(record.x_known)[-1])
@@ -140,7 +143,8 @@ def _scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float
     known = np.isfinite(truth)
     variance = np.nanmean((truth - mean_of_known(truth, 1)[:, None]) ** 2)
     inside = ((low <= truth) & (truth <= high))[known]
-    truth, run = truth[known], run[known]
+    truth = truth[known]
+    run = run[known]
     error = np.mean((run - truth) ** 2)
     ratios = np.array(
         [np.corrcoef(run, truth)[0, 1], run.std() / truth.std(), run.mean() / truth.mean()]
@@ -155,8 +159,10 @@ def _scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float
 
 def _of_fields(case: Case, truth: Floats, run: Floats) -> xr.Dataset:
     """The spectra of the record and of one member, less its first fifth, and their last states."""
-    grid, layout = case.fitted.grid, case.fitted.layout
-    both, rules = [truth, run.reshape(truth.shape)], case.fitted.preparation.rules
+    grid = case.fitted.grid
+    layout = case.fitted.layout
+    both = [truth, run.reshape(truth.shape)]
+    rules = case.fitted.preparation.rules
     mean = mean_of_known(rules.centred(truth, (1, 2)), (1, 2))[:, None, None]
     anomalies = [rules.difference(each, mean) for each in both]
     spectra = [spectrum(each[..., each.shape[-1] // 5 :], grid) for each in anomalies]

@@ -76,9 +76,12 @@ class Model:
         """
         if isinstance(self._content, Continuous):
             return self._content.observation_noise
-        sizes, layout = self._content.observation_noise, self._content.layout
+        sizes = self._content.observation_noise
+        layout = self._content.layout
         sizes = self._content.unfiltered_noise if sizes is None else sizes
-        return None if sizes is None else pd.Series(sizes, layout.channel_names[: layout.nx])
+        if sizes is None:
+            return None
+        return pd.Series(sizes, layout.channel_names[: layout.nx])
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -171,12 +174,16 @@ def whole_content_of(model: Model) -> Fitted | Continuous:
 
 def continuous_of(model: Model) -> Continuous | None:
     content = whole_content_of(model)
-    return content if isinstance(content, Continuous) else None
+    if isinstance(content, Continuous):
+        return content
+    return None
 
 
 def closure_of(model: Model) -> Fitted | None:
     content = whole_content_of(model)
-    return content.closure if isinstance(content, Continuous) else content
+    if isinstance(content, Continuous):
+        return content.closure
+    return content
 
 
 def content_of(model: Model) -> Fitted:
@@ -196,7 +203,8 @@ def known_of(model: Model) -> Any:
 
 def held_closure_of(model: Model) -> Fitted:
     """As `content_of`, for a user's own solver."""
-    fitted, continuous = content_of(model), continuous_of(model)
+    fitted = content_of(model)
+    continuous = continuous_of(model)
     if continuous and not continuous.has_memory:
         warnings.warn(
             "This model's formula stands inside the equation, so it cannot be held over a step. "

@@ -27,7 +27,8 @@ _COVERED = ("structure", "summary", "x", "y", "inputs", "units", "dt", "x_lags",
 
 
 def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) -> None:
-    content, arrays = whole_content_of(model), dict[str, xr.Variable]()
+    content = whole_content_of(model)
+    arrays = dict[str, xr.Variable]()
     structure = json.dumps(schema.flatten(content, arrays))
     dataset = xr.Dataset(arrays)
     for name, column in model.selection.items():
@@ -61,7 +62,8 @@ def load(path: storage.PathLike) -> Model:
             structure, arrays = format_1.migrated(dataset)
         else:
             schema.require(checksum(dataset) == dataset.attrs["checksum"], "the checksum")
-            structure, arrays = json.loads(dataset.attrs["structure"]), dict(dataset.variables)
+            structure = json.loads(dataset.attrs["structure"])
+            arrays = dict(dataset.variables)
         if dataset.attrs["format_version"] <= 2:
             structure = format_2.migrated(structure, arrays)
         if dataset.attrs["format_version"] <= 3:

@@ -48,24 +48,31 @@ class Online:
     """
 
     def __init__(self, case: Case, members: int, noisy: bool, seed: int) -> None:
-        fitted, record, closure = case.fitted, case.record, case.fitted.closure
+        fitted = case.fitted
+        record = case.record
+        closure = case.fitted.closure
         if fitted.known.averaged:
             raise InputError(
                 "The drift is nonlinear in y, so a step averages it over many values of y, and no "
                 "one term can stand for that. Use forecast or simulate, or fit without y."
             )
-        start, self._members = case.last_start(), members
+        start = case.last_start()
+        self._members = members
         case.check_memory(closure, members)
         case.warn_if_not_spun_up(start)
         index = np.resize(np.arange(members), closure.batch_for(members))
         past = case.histories(closure, start, members, seed)
-        past = record.histories(start, closure.depth).repeat(members, 3) if past is None else past
+        if past is None:
+            past = record.histories(start, closure.depth).repeat(members, 3)
         self._memory = Memory(closure, past.take(index, 3), stream(seed, "forecast"), noisy)
         self._memory.track(closure.signals, record, start.repeat(len(index)))
-        self._fitted, self._features, self._index = fitted, case.setup.dynamics.features, index
+        self._fitted = fitted
+        self._features = case.setup.dynamics.features
+        self._index = index
         self._record = record.at_times(slice(start[0], None))
         self._steps = 0
-        self.dt, self.substeps = fitted.dt, fitted.known.substeps
+        self.dt = fitted.dt
+        self.substeps = fitted.known.substeps
         first = fitted.preparation.restored(to_rows(self._memory.x).T, self._clock(0)[:1]).T[
             :members
         ]
@@ -92,16 +99,23 @@ class Online:
         InputError
             If x or u has the wrong shape, or the inputs have run out. The call can be repeated.
         """
-        record, memory, data = self._record, self._memory, self._fitted.data
+        record = self._record
+        memory = self._memory
+        data = self._fitted.data
         if is_labelled(x, data.x):
             x = values_by_name(x, data.x + data.y if self._fitted.source == INCREMENT else data.x)
-        rows, inputs = self._reduced(self._rows(x, self.start.shape[-1], "x")), self._inputs(u)
-        clock, present = self._clock(0), memory.slot(-1 if self._steps else 0).copy()
+        rows = self._reduced(self._rows(x, self.start.shape[-1], "x"))
+        inputs = self._inputs(u)
+        clock = self._clock(0)
+        present = memory.slot(-1 if self._steps else 0).copy()
         present[: record.nx] = from_rows(rows, record.sites)
         present[record.input_channels] = inputs
         present[record.cycle_channels] = cycles.waves(record.periods, self.dt, clock)[:, None]
         if self._features:
-            driving = inputs.reshape(-1, len(clock)).T if record.n_inputs else rows[:, :0]
+            if record.n_inputs:
+                driving = inputs.reshape(-1, len(clock)).T
+            else:
+                driving = rows[:, :0]
             features = self._features(rows, Drive(clock, driving, driving))
             present[record.feature_channels] = from_rows(features, record.sites)
         # Only now does the state change, so that a call that fails can be repeated.
@@ -112,7 +126,9 @@ class Online:
         memory.look_ahead(record, clock)
         y = self._restored(to_rows(memory.held()))[: self._members]
         self._steps += 1
-        return y[0].copy() if np.ndim(x) < 2 and self._members == 1 else y.copy()
+        if np.ndim(x) < 2 and self._members == 1:
+            return y[0].copy()
+        return y.copy()
 
     def save(self, path: storage.PathLike) -> None:
         """Write the history, any hidden state and the state of the noise, for a restart.
@@ -146,15 +162,18 @@ class Online:
         InputError
             If it was saved with another model, start or number of members.
         """
-        dataset, memory = storage.read(path, _KIND), self._memory
+        dataset = storage.read(path, _KIND)
+        memory = self._memory
         try:
-            state, history = json.loads(dataset.attrs["state"]), dataset["history"].values
+            state = json.loads(dataset.attrs["state"])
+            history = dataset["history"].values
             counters = [int(state[name]) for name in ("now", "predicted", "steps")]
             carried = dataset["carried"].values
             same = self._is_own(state["of"]) and history.shape == memory.history.shape
             if same:
                 states = [dataset[f"signal_{k}"].values for k in range(len(memory.states))]
-                memory.rng.bit_generator.state, memory.carried[:] = state["random"], carried
+                memory.rng.bit_generator.state = state["random"]
+                memory.carried[:] = carried
         except (KeyError, TypeError, ValueError) as error:
             raise storage.damaged(path) from error
         if not same:
@@ -162,7 +181,9 @@ class Online:
                 f"{path} was saved with another model, start or number of members. Call online as "
                 "it was called then."
             )
-        memory.history[:], memory.states, memory.next_states = history, states, states
+        memory.history[:] = history
+        memory.states = states
+        memory.next_states = states
         memory.now, memory.predicted, self._steps = counters
 
     def _identity(self) -> dict[str, Any]:
@@ -175,7 +196,8 @@ class Online:
             *ranges, start, members = identity
             same_model = ranges == self._fitted.closure.x_range.ravel()[:10].tolist()
         else:
-            start, members = identity["start"], identity["members"]
+            start = identity["start"]
+            members = identity["members"]
             same_model = identity["model"] == own["model"]
         same_start = abs(start - own["start"]) < self.dt / 2
         return same_model and same_start and members == own["members"]
@@ -197,7 +219,8 @@ class Online:
         return array[self._index % len(array)]
 
     def _inputs(self, u: Any) -> Floats:
-        record, variables = self._record, self._fitted.data.inputs
+        record = self._record
+        variables = self._fitted.data.inputs
         if u is not None:
             u = input_values(u, self._fitted.data)
             rows = self._rows(u, sum(variable.size for variable in variables), "u")
@@ -215,11 +238,14 @@ class Online:
         return known.repeat(len(self._index), axis=2)
 
     def _reduced(self, rows: Floats) -> Floats:
-        patterns, trend = self._fitted.preparation.patterns, self._fitted.preparation.trend
+        patterns = self._fitted.preparation.patterns
+        trend = self._fitted.preparation.trend
         if patterns:
             field, others = np.split(rows.T, [len(patterns.mean)])
             rows = np.concatenate([patterns.amplitudes(field), others]).T
-        return rows - trend.at(self._clock(0)).T if trend else rows
+        if trend:
+            return rows - trend.at(self._clock(0)).T
+        return rows
 
     def _restored(self, y: Floats) -> Floats:
         """Without dynamics, the term is the whole rate of change of the data's own values."""
@@ -232,7 +258,9 @@ class Online:
 
 def _digest(fitted: Fitted) -> str:
     """Of all that decides a step. It leaves out stored names, which a later format may change."""
-    closure, preparation, arrays = fitted.closure, fitted.preparation, dict[str, xr.Variable]()
+    closure = fitted.closure
+    preparation = fitted.preparation
+    arrays = dict[str, xr.Variable]()
     schema.flatten((closure, preparation, fitted.known), arrays)
     each = sorted(hashlib.sha256(array.values.tobytes()).hexdigest() for array in arrays.values())
     scalars = [closure.stepper, fitted.dt, preparation.periods]

@@ -28,7 +28,10 @@ def picture_of(result: Any) -> Figure:
         return picture.picture_of(continuous)
     if isinstance(result, Model):
         fitted = content_of(result)
-        weights = _at_steady_states(fitted) if fitted.influence is None else fitted.influence
+        if fitted.influence is None:
+            weights = _at_steady_states(fitted)
+        else:
+            weights = fitted.influence
         networks = [each for each in fitted.closure.signals if isinstance(each, Recurrent)]
         time_scales = networks[0].time_scales if networks else None
         return plots.memory(fitted.channel_names, weights, time_scales)

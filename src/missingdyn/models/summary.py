@@ -15,16 +15,18 @@ _MOST_NAMES = 6
 
 def summary_of(fitted: Fitted, remarks: Iterable[str]) -> str:
     noise = fitted.closure.noise
-    of_noise = (
-        f"The residual noise is {noise.description}." if noise else "There is no residual noise."
-    )
+    if noise:
+        of_noise = f"The residual noise is {noise.description}."
+    else:
+        of_noise = "There is no residual noise."
     in_order = sorted(remarks, key=lambda remark: remark.startswith("Warning"))
     return "\n".join([*_forms(fitted), of_noise, *in_order])
 
 
 def _forms(fitted: Fitted) -> list[str]:
     """One line for each variable, or for several in a row that have the same form."""
-    layout, names = fitted.layout, _plain_names(fitted)
+    layout = fitted.layout
+    names = _plain_names(fitted)
     forms = []
     for output in range(layout.ny):
         terms = [t for t in fitted.closure.mean.terms if output in t.outputs and len(t.embedding)]
@@ -34,14 +36,18 @@ def _forms(fitted: Fitted) -> list[str]:
     what = "The mean of"
     if not fitted.data.y or fitted.source == INCREMENT:
         subjects = names[: layout.nx]
-        what = "The rate of change of" if fitted.source == INCREMENT else "The missing term of"
+        if fitted.source == INCREMENT:
+            what = "The rate of change of"
+        else:
+            what = "The missing term of"
     groups = groupby(zip(forms, subjects, strict=True), key=lambda pair: pair[0])
     return [f"{what} {_listed([name for _, name in pairs])} is {form}." for form, pairs in groups]
 
 
 def _plain_names(fitted: Fitted) -> list[str]:
     """All the waves of one cycle share a name."""
-    periods, names = fitted.preparation.periods, fitted.channel_names
+    periods = fitted.preparation.periods
+    names = fitted.channel_names
     of_waves = [period for period, _ in cycles.harmonics(periods, fitted.dt) for _ in range(2)]
     for wave, period in zip(cycles.names(periods, fitted.dt), of_waves, strict=True):
         names = [f"the phase of the period {period:.6g}" if n == wave else n for n in names]
@@ -54,7 +60,10 @@ def _read(z: Embedding, names: Sequence[str]) -> str:
     for channel in np.unique(z.channels):
         own = z.only(z.channels == channel)
         reach = int(own.distances.max())
-        where = f" within {reach} site{'s' if reach > 1 else ''}" if reach else ""
+        if reach:
+            where = f" within {reach} site{'s' if reach > 1 else ''}"
+        else:
+            where = ""
         by_lags.setdefault(_lags(np.unique(own.lags).tolist()) + where, []).append(names[channel])
     return ", and ".join(f"{_listed(group)} at {lags}" for lags, group in by_lags.items())
 
@@ -72,4 +81,6 @@ def _listed(names: Sequence[str]) -> str:
     if len(names) > _MOST_NAMES:
         return f"{names[0]}, {names[1]} and {len(names) - 2} more"
     *others, last = names
-    return f"{', '.join(others)} and {last}" if others else last
+    if others:
+        return f"{', '.join(others)} and {last}"
+    return last

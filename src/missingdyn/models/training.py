@@ -58,12 +58,14 @@ class Training:
         preparation: Preparation | None = None,
         clock: Clock | None = None,
     ) -> None:
-        self.setup, self.states = setup, setup.record
+        self.setup = setup
+        self.states = setup.record
         observed = setup.layout.y if setup.source == OBSERVED else ()
         self.data = data or replace(setup.layout, y=observed)
         self.preparation = preparation or Preparation()
         self.clock = clock or Clock(setup.record.dt)
-        self.selection, self.remarks = pd.DataFrame(), list[str]()
+        self.selection = pd.DataFrame()
+        self.remarks = list[str]()
         self.noise: Floats | None = None
         self.recipe: str | None = None
         self.chosen: Mapping[str, Any] | None = None  # by the search
@@ -71,12 +73,14 @@ class Training:
         self.held_out: HeldOut | None = None
 
     def closure_for(self, settings: Settings, seed: int, optional_cycles: bool = True) -> Closure:
-        setup, record = self.setup, self.setup.record
+        setup = self.setup
+        record = self.setup.record
         if not (np.nanmax(record.x, axis=2) > np.nanmin(record.x, axis=2)).any():
             raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
         if settings.basis != AUTO and (obstacle := settings.whole_basis.obstacle(record)):
             raise InputError(obstacle)
-        asked, budget = settings, Budget(settings.budget)
+        asked = settings
+        budget = Budget(settings.budget)
         if settings.recipe and "closure" in settings.recipe:
             seed = settings.recipe.get("seed", seed)
             check("the recipe's seed", seed, Whole(0))
@@ -90,13 +94,16 @@ class Training:
         self.states = with_signals(self.states, closure.signals)
         for name, reason in unused_settings(asked, record, closure).items():
             warn_unused(name, reason)
-        return self.with_law(closure) if setup.dynamics.averaged else closure
+        if setup.dynamics.averaged:
+            return self.with_law(closure)
+        return closure
 
     def with_law(self, closure: Closure) -> Closure:
         return replace(closure, law=fit_law(self.states, closure))
 
     def fitted(self, closure: Closure, **more: Any) -> Fitted:
-        setup, record = self.setup, self.setup.record
+        setup = self.setup
+        record = self.setup.record
         known = Signature.of(setup.dynamics, probes(record), record)
         described = closure, self.data, setup.layout, setup.source, self.clock, known
         more = {"preparation": self.preparation, "observation_noise": self.noise} | more
@@ -111,10 +118,15 @@ class Training:
         """The closure of the present alone, which `verify` compares with."""
         record = self.states if self.noise is not None else self.setup.record
         few = record.nx + 2 * record.n_inputs <= _MOST_CURVED_CHANNELS
-        basis = "hermite" if few and any(term.curved for term in closure.mean.terms) else "pod"
+        if few and any(term.curved for term in closure.mean.terms):
+            basis = "hermite"
+        else:
+            basis = "pod"
         noise = "white" if closure.noise else "none"
         plain = fit_closure(record, Settings(0, 0, basis, degree=3, ridge=1e-6, noise=noise))
-        return self.with_law(plain) if self.setup.dynamics.averaged else plain
+        if self.setup.dynamics.averaged:
+            return self.with_law(plain)
+        return plain
 
     def _without_repeats(self, settings: Settings) -> Settings:
         """Past increments only repeat the past of x."""
@@ -125,14 +137,14 @@ class Training:
         self, setup: Setup, settings: Settings, seed: int, optional_cycles: bool
     ) -> Closure:
         if settings.recipe and "closure" in settings.recipe:
-            self.chosen, self.remarks = (
-                settings.recipe["closure"],
-                ["Its form is that of the recipe."],
-            )
+            self.chosen = settings.recipe["closure"]
+            self.remarks = ["Its form is that of the recipe."]
             return closure_from(self.chosen, setup, settings, seed)
         choice = choose(setup, settings, seed, optional_cycles)
-        self.chosen, self.held_out = choice.recipe, choice.held_out
-        self.selection, self.remarks = choice.table, choice.remarks
+        self.chosen = choice.recipe
+        self.held_out = choice.held_out
+        self.selection = choice.table
+        self.remarks = choice.remarks
         return choice.closure
 
     def _noisy(
@@ -145,14 +157,16 @@ class Training:
         """
         from missingdyn.learning.smoothing import filter_loses, fit_noisy
 
-        setup, given = self.setup, settings.observation_noise
+        setup = self.setup
+        given = settings.observation_noise
         sizes = None if isinstance(given, str) else self._sizes(given)
         fit = fit_noisy(setup, self._without_repeats(settings), sizes, seed, budget)
         listed = ", ".join(f"{size:.3g}" for size in fit.noise[:10])
         noise = (
             f"The observation noise is {'estimated at' if sizes is None else 'taken as'} {listed}."
         )
-        rest, closure = replace(settings, budget=budget.left), fit.closure
+        rest = replace(settings, budget=budget.left)
+        closure = fit.closure
         has_recipe = settings.recipe is not None and "closure" in settings.recipe
         searches = has_recipe or (settings.automatic and not settings.recipe and not budget.spent())
         if searches and settings.aim == "climate":
@@ -163,8 +177,12 @@ class Training:
                 self.unfiltered_noise = fit.noise
                 self.remarks.append(f"{noise} No filter is used, since this closure did better.")
                 return plain
-            self.chosen, self.selection, self.remarks = None, pd.DataFrame(), []
-        self.states, self.noise, self.held_out = fit.states, fit.noise, None
+            self.chosen = None
+            self.selection = pd.DataFrame()
+            self.remarks = []
+        self.states = fit.states
+        self.noise = fit.noise
+        self.held_out = None
         self.remarks += [f"{noise} Forecasts start from a filtered state."]
         self.remarks += [] if self.chosen else budget.warnings("the fit")
         return closure
@@ -182,8 +200,13 @@ class Training:
 
     def _sizes(self, given: Any) -> Floats:
         """One for each channel, from one for all or one for each variable."""
-        data, patterns, record = self.data, self.preparation.patterns, self.setup.record
-        variables = data.x + data.y if self.setup.source == INCREMENT else data.x
+        data = self.data
+        patterns = self.preparation.patterns
+        record = self.setup.record
+        if self.setup.source == INCREMENT:
+            variables = data.x + data.y
+        else:
+            variables = data.x
         if np.size(given) not in (1, len(variables)):
             raise InputError(
                 f"{spelled('observation_noise')} needs one size, or {len(variables)}: one for each "
@@ -256,7 +279,8 @@ def _influence(closure: Closure, record: Record) -> Floats:
 
 def _account(setup: Setup, closure: Closure, owners: Ints) -> str:
     """What y is, and how much of the record the fit could use."""
-    record, depth = setup.record, closure.mean.depth
+    record = setup.record
+    depth = closure.mean.depth
     used = length_of(record.spans(depth))
     lengths = np.bincount(owners)
     lengths[1:] -= 1  # an empty sample parts each trajectory from the one before
@@ -268,5 +292,8 @@ def _account(setup: Setup, closure: Closure, owners: Ints) -> str:
     parts = [_SOURCES[setup.source]]
     if setup.dynamics.averaged:
         parts.append("The dynamics are averaged over its conditional law.")
-    skipped = f", and skipped {possible - used:,} that touch a gap" if possible > used else ""
+    if possible > used:
+        skipped = f", and skipped {possible - used:,} that touch a gap"
+    else:
+        skipped = ""
     return " ".join([*parts, f"Used {used:,} windows{skipped}."])

@@ -22,7 +22,8 @@ from missingdyn.support.arrays import Floats, Ints, evenly
 from missingdyn.support.seeds import stream
 from missingdyn.support.storage import described
 
-_MOST_STARTS, _FEWEST_STARTS = 1000, 20
+_MOST_STARTS = 1000
+_FEWEST_STARTS = 20
 _MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
 _FAIR_SPREAD = 1.25  # the ratio of spread to error, either way, that still passes
 _MOST_REMARKS = 4
@@ -53,10 +54,12 @@ class Forecast(NamedTuple):
 
 
 def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
-    fitted, measured = case.fitted, case.series.record
+    fitted = case.fitted
+    measured = case.series.record
     check_size(case, members, steps)
     starts = case.starts(fitted.closure.depth, steps)
-    variables, leads = fitted.data.x, np.arange(steps + 1)
+    variables = fitted.data.x
+    leads = np.arange(steps + 1)
     most = _MOST_VALUES // (members * steps * measured.x[..., 0].size)
     spun_up = starts[case.history_of(starts) >= fitted.closure.spin_up]
     starts = spun_up if len(spun_up) else starts
@@ -87,7 +90,10 @@ def scores_of(
 ) -> xr.Dataset:
     """Each forecast comes with the truth, (value, start, lead)."""
     own = [slice(a, b) for a, b in pairwise(np.cumsum([0, *(v.size for v in variables)]))]
-    rows, by_series, diverged, rng = [], [], {}, stream(seed, "ranks")
+    rows = []
+    by_series = []
+    diverged = {}
+    rng = stream(seed, "ranks")
     for forecast, truth in forecasts:
         rows.append([_scores(forecast.of(values), truth[values], members, rng) for values in own])
         by_series.append([_by_series(series, forecast.single[v, :, 0] - truth[v]) for v in own])
@@ -98,16 +104,21 @@ def scores_of(
                 f"{count} runs of {forecast.name!r} diverged; its scores leave out those starts."
             )
             warnings.warn(message, stacklevel=4)
-    dims, names = ("forecaster", "variable", "lead", "rank"), [v.name for v in variables]
+    dims = ("forecaster", "variable", "lead", "rank")
+    names = [v.name for v in variables]
     leads = np.arange(truth.shape[-1])
     scores = xr.Dataset(coords={"forecaster": list(diverged), "variable": names, "lead": leads})
     for name, long_name in _LONG_NAMES.items():
         values = np.array([[each[name] for each in row] for row in rows])
-        units = NO_UNITS if name in ("correlation", "ranks") else units_of(variables)
+        if name in ("correlation", "ranks"):
+            units = NO_UNITS
+        else:
+            units = units_of(variables)
         scores[name] = described(dims[: values.ndim], values, long_name, units)
     if series.labels:
         each = np.moveaxis(np.array(by_series), 2, 0)
-        long_name, units = "the RMSE in each series", units_of(variables)
+        long_name = "the RMSE in each series"
+        units = units_of(variables)
         scores["series_rmse"] = described(("series", *dims[:3]), each, long_name, units)
         scores.coords["series"] = list(series.labels)
     scores["diverged"] = described("forecaster", list(diverged.values()), "runs that diverged")
@@ -144,9 +155,11 @@ def aligned(case: Case, truth: Floats, runs: list[Floats]) -> tuple[Floats, list
     The truth, (value, start, lead), goes near its own mean. The members of a run,
     (value, start, member, lead), go near theirs, and that near the truth.
     """
-    angles, sites = case.fitted.preparation.rules.angles, case.record.sites
+    angles = case.fitted.preparation.rules.angles
+    sites = case.record.sites
     if angles:
-        truth, runs = truth.copy(), [run.copy() for run in runs]
+        truth = truth.copy()
+        runs = [run.copy() for run in runs]
     for angle in angles:
         own = slice(angle.channel * sites, (angle.channel + 1) * sites)
         truth[own] = angle.near(truth[own], angle.mean(truth[own], (1, 2)))
@@ -158,7 +171,8 @@ def aligned(case: Case, truth: Floats, runs: list[Floats]) -> tuple[Floats, list
 
 def _verdict_on_spread(scores: xr.Dataset) -> str:
     """In words, from the spread over the error of the closure's ensembles, at all leads."""
-    own, remarks = scores.sel(forecaster="closure").isel(lead=slice(1, None)), []
+    own = scores.sel(forecaster="closure").isel(lead=slice(1, None))
+    remarks = []
     with np.errstate(all="ignore"):
         ratios = np.exp(np.log(own["spread"].values / own["rmse_of_mean"].values).mean(axis=1))
     for name, ratio in zip(own["variable"].values, ratios, strict=True):
@@ -173,8 +187,11 @@ def _verdict_on_spread(scores: xr.Dataset) -> str:
 def _forecasts(
     case: Case, starts: Ints, truth: Floats, members: int, seed: int
 ) -> Iterator[Forecast]:
-    fitted, steps, rng = case.fitted, truth.shape[-1] - 1, stream(seed, "measurements")
-    preparation, unseen = fitted.preparation, _unseen_spread(case)[: len(truth), None, None, None]
+    fitted = case.fitted
+    steps = truth.shape[-1] - 1
+    rng = stream(seed, "measurements")
+    preparation = fitted.preparation
+    unseen = _unseen_spread(case)[: len(truth), None, None, None]
 
     def runs(closure: Closure, size: int) -> Floats:
         x = restored_run(case, closure, starts, steps, size, size > 1, seed, "verify").x
@@ -202,17 +219,22 @@ def _forecasts(
 
 def _unseen_spread(case: Case) -> Floats:
     """What a measurement holds beyond the closure's state, for each value."""
-    fitted, record = case.fitted, case.record
+    fitted = case.fitted
+    record = case.record
     if fitted.preparation.patterns:
         return fitted.preparation.patterns.leftover
-    noise = np.zeros(record.nx) if fitted.observation_noise is None else fitted.observation_noise
+    if fitted.observation_noise is None:
+        noise = np.zeros(record.nx)
+    else:
+        noise = fitted.observation_noise
     return noise.repeat(record.sites)
 
 
 def _scores(
     forecast: Forecast, truth: Floats, members: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
-    single, leads = forecast.single[:, :, 0], np.arange(truth.shape[-1])
+    single = forecast.single[:, :, 0]
+    leads = np.arange(truth.shape[-1])
     kept = ~np.isnan(single[0, :, -1])
     rmse, low, high = root_mean_band(mean_of_known((single - truth)[:, kept] ** 2, 0))
     scores = {"rmse": rmse, "rmse_low": low, "rmse_high": high}

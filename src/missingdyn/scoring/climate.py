@@ -80,7 +80,8 @@ def climate(x: Floats, step: float, lags: int, mean: Floats, spread: Floats) -> 
     def covariances(shift: int) -> Floats:
         return np.concatenate([covariance(run - centre, lags, shift) for run in replicates])
 
-    acv, width = covariances(0), 2 * _REACH / _PDF_BINS * spread
+    acv = covariances(0)
+    width = 2 * _REACH / _PDF_BINS * spread
     variance = np.where(acv[..., :1] > 0, acv[..., :1], np.nan)
     pdf = [
         [

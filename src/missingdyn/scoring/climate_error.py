@@ -25,7 +25,8 @@ _QUANTILES = np.array([0.01, 0.05, *np.linspace(0.1, 0.9, 9), 0.95, 0.99])
 _BANDS = 12  # of wavenumbers, and of lags
 _FAINT = 0.02  # of the mean band's variance; a fainter band counts as if it had this much more
 # A run has grown if its last quarter has so many times the record's greatest variance.
-_GROWN, _STILL_GROWING = 3.0, 1.5
+_GROWN = 3.0
+_STILL_GROWING = 1.5
 
 
 class ClimateError(NamedTuple):
@@ -48,7 +49,8 @@ class Yardstick:
     """The statistics of a record. States are (channel, site, replicate, time): x, and then y."""
 
     def __init__(self, states: Floats, nx: int, grid: Grid, lags: int) -> None:
-        self.nx, self.grid = nx, grid
+        self.nx = nx
+        self.grid = grid
         self.lags = np.unique(np.geomspace(1, max(1, lags), _BANDS).astype(int))
         self.mean = mean_of_known(states, (1, 2, 3))[:, None, None, None]
         variance = mean_of_known((states - self.mean) ** 2, (1, 2, 3))[:, None, None, None]
@@ -62,7 +64,8 @@ class Yardstick:
 
     @np.errstate(over="ignore")  # a statistic that the record never varies allows next to nothing
     def compared(self, runs: Floats) -> ClimateError:
-        largest, typical = {}, []
+        largest = {}
+        typical = []
         for name, ours in self._statistics(in_blocks(runs, BLOCKS // runs.shape[2])).items():
             (our_mean, our_error), (mean, error) = map(_estimate, (ours, self.record[name]))
             unit = self._unit(name, mean) * _TOLERANCES[name]
@@ -103,7 +106,8 @@ class Yardstick:
 
     def _transitions(self, x: Floats) -> np.ndarray:
         """Where x reaches the lowest or the highest quarter of its usual range from the other."""
-        low, high = self.quantiles[0], self.quantiles[-1]
+        low = self.quantiles[0]
+        high = self.quantiles[-1]
         quarter = (high - low) / 4
         side = np.select([x < low + quarter, x > high - quarter], [-1, 1]).astype(np.int8)
         seen = np.where(side != 0, np.arange(x.shape[-1]), 0)
@@ -132,7 +136,8 @@ class Yardstick:
         if self.grid.sites > 1:
             bands = [self._bands(quarter).mean(axis=0).ravel() for quarter in quarters]
             theirs = self._unit("spectrum", np.nanmax(self.record["spectrum"], axis=0))
-            ours, strongest = np.hstack([ours, bands]), np.append(strongest, theirs)
+            ours = np.hstack([ours, bands])
+            strongest = np.append(strongest, theirs)
         rising = (np.diff(ours, axis=0) > 0).all(axis=0)
         return bool((ours[-1] > np.where(rising, _STILL_GROWING, _GROWN) * strongest).any())
 

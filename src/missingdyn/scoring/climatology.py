@@ -35,7 +35,9 @@ class Climatology:
 
         def fitted(values: Floats) -> Floats:
             own = values @ solver
-            return own.mean(axis=1, keepdims=True).repeat(record.sites, axis=1) if pooled else own
+            if pooled:
+                return own.mean(axis=1, keepdims=True).repeat(record.sites, axis=1)
+            return own
 
         x = record.rules.centred(record.x[..., times], axis=2)
         mean = fitted(x)

@@ -22,8 +22,10 @@ from missingdyn.support import outputs, storage
 _WIDTH = 7.2  # inches: two journal columns
 _MOST_TICKS = 12
 _FEW_DECADES = 50  # the ratio of the ends of a logarithmic axis
-_THICKEST, _THINNEST = 2.4, 0.9  # points
-_DASH_DOT, _LONG_DASH = (0, (5, 1.5, 1, 1.5)), (0, (7, 2))
+_THICKEST = 2.4
+_THINNEST = 0.9  # points
+_DASH_DOT = (0, (5, 1.5, 1, 1.5))
+_LONG_DASH = (0, (7, 2))
 _STYLES: dict[str, tuple[str, Any, str]] = {
     "truth": ("#000000", "-", "o"),
     "exact": ("#8c8c8c", (0, (1, 1)), "+"),
@@ -119,7 +121,10 @@ def _draw(figure: Figure) -> Canvas:
     spare: dict[str, str] = {}
     for index, panel in enumerate(figure.panels):
         axes = canvas.add_subplot(rows, figure.columns, index + 1)
-        letter = rf"$\mathbf{{({ascii_lowercase[index]})}}$ " if len(figure.panels) > 1 else ""
+        if len(figure.panels) > 1:
+            letter = rf"$\mathbf{{({ascii_lowercase[index]})}}$ "
+        else:
+            letter = ""
         axes.set_title(letter + panel.title, loc="left")
         axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
         if isinstance(panel, Map):
@@ -165,7 +170,8 @@ def _draw(figure: Figure) -> Canvas:
 
 
 def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> None:
-    curve, colour = panel.curves[position], style["color"]
+    curve = panel.curves[position]
+    colour = style["color"]
     y, *interval = np.atleast_2d(curve.y)
     if panel.kind == "scatter":
         truth = curve.name == "truth"
@@ -243,7 +249,8 @@ def _map(canvas: Canvas, axes: Any, panel: Map) -> None:
     image = axes.imshow(values, colours, LogNorm() if wide else None, aspect="auto", origin="lower")
     bar = canvas.colorbar(image, ax=axes)
     if wide:
-        bar.formatter, bar.minorformatter = _Decimal(), _Decimal(minor_thresholds=(2, 0.4))
+        bar.formatter = _Decimal()
+        bar.minorformatter = _Decimal(minor_thresholds=(2, 0.4))
     for axis, labels in ((axes.xaxis, panel.columns), (axes.yaxis, panel.rows)):
         ticks = range(0, len(labels), ceil(len(labels) / _MOST_TICKS))
         axis.set_ticks(ticks, [labels[k] for k in ticks])

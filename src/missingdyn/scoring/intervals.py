@@ -9,8 +9,10 @@ from missingdyn.scoring.climate import mean_of_known
 from missingdyn.support.arrays import TINY, Floats
 
 _DRAWS = 2000
-_NORMAL, _STUDENT_3_2_1 = 1.95996, (3.1824, 4.3027, 12.706)  # 97.5 % quantiles
-_SAMPLES_PER_COSINE, _MOST_COSINES = 8, 24
+_NORMAL = 1.95996
+_STUDENT_3_2_1 = (3.1824, 4.3027, 12.706)  # 97.5 % quantiles
+_SAMPLES_PER_COSINE = 8
+_MOST_COSINES = 24
 Norm = Callable[[Floats], Floats]
 
 
@@ -27,7 +29,8 @@ class Estimate(NamedTuple):
 
 def band(samples: Floats) -> Floats:
     """The mean and the ends of its pointwise interval, on a new first axis."""
-    mean, count = mean_of_known(samples, 0), (~np.isnan(samples)).sum(axis=0)
+    mean = mean_of_known(samples, 0)
+    count = (~np.isnan(samples)).sum(axis=0)
     error = np.sqrt(mean_of_known((samples - mean) ** 2, 0) / np.maximum(count - 1, 1))
     half = student(count - 1) * error
     return np.stack([mean, mean - half, mean + half])
@@ -49,7 +52,8 @@ def root_mean_band(squares: Floats) -> Floats:
     cosines of the series (Lazarus et al., J. Bus. Econ. Stat. 36 (2018) 541). The longer the
     memory, the fewer are slow enough. The interval is for the log, since squares are skewed.
     """
-    count, mean = len(squares), mean_of_known(squares, 0)
+    count = len(squares)
+    mean = mean_of_known(squares, 0)
     if count < 3:
         return np.stack([np.sqrt(mean), mean * np.nan, mean * np.nan])
     anomaly = np.nan_to_num(squares / np.where(mean > 0, mean, 1.0) - 1)
@@ -75,7 +79,11 @@ def resampled(samples: Floats, stream: int = 0, widened: bool = True) -> Floats:
     picks = rng.multinomial(count, np.full(count, 1 / count), _DRAWS)
     # The bootstrap's spread is that of a normal law with the samples' own variance, which is too
     # narrow for a few samples. Dividing by a draw of chi, as Student's t does, mends that.
-    chi = np.sqrt(rng.chisquare(max(1, count - 1), (_DRAWS, 1)) / count) if widened else 1.0
+    chi: Floats | float
+    if widened:
+        chi = np.sqrt(rng.chisquare(max(1, count - 1), (_DRAWS, 1)) / count)
+    else:
+        chi = 1.0
     return np.tensordot(np.vstack([np.ones(count), 1 + (picks - 1) / chi]) / count, samples, 1)
 
 
@@ -99,7 +107,8 @@ def distance(a: Floats, b: Floats, norm: Norm = largest) -> Estimate:
     the true distance is within the norm of the noise, whose 95th percentile sets the interval.
     """
     draws = resampled(a, 1) - resampled(b, 2)
-    value, noise = float(norm(draws[:1])[0]), float(np.quantile(norm(draws[1:] - draws[0]), 0.95))
+    value = float(norm(draws[:1])[0])
+    noise = float(np.quantile(norm(draws[1:] - draws[0]), 0.95))
     return Estimate(value, float(np.maximum(value - noise, 0.0)), value + noise)
 
 

@@ -21,7 +21,10 @@ def mean_and_quantiles(members: Floats, levels: Sequence[float], angle: Angle | 
     """Along the first axis, the mean first. Angles are ranked from opposite their mean."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # where all members have diverged
-        mean = angle.mean(members, 0) if angle else np.nanmean(members, axis=0, keepdims=True)
+        if angle:
+            mean = angle.mean(members, 0)
+        else:
+            mean = np.nanmean(members, axis=0, keepdims=True)
         members = angle.near(members, mean) if angle else members
         quantile = np.nanquantile if np.isnan(members).any() else np.quantile  # which is quicker
         found = np.concatenate([mean, quantile(members, levels, axis=0)])

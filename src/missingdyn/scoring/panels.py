@@ -89,10 +89,8 @@ def numbers(figure: Figure) -> xr.Dataset:
             )
             continue
         if isinstance(panel, Map):
-            dims, labels = (
-                ("row", "column"),
-                {"row": list(panel.rows), "column": list(panel.columns)},
-            )
+            dims = ("row", "column")
+            labels = {"row": list(panel.rows), "column": list(panel.columns)}
             values = described(dims, panel.values, panel.title)
             diverged = described(dims, panel.diverged, "share of members that diverged")
             parts[letter] = xr.Dataset({"values": values, "diverged": diverged}, labels)

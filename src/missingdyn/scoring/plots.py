@@ -33,12 +33,16 @@ def fan(forecast: xr.Dataset) -> Figure:
         past = past[-max(_SHORTEST_HISTORY, len(ahead)) :]
         if angle := angle_of(forecast[name]):  # drawn without its jumps
             members = np.unwrap(members, period=angle.turn)
-            past, title = np.unwrap(past[::-1], period=angle.turn)[::-1], f"{title}, unwrapped"
+            past = np.unwrap(past[::-1], period=angle.turn)[::-1]
+            title = f"{title}, unwrapped"
         step = (ahead[-1] - ahead[0]) / max(1, len(ahead) - 1)
         leads = np.atleast_1d(forecast.attrs.get("history_leads", np.arange(1 - len(past), 1)))
         is_measured = "history_leads" in forecast.attrs
         times = ahead[0] + step * leads[len(leads) - len(past) :]
-        curves = [Curve("truth", "data", times, past, is_measured)] if len(past) else []
+        if len(past):
+            curves = [Curve("truth", "data", times, past, is_measured)]
+        else:
+            curves = []
         units = plain(forecast[name].attrs.get("units", "1"))
         ylabel = plain(name) if units == "1" else f"{plain(name)} ({units})"
         panels.append(
@@ -71,10 +75,12 @@ def memory(names: Sequence[str], influence: Floats, time_scales: Floats | None =
     )
     if time_scales is None:
         return Figure([panel], 1, 2.8)
-    in_order, units = np.sort(time_scales), 1 + np.arange(time_scales.shape[1])
+    in_order = np.sort(time_scales)
+    units = 1 + np.arange(time_scales.shape[1])
     rows = [f(in_order, axis=0) for f in (np.median, np.min, np.max)]
     curve = Curve("truth", "the networks' median and range", units, rows)
-    title, labels = "The memory of the hidden state", ("unit, in order", "time scale (steps)")
+    title = "The memory of the hidden state"
+    labels = ("unit, in order", "time scale (steps)")
     return Figure([panel, Panel(title, *labels, [curve], "points", log="y")], 2, 2.8)
 
 
@@ -83,11 +89,13 @@ def long_run(scores: xr.Dataset) -> Figure:
     scores = scores.isel(series=-1, missing_dims="ignore")
     if "spectrum" in scores:
         return _fields(scores)
-    panels, times = [], scores.get("valid_time", scores["time"]).values
+    panels = []
+    times = scores.get("valid_time", scores["time"]).values
     times = times if times.dtype.kind in "Miuf" else np.arange(len(times))
     for index in range(min(scores.sizes["variable"], _MOST_VARIABLES // 2)):
         own = scores.isel(variable=index)
-        name, units = plain(own["variable"].item()), plain(own["variable_units"].item())
+        name = plain(own["variable"].item())
+        units = plain(own["variable_units"].item())
         ylabel = name if units in ("1", "") else f"{name} ({units})"
         kge = f", KGE {own['kge']:.2f}" if np.isfinite(own["kge"]) else ""
         titles = {f"NSE {own['nse']:.2f}{kge}": slice(None)}
@@ -107,11 +115,13 @@ def _fields(scores: xr.Dataset) -> Figure:
     panels: list[Panel | Field] = []
     for index in range(min(scores.sizes["field"], _MOST_VARIABLES // 2)):
         own = scores.isel(field=index, wavenumber=slice(1, None))
-        name, snapshots = plain(own["field"].item()), own["snapshot"].values
+        name = plain(own["field"].item())
+        snapshots = own["snapshot"].values
         while snapshots.ndim > 3:  # the middle level of three dimensions
             snapshots = snapshots[:, snapshots.shape[1] // 2]
         styles = dict(zip(("truth", "auto"), own["source"].values.tolist(), strict=True))
-        power, waves = own["spectrum"].values, own["wavenumber"].values
+        power = own["spectrum"].values
+        waves = own["wavenumber"].values
         lowest = _FAINTEST * np.nanmax(power)
         curves = [
             Curve(*style, waves, each) for style, each in zip(styles.items(), power, strict=True)
@@ -143,7 +153,8 @@ def _time_axis(forecast: xr.Dataset) -> tuple[Any, str]:
 
 def _first_value(array: xr.DataArray) -> tuple[str, Floats]:
     """A title, and (member, lead)."""
-    array = array.rename(quantile="member") if "quantile" in array.dims else array
+    if "quantile" in array.dims:
+        array = array.rename(quantile="member")
     array = array if "member" in array.dims else array.expand_dims("member")
     array, title = (
         array.transpose("member", "lead", ...),
@@ -174,7 +185,8 @@ def skill(scores: xr.Dataset) -> Figure:
     panels = []
     for index in range(min(scores.sizes["variable"], _MOST_VARIABLES)):
         own = scores.isel(variable=index)
-        name, units = plain(own["variable"].item()), plain(own["variable_units"].item())
+        name = plain(own["variable"].item())
+        units = plain(own["variable_units"].item())
         suffix = "" if units in ("1", "") else f" ({units})"
         for label, rows in (
             (f"RMSE{suffix}", ("rmse", "rmse_low", "rmse_high")),

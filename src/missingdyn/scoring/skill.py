@@ -71,7 +71,8 @@ def skill(
     rows = []
     for block in np.array_split(np.arange(forecast.shape[1]), min(blocks, forecast.shape[1])):
         block = block[~np.isnan(forecast[0, block, :, -1]).any(axis=-1)]
-        f, t = forecast[:, block], truth[:, block]
+        f = forecast[:, block]
+        t = truth[:, block]
         departures = f - f[:, :, :1]  # exactly zero where the members agree
         centre = f[:, :, 0] + departures.mean(axis=2)
         squares = ((centre - t) ** 2).mean(axis=0)

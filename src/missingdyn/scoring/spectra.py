@@ -13,7 +13,10 @@ def shells(grid: Grid) -> Ints:
     along = []
     for size, periodic in zip(grid.shape, grid.periodic, strict=True):
         # A bounded axis has cosines, each with half a wave more than the last.
-        per_cell = np.fft.fftfreq(size) if periodic else np.arange(size) / (2 * size)
+        if periodic:
+            per_cell = np.fft.fftfreq(size)
+        else:
+            per_cell = np.arange(size) / (2 * size)
         along.append(per_cell * max(grid.shape))
     return np.sqrt(sum(k**2 for k in np.meshgrid(*along, indexing="ij"))).round().astype(int)
 

@@ -56,7 +56,8 @@ class Call:
 
     def _ensemble(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
         # Copies, in case the function writes to its arguments.
-        x, y = x.copy("C" if self.manner == SINGLY else "K"), y.copy("K")
+        x = x.copy("C" if self.manner == SINGLY else "K")
+        y = y.copy("K")
         if not self.constant_axes and any(map(np.ndim, self.constants.values())):
             return self._each_with_its_constants(x, y, t, u)
         if self.manner == SINGLY:
@@ -79,12 +80,16 @@ class Call:
         return np.concatenate(results)
 
     def _once(self, x: Any, y: Any, t: Any, u: Any) -> Floats:
-        given, extra = {"x": x, "y": y, "t": t, "u": u, "dt": self.dt}, iter(self.args)
+        given = {"x": x, "y": y, "t": t, "u": u, "dt": self.dt}
+        extra = iter(self.args)
         values = [next(extra) if role == "args" else given[role] for role in self.roles]
         by_place = len(values) - len(self.keywords)
         by_name = dict(zip(self.keywords, values[by_place:], strict=True))
         for name, value in self.constants.items():
-            by_name[name] = value[:, None] if np.ndim(value) and self.constant_axes > 1 else value
+            if np.ndim(value) and self.constant_axes > 1:
+                by_name[name] = value[:, None]
+            else:
+                by_name[name] = value
         return np.array(self.function(*values[:by_place], **by_name), dtype=float)
 
 
@@ -99,7 +104,8 @@ def call_of(
     """Read the signature. `offered` holds y if it is observed, and u if there are inputs."""
     parameters = parameters_of(function)
     scipy_style = len(parameters) > 1 and parameters[0].name in ("t", "time", "_", "_t")
-    roles, keywords = (["t", "x"] if scipy_style else ["x"]), list[str]()
+    roles = ["t", "x"] if scipy_style else ["x"]
+    keywords = list[str]()
     by_name = False
     for place, parameter in enumerate(parameters):
         spare_args = len(args) - roles.count("args")
@@ -123,7 +129,9 @@ def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code may have no signature
-        return [] if isinstance(function, np.ufunc) else [_ANY_ARGUMENTS]
+        if isinstance(function, np.ufunc):
+            return []
+        return [_ANY_ARGUMENTS]
     if isinstance(function, np.ufunc):
         return list(parameters)[: function.nin]
     return [p for p in parameters if p.kind is not p.VAR_KEYWORD]
@@ -133,7 +141,8 @@ def _role(
     parameter: inspect.Parameter, name: str, so_far: list[str], spare_args: int, offered: set[str]
 ) -> str | None:
     """None leaves the parameter at its default."""
-    required, follows_x = parameter.default is parameter.empty, so_far[-1] == "x"
+    required = parameter.default is parameter.empty
+    follows_x = so_far[-1] == "x"
     if parameter.name in ("t", "time") and "t" not in so_far:
         return "t"
     if parameter.name == "u" and "u" in offered:
@@ -174,10 +183,11 @@ def with_constants_for_each(call: Call, probes: Probes, inputs: Floats) -> Call:
     factors = np.linspace(0.99, 1.01, len(probes.x))
     varied = replace(call, constants={n: v * factors for n, v in call.constants.items()})
     alone, _ = _attempt(varied, arguments)
-    for axes in (1, 2) if call.manner != SINGLY else ():
-        together, _ = _attempt(replace(varied, constant_axes=axes), arguments)
-        if together is not None and alone is not None and _close(together, alone):
-            return replace(call, constant_axes=axes)
+    if call.manner != SINGLY:
+        for axes in (1, 2):
+            together, _ = _attempt(replace(varied, constant_axes=axes), arguments)
+            if together is not None and alone is not None and _close(together, alone):
+                return replace(call, constant_axes=axes)
     return call
 
 
@@ -186,7 +196,11 @@ def quickest(call: Call, probes: Probes, inputs: Floats) -> tuple[Call, Floats]:
     arguments = probes.x, probes.y, probes.drive.time, inputs
     singly = replace(call, manner=SINGLY)
     alone, refusal = _attempt(singly, arguments)
-    manners = (ROWS, ROWS_FLAT_TIME, COLUMNS) if "t" in call.roles else (ROWS, COLUMNS)
+    manners: tuple[str, ...]
+    if "t" in call.roles:
+        manners = (ROWS, ROWS_FLAT_TIME, COLUMNS)
+    else:
+        manners = (ROWS, COLUMNS)
     for manner in manners:
         together = _shared(replace(call, manner=manner), arguments)
         sample, problem = _attempt(together, arguments)
@@ -224,12 +238,13 @@ def _shared(call: Call, arguments: Any) -> Call:
     if call.name != "diffusion" or call.manner != ROWS:
         return call
     try:
-        shape, values = call(*arguments).shape, arguments[0].shape[1]
+        shape = call(*arguments).shape
+        values = arguments[0].shape[1]
     except InputError:
         return call
-    return (
-        replace(call, constant_shape=shape or (values,)) if shape[:1] in ((), (values,)) else call
-    )
+    if shape[:1] in ((), (values,)):
+        return replace(call, constant_shape=shape or (values,))
+    return call
 
 
 def _keeps_members_apart(call: Call, arguments: Any, sample: Floats, alone: Floats | None) -> bool:

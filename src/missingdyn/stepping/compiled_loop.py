@@ -47,7 +47,8 @@ def rate(function: Callable[..., None], *parameters: float) -> Rate:
 
 def rate_of_call(call: Call) -> Rate | None:
     """The user's drift, if Numba can compile it for one state."""
-    additive, args = "y" not in call.roles, call.args[: call.roles.count("args")]
+    additive = "y" not in call.roles
+    args = call.args[: call.roles.count("args")]
     if call.keywords or call.roles[: len(call.roles) - len(args)] not in (("x",), ("x", "y")):
         return None
     try:
@@ -140,14 +141,21 @@ class Loop:
     """Advances the first member of an ensemble, a stretch of steps at a time."""
 
     def __init__(self, ensemble: Ensemble, parts: _Parts, tape: Tape, drift: Rate) -> None:
-        self.ensemble, self.parts, self.tape, self.drift = ensemble, parts, tape, drift
-        self.memory, self.record = ensemble.memory, ensemble.record
+        self.ensemble = ensemble
+        self.parts = parts
+        self.tape = tape
+        self.drift = drift
+        self.memory = ensemble.memory
+        self.record = ensemble.record
 
     def stretches(self, steps: int) -> Iterator[tuple[int, Floats]]:
         """The first step of each stretch, and its states (step, channel, site)."""
-        memory, program = self.memory, self._program()
+        memory = self.memory
+        program = self._program()
         memory.predict(memory.now + program.ahead)
-        work, past, kept = self._work(), memory.now, len(memory.history)
+        work = self._work()
+        past = memory.now
+        kept = len(memory.history)
         length = max(kept, _STRETCH_VALUES // program.stride)
         flat = aligned(
             LANES + (kept + length) * program.stride
@@ -155,7 +163,8 @@ class Loop:
         states = flat[LANES:].reshape(-1, *memory.history.shape[1:3])
         states[:kept] = memory.history[..., 0]
         for first, stop in chunks([(0, steps)], length):
-            count, now = stop - first, LANES + past * program.stride
+            count = stop - first
+            now = LANES + past * program.stride
             self._drive(states[past : past + count + program.ahead], first)
             innovations = self._innovations(count)
             done = take_steps(
@@ -182,7 +191,9 @@ class Loop:
             )
 
     def _drive(self, states: Floats, first: int) -> None:
-        record, start, steps = self.record, self.ensemble.times[0], first + np.arange(len(states))
+        record = self.record
+        start = self.ensemble.times[0]
+        steps = first + np.arange(len(states))
         if record.n_inputs:
             inputs = record.inputs[..., np.minimum(start + steps, record.length - 1)]
             states[:, record.input_channels] = np.nan_to_num(inputs.transpose(2, 0, 1))
@@ -206,8 +217,10 @@ class Loop:
         return np.ascontiguousarray(innovations.reshape(-1, steps).T)
 
     def _program(self) -> _Program:
-        closure, record = self.memory.closure, self.record
-        (noise, y_range, fence, bounds), weights = self.parts, closure.rule.weights
+        closure = self.memory.closure
+        record = self.record
+        (noise, y_range, fence, bounds) = self.parts
+        weights = closure.rule.weights
         unlimited = np.outer([-np.inf, np.inf], np.ones(record.ny))
         return _Program(
             sites=record.sites,
@@ -240,7 +253,9 @@ class Loop:
 
 def loop_for(ensemble: Ensemble) -> Loop | None:
     """None where a step needs something that only NumPy can do."""
-    dynamics, memory, record = ensemble.dynamics, ensemble.memory, ensemble.record
+    dynamics = ensemble.dynamics
+    memory = ensemble.memory
+    record = ensemble.record
     diffuses = dynamics.diffusion is not None and memory.noisy
     if dynamics.features or dynamics.forced or dynamics.averaged or diffuses or ensemble.forcing:
         return None
@@ -258,4 +273,6 @@ def loop_for(ensemble: Ensemble) -> Loop | None:
     noise = parts.noise
     regressions = [memory.closure.mean, *([noise.scale] if noise and noise.scale else [])]
     tape = tape_of(regressions, len(record.values), record.sites)
-    return Loop(ensemble, parts, tape, drift) if tape else None
+    if tape:
+        return Loop(ensemble, parts, tape, drift)
+    return None

@@ -14,7 +14,9 @@ from missingdyn.support.matrices import psd_root
 
 # Of x and y, each (member, value); if the dynamics are forced, also of the time and the inputs.
 Field = Callable[..., Floats]
-OBSERVED, RECOVERED, INCREMENT = "observed", "recovered", "increment"
+OBSERVED = "observed"
+RECOVERED = "recovered"
+INCREMENT = "increment"
 _PROBES = 61
 
 
@@ -98,7 +100,8 @@ class Dynamics:
 
     def flow(self, x: Floats, y: Floats, dt: float) -> Floats:
         """One step without noise or forcing. States here are (channel, site, member)."""
-        drift, held = self.drift, to_rows(y)
+        drift = self.drift
+        held = to_rows(y)
         if drift is None:
             return x + dt * y
         rows = rk4(lambda at: drift(at, held), to_rows(x), dt / self.substeps, self.substeps)
@@ -106,7 +109,8 @@ class Dynamics:
 
     def driven_flow(self, x: Floats, y: Floats, dt: float, drive: Drive) -> Floats:
         """As `flow`, for any drift. The share of the step is integrated as one more variable."""
-        drift, held = self.drift, to_rows(y)
+        drift = self.drift
+        held = to_rows(y)
         if drift is None or not self.forced:
             return self.flow(x, y, dt)
 
@@ -153,7 +157,9 @@ class Dynamics:
         values mean ± residual adds half the difference of their drifts, which averages to zero.
         """
         assert self.drift is not None
-        drift, members, count = self.drift, x.shape[-1], len(atoms)
+        drift = self.drift
+        members = x.shape[-1]
+        count = len(atoms)
         shares = np.tile(weights, (1, len(x), 1)).transpose(0, 2, 1)  # (atom, member, value)
         signed = shares
         if pair is not None:
@@ -166,7 +172,8 @@ class Dynamics:
             each = drift(np.tile(at, (len(atoms), 1)), held)
             return (signed * each.reshape(signed.shape)).sum(axis=0)
 
-        rows, h = to_rows(x), dt / self.substeps
+        rows = to_rows(x)
+        h = dt / self.substeps
         for _ in range(self.substeps):
             if self.diffusion is None or rng is None:
                 rows = rk4(mean_drift, rows, h)
@@ -216,7 +223,8 @@ def probes(record: Record) -> Probes:
 
 def results(dynamics: Dynamics, states: Probes, dt: float) -> Floats:
     """The drift, the diffusion and the features at some states, side by side."""
-    frozen, x = dynamics.frozen(states.drive, dt), states.x
+    frozen = dynamics.frozen(states.drive, dt)
+    x = states.x
     columns = [f(x, states.y).reshape(len(x), -1) for f in (frozen.drift, frozen.diffusion) if f]
     if dynamics.features:
         columns.append(dynamics.features(x, states.drive))

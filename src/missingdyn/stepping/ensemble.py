@@ -30,8 +30,12 @@ class Ensemble:
         times: Ints,
         forcing: Forcing | None = None,
     ) -> None:
-        self.memory, self.dynamics, self.record = memory, dynamics, record
-        self.times, self.forcing, self.step = times, forcing, 0
+        self.memory = memory
+        self.dynamics = dynamics
+        self.record = record
+        self.times = times
+        self.forcing = forcing
+        self.step = 0
         self.count = len(times)  # any members beyond these only fill a vector
         self.diverged_at = np.full(len(times), NEVER)
         self.lost = np.zeros(len(times), bool)
@@ -75,7 +79,8 @@ class Ensemble:
         """Bring the present's other channels into line with its time and its x."""
         if not self._has_drivers:
             return
-        record, present = self.record, self.memory.slot()
+        record = self.record
+        present = self.memory.slot()
         if record.n_inputs:  # then a run stays within the record, which has its cycles too
             now = np.maximum(np.minimum(self.times + self.step, record.length - 1), 0)
             for channels in self.known_channels:
@@ -100,7 +105,9 @@ class Ensemble:
         return Drive.of(self.record, self.times, self.step)
 
     def _moved(self, y: Floats) -> Floats:
-        memory, dynamics, dt = self.memory, self.dynamics, self.record.dt
+        memory = self.memory
+        dynamics = self.dynamics
+        dt = self.record.dt
         if dynamics.stepped:
             return memory.x + dt * (memory.slot()[self.record.feature_channels[: memory.nx]] + y)
         rng = memory.rng if memory.noisy and self.forcing is None else None
@@ -124,7 +131,8 @@ def _parked(history: Any, x: Any, limits: Any, lost: Any) -> bool:
     nx, sites, members = x.shape
     all_inside = True
     for c in range(nx):
-        low, high = limits[0, c], limits[1, c]
+        low = limits[0, c]
+        high = limits[1, c]
         for s in range(sites):
             for i in range(members):
                 all_inside &= (x[c, s, i] > low) & (x[c, s, i] < high)
@@ -138,5 +146,8 @@ def _parked(history: Any, x: Any, limits: Any, lost: Any) -> bool:
         if not inside:
             lost[i] = True
             for c in range(history.shape[1]):
-                history[:, c, :, i] = (limits[0, c] + limits[1, c]) / 2 if c < nx else 0.0
+                if c < nx:
+                    history[:, c, :, i] = (limits[0, c] + limits[1, c]) / 2
+                else:
+                    history[:, c, :, i] = 0.0
     return True

@@ -53,7 +53,8 @@ def filtered_histories(
     rng: np.random.Generator,
 ) -> Floats:
     """Histories for `run`. The members of a start have the filter's mean and its spread."""
-    size, parts = padded(max(_MEMBERS, members)), []
+    size = padded(max(_MEMBERS, members))
+    parts = []
     kalman = Filter(closure, dynamics, record, noise, size, closure.depth, rng)
     for first, stop in chunks([(0, len(starts))], kalman.batch):
         *_, history = kalman.passes(starts[first:stop], SPIN_UP)
@@ -85,9 +86,14 @@ class Filter:
         depth: int,
         rng: np.random.Generator,
     ) -> None:
-        self.closure, self.dynamics, self.rng = closure, dynamics, rng
-        self.measured, self.members, self.depth = record, members, max(depth, closure.depth)
-        self.record, self.beginnings = _filled(record), beginnings(record)
+        self.closure = closure
+        self.dynamics = dynamics
+        self.rng = rng
+        self.measured = record
+        self.members = members
+        self.depth = max(depth, closure.depth)
+        self.record = _filled(record)
+        self.beginnings = beginnings(record)
         self.noise = np.maximum(noise, _LEAST_NOISE * np.ptp(closure.x_range, axis=0))
         self.taper = np.tile(_taper(record, _REACH * np.sqrt(members)), (1, record.nx))
         size = (self.depth + 1) * record.values[..., 0].size
@@ -97,7 +103,8 @@ class Filter:
 
     def passes(self, ends: Ints, steps: int) -> Iterator[Floats]:
         """After each step up to `ends`, the ring buffer (time, channel, site, stretch, member)."""
-        record, depth = self.record, self.closure.depth
+        record = self.record
+        depth = self.closure.depth
         begins = np.minimum(np.maximum(ends - steps, self.beginnings[ends] + depth), ends)
         first = ends - steps
         past = self._guess(np.maximum(first, 0)).reshape(
@@ -115,13 +122,15 @@ class Filter:
                 anew = lost | (first + step <= begins)
                 guess = self._guess(np.maximum(first + step, 0)[anew])
                 slots = np.arange(memory.now - self.depth, memory.now + 1) % len(history)
-                for slot, values in zip(slots, guess, strict=True) if anew.any() else ():
-                    history[slot][:, :, anew] = values
+                if anew.any():
+                    for slot, values in zip(slots, guess, strict=True):
+                        history[slot][:, :, anew] = values
                 ensemble.lost[:] = False
                 self.now = memory.now
                 self._update(history, np.maximum(first + step, 0), ~anew)
-                for sample in memory.history if self.closure.constraints else ():
-                    sample[: record.nx] = self.closure.on_state(sample[: record.nx])
+                if self.closure.constraints:
+                    for sample in memory.history:
+                        sample[: record.nx] = self.closure.on_state(sample[: record.nx])
                 self.surprise[lost] = np.inf
                 ensemble.refresh()
             yield history
@@ -141,7 +150,8 @@ class Filter:
         return guess
 
     def _update(self, history: Floats, times: Ints, active: np.ndarray) -> None:
-        record, count = self.record, self.members
+        record = self.record
+        count = self.members
         noise = self.noise.repeat(record.sites)[:, None]
         measured = self.measured.x[..., times].reshape(len(noise), -1)
         weight = np.where(np.isfinite(measured) & active, 1 / noise, 0.0).T[..., None]
@@ -151,8 +161,10 @@ class Filter:
             .swapaxes(0, 1)
         )
         mean = x.mean(axis=2, keepdims=True)
-        spread, miss = (x - mean) * weight, (np.nan_to_num(measured).T[..., None] - mean) * weight
-        identity, across = np.eye(len(noise)), spread.swapaxes(1, 2) / (count - 1)
+        spread = (x - mean) * weight
+        miss = (np.nan_to_num(measured).T[..., None] - mean) * weight
+        identity = np.eye(len(noise))
+        across = spread.swapaxes(1, 2) / (count - 1)
         root = np.linalg.cholesky(spread @ across * np.tile(self.taper, (record.nx, 1)) + identity)
         whitened = np.linalg.solve(root, miss)
         logs = np.log(np.diagonal(root, axis1=1, axis2=2))
@@ -176,7 +188,8 @@ def _filled(record: Record) -> Record:
 
 def _taper(record: Record, reach: float) -> Floats:
     """A weight for each pair of sites that falls with distance, against chance correlations."""
-    grid, squares = record.geometry, np.zeros((record.sites, record.sites))
+    grid = record.geometry
+    squares = np.zeros((record.sites, record.sites))
     for place, size, periodic in zip(grid.places, grid.shape, grid.periodic, strict=True):
         distance = place[:, None] - place
         # The chord, not the arc, so that the weights stay a valid correlation.

@@ -48,7 +48,10 @@ def load_known(source: Any, features: Callable[..., Any] | None = None) -> Known
         return replace(load_known(source) or Known(), features=features, own_features=features)
     if source is None or isinstance(source, Known):
         return source
-    file = Path(source).resolve() if isinstance(source, str | os.PathLike) else None
+    if isinstance(source, str | os.PathLike):
+        file = Path(source).resolve()
+    else:
+        file = None
     names = names_in(Path(source)) if file else _members(source)
     functions = {name: names.get(name) for name in _FUNCTIONS if names.get(name) is not None}
     if not all(map(callable, functions.values())) or not functions.keys() - {"diffusion"}:
@@ -108,7 +111,8 @@ def _private_imports(folder: Path) -> Iterator[None]:
     hidden = {name: sys.modules.pop(name) for name in are_beside()}
     sys.path.insert(0, str(folder))
     # Python would trust its cached bytecode after an edit within the same second.
-    wrote_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    wrote_bytecode = sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
     invalidate_caches()
     try:
         yield

@@ -25,7 +25,9 @@ from missingdyn.support.simd import (
     store,
 )
 
-MEAN, SCALE = 0, 1  # the regressions on a tape
+# The regressions on a tape.
+MEAN = 0
+SCALE = 1
 _at = np.uint64  # an unsigned index spares Numba the test for a negative one
 
 
@@ -34,7 +36,8 @@ def take_steps(
     history: Any, now: int, steps: int, tape: Any, program: Any, work: Any, white: Any, rate: Any
 ) -> int:
     """Returns how many steps stayed within the limits."""
-    size, sites = len(work.x), program.sites
+    size = len(work.x)
+    sites = program.sites
     for step in range(steps):
         _predict(history, now + program.ahead * program.stride, tape, program, work, white[step])
         for i in range(len(work.y)):
@@ -50,7 +53,8 @@ def take_steps(
         now += program.stride
         inside = True
         for c in range(size // sites):
-            low, high = program.x_range[0, c], program.x_range[1, c]
+            low = program.x_range[0, c]
+            high = program.x_range[1, c]
             for i in range(c * sites, (c + 1) * sites):
                 value = work.x[_at(i)]
                 if len(program.bounds) and value < program.bounds[0, c] + program.bounds[2, c]:
@@ -66,10 +70,14 @@ def take_steps(
 
 @lean_kernel
 def _rk4(rate: Any, work: Any, parameters: Any, h: float) -> None:
-    x, trial, slope, total = work.x, work.trial, work.slope, work.total
+    x = work.x
+    trial = work.trial
+    slope = work.slope
+    total = work.total
     rate(x, work.y, slope, parameters)
     for i in range(len(x)):
-        total[i], trial[i] = slope[i], x[i] + h / 2 * slope[i]
+        total[i] = slope[i]
+        trial[i] = x[i] + h / 2 * slope[i]
     for ahead in (h / 2, h):
         rate(trial, work.y, slope, parameters)
         for i in range(len(x)):
@@ -82,10 +90,13 @@ def _rk4(rate: Any, work: Any, parameters: Any, h: float) -> None:
 
 @lean_kernel
 def _predict(history: Any, now: int, tape: Any, program: Any, work: Any, white: Any) -> None:
-    sites, out, first = program.sites, work.values, now + len(work.x)
+    sites = program.sites
+    out = work.values
+    first = now + len(work.x)
     _evaluate(tape, MEAN, history, now, sites, out, work.scratch)
     for c in range(len(out)):
-        low, high = program.y_range[0, c], program.y_range[1, c]
+        low = program.y_range[0, c]
+        high = program.y_range[1, c]
         for s in range(sites):
             y = out[c, s]
             y = low if y < low else y
@@ -107,7 +118,10 @@ def _predict(history: Any, now: int, tape: Any, program: Any, work: Any, white: 
             i = c * sites + s
             residual = work.carried[i] + white[i]
             work.carried[i] = program.ar[c] * residual + program.ma[c] * white[i]
-            scale = min(max(out[c, s], SCALE_RANGE[0]), SCALE_RANGE[1]) if program.scaled else 1.0
+            if program.scaled:
+                scale = min(max(out[c, s], SCALE_RANGE[0]), SCALE_RANGE[1])
+            else:
+                scale = 1.0
             history[first + i] += scale * residual
 
 
@@ -116,7 +130,9 @@ def _evaluate(
     tape: Any, regression: int, history: Any, now: int, sites: int, out: Any, scratch: Any
 ) -> None:
     """`out` is (output, padded site). A term's projections go to the start of `scratch`."""
-    integers, reals, wide = tape.integers, tape.reals, out.shape[1]
+    integers = tape.integers
+    reals = tape.reals
+    wide = out.shape[1]
     for o in range(len(out)):
         for s in range(0, wide, LANES):
             store(out, (o, s), splat(0.0))
@@ -142,19 +158,26 @@ def _evaluate(
 def _project(
     term: Any, integers: Any, reals: Any, history: Any, now: int, sites: int, scratch: Any
 ) -> None:
-    taps, rows, wide = term.taps, term.rows, padded(sites)
+    taps = term.taps
+    rows = term.rows
+    wide = padded(sites)
     if term.window:
         first = now + integers[term.where]
         for row in range(rows):
             total = _dot(reals, term.matrix + row * term.window, history, first, term.window)
             scratch[row * wide] = reals[term.offset + row] + total
         return
-    matrix, offset, places, each_site = term.matrix, term.offset, term.where, term.groups > 1
+    matrix = term.matrix
+    offset = term.offset
+    places = term.where
+    each_site = term.groups > 1
     for row in range(rows):
         for site in range(sites):
             own = site * rows + row if each_site else row
-            weights, where = matrix + own * taps, places + site * taps
-            even, odd = reals[_at(offset + own)], 0.0
+            weights = matrix + own * taps
+            where = places + site * taps
+            even = reals[_at(offset + own)]
+            odd = 0.0
             for tap in range(0, taps - 1, 2):
                 even += reals[_at(weights + tap)] * history[_at(now + integers[_at(where + tap)])]
                 value = history[_at(now + integers[_at(where + tap + 1)])]
@@ -187,29 +210,43 @@ def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch
     A stem is a product over every axis but the last. Each stem multiplies its own weighted sum of
     the last axis's polynomials. The last vector holds fewer sites, so its weights lie closer.
     """
-    axes, count, width, wide = term.rows, term.count, term.width, padded(sites)
-    box, structure, recurrence = term.shape, term.structure, term.shape + 2 * axes * wide
+    axes = term.rows
+    count = term.count
+    width = term.width
+    wide = padded(sites)
+    box = term.shape
+    structure = term.structure
+    recurrence = term.shape + 2 * axes * wide
     table = axes * wide
-    last_axis, stems = table + (axes - 1) * width * LANES, table + axes * width * LANES
+    last_axis = table + (axes - 1) * width * LANES
+    stems = table + axes * width * LANES
     for site in range(0, sites, LANES):
         # Tabulate each axis's polynomials, by their three-term recurrence.
         for v in range(axes):
-            low, high = (box + 2 * v * wide + site), (box + (2 * v + 1) * wide + site)
+            low = box + 2 * v * wide + site
+            high = box + (2 * v + 1) * wide + site
             z = clip(load(scratch, v * wide + site), load(reals, low), load(reals, high))
-            before, last = splat(0.0), splat(1.0)
+            before = splat(0.0)
+            last = splat(1.0)
             for k in range(width):
                 store(scratch, table + (v * width + k) * LANES, last)
-                up, down = reals[_at(recurrence + 2 * k)], reals[_at(recurrence + 2 * k + 1)]
+                up = reals[_at(recurrence + 2 * k)]
+                down = reals[_at(recurrence + 2 * k + 1)]
                 before, last = last, fma(z * splat(up), last, before * splat(down))
         # Each stem is an earlier stem times one polynomial.
         store(scratch, stems, splat(1.0))
         for s in range(1, count):
             row = _at(structure + 4 * s)  # parent, axis, degree, length
-            parent, axis, degree = integers[row], integers[row + _at(1)], integers[row + _at(2)]
+            parent = integers[row]
+            axis = integers[row + _at(1)]
+            degree = integers[row + _at(2)]
             factor = load(scratch, table + (axis * width + degree) * LANES)
             store(scratch, stems + s * LANES, load(scratch, stems + parent * LANES) * factor)
         lanes = min(LANES, sites if term.shared else sites - site)
-        block = term.weights if term.shared else term.weights + site * term.outputs * count * width
+        if term.shared:
+            block = term.weights
+        else:
+            block = term.weights + site * term.outputs * count * width
         for o in range(term.outputs):
             target = (integers[term.targets + o], site)
             total = load(out, target)
@@ -226,7 +263,8 @@ def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch
                     longest = max(longest, integers[_at(structure + 4 * stem + 3)])
                 a = b = c = d = splat(0.0)
                 for k in range(longest):
-                    h, at = load(scratch, last_axis + k * LANES), weights + s * apart + k * lanes
+                    h = load(scratch, last_axis + k * LANES)
+                    at = weights + s * apart + k * lanes
                     a = fma(load(reals, at), h, a)
                     b = fma(load(reals, at + apart), h, b)
                     c = fma(load(reals, at + 2 * apart), h, c)
@@ -240,7 +278,9 @@ def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch
 
 @lean_kernel
 def _gaussian(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch: Any) -> None:
-    axes, count, wide = term.rows, term.count, padded(sites)
+    axes = term.rows
+    count = term.count
+    wide = padded(sites)
     heights = axes * wide
     for site in range(sites):
         own = 0.0
@@ -252,7 +292,10 @@ def _gaussian(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratc
                 centres = load(reals, term.shape + (axis + 1) * count + k)
                 exponent = fma(centres, splat(scratch[_at(axis * wide + site)]), exponent)
             store(scratch, heights + k, exp(exponent))
-        mass = _dot(reals, term.masses, scratch, heights, count) if term.masses else 1.0
+        if term.masses:
+            mass = _dot(reals, term.masses, scratch, heights, count)
+        else:
+            mass = 1.0
         for o in range(term.outputs):
             row = o if term.shared else site * term.outputs + o
             total = _dot(reals, term.weights + row * count, scratch, heights, count)
@@ -263,7 +306,9 @@ def _gaussian(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratc
 def _products(
     term: Any, integers: Any, reals: Any, history: Any, now: int, sites: int, out: Any, z: Any
 ) -> None:
-    taps, count, order = term.taps, term.count, term.width
+    taps = term.taps
+    count = term.count
+    order = term.width
     for site in range(sites):
         for tap in range(taps):
             value = history[now + integers[term.where + site * taps + tap]]

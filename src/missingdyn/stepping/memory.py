@@ -26,9 +26,15 @@ class Memory:
         noisy: bool,
         spare: int = 0,
     ) -> None:
-        self.closure, self.rng, self.noisy, self.now = closure, rng, noisy, len(history) - 1
+        self.closure = closure
+        self.rng = rng
+        self.noisy = noisy
+        self.now = len(history) - 1
         future = np.zeros((spare + closure.rule.ahead, *history.shape[1:]))
-        self.history = np.concatenate([history, future]) if len(future) else history
+        if len(future):
+            self.history = np.concatenate([history, future])
+        else:
+            self.history = history
         self.nx = closure.x_range.shape[1]
         self.y_channels = slice(self.nx, self.nx + closure.mean.outputs)
         self.y()[:] = 0.0  # y at the start is for the closure to predict
@@ -48,13 +54,15 @@ class Memory:
 
     def sense(self) -> None:
         """Bring the present's signals into line with its other channels. It can be repeated."""
-        present, self.next_states = self.slot(), []
+        present = self.slot()
+        self.next_states = []
         for signal, state in zip(self._signals, self.states, strict=True):
             present[signal.channels], after = signal.sensed(present, state)
             self.next_states.append(after)
 
     def move_on(self) -> None:
-        self.now, self.states = self.now + 1, self.next_states
+        self.now = self.now + 1
+        self.states = self.next_states
 
     def slot(self, lag: int = 0) -> Floats:
         return self.history[(self.now - lag) % len(self.history)]
@@ -71,9 +79,11 @@ class Memory:
 
         Their inputs stay as they are now. Only closures of format 2 read those.
         """
-        drivers, dt = slice(self.y_channels.stop, None), record.dt
+        drivers = slice(self.y_channels.stop, None)
+        dt = record.dt
         for lead in range(1, self.closure.rule.ahead + 1):
-            later, waves = self.slot(-lead), cycles.waves(record.periods, dt, clock + lead * dt)
+            later = self.slot(-lead)
+            waves = cycles.waves(record.periods, dt, clock + lead * dt)
             later[drivers] = self.slot()[drivers]
             later[record.cycle_channels] = waves[:, None]
 
@@ -87,7 +97,8 @@ class Memory:
 
     def predict(self, stop: int) -> None:
         """Fill in y at the times before `stop`."""
-        closure, noise = self.closure, self.closure.noise
+        closure = self.closure
+        noise = self.closure.noise
         for time in range(self.predicted, stop):
             y = self.mean = closure.expected(self.history, time)
             if noise and (self.noisy or noise.warm_up):
@@ -103,10 +114,13 @@ class Memory:
         """Standard normal numbers for some steps, (step, source, member); zeros without noise."""
         *_, sites, members = self.history.shape
         shape = (steps, self.closure.mean.outputs * sites, members)
-        return self.rng.standard_normal(shape) if self.noisy else np.zeros(shape)
+        if self.noisy:
+            return self.rng.standard_normal(shape)
+        return np.zeros(shape)
 
     def _warm_up(self) -> None:
-        closure, noise = self.closure, self.closure.noise
+        closure = self.closure
+        noise = self.closure.noise
         for past in range(self.now - closure.warm_up, self.now):
             assert noise is not None
             mean = closure.expected(self.history, past)

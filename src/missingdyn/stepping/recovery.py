@@ -11,9 +11,11 @@ from missingdyn.support.errors import InputError, spelled
 
 _MOST_SUBSTEPS = 256
 _STEP_ACCURACY = 1e-3  # the closure learns whatever error is left
-_MOST_ITERATIONS, _PLAIN_ITERATIONS = 200, 4
+_MOST_ITERATIONS = 200
+_PLAIN_ITERATIONS = 4
 _VALUES_AT_ONCE = 2**16  # RK4's temporaries then stay in the cache
-_CONVERGED, _ROUNDING = 1e-10, 1e-14  # relative to a value, and to the largest at its time
+_CONVERGED = 1e-10
+_ROUNDING = 1e-14  # relative to a value, and to the largest at its time
 _STIFF = "If the model is stiff, define its own stepper step(x, dt) in place of the drift."
 
 
@@ -33,15 +35,18 @@ def features_of(record: Record, dynamics: Dynamics) -> Floats:
 @np.errstate(all="ignore")
 def substeps(dynamics: Dynamics, record: Record, states: Probes) -> int:
     """The fewest RK4 steps for which doubling them hardly changes a step."""
-    x, y = from_rows(states.x, record.sites), from_rows(states.y, record.sites)
-    steps, coarse = 1, dynamics.driven_flow(x, y, record.dt, states.drive)
+    x = from_rows(states.x, record.sites)
+    y = from_rows(states.y, record.sites)
+    steps = 1
+    coarse = dynamics.driven_flow(x, y, record.dt, states.drive)
     while steps <= _MOST_SUBSTEPS:
         fine = replace(dynamics, substeps=2 * steps).driven_flow(x, y, record.dt, states.drive)
         size = np.abs(fine - x).mean(axis=(1, 2)) + _CONVERGED * np.abs(x).max(axis=(1, 2))
         change = np.abs(fine - coarse).mean(axis=(1, 2))
         if np.isfinite(fine).all() and (change <= _STEP_ACCURACY * size).all():
             return steps
-        steps, coarse = 2 * steps, fine
+        steps = 2 * steps
+        coarse = fine
     raise InputError(
         f"The drift cannot be integrated over a step of {record.dt:g}. Check that the drift and "
         f"the data use the same unit of time; {spelled('dt')} sets the step in the drift's unit. "
@@ -69,18 +74,27 @@ def missing_term(record: Record, dynamics: Dynamics) -> Floats:
 @np.errstate(all="ignore")
 def _forcing(times: Ints, record: Record, dynamics: Dynamics) -> Floats:
     """Correct y by what a step misses. Each time stops on its own, so it depends on no other."""
-    y, left, dt = np.zeros_like(record.x[..., times]), np.arange(len(times)), record.dt
+    y = np.zeros_like(record.x[..., times])
+    left = np.arange(len(times))
+    dt = record.dt
     change = last_miss = y.copy()
     for iteration in range(_MOST_ITERATIONS):
-        now, then = record.x[..., times[left]], record.x[..., times[left] + 1]
+        now = record.x[..., times[left]]
+        then = record.x[..., times[left] + 1]
         reached = dynamics.driven_flow(now, y[..., left], dt, Drive.of(record, times[left]))
         miss = record.rules.difference(then, reached)
-        gain = 1 / dt if iteration < _PLAIN_ITERATIONS else _secant(change, last_miss - miss, dt)
+        gain: Floats | float
+        if iteration < _PLAIN_ITERATIONS:
+            gain = 1 / dt
+        else:
+            gain = _secant(change, last_miss - miss, dt)
         y[..., left] += gain * miss
         size = np.abs(now) + np.abs(then) + np.abs(y[..., left]) * dt
         allowed = _CONVERGED * size + _ROUNDING * size.max(axis=(0, 1))
         going = ~(np.abs(miss) <= allowed).all(axis=(0, 1))
-        left, change, last_miss = left[going], (gain * miss)[..., going], miss[..., going]
+        left = left[going]
+        change = (gain * miss)[..., going]
+        last_miss = miss[..., going]
         if not len(left):
             return y
     raise InputError(

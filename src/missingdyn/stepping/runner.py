@@ -24,7 +24,8 @@ from missingdyn.support.storage import described
 _RING_VALUES = 2**20
 _STATE_VALUES = 4000
 # Python functions are cheaper in a few large calls, so then the cache gives way.
-_INTERPRETED_VALUES, _LARGEST_RING = 8000, 2**24
+_INTERPRETED_VALUES = 8000
+_LARGEST_RING = 2**24
 _STEPS_BETWEEN_CHECKS = 64  # for whether any member is left
 
 
@@ -83,12 +84,23 @@ def run(
     diffusion, and `forcing` replaces the diffusion by a given path. `histories` replace the
     record's, one for each member of each start.
     """
-    record, total = with_signals(record, closure.signals), len(starts) * members
+    record = with_signals(record, closure.signals)
+    total = len(starts) * members
     _check_size(record, total, steps, every, y_every)
     has_noise = noise and (closure.noise is not None or dynamics.diffusion is not None)
     if members > 1 and not has_noise and not perturbation and histories is None:
-        arguments = closure, dynamics, record, starts, steps, rng
-        single = run(*arguments, every=every, y_every=y_every, noise=False, forcing=forcing)
+        single = run(
+            closure,
+            dynamics,
+            record,
+            starts,
+            steps,
+            rng,
+            every=every,
+            y_every=y_every,
+            noise=False,
+            forcing=forcing,
+        )
         return single.repeated(members)
     saved = _Saved(record, total, steps, every, y_every)
     # The law of averaged dynamics has kernels of its own.
@@ -97,11 +109,10 @@ def run(
     for first, stop in track(batches, label if len(batches) > 1 else None):
         index = np.resize(np.arange(first, stop), batch_for(stop - first))
         times = starts[index // members]
-        past = (
-            record.histories(times, closure.depth)
-            if histories is None
-            else histories.take(index, 3)
-        )
+        if histories is None:
+            past = record.histories(times, closure.depth)
+        else:
+            past = histories.take(index, 3)
         ensemble = Ensemble(Memory(closure, past, rng, noise), dynamics, record, times, forcing)
         ensemble.count = stop - first
         if perturbation:
@@ -119,7 +130,9 @@ class _Saved:
     def __init__(
         self, record: Record, total: int, steps: int, every: int, y_every: int | None
     ) -> None:
-        self.steps, self.every, self.y_every = steps, every, y_every or 0
+        self.steps = steps
+        self.every = every
+        self.y_every = y_every or 0
         self.x = np.full((record.nx, record.sites, total, steps // every + 1), np.nan)
         y_count = steps // y_every + 1 if y_every else 0
         self.y = np.full((record.ny, record.sites, total, y_count), np.nan)

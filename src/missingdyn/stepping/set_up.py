@@ -47,11 +47,14 @@ def set_up(
     if not has_model:  # then whatever was observed must be forecast
         record = replace(record, nx=record.nx + record.ny)
         layout = replace(layout, x=layout.x + layout.y, y=())
-    dynamics, remarks, unused = Dynamics(), list[str](), dict[str, str]()
+    dynamics = Dynamics()
+    remarks = list[str]()
+    unused = dict[str, str]()
     if has_model or known.features:
         states = states or probes(record)
         functions = _Functions.of(known, record, layout, states, trend)
-        dynamics, remarks = functions.dynamics(), functions.remarks()
+        dynamics = functions.dynamics()
+        remarks = functions.remarks()
         unused = _unused(known, functions.calls)
         record = record.with_features(recovery.features_of(record, dynamics))
     if dynamics.drift:
@@ -169,13 +172,16 @@ class _Functions:
         rates = self._call("drift", x, y, t, u)
         if "y" not in self.calls["drift"].roles:
             rates += y
-        return rates - self.trend.rate(t).T if self.trend else rates
+        if self.trend:
+            return rates - self.trend.rate(t).T
+        return rates
 
     def _diffusion(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
         return self._call("diffusion", x, y, t, u)
 
     def _features(self, x: Floats, drive: Drive) -> Floats:
-        arguments, columns = (x, np.zeros_like(x), drive.time, drive.after), []
+        arguments = (x, np.zeros_like(x), drive.time, drive.after)
+        columns = []
         if "step" in self.calls:
             unchanged = self._raised(x, drive.time + self.dt)
             after = self._call("step", *arguments)
@@ -211,7 +217,8 @@ class _Compiler:
 
 def input_places(layout: Layout) -> Ints:
     """For each input value of a record, its place in the user's u."""
-    places, first = list[int](), 0
+    places = list[int]()
+    first = 0
     for variable in layout.inputs:
         places += np.resize(
             first + np.arange(variable.size), max(variable.size, layout.sites)
@@ -238,7 +245,9 @@ def _check_y(call: Call | None, record: Record) -> None:
 def _needs_law(dynamics: Dynamics, states: Probes) -> bool:
     """Whether the drift bends between two values of y, or the diffusion differs at them."""
     assert dynamics.drift is not None
-    x, y, other = states.x, states.y, np.roll(states.y, 7, axis=0)  # any other sample will do
+    x = states.x
+    y = states.y
+    other = np.roll(states.y, 7, axis=0)  # any other sample will do
     ends = dynamics.drift(x, y), dynamics.drift(x, other)
     bend = dynamics.drift(x, (y + other) / 2) - (ends[0] + ends[1]) / 2
     if (np.abs(bend) > _STRAIGHT * np.abs(ends[0]).max(axis=0)).any():

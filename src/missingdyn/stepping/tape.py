@@ -39,9 +39,11 @@ class Tape(NamedTuple):
 
 def tape_of(regressions: Sequence[Regression], channels: int, sites: int) -> Tape | None:
     """None if some term is of a kind that the loop does not know."""
-    integers, reals = _Store(np.int64), _Store(np.float64)
+    integers = _Store(np.int64)
+    reals = _Store(np.float64)
     terms = [(k, term) for k, each in enumerate(regressions) for term in each.terms]
-    entries, scratch = np.zeros(len(terms), ENTRY), 0
+    entries = np.zeros(len(terms), ENTRY)
+    scratch = 0
     for entry, (regression, term) in zip(entries, terms, strict=True):
         if type(term) not in _LAYOUTS:
             return None
@@ -49,7 +51,10 @@ def tape_of(regressions: Sequence[Regression], channels: int, sites: int) -> Tap
         fields |= _projection(term, fields["matrix"], channels, sites)
         for name, value in fields.items():
             store = integers if name in _INTEGER_PLACES else reals
-            entry[name] = store.add(value) if name in _INTEGER_PLACES + _REAL_PLACES else value
+            if name in _INTEGER_PLACES + _REAL_PLACES:
+                entry[name] = store.add(value)
+            else:
+                entry[name] = value
         scratch = max(scratch, _scratch_size(entry, sites))
     return Tape(entries, integers.joined(), reals.joined(), scratch)
 
@@ -66,7 +71,9 @@ class _Store:
     """Arrays end to end, each at the start of a cache line and followed by some zeros."""
 
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.parts, self.size = dtype, list[tuple[int, Any]](), LANES
+        self.dtype = dtype
+        self.parts = list[tuple[int, Any]]()
+        self.size = LANES
 
     def add(self, array: Any) -> int:
         place = self.size
@@ -148,7 +155,9 @@ def _gaussian(term: GaussianTerm, sites: int) -> dict[str, Any]:
         "shape": np.vstack([levels, centres.T]),
         "weights": weights,
     }
-    return fields | {"masses": masses} if len(masses) else fields
+    if len(masses):
+        return fields | {"masses": masses}
+    return fields
 
 
 def _products(term: ProductTerm, sites: int) -> dict[str, Any]:

@@ -21,7 +21,8 @@ _WAVES = {"wave_amplitude": "wave amplitude", "wave_variance": "wave variance"}
 _LEAD = 2.0  # of the paper's rank histograms
 _LEADS = {"linear": 10.0, "l96": 5.0, "tbh": 3.0}  # RMSE is averaged up to these at most
 _CLAIMS = 19
-_DOES, _OTHERS_DO_NOT = "the closure with memory does", "the others do not"
+_DOES = "the closure with memory does"
+_OTHERS_DO_NOT = "the others do not"
 
 
 def memory_errors(evidence: Evidence) -> xr.Dataset:
@@ -46,8 +47,10 @@ class Claims:
     """Each method named after a claim returns its checks; its docstring states the claim."""
 
     def __init__(self, evidence: Evidence, job: Mapping[str, Any]) -> None:
-        self.evidence, self.criteria = evidence, job["criteria"]
-        self.runs, self.perturbations = job["replicates_per_run"], job["perturbations"]
+        self.evidence = evidence
+        self.criteria = job["criteria"]
+        self.runs = job["replicates_per_run"]
+        self.perturbations = job["perturbations"]
 
     def all(self) -> dict[str, Claim]:
         methods = {f"C{k}": getattr(self, f"c{k}") for k in range(1, _CLAIMS + 1)}
@@ -69,7 +72,8 @@ class Claims:
 
     def c1(self) -> list[Check]:
         """Linear model: every closure converges pathwise, with E_sup of order ε"""
-        checks, data = [], self.evidence.data
+        checks = []
+        data = self.evidence.data
         for name in _LINEAR:
             keys = [k for k in data if k.startswith(f"pathwise/{name}/")]
             keys = [k for k in keys if data[k].attrs["eps"] <= self.criteria["separated_eps"]]
@@ -99,12 +103,11 @@ class Claims:
     def c5(self) -> list[Check]:
         """Linear model: the ACV error vanishes as m grows"""
         errors = memory_errors(self.evidence)
-        m, exact = int(errors["m"][-1]), errors["exact"].values
+        m = int(errors["m"][-1])
+        exact = errors["exact"].values
         rise = max(np.diff(exact), default=0.0)
-        fitted, limit = (
-            Estimate(*errors["fitted"].values[:, -1]),
-            self._limit("linear_large", "acv"),
-        )
+        fitted = Estimate(*errors["fitted"].values[:, -1])
+        limit = self._limit("linear_large", "acv")
         return [
             Check(
                 f"exact weights, m = {m}: ACV error",
@@ -140,7 +143,8 @@ class Claims:
         checks = []
         for run, where in (("fitted", "along the true path"), ("climate", "in a free run")):
             for name in _L96:
-                key, limit = f"l96_large/{name}", self.criteria["scatter"]
+                key = f"l96_large/{name}"
+                limit = self.criteria["scatter"]
                 error = self.evidence.scatter_error(key, run)
                 what = f"{name}: total variation of (X, B) {where}"
                 if name == "memory":
@@ -159,7 +163,8 @@ class Claims:
 
     def c11(self) -> list[Check]:
         """Lorenz-96, large ε: the closure with memory has clearly better RMSE and ANCR"""
-        gain, lead = self.criteria["clear_gain"], self.evidence.useful_lead
+        gain = self.criteria["clear_gain"]
+        lead = self.evidence.useful_lead
         checks = [self._rmse("l96_large", "memory", other, "<=", 1 - gain) for other in _L96[:2]]
         for other in _L96[:2]:
             ratio = estimate(lead("l96_large/memory") / lead(f"l96_large/{other}"))
@@ -208,7 +213,8 @@ class Claims:
 
     def c16(self) -> list[Check]:
         """Burgers-Hopf: short memory is less accurate"""
-        short, checks = self.evidence.climate_error("tbh/short", "acv"), []
+        short = self.evidence.climate_error("tbh/short", "acv")
+        checks = []
         for name in ("coarse", "memory"):
             long = self.evidence.climate_error(f"tbh/{name}", "acv")
             excess = Estimate(
@@ -228,10 +234,15 @@ class Claims:
         from scipy.special import betaincinv
 
         stated = self.evidence.data["stated"]
-        blown, runs = int(stated["blew_up"].sum()), stated.sizes["run"]
+        blown = int(stated["blew_up"].sum())
+        runs = stated.sizes["run"]
         low = betaincinv(blown, runs - blown + 1, 0.025) if blown else 0.0  # Clopper-Pearson
-        high = betaincinv(blown + 1, runs - blown, 0.975) if blown < runs else 1.0
-        what, share = "Lorenz-96, small ε: share of runs that blow up", blown / runs
+        if blown < runs:
+            high = betaincinv(blown + 1, runs - blown, 0.975)
+        else:
+            high = 1.0
+        what = "Lorenz-96, small ε: share of runs that blow up"
+        share = blown / runs
         return [Check(what, Estimate(share, low, high), "<=", self.criteria["blow_ups"])]
 
     def c19(self) -> list[Check]:
@@ -250,10 +261,8 @@ class Claims:
 
     def _flat(self, name: str, experiment: str, label: str) -> Check:
         uneven = estimate(np.abs(self._heights(name, experiment) - 1).max(axis=1))
-        what, lost = (
-            f"{label}: largest departure of a bin from flat",
-            self._lost(f"l96_large/{name}"),
-        )
+        what = f"{label}: largest departure of a bin from flat"
+        lost = self._lost(f"l96_large/{name}")
         return Check(what, uneven, "<=", self.criteria["flat"], lost)
 
     def _u_shaped(self, name: str, experiment: str, label: str) -> Check:

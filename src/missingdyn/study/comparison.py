@@ -21,7 +21,8 @@ _STARTS = {"ensemble": "exact start", "perturbed": "perturbed start"}
 
 
 def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathLike]) -> None:
-    evidence, rows = Evidence.read(inputs), []
+    evidence = Evidence.read(inputs)
+    rows = []
     text = (
         "# The closures compared\n\nValues have 95 % intervals. A ratio compares runs with the "
         "same starts and the same perturbation. A closure without noise has no ensemble from an "
@@ -44,7 +45,10 @@ def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathL
             {c: {s: _cell(v) for s, v in each.items()} for c, each in columns.items()}
         )
         lost = {key.split("/")[1]: evidence.diverged(key) for key in keys if evidence.diverged(key)}
-        fate = f"Members that diverged: {lost}." if lost else "No member diverged."
+        if lost:
+            fate = f"Members that diverged: {lost}."
+        else:
+            fate = "No member diverged."
         text += f"\n## {title}\n\nThe paper's best is {best}. Scores are at lead {lead:g}. "
         text += f"{fate}\n\n"
         text += markdown(table.fillna("").reset_index(names="score"))
@@ -53,7 +57,9 @@ def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathL
 
 
 def _cell(value: Estimate) -> str:
-    return f"{value.value:.3g}" if value.low == value.high else str(value)
+    if value.low == value.high:
+        return f"{value.value:.3g}"
+    return str(value)
 
 
 def _has_spread(evidence: Evidence, key: str, run: str) -> bool:
@@ -99,8 +105,9 @@ def _scores(evidence: Evidence, key: str, best: str, lead: float) -> Iterator[tu
         yield f"highest rank bin, {start}", estimate(ranks.max(axis=1))
     statistic = "acv" if key.startswith("linear") else "acf"
     yield f"largest {statistic.upper()} error", evidence.climate_error(key, statistic)
-    channels = (
-        {"u1": slice(0, 2), "u2": slice(2, 4)} if key.startswith("tbh") else {"x": slice(0, 1)}
-    )
+    if key.startswith("tbh"):
+        channels = {"u1": slice(0, 2), "u2": slice(2, 4)}
+    else:
+        channels = {"x": slice(0, 1)}
     for name, own in channels.items():
         yield f"variance of {name} over the truth's", evidence.variance_ratio(key, own)

@@ -29,13 +29,17 @@ def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a number")
     try:
-        return float(Fraction(value.replace(" ", ""))) if isinstance(value, str) else value
+        if isinstance(value, str):
+            return float(Fraction(value.replace(" ", "")))
+        return value
     except (ValueError, ZeroDivisionError, OverflowError):
         raise ValueError("must be a number, such as 0.5, 1e-3 or 1/128") from None
 
 
 def _listed(value: Any) -> Any:
-    return list(value) if isinstance(value, list | tuple) else [value]
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value]
 
 
 Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]

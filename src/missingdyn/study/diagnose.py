@@ -25,7 +25,8 @@ def diagnose_truth(
 ) -> None:
     """`values` are long true runs, (channel, site, replicate, time). They are never stored."""
     means, variances = moments(values)
-    centre, spread = mean_of_known(means, 0), np.sqrt(mean_of_known(variances, 0))
+    centre = mean_of_known(means, 0)
+    spread = np.sqrt(mean_of_known(variances, 0))
     spread[spread == 0] = 1.0  # a constant channel still needs histogram bins of some width
     x = values[: layout.nx]
     stats = _climate(job, layout, x, x, values[layout.nx :], job["every"], centre, spread)
@@ -38,10 +39,12 @@ def diagnose_closure(
     job: Mapping[str, Any], forecasts: PathLike, free: PathLike, truth: PathLike, output: PathLike
 ) -> None:
     reference = storage.part(storage.read(truth, "diagnostics"), "climate")
-    centre, spread = reference["centre"].values, reference["spread"].values
+    centre = reference["centre"].values
+    spread = reference["spread"].values
     parts = {"climate": _free_run(job, free, centre, spread)}
     with storage.opened(forecasts, "forecast") as dataset:
-        layout, tau = Layout.from_json(dataset.attrs["layout"]), dataset.attrs["tau"]
+        layout = Layout.from_json(dataset.attrs["layout"])
+        tau = dataset.attrs["tau"]
         mean = np.repeat(centre[: layout.nx], layout.sites)
         for name in job["forecasts"]:
             rng = stream(job["seed"], job["identity"], name, "ranks")
@@ -60,15 +63,20 @@ def diagnose_closure(
 
 def _free_run(job: Mapping[str, Any], path: PathLike, centre: Floats, spread: Floats) -> xr.Dataset:
     with storage.opened(path, "free run") as dataset:
-        layout, tau = Layout.from_json(dataset.attrs["layout"]), dataset.attrs["tau"]
+        layout = Layout.from_json(dataset.attrs["layout"])
+        tau = dataset.attrs["tau"]
         x, y = (unlabelled(dataset, variables, layout.sites) for variables in (layout.x, layout.y))
-        leads, y_leads = dataset["lead"].values, dataset.get("y_lead", dataset["lead"]).values
+        leads = dataset["lead"].values
+        y_leads = dataset.get("y_lead", dataset["lead"]).values
         counts = _divergences(dataset, tau)
         lost = dataset["diverged_at"].values >= 0
-    x[:, :, lost], y[:, :, lost] = np.nan, np.nan
+    x[:, :, lost] = np.nan
+    y[:, :, lost] = np.nan
     if len(centre) == layout.nx:  # y was never observed, so there is no truth to compare with
-        layout, y = replace(layout, y=()), y[:0]
-    paired, step = x[..., np.isin(leads, y_leads)], tau * (leads[1] - leads[0])
+        layout = replace(layout, y=())
+        y = y[:0]
+    paired = x[..., np.isin(leads, y_leads)]
+    step = tau * (leads[1] - leads[0])
     return _climate(job, layout, x, paired, y, step, centre, spread).assign(counts)
 
 
@@ -83,7 +91,8 @@ def _climate(
     spread: Floats,
 ) -> xr.Dataset:
     """`paired` is x at the times of y."""
-    nx, names = layout.nx, layout.channel_names
+    nx = layout.nx
+    names = layout.channel_names
     lags = min(int(job["max_lag"] / step + 1e-9), x.shape[-1] - 1)
     stats = climate(x, step, lags, centre[:nx], spread[:nx])
     means, variances = (np.hstack(pair) for pair in zip(moments(x), moments(y), strict=True))

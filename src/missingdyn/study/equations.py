@@ -27,7 +27,8 @@ from missingdyn.support.storage import PathLike
 def complete_equations(
     job: Mapping[str, Any], model: PathLike, summary: PathLike, scores: PathLike, figure: PathLike
 ) -> None:
-    source, seed = job["source"], job["seed"]
+    source = job["source"]
+    seed = job["seed"]
     datasets = datasets_of(source["files"], ReadOptions.among(source))
     train, test = _split(datasets, source["test_share"])
     known = load_known(source["dynamics"])

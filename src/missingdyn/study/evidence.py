@@ -46,10 +46,8 @@ class Evidence:
 
     def exact_error(self, key: str, exact: str) -> Estimate:
         acv = self.data[exact]["acv"]
-        lags, ours = (
-            self.data[key]["climate.lag"].values,
-            self.data[key]["climate.acv"].values[:, 0],
-        )
+        lags = self.data[key]["climate.lag"].values
+        ours = self.data[key]["climate.acv"].values[:, 0]
         theirs = np.interp(lags, acv["lag"].values, acv.values)[None]
         return distance(ours / theirs[0, 0], theirs / theirs[0, 0])
 
@@ -80,7 +78,9 @@ class Evidence:
         """Between two saved leads it is the error that is interpolated, and not its square."""
         *squares, share = _around(storage.part(self.data[key], "single")["mse"], lead)
         before, after = (np.sqrt(resampled(each).clip(0)) for each in squares)
-        return (1 - share) * before + share * after if share else before
+        if share:
+            return (1 - share) * before + share * after
+        return before
 
     def mean_rmses(self, keys: Sequence[str], longest: float, run: str = "single") -> Floats:
         """Of each closure, averaged over the leads before any of them has lost its skill.
@@ -106,18 +106,22 @@ class Evidence:
 
     def _scaled(self, key: str, statistic: str, against: str) -> Scaled:
         ours, theirs = (self.data[k][f"climate.{statistic}"] for k in (key, against))
-        a, b = ours.values, theirs.values
+        a = ours.values
+        b = theirs.values
         if "climate.lag" in ours.dims:  # a closure's step may give it other lags
-            own, other = ours["climate.lag"].values, theirs["climate.lag"].values
+            own = ours["climate.lag"].values
+            other = theirs["climate.lag"].values
             within = own <= other[-1] + 1e-9
-            a, b = (
-                a[..., within],
-                np.apply_along_axis(lambda row: np.interp(own[within], other, row), -1, b),
-            )
+            a = a[..., within]
+            b = np.apply_along_axis(lambda row: np.interp(own[within], other, row), -1, b)
         peak = np.abs(np.nan_to_num(mean_of_known(b, 0))).max(axis=-1, keepdims=True)
         known = ~np.isnan(b).any(axis=0) & (peak > 0)  # a constant variable has no correlation
         known = known if known.any() else ~known
-        scale = 1.0 if statistic in ("acf", "ccf") else np.where(peak > 0, peak, np.nan)
+        scale: Floats | float
+        if statistic in ("acf", "ccf"):
+            scale = 1.0
+        else:
+            scale = np.where(peak > 0, peak, np.nan)
         return Scaled((a / scale)[:, known], (b / scale)[:, known])
 
 

@@ -34,7 +34,10 @@ def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> N
         closure = _averaged(simulator(job["system"]), setup.record)
         remarks = ["The mean of y for frozen x, from the model's equations."]
     else:
-        settings, remarks = tuned(job, setup) if "choose" in job else (job["settings"], [])
+        if "choose" in job:
+            settings, remarks = tuned(job, setup)
+        else:
+            settings, remarks = (job["settings"], [])
         closure = training.closure_for(Settings(**settings, cores=cores), job["seed"])
         remarks += training.remarks
     fitted = training.fitted(closure)

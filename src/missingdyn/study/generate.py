@@ -19,7 +19,8 @@ def generate_data(job: Mapping[str, Any], output: PathLike) -> None:
     if job["role"] == "climate":
         trajectories.write(*climate_runs(job), output, job)
         return
-    system, dt = simulator(job["system"]), job["system"]["dt"]
+    system = simulator(job["system"])
+    dt = job["system"]["dt"]
     run = system.simulate(job["length"], dt, job["spinup"], _stream(job))
     extras = {name: (v.astype(system.precision), text) for name, (v, text) in run.extras.items()}
     values = run.record.values.astype(system.precision, copy=False)
@@ -28,8 +29,10 @@ def generate_data(job: Mapping[str, Any], output: PathLike) -> None:
 
 def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
     """(channel, site, replicate, time), its layout, and its time step."""
-    system, rng = simulator(job["system"]), _stream(job)
-    layout, samples = system.layout, round(job["length"] / job["every"])
+    system = simulator(job["system"])
+    rng = _stream(job)
+    layout = system.layout
+    samples = round(job["length"] / job["every"])
     values = np.empty((layout.nx + layout.ny, layout.sites, job["replicates"], samples))
     for replicate in track(range(job["replicates"]), "replicates"):
         run = system.simulate(job["length"], job["every"], job["spinup"], rng)

@@ -35,7 +35,9 @@ class SweepGrid:
             yield dict(zip(self.axes, values, strict=True))
 
     def point_at(self, place: Mapping[str, Any]) -> Point:
-        changes, options, tested = {}, {}, {}
+        changes = {}
+        options = {}
+        tested = {}
         for name, value in place.items():
             if name.startswith(TESTED):
                 tested[name.removeprefix(TESTED)] = value
@@ -59,7 +61,9 @@ class SweepGrid:
 def axis_of(values: list[Any]) -> list[Any]:
     """Each value once. Numbers rise, and other values keep their order."""
     unique = list({text_of(value): value for value in values}.values())
-    return sorted(unique) if all(map(is_number, unique)) else unique
+    if all(map(is_number, unique)):
+        return sorted(unique)
+    return unique
 
 
 def is_number(value: Any) -> bool:

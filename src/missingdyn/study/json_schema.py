@@ -33,7 +33,9 @@ def _key(key: dict[str, Any]) -> dict[str, Any]:
 
 
 def _or_null(forms: list[dict[str, Any]]) -> dict[str, Any]:
-    return {} if {} in forms else {"anyOf": [*forms, {"type": "null"}]}
+    if {} in forms:
+        return {}
+    return {"anyOf": [*forms, {"type": "null"}]}
 
 
 def _forms(rule: dict[str, Any]) -> list[dict[str, Any]]:

@@ -90,7 +90,8 @@ class Needs:
         settings = self.config.systems[system]
         if (sweep := settings.sweep) is None:
             raise InputError(f"{system} has no sweep. Add one to the config.")
-        base, parameters = self.point(system, sweep.closure), self.parameters(system)
+        base = self.point(system, sweep.closure)
+        parameters = self.parameters(system)
         axes: dict[str, list[Any]] = {
             "eps": sweep.eps or [settings.eps],
             "tau": sweep.tau or [base.tau],
@@ -136,7 +137,8 @@ class Needs:
                 )
             for value in axis_of([own_values[name], *values]):
                 tested = () if value == own_values[name] else changes_of({name: value})
-                run, folder = yardstick.run.at(tested), f"{name}/{text_of(value)}"
+                run = yardstick.run.at(tested)
+                folder = f"{name}/{text_of(value)}"
                 needs[f"{folder}/truth"] = run
                 needs[f"{folder}/refitted"] = replace(yardstick, eps=run.eps, changes=run.changes)
                 for key, closure in system.closures.items():

@@ -41,7 +41,8 @@ def import_data(job: Mapping[str, Any], output: PathLike) -> None:
 def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
     """(channel, site, replicate, time), its layout, and its time step."""
     *_, record, layout = _part(job)
-    every, count = round(job["every"] / job["dt"]), job["replicates"]
+    every = round(job["every"] / job["dt"])
+    count = job["replicates"]
     values = record.values[: record.nx + record.ny, :, ::every]
     length = values.shape[-1] // count
     if length < 2:
@@ -53,7 +54,8 @@ def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
 def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
     """Patterns and a trend come from the training part alone."""
     source = job["source"]
-    options, has_dynamics = RecordOptions.among(source), source["dynamics"] is not None
+    options = RecordOptions.among(source)
+    has_dynamics = source["dynamics"] is not None
     series = _series(source)
     if job["dt"] != 1 and not isclose(job["dt"], series.record.dt, rel_tol=_SAME_STEP):
         raise InputError(
@@ -79,7 +81,10 @@ def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
 
 def _training_samples(job: Mapping[str, Any], available: int) -> int:
     """All, unless a sweep asks for a length."""
-    count = round(job["length"] / job["dt"]) if "length" in job else available
+    if "length" in job:
+        count = round(job["length"] / job["dt"])
+    else:
+        count = available
     if count > available:
         raise InputError(
             f"train = {job['length']:g} needs {count} samples, and {available} come before the "

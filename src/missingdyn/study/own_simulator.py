@@ -57,7 +57,8 @@ def source_of(file: str) -> Source:
         names = defined.get(name)
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
             raise InputError(f"{file} has no list of names called {name}. {_REMEDY}")
-    x, y = list(defined["x"]), list(defined["y"])
+    x = list(defined["x"])
+    y = list(defined["y"])
     if not x or len({*x, *y}) < len(x + y):
         raise InputError(f"In {file}, x is empty or a name stands twice. Give each variable one.")
     for name in ("drift", "simulate"):
@@ -81,7 +82,9 @@ class OwnSimulator(Simulator):
     """The user's `simulate` always gets times that are `dt` apart, since it may step by that."""
 
     def __init__(self, file: str, values: Mapping[str, float], dt: float) -> None:
-        self.file, self.source, self.dt = file, source_of(file), dt
+        self.file = file
+        self.source = source_of(file)
+        self.dt = dt
         self.values = dict(values)
         for argument in self.source.defaults:
             if argument.name not in values and argument.default is argument.empty:

@@ -29,7 +29,9 @@ class Plan(Needs):
 
     def value_in(self, run: Run, name: str) -> float | None:
         """Of eps, or of a parameter."""
-        return run.eps if name == "eps" else self.system_job(run)["parameters"].get(name)
+        if name == "eps":
+            return run.eps
+        return self.system_job(run)["parameters"].get(name)
 
     def equations_job(self, system: str) -> dict[str, Any]:
         run = Run(system, None)
@@ -95,7 +97,9 @@ class Plan(Needs):
     def cores_for(self, point: Point) -> int:
         """One, unless a closure that searches asks for more. Other jobs keep the rest busy."""
         asked = self.config.systems[point.system].closures[point.closure].cores
-        return int(asked) if asked and self.searches(point) else 1
+        if asked and self.searches(point):
+            return int(asked)
+        return 1
 
     def run_job(self, point: Point) -> dict[str, Any]:
         system = self.config.systems[point.system]
@@ -190,7 +194,8 @@ class Plan(Needs):
         }
 
     def ocean_job(self, stage: str, grid: int, closure: str | None) -> dict[str, Any]:
-        own, job = self.config.turbulence, {"stage": stage, "seed": self.config.seed}
+        own = self.config.turbulence
+        job = {"stage": stage, "seed": self.config.seed}
         if stage == "generate":
             return (
                 job
@@ -226,7 +231,8 @@ class Plan(Needs):
     def run_sizes(self, point: Point) -> dict[str, int]:
         """How many numbers each of a point's runs saves."""
         job = self.run_job(point)
-        free, values = job["free"], self.width(point)[0]
+        free = job["free"]
+        values = self.width(point)[0]
         sizes = {"climate": free["replicates"] * free["length"] / free["every"]}
         for name, forecast in job["forecasts"].items():
             paths = forecast["members"] + 1  # the truth is saved beside the members

@@ -38,9 +38,11 @@ def exact_linear(job: Mapping[str, Any], output: PathLike) -> None:
 
 def stated_setups(job: Mapping[str, Any], output: PathLike) -> None:
     """Lorenz-96 with separated scales, at the paper's integration step."""
-    spec, step = job["system"], job["step"]
+    spec = job["system"]
+    step = job["step"]
     literal = spec["parameters"] | {"step": step, "step_per_eps": step / spec["eps"]}
-    l96, rng = simulator(spec | {"parameters": literal}), stream(job["seed"], "stated")
+    l96 = simulator(spec | {"parameters": literal})
+    rng = stream(job["seed"], "stated")
     blown = np.ones(job["runs"], dtype=np.int8)
     for run in track(range(job["runs"]), "Lorenz-96"):
         with suppress(InputError):

@@ -110,7 +110,9 @@ def _row(check: Check) -> dict[str, Any]:
 
 
 def outcome_of(check: Check) -> str:
-    return check.outcome if check.counted else f"{check.outcome} (not counted)"
+    if check.counted:
+        return check.outcome
+    return f"{check.outcome} (not counted)"
 
 
 def write_agreement(
@@ -122,7 +124,8 @@ def write_agreement(
             "The settings are not the paper's, so there is no reference to agree with.\n", output
         )
         return
-    ours, theirs = pd.read_csv(checks), pd.read_csv(reference)
+    ours = pd.read_csv(checks)
+    theirs = pd.read_csv(reference)
     both = ours.merge(theirs, "left", on=["id", "statistic"], suffixes=("", "_reference"))
     slack = 1e-5 * both["value"].abs()  # the files hold six digits
     overlap = (both["low"] <= both["high_reference"] + slack) & (

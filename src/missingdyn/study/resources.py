@@ -20,7 +20,8 @@ _OWN_SAMPLES = 1e6  # a guess; a retry gets twice the memory
 
 
 def for_data(plan: Plan, run: Run, role: str) -> dict[str, int]:
-    system, values = plan.config.systems[run.system], _record_values(plan, run, role)
+    system = plan.config.systems[run.system]
+    values = _record_values(plan, run, role)
     interval = system.climate.every if role == "climate" else system.dt
     if is_file(system.model):
         steps = values / (sum(plan.width(run)) + 1) * interval / system.dt
@@ -42,10 +43,12 @@ def for_fit(plan: Plan, point: Point) -> dict[str, int]:
 
 
 def for_run(plan: Plan, point: Point) -> dict[str, int]:
-    job, saved = plan.run_job(point), sum(plan.run_sizes(point).values())
+    job = plan.run_job(point)
+    saved = sum(plan.run_sizes(point).values())
     time = job["free"]["replicates"] * job["free"]["length"]
     time += sum(f["starts"] * f["members"] * f["lead"] for f in job["forecasts"].values())
-    updates, steps = time / point.tau * plan.width(point)[0], job["free"]["length"] / point.tau
+    updates = time / point.tau * plan.width(point)[0]
+    steps = job["free"]["length"] / point.tau
     seconds = updates * (3e-7 + 2e-10 * _terms(plan, point)[0]) + 3e-4 * steps
     return _request(_record_values(plan, point.tested_run, "test") + 1.5 * saved, seconds)
 

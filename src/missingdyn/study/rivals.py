@@ -17,7 +17,9 @@ from missingdyn.support.errors import FunctionError, InputError
 from missingdyn.support.progress import log
 from missingdyn.support.seeds import stream
 
-_STARTS, _MEMBERS = 400, 8  # they fix a difference in CRPS to about 1 %
+# They fix a difference in CRPS to about 1 %.
+_STARTS = 400
+_MEMBERS = 8
 _MOST_SAMPLES = 200_000  # of a trial fit; more would change it little
 
 
@@ -34,7 +36,8 @@ def tuned(job: Mapping[str, Any], setup: Setup) -> tuple[dict[str, Any], list[st
         log.info("%s: CRPS %.4g", chosen(places), value)
         return value
 
-    best, before = (0,) * len(options), None
+    best = (0,) * len(options)
+    before = None
     while best != before:
         before = best
         for axis, values in enumerate(options.values()):
@@ -46,7 +49,8 @@ def tuned(job: Mapping[str, Any], setup: Setup) -> tuple[dict[str, Any], list[st
 
 def _held_out_crps(job: Mapping[str, Any], setup: Setup, settings: Settings) -> float:
     """Fit to the first half of the record, and forecast the second."""
-    record, steps = setup.record, max(1, round(job["lead"] / job["tau"]))
+    record = setup.record
+    steps = max(1, round(job["lead"] / job["tau"]))
     half = record.length // 2
     early = record.at_times(slice(min(half, _MOST_SAMPLES // record.sites)))
     try:

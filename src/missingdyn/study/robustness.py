@@ -37,10 +37,12 @@ def write_robustness(
     outputs: Mapping[str, PathLike],
 ) -> None:
     studies = [Claims(Evidence.read(files), job).all() for files in repeats]
-    claims, checks = [], []
+    claims = []
+    checks = []
     for name in studies[0]:
         each = [study[name].checks for study in studies]
-        counts, pooled = Counter(map(verdict, each)), []
+        counts = Counter(map(verdict, each))
+        pooled = []
         for versions in zip(*each, strict=True):
             pooled.append(mean_check(versions))
             checks.append({"id": name, **_row(pooled[-1], versions)})
@@ -68,11 +70,14 @@ def repeats_needed(values: Sequence[float], threshold: float) -> str:
     counts = np.arange(len(values), _MOST_REPEATS + 1)
     half_widths = student(counts - 1) * np.std(values, ddof=1) / np.sqrt(counts)
     enough = counts[half_widths < abs(np.mean(values) - threshold)]
-    return str(enough[0]) if len(enough) else f"over {_MOST_REPEATS:,}"
+    if len(enough):
+        return str(enough[0])
+    return f"over {_MOST_REPEATS:,}"
 
 
 def _row(pooled: Check, versions: Sequence[Check]) -> dict[str, Any]:
-    values, undecided = [check.estimate.value for check in versions], pooled.outcome == "undecided"
+    values = [check.estimate.value for check in versions]
+    undecided = pooled.outcome == "undecided"
     return {
         "statistic": pooled.statistic,
         "mean [95 %]": str(pooled.estimate),

@@ -88,21 +88,26 @@ def _starts(job: Mapping[str, Any], closure: Closure, setup: Setup, ahead: int, 
 def _forecast(
     job: Mapping[str, Any], name: str, fitted: Fitted, setup: Setup, test: PathLike
 ) -> xr.Dataset:
-    spec, record, closure = job["forecasts"][name], setup.record, fitted.closure
+    spec = job["forecasts"][name]
+    record = setup.record
+    closure = fitted.closure
     every = _steps(job, spec["every"])
     saves = ceil(round(spec["lead"] / (every * job["tau"]), 6))  # the last reaches the lead
     leads = every * np.arange(saves + 1)
-    starts, forcing = _starts(job, closure, setup, leads[-1], spec["starts"]), None
+    starts = _starts(job, closure, setup, leads[-1], spec["starts"])
+    forcing = None
     if spec["shared_noise"]:
         system: Any = simulator(job["system"])
         with storage.opened(test, "trajectory") as trajectory:
             forcing = system.shared_noise(
                 trajectory["w"].values[:: stride_of(job)].astype(float), record.dt
             )
-    rng, histories = stream(job["seed"], job["identity"], name), None
+    rng = stream(job["seed"], job["identity"], name)
+    histories = None
     if (noise := fitted.observation_noise) is not None:
-        arguments = closure, setup.dynamics, record, noise, starts, spec["members"]
-        histories = filtered_histories(*arguments, rng)
+        histories = filtered_histories(
+            closure, setup.dynamics, record, noise, starts, spec["members"], rng
+        )
     result = run(
         closure,
         setup.dynamics,
@@ -129,7 +134,8 @@ def _forecast(
 
 def _fitted(closure: Closure, setup: Setup) -> xr.Dataset:
     """True x beside the closure's mean of y along the true path, in blocks."""
-    record, layout = setup.record, setup.layout
+    record = setup.record
+    layout = setup.layout
     times = evenly(
         record.starts(closure.mean.depth, 1 if record.n_inputs else 0), _FITTED_BLOCKS * _Y_SAMPLES
     )
@@ -145,15 +151,26 @@ def _free_run(job: Mapping[str, Any], closure: Closure, setup: Setup) -> xr.Data
     every = _steps(job, spec["every"])
     y_every = every * max(1, _steps(job, spec["length"]) // every // _Y_SAMPLES)
     first = ceil(round(spec["spinup"] / job["tau"]) / y_every) * y_every
-    steps, ahead = first + _steps(job, spec["length"]), 0
+    steps = first + _steps(job, spec["length"])
+    ahead = 0
     if setup.record.n_inputs:  # a driven run lasts no longer than its inputs
         room = int(setup.record.driven_for(setup.record.starts(closure.depth)).max())
         steps = min(steps, room // 2)
-        first, ahead = min(first, steps // 2 // y_every * y_every), steps
+        first = min(first, steps // 2 // y_every * y_every)
+        ahead = steps
     starts = np.resize(_starts(job, closure, setup, ahead, spec["replicates"]), spec["replicates"])
     rng = stream(job["seed"], job["identity"], "free")
-    arguments = closure, setup.dynamics, setup.record, starts, steps, rng
-    result = run(*arguments, every=every, y_every=y_every, label="free run")
+    result = run(
+        closure,
+        setup.dynamics,
+        setup.record,
+        starts,
+        steps,
+        rng,
+        every=every,
+        y_every=y_every,
+        label="free run",
+    )
     log.info("free run: %d of %d members diverged", result.diverged, len(starts))
     dataset = result.labelled(setup.layout, *(np.arange(0, steps + 1, e) for e in (every, y_every)))
     leads = [dim for dim in ("lead", "y_lead") if dim in dataset.dims]

@@ -23,7 +23,8 @@ def parameters_of(model: str) -> list[str]:
 
 def simulator(system: Mapping[str, Any]) -> Simulator:
     """Build a system from its `model`, `parameters`, `eps` and `dt`."""
-    name, values = system["model"], dict(system["parameters"])
+    name = system["model"]
+    values = dict(system["parameters"])
     if system["eps"] is not None:
         if "eps" not in parameters_of(name):
             raise InputError(f"The model {name} has no eps. Remove it.")

@@ -29,7 +29,8 @@ def digest(script: Path, *modules: str, unused: tuple[str, ...] = ()) -> str:
 @cache
 def modules_beside(file: str) -> tuple[Path, ...]:
     """A user's Python file, and the files beside it that it imports or names, directly or not."""
-    folder, found = Path(file).parent, [Path(file)]
+    folder = Path(file).parent
+    found = [Path(file)]
     for path in found:  # the list grows as it is read
         if path.suffix != ".py":
             continue

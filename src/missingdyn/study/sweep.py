@@ -41,7 +41,8 @@ def gather_sweep(job: Mapping[str, Any], output: PathLike) -> None:
     grid = SweepGrid(**job["grid"])
     workdir = Path(output).parents[2]
     read_truth = cache(lambda run: storage.read(workdir / diagnostics_of(run), "diagnostics"))
-    scores, diverged = [], []
+    scores = []
+    diverged = []
     for place in track(list(grid.places()), "gathering"):
         point = grid.point_at(place)
         data = storage.read(workdir / diagnostics_of(point), "diagnostics")
@@ -49,7 +50,8 @@ def gather_sweep(job: Mapping[str, Any], output: PathLike) -> None:
         diverged.append(data.attrs["diverged"] / data.attrs["members"])
 
     axes = {name: values for name, values in grid.axes.items() if values != [None]}
-    dims, shape = list(axes), [len(values) for values in axes.values()]
+    dims = list(axes)
+    shape = [len(values) for values in axes.values()]
     time_units = data["single.lead_time"].attrs.get("units", "")
     units = {"rmse": data["single.rmse_band"].attrs.get("units", ""), "useful_lead": time_units}
     sweep = xr.Dataset(coords={name: _labels(values) for name, values in axes.items()})
@@ -66,7 +68,9 @@ def gather_sweep(job: Mapping[str, Any], output: PathLike) -> None:
 
 
 def _labels(values: list[Any]) -> list[Any]:
-    return values if all(map(is_number, values)) else [text_of(value) for value in values]
+    if all(map(is_number, values)):
+        return values
+    return [text_of(value) for value in values]
 
 
 def _describe_axes(sweep: xr.Dataset, time_units: str) -> None:

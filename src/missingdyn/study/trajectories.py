@@ -58,7 +58,8 @@ def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None
         layout = Layout.from_json(dataset.attrs["layout"])
         values = unlabelled(dataset, layout.x + layout.y, layout.sites)
         record = Record(values, layout.nx, float(dataset.attrs["dt"]), grid=layout.grid)
-        structure, arrays = json.loads(dataset.attrs.get("origin", "null")), dict(dataset.variables)
+        structure = json.loads(dataset.attrs.get("origin", "null"))
+        arrays = dict(dataset.variables)
         if structure and dataset.attrs["format_version"] == 2:
             fields = structure["fields"]
             fields |= {"readings": fields["clock"], "clock": format_2.clock_from(fields, record.dt)}

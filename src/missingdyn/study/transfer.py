@@ -48,10 +48,15 @@ def write_transfer(
 
 def _row(evidence: Evidence, key: str, job: Mapping[str, Any]) -> dict[str, Any]:
     parameter, text, closure = key.split("/")
-    value, lead = float(text), job["score_lead"]
+    value = float(text)
+    lead = job["score_lead"]
     fitted_to = job["fitted_to"].get(f"{parameter}/{closure}", [value])
-    where = "between" if min(fitted_to) < value < max(fitted_to) else "beyond"
-    data, truth = evidence.data[key], evidence.data[f"{parameter}/{text}/truth"]
+    if min(fitted_to) < value < max(fitted_to):
+        where = "between"
+    else:
+        where = "beyond"
+    data = evidence.data[key]
+    truth = evidence.data[f"{parameter}/{text}/truth"]
     ratio = evidence.rmse(key, lead) / evidence.rmse(f"{parameter}/{text}/{REFITTED}", lead)
     return {
         "parameter": parameter,
@@ -99,12 +104,15 @@ def _figure(table: pd.DataFrame, job: Mapping[str, Any]) -> Figure:
 
 
 def _curve(closure: str, rows: pd.DataFrame, score: str, job: Mapping[str, Any]) -> Curve:
-    style, label = closure, L96.get(closure, draw.plain(closure))
+    style = closure
+    label = L96.get(closure, draw.plain(closure))
     if closure == REFITTED:
         yardstick = job["yardstick"]
-        style, label = "truth", f"{L96.get(yardstick, draw.plain(yardstick))}, refitted there"
+        style = "truth"
+        label = f"{L96.get(yardstick, draw.plain(yardstick))}, refitted there"
     elif closure in job["told"]:
-        style, label = "auto", "fitted to several values, and told the value"
+        style = "auto"
+        label = "fitted to several values, and told the value"
     if lost := rows["diverged"].sum():
         label += f" ({lost} diverged)"
     band = list(zip(*rows[score], strict=True))

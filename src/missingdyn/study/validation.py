@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from missingdyn.data.layout import Layout
 from missingdyn.data.options import RecordOptions
 from missingdyn.equations.options import EquationOptions
 from missingdyn.files.options import ReadOptions
@@ -33,13 +34,15 @@ def validated(raw: Mapping[str, Any]) -> Plan:
         key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
         if problem["type"] == "extra_forbidden":
             close = difflib.get_close_matches(str(problem["loc"][-1]), sorted(schema.all_keys()), 1)
-            advice = (
-                f"Did you mean {close[0]}?"
-                if close and close[0] != problem["loc"][-1]
-                else "Remove it."
-            )
+            if close and close[0] != problem["loc"][-1]:
+                advice = f"Did you mean {close[0]}?"
+            else:
+                advice = "Remove it."
             raise InputError(f"Unknown config key {key}. {advice}") from None
-        given = "" if problem["type"] == "missing" else f", not {problem['input']!r}"
+        if problem["type"] == "missing":
+            given = ""
+        else:
+            given = f", not {problem['input']!r}"
         message = problem["msg"].removeprefix("Value error, ")
         raise InputError(f"Config key {key}: {message}{given}.") from None
     plan = Plan(config)
@@ -103,7 +106,11 @@ def _check_source(system: System) -> None:
     assert source is not None
     for group in (ReadOptions, RecordOptions):
         group.among(source.model_dump())
-    by_eps = source.files if isinstance(source.files, dict) else {None: source.files}
+    by_eps: Mapping[Any, list[str]]
+    if isinstance(source.files, dict):
+        by_eps = source.files
+    else:
+        by_eps = {None: source.files}
     if EquationOptions.among(source.model_dump()).given:
         others = sorted(system.model_fields_set - {"data"})
         for name in others if None in by_eps else ["A file for each eps"]:
@@ -148,7 +155,8 @@ def _check_system(system: System) -> None:
 
 def _check_point(plan: Plan, system: System, point: Point) -> None:
     _check_multiple("tau", point.tau, system.dt)
-    closure, job = system.closures[point.closure], plan.fit_job(point)
+    closure = system.closures[point.closure]
+    job = plan.fit_job(point)
     for name in set(closure.forecasts or ()) - set(system.forecasts):
         raise InputError(
             f"There is no forecast {name!r}. Choose from {', '.join(system.forecasts)}."
@@ -164,16 +172,7 @@ def _check_point(plan: Plan, system: System, point: Point) -> None:
         if system.model != "linear":
             raise InputError("Only the linear model has an averaged closure. Choose another basis.")
         return
-    first, choose = {}, job.get("choose", {})
-    for name, values in choose.items():
-        if name not in declared(Settings):
-            raise InputError(f"choose.{name} is not an option of a closure. Remove it.")
-        values[:] = [parsed(name, value, declared(Settings)[name][1].kind) for value in values]
-        first[name] = values[0]
-    settings = Settings(**job["settings"] | first)
-    for name, values in choose.items():
-        for value in values:
-            Settings(**job["settings"] | first | {name: value})
+    settings = _checked_settings(job)
     if closure.fitted_to:
         _check_told(plan, point, settings)
     runs = [*plan.training_runs(point), point.tested_run]
@@ -184,20 +183,45 @@ def _check_point(plan: Plan, system: System, point: Point) -> None:
     layout, *others = (simulator(plan.system_job(run)).layout for run in runs)
     if any(other != layout for other in others):
         raise InputError("Its runs differ in their variables. Test it on a system of one size.")
-    x_lags, y_lags = settings.x_lags or [], settings.y_lags or []
-    longest = max([0, *x_lags, *y_lags]) * point.tau + max(
-        f.lead for f in system.forecasts.values()
-    )
-    if longest >= min(plan.length(point.run, "train"), system.test):
-        raise InputError(f"m = {point.m}, n = {point.n} reach beyond train or test. Lower them.")
+    _check_terms(settings, layout)
+    _check_lengths(plan, point, settings, layout)
+
+
+def _checked_settings(job: Mapping[str, Any]) -> Settings:
+    """With the first of each list under `choose`, once all of them are known to be valid."""
+    first = {}
+    choose = job.get("choose", {})
+    for name, values in choose.items():
+        if name not in declared(Settings):
+            raise InputError(f"choose.{name} is not an option of a closure. Remove it.")
+        values[:] = [parsed(name, value, declared(Settings)[name][1].kind) for value in values]
+        first[name] = values[0]
+    settings = Settings(**job["settings"] | first)
+    for name, values in choose.items():
+        for value in values:
+            Settings(**job["settings"] | first | {name: value})
+    return settings
+
+
+def _check_terms(settings: Settings, layout: Layout) -> None:
     nx, ny = (1, 1) if settings.pairs else (layout.nx, layout.ny)
-    taps = (nx * len(x_lags) + ny * len(y_lags)) * (2 * (settings.neighbours or 0) + 1)
+    at_a_site = nx * len(settings.x_lags or []) + ny * len(settings.y_lags or [])
+    taps = at_a_site * (2 * (settings.neighbours or 0) + 1)
     check_terms(taps, "Lower m or n.")
     if settings.basis in ("hermite", "polynomial") and not settings.automatic:
         total = taps > 2 if settings.total_degree is None else settings.total_degree
         degree = settings.degree or 2
         terms = comb(taps + degree, degree) if total else (degree + 1) ** taps
         check_terms(terms, "Lower degree, m or n.")
+
+
+def _check_lengths(plan: Plan, point: Point, settings: Settings, layout: Layout) -> None:
+    """The records must be longer than the memory, and they and the runs must fit in memory."""
+    system = plan.config.systems[point.system]
+    memory = max([0, *(settings.x_lags or []), *(settings.y_lags or [])]) * point.tau
+    longest_lead = max(forecast.lead for forecast in system.forecasts.values())
+    if memory + longest_lead >= min(plan.length(point.run, "train"), system.test):
+        raise InputError(f"m = {point.m}, n = {point.n} reach beyond train or test. Lower them.")
     for role in ("train", "test"):
         size = plan.length(point.run, role) / system.dt * (layout.nx + layout.ny) * layout.sites
         check_values(round(size), f"The {role} record", f"Lower {role}.")

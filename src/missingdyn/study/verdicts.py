@@ -46,7 +46,9 @@ def verdict(checks: Sequence[Check]) -> str:
     outcomes = {check.outcome for check in checks if check.counted}
     if "fails" in outcomes:
         return PARTLY if "holds" in outcomes else NOT_REPRODUCED
-    return INCONCLUSIVE if "undecided" in outcomes else REPRODUCED
+    if "undecided" in outcomes:
+        return INCONCLUSIVE
+    return REPRODUCED
 
 
 def deciding(checks: Sequence[Check]) -> Check:

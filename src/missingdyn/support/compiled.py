@@ -75,7 +75,8 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 @contextmanager
 def _caching_in(folder: str) -> Iterator[None]:
     settings: Any = numba.config
-    previous, settings.CACHE_DIR = settings.CACHE_DIR, folder
+    previous = settings.CACHE_DIR
+    settings.CACHE_DIR = folder
     try:
         yield
     finally:

@@ -37,14 +37,18 @@ def called_from(caller: str) -> Iterator[None]:
 
 
 def flag_of(name: str) -> str:
-    return f"-{name}" if name in ("m", "n") else f"--{name.replace('_', '-')}"
+    if name in ("m", "n"):
+        return f"-{name}"
+    return f"--{name.replace('_', '-')}"
 
 
 def spelled(name: str, value: object = None) -> str:
     """An option, and perhaps a value for it, as the present caller would write them."""
     caller = _CALLER.get()
     if caller == "python":
-        return f"{name}=" if value is None else f"{name}={value!r}"
+        if value is None:
+            return f"{name}="
+        return f"{name}={value!r}"
     if caller == "config":
         return name if value is None else f"{name}: {value}"
     if value is None or value is True:
@@ -63,4 +67,6 @@ def warn_unused(name: str, reason: str) -> None:
 def listed(*names: str) -> str:
     """Options as a list of alternatives: "-m, -n or --degree"."""
     *others, last = map(spelled, names)
-    return f"{', '.join(others)} or {last}" if others else last
+    if others:
+        return f"{', '.join(others)} or {last}"
+    return last

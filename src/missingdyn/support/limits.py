@@ -14,7 +14,10 @@ MAX_MISSING_VALUES = 2048  # the noise covariance is dense in these
 
 def check_terms(count: int, remedy: str) -> None:
     if count > MAX_TERMS:
-        size = f"{count:,}" if count < 10**15 else f"about 10^{len(str(count)) - 1}"
+        if count < 10**15:
+            size = f"{count:,}"
+        else:
+            size = f"about 10^{len(str(count)) - 1}"
         raise InputError(f"The basis would have {size} terms; the limit is {MAX_TERMS:,}. {remedy}")
 
 

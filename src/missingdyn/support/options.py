@@ -55,7 +55,8 @@ class Switch(Kind):
     """True or false."""
 
     expected = "true or false"
-    in_python, python_type = "bool", bool
+    in_python = "bool"
+    python_type = bool
 
     def accepts(self, value: Any) -> bool:
         return isinstance(value, Real | bool) or type(value).__name__ == "bool"  # NumPy's own
@@ -65,8 +66,10 @@ class Choice(Kind):
     """One of some words, or a name in a registry."""
 
     def __init__(self, *words: str, registry: Collection[str] = ()) -> None:
-        self._own, self._registry = words, registry
-        self.metavar, self.expected = "|".join(self.words), f"one of {', '.join(self.words)}"
+        self._own = words
+        self._registry = registry
+        self.metavar = "|".join(self.words)
+        self.expected = f"one of {', '.join(self.words)}"
         self.in_python = f"{{{', '.join(map(repr, self.words))}}}"
         self.python_type = Literal[self.words]
 
@@ -83,7 +86,8 @@ class ChoiceOrCode(Choice):
 
     def __init__(self, *words: str, registry: Collection[str]) -> None:
         super().__init__(*words, registry=registry)
-        self.in_python, self.python_type = f"{self.in_python} or callable", str | BasisCode
+        self.in_python = f"{self.in_python} or callable"
+        self.python_type = str | BasisCode
 
     def accepts(self, value: Any) -> bool:
         return super().accepts(value) or callable(getattr(value, "features", value))
@@ -94,7 +98,8 @@ class Document(Kind):
 
     metavar = "JSON|FILE"
     expected = "a mapping, such as a model's own"
-    in_python, python_type = "dict", Mapping[str, Any]
+    in_python = "dict"
+    python_type = Mapping[str, Any]
 
     def parse(self, text: str) -> Any:
         try:
@@ -109,14 +114,23 @@ class Document(Kind):
 class Number(Kind):
     """A finite number, with a lower limit."""
 
-    metavar, python_type = "X", float
+    metavar = "X"
+    python_type = float
 
     def __init__(self, least: float = 0.0, positive: bool = False) -> None:
-        self.least, self.positive = least, positive
-        self.expected = "a positive number" if positive else f"a number that is {least:g} or more"
-        self.in_python = "positive float" if positive else f"float from {least:g}"
+        self.least = least
+        self.positive = positive
+        if positive:
+            self.expected = "a positive number"
+        else:
+            self.expected = f"a number that is {least:g} or more"
+        if positive:
+            self.in_python = "positive float"
+        else:
+            self.in_python = f"float from {least:g}"
         if least == -math.inf:
-            self.expected, self.in_python = "a number", "float"
+            self.expected = "a number"
+            self.in_python = "float"
 
     def parse(self, text: str) -> Any:
         return float(Fraction(text.replace(" ", "")))
@@ -124,19 +138,29 @@ class Number(Kind):
     def accepts(self, value: Any) -> bool:
         if not isinstance(value, Real) or not math.isfinite(value):
             return False
-        return float(value) > 0 if self.positive else float(value) >= self.least
+        if self.positive:
+            return float(value) > 0
+        return float(value) >= self.least
 
 
 class Whole(Kind):
     """A whole number between two limits."""
 
-    metavar, python_type = "N", int
+    metavar = "N"
+    python_type = int
 
     def __init__(self, least: int, most: float = math.inf) -> None:
-        self.least, self.most = least, most
-        span = f"from {least} to {most:,}" if most < math.inf else f"that is {least} or more"
+        self.least = least
+        self.most = most
+        if most < math.inf:
+            span = f"from {least} to {most:,}"
+        else:
+            span = f"that is {least} or more"
         self.expected = f"a whole number {span}"
-        self.in_python = f"int from {least} to {most}" if most < math.inf else f"int from {least}"
+        if most < math.inf:
+            self.in_python = f"int from {least} to {most}"
+        else:
+            self.in_python = f"int from {least}"
 
     def parse(self, text: str) -> Any:
         number = Fraction(text)
@@ -154,7 +178,8 @@ class ListOf(Kind):
 
     def __init__(self, item: Kind) -> None:
         self.item = item
-        self.metavar, self.expected = f"{item.metavar},...", f"a list, each {item.expected}"
+        self.metavar = f"{item.metavar},..."
+        self.expected = f"a list, each {item.expected}"
         self.in_python = f"list of {item.in_python}"
         self.python_type = GenericAlias(Sequence, item.python_type)
 
@@ -172,7 +197,8 @@ class Interval(Kind):
 
     metavar = "LOW:HIGH"
     expected = "a lower and a higher bound, of which one may be left open"
-    in_python, python_type = "(low, high)", tuple[float | None, float | None]
+    in_python = "(low, high)"
+    python_type = tuple[float | None, float | None]
 
     def parse(self, text: str) -> Any:
         low, high = text.split(":")
@@ -181,10 +207,8 @@ class Interval(Kind):
     def accepts(self, value: Any) -> bool:
         if not hasattr(value, "__len__") or len(value) != 2:
             return False
-        low, high = (
-            -math.inf if value[0] is None else value[0],
-            math.inf if value[1] is None else value[1],
-        )
+        low = -math.inf if value[0] is None else value[0]
+        high = math.inf if value[1] is None else value[1]
         return isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high)
 
 
@@ -192,7 +216,8 @@ class Named(Kind):
     """A value for each of some variables: NAME=VALUE in text, with commas between them."""
 
     def __init__(self, item: Kind) -> None:
-        self.item, self.metavar = item, f"NAME={item.metavar},..."
+        self.item = item
+        self.metavar = f"NAME={item.metavar},..."
         self.expected = f"names of variables, each once and with {item.expected}"
         self.in_python = f"dict from name to {item.in_python}"
         self.python_type = GenericAlias(Mapping, (str, item.python_type))
@@ -272,7 +297,9 @@ def parsed(name: str, value: Any, kind: Kind) -> Any:
         items = (parsed(name, item, kind) for item in value)
         return [item[0] if isinstance(item, list) and item else item for item in items]
     try:
-        return kind.parse(value) if _is_numeric_text(value) else value
+        if _is_numeric_text(value):
+            return kind.parse(value)
+        return value
     except (ValueError, ZeroDivisionError, OverflowError):
         raise InputError(f"{name} must be {kind.expected}, not {value!r}.") from None
 

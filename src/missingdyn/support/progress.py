@@ -35,7 +35,9 @@ class Meter:
         from tqdm import tqdm
 
         self._bar = tqdm(unit=f" {unit}", leave=False, delay=0.3, disable=not sys.stderr.isatty())
-        self._unit, self._done, self._reported = unit, 0, time.monotonic()
+        self._unit = unit
+        self._done = 0
+        self._reported = time.monotonic()
 
     def advance(self, count: int, label: str, remark: str) -> None:
         self._done += count

@@ -36,7 +36,8 @@ class OpenRegistry(Registry):
 
     def __init__(self, entries: dict[str, str], group: str, adapter: str) -> None:
         super().__init__(entries)
-        self._group, self._adapter = group, adapter
+        self._group = group
+        self._adapter = adapter
 
     def __getitem__(self, name: Any) -> Any:
         if not isinstance(name, str):

@@ -37,7 +37,8 @@ def require(condition: Any, what: str) -> None:
 
 def part(kind: str) -> Callable[[type[T]], type[T]]:
     def register(cls: type[T]) -> type[T]:
-        PARTS[kind], _KINDS[cls] = cls, kind
+        PARTS[kind] = cls
+        _KINDS[cls] = kind
         return cls
 
     return register
@@ -66,19 +67,23 @@ def stored_fields(part: Any) -> list[Any]:
 def flatten(value: Any, arrays: dict[str, xr.Variable], path: str = "", dims: Any = ()) -> Any:
     """The JSON of a value. Its arrays are put into `arrays`, named by their place in it."""
     if isinstance(value, np.ndarray):
-        owner, name = path.rpartition(".")[0], path.strip(".")
+        owner = path.rpartition(".")[0]
+        name = path.strip(".")
         own_dims = [f"{owner}.{dim}".strip(".") for dim in dims]
         arrays[name] = described(own_dims, value, name.replace(".", " ").replace("_", " "))
         return {"array": name}
     if is_dataclass(value):
         members = {}
         for member in stored_fields(value):
-            name, own_dims = member.metadata["name"], member.metadata["dims"]
+            name = member.metadata["name"]
+            own_dims = member.metadata["dims"]
             members[name] = flatten(getattr(value, member.name), arrays, f"{path}.{name}", own_dims)
         return {"part": kind_of(value), "fields": members}
     if isinstance(value, tuple | list):
         return [flatten(item, arrays, f"{path}.{k}") for k, item in enumerate(value)]
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
 def rebuild(node: Any, arrays: Mapping[Any, xr.Variable]) -> Any:
@@ -91,7 +96,9 @@ def rebuild(node: Any, arrays: Mapping[Any, xr.Variable]) -> Any:
         return np.require(arrays[node["array"]].values, requirements=["C", "W"])
     if node["part"] not in PARTS:
         raise Unknown(repr(node["part"]))
-    cls, members, sizes = PARTS[node["part"]], {}, dict[str, int]()
+    cls = PARTS[node["part"]]
+    members = {}
+    sizes = dict[str, int]()
     by_stored_name = {member.metadata["name"]: member for member in stored_fields(cls)}
     for name, item in node["fields"].items():
         member = by_stored_name[name]

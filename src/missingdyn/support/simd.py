@@ -25,7 +25,8 @@ def _check(vectors: Any) -> None:
         return
 
     def total(a: Any) -> Any:
-        one, ones = vectors.splat(1.0), vectors.exp(vectors.load(a, (0, 0)))
+        one = vectors.splat(1.0)
+        ones = vectors.exp(vectors.load(a, (0, 0)))
         threes = vectors.fma(ones, one + one, one * one / one)
         vectors.store(a, (0, 0), vectors.clip(threes - one, one, threes))
         return vectors.lane_sum(vectors.load(a, (0, 0)))
@@ -54,8 +55,13 @@ def _working_vectors() -> Any:
 
 
 _vectors = _working_vectors()
-load, store, splat, fma = _vectors.load, _vectors.store, _vectors.splat, _vectors.fma
-clip, exp, lane_sum = _vectors.clip, _vectors.exp, _vectors.lane_sum
+load = _vectors.load
+store = _vectors.store
+splat = _vectors.splat
+fma = _vectors.fma
+clip = _vectors.clip
+exp = _vectors.exp
+lane_sum = _vectors.lane_sum
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:

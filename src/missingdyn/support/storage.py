@@ -35,7 +35,10 @@ _COORDINATE_NAMES = {
 
 def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Variable:
     """Empty units are not known. They are left out, since CF reads "1" as a pure number."""
-    attrs = {"long_name": long_name, "units": units} if units else {"long_name": long_name}
+    if units:
+        attrs = {"long_name": long_name, "units": units}
+    else:
+        attrs = {"long_name": long_name}
     return xr.Variable(dims, values, attrs)
 
 
@@ -154,7 +157,10 @@ def opened(path: PathLike, kind: str) -> Iterator[xr.Dataset]:
             check_version(dataset, path)
             found = dataset.attrs.get("missingdyn_kind")
             if found != kind:
-                what = f"a missingdyn {found}" if found else "a netCDF file from another program"
+                if found:
+                    what = f"a missingdyn {found}"
+                else:
+                    what = "a netCDF file from another program"
                 raise InputError(f"{path} is {what}, not a missingdyn {kind}. {remedy}")
             for variable in dataset.variables.values():
                 variable.attrs.pop("_FillValue", None)

@@ -20,7 +20,9 @@ def write_csv(
 
     def inert(cell: object) -> object:
         """A spreadsheet would run text that starts as a formula does."""
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+        if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")):
+            return f"'{cell}"
+        return cell
 
     safe = table.rename(columns=inert)
     for name in safe.select_dtypes(exclude="number"):

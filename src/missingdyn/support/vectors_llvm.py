@@ -56,7 +56,10 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     is_tuple = isinstance(index_type, types.BaseTuple)
-    indices = cgutils.unpack_tuple(builder, args[1]) if is_tuple else [args[1]]
+    if is_tuple:
+        indices = cgutils.unpack_tuple(builder, args[1])
+    else:
+        indices = [args[1]]
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, indices)
     return builder.bitcast(pointer, _IR.as_pointer())
 
@@ -91,7 +94,8 @@ def splat(_: Any, value: Any) -> Any:
 
 
 def _multiply_add(builder: Any, args: Any) -> Any:
-    function_type, name = ir.FunctionType(_IR, [_IR] * 3), f"llvm.fmuladd.v{LANES}f64"
+    function_type = ir.FunctionType(_IR, [_IR] * 3)
+    name = f"llvm.fmuladd.v{LANES}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
 
 
@@ -157,7 +161,9 @@ def _define(operation: Callable[..., Any], opcode: str) -> None:
 
     @overload(operation)
     def _(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature
-        return (lambda a, b: apply(a, b)) if a == b == _vector else None
+        if a == b == _vector:
+            return lambda a, b: apply(a, b)
+        return None
 
 
 _define(operator.add, "fadd")

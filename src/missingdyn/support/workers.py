@@ -74,9 +74,12 @@ class Workers:
     """This process takes calls from a queue, and a thread for each other process does the same."""
 
     def __init__(self, cores: int, shared: Any) -> None:
-        self.cores, self._shared, self._key = cores, shared, uuid.uuid4().hex
+        self.cores = cores
+        self._shared = shared
+        self._key = uuid.uuid4().hex
         self._waiting: deque[tuple[Callable[..., Any], Any, Future[Any]]] = deque()
-        self._work_came, self._closed = threading.Semaphore(0), False
+        self._work_came = threading.Semaphore(0)
+        self._closed = False
         self._executor: Any = None
         self._has_warned = False
 

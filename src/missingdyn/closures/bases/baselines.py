@@ -39,7 +39,8 @@ class NarmaBasis(Basis):
     moving_average = True
 
     def features(self, request: Request) -> list[Features]:
-        embedding, degree = request.embedding, request.degree or _NARMA_DEGREE
+        embedding = request.embedding
+        degree = request.degree or _NARMA_DEGREE
         of_y = np.isin(embedding.channels, request.record.y_channels)
         singles = [
             replace(request, embedding=embedding.only([int(k)])) for k in np.flatnonzero(~of_y)

@@ -16,7 +16,9 @@ from missingdyn.support.c_source import CSource
 from missingdyn.support.schema import part, stored
 
 _KNOTS = (4, 8, 16, 32, 64, 128)
-_USUAL_KNOTS, _SAMPLES_PER_TERM, _SAMPLES_TO_ADAPT = 16, 50, 20_000
+_USUAL_KNOTS = 16
+_SAMPLES_PER_TERM = 50
+_SAMPLES_TO_ADAPT = 20_000
 _OUTER_SHARE = 0.1  # of the samples, beyond each last knot; they fix the slope that goes on
 
 _C = """
@@ -65,7 +67,9 @@ class DrivenBendsBasis(BendsBasis):
     """Unless it is asked for, it is tried only where inputs can take a system beyond its data."""
 
     def first_forms(self, search: SearchState) -> list[Form]:
-        return super().first_forms(search) if search.record.n_inputs else []
+        if search.record.n_inputs:
+            return super().first_forms(search)
+        return []
 
 
 def _is_affordable(search: SearchState, delays: int, knots: int) -> bool:
@@ -121,6 +125,7 @@ class BendsTerm(Term):
 
     def c_code(self, c: CSource) -> str:
         c.define(_C)
-        knots, outputs = (*self.knots.shape, self.knots), (len(self.outputs), self.outputs)
+        knots = (*self.knots.shape, self.knots)
+        outputs = (len(self.outputs), self.outputs)
         added = c.call("add_bends", "out + site", "z", *knots, *outputs, c_of_site(c, self.weights))
         return self.embedding.c_at_each_site(c, added)

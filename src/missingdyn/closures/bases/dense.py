@@ -34,19 +34,22 @@ class DenseBasis(KernelBasis):
     ) -> list[Term]:
         from scipy.linalg import lapack
 
-        record, embedding = request.record, request.embedding
+        record = request.record
+        embedding = request.embedding
         scaling, offset, _ = scaled_sample(request, _MOST_CENTRES)
         times = times_in(request.spans, max(1, _MOST_CENTRES // len(request.sites)))
         points = scaling @ embedding.at(record, times, request.sites) + offset[:, None]
         centres = np.ascontiguousarray(points.T)
         y = target(times)[:, request.sites].reshape(record.ny, -1)
-        penalty, failed = max(ridge * len(centres), _LEAST_PENALTY), True
+        penalty = max(ridge * len(centres), _LEAST_PENALTY)
+        failed = True
         while failed:
             matrix = bumps(centres, points).T  # in Fortran order, so that LAPACK copies nothing
             matrix[np.diag_indices(len(centres))] += penalty
             _, weights, failed = lapack.dposv(matrix, y.T, lower=True, overwrite_a=True)
             penalty *= 100
-        outputs, weights = np.arange(record.ny), weights.T.copy()[None]
+        outputs = np.arange(record.ny)
+        weights = weights.T.copy()[None]
         return [GaussianTerm(embedding, outputs, scaling, offset, centres, weights)]
 
     def size(self, request: Request) -> int:

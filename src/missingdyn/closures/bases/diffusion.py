@@ -68,5 +68,6 @@ class Eigenfunctions:
         return self.extension @ heights / (self.masses @ heights)
 
     def term(self, coefficients: Floats, outputs: Ints) -> GaussianTerm:
-        place, weights = (self.scaling, self.offset, self.centres), coefficients @ self.extension
+        place = (self.scaling, self.offset, self.centres)
+        weights = coefficients @ self.extension
         return GaussianTerm(self.embedding, outputs, *place, weights[None], self.masses)

@@ -10,7 +10,8 @@ from missingdyn.closures.bases.protocol import DELAYS, Basis, Features, Form, Re
 from missingdyn.closures.terms.polynomial import term_count
 
 _DEGREES = (2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20)
-_MOST_TERMS, _SAMPLES_PER_TERM = 900, 3  # exact data need few samples
+_MOST_TERMS = 900
+_SAMPLES_PER_TERM = 3  # exact data need few samples
 _SAMPLES_TO_ADAPT = 20_000
 
 

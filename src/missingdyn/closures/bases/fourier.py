@@ -26,7 +26,9 @@ from missingdyn.support.errors import InputError, listed, spelled
 from missingdyn.support.limits import check_values
 
 _DELAYS = (1, 2, 3, 4, 6, 8)
-_TIMES_PER_FIELD, _SAMPLES = 200, 2_000_000  # the times that are used: for each field, at all sites
+# The times that are used: for each field, at all sites.
+_TIMES_PER_FIELD = 200
+_SAMPLES = 2_000_000
 _VALUES_AT_ONCE = 2**21
 
 
@@ -61,9 +63,11 @@ class FourierBasis(Basis):
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
     ) -> list[Term]:
-        record, grid = request.record, request.record.geometry
+        record = request.record
+        grid = request.record.geometry
         z = replace(request.embedding.only(request.embedding.distances == 0), grid=grid)
-        size, outputs = len(z), np.arange(record.ny)
+        size = len(z)
+        outputs = np.arange(record.ny)
         check_values(
             record.sites * (size + record.ny) ** 2, "The fit", f"Lower {listed('m', 'n')}."
         )
@@ -76,7 +80,9 @@ class FourierBasis(Basis):
         # A mean along the periodic axes is the intercept, and leaves the other wavenumbers alone.
         along = tuple(k - len(grid.shape) for k, periodic in enumerate(grid.periodic) if periodic)
         centre = record.statistics[0][[*z.channels, *[0] * record.ny], None, None]
-        centre[size:], products, totals = 0.0, 0.0, 0.0
+        centre[size:] = 0.0
+        products = 0.0
+        totals = 0.0
         for first, stop in chunks(
             [(0, len(times))], 1 + _VALUES_AT_ONCE // (record.sites * len(centre))
         ):
@@ -114,7 +120,8 @@ def _solved(covariance: Any, size: int, ridge: float) -> Any:
 
     The ridge is relative to a field's mean power, so scales that the data lack get no weight.
     """
-    of_fields, with_outputs = covariance[:, :size, :size], covariance[:, :size, size:]
+    of_fields = covariance[:, :size, :size]
+    with_outputs = covariance[:, :size, size:]
     scale = np.sqrt(np.einsum("mkk->k", of_fields).real.clip(0) / len(covariance)) + TINY**0.25
     matrices = of_fields / np.outer(scale, scale) + ridge * np.eye(size)
     weights = np.linalg.pinv(matrices, hermitian=True) @ (with_outputs / scale[:, None])

@@ -55,8 +55,10 @@ class HermiteBasis(Basis):
 
     def beside_linear(self, request: Request) -> list[Features]:
         """Of as many leading POD modes of z as keep it small."""
-        z, degree = request.embedding, request.degree or _DEFAULT_DEGREE
-        most, modes = min(_MOST_TERMS, request.samples // SAMPLES_PER_TERM), len(z)
+        z = request.embedding
+        degree = request.degree or _DEFAULT_DEGREE
+        most = min(_MOST_TERMS, request.samples // SAMPLES_PER_TERM)
+        modes = len(z)
         while modes > 1 and term_count(modes, degree, True) > most:
             modes -= 1
         # A low degree of the present may be the system's true form, so it is left whole.
@@ -98,7 +100,10 @@ def affordable_degree(request: Request) -> int:
 
 def polynomials(request: Request, degree: int, reach: float | None = None) -> "Hermite":
     variables = len(request.embedding)
-    total = variables > 2 if request.total_degree is None else request.total_degree
+    if request.total_degree is None:
+        total = variables > 2
+    else:
+        total = request.total_degree
     check_terms(
         term_count(variables, degree, total),
         f"It has degree {degree} in {variables} variables: lower {listed('degree', 'm', 'n')}, "
@@ -139,7 +144,8 @@ class Hermite:
         The clamp is the samples' range, cut to `reach` standard deviations; an infinite reach
         lifts it. With `rank`, the variables are that many leading POD modes of z.
         """
-        mean, scale = z.mean(axis=1), z.std(axis=1)
+        mean = z.mean(axis=1)
+        scale = z.std(axis=1)
         scale[scale <= CONSTANT * np.abs(mean)] = np.inf
         standard = (z - mean[:, None]) / scale[:, None]
         correlation = standard @ standard.T / z.shape[1]
@@ -154,7 +160,10 @@ class Hermite:
         whitened = rotation @ standard
         box = np.stack([whitened.min(axis=1), whitened.max(axis=1)], axis=1)
         if reach is not None:
-            box[:] = box.clip(-reach, reach) if np.isfinite(reach) else (-reach, reach)
+            if np.isfinite(reach):
+                box[:] = box.clip(-reach, reach)
+            else:
+                box[:] = (-reach, reach)
         whitening = np.ascontiguousarray(rotation / scale)
         return cls(embedding, degree, total, whitening, -whitening @ mean, box)
 
@@ -171,7 +180,8 @@ class Hermite:
     def _slots(self) -> tuple[Stems, np.ndarray]:
         """The stems, and which degrees of the last axis each is used with."""
         stems = stems_of(len(self.whitening), self.degree, self.total)
-        degrees, length = np.arange(self.degree + 1), stems.length[:, None]
+        degrees = np.arange(self.degree + 1)
+        length = stems.length[:, None]
         stem_degree = self.degree + 1 - length
         least = 2 - stem_degree if self.curved else 0
         return stems, (degrees >= least) & (degrees < length)
@@ -183,7 +193,8 @@ class Hermite:
         table = hermite_table(self.whiten(z), self.degree)
         stems, used = self._slots
         products = np.ones((len(used), z.shape[1]))
-        out, first = np.empty((self.size, z.shape[1])), 0
+        out = np.empty((self.size, z.shape[1]))
+        first = 0
         for stem, (parent, axis, degree, length) in enumerate(zip(*stems, strict=True)):
             np.multiply(products[parent], table[degree, axis], out=products[stem])
             last = table[length - np.count_nonzero(used[stem]) : length, -1]
@@ -195,5 +206,12 @@ class Hermite:
         used = self._slots[1]
         dense = np.zeros((1, len(outputs), *used.shape))
         dense[0][:, used] = coefficients
-        arrays = self.whitening[None], self.offset[None], self.box[None]
-        return HermiteTerm(self.embedding, self.total, outputs, *arrays, dense)
+        return HermiteTerm(
+            self.embedding,
+            self.total,
+            outputs,
+            self.whitening[None],
+            self.offset[None],
+            self.box[None],
+            dense,
+        )

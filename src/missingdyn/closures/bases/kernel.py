@@ -64,16 +64,20 @@ class KernelBasis(Basis):
     def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         changes: list[dict[str, Any]] = [{"width": width} for width in beside(WIDTHS, form.width)]
         changes += super().changes(form, search)
-        for fading in beside(_FADINGS, form.fading) if form.delays > 1 else ():
-            changes.append({"fading": fading})
-            if fading < form.fading and 2 * form.delays in DELAYS:
-                # A longer memory averages out noise, but often only if its old part counts less.
-                changes.append({"fading": fading, "delays": 2 * form.delays})
+        if form.delays > 1:
+            for fading in beside(_FADINGS, form.fading):
+                changes.append({"fading": fading})
+                if fading < form.fading and 2 * form.delays in DELAYS:
+                    # A longer memory averages out noise, if its old part counts less.
+                    changes.append({"fading": fading, "delays": 2 * form.delays})
         return changes
 
     def describe(self, form: Form) -> str:
         fading = f", fading to {form.fading:.2g}" if form.fading < 1 else ""
-        centres = f"up to {form.size} centres" if form.size else "a centre on every sample"
+        if form.size:
+            centres = f"up to {form.size} centres"
+        else:
+            centres = "a centre on every sample"
         return f"{self.name} of width {form.width:.2g}{fading} with {centres} {self.reach_of(form)}"
 
 
@@ -132,10 +136,13 @@ def _pivoted_cholesky(points: Floats, most: int) -> tuple[Ints, Floats]:
     from scipy.linalg import lapack, solve_triangular
 
     count = points.shape[1]
-    rows, left, picked = np.empty((min(most, count), count)), np.ones(count), list[int]()
+    rows = np.empty((min(most, count), count))
+    left = np.ones(count)
+    picked = list[int]()
     rng = np.random.default_rng(0)
     while len(picked) < len(rows) and left.max() > _ROUNDING:
-        done, chances = len(picked), np.where(left > _ROUNDING, left, 0.0) ** 2
+        done = len(picked)
+        chances = np.where(left > _ROUNDING, left, 0.0) ** 2
         drawn = np.unique(rng.choice(count, _PICKED_AT_ONCE, p=chances / chances.sum()))
         rest = bumps(points.T[drawn], points) - rows[:done, drawn].T @ rows[:done]
         factor, order, rank, _ = lapack.dpstrf(rest[:, drawn], tol=_ROUNDING, lower=True)

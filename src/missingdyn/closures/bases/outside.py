@@ -22,7 +22,9 @@ from missingdyn.support.arrays import Floats, Ints, evenly
 from missingdyn.support.errors import FunctionError, InputError
 from missingdyn.support.schema import part, require, stored
 
-_SAMPLES_TO_ADAPT, _PROBES, _MOST_EXTREMES = 20_000, 32, 200
+_SAMPLES_TO_ADAPT = 20_000
+_PROBES = 32
+_MOST_EXTREMES = 200
 _FURTHER = 3  # times as far from their centre as the probes are
 _SAME = 1e-7  # relative; it allows for another order of the same operations
 _GIVEN: list[Any] = []  # those that this process was handed, which a loaded model may need
@@ -97,7 +99,8 @@ class _Adapted:
         return (values - self.mean[:, None]) / self.scale[:, None]
 
     def term(self, coefficients: Floats, outputs: Ints) -> "OutsideTerm":
-        code, name = self.basis.code, self.basis.name
+        code = self.basis.code
+        name = self.basis.name
         shapes = json.dumps({key: array.shape for key, array in self.arrays.items()})
         numbers = np.concatenate([np.empty(0), *(array.ravel() for array in self.arrays.values())])
         signature = self.probes, _evaluated(code, name, self.probes, self.arrays)
@@ -155,7 +158,10 @@ class OutsideTerm(Term):
             )
         centre = self.probes.mean(axis=1, keepdims=True)
         further = centre + _FURTHER * (self.probes - centre)
-        expected = _evaluated(codes[0], self.name, further, self.arrays) if codes[1:] else None
+        if codes[1:]:
+            expected = _evaluated(codes[0], self.name, further, self.arrays)
+        else:
+            expected = None
         if not all(self._gives(code, further, expected) for code in codes[1:]):
             raise InputError(
                 f"Several bases that you have used could be this model's {self.name!r}. Give its "

@@ -34,7 +34,8 @@ class Products:
     @classmethod
     def up_to(cls, degree: int, embedding: Embedding, record: Record) -> "Products":
         """All products of two to `degree` entries."""
-        taps, orders = range(len(embedding)), range(2, degree + 1)
+        taps = range(len(embedding))
+        orders = range(2, degree + 1)
         rows = [row for order in orders for row in combinations_with_replacement(taps, order)]
         return cls.of(Pod.of(embedding, record), rows)
 
@@ -61,7 +62,8 @@ class Products:
         return out
 
     def term(self, coefficients: Floats, outputs: Ints) -> ProductTerm:
-        weights, plain = np.ascontiguousarray(coefficients)[None], self.plain
+        weights = np.ascontiguousarray(coefficients)[None]
+        plain = self.plain
         return ProductTerm(self.embedding, outputs, plain.mean, plain.scale, self.factors, weights)
 
 

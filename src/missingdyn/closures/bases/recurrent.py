@@ -56,25 +56,33 @@ class RecurrentBasis(Basis):
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
     ) -> list[Term]:
-        record, count = request.record, request.record.ny
+        record = request.record
+        count = request.record.ny
         lags = range(min(request.embedding.depth, _DELAYS[-1]))
         of_x = estimates_x(record)
         # Each miss is a value, less the estimate that was made of it.
-        seen = (range(record.nx), lags) if of_x else (record.y_channels, [k + 1 for k in lags])
+        if of_x:
+            seen = (range(record.nx), list(lags))
+        else:
+            seen = (record.y_channels, [k + 1 for k in lags])
         values = Embedding.around(record, *seen)
         estimates = Embedding.around(record, record.learnt_channels, [k + 1 for k in lags])
         # The estimate of y itself is g, or else (g − x) / dt.
-        trusted, weights = Embedding.around(record, record.learnt_channels, [0]), np.eye(count)
+        trusted = Embedding.around(record, record.learnt_channels, [0])
+        weights = np.eye(count)
         if of_x:
             trusted += Embedding.around(record, range(count), [0])
             weights = np.hstack([weights, -weights]) / record.dt
         times = times_in(request.spans, 1 + _SAMPLES // record.sites)
 
         def at(z: Embedding) -> Floats:
-            return z.at(record, times, request.sites) if len(z) else np.empty((0, left.shape[1]))
+            if len(z):
+                return z.at(record, times, request.sites)
+            return np.empty((0, left.shape[1]))
 
         left = target(times).reshape(count, -1)
-        left, misses = left - weights @ at(trusted), at(values) - at(estimates)
+        left = left - weights @ at(trusted)
+        misses = at(values) - at(estimates)
         scale = np.maximum(misses.std(axis=1), np.finfo(float).tiny)
         shares, offset = Sums.of(np.vstack([misses / scale[:, None], left])).solve(count, ridge)
         weights = np.hstack([weights, shares / scale, -shares / scale])
@@ -85,7 +93,9 @@ class RecurrentBasis(Basis):
         return request.record.ny * (1 + request.embedding.depth)
 
     def first_forms(self, search: SearchState) -> list[Form]:
-        return [Form(self, delays) for delays in (2, 3)] if search.record.learnt_channels else []
+        if search.record.learnt_channels:
+            return [Form(self, delays) for delays in (2, 3)]
+        return []
 
     def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         return [{"delays": delays} for delays in beside(_DELAYS, form.delays)]

@@ -28,7 +28,8 @@ from missingdyn.support.arrays import thinned
 _DELAYS = (1, 2, 4, 7)
 _SIZES = (3, 6, 12, 24, 40)
 _HIGHEST_DEGREE = 3  # of most equations of physics; a higher one extrapolates wildly
-_MOST_PRODUCTS, _ROWS = 900, 20_000  # their sums then take half a second
+_MOST_PRODUCTS = 900
+_ROWS = 20_000  # their sums then take half a second
 _SAMPLES_PER_PRODUCT = 20
 _COLLINEAR = 1e-11  # a product with less of its variance left is explained by the others
 _ROUNDING = 1e-14  # of the variance of y
@@ -53,9 +54,9 @@ class SparseBasis(Basis):
         if key not in request.memo:
             request.memo[key] = _ranked(request)
         library, order = request.memo[key]
-        return (
-            [Products.of(library.plain, library.factors[order[: request.centres]])] if order else []
-        )
+        if order:
+            return [Products.of(library.plain, library.factors[order[: request.centres]])]
+        return []
 
     def first_forms(self, search: SearchState) -> list[Form]:
         """A few and many, of each of some delay vectors."""
@@ -77,12 +78,14 @@ class SparseBasis(Basis):
 
 def _ranked(request: Request) -> tuple[Products | None, list[int]]:
     """All products of as high a degree as is affordable, and the most useful ones in order."""
-    z, record = request.embedding, request.record
+    z = request.embedding
+    record = request.record
     offered = range(2, (request.degree or _HIGHEST_DEGREE) + 1)
     degrees = [degree for degree in offered if term_count(len(z), degree, True) <= _MOST_PRODUCTS]
     if not degrees:
         return None, []
-    linear, library = Pod.of(z, record), Products.up_to(degrees[-1], z, record)
+    linear = Pod.of(z, record)
+    library = Products.up_to(degrees[-1], z, record)
     sites = record.geometry.edge_classes(max(1, z.distances.max()))[0]
     problem = Problem(record, [linear, library], np.arange(record.ny), sites)
     sums = problem.sums(thinned(request.spans, 1 + _ROWS // len(sites)))
@@ -95,7 +98,8 @@ def forward_selection(sums: Sums, kept: int, targets: int, most: int) -> list[in
 
     Returns their places among the others.
     """
-    rest, size = sums.covariance(), len(sums.first) - targets
+    rest = sums.covariance()
+    size = len(sums.first) - targets
     least = _COLLINEAR * np.diag(rest)[:size]
 
     def remove(feature: int) -> None:

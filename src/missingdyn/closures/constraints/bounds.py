@@ -54,7 +54,9 @@ class Bounds(Constraint):
         nx = self.limits.shape[1]
         room = (self.limits[:, :, None, None] - present[:nx]) / self.dt
         # The stepper's change of x comes after x and y.
-        return room - present[2 * nx : 3 * nx] if self.moved_by == "stepper" else room
+        if self.moved_by == "stepper":
+            return room - present[2 * nx : 3 * nx]
+        return room
 
     def on_mean(self, mean: Floats, present: Floats) -> Floats:
         if not self.limits_y:
@@ -66,11 +68,14 @@ class Bounds(Constraint):
         return y if y is mean else self.on_mean(y, present)
 
     def on_state(self, x: Floats) -> Floats:
-        (low, high), tolerance = self.limits[:, :, None, None], self.tolerance[:, None, None]
+        (low, high) = self.limits[:, :, None, None]
+        tolerance = self.tolerance[:, None, None]
         return np.where(x < low + tolerance, low, np.where(x > high - tolerance, high, x))
 
     def c_change(self) -> str:
-        return "present + 2 * Y_VALUES" if self.moved_by == "stepper" else "NULL"
+        if self.moved_by == "stepper":
+            return "present + 2 * Y_VALUES"
+        return "NULL"
 
     def c_on_mean(self, c: CSource) -> str:
         return self._c_limited(c, "mean")

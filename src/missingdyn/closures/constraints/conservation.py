@@ -67,7 +67,8 @@ class NoiseAsFlux(Constraint):
         return float(1 / np.sqrt(axes**2 + axes))
 
     def on_draw(self, y: Floats, mean: Floats, present: Floats) -> Floats:
-        flux, y = self._share * (y - mean)[self.channels], y.copy()
+        flux = self._share * (y - mean)[self.channels]
+        y = y.copy()
         y[self.channels] = mean[self.channels]
         for axis in range(len(self.grid.shape)):
             y[self.channels] += self.grid.divergence(flux, axis)
@@ -75,7 +76,9 @@ class NoiseAsFlux(Constraint):
 
     def c_on_draw(self, c: CSource) -> str:
         c.define(C_DIVERGENCE)
-        flux, faces, statements = c.scratch(c.sites), list(map(c.table, self.grid.across)), []
+        flux = c.scratch(c.sites)
+        faces = list(map(c.table, self.grid.across))
+        statements = []
         for channel in self.channels:
             own = f"{channel} * SITES"
             statements.append(

@@ -82,8 +82,10 @@ class CensoredNoise(NoiseLaw):
 
     def c_residual(self, c: CSource) -> str:
         c.define(_C)
-        spread, count = c.own(len(self.inner.ar) * c.sites), len(self.inner.ar) * c.sites
-        limits, curve = c.table(self.bounds.limits), ", ".join(map(c.table, _shifts()))
+        spread = c.own(len(self.inner.ar) * c.sites)
+        count = len(self.inner.ar) * c.sites
+        limits = c.table(self.bounds.limits)
+        curve = ", ".join(map(c.table, _shifts()))
         reach = f"i, present, {self.bounds.c_change()}"
         return "\n".join(
             [

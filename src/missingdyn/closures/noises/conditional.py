@@ -24,9 +24,11 @@ from missingdyn.support.c_source import CSource
 from missingdyn.support.compiled import kernel
 from missingdyn.support.schema import part, require, stored
 
-_MOST_SAMPLES, _MOST_VALUES = 2**16, 2**18  # that are kept, which caps a model at about 2 MB
+_MOST_SAMPLES = 2**16
+_MOST_VALUES = 2**18  # that are kept, which caps a model at about 2 MB
 _SMALLEST_LEAF = 40
-_MOST_TAPS, _MOST_DIRECTIONS = 10, 4
+_MOST_TAPS = 10
+_MOST_DIRECTIONS = 4
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)  # of the quantiles whose shares are compared
 _LEAST_GAIN = 3.0  # times what one split at random would gain
 _SAMPLES_TO_SPLIT = 1500  # they place a split well enough
@@ -90,7 +92,8 @@ class ConditionalNoise(NoiseLaw):
         return _descend(self.nodes, self.thresholds, coordinates).reshape(mean.shape[1:])
 
     def _picked(self, leaves: Ints, share: Floats | float) -> Floats:
-        first, stop = self.nodes[leaves, 1], self.nodes[leaves, 2]
+        first = self.nodes[leaves, 1]
+        stop = self.nodes[leaves, 2]
         picks = np.minimum(first + ((stop - first) * share).astype(int), stop - 1)
         return self.samples[picks].transpose(2, 0, 1)
 
@@ -104,7 +107,8 @@ class ConditionalNoise(NoiseLaw):
     def check(self, ny: int, channels: int, grid: Grid) -> None:
         self.taps.check(channels, grid)
         require(self.samples.shape[1] == ny and self.nodes.shape[1:] == (3,), "a tree's shape")
-        (coordinate, low, high), count = self.nodes.T, len(self.nodes)
+        (coordinate, low, high) = self.nodes.T
+        count = len(self.nodes)
         is_leaf = (coordinate == _LEAF) & (low >= 0) & (low < high) & (high <= len(self.samples))
         goes_on = (np.minimum(low, high) > np.arange(count)) & (np.maximum(low, high) < count)
         is_branch = (coordinate >= 0) & (coordinate < len(self.taps) + ny) & goes_on
@@ -117,13 +121,17 @@ def _descend(nodes: Any, thresholds: Any, coordinates: Any) -> Any:
     for i in range(len(leaves)):
         n = 0
         while nodes[n, 0] != _LEAF:
-            n = nodes[n, 2] if coordinates[nodes[n, 0], i] > thresholds[n] else nodes[n, 1]
+            if coordinates[nodes[n, 0], i] > thresholds[n]:
+                n = nodes[n, 2]
+            else:
+                n = nodes[n, 1]
         leaves[i] = n
     return leaves
 
 
 def fit_conditional(scatter: Scatter) -> ConditionalNoise:
-    record, closure = scatter.record, scatter.closure
+    record = scatter.record
+    closure = scatter.closure
     most = min(_MOST_SAMPLES, _MOST_VALUES // record.ny)
     times = evenly(scatter.times(), max(1, most // record.sites))
     recent = scatter.recent()
@@ -136,7 +144,8 @@ def fit_conditional(scatter: Scatter) -> ConditionalNoise:
     for bounds in closure.constraints:
         if isinstance(bounds, Bounds) and bounds.limits_y:
             low, high = bounds.room(record.values[..., times])
-            slack, y = bounds.tolerance[:, None, None] / record.dt, record.y[..., times]
+            slack = bounds.tolerance[:, None, None] / record.dt
+            y = record.y[..., times]
             ends = np.select([y <= low + slack, y >= high - slack], [-np.inf, np.inf])
     z = taps.at(record, times, np.arange(record.sites))
     mean, residuals, ends = (each.reshape(record.ny, -1) for each in (mean, residuals, ends))
@@ -157,7 +166,10 @@ def _traits(residuals: Floats, ends: Floats) -> Floats:
 
 def _tree(coordinates: Floats, traits: Floats, key: Floats) -> tuple[Ints, Floats, Ints]:
     """The nodes, their thresholds, and the samples in the order of the leaves and then of `key`."""
-    members, nodes, thresholds, order = [np.arange(len(key))], [], [], list[int]()
+    members = [np.arange(len(key))]
+    nodes = []
+    thresholds = []
+    order = list[int]()
     for own in members:  # the list grows as it is read
         split = _best_split(coordinates, traits, own)
         if split is None:
@@ -179,7 +191,8 @@ def _best_split(coordinates: Floats, traits: Floats, own: Ints) -> tuple[int, fl
     order = np.argsort(coordinates[:, some], axis=1, kind="stable")
     values = np.take_along_axis(coordinates[:, some], order, axis=1)
     centred = (traits[:, some] - traits[:, some].mean(axis=1, keepdims=True)).T
-    left, count = np.arange(1, len(some)), len(some)
+    left = np.arange(1, len(some))
+    count = len(some)
     gains = (
         (np.cumsum(centred[order], axis=1)[:, :-1] ** 2).sum(axis=2)
         * count

@@ -22,7 +22,9 @@ from missingdyn.support.schema import part, require, stored
 SCALE_RANGE = (0.1, 10.0)  # a regression could make the scale negative, or huge, far from the data
 _MOVING_AVERAGE_WARM_UP = 20  # an unknown innovation fades by the factor ma at each step
 # Dependence on the past or the state is kept if it is this large, and this many standard errors.
-_LEAST_CORRELATION, _LEAST_LOG_SCORE_GAIN, _SIGNIFICANT = 0.1, 0.01, 3
+_LEAST_CORRELATION = 0.1
+_LEAST_LOG_SCORE_GAIN = 0.01
+_SIGNIFICANT = 3
 _SAMPLES_PER_VALUE = 8  # so that the covariance across sites has full rank
 _TIMES_FOR_A_SPECTRUM = 600  # they fix each wave's amplitude to a few percent
 _LARGEST_CORRELATION = 0.9999  # at 1 the noise would grow without bound
@@ -86,7 +88,9 @@ class GaussianNoise(NoiseLaw):
 
     @property
     def embedding(self) -> Embedding:
-        return self.scale.embedding if self.scale else Embedding.of([], [])
+        if self.scale:
+            return self.scale.embedding
+        return Embedding.of([], [])
 
     def scaled(self, factor: float) -> Self:
         return replace(self, factor=self.factor * factor)
@@ -119,7 +123,8 @@ class GaussianNoise(NoiseLaw):
     def c_residual(self, c: CSource) -> str:
         c.define(_C)
         numbers = len(self.factor), self.factor, self.ar, self.ma
-        white, statements = "white", []
+        white = "white"
+        statements = []
         if self.colour:
             white = c.own(len(self.ar) * c.sites)
             statements.append(f"memset({white}, 0, Y_VALUES * sizeof *s);")
@@ -188,21 +193,31 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
             f"Noise is limited to {MAX_MISSING_VALUES} missing values at a site, and there are "
             f"{record.ny}. Give {spelled('noise', 'none')}, or {spelled('modes')}."
         )
-    ma = np.zeros(record.ny) if scatter.moving_average is None else scatter.moving_average
-    spectral, grid = scatter.by_waves, record.geometry
+    if scatter.moving_average is None:
+        ma = np.zeros(record.ny)
+    else:
+        ma = scatter.moving_average
+    spectral = scatter.by_waves
+    grid = record.geometry
     behind = 1 if persistent else 0
     times = scatter.times(behind, _fewest_times(scatter))
     now = scatter.residuals(times)
     scale = None
     if if_shown:
         few = scatter.times(behind)  # the scale needs fewer times than a large covariance does
-        residuals = now if np.array_equal(few, times) else scatter.residuals(few)
+        if np.array_equal(few, times):
+            residuals = now
+        else:
+            residuals = scatter.residuals(few)
         scale = _fit_scale(scatter, few, residuals)
 
     def unscaled(residuals: Floats, at: Ints) -> Floats:
-        return residuals / np.clip(scale.at(record, at), *SCALE_RANGE) if scale else residuals
+        if scale:
+            return residuals / np.clip(scale.at(record, at), *SCALE_RANGE)
+        return residuals
 
-    innovations, ar = unscaled(now, times), np.zeros(record.ny)
+    innovations = unscaled(now, times)
+    ar = np.zeros(record.ny)
     if persistent and scatter.noise_steps:
         ar[:] = np.exp(-1 / scatter.noise_steps)
         innovations = innovations * np.sqrt(1 - ar**2)[:, None, None]  # keeps the variance
@@ -211,7 +226,8 @@ def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise
         ar = np.where(ma == 0, _persistence(innovations, before, if_shown), 0.0)
         innovations = innovations - ar[:, None, None] * before
     innovations = innovations / np.sqrt(1 + ma**2)[:, None, None]
-    innovations[scatter.quiet], ar[scatter.quiet] = 0.0, 0.0
+    innovations[scatter.quiet] = 0.0
+    ar[scatter.quiet] = 0.0
     if spectral:
         return GaussianNoise(np.eye(record.ny), ar, ma, scale, _colour(innovations, grid))
     becomes_a_flux = record.rules.conserved and not grid.wraps
@@ -226,7 +242,9 @@ def _fewest_times(scatter: Scatter) -> int:
     values = scatter.record.sites * scatter.record.ny
     if scatter.by_waves:
         return _TIMES_FOR_A_SPECTRUM
-    return _SAMPLES_PER_VALUE * values if values <= MAX_MISSING_VALUES else 2
+    if values <= MAX_MISSING_VALUES:
+        return _SAMPLES_PER_VALUE * values
+    return 2
 
 
 def _colour(innovations: Floats, grid: Grid) -> Convolution:

@@ -37,8 +37,11 @@ class AngleWaves(Signal):
     def of(cls, record: Record) -> list[Signal]:
         """One, or none if the record has no angles."""
         angles = record.rules.angles
-        reads, turns = np.array([a.channel for a in angles]), np.array([a.turn for a in angles])
-        return [cls(record.cycle_channels.stop, reads, turns)] if angles else []
+        reads = np.array([a.channel for a in angles])
+        turns = np.array([a.turn for a in angles])
+        if angles:
+            return [cls(record.cycle_channels.stop, reads, turns)]
+        return []
 
     @property
     def size(self) -> int:

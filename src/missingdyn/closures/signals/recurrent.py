@@ -97,7 +97,8 @@ class Recurrent(Signal):
     def sensed(self, present: Floats, state: Floats) -> tuple[Floats, Floats]:
         read = (present[self.reads].reshape(len(self.reads), -1).T - self.mean) / self.scale
         v = np.vstack([read.T, np.ones(len(read))])
-        h, size = state.reshape(len(self.weights), self.hidden, -1), self.hidden
+        h = state.reshape(len(self.weights), self.hidden, -1)
+        size = self.hidden
 
         def times(matrices: Floats, of_state: Floats) -> Floats:
             return matrices[..., :size] @ of_state + matrices[..., size:] @ v
@@ -106,7 +107,8 @@ class Recurrent(Signal):
             h = next_states(self.weights, np.ascontiguousarray(v), np.ascontiguousarray(h))
         else:
             gates = (1 + np.tanh(times(self.weights[:, : 2 * size], h) / 2)) / 2
-            reset, update = gates[:, :size], gates[:, size:]
+            reset = gates[:, :size]
+            update = gates[:, size:]
             h = h + update * (np.tanh(times(self.weights[:, 2 * size :], reset * h)) - h)
         output = np.clip(times(self.readout, h), *self.limits[:, :, None]).mean(axis=0)
         return output.reshape(-1, *present.shape[1:]), h.reshape(state.shape)
@@ -141,7 +143,8 @@ class Recurrent(Signal):
         self, record: Record, span: Span, start: Floats, times: Ints
     ) -> tuple[Floats, Floats]:
         """From the state before a span: the output in it, and the state after each of the times."""
-        inputs, networks = self.inputs_of(record), len(self.weights)
+        inputs = self.inputs_of(record)
+        networks = len(self.weights)
         output = np.zeros((self.size, record.sites, span[1]))
         states = np.zeros((networks, self.hidden, record.sites, len(times)))
         for network in range(networks):
@@ -163,8 +166,10 @@ class Recurrent(Signal):
 
     def c_code(self, c: CSource) -> str:
         c.define(_C)
-        networks, (rows, width) = len(self.weights), self.weights.shape[1:]
-        out, states = f"present + {self.first} * SITES", c.own(networks * self.hidden * c.sites)
+        networks = len(self.weights)
+        (rows, width) = self.weights.shape[1:]
+        out = f"present + {self.first} * SITES"
+        states = c.own(networks * self.hidden * c.sites)
         stepped = c.call(
             "step_network",
             f"{out} + site",

@@ -16,15 +16,24 @@ class Pass:
     """Arrays are (row, time, lane). Where `kept`, (time, lane), is false, the state starts anew."""
 
     def __init__(self, weights: Floats, read: Floats, kept: np.ndarray, state: Floats) -> None:
-        hidden, steps = len(state), read.shape[1]
-        self.weights, self.kept = weights, np.ascontiguousarray(kept, dtype=float)
+        hidden = len(state)
+        steps = read.shape[1]
+        self.weights = weights
+        self.kept = np.ascontiguousarray(kept, dtype=float)
         self.read = np.ones((len(read) + 1, steps, LANES))
         self.read[:-1] = read
         # The state before each step and after it; then the reset gate, the update gate and P's.
         self.before, self.states = np.empty((2, hidden, steps, LANES))
         self.gates = np.empty((3 * hidden, steps, LANES))
-        arrays = self.before, self.states, self.gates
-        _forward(weights, self.read, self.kept, np.ascontiguousarray(state), *arrays)
+        _forward(
+            weights,
+            self.read,
+            self.kept,
+            np.ascontiguousarray(state),
+            self.before,
+            self.states,
+            self.gates,
+        )
 
     def outputs(self, readout: Floats) -> Floats:
         hidden = len(self.states)
@@ -33,11 +42,15 @@ class Pass:
 
     def gradients(self, readout: Floats, of_outputs: Floats) -> tuple[Floats, Floats]:
         """Of a loss with respect to the weights and the readout, from that to the outputs."""
-        hidden, read, of_outputs = len(self.states), _flat(self.read).T, _flat(of_outputs)
+        hidden = len(self.states)
+        read = _flat(self.read).T
+        of_outputs = _flat(of_outputs)
         of_states = (readout[:, :hidden].T @ of_outputs).reshape(self.states.shape)
-        of_sums, transposed = np.empty_like(self.gates), self.weights[:, :hidden].T.copy()
+        of_sums = np.empty_like(self.gates)
+        transposed = self.weights[:, :hidden].T.copy()
         _backward(transposed, self.kept, self.before, self.gates, of_states, of_sums)
-        of_sums, before = _flat(of_sums), _flat(self.before)
+        of_sums = _flat(of_sums)
+        before = _flat(self.before)
         after_reset = before * _flat(self.gates[:hidden])
         recurrent = [of_sums[: 2 * hidden] @ before.T, of_sums[2 * hidden :] @ after_reset.T]
         of_weights = np.hstack([np.vstack(recurrent), of_sums @ read])
@@ -51,12 +64,14 @@ def _flat(array: Floats) -> Floats:
 @lean_kernel
 def _multiply(matrix: Any, rows: Any, columns: Any, vector: Any, out: Any) -> None:
     """For a range of rows and one of columns; four rows at once, so that their sums overlap."""
-    (first, stop), (left, right) = rows, columns
+    (first, stop) = rows
+    (left, right) = columns
     whole = stop - (stop - first) % 4
     for row in range(first, whole, 4):
         a = b = c = d = splat(0.0)
         for k in range(left, right):
-            v, at = load(vector, (k, 0)), np.uint64(k)  # unsigned, to spare a test for a sign
+            v = load(vector, (k, 0))
+            at = np.uint64(k)  # unsigned, to spare a test for a sign
             a = fma(splat(matrix[row, at]), v, a)
             b = fma(splat(matrix[row + 1, at]), v, b)
             c = fma(splat(matrix[row + 2, at]), v, c)
@@ -84,7 +99,8 @@ def _squash(sums: Any, first: int, stop: int, gain: float) -> None:
 @lean_kernel
 def _step(weights: Any, h: Any, v: Any, gates: Any) -> None:
     """Move `h` on, in place. `v` ends with what is read, and `gates` gets the gates and P."""
-    hidden, width = len(h), len(v)
+    hidden = len(h)
+    width = len(v)
     for k in range(hidden):
         store(v, (k, 0), load(h, (k, 0)))
     _multiply(weights, (0, 2 * hidden), (0, width), v, gates)
@@ -94,7 +110,8 @@ def _step(weights: Any, h: Any, v: Any, gates: Any) -> None:
     _multiply(weights, (2 * hidden, 3 * hidden), (0, width), v, gates)
     _squash(gates, 2 * hidden, 3 * hidden, 2.0)
     for k in range(hidden):
-        old, update = load(h, (k, 0)), load(gates, (hidden + k, 0))
+        old = load(h, (k, 0))
+        update = load(gates, (hidden + k, 0))
         proposed = fma(load(gates, (2 * hidden + k, 0)), splat(2.0), splat(-1.0))  # tanh
         store(h, (k, 0), fma(update, proposed - old, old))
         store(gates, (2 * hidden + k, 0), proposed)
@@ -104,8 +121,10 @@ def _step(weights: Any, h: Any, v: Any, gates: Any) -> None:
 def next_states(weights: Any, read: Any, states: Any) -> Any:
     """One step of each network, (network, unit, column). The columns fill whole vectors."""
     networks, hidden, columns = states.shape
-    h, gates = np.empty((hidden, LANES)), np.empty((3 * hidden, LANES))
-    v, after = np.empty((hidden + len(read), LANES)), np.empty_like(states)
+    h = np.empty((hidden, LANES))
+    gates = np.empty((3 * hidden, LANES))
+    v = np.empty((hidden + len(read), LANES))
+    after = np.empty_like(states)
     for network in range(networks):
         for column in range(0, columns, LANES):
             for k in range(hidden):
@@ -122,8 +141,11 @@ def next_states(weights: Any, read: Any, states: Any) -> Any:
 def _forward(
     weights: Any, read: Any, kept: Any, state: Any, before: Any, states: Any, gates: Any
 ) -> None:
-    hidden, width = len(state), weights.shape[1]
-    h, v, sums = state.copy(), np.empty((width, LANES)), np.empty((3 * hidden, LANES))
+    hidden = len(state)
+    width = weights.shape[1]
+    h = state.copy()
+    v = np.empty((width, LANES))
+    sums = np.empty((3 * hidden, LANES))
     for t in range(len(kept)):
         for k in range(hidden):
             value = load(h, (k, 0)) * load(kept, (t, 0))
@@ -143,20 +165,24 @@ def _backward(
     transposed: Any, kept: Any, before: Any, gates: Any, of_states: Any, of_sums: Any
 ) -> None:
     """The chain rule, from the last step back. `of_sums` is for the argument of each σ and tanh."""
-    hidden, one = len(before), splat(1.0)
-    of_h, through = np.zeros((hidden, LANES)), np.empty((hidden, LANES))
+    hidden = len(before)
+    one = splat(1.0)
+    of_h = np.zeros((hidden, LANES))
+    through = np.empty((hidden, LANES))
     now = np.empty((3 * hidden, LANES))
     for t in range(len(kept) - 1, -1, -1):
         for k in range(hidden):
             total = load(of_h, (k, 0)) + load(of_states, (k, t, 0))
-            update, proposed = load(gates, (hidden + k, t, 0)), load(gates, (2 * hidden + k, t, 0))
+            update = load(gates, (hidden + k, t, 0))
+            proposed = load(gates, (2 * hidden + k, t, 0))
             change = proposed - load(before, (k, t, 0))
             store(now, (hidden + k, 0), total * change * update * (one - update))
             store(now, (2 * hidden + k, 0), total * update * (one - proposed * proposed))
             store(of_h, (k, 0), total * (one - update))
         _multiply(transposed, (0, hidden), (2 * hidden, 3 * hidden), now, through)
         for k in range(hidden):
-            reset, of_product = load(gates, (k, t, 0)), load(through, (k, 0))
+            reset = load(gates, (k, t, 0))
+            of_product = load(through, (k, 0))
             store(now, (k, 0), of_product * load(before, (k, t, 0)) * reset * (one - reset))
             store(of_h, (k, 0), fma(of_product, reset, load(of_h, (k, 0))))
         _multiply(transposed, (0, hidden), (0, 2 * hidden), now, through)

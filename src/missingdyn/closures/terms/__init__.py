@@ -53,4 +53,6 @@ class Term(ABC):
 def c_of_site(c: CSource, array: Floats) -> str:
     """In a loop over sites, a pointer to the present one's group of an array."""
     table = c.table(array)
-    return f"{table} + site * {array[0].size}" if len(array) > 1 else table
+    if len(array) > 1:
+        return f"{table} + site * {array[0].size}"
+    return table

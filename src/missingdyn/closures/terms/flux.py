@@ -46,7 +46,8 @@ class FluxTerm(Term):
 
     def c_code(self, c: CSource) -> str:
         c.define(C_DIVERGENCE)
-        flux, across = c.own(len(self.outputs) * c.sites), c.table(self.grid.across[self.axis])
+        flux = c.own(len(self.outputs) * c.sites)
+        across = c.table(self.grid.across[self.axis])
         statements = [block("", f"double *out = {flux};", self.flux.c_code(c))]
         for k, output in enumerate(self.outputs):
             places = f"out + {output} * SITES", f"{flux} + {k} * SITES"

@@ -35,7 +35,8 @@ class FourierTerm(Term):
         out[self.outputs] += self.convolution(self.fields(history, now))
 
     def c_code(self, c: CSource) -> str:
-        fields, copies = c.own(len(self.embedding) * c.sites), []
+        fields = c.own(len(self.embedding) * c.sites)
+        copies = []
         for k, (channel, lag) in enumerate(self.embedding.taps[:, :2]):
             source = f"slot(s, time - {lag}) + {channel} * SITES"
             copies.append(f"memcpy({fields} + {k} * SITES, {source}, SITES * sizeof *s);")

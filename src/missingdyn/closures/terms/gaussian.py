@@ -85,7 +85,10 @@ class GaussianTerm(Term):
         extra = (0, padded(len(self.centres)) - len(self.centres))
         centres = np.ascontiguousarray(np.pad(self.centres, [extra, (0, 0)]))
         weights = np.ascontiguousarray(np.pad(self.weights, [(0, 0), (0, 0), extra]))
-        masses = np.empty(0) if self.masses is None else np.pad(self.masses, extra)
+        if self.masses is None:
+            masses = np.empty(0)
+        else:
+            masses = np.pad(self.masses, extra)
         return centres, -(centres**2).sum(axis=1) / 2, weights, masses
 
     @property
@@ -124,7 +127,8 @@ def _add_bumps(
     points: Any, centres: Any, levels: Any, weights: Any, masses: Any, out: Any, outputs: Any
 ) -> None:
     axes, sites, members = points.shape
-    point, heights = np.empty((axes, LANES)), np.empty((len(centres), LANES))
+    point = np.empty((axes, LANES))
+    heights = np.empty((len(centres), LANES))
     for site in range(sites):
         group = site if len(weights) > 1 else 0
         for i in range(0, members, LANES):
@@ -135,12 +139,17 @@ def _add_bumps(
                 own = fma(p * splat(-0.5), p, own)
             # Eight centres at once, so that their sums overlap in the processor.
             for k in range(0, len(centres), 8):
-                a, b = own + splat(levels[k]), own + splat(levels[k + 1])
-                c, d = own + splat(levels[k + 2]), own + splat(levels[k + 3])
-                e, f = own + splat(levels[k + 4]), own + splat(levels[k + 5])
-                g, h = own + splat(levels[k + 6]), own + splat(levels[k + 7])
+                a = own + splat(levels[k])
+                b = own + splat(levels[k + 1])
+                c = own + splat(levels[k + 2])
+                d = own + splat(levels[k + 3])
+                e = own + splat(levels[k + 4])
+                f = own + splat(levels[k + 5])
+                g = own + splat(levels[k + 6])
+                h = own + splat(levels[k + 7])
                 for axis in range(axes):
-                    p, at = load(point, (axis, 0)), np.uint64(axis)  # spares a test for a sign
+                    p = load(point, (axis, 0))
+                    at = np.uint64(axis)  # spares a test for a sign
                     a = fma(splat(centres[k, at]), p, a)
                     b = fma(splat(centres[k + 1, at]), p, b)
                     c = fma(splat(centres[k + 2, at]), p, c)

@@ -61,7 +61,9 @@ def hermite_table(points: Floats, degree: int) -> Floats:
 
 
 def term_count(variables: int, degree: int, total: bool) -> int:
-    return comb(variables + degree, degree) if total else (degree + 1) ** variables
+    if total:
+        return comb(variables + degree, degree)
+    return (degree + 1) ** variables
 
 
 class Stems(NamedTuple):
@@ -124,7 +126,8 @@ class HermiteTerm(Term):
 
     def c_code(self, c: CSource) -> str:
         c.define(_C)
-        axes, (count, width) = self.whitening.shape[1], self._padded.shape[2:]
+        axes = self.whitening.shape[1]
+        (count, width) = self._padded.shape[2:]
         stems = np.pad(np.stack(self.stems, axis=1), [(0, count - len(self.stems.axis)), (0, 0)])
         sizes = len(self.embedding), len(self.outputs), self.outputs, axes
         to_axes = [c_of_site(c, array) for array in (self.whitening, self.offset, self.box)]
@@ -133,7 +136,8 @@ class HermiteTerm(Term):
         return self.embedding.c_at_each_site(c, added, axes * width + count)
 
     def check(self) -> None:
-        axes, (count, width) = self.whitening.shape[1], self.coefficients.shape[2:]
+        axes = self.whitening.shape[1]
+        (count, width) = self.coefficients.shape[2:]
         require(axes > 0 and width > 1 and self.box.shape[2] == 2, "a polynomial's shape")
         require(count == term_count(axes - 1, width - 1, self.total), "a polynomial's stems")
 
@@ -152,7 +156,8 @@ def _add_polynomial(
 ) -> None:
     axes, sites, members = whitened.shape
     count, width = coefficients.shape[2:]
-    table, stems = np.ones((axes, width, LANES)), np.ones((count, LANES))
+    table = np.ones((axes, width, LANES))
+    stems = np.ones((count, LANES))
     up = 1 / np.sqrt(np.arange(1.0, width + 1))
     down = -np.sqrt(np.arange(0.0, width)) * up
     longest = np.zeros(count // STEMS_AT_ONCE, np.int64)
@@ -163,7 +168,8 @@ def _add_polynomial(
         for i in range(0, members, LANES):
             for v in range(axes):
                 z = clip(load(whitened, (v, site, i)), splat(box[g, v, 0]), splat(box[g, v, 1]))
-                before, last = splat(0.0), splat(1.0)
+                before = splat(0.0)
+                last = splat(1.0)
                 for k in range(width - 1):
                     before, last = last, fma(z * splat(up[k]), last, before * splat(down[k]))
                     store(table, (v, k + 1, 0), last)
@@ -174,7 +180,8 @@ def _add_polynomial(
                     load(stems, (parent[s], 0)) * load(table, (axis[s], degree[s], 0)),
                 )
             for o in range(len(outputs)):
-                weights, total = coefficients[g, o], load(out, (outputs[o], site, i))
+                weights = coefficients[g, o]
+                total = load(out, (outputs[o], site, i))
                 for block in range(len(longest)):
                     s = block * STEMS_AT_ONCE
                     a = b = c = d = splat(0.0)

@@ -81,7 +81,8 @@ def _add_products(
     out: Any,
     outputs: Any,
 ) -> None:
-    z, products = np.empty((len(mean), LANES)), np.empty((len(factors), LANES))
+    z = np.empty((len(mean), LANES))
+    products = np.empty((len(factors), LANES))
     for site in range(out.shape[1]):
         group = site if len(weights) > 1 else 0
         for i in range(0, out.shape[2], LANES):

@@ -19,7 +19,8 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_TAR, _TAR_PLACE = b"ustar", 257
+_TAR = b"ustar"
+_TAR_PLACE = 257
 _OWN_FORMATS = ("xl/workbook.xml", "content.xml")  # spreadsheets are zip files too
 _CHUNK = 2**22
 # Hidden files, and those that only describe the rest.

@@ -38,7 +38,9 @@ class MatlabReader:
                 f"{path} holds a MATLAB object, such as a timeseries or a table, which only MATLAB "
                 "can open. Save its times and values as plain arrays."
             )
-        return noted(dataset, f"left out the objects {quoted(objects)}") if objects else dataset
+        if objects:
+            return noted(dataset, f"left out the objects {quoted(objects)}")
+        return dataset
 
 
 class NumpyReader:

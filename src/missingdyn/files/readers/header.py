@@ -56,7 +56,8 @@ def _grace(above: list[Row], width: int) -> Header | None:
     directives = [row for row in above if (row.comment or "").startswith("@")]
     if not directives:
         return None
-    names, units = [""] * width, [""] * width
+    names = [""] * width
+    units = [""] * width
     for row in directives:
         if label := _GRACE_LABEL.match(row.comment or ""):
             column = 0 if label[1] is None else int(label[1]) + 1
@@ -82,7 +83,10 @@ def _nearest(above: list[Row], data: list[str], spaced: bool) -> Header:
     """Among the last rows that are as wide as the data, the one that holds names."""
     width = len(data)
     filled = max(k for k, cell in enumerate(data, 1) if cell or k == 1)
-    fewest = max(filled - 1, 1) if not spaced else max(filled - 1, min(2, filled))
+    if not spaced:
+        fewest = max(filled - 1, 1)
+    else:
+        fewest = max(filled - 1, min(2, filled))
     full = [
         row
         for row in above[-_NEAREST_ROWS:]

@@ -29,7 +29,9 @@ def head_of(path: Path, options: Reading) -> str | None:
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES).rpartition(b"\n")[0]
     try:
-        return head.decode() if head and b"\x00" not in head else None
+        if head and b"\x00" not in head:
+            return head.decode()
+        return None
     except UnicodeError:
         return None
 
@@ -42,7 +44,8 @@ def read(path: Path, head: list[table.Row], delimiter: str, options: Reading) ->
         return None
     if "line" not in sample.coords or apart_from_settings(head)[1]:
         return None
-    names, first = list(sample.data_vars), int(sample["line"][0])
+    names = list(sample.data_vars)
+    first = int(sample["line"][0])
     marks = cells.decimal_marks(cell for row in head if row.line >= first for cell in row.cells)
     usual = {options.usual.decimal} if delimiter != "," else set()
     decimal = options.decimal or ("," if (marks or usual) == {","} else ".")

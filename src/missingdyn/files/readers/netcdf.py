@@ -191,14 +191,18 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
 
 def _invalid(raw: xr.Variable, unpacked: xr.Variable) -> np.ndarray:
     """Values that were never written, or that lie outside the declared range."""
-    values, attrs = raw.values, raw.attrs
+    values = raw.values
+    attrs = raw.attrs
     invalid = np.zeros(raw.shape, bool)
     if raw.dtype.kind not in "iuf":
         return invalid
     if "_FillValue" not in attrs and raw.dtype.itemsize > 1:  # a byte may use all its values
         invalid |= values == netCDF4.default_fillvals.get(raw.dtype.str[1:])
     declared = np.atleast_1d(attrs.get("valid_range", ()))
-    limits = declared if len(declared) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
+    if len(declared) == 2:
+        limits = tuple(declared)
+    else:
+        limits = (attrs.get("valid_min"), attrs.get("valid_max"))
     for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
         limit = np.asarray(limit)
         if limit.dtype.kind in "iuf":

@@ -23,7 +23,9 @@ def declared_step(rows: Sequence[Row]) -> float | None:
     """A step or a sampling rate that these rows state; in seconds, if they give a unit."""
     for row in rows:
         if found := _DECLARED.search(" ".join(row.cells).replace("_", " ")):
-            is_step, number, unit = found[1], float(found[3]), (found[2] or found[4]).lower()
+            is_step = found[1]
+            number = float(found[3])
+            unit = (found[2] or found[4]).lower()
             size = number * (_SECONDS if is_step else _HERTZ).get(unit, 1.0)
             if size > 0:
                 return size if is_step else 1 / size

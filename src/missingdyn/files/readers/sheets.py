@@ -67,7 +67,9 @@ def _engine(path: Path) -> Literal["xlrd", "openpyxl", "odf"]:
         if file.read(4) == _OLD_EXCEL:
             return "xlrd"
     with zipfile.ZipFile(path) as archive:
-        return "openpyxl" if "xl/workbook.xml" in archive.namelist() else "odf"
+        if "xl/workbook.xml" in archive.namelist():
+            return "openpyxl"
+        return "odf"
 
 
 def _wanted(names: list[str], sheet: Any, path: Path) -> list[str]:

@@ -42,7 +42,10 @@ class _Shape:
     def __init__(self, rows: list[Row]) -> None:
         sample = [rows[k].cells for k in evenly(np.arange(len(rows)), _SAMPLED_ROWS)]
         sample = sample[len(sample) // 4 :]  # the first rows may be titles
-        self.width = Counter(map(len, sample)).most_common(1)[0][0] if sample else 0
+        if sample:
+            self.width = Counter(map(len, sample)).most_common(1)[0][0]
+        else:
+            self.width = 0
         sample = [row for row in sample if len(row) == self.width]
         shares = [np.mean([cells.is_data(row[k]) for row in sample]) for k in range(self.width)]
         self.columns = [k for k, share in enumerate(shares) if share > _MOSTLY]
@@ -74,7 +77,8 @@ def dataset_of(rows: list[Row], path: Path, options: Reading, delimiter: str = "
     first, stop = _extent(plain, shape, options, path)
     above = [row for row in rows if row.line < plain[first].line]
     header = _header(above, plain[first], delimiter == " ", options, path)
-    data, below = _without_interruptions(plain[first:stop], header, shape), plain[stop:]
+    data = _without_interruptions(plain[first:stop], header, shape)
+    below = plain[stop:]
     width = max(shape.width, len(header.names))
     _pad(data, width, delimiter == " ", path)
     dataset = _columns(data, header, width, options, delimiter)
@@ -101,7 +105,10 @@ def _with_declared_times(dataset: xr.Dataset, step: float, start: float | None) 
 def _extent(plain: list[Row], shape: _Shape, options: Reading, path: Path) -> tuple[int, int]:
     """The first row of data, and the one after the last."""
     after = options.header if isinstance(options.header, int) else 0
-    later = [k for k, row in enumerate(plain) if row.line > after] if shape.columns else []
+    if shape.columns:
+        later = [k for k, row in enumerate(plain) if row.line > after]
+    else:
+        later = []
     first = next((k for k in later if shape.is_clean(plain[k])), None)
     if first is None:
         first = next((k for k in later if shape.holds_data(plain[k])), None)
@@ -206,9 +213,13 @@ def _columns(
     marks = [cells.decimal_marks(column[k] for k in sample) for column in columns]
     in_any_column = set().union(*marks)
     # Where commas part the cells, 1.234 has a decimal point, whatever other files have.
-    usual = options.usual.decimal if delimiter != "," or options.usual.decimal == "." else None
+    if delimiter != "," or options.usual.decimal == ".":
+        usual = options.usual.decimal
+    else:
+        usual = None
     units = [*header.units, *[""] * width]
-    variables, coded = {}, dict[tuple[str, ...], list[str]]()
+    variables = {}
+    coded = dict[tuple[str, ...], list[str]]()
     for k, name in enumerate(_names(header, len(columns))):
         shown = marks[k] or in_any_column
         mark = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)

@@ -47,7 +47,8 @@ def read_text(path: Path, options: Reading) -> xr.Dataset:
 
 
 def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, list[str]]:
-    raw, notes = path.read_bytes(), []
+    raw = path.read_bytes()
+    notes = []
     try:
         text = raw.decode(encoding or _wide_encoding(raw[:400]) or "utf-8")
     except LookupError as error:
@@ -70,14 +71,17 @@ def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, 
 def _wide_encoding(head: bytes) -> str | None:
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if not marked and head.count(0) > len(head) // 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        if head[1::2].count(0) > head[::2].count(0):
+            return "utf-16-le"
+        return "utf-16-be"
     return marked
 
 
 def _rows(text: str, path: Path) -> tuple[list[Row], str]:
     lines = re.split(r"\r\n|\n|\r", text.lstrip("\ufeff").translate(_NARROW).rstrip("\x1a"))
     numbered = [(number, _unbracketed(line)) for number, line in _joined(lines)]
-    delimiter, rows = _delimiter([line for _, line in numbered]), list[Row]()
+    delimiter = _delimiter([line for _, line in numbered])
+    rows = list[Row]()
     for number, line in numbered:
         comment = _is_comment(line)
         bare = line.lstrip("#%!/ ") if comment else line
@@ -86,7 +90,10 @@ def _rows(text: str, path: Path) -> tuple[list[Row], str]:
         except csv.Error as error:
             raise InputError(f"{path}, line {number}: {error}. Correct the line.") from error
         if any(parts) or line.strip() == '""':
-            aligned = re.split(r" {2,}|\t+", bare.strip()) if len(rows) < _ROWS_OF_NAMES else []
+            if len(rows) < _ROWS_OF_NAMES:
+                aligned = re.split(r" {2,}|\t+", bare.strip())
+            else:
+                aligned = []
             whole = line.strip() if comment else None
             rows.append(Row(number, parts, whole, aligned if delimiter == " " else ()))
     return rows, delimiter
@@ -109,7 +116,8 @@ def _joined(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
     """Each line with its number. A quoted cell that goes on over several lines joins them."""
     first = 0
     while first < len(lines):
-        stop, line = first + 1, lines[first]
+        stop = first + 1
+        line = lines[first]
         if line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"([^"]|"")*$', line):
             later = range(stop, min(stop + _LONGEST_CELL, len(lines)))
             stop = next((k + 1 for k in later if lines[k].count('"') % 2), stop)

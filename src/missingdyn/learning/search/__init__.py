@@ -41,7 +41,8 @@ class Choice:
 
 
 def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = True) -> Choice:
-    budget, space = Budget(settings.budget), Space(setup, settings)
+    budget = Budget(settings.budget)
+    space = Space(setup, settings)
     cores = settings.cores or allowed_cores()
     if "recurrent" not in settings.bases and (memory := memory_without_level(space, seed)):
         space.keep_to_changes(memory)
@@ -66,7 +67,8 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
 
 def closure_from(given: Any, setup: Setup, settings: Settings, seed: int) -> Closure:
     """The closure of a `Choice.recipe`, by the same code as in the search."""
-    recipe, space = Recipe.of(given, settings.bases), Space(setup, settings)
+    recipe = Recipe.of(given, settings.bases)
+    space = Space(setup, settings)
     candidate = recipe.candidate
     if recipe.memory_of_changes:
         space.keep_to_changes(recipe.memory_of_changes)
@@ -83,7 +85,8 @@ def closure_from(given: Any, setup: Setup, settings: Settings, seed: int) -> Clo
 
 def _affords_a_network(space: Space) -> bool:
     """Unless asked for, it is tried where there are inputs, and many samples for each of them."""
-    record, settings = space.record, space.settings
+    record = space.record
+    settings = space.settings
     if settings.bases:
         return "recurrent" in settings.bases
     enough = space.samples >= networks.SAMPLES_PER_CHANNEL * (record.n_inputs + record.ny)
@@ -95,7 +98,8 @@ def _affords_a_network(space: Space) -> bool:
 
 
 def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: Budget) -> Space:
-    record, settings = space.record, space.settings
+    record = space.record
+    settings = space.settings
     data = networks.TrainingData.of(
         record, settings.hidden or networks.USUAL_HIDDEN, estimates_x(record)
     )

@@ -94,7 +94,9 @@ class Candidate:
     @property
     def identity(self) -> "Candidate":
         """Where the look for a ridge starts makes no new candidate."""
-        return replace(self, ridge=0.0) if self.open_ridge else self
+        if self.open_ridge:
+            return replace(self, ridge=0.0)
+        return self
 
     def __str__(self) -> str:
         parts = [_described("x", self.x_lags)]

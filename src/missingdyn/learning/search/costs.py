@@ -12,7 +12,9 @@ from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.support.simd import LANES, padded
 
-EARLY, LAST = 0, 1  # the places of the rounds in the pairs of `POLICY`
+# The places of the rounds in the pairs of `POLICY`.
+EARLY = 0
+LAST = 1
 _STAGES = 4  # of a step of Runge and Kutta; a user's own stepper is taken to have as many
 _FEWEST_STARTS = 2
 
@@ -64,7 +66,8 @@ class Costs:
         return self.values * POLICY.free_horizons * POLICY.horizons[1] < POLICY.free_value_steps / 2
 
     def test(self, stage: int, horizon: int, with_whole_runs: bool) -> Test:
-        space, sites = self.space, self.space.record.sites
+        space = self.space
+        sites = self.space.record.sites
         if with_whole_runs:
             horizon = min(horizon, POLICY.horizon_beside_whole_runs)
         horizon = min(horizon, max(POLICY.horizons[0], POLICY.calls[stage] // (2 * self.calls)))

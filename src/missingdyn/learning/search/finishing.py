@@ -44,7 +44,8 @@ class Skill(NamedTuple):
 
 def closure_of(judge: Judge, recipe: Recipe, without: int | None = None) -> Closure:
     """With its noise and its damping."""
-    space, candidate = judge.space, recipe.candidate
+    space = judge.space
+    candidate = recipe.candidate
     closure = judged = judge.closure(candidate, without, recipe.horizon)
     spans = space.spans_without(without, closure.depth)
     if 2 * judge.fitter.problem(candidate.design).size > space.samples:
@@ -52,10 +53,8 @@ def closure_of(judge: Judge, recipe: Recipe, without: int | None = None) -> Clos
         unseen = len(space.folds) // 2 if without is None else without
         judged = judge.closure(candidate, unseen, recipe.horizon)
         spans = within(space.spans, *space.folds[unseen])
-    settings, by_waves = (
-        replace(space.settings, noise=recipe.noise),
-        not judge.costs.free_runs_are_cheap,
-    )
+    settings = replace(space.settings, noise=recipe.noise)
+    by_waves = not judge.costs.free_runs_are_cheap
     noise = with_noise(judged, space.record, settings, spans=spans, by_waves=by_waves).noise
     return _damped(
         _scaled(replace(closure, noise=noise), recipe.factor), space.record, recipe.damping
@@ -64,7 +63,8 @@ def closure_of(judge: Judge, recipe: Recipe, without: int | None = None) -> Clos
 
 def outcome_of(judge: Judge, recipe: Recipe, test: Test) -> Outcome:
     """If its free run diverges, a fence is tried, where another run can be afforded."""
-    candidate, closure = recipe.candidate, closure_of(judge, recipe)
+    candidate = recipe.candidate
+    closure = closure_of(judge, recipe)
     free = free_run(judge.space, closure, judge.fitter.size(candidate), test.horizon, judge.seed)
     if np.isinf(free.climate.error) and not candidate.fenced and judge.costs.free_runs_are_cheap:
         return outcome_of(judge, replace(recipe, candidate=replace(candidate, fenced=True)), test)
@@ -73,7 +73,8 @@ def outcome_of(judge: Judge, recipe: Recipe, test: Test) -> Outcome:
 
 def checked_outcome(judge: Judge, recipe: Recipe, test: Test, promised: Floats) -> Outcome:
     """`promised` are the scores of its folds, which begin with those of the first."""
-    outcome, trials = outcome_of(judge, recipe, test), judge.trials(test)
+    outcome = outcome_of(judge, recipe, test)
+    trials = judge.trials(test)
     bare = judge.closure(outcome.recipe.candidate, None, recipe.horizon)
     scores = trials.score(bare, next(iter(trials.starts)))
     shortfall = np.nan_to_num(loss_of(scores, promised)[0], nan=np.inf)
@@ -82,12 +83,15 @@ def checked_outcome(judge: Judge, recipe: Recipe, test: Test, promised: Floats) 
 
 def calibrated(judge: Judge, recipe: Recipe, test: Test) -> tuple[Recipe, Floats]:
     """With the factor at which held-out ensembles spread as far as they err, and their log CRPS."""
-    trials, folds = judge.trials(test), judge.folds_of(recipe.candidate, test)
+    trials = judge.trials(test)
+    folds = judge.folds_of(recipe.candidate, test)
     closures = {fold: closure_of(judge, recipe, fold) for fold in folds}
     terms = max(judge.fitter.size(recipe.candidate), POLICY.most_linear_terms)
-    work, later = POLICY.ensemble_work / (terms * len(folds)), slice(len(trials.leads) // 2, None)
+    work = POLICY.ensemble_work / (terms * len(folds))
+    later = slice(len(trials.leads) // 2, None)
     tried: list[tuple[float, float, Floats]] = []  # log factor, log of spread over error, CRPS
-    size, slope = 0.0, 1.0
+    size = 0.0
+    slope = 1.0
     for _ in range(_TRIES):
         found = [trials.ensembles(_scaled(closures[k], np.exp(size)), k, work) for k in folds]
         variance, error, crps = map(np.concatenate, zip(*found, strict=True))
@@ -109,12 +113,17 @@ def calibrated(judge: Judge, recipe: Recipe, test: Test) -> tuple[Recipe, Floats
 
 def skill(judge: Judge, recipe: Recipe, test: Test, is_held_out: bool) -> Skill:
     """Of the closures that never saw a fold, or else of the last fit, on the same starts."""
-    trials, record = judge.trials(test), judge.space.record
-    climatology, leads = Climatology.of(record), np.arange(test.horizon + 1)
-    found, whole_runs, steps = [], [], 0
+    trials = judge.trials(test)
+    record = judge.space.record
+    climatology = Climatology.of(record)
+    leads = np.arange(test.horizon + 1)
+    found = []
+    whole_runs = []
+    steps = 0
     for fold in judge.folds_of(recipe.candidate, test):
         closure = judge.closure(recipe.candidate, fold if is_held_out else None, recipe.horizon)
-        closure, times = _damped(closure, record, recipe.damping), trials.starts[fold]
+        closure = _damped(closure, record, recipe.damping)
+        times = trials.starts[fold]
         truth = trials.truth(times, leads)
         clock = record.time_of(times)[:, None] + record.dt * leads
         simple = truth[..., :1], climatology.mean_at(clock).reshape(truth.shape)
@@ -136,8 +145,10 @@ def skill(judge: Judge, recipe: Recipe, test: Test, is_held_out: bool) -> Skill:
 def _damped(closure: Closure, record: Record, damping: float) -> Closure:
     if not damping:
         return closure
-    z, rate = Embedding.around(record, range(record.nx), [0]), damping / record.dt
-    weights, offset = -rate * np.eye(record.nx), rate * record.statistics[0][: record.nx]
+    z = Embedding.around(record, range(record.nx), [0])
+    rate = damping / record.dt
+    weights = -rate * np.eye(record.nx)
+    offset = rate * record.statistics[0][: record.nx]
     term = LinearTerm(z, np.arange(record.ny), weights[None], offset[None])
     return replace(closure, mean=replace(closure.mean, terms=(*closure.mean.terms, term)))
 

@@ -35,7 +35,8 @@ class Fitter:
     """The features, such as a kernel's centres or a clamp, adapt to all but the `unseen` fold."""
 
     def __init__(self, space: Space, unseen: int | None = None) -> None:
-        self.space, self.record = space, space.record
+        self.space = space
+        self.record = space.record
         self._unseen = unseen
         self._memo: dict[Any, Any] = {}
         self._features = lru_cache(maxsize=8)(self._make_features)
@@ -43,7 +44,8 @@ class Fitter:
         self._of_folds = lru_cache(maxsize=3)(self._gather_folds)
 
     def size(self, candidate: Candidate) -> int:
-        size, network = self.problem(candidate.design).size, self.space.network
+        size = self.problem(candidate.design).size
+        network = self.space.network
         if network and any(form.basis.name == "recurrent" for form in candidate.forms):
             size += network.weights[0].size
         if form := candidate.direct_form:
@@ -52,14 +54,16 @@ class Fitter:
 
     def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
         """Without a fold, or else to as much of the record as the candidate's size allows."""
-        space, problem = self.space, self.problem(candidate.design)
+        space = self.space
+        problem = self.problem(candidate.design)
         if without is None:
             rows = POLICY.final_work / (1 + problem.size) ** 2
             spans = thinned(self.record.spans(problem.depth), int(rows) // self.record.sites)
             summary = problem.summary(spans, candidate.by_qr)
         else:
             summary = self._all_but(without, candidate)
-        ridges, settings = self._penalties(candidate), space.settings
+        ridges = self._penalties(candidate)
+        settings = space.settings
         solution, mean = problem.solved(summary, ridges, settings.cutoff, settings.rank)
         if form := candidate.direct_form:
             z = space.linear(candidate)
@@ -67,7 +71,10 @@ class Fitter:
             mean = with_direct_terms(mean, form.basis, request, candidate.ridge)
         closure = Closure.bare(self.record, mean, stepper=candidate.stepper)
         if space.network and mean.embedding.channels.max(initial=0) >= space.network.first:
-            network = space.network if without is None else space.network.only(without)
+            if without is None:
+                network = space.network
+            else:
+                network = space.network.only(without)
             closure = replace(closure, signals=(*closure.signals, network))
         closure = self._fenced(closure) if candidate.fenced else closure
         if candidate.refined:
@@ -77,7 +84,8 @@ class Fitter:
 
     def one_step_error(self, candidate: Candidate) -> float:
         """The share of y's variance that it leaves in the middle fold, if fitted to the others."""
-        problem, ridges = self.problem(candidate.design), self._penalties(candidate)
+        problem = self.problem(candidate.design)
+        ridges = self._penalties(candidate)
         fold = len(self.space.folds) // 2
         own = self._of_folds(candidate.design, False)[fold]
         return abs(problem.error(self._all_but(fold, candidate), ridges, own))
@@ -120,7 +128,8 @@ class Fitter:
         return problem_for(Problem(self.record, sets, np.arange(self.record.ny), everywhere))
 
     def _gather_folds(self, design: Candidate, by_qr: bool) -> list[Summary]:
-        space, problem = self.space, self.problem(design)
+        space = self.space
+        problem = self.problem(design)
         rows = max(POLICY.trial_work / (1 + problem.size) ** 2, _ROWS_PER_TERM * problem.size)
         share = min(1.0, np.clip(rows, POLICY.trial_rows, 10 * POLICY.trial_rows) / space.samples)
         spans = self.record.spans(problem.depth)

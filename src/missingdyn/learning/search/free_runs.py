@@ -34,13 +34,22 @@ class FreeRun(NamedTuple):
 
 
 def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
-    record, every = space.record, max(1, horizon // POLICY.leads)
+    record = space.record
+    every = max(1, horizon // POLICY.leads)
     starts, steps = _plan(space, closure, terms, horizon)
     if not Costs(space).free_runs_are_cheap:  # then it ends as soon as it is far outside the data
         bounds = record.bounds[:, : record.nx]
         closure = replace(closure, x_range=bounds + np.outer([-1, 1], np.ptp(bounds, axis=0)))
-    arguments = closure, space.dynamics, record, starts, steps, stream(seed, "climate")
-    free = run(*arguments, every=every, y_every=every)
+    free = run(
+        closure,
+        space.dynamics,
+        record,
+        starts,
+        steps,
+        stream(seed, "climate"),
+        every=every,
+        y_every=every,
+    )
     if free.diverged or free.y is None:
         return FreeRun(ClimateError(np.inf), steps, len(starts))
     states = np.concatenate([_unwound(free.x, record), free.y])
@@ -63,7 +72,10 @@ def _yardstick(space: Space, every: int, lags: int) -> Yardstick:
 def _unwound(x: Floats, record: Record) -> Floats:
     """With the cosine and the sine of each angle in its place."""
     angles = record.rules.angles
-    plain = np.delete(x, [angle.channel for angle in angles], axis=0) if angles else x
+    if angles:
+        plain = np.delete(x, [angle.channel for angle in angles], axis=0)
+    else:
+        plain = x
     return np.concatenate([plain, *(angle.waves(x[angle.channel]) for angle in angles)])
 
 
@@ -80,7 +92,8 @@ def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Int
     covering = min(2 * record.length, affordable) / count
     steps = int(max(steps * cut, covering))
     if space.dynamics.takes_one_state:
-        count, steps = min(count, LANES), min(steps, POLICY.slow_steps)
+        count = min(count, LANES)
+        steps = min(steps, POLICY.slow_steps)
     steps += 2 * closure.depth
     starts = record.starts(closure.depth)
     if record.n_inputs:

@@ -12,7 +12,8 @@ from missingdyn.learning.search.standings import loss_of
 from missingdyn.learning.search.trials import ROUNDING, leads_up_to
 from missingdyn.support.arrays import Floats, Ints, Span, evenly
 
-_STARTS, _BLOCKS = 24, 6
+_STARTS = 24
+_BLOCKS = 6
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,11 @@ class HeldOut:
 
 
 def held_out(judge: Judge, recipe: Recipe, test: Test) -> HeldOut:
-    trials, record = judge.trials(test), judge.space.record
+    trials = judge.trials(test)
+    record = judge.space.record
     fold = next(iter(trials.starts))
-    starts, leads = evenly(trials.starts[fold], _STARTS), np.arange(test.horizon + 1)
+    starts = evenly(trials.starts[fold], _STARTS)
+    leads = np.arange(test.horizon + 1)
     forecasts = trials.forecasts(
         judge.closure(recipe.candidate, fold, recipe.horizon), starts, leads
     )

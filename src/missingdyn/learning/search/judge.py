@@ -30,8 +30,10 @@ class Judge:
     """Fits candidates and scores them. Each process has its own."""
 
     def __init__(self, space: Space, seed: int) -> None:
-        self.space, self.seed = space, seed
-        self.fitter, self.costs = Fitter(space), Costs(space)
+        self.space = space
+        self.seed = seed
+        self.fitter = Fitter(space)
+        self.costs = Costs(space)
         self.trials = cache(lambda test: Trials(space, test, seed))
         self._blind_fitter = cache(lambda fold: Fitter(space, unseen=fold))
         self._closure = lru_cache(maxsize=_CACHED_CLOSURES)(self._fit)
@@ -41,15 +43,17 @@ class Judge:
 
     def fingerprint(self) -> bytes:
         """What the user's own code gives at some states, which every process must agree on."""
-        space, record = self.space, self.space.record
+        space = self.space
+        record = self.space.record
         values = [results(space.dynamics, probes(record), record.dt)]
         z = space.state(space.with_lags(space.plainest, [0], space.styles[0]))
-        for name in space.settings.bases if len(z) else ():
-            if not isinstance(name, str) or name not in BASES.entries:
-                request = Request(z, record, space.spans, np.arange(record.sites))
-                values += [
-                    each.features(request.sample()) for each in BASES[name].features(request)
-                ]
+        if len(z):
+            for name in space.settings.bases:
+                if not isinstance(name, str) or name not in BASES.entries:
+                    request = Request(z, record, space.spans, np.arange(record.sites))
+                    values += [
+                        each.features(request.sample()) for each in BASES[name].features(request)
+                    ]
         return hashlib.sha256(b"".join(each.tobytes() for each in values)).digest()
 
     def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
@@ -58,9 +62,11 @@ class Judge:
 
     def entry(self, candidate: Candidate, test: Test, rival: Entry | None) -> Entry:
         """It is dropped once it is clearly behind the rival. If it diverges, it gets a fence."""
-        trials, by_fold = self.trials(test), []
+        trials = self.trials(test)
+        by_fold = []
         candidate = self.fitter.with_ridge(candidate)
-        terms, folds = self.fitter.size(candidate), self.folds_of(candidate, test)
+        terms = self.fitter.size(candidate)
+        folds = self.folds_of(candidate, test)
         exact = self.fitter.one_step_error(candidate) < POLICY.exact_share
         for fold in folds:
             closure = self._held_out(candidate, fold, test)
@@ -84,7 +90,9 @@ class Judge:
         folds = list(self.trials(test).starts)
         is_slow = any(form.basis.is_slow for form in candidate.forms)
         is_slow |= candidate.refined and not test.is_last
-        return folds[:2] if is_slow and not self._is_strict(test) else folds
+        if is_slow and not self._is_strict(test):
+            return folds[:2]
+        return folds
 
     def reach(self, candidate: Candidate, horizon: int) -> tuple[int, bool]:
         """The lead at which it loses its skill, and whether it keeps that through whole runs."""

@@ -37,14 +37,18 @@ def memory_without_level(space: Space, seed: int) -> int | None:
 
 def _fastest_return(space: Space, lags: list[int]) -> float:
     """The share of a displacement of x that a linear closure takes back in each step."""
-    record, sites = space.record, np.arange(space.record.sites)
+    record = space.record
+    sites = np.arange(space.record.sites)
     z = space.state(space.with_lags(replace(space.plainest, neighbours=0), lags, Style.Y))
     times = times_in(space.spans, 1 + POLICY.trial_rows // record.sites)
-    values, y = z.at(record, times, sites), record.y[..., times].reshape(record.ny, -1)
-    values, scale = values - values.mean(axis=1, keepdims=True), record.statistics[1][z.channels]
+    values = z.at(record, times, sites)
+    y = record.y[..., times].reshape(record.ny, -1)
+    values = values - values.mean(axis=1, keepdims=True)
+    scale = record.statistics[1][z.channels]
     weights = np.linalg.lstsq(values.T / scale, y.T)[0].T / scale
     # The steady y that a displacement causes, once the lags of y have followed it.
     totals = weights @ np.eye(len(record.values))[z.channels]
-    of_x, of_y = totals[:, : record.nx], totals[:, record.y_channels]
+    of_x = totals[:, : record.nx]
+    of_y = totals[:, record.y_channels]
     rates = np.linalg.pinv(np.eye(record.ny) - of_y) @ of_x
     return float(np.abs(np.linalg.eigvals(rates)).max() * record.dt)

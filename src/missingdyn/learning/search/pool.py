@@ -26,8 +26,10 @@ class Pool:
     """Proposes candidates within a `Space`. It never runs one."""
 
     def __init__(self, space: Space, optional_cycles: bool) -> None:
-        self.space, self.optional_cycles = space, optional_cycles
-        self.record, self.settings = space.record, space.settings
+        self.space = space
+        self.optional_cycles = optional_cycles
+        self.record = space.record
+        self.settings = space.settings
 
     def linear(self) -> list[Candidate]:
         """The two shortest memories, and every third one back from the longest."""
@@ -38,30 +40,38 @@ class Pool:
 
     def seasonal(self) -> list[Candidate]:
         """Short memories whose mean, or whose coefficients too, follow some of the periods."""
-        space, periods, offered = self.space, self.record.periods, []
-        subsets = [(), *zip(periods)] if self.optional_cycles and periods else []
+        space = self.space
+        periods = self.record.periods
+        offered = []
+        if self.optional_cycles and periods:
+            subsets = [(), *zip(periods)]
+        else:
+            subsets = []
         # Anomalies have lost their seasonal mean, but may still behave as the season says.
         means = (True, False) if self.optional_cycles else (True,)
-        for window in space.windows[:2] if periods else ():
-            base = space.with_lags(space.plainest, ladder(window), space.styles[0])
-            offered += [replace(base, periods=subset) for subset in subsets]
-            for mean, ridge in product(
-                means, POLICY.cycle_ridges[1::2] if len(space.state(base)) else ()
-            ):
-                offered.append(replace(base, seasonal_mean=mean, cycle_ridge=ridge))
+        if periods:
+            for window in space.windows[:2]:
+                base = space.with_lags(space.plainest, ladder(window), space.styles[0])
+                offered += [replace(base, periods=subset) for subset in subsets]
+                for mean, ridge in product(
+                    means, POLICY.cycle_ridges[1::2] if len(space.state(base)) else ()
+                ):
+                    offered.append(replace(base, seasonal_mean=mean, cycle_ridge=ridge))
         return self._allowed(offered)
 
     def first_of(self, basis: Basis, search: SearchState, least_ridge: float) -> list[Candidate]:
         """Each of its first forms, beside the linear terms of the samples that it reads."""
-        ridge = (
-            max(basis.ridge, least_ridge) if self.settings.ridge is None else self.settings.ridge
-        )
+        if self.settings.ridge is None:
+            ridge = max(basis.ridge, least_ridge)
+        else:
+            ridge = self.settings.ridge
         bare = replace(self.space.plainest, ridge=ridge, fenced=basis.fenced, tied=True)
         bare = self.space.with_lags(bare, [0], self.space.styles[0])
         return self._allowed(self._with_form(bare, form) for form in self._forms(basis, search))
 
     def search_state(self, horizon: int, exact: bool, tuned: Form | None = None) -> SearchState:
-        space, settings = self.space, self.settings
+        space = self.space
+        settings = self.settings
 
         def length(delays: int) -> int:
             return len(space.state(space.with_lags(space.plainest, range(delays), space.styles[0])))
@@ -108,7 +118,8 @@ class Pool:
         return [candidate for candidate in candidates if self.space.allows(candidate)]
 
     def _forms(self, basis: Basis, search: SearchState) -> list[Form]:
-        styles, forms = self.space.styles, []
+        styles = self.space.styles
+        forms = []
         for form in basis.first_forms(search):
             if styles == [Style.CHANGES] and not basis.direct:
                 form = replace(form, style=Style.CHANGES, delays=max(2, form.delays))
@@ -145,7 +156,8 @@ class Pool:
     def _changed(self, candidate: Candidate, changes: Iterable[dict[str, Any]]) -> Changes:
         """With each of these changes to its last form."""
         *earlier, form = candidate.forms
-        base, found = replace(candidate, forms=tuple(earlier)), dict[Hashable, Candidate]()
+        base = replace(candidate, forms=tuple(earlier))
+        found = dict[Hashable, Candidate]()
         longest = max(POLICY.longest_z, len(self.space.read_by(form)))
         for change in changes:
             other = self._with_form(base, replace(form, **change))
@@ -165,7 +177,8 @@ class Pool:
 
     def _other_solutions(self, entry: Entry) -> Changes:
         """Runs can need another ridge than one step does. Later neighbours then keep it."""
-        candidate, found = entry.candidate, dict[Hashable, Candidate]()
+        candidate = entry.candidate
+        found = dict[Hashable, Candidate]()
         if self.settings.ridge is not None or candidate.by_qr or candidate.refined:
             return found
         for ridge in beside(POLICY.ridges, candidate.ridge):
@@ -198,8 +211,9 @@ class Pool:
         found = dict[Hashable, Candidate]()
         if all(form.basis.accumulates or form.basis.combines for form in candidate.forms):
             for basis in self.space.bases:
-                for form in self._forms(basis, search) if basis.accumulates else ():
-                    found |= self._added(candidate, form)
+                if basis.accumulates:
+                    for form in self._forms(basis, search):
+                        found |= self._added(candidate, form)
         return found
 
     def _added(self, candidate: Candidate, form: Form) -> Changes:
@@ -209,15 +223,19 @@ class Pool:
         can_join &= sum(each.basis.fades_away for each in forms) < 2
         if form in candidate.forms or len(forms) > _MOST_FORMS or not can_join:
             return {}
-        fenced, ridge = candidate.fenced or form.basis.fenced, candidate.ridge or POLICY.safe_ridge
+        fenced = candidate.fenced or form.basis.fenced
+        ridge = candidate.ridge or POLICY.safe_ridge
         ridge = ridge if self.settings.ridge is None else self.settings.ridge
         base = replace(candidate, tied=False, fenced=fenced, ridge=ridge, keeps_ridge=False)
         return {("plus", form): self._with_form(base, form)}
 
     def _other_lags(self, candidate: Candidate) -> Changes:
         """What the linear terms read."""
-        space, settings, found = self.space, self.settings, dict[Hashable, Candidate]()
-        longest, untied = candidate.lags[-1], replace(candidate, tied=False)
+        space = self.space
+        settings = self.settings
+        found = dict[Hashable, Candidate]()
+        longest = candidate.lags[-1]
+        untied = replace(candidate, tied=False)
         if settings.neighbours is None and not candidate.direct_form:
             # A wide stencil does on a bounded grid what the waves do on a periodic one.
             wide = min(2 * candidate.neighbours + 2, self.record.geometry.widest_reach)
@@ -243,7 +261,8 @@ class Pool:
 
     def _other_details(self, candidate: Candidate) -> Changes:
         """The cycles, the fence and the stepper."""
-        space, found = self.space, dict[Hashable, Candidate]()
+        space = self.space
+        found = dict[Hashable, Candidate]()
         if self.optional_cycles and candidate.periods:
             found["no cycles"] = replace(candidate, periods=(), cycle_ridge=None)
         if candidate.periods and len(space.state(candidate)):
@@ -263,11 +282,14 @@ class Pool:
 
     def _larger(self, entry: Entry, search: SearchState) -> Changes:
         """The changes that take longest to fit: refining on runs, and a larger last form."""
-        candidate, space, found = entry.candidate, self.space, dict[Hashable, Candidate]()
+        candidate = entry.candidate
+        space = self.space
+        found = dict[Hashable, Candidate]()
         is_plain = not (
             candidate.by_qr or candidate.direct_form or STEPPERS[candidate.stepper].ahead
         )
-        depth, horizon = space.linear(candidate).depth, entry.test.horizon
+        depth = space.linear(candidate).depth
+        horizon = entry.test.horizon
         effort = refinement.effort_for(self.record, space.dynamics, entry.terms, depth, horizon)
         if is_plain and effort and not entry.exact:
             found["refined", candidate] = replace(candidate, refined=True)

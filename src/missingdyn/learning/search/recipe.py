@@ -13,7 +13,8 @@ from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS
 from missingdyn.support.options import AUTO, Choice, Kind, ListOf, Number, Switch, Whole
 
-_LAGS, _SIZE = ListOf(Whole(0, MAX_LAG)), Number(positive=True)
+_LAGS = ListOf(Whole(0, MAX_LAG))
+_SIZE = Number(positive=True)
 # What each entry may be. One that may be left out has its default in its class.
 _OF_RECIPE = {
     "noise": Choice(AUTO, "none", registry=NOISES),

@@ -41,20 +41,28 @@ def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
     if outcome := selection.tried.get(entry):
         climate = outcome.run.climate
         if not outcome.run.stable:
-            return "grew in a free run" if climate.grows else "diverged in a free run"
+            if climate.grows:
+                return "grew in a free run"
+            return "diverged in a free run"
         if outcome.shortfall > POLICY.broken_promise:
             return "worse after the last fit"
-        return "no truer in climate" if climate.error <= 1 else "spoils the climate"
+        if climate.error <= 1:
+            return "no truer in climate"
+        return "spoils the climate"
     if not selection.space.is_eligible(entry.candidate):
         return "not the basis asked for"
     if entry.test != winner.test or entry.was_dropped:
         return "dropped early"
-    return "larger, for no clear gain" if entry.score < winner.score else "less skill"
+    if entry.score < winner.score:
+        return "larger, for no clear gain"
+    return "less skill"
 
 
 def remarks(winner: Outcome, skills: Sequence[Skill], setup: Setup, aim: str) -> list[str]:
     """`skills` are those of the folds and of the last fit. The worse of the two is told."""
-    found, record, recipe = [], setup.record, winner.recipe
+    found = []
+    record = setup.record
+    recipe = winner.recipe
     if recipe.candidate.fenced:
         found.append("It is fenced: y stays within the data's range, and so cannot hold beyond it.")
     if recipe.damping:

@@ -29,15 +29,20 @@ from missingdyn.support.progress import Meter
 from missingdyn.support.workers import Workers
 
 _LONGER = 1.5  # times the horizon, for which the leader must keep its skill to lengthen it
-_AT_ONCE, _ON_A_BUDGET = 32, 4  # candidates, between two looks at the progress and the time
+_AT_ONCE = 32
+_ON_A_BUDGET = 4  # candidates, between two looks at the progress and the time
 
 
 class Rounds:
     """`latest` has the entry of each candidate in the last test that it took."""
 
     def __init__(self, pool: Pool, processes: Workers, budget: Budget, meter: Meter) -> None:
-        self.pool, self.space, self.costs = pool, pool.space, Costs(pool.space)
-        self.processes, self.budget, self.meter = processes, budget, meter
+        self.pool = pool
+        self.space = pool.space
+        self.costs = Costs(pool.space)
+        self.processes = processes
+        self.budget = budget
+        self.meter = meter
         self.latest: dict[Candidate, Entry] = {}
         self._current: dict[Candidate, Entry] = {}  # in the present test, by what was proposed
         # By family, the changes that did not help, each with the score that it had to beat.
@@ -85,7 +90,8 @@ class Rounds:
 
     def _newcomers(self, turn: int) -> list[Candidate]:
         """The first candidates of each basis that has none yet. Some build on a tuned relative."""
-        found, best = [], [e.candidate for e in self._leaders()[:2] if e.candidate.forms]
+        found = []
+        best = [e.candidate for e in self._leaders()[:2] if e.candidate.forms]
         for basis in self.space.bases:
             if basis in self._entered or (turn < basis.first_turn and len(self.space.bases) > 1):
                 continue
@@ -98,7 +104,9 @@ class Rounds:
 
     def _tune(self, families: int, batch: int, extends: bool, newcomers: list[Candidate]) -> None:
         """One turn for the best few families. A failed change waits until its family has gained."""
-        leaders, search, moves = self._leaders(), self._state(), []
+        leaders = self._leaders()
+        search = self._state()
+        moves = []
         for leader in leaders[:families]:
             offered = self.pool.neighbours(leader, search)
             if extends:
@@ -126,7 +134,8 @@ class Rounds:
 
     def _lengthen(self) -> None:
         """If the best so far keeps its skill for much longer than the test lasts, test longer."""
-        best, test = self._eligible()[0].candidate, self.test
+        best = self._eligible()[0].candidate
+        test = self.test
         if (
             best in self._scouted
             or test.whole_steps
@@ -142,7 +151,9 @@ class Rounds:
     def _change_to(self, test: Test) -> None:
         entries = self._eligible()
         kept = with_best_of_each_kind(entries + ranked(self._current.values()), POLICY.finalists)
-        before, self._current, self.test = (self._current, self.test), {}, test
+        before = (self._current, self.test)
+        self._current = {}
+        self.test = test
         candidates = [entry.candidate for entry in kept]
         self._take("a longer test", candidates[:2])
         self._take(

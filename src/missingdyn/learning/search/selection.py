@@ -32,8 +32,11 @@ class Selection:
     ) -> None:
         if not entries:
             raise _all_diverged()
-        self.space, self.processes, self.stop = space, processes, stop
-        self.preferred, self.test = list(in_order_of_preference(entries)), entries[0].test
+        self.space = space
+        self.processes = processes
+        self.stop = stop
+        self.preferred = list(in_order_of_preference(entries))
+        self.test = entries[0].test
         self.is_cheap = Costs(space).free_runs_are_cheap
         self.tried: dict[Entry, Outcome] = {}
 
@@ -56,7 +59,8 @@ class Selection:
         in_order = finalists
         if not self.is_cheap:
             in_order = list(dict.fromkeys([finalists[0], *others[:2], *finalists]))
-        noise, memory = self.space.settings.noise, self.space.memory_of_changes
+        noise = self.space.settings.noise
+        memory = self.space.memory_of_changes
         for first in range(0, len(in_order), self.processes.cores):
             some = in_order[first : first + self.processes.cores]
             recipes = [
@@ -105,7 +109,10 @@ class Selection:
         """
         bars = [np.inf]
         for entry in self._bounded():
-            margin = POLICY.for_climate if self.tried[entry].run.stable else POLICY.for_stability
+            if self.tried[entry].run.stable:
+                margin = POLICY.for_climate
+            else:
+                margin = POLICY.for_stability
             bars.append(self._score(entry) + margin)
         return min(bars)
 
@@ -120,17 +127,20 @@ class Selection:
 
     def _tuned(self, best: Outcome) -> Outcome:
         """Change the noise and the damping while that brings the climate clearly closer."""
-        space, rules = self.space, self.space.record.rules
+        space = self.space
+        rules = self.space.record.rules
         damps = space.source != OBSERVED and not (rules.angles or rules.conserved)
         damps = damps and not best.closure.rule.ahead
-        damping, factor = POLICY.damping_step / self.test.horizon, POLICY.noise_step
+        damping = POLICY.damping_step / self.test.horizon
+        factor = POLICY.noise_step
         if space.settings.noise == AUTO and not self.stop():
             others = [replace(best.recipe, noise=law) for law in self._other_laws()]
             best = min(best, *self._outcomes(others), best, key=_distance)
         for _ in range(POLICY.finalists if self.is_cheap else 1):
             if self.stop() or _is_true(best):
                 break
-            now, offered = best.recipe, []
+            now = best.recipe
+            offered = []
             if best.closure.noise:
                 offered += [replace(now, factor=now.factor * f) for f in (factor, 1 / factor)]
             if damps:
@@ -139,7 +149,8 @@ class Selection:
             if _distance(other) < POLICY.truer * _distance(best):
                 best = other
             else:
-                damping, factor = damping / 3, factor ** (1 / 3)
+                damping = damping / 3
+                factor = factor ** (1 / 3)
         return best
 
     def _bounded(self) -> list[Entry]:
@@ -169,7 +180,10 @@ class Selection:
         )
         harmless = []
         for recipe, _ in scored:
-            outcome = usual if recipe == usual.recipe else self._outcomes([recipe])[0]
+            if recipe == usual.recipe:
+                outcome = usual
+            else:
+                outcome = self._outcomes([recipe])[0]
             if self._keeps_climate(outcome):
                 return outcome
             if outcome.run.stable and _distance(outcome) <= _distance(usual) + POLICY.true_climate:
@@ -183,7 +197,9 @@ class Selection:
 
 
 def _distance(outcome: Outcome) -> float:
-    return outcome.run.climate.distance if outcome.run.stable else np.inf
+    if outcome.run.stable:
+        return outcome.run.climate.distance
+    return np.inf
 
 
 def _is_true(outcome: Outcome) -> bool:

@@ -33,7 +33,9 @@ class Space:
         """
         self.network = network
         record = self.record = setup.record
-        self.settings, self.dynamics, self.source = settings, setup.dynamics, setup.source
+        self.settings = settings
+        self.dynamics = setup.dynamics
+        self.source = setup.source
         check_neighbours(record, settings.neighbours or 0)
         features = (settings.first_lag,) if record.n_features else ()
         self.plainest = Candidate(
@@ -45,7 +47,10 @@ class Space:
             open_ridge=settings.ridge is None,
         )
         # Without dynamics, past values of y only repeat those of x.
-        self.styles = [Style.X] if setup.source == INCREMENT else [Style.BOTH, Style.Y]
+        if setup.source == INCREMENT:
+            self.styles = [Style.X]
+        else:
+            self.styles = [Style.BOTH, Style.Y]
         if setup.source == INCREMENT and record.rules.angles:
             self.styles.append(Style.Y)
         if record.n_inputs and setup.source != OBSERVED and settings.x_lags is None:
@@ -85,7 +90,8 @@ class Space:
 
     def keep_to_changes(self, memory: int) -> None:
         """From now on, read so many changes of x and not its level. Inputs enter linearly."""
-        self.styles, self.memory_of_changes = [Style.CHANGES], memory
+        self.styles = [Style.CHANGES]
+        self.memory_of_changes = memory
         self.windows = [window for window in self.windows if window <= memory]
         given = [*(self.settings.y_lags or ()), *(self.settings.u_lags or ())]
         self.depth = max([memory, *given])
@@ -102,11 +108,17 @@ class Space:
         """Use these lags, which begin at 0, for all that the settings leave open."""
         settings = self.settings
         first = max(settings.first_lag, STEPPERS[candidate.stepper].ahead)
-        past_x = [lag for lag in lags if lag > first] if style in (Style.X, Style.BOTH) else []
+        if style in (Style.X, Style.BOTH):
+            past_x = [lag for lag in lags if lag > first]
+        else:
+            past_x = []
         x_lags = [] if style == Style.CHANGES else [first, *past_x]
         y_lags = [] if style == Style.X else lags[1:]
         # With a fixed memory, the inputs go back as far as in a fixed fit.
-        reach = [] if self.lags_are_open else [lag + 1 for lag in settings.x_lags or ()]
+        if self.lags_are_open:
+            reach = []
+        else:
+            reach = [lag + 1 for lag in settings.x_lags or ()]
         return replace(
             candidate,
             x_lags=tuple(x_lags if settings.x_lags is None else settings.x_lags),
@@ -127,7 +139,8 @@ class Space:
 
     def state(self, candidate: Candidate) -> Embedding:
         """The candidate's x, y and inputs."""
-        record, reach = self.record, candidate.neighbours
+        record = self.record
+        reach = candidate.neighbours
         inputs = Embedding.around(record, record.input_channels, candidate.input_lags)
         is_repeat = np.isin(inputs.channels, self.steady_inputs)
         is_repeat &= inputs.lags > min(candidate.input_lags, default=0)
@@ -154,7 +167,8 @@ class Space:
         return z
 
     def allows(self, candidate: Candidate) -> bool:
-        linear, forms = self.linear(candidate), [self.read_by(form) for form in candidate.forms]
+        linear = self.linear(candidate)
+        forms = [self.read_by(form) for form in candidate.forms]
         reach = max([candidate.neighbours, *(form.neighbours for form in candidate.forms)])
         if reach > self.record.geometry.widest_reach or not all(map(len, forms)):
             return False

@@ -53,7 +53,9 @@ def ties(scores: Floats, best: Floats, margin: float = 0.0) -> bool:
 
 def allowance(candidate: Candidate, rival: Candidate) -> float:
     """How far it may be behind and still be preferred, since it can hold beyond its data."""
-    return POLICY.price_of_clamping if candidate.extrapolates and not rival.extrapolates else 0.0
+    if candidate.extrapolates and not rival.extrapolates:
+        return POLICY.price_of_clamping
+    return 0.0
 
 
 def ranked(entries: Iterable[Entry]) -> list[Entry]:
@@ -81,7 +83,8 @@ def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
 
 def with_best_of_each_kind(entries: Iterable[Entry], first: int) -> list[Entry]:
     """The first few, and the first of each family with memory and without, in their order."""
-    kept, kinds = list[Entry](), set()
+    kept = list[Entry]()
+    kinds = set()
     for entry in entries:
         if len(kept) < first or entry.candidate.kind not in kinds:
             kept.append(entry)

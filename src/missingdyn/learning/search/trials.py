@@ -32,7 +32,9 @@ class Trials:
     """`starts` has those of each fold that takes a turn, from the middle one outwards."""
 
     def __init__(self, space: Space, test: Test, seed: int) -> None:
-        self.space, self.test, self.seed = space, test, seed
+        self.space = space
+        self.test = test
+        self.seed = seed
         record = self.record = space.record
         self.horizon = test.horizon
         varies = np.ptp(record.bounds[:, : record.nx], axis=0) > 0
@@ -61,7 +63,8 @@ class Trials:
 
     def forecasts(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
         """Without noise, as (channel, site, start, lead)."""
-        dynamics, unused = self.space.dynamics, stream(self.seed, "unused")
+        dynamics = self.space.dynamics
+        unused = stream(self.seed, "unused")
         found = run(closure, dynamics, self.record, times, int(leads[-1]), unused, noise=False)
         return found.x[:, :, :, 0, leads]
 
@@ -70,7 +73,8 @@ class Trials:
         return self.squared(self.forecasts(closure, times, leads), self.truth(times, leads))
 
     def whole_runs(self, fold: int) -> WholeRuns:
-        record, (first, stop) = self.record, self.space.folds[fold]
+        record = self.record
+        (first, stop) = self.space.folds[fold]
         times = self.space.usable_starts(1)
         times = times[(times >= first) & (times < stop - 1)]
         ends = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
@@ -123,7 +127,9 @@ class Trials:
 
         `work` is how many steps all members and sites may take together.
         """
-        times, count, rules = self.starts[fold], POLICY.members, self.record.rules
+        times = self.starts[fold]
+        count = POLICY.members
+        rules = self.record.rules
         with_history = times[np.isin(times, self.record.starts(closure.depth))]
         times = evenly(with_history, max(2, int(work / (count * self.horizon * self.record.sites))))
         if not len(times):
@@ -147,7 +153,8 @@ class Trials:
         return np.array([block.mean(axis=0) for block in blocks])
 
     def _starts(self) -> dict[int, Ints]:
-        usable, count = self.space.usable_starts(self.horizon), len(self.space.folds)
+        usable = self.space.usable_starts(self.horizon)
+        count = len(self.space.folds)
         starts: dict[int, Ints] = {}
         for fold in sorted(range(count), key=lambda fold: abs(fold - count // 2)):
             first, stop = self.space.folds[fold]

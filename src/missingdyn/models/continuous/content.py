@@ -55,14 +55,16 @@ class Continuous:
 
     @property
     def parameters(self) -> pd.DataFrame:
-        completed, count = self.completed, len(self.completed.constants)
+        completed = self.completed
+        count = len(self.completed.constants)
         columns = {"value": completed.values[:count], "error": completed.errors[:count]}
         return pd.DataFrame(columns, pd.Index(completed.constants, name="name"))
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """Those of the formulas. A curve has none that mean anything alone."""
-        completed, rows = self.completed, []
+        completed = self.completed
+        rows = []
         for term, place in zip(completed.terms, completed.system(None).places, strict=True):
             read = [self.names[k] for k in term.reads]
             for k, formula in enumerate(() if term.spline else term.formulas, place.start):
@@ -83,7 +85,8 @@ class Continuous:
 
     def system_with(self, known: Known | None) -> System:
         """Refused unless the user's function gives what it gave in the fit."""
-        completed, flag = self.completed, spelled("dynamics")
+        completed = self.completed
+        flag = spelled("dynamics")
         has_model = known is not None and known.has_model
         if completed.function and not has_model:
             raise InputError(
@@ -94,7 +97,8 @@ class Continuous:
         constants = dict(zip(completed.constants, completed.values.tolist(), strict=False))
         call = stating.call_for(known, constants, completed.noise.usual_length)
         system = stating.tried(completed.system(call), completed.probes, completed.values)
-        found, stored = completed.results_of(system), completed.results
+        found = completed.results_of(system)
+        stored = completed.results
         margin = _SAME_DYNAMICS * np.nan_to_num(np.abs(stored)).max(axis=0)
         if not np.isclose(found, stored, 0, margin, equal_nan=True).all():
             raise InputError(
@@ -105,7 +109,8 @@ class Continuous:
 
     def system_for_members(self, known: Known | None) -> System:
         """As `system_with`, for members that each have their own constants."""
-        system, probes = self.system_with(known), self.completed.probes
+        system = self.system_with(known)
+        probes = self.completed.probes
         if system.call is None or not system.constants:
             return system
         probes = stating.with_some_y(probes, len(system.terms))
@@ -149,14 +154,16 @@ class _Rate:
     states: int
 
     def __call__(self, t: float, x: ArrayLike, u: Any = ()) -> Floats:
-        x, u = np.asarray(x, float), np.ravel(u(t) if callable(u) else u).astype(float)
+        x = np.asarray(x, float)
+        u = np.ravel(u(t) if callable(u) else u).astype(float)
         if x.shape[:1] != (self.states,) or len(u) != self.inputs:
             raise InputError(
                 f"The rate takes {self.states} states, the unobserved ones last, and "
                 f"{self.inputs} inputs. It got x of shape {x.shape}, and {len(u)} inputs."
             )
         rows = x.reshape(self.states, -1).T
-        times, inputs = np.full(len(rows), float(t)), np.tile(u, (len(rows), 1))
+        times = np.full(len(rows), float(t))
+        inputs = np.tile(u, (len(rows), 1))
         return self.system.rate(rows, times, inputs, self.values).T.reshape(x.shape)
 
 

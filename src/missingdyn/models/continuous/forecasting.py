@@ -26,7 +26,8 @@ from missingdyn.support.progress import track
 from missingdyn.support.seeds import stream
 
 _SAME_TIME = 1e-6  # of a step
-_RECENT_SAMPLES, _RECENT_VALUES = 400, 6  # of the history that a forecast carries for its plot
+_RECENT_SAMPLES = 400
+_RECENT_VALUES = 6  # of the history that a forecast carries for its plot
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,10 @@ def requests_for(
     check_size(model, len(runs), (steps or 0) + 1)
     requests = []
     for number, run in enumerate(runs):
-        rows = run.rows_with_x[-1:] if every is None else run.rows_with_x[::every]
+        if every is None:
+            rows = run.rows_with_x[-1:]
+        else:
+            rows = run.rows_with_x[::every]
         check_size(model, len(rows), (steps or 0) + 1)
         if steps is None:
             own = [_at_times(model, number, run, int(rows[0]), at)]
@@ -74,7 +78,8 @@ class Forecaster:
     """It estimates the start of each request once, for any number of ensembles."""
 
     def __init__(self, model: Continuous, known: Known | None, requests: Sequence[Request]) -> None:
-        self.model, self.requests = model, requests
+        self.model = model
+        self.requests = requests
         self.runner = Runner(model.completed, model.system_for_members(known))
         each = track(requests, "estimating the starts")
         self.starts = [self.runner.start_of(request.history) for request in each]
@@ -88,7 +93,8 @@ class Forecaster:
 
     def dataset(self, members: int, noisy: bool, seed: int, with_y: bool) -> xr.Dataset:
         """In the form of a closure's forecast."""
-        model, requests = self.model, self.requests
+        model = self.model
+        requests = self.requests
         x, values = self.paths(members, stream(seed, "forecast") if noisy else None)
         is_lost = np.asarray(np.isnan(x).any(axis=3))
         diverged_at = np.where(is_lost.any(axis=2), is_lost.argmax(axis=2), NEVER)
@@ -128,7 +134,9 @@ class Forecaster:
 
 def _unused(name: str, variables: Sequence[Variable]) -> str | None:
     """A term may have the name of the state that it changes."""
-    return f"{name}_missing" if name in [variable.name for variable in variables] else None
+    if name in [variable.name for variable in variables]:
+        return f"{name}_missing"
+    return None
 
 
 def _at_steps(model: Continuous, number: int, run: MeasuredRun, row: int, steps: int) -> Request:
@@ -138,7 +146,8 @@ def _at_steps(model: Continuous, number: int, run: MeasuredRun, row: int, steps:
 
 def _at_times(model: Continuous, number: int, run: MeasuredRun, row: int, at: Any) -> Request:
     """The start comes first, whether or not it is among the times."""
-    timeline, start = run.timeline, run.timeline.times[row : row + 1]
+    timeline = run.timeline
+    start = run.timeline.times[row : row + 1]
     try:
         wanted = _like(np.atleast_1d(np.asarray(at)), timeline)
         written = np.concatenate([start, wanted[int(wanted[0] == start[0]) :]])

@@ -33,7 +33,10 @@ def runs_for(model: Continuous, data: Any, future: Any = None) -> list[MeasuredR
     runs = measured_runs(tables, model.clock, model.measured + len(model.completed.hidden))
     for run, label in zip(runs, labels_of(runs), strict=True):
         if not len(run.rows_with_x):
-            which = f"The series {label!r} has" if len(runs) > 1 else "The data have"
+            if len(runs) > 1:
+                which = f"The series {label!r} has"
+            else:
+                which = "The data have"
             raise InputError(f"{which} no measurement to start from. Give at least one.")
     if future is None:
         return runs
@@ -48,7 +51,9 @@ def runs_for(model: Continuous, data: Any, future: Any = None) -> list[MeasuredR
 def labels_of(runs: Sequence[MeasuredRun]) -> list[Any]:
     """Their own, if each has one that no other has; otherwise their places."""
     own = [run.label for run in runs]
-    return own if None not in own and len(set(own)) == len(own) else list(range(len(own)))
+    if None not in own and len(set(own)) == len(own):
+        return own
+    return list(range(len(own)))
 
 
 def _with_every_state(dataset: xr.Dataset, hidden: Sequence[str]) -> xr.Dataset:
@@ -73,6 +78,7 @@ def _with_future(run: MeasuredRun, future: MeasuredRun, dt: float) -> MeasuredRu
     every = np.union1d(run.times, times[usable])
     longer = run.rows(np.searchsorted(run.times, every, "right") - 1)
     is_new = ~np.isin(every, run.times)
-    longer.x[is_new], longer.repeats[is_new] = np.nan, 0.0
+    longer.x[is_new] = np.nan
+    longer.repeats[is_new] = 0.0
     longer.inputs[np.searchsorted(every, times[usable])] = future.inputs[usable]
     return replace(longer, times=every)

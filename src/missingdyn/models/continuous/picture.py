@@ -10,7 +10,9 @@ from missingdyn.models.continuous.later_runs import state_variables
 from missingdyn.scoring.draw import plain
 from missingdyn.scoring.panels import Curve, Figure, Panel
 
-_MOST_STATES, _MOST_RUNS, _MOST_SLICES = 4, 6, 6
+_MOST_STATES = 4
+_MOST_RUNS = 6
+_MOST_SLICES = 6
 _POINTS = 200
 _BEYOND = 0.15  # of the data's range, which a term is drawn on either side of it
 _BAND = 1.96  # standard errors, for 95 %
@@ -23,32 +25,46 @@ def picture_of(model: Continuous) -> Figure:
 
 def _runs(model: Continuous) -> Iterator[Panel]:
     """A variable with several values shows its first."""
-    runs, variables = model.completed.runs, state_variables(model)
+    runs = model.completed.runs
+    variables = state_variables(model)
     firsts = np.cumsum([0, *(variable.size for variable in variables)])
-    unit = f" ({plain(model.clock.tick.unit)})" if model.clock.tick.size == model.clock.dt else ""
+    if model.clock.tick.size == model.clock.dt:
+        unit = f" ({plain(model.clock.tick.unit)})"
+    else:
+        unit = ""
     numbers = np.unique(runs.run)[:_MOST_RUNS]
     for variable, state in list(zip(variables, firsts, strict=False))[:_MOST_STATES]:
         curves = []
         for number in numbers:
             own = runs.run == number
             times = runs.times[own] - runs.times[own][0]
-            name, label = f"run{number}", f"run {number + 1}" if len(numbers) > 1 else "fit"
+            name = f"run{number}"
+            label = f"run {number + 1}" if len(numbers) > 1 else "fit"
             curves.append(Curve(name, label, times, runs.measured[own, state], dots=True))
             curves.append(Curve(name, label, times, runs.states[own, state]))
-        title = "measured (dots) and fitted" if state < model.measured else "unobserved, as fitted"
-        units = f" ({plain(variable.units)})" if variable.units not in ("", "1") else ""
+        if state < model.measured:
+            title = "measured (dots) and fitted"
+        else:
+            title = "unobserved, as fitted"
+        if variable.units not in ("", "1"):
+            units = f" ({plain(variable.units)})"
+        else:
+            units = ""
         xlabel = f"time since the start{unit}".removesuffix(" ()")
         yield Panel(title, xlabel, plain(model.names[state]) + units, curves, thin=True)
 
 
 def _terms(model: Continuous) -> Iterator[Panel]:
     """Along each variable that a term reads, with the others at their medians."""
-    completed, runs = model.completed, model.completed.runs
+    completed = model.completed
+    runs = model.completed.runs
     variables = variables_of(runs.states, runs.times, runs.inputs)
     for term, place in zip(completed.terms, completed.system(None).places, strict=True):
-        z, names = variables[list(term.reads)], [plain(model.names[k]) for k in term.reads]
+        z = variables[list(term.reads)]
+        names = [plain(model.names[k]) for k in term.reads]
         for k, name in enumerate(names):
-            low, high = z[k].min(), z[k].max()
+            low = z[k].min()
+            high = z[k].max()
             margin = _BEYOND * (high - low or 1.0)
             points = np.median(z, axis=1)[:, None].repeat(_POINTS, axis=1)
             first = max(low - margin, 0.0) if low >= 0 else low - margin
@@ -60,6 +76,14 @@ def _terms(model: Continuous) -> Iterator[Panel]:
             label = "unknown term, with its 95 % band"
             curve = Curve("auto", label, points[k], [mean, mean - band, mean + band])
             held = [f"{n} = {points[j, 0]:.3g}" for j, n in enumerate(names) if j != k]
-            title = f"at {', '.join(held)}" if 0 < len(held) < 3 else "the others at their medians"
-            title = title if held else "a smooth curve" if term.spline else "a formula"
+            if 0 < len(held) < 3:
+                title = f"at {', '.join(held)}"
+            else:
+                title = "the others at their medians"
+            if held:
+                title = title
+            elif term.spline:
+                title = "a smooth curve"
+            else:
+                title = "a formula"
             yield Panel(title, name, plain(term.name), [curve], span=(low, high))

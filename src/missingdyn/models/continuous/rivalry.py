@@ -43,7 +43,9 @@ class Verdict:
 
 def suits_a_formula(fitted: Fitted, known: Known | None) -> bool:
     """A plain drift of a few variables, with no rule that only a closure could obey."""
-    layout, prepared, rules = fitted.layout, fitted.preparation, fitted.preparation.rules
+    layout = fitted.layout
+    prepared = fitted.preparation
+    rules = fitted.preparation.rules
     has_rules = rules.limits is not None or rules.angles or rules.conserved
     is_plain = fitted.source == RECOVERED and not fitted.known.features and layout.grid is None
     is_prepared = prepared.trend or prepared.patterns or fitted.follows_cycles
@@ -102,7 +104,8 @@ def with_formula(selection: pd.DataFrame, verdict: Verdict) -> pd.DataFrame:
 def account(verdict: Verdict, found: Trained, known: Known | None, candidates: int) -> list[str]:
     """The skill is the worse of that in the fold and that of the last fit, on its own runs."""
     requests = spaced_requests(found.runs, verdict.lead, _STARTS)
-    forecasts, truth = _forecasts(found.model, known, requests), truth_of(found.model, requests)
+    forecasts = _forecasts(found.model, known, requests)
+    truth = truth_of(found.model, requests)
     skill = np.fmax(verdict.skill, _skill(found.model, forecasts, truth, verdict.lead))
     return [
         skill_in_words(verdict.lead, *skill),
@@ -127,7 +130,8 @@ def _forecasts(model: Continuous, known: Known | None, requests: Sequence[Reques
 
 
 def _requests(runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut) -> list[Request]:
-    leads, requests = series.record.dt * np.arange(held_out.truth.shape[-1]), []
+    leads = series.record.dt * np.arange(held_out.truth.shape[-1])
+    requests = []
     for start in held_out.starts:
         number = int(series.owners[start])
         run = runs[number]
@@ -139,7 +143,9 @@ def _requests(runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut) ->
 def _without_fold(
     runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut
 ) -> list[MeasuredRun]:
-    samples, margin, kept = np.arange(*held_out.fold), series.record.dt / 2, []
+    samples = np.arange(*held_out.fold)
+    margin = series.record.dt / 2
+    kept = []
     for number, run in enumerate(runs):
         inside = series.record.time_of(samples[series.owners[samples] == number])
         before = run.times < inside.min(initial=np.inf) - margin

@@ -58,7 +58,8 @@ def verify_whole(
         truth = truth_of(model, [request])[:, 0, 1:]
         count = members or long_run.usual_members(truth.size)
         forecast = next(_forecasts(Forecaster(model, known, [request]), truth.shape, count, seed))
-        single, ensemble = forecast.single[:, 0, 0, 1:], forecast.ensemble[:, 0, :, 1:]
+        single = forecast.single[:, 0, 0, 1:]
+        ensemble = forecast.ensemble[:, 0, :, 1:]
         scores = long_run.scores_of_run(model.data.x, truth, single, ensemble)
         scores.coords["time"] = run.timeline.labels(request.written[1:], "time")
         diverged = int(np.isnan(single[0, -1]) + np.isnan(ensemble[0, :, -1]).sum())
@@ -111,9 +112,12 @@ def _forecasts(
     forecaster: Forecaster, shape: tuple[int, ...], members: int, seed: int
 ) -> Iterator[Forecast]:
     """`shape` is that of the truth. That is a measurement, so the members become some too."""
-    model, rng = forecaster.model, stream(seed, "verify")
-    noise, seen = model.completed.noise, slice(model.measured)
-    single, ensemble = forecaster.paths(1, None)[0], forecaster.paths(members, rng)[0]
+    model = forecaster.model
+    rng = stream(seed, "verify")
+    noise = model.completed.noise
+    seen = slice(model.measured)
+    single = forecaster.paths(1, None)[0]
+    ensemble = forecaster.paths(members, rng)[0]
     ensemble = ensemble + noise.share * noise.sizes(ensemble) * rng.normal(size=ensemble.shape)
     ours = [np.moveaxis(each, 3, 0)[seen] for each in (single, ensemble)]
     yield Forecast("closure", *ours)

@@ -26,11 +26,15 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")  # with a suffix, within Fortr
 def export(model: Model, directory: Path, name: str, stencil: int | None) -> list[Path]:
     """Completed equations beside a closure go into a folder of their own."""
     _check_name(name)
-    continuous, sets = continuous_of(model), {}
+    continuous = continuous_of(model)
+    sets = {}
     if closure_of(model) or stencil is not None:
         sets[directory, name] = _closure_files(held_closure_of(model), name, stencil)
     if continuous:
-        place = (directory / "equations", f"{name}_equations") if sets else (directory, name)
+        if sets:
+            place = (directory / "equations", f"{name}_equations")
+        else:
+            place = (directory, name)
         sets[place] = equations.files_of(continuous, place[1])
     written = []
     with outputs.all_or_nothing():
@@ -45,7 +49,8 @@ def _closure_files(fitted: Fitted, name: str, stencil: int | None) -> dict[str, 
     _check(fitted)
     if stencil is not None:
         fitted = cut_to_stencil(fitted, stencil)
-    tables, rows = Tables(fitted), replay.rows(fitted)
+    tables = Tables(fitted)
+    rows = replay.rows(fitted)
     fields: dict[str, Any] = _sizes(fitted, tables) | _arguments(fitted) | tables.code
     fields["name"] = name
     largest = np.abs(rows[-replay.STEPS :, -fields["y_size"] :]).max()
@@ -90,7 +95,8 @@ def _check(fitted: Fitted) -> None:
 
 
 def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
-    layout, closure = fitted.layout, fitted.closure
+    layout = fitted.layout
+    closure = fitted.closure
     return {
         "dt": f"{fitted.dt:.17e}",
         "x_size": layout.nx * layout.sites,
@@ -104,8 +110,10 @@ def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
 
 def _arguments(fitted: Fitted) -> dict[str, str]:
     """The functions take only what this closure needs."""
-    layout, trend = fitted.layout, fitted.preparation.trend
-    clock, since = fitted.clock, ""
+    layout = fitted.layout
+    trend = fitted.preparation.trend
+    clock = fitted.clock
+    since = ""
     if clock.calendar:
         since = f"; a step is {clock.step}, and 0 is 1970-01-01{' UTC' if clock.zone else ''}"
     meanings = {

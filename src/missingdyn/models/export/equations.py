@@ -26,8 +26,10 @@ static double bends(const double *s, int axes, const double *knots, const double
 
 
 def files_of(model: Continuous, name: str) -> dict[str, str]:
-    completed, c = model.completed, CSource(1)
-    system, states = completed.system(None), len(completed.noise.share)
+    completed = model.completed
+    c = CSource(1)
+    system = completed.system(None)
+    states = len(completed.noise.share)
     x, _, (times, inputs, _) = completed.probes
     y = system.unknown(completed.values)(variables_of(x, times, inputs))
     sources = [

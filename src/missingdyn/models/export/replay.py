@@ -17,11 +17,17 @@ STEPS = 8
 
 def rows(fitted: Fitted) -> Floats:
     """For each sample: t, x, u, the stepped x, white numbers, and y. The past comes first."""
-    closure, layout, prepared, dt = fitted.closure, fitted.layout, fitted.preparation, fitted.dt
+    closure = fitted.closure
+    layout = fitted.layout
+    prepared = fitted.preparation
+    dt = fitted.dt
     samples = fitted.example(closure.depth + STEPS)
-    nx, ny, count = layout.nx, layout.ny, len(samples)
+    nx = layout.nx
+    ny = layout.ny
+    count = len(samples)
     t = fitted.clock.origin_time + dt * np.arange(count)
-    clock, inputs = t - fitted.clock.zero, nx + ny + fitted.known.features
+    clock = t - fitted.clock.zero
+    inputs = nx + ny + fitted.known.features
 
     def flat(first: int, channels: int) -> Floats:
         return samples[:, first : first + channels].reshape(count, -1).copy()
@@ -37,7 +43,8 @@ def rows(fitted: Fitted) -> Floats:
         unchanged = flat(0, nx) + after
         stepped = unchanged + dt * flat(nx + ny, nx)
         samples[:, nx + ny : inputs] = ((stepped - unchanged) / dt).reshape(count, nx, -1)
-    waves, first = cycles.waves(prepared.periods, dt, clock), inputs + len(layout.input_names)
+    waves = cycles.waves(prepared.periods, dt, clock)
+    first = inputs + len(layout.input_names)
     samples[:, first : first + len(waves)] = waves.T[..., None]
     values = np.moveaxis(samples[:, : first + len(waves)], 0, 2)
     drivers = fitted.known.features, len(layout.input_names), prepared.periods
@@ -51,7 +58,8 @@ def rows(fitted: Fitted) -> Floats:
 
 def _run(closure: Closure, record: Record, clock: Floats) -> tuple[Floats, Floats]:
     """The white numbers that each step uses, and y. Everything but y follows the samples."""
-    samples, depth = np.moveaxis(record.values, 2, 0), closure.depth
+    samples = np.moveaxis(record.values, 2, 0)
+    depth = closure.depth
     wide = samples[..., None].repeat(LANES, axis=-1)
     memory = Memory(closure, wide[: depth + 1].copy(), np.random.default_rng(0), noisy=True)
     y = samples[:, memory.y_channels].reshape(len(samples), -1).copy()

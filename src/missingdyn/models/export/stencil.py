@@ -17,7 +17,9 @@ from missingdyn.support.simd import LANES
 
 def cut_to_stencil(fitted: Fitted, width: int) -> Fitted:
     """It warns of what the cut costs, on the samples that the model keeps."""
-    closure, reach, grid = fitted.closure, width // 2, fitted.grid
+    closure = fitted.closure
+    reach = width // 2
+    grid = fitted.grid
     if not closure.mean.spectral:
         warn_unused("stencil", "only the fourier basis reads the whole grid")
         return fitted

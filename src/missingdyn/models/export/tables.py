@@ -18,7 +18,8 @@ class Tables:
     """Works out what fills each gap in the template, for one model."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.c = fitted, CSource(fitted.layout.sites)
+        self.fitted = fitted
+        self.c = CSource(fitted.layout.sites)
         self.code = self._statements() | {"functions": "".join(self.c.functions)}
         self.constants = self._shape() | self._drivers()
 
@@ -39,8 +40,10 @@ class Tables:
         return f"{heading}\n#define FINGERPRINT {fingerprint}.0\n{text}"
 
     def _statements(self) -> dict[str, str]:
-        closure, c = self.fitted.closure, self.c
-        noise, constraints = closure.noise, closure.constraints
+        closure = self.fitted.closure
+        c = self.c
+        noise = closure.noise
+        constraints = closure.constraints
         return {
             "mean": _indented([closure.mean.c_code(c), *(k.c_on_mean(c) for k in constraints)]),
             "signals": _indented([signal.c_code(c) for signal in closure.signals]),
@@ -50,7 +53,8 @@ class Tables:
         }
 
     def _shape(self) -> dict[str, Any]:
-        layout, closure = self.fitted.layout, self.fitted.closure
+        layout = self.fitted.layout
+        closure = self.fitted.closure
         shares = closure.rule.weights
         return {
             "DT": self.fitted.dt,
@@ -69,8 +73,10 @@ class Tables:
         }
 
     def _drivers(self) -> dict[str, Any]:
-        layout, prepared = self.fitted.layout, self.fitted.preparation
-        frequencies, trend = cycles.frequencies(prepared.periods, self.fitted.dt), prepared.trend
+        layout = self.fitted.layout
+        prepared = self.fitted.preparation
+        frequencies = cycles.frequencies(prepared.periods, self.fitted.dt)
+        trend = prepared.trend
         first_input = layout.nx + layout.ny + self.fitted.known.features
         turns = np.zeros(layout.nx)
         for angle in prepared.rules.angles:

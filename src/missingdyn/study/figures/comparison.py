@@ -28,7 +28,10 @@ def fig7_comparison(data: Diagnostics) -> Figure:
     ]
     for experiment, start in (("ensemble", "exact start"), ("perturbed", "perturbed start")):
         panels += [l96.score(start, name, experiment) for name in ("crps", "spread_ratio")]
-        noisy = ("richer", "auto") if experiment == "ensemble" else ("memory", "auto")
+        if experiment == "ensemble":
+            noisy = ("richer", "auto")
+        else:
+            noisy = ("memory", "auto")
         panels.append(l96.ranks(f"{start}, lead {RANK_LEAD:g}", experiment, RANK_LEAD, noisy))
     variances = [
         replace(curve, x=["$u^1$", "$u^2$"])

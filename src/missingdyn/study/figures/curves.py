@@ -68,7 +68,10 @@ class Group:
                 Curve(c.name, c.label, c.x[c.x <= until], c.y[:, c.x <= until]) for c in curves
             ]
         level = {"ancr": 0.6, "spread_ratio": 1.0}.get(statistic)
-        ylabel = "spread / error" if statistic == "spread_ratio" else statistic.upper()
+        if statistic == "spread_ratio":
+            ylabel = "spread / error"
+        else:
+            ylabel = statistic.upper()
         limits: Any = {} if statistic == "ancr" else {"y": (0, None)}
         xlabel = self._with_units("lead time", f"{experiment}.lead_time")
         ylabel = self._with_units(ylabel, f"{experiment}.{statistic}_band")
@@ -76,7 +79,9 @@ class Group:
 
     def _with_units(self, label: str, variable: str) -> str:
         last = list(self.members.values())[-1]
-        return with_units(label, last[variable]) if variable in last.variables else label
+        if variable in last.variables:
+            return with_units(label, last[variable])
+        return label
 
     def ranks(
         self,
@@ -101,9 +106,13 @@ def label_of(template: str, data: xr.Dataset) -> str:
     for key in ("m", "n", "tau"):
         label = label.replace(f"<{key}>", plain(data.attrs.get(key)))
     lost = data.attrs.get("diverged", 0)
-    return f"{label} ({lost} of {data.attrs['members']} diverged)" if lost else label
+    if lost:
+        return f"{label} ({lost} of {data.attrs['members']} diverged)"
+    return label
 
 
 def with_units(label: str, values: xr.DataArray) -> str:
     units = values.attrs.get("units", "1")
-    return label if units == "1" else f"{label} ({plain(units)})"
+    if units == "1":
+        return label
+    return f"{label} ({plain(units)})"

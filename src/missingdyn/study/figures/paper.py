@@ -33,7 +33,10 @@ _TBH = {
 
 def eps_of(group: Group) -> str:
     eps = next(float(d.attrs["eps"]) for d in group.members.values() if "eps" in d.attrs)
-    text = f"1/{1 / eps:g}" if len(f"{eps:g}") > 6 and (1 / eps) % 1 == 0 else f"{eps:g}"
+    if len(f"{eps:g}") > 6 and (1 / eps) % 1 == 0:
+        text = f"1/{1 / eps:g}"
+    else:
+        text = f"{eps:g}"
     return rf"$\varepsilon$ = {text}"
 
 
@@ -48,7 +51,8 @@ def fig1_linear(data: Diagnostics) -> Figure:
     guide = Curve("guide", r"order $\varepsilon$", eps, 2 * errors[0].y[0, 0] * eps / eps[0])
 
     def acv(group: Group, regime: str) -> Panel:
-        exact, panel = data[f"{regime}/exact"], group.lagged(eps_of(group), "acv")
+        exact = data[f"{regime}/exact"]
+        panel = group.lagged(eps_of(group), "acv")
         curve = Curve("exact", "exact", exact["lag"].values, exact["acv"].values, rings=True)
         return replace(panel, curves=[*panel.curves, curve])
 
@@ -113,7 +117,8 @@ def fig5_l96_ranks(data: Diagnostics) -> Figure:
 
 
 def fig6_tbh(data: Diagnostics) -> Figure:
-    group, parts = Group(data, "tbh", _TBH), [r"Re $u^1$", r"Im $u^1$"]
+    group = Group(data, "tbh", _TBH)
+    parts = [r"Re $u^1$", r"Im $u^1$"]
     panels = [group.pdf(f"distribution of {name}", name, k) for k, name in enumerate(parts)]
     panels += [group.lagged(f"autocovariance of {name}", "acv", k) for k, name in enumerate(parts)]
     for experiment, noise in (("noisy", "with its noise"), ("single", "noise left out")):

@@ -23,7 +23,9 @@ _HEADING_WIDTH = 150  # characters
 def symbol_of(axis: str) -> str:
     name = axis.removeprefix(TESTED)
     symbol = _SYMBOLS.get(name, plain(name))
-    return f"tested at {symbol}" if axis.startswith(TESTED) else symbol
+    if axis.startswith(TESTED):
+        return f"tested at {symbol}"
+    return symbol
 
 
 def skill_maps(sweep: xr.Dataset) -> Figure:
@@ -46,7 +48,9 @@ def skill_maps(sweep: xr.Dataset) -> Figure:
 
 
 def _text(value: Any) -> str:
-    return plain(value) if isinstance(value, str) else f"{value:g}"
+    if isinstance(value, str):
+        return plain(value)
+    return f"{value:g}"
 
 
 def _values_at(place: xr.Dataset, axes: Sequence[str]) -> list[str]:
@@ -78,7 +82,10 @@ def _lines(sweep: xr.Dataset, score: str, label: str, varying: list[str]) -> Pan
         x = row[f"{along}_memory" if over_memory else along].values
         band = [row[score + end].values for end in ("", "_low", "_high")]
         curves.append(Curve(name, legend, x, band))
-    xlabel = rf"memory length ${along}\tau$" if over_memory else symbol_of(along)
+    if over_memory:
+        xlabel = rf"memory length ${along}\tau$"
+    else:
+        xlabel = symbol_of(along)
     x = curves[0].x
     is_wide = x.dtype.kind == "f" and 0 < 30 * x.min() < x.max()
     title = ", ".join(_values_at(cut, held))
@@ -86,7 +93,8 @@ def _lines(sweep: xr.Dataset, score: str, label: str, varying: list[str]) -> Pan
 
 
 def _map(sweep: xr.Dataset, score: str, label: str, varying: list[str]) -> Map:
-    rows, columns = varying[: len(varying) // 2], varying[len(varying) // 2 :]
+    rows = varying[: len(varying) // 2]
+    columns = varying[len(varying) // 2 :]
     grid = sweep[[score, "diverged_fraction"]].stack(row=rows, column=columns)
     grid = grid.transpose("row", "column")
     diverged = grid["diverged_fraction"].values

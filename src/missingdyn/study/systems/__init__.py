@@ -75,7 +75,8 @@ class System(Simulator):
     def simulate(
         self, length: float, dt: float, spinup: float, rng: np.random.Generator
     ) -> Simulation:
-        sample, count = self.sampler(dt, rng), round(length / dt)
+        sample = self.sampler(dt, rng)
+        count = round(length / dt)
         channels = self.layout.nx + self.layout.ny
         if spinup:
             sample(ceil(spinup / dt))

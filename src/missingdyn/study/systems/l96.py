@@ -58,7 +58,8 @@ class Model(System):
         def drift(x: Floats, b: Floats) -> Floats:
             return np.roll(x, 1, -1) * (np.roll(x, -1, -1) - np.roll(x, 2, -1)) - x + self.F + b
 
-        steps, compiled = substeps(dt, _LONGEST_SLOW_STEP), compiler(_slow_rate, self.F)
+        steps = substeps(dt, _LONGEST_SLOW_STEP)
+        compiled = compiler(_slow_rate, self.F)
         return _SlowLayer(drift, substeps=steps, compiler=compiled, forcing=self.F)
 
     def advance(self, x: Floats, y: Floats, step: float, steps: int, samples: int) -> Floats:
@@ -67,17 +68,23 @@ class Model(System):
         return _integrate(x, y, *parameters, step, steps, samples)
 
     def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:
-        x, y = rng.standard_normal(self.K), 0.1 * rng.standard_normal((self.K, self.J))
+        x = rng.standard_normal(self.K)
+        y = 0.1 * rng.standard_normal((self.K, self.J))
         steps = substeps(dt, min(self.step, self.step_per_eps * self.eps))
         return lambda count: self.advance(x, y, dt / steps, steps, count)
 
 
 def _slow_rate(x: Any, b: Any, out: Any, parameters: Any) -> None:
-    far, left, here, last = x[-2], x[-1], x[0], len(x) - 1
+    far = x[-2]
+    left = x[-1]
+    here = x[0]
+    last = len(x) - 1
     for k in range(len(x)):
         right = x[k + 1] if k < last else x[0]
         out[k] = left * (right - far) - here + parameters[0] + b[k]
-        far, left, here = left, here, right
+        far = left
+        left = here
+        here = right
 
 
 @kernel
@@ -89,7 +96,8 @@ def _integrate(
     # and two columns before and one after the sites, repeat the cyclic neighbours.
     first = LANES
     arrays = np.zeros((4, J + 4, padded(K) + 2 * LANES))
-    state, total = arrays[0], arrays[1]
+    state = arrays[0]
+    total = arrays[1]
     for k in range(K):
         state[0, first + k] = x[k]
         for j in range(J):
@@ -106,9 +114,11 @@ def _integrate(
                 so_far = 0 if stage == 0 else 1
                 _wrap(arrays, source, K, J)
                 for k in range(first, first + K, LANES):
-                    slow, fast_sum = load(arrays, (source, 0, k)), splat(0.0)
+                    slow = load(arrays, (source, 0, k))
+                    fast_sum = splat(0.0)
                     pull = splat(hy) * slow
-                    before, here = load(arrays, (source, 1, k)), load(arrays, (source, 2, k))
+                    before = load(arrays, (source, 1, k))
+                    here = load(arrays, (source, 2, k))
                     after = load(arrays, (source, 3, k))
                     for row in range(2, J + 2):
                         beyond = load(arrays, (source, row + 2, k))
@@ -119,7 +129,9 @@ def _integrate(
                             summed = fma(splat(ahead / eps), rate, load(state, (row, k)))
                         store(arrays, (target, row, k), summed)
                         fast_sum = fast_sum + here
-                        before, here, after = here, after, beyond
+                        before = here
+                        here = after
+                        after = beyond
                     shear = load(arrays, (source, 0, k + 1)) - load(arrays, (source, 0, k - 2))
                     push = fma(splat(hx / J), fast_sum, splat(F) - slow)
                     rate = fma(load(arrays, (source, 0, k - 1)), shear, push)
@@ -132,7 +144,8 @@ def _integrate(
             fast = 0.0
             for row in range(2, J + 2):
                 fast += state[row, first + k]
-            out[0, k, sample], out[1, k, sample] = state[0, first + k], hx / J * fast
+            out[0, k, sample] = state[0, first + k]
+            out[1, k, sample] = hx / J * fast
     for k in range(K):
         x[k] = state[0, first + k]
         for j in range(J):
@@ -142,7 +155,8 @@ def _integrate(
 
 @kernel
 def _wrap(arrays: Any, a: int, K: int, J: int) -> None:
-    first, last = LANES, LANES + K - 1
+    first = LANES
+    last = LANES + K - 1
     for k in range(first, last + 1, LANES):
         store(arrays, (a, 1, k), load(arrays, (a, J + 1, k - 1)))
         store(arrays, (a, J + 2, k), load(arrays, (a, 2, k + 1)))
@@ -157,15 +171,19 @@ def _wrap(arrays: Any, a: int, K: int, J: int) -> None:
 def _slow_flow(start: Any, push: Any, h: float, steps: int) -> Any:
     """RK4 steps of the slow variables. `push` is the forcing plus the closure, held fixed."""
     K, members = start.shape
-    x, total = start.copy(), np.empty_like(start)
-    source, target = start.copy(), np.empty_like(start)
+    x = start.copy()
+    total = np.empty_like(start)
+    source = start.copy()
+    target = np.empty_like(start)
     for _ in range(steps):
         for stage in range(4):
             ahead = h if stage == 2 else h / 2
             weight = h / 3 if stage == 1 or stage == 2 else h / 6
             for k in range(K):
-                far, left = source[k - 2], source[k - 1]
-                here, right = source[k], source[(k + 1) % K]
+                far = source[k - 2]
+                left = source[k - 1]
+                here = source[k]
+                right = source[(k + 1) % K]
                 so_far = x[k] if stage == 0 else total[k]
                 for i in range(members):
                     advection = left[i] * (right[i] - far[i])

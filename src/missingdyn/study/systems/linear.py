@@ -28,7 +28,9 @@ class _ExactStep(Dynamics):
 
     def step(self, x: Floats, y: Floats, dt: float, rng: np.random.Generator | None) -> Floats:
         moved = self.flow(x, y, dt)
-        return moved if rng is None else moved + self.kick * rng.standard_normal(x.shape)
+        if rng is None:
+            return moved
+        return moved + self.kick * rng.standard_normal(x.shape)
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ class Model(System):
 
     def closure_acv(self, weights: Floats, dt: float, lags: int) -> Floats:
         """The exact autocovariance of the closure with these weights, from its spectrum."""
-        step, size = self.dynamics(dt), 1 << int(400 / dt + 8 * (lags + len(weights))).bit_length()
+        step = self.dynamics(dt)
+        size = 1 << int(400 / dt + 8 * (lags + len(weights))).bit_length()
         polynomial = np.concatenate([[1.0], -step.gain * weights])
         polynomial[1] -= step.decay
         return np.fft.irfft(step.kick**2 / np.abs(np.fft.rfft(polynomial, size)) ** 2)[: lags + 1]
@@ -124,7 +127,9 @@ class Model(System):
 def _iterate(state: Any, matrix: Any, kicks: Any) -> Any:
     out = np.empty((3, len(kicks)))
     for t in range(len(kicks)):
-        x, y, w = state[0], state[1], state[2]
+        x = state[0]
+        y = state[1]
+        w = state[2]
         for i in range(3):
             out[i, t] = state[i] = (
                 matrix[i, 0] * x + matrix[i, 1] * y + matrix[i, 2] * w + kicks[t, i]

@@ -39,7 +39,8 @@ class Model(System):
         )
 
     def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:
-        state, steps = np.zeros(2), substeps(dt, min(self.eps / 10, 0.005))
+        state = np.zeros(2)
+        steps = substeps(dt, min(self.eps / 10, 0.005))
         parameters = float(self.coupling), float(self.eps), dt / steps, steps
         return lambda count: _integrate(state, *parameters, count, rng)[:, None]
 
@@ -49,13 +50,17 @@ def _integrate(
     state: Any, coupling: float, eps: float, h: float, steps: int, samples: int, rng: Any
 ) -> Any:
     """Euler-Maruyama for x; for y the exact transition with x frozen."""
-    x, y, decay = state[0], state[1], np.exp(-h / eps)
+    x = state[0]
+    y = state[1]
+    decay = np.exp(-h / eps)
     out = np.empty((2, samples))
     for sample in range(samples):
         for _ in range(steps):
             centre = coupling * np.tanh(x)
             x += h * (1 - x - y * y) + np.sqrt(h * (1 + y * y)) / 2 * rng.standard_normal()
             y = centre + decay * (y - centre) + np.sqrt(1 - decay**2) * rng.standard_normal()
-        out[0, sample], out[1, sample] = x, y
-    state[0], state[1] = x, y
+        out[0, sample] = x
+        out[1, sample] = y
+    state[0] = x
+    state[1] = y
     return out

@@ -96,7 +96,8 @@ class Model(System):
         return _integrate(u, step, steps, samples, self.modes / self.beta, hold, _SHARES)
 
     def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:
-        u, steps = self.initial_state(rng), substeps(dt, self.step)
+        u = self.initial_state(rng)
+        steps = substeps(dt, self.step)
         return lambda count: self.advance(u, dt / steps, steps, count)[:, None]
 
 
@@ -107,8 +108,11 @@ def _integrate(
     modes = u.shape[1]
     # The place of k = 0 in `wide`, which holds u_k for both signs of k.
     zero = (modes // LANES + 1) * LANES
-    state, total, sums = np.zeros((2, zero)), np.zeros((2, zero)), np.zeros((2, zero))
-    wide, wavenumber = np.zeros((2, 2 * zero)), np.zeros(zero)
+    state = np.zeros((2, zero))
+    total = np.zeros((2, zero))
+    sums = np.zeros((2, zero))
+    wide = np.zeros((2, 2 * zero))
+    wavenumber = np.zeros(zero)
     for k in range(1, modes + 1):
         wavenumber[k] = k
         for part in range(2):
@@ -145,8 +149,11 @@ def _integrate(
             force_re += state[0, k] * state[1, k + 1] - state[1, k] * state[0, k + 1]
             force_im -= state[0, k] * state[0, k + 1] + state[1, k] * state[1, k + 1]
         for part in range(2):
-            out[part, sample], out[2 + part, sample] = state[part, 1], state[part, 2]
-        out[4, sample], out[5, sample], out[6, sample] = force_re, force_im, reached / energy - 1
+            out[part, sample] = state[part, 1]
+            out[2 + part, sample] = state[part, 2]
+        out[4, sample] = force_re
+        out[5, sample] = force_im
+        out[6, sample] = reached / energy - 1
     return out
 
 
@@ -159,12 +166,18 @@ def _convolve(wide: Any, zero: int, modes: int, shares: Any, sums: Any) -> None:
     for k in range(0, zero, LANES):
         rr = ii = ri = ir = splat(0.0)
         for p in range(k // 2, modes + 1):
-            re, im = load(wide, (0, zero + k - p)), load(wide, (1, zero + k - p))
+            re = load(wide, (0, zero + k - p))
+            im = load(wide, (1, zero + k - p))
             if p - k // 2 < LANES // 2:
                 share = load(shares, (p - k // 2, 0))
-                re, im = re * share, im * share
-            a, b = splat(wide[0, np.uint64(zero + p)]), splat(wide[1, np.uint64(zero + p)])
-            rr, ii, ri, ir = fma(a, re, rr), fma(b, im, ii), fma(a, im, ri), fma(b, re, ir)
+                re = re * share
+                im = im * share
+            a = splat(wide[0, np.uint64(zero + p)])
+            b = splat(wide[1, np.uint64(zero + p)])
+            rr = fma(a, re, rr)
+            ii = fma(b, im, ii)
+            ri = fma(a, im, ri)
+            ir = fma(b, re, ir)
         store(sums, (0, k), rr - ii)
         store(sums, (1, k), ri + ir)
 
@@ -174,10 +187,12 @@ def _first_mode_flow(x: Any, y: Any, h: float) -> Any:
     out = np.empty_like(x)
     for i in range(x.shape[2]):
         u = complex(x[0, 0, i], x[1, 0, i])
-        twist, force = -1j * complex(y[0, 0, i], y[1, 0, i]), complex(y[2, 0, i], y[3, 0, i])
+        twist = -1j * complex(y[0, 0, i], y[1, 0, i])
+        force = complex(y[2, 0, i], y[3, 0, i])
         k1 = twist * u.conjugate() + force
         k2 = twist * (u + h / 2 * k1).conjugate() + force
         k3 = twist * (u + h / 2 * k2).conjugate() + force
         u += h / 6 * (k1 + 2 * (k2 + k3) + twist * (u + h * k3).conjugate() + force)
-        out[0, 0, i], out[1, 0, i] = u.real, u.imag
+        out[0, 0, i] = u.real
+        out[1, 0, i] = u.imag
     return out

@@ -25,7 +25,8 @@ def turbulence_figure(scores: xr.Dataset) -> Figure:
         title = label if np.isfinite(values).all() else f"{label}: diverged"
         quantity = "upper q (10⁻⁵/s)" if name == "learnt" else None
         panels.append(Field(title, "", "", values / _UNIT, (-end / _UNIT, end / _UNIT), quantity))
-    others, styles = list(_STYLES)[1:], list(_STYLES.values())[1:]
+    others = list(_STYLES)[1:]
+    styles = list(_STYLES.values())[1:]
     errors = scores["error"].sel(closure=others).values
     bars = [Curve(*style, [""], [error]) for style, error in zip(styles, errors, strict=True)]
     floor = float(scores["error"][1])

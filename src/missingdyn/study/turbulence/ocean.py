@@ -12,11 +12,17 @@ from scipy import fft
 from missingdyn.stepping.dynamics import rk4
 from missingdyn.support.arrays import Floats
 
-HOUR, YEAR = 3600.0, 365 * 86400.0
+HOUR = 3600.0
+YEAR = 365 * 86400.0
 LENGTH = 1e6
 DEPTHS = np.array([0.2, 0.8])  # as shares of the whole
-_DEFORMATION_RADIUS, _BETA, _DRAG, _UPPER_FLOW = 15e3, 1.5e-11, 5.787e-7, 0.025
-_FILTER_FROM, _FILTER_STRENGTH = 0.65 * np.pi, 23.6  # the first is a wavenumber times the spacing
+_DEFORMATION_RADIUS = 15e3
+_BETA = 1.5e-11
+_DRAG = 5.787e-7
+_UPPER_FLOW = 0.025
+# The first is a wavenumber times the spacing.
+_FILTER_FROM = 0.65 * np.pi
+_FILTER_STRENGTH = 23.6
 _COARSE_STEP = 6 * HOUR
 Modes = Any
 
@@ -25,11 +31,13 @@ class Ocean:
     """The spectral solver of both layers, on a grid of one size."""
 
     def __init__(self, size: int, precision: type = np.float64) -> None:
-        self.size, self.spacing = size, LENGTH / size
+        self.size = size
+        self.spacing = LENGTH / size
         whole = np.result_type(precision, np.complex64)
         kx = 2 * np.pi * fft.rfftfreq(size, self.spacing)
         ky = 2 * np.pi * fft.fftfreq(size, self.spacing)[:, None]
-        self.d_dx, self.d_dy = (1j * kx).astype(whole), (1j * ky).astype(whole)
+        self.d_dx = (1j * kx).astype(whole)
+        self.d_dy = (1j * ky).astype(whole)
         self.squares = (kx**2 + ky**2).astype(precision)
         beyond = np.maximum(np.sqrt(kx**2 + ky**2) * self.spacing - _FILTER_FROM, 0.0)
         self.filter = np.exp(-_FILTER_STRENGTH * beyond**4).astype(precision)
@@ -53,8 +61,10 @@ class Ocean:
         return self._inverse[:, 0] * q[..., :1, :, :] + self._inverse[:, 1] * q[..., 1:, :, :]
 
     def rate(self, q: Modes) -> Modes:
-        psi, vorticity = self.stream_function(q), self.field(q)
-        u, v = self._flow - self.field(self.d_dy * psi), self.field(self.d_dx * psi)
+        psi = self.stream_function(q)
+        vorticity = self.field(q)
+        u = self._flow - self.field(self.d_dy * psi)
+        v = self.field(self.d_dx * psi)
         fluxes = self.d_dx * self.modes(u * vorticity) + self.d_dy * self.modes(v * vorticity)
         return self._on_psi * psi - fluxes
 
@@ -86,7 +96,8 @@ class Ocean:
         half = min(self.size, q.shape[-2]) // 2
         out = np.zeros((*q.shape[:-2], self.size, self.size // 2 + 1), q.dtype)
         cell_ratio = (self.size / q.shape[-2]) ** 2  # an FFT's values grow with the number of cells
-        positive_waves, negative_waves = slice(half), slice(1 - half, None)
+        positive_waves = slice(half)
+        negative_waves = slice(1 - half, None)
         for rows in (positive_waves, negative_waves):
             out[..., rows, :half] = q[..., rows, :half] * cell_ratio
         return out

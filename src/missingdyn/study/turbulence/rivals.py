@@ -23,7 +23,8 @@ def backscatter(ocean: Ocean, q: Modes, constants: Floats) -> Modes:
     Jansen and Held, Ocean Model. 80 (2014) 36.
     """
     psi = ocean.stream_function(q)
-    viscosity, curvature = _strain(ocean, psi, constants[:, 0])[2], ocean.squares**2 * psi
+    viscosity = _strain(ocean, psi, constants[:, 0])[2]
+    curvature = ocean.squares**2 * psi
     damping = ocean.squares * ocean.modes(ocean.spacing**2 * viscosity * ocean.field(curvature))
     weighted = DEPTHS[:, None, None] * ocean.field(psi)
     lost, per_unit = (

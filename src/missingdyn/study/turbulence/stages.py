@@ -24,7 +24,9 @@ from missingdyn.support.seeds import stream
 from missingdyn.support.storage import PathLike, described
 
 STEP = 12 * HOUR
-LEARNT, UNCLOSED, FLOOR = "learnt", "none", "the truth's first half"
+LEARNT = "learnt"
+UNCLOSED = "none"
+FLOOR = "the truth's first half"
 _SPIN_UP_SIZE = 64  # eddies take years to grow, which a small grid does quickly
 _FIRST_NOISE = 1e-6  # of q
 _KEPT_EVERY = 10  # steps of a free run; its eddies last much longer
@@ -50,7 +52,8 @@ def generate(job: Job, output: PathLike) -> None:
 
 def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
     """On the first half. A rival gets the constants whose free run has the truest spectrum."""
-    ocean, name = Ocean(job["grid"]), job["closure"]
+    ocean = Ocean(job["grid"])
+    name = job["closure"]
     record = halves(truth, ocean)[0]
     if name == LEARNT:
         options = RecordOptions(periodic=True, dt=STEP)
@@ -62,7 +65,8 @@ def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
         log.info("%s\n%s", model.summary, model.selection.to_string())
         model_file.save(model, output, job)
         return
-    offered, errors = np.array(list(product(*job["constants"]))), np.zeros(1)
+    offered = np.array(list(product(*job["constants"])))
+    errors = np.zeros(1)
     if name in RIVALS:
         runs = _rival_runs(ocean, name, offered, record, job["tuning_years"])
         target = spectrum_of(ocean, record)
@@ -79,7 +83,8 @@ def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
 
 def run(job: Job, truth: PathLike, closure: PathLike, output: PathLike) -> None:
     """Freely, from the end of the first half."""
-    ocean, name = Ocean(job["grid"]), job["closure"]
+    ocean = Ocean(job["grid"])
+    name = job["closure"]
     record = halves(truth, ocean)[0]
     if name == LEARNT:
         model = model_file.load(closure)
@@ -121,7 +126,8 @@ def halves(truth: PathLike, ocean: Ocean) -> tuple[xr.Dataset, xr.Dataset]:
     """Truncated to the ocean's grid, and filtered as it filters."""
     stored = _values(storage.read(truth, "ocean"))
     states = np.array([ocean.field(ocean.filter * ocean.resized(ocean.modes(q))) for q in stored])
-    whole, middle = _states(states, STEP), len(states) // 2
+    whole = _states(states, STEP)
+    middle = len(states) // 2
     return whole.isel(time=slice(middle)), whole.isel(time=slice(middle, None))
 
 
@@ -157,7 +163,11 @@ def _rival_runs(
     ocean: Ocean, name: str, constants: Floats, record: xr.Dataset, years: float
 ) -> Floats:
     """(member, time, layer, y, x), with one member for each row of constants."""
-    extra = (lambda q: RIVALS[name](ocean, q, constants)) if name in RIVALS else None
+
+    def of_the_rival(q: Modes) -> Modes:
+        return RIVALS[name](ocean, q, constants)
+
+    extra = of_the_rival if name in RIVALS else None
     q = ocean.modes(_values(record.isel(time=[-1]))).repeat(len(constants), axis=0)
     states = []
     for _ in track(range(round(years * YEAR / STEP / _KEPT_EVERY)), name):

@@ -12,17 +12,16 @@ from missingdyn.files.bookkeeping import NO_STATE, with_bookkeeping_marked
 from missingdyn.files.choices import Reading, with_choices
 from missingdyn.files.containers import AXIS_WORDS, ROW_NUMBER
 from missingdyn.files.local_time import WALL, from_index
-from missingdyn.files.names import TIME_NAMES, find_name, is_time_name, is_wall_time, stem, unit_in
+from missingdyn.files.names import TIME_NAMES, find_name, is_time_name, is_wall_time, stem
 from missingdyn.files.notes import noted, source_of
+from missingdyn.files.time_values import Columns, times_in_columns
 from missingdyn.support.errors import InputError, spelled
 
 _SERIAL_DAYS = (20_000, 60_000)  # from 1954 to 2064, as a spreadsheet counts
 _MOST = 0.9  # the share of the steps that must be as a time's are; the rest may be gaps
 _SAMPLED_ROWS = 1000
-_CENTURIES = 200  # years; the distance between such dates nearly overflows in nanoseconds
 _FEWEST_TIMES = 10  # a column with fewer values may number treatments
 _CLEARLY_LONGER = 4  # times the next dimension, for the longest to be taken for time
-Columns = dict[Any, xr.Variable]
 
 
 def with_time(dataset: xr.Dataset, options: Reading) -> xr.Dataset:
@@ -56,7 +55,9 @@ def with_time(dataset: xr.Dataset, options: Reading) -> xr.Dataset:
     if not used:
         return _without_times(dataset, dim)
     parts = _date_parts(columns, used, options.usual.date_parts if names else None)
-    times = _times(columns, used, parts, dates.Order(options.dates, options.usual.dates), where)
+    times = times_in_columns(
+        columns, used, parts, dates.Order(options.dates, options.usual.dates), where
+    )
     notes = [] if names else _doubts(used, times)
     if "note" in times.encoding:
         notes.append(times.encoding.pop("note"))
@@ -303,70 +304,3 @@ def _date_parts(
     if len(names) == 1 or first.dtype.kind not in "iuf" or dates.unpacked(first) is not None:
         return None
     return usual or tuple(date_columns.date_parts(_along_one_axis(columns)))
-
-
-def _times(
-    columns: Columns,
-    names: list[Any],
-    parts: tuple[str, ...] | None,
-    order: dates.Order,
-    where: str,
-) -> xr.Variable:
-    first = columns[names[0]]
-    values = first.values
-    is_text = values.dtype.kind in "SU" or isinstance(values[0], str | bytes)
-    absolute = dates.from_absolute(values, str(first.attrs.get("units")))
-    if absolute is not None:
-        return xr.Variable("time", absolute)
-    packed = None if is_text else dates.unpacked(values)
-    if is_text and dates.are_clock_times(values):
-        return _past_midnight(
-            dates.parse(np.char.add("1970-01-01 ", values.astype(str)), order, where)
-        )
-    if is_text and not dates.are_dates(values):
-        problem = first.attrs.get("problem", f"it holds text. Name another with {spelled('time')}.")
-        raise InputError(f"{where}: {names[0]!r} cannot be the time; {problem}")
-    if is_text or packed is not None:
-        return _from_date([columns[name].values for name in names], packed, order, where)
-    if parts:
-        numbers = {name: columns[name].values for name in names}
-        return xr.Variable(
-            "time", date_columns.times_from(numbers, dict(zip(parts, names, strict=True)))
-        )
-    if (months := dates.from_decimal_years(values)) is not None:
-        return xr.Variable("time", months)
-    unit = unit_in(names[0])
-    attrs = ({"units": unit} if unit and values.dtype.kind in "iuf" else {}) | first.attrs
-    if (
-        values.dtype.kind == "M"
-        and np.ptp(values.astype("datetime64[Y]").astype(float)) > _CENTURIES
-    ):
-        values = dates.in_a_unit_that_lasts(values)
-    return xr.Variable("time", values, attrs, dict(first.encoding))
-
-
-def _from_date(
-    columns: list[np.ndarray], packed: np.ndarray | None, order: dates.Order, where: str
-) -> xr.Variable:
-    date, *clock = columns
-    if clock and clock[0].dtype.kind in "OSU":
-        if packed is None:
-            days = date.astype(str)
-        else:
-            days = np.datetime_as_string(packed, "D")
-        days = np.char.replace(days, "T00:00:00", "")  # as a spreadsheet gives a date
-        return dates.parse(np.char.add(np.char.add(days, " "), clock[0].astype(str)), order, where)
-    if packed is None:
-        times = dates.parse(date, order, where)
-    else:
-        times = xr.Variable("time", packed)
-    if clock:
-        return times.copy(data=times.values + dates.time_of_day(clock[0]))
-    return times
-
-
-def _past_midnight(times: xr.Variable) -> xr.Variable:
-    """Times of day without a date go on into the next day where they fall by most of one."""
-    wraps = np.diff(times.values) < -np.timedelta64(12, "h")
-    days = np.concatenate([[0], np.cumsum(wraps)]).astype("timedelta64[D]")
-    return times.copy(data=times.values + days)

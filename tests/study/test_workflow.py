@@ -241,11 +241,12 @@ def test_an_install_carries_the_workflow(checkout, tmp_path, source):
     if source == "wheel":
         for seed, name in enumerate(("train.csv", "later.csv")):
             oscillation(seed=seed).to_dataframe().to_csv(tmp_path / name)
+        run_blocks(blocks("docs/tutorial.md")[:1], tmp_path, environment)
         found = blocks("README.md", "## Use it", "## How good")
         run_blocks(
             [block for block in found if "pip install" not in block[1]], tmp_path, environment
         )
-        assert {"forecast.png", "scores"} < set(os.listdir(tmp_path))
+        assert {"model.nc", "scores"} < set(os.listdir(tmp_path))
         call(
             [sys.executable, "-m", "missingdyn", "export", "model.nc", "-o", "c"],
             env=environment,

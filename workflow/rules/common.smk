@@ -36,8 +36,8 @@ if IS_MAIN:
 
 # The wildcards `changes`, `options` and `tested` hold folders such as /F=8, and are mostly empty.
 RUN = "{system}/eps={eps}{changes}"
-FIT = RUN + "/tau={tau}/m={m}/n={n}/{closure}{options}"
-POINT = FIT + "{tested}"
+FIT = f"{RUN}/tau={{tau}}/m={{m}}/n={{n}}/{{closure}}{{options}}"
+POINT = f"{FIT}{{tested}}"
 SCRIPTS = ROOT / "scripts"
 # With conda or a container, a job uses the Python that it finds there.
 DEPLOYED = bool(workflow.deployment_settings.deployment_method)
@@ -69,6 +69,13 @@ TARGETS = {
 }
 DRAWN = (*FIGURES, "fig7_comparison", "memory_convergence")
 
+PYTHON_WORD, SCRIPTS_WORD = shlex.quote(PYTHON), shlex.quote(str(SCRIPTS))
+if IS_MAIN:
+    # The commands name these paths by variable, so that moving the checkout reruns nothing. A
+    # module cannot, since the shell's prefix belongs to the workflow around it.
+    shell.prefix("set -euo pipefail; python={PYTHON:q}; scripts={SCRIPTS:q};")
+    PYTHON_WORD, SCRIPTS_WORD = '"$python"', '"$scripts"'
+
 if workflow.is_main_process:
     locks.clear_stale()
 OTHERS_LOCKS = locks.present()
@@ -89,11 +96,8 @@ wildcard_constraints:
 
 def command(script, with_inputs=True):
     """A shell command, since Snakemake's `script` fails if the path of Python has a space."""
-    python, scripts = "{PYTHON:q}", "{SCRIPTS:q}"  # by name, so that a move reruns nothing
-    if not IS_MAIN:  # the commands of a module do not see its names
-        python, scripts = shlex.quote(PYTHON), shlex.quote(str(SCRIPTS))
     words = [
-        f"{python} -m missingdyn.study.launch {scripts}/{script}.py",
+        f"{PYTHON_WORD} -m missingdyn.study.launch {SCRIPTS_WORD}/{script}.py",
         "--log {log:q} --settings {params.settings:q} --outputs {output:q}",
     ]
     if with_inputs:

@@ -8,11 +8,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from tests.processes import ROOT, call, command, quick
 
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+pytestmark = pytest.mark.slow
 
 
 def blocks(page, start="", stop="\0"):

@@ -22,6 +22,8 @@ class Waves:
 """
 FIXED = {"m": 0, "n": 0, "ridge": 0}
 
+pytestmark = pytest.mark.slow
+
 
 def waves(z):
     return np.hstack([np.cos(z), np.sin(z)])

@@ -35,7 +35,7 @@ CASES |= {
     "a network that reads x": {"basis": "recurrent", "inputs": (), "hidden": 3},
     "fence": {"basis": "kernel", "width": 1, "ridge": None, "centres": 20},
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*(has no effect|spin up)")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(has no effect|spin up)")]
 
 
 @pytest.fixture(scope="module")

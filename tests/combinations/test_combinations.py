@@ -21,7 +21,7 @@ from tests.combinations.routes import ROUTES
 from tests.processes import call
 
 PLAN = plan.plan()
-pytestmark = pytest.mark.filterwarnings("ignore:.*(has no effect|spin up)")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(has no effect|spin up)")]
 
 
 def agree(found, expected, what, tolerance=1e-7):

@@ -20,6 +20,8 @@ from missingdyn.study.systems import l96
 from tests.examples import dataset_of, lorenz, lorenz_drift
 from tests.processes import call
 
+pytestmark = pytest.mark.slow
+
 
 def autoregression(weights, length, seed):
     noise = np.random.default_rng(seed).standard_normal(length)

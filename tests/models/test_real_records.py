@@ -13,6 +13,8 @@ from tests.examples import driven, oscillation
 
 FIXED = {"m": 1, "n": 0, "basis": "pod"}
 
+pytestmark = pytest.mark.slow
+
 
 def until(data, time):
     return data.assign(x=data["x"].where(data["time"] <= time))

@@ -17,6 +17,8 @@ FIXED = {"m": 0, "n": 0, "basis": "pod"}
 TABLE = np.zeros(5)
 RAMP = {"t": np.arange(30.0), "x": np.arange(30) / 10}  # it reaches 5 in 21 more steps
 
+pytestmark = pytest.mark.slow
+
 
 def refusing(x):
     if x.max() > 5:

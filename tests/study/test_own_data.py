@@ -22,6 +22,8 @@ POINT = "mine/eps=none/tau=1/m=1/n=0/linear"
 LINEAR = {"basis": "pod", "m": 1, "n": 0}
 SMALL = {"climate": {"length": 60, "replicates": 4}, "forecasts": {"single": {"starts": 20}}}
 
+pytestmark = pytest.mark.slow
+
 
 def run(folder, data, *arguments, closure=LINEAR, **options):
     system = SMALL | {"data": data, "closures": {"linear": closure}}
@@ -120,7 +122,6 @@ def test_no_batch_job_holds_two_grid_points():
     }
 
 
-@pytest.mark.slow
 def test_a_file_for_each_eps_keeps_its_units_of_time(tmp_path, rng):
     """x fades at the rate 1 / eps, so its forecasts have an exact error."""
     for eps in (0.2, 1):

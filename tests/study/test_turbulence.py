@@ -6,6 +6,8 @@ from missingdyn.study.turbulence.ocean import DEPTHS, HOUR, Ocean
 from missingdyn.study.turbulence.rivals import backscatter, smagorinsky
 from tests.processes import quick
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def eddies(rng):

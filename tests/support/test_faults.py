@@ -30,6 +30,8 @@ def die_half_way(descriptor, sync=os.fsync):
 os.fsync = die_half_way
 """
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def folder(tmp_path):

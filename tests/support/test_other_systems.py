@@ -29,6 +29,8 @@ CHANGES = {
     "": "import signal, sys; del signal.SIGPIPE; sys.modules.update(fcntl=None, resource=None)",
 }
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("warning", CHANGES)
 def test_the_numbers_survive_another_numba_and_the_lack_of_posix(warning):

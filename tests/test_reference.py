@@ -5,10 +5,12 @@ import inspect
 import re
 from typing import Any
 
+import pandas as pd
 import pytest
 
 import missingdyn as md
 from missingdyn.models.online import Online
+from tests.processes import ROOT
 
 PUBLIC = [getattr(md, name) for name in md.__all__] + [Online]
 
@@ -34,3 +36,14 @@ def test_each_argument_has_a_type_and_an_entry_with_its_default(function):
         elif parameter.default is not parameter.empty:
             assert entries[name].replace('"', "'").endswith(f"default {parameter.default!r}"), name
     assert "Raises\n" in text
+
+
+def test_the_manual_gives_the_verdicts_of_the_reference():
+    page = (ROOT / "docs/replication.md").read_text("utf-8")
+    shown = dict(re.findall(r"^\| (C\d+[a-z]?) \|.*\| (.*) \|$", page, re.MULTILINE))
+    claims = pd.read_csv(ROOT / "results/reference/claims.csv", index_col="id")
+    words = claims["verdict"] + claims["rests_on_departure"].map(
+        {True: ", on a departure", False: ""}
+    )
+    assert shown.items() <= words.to_dict().items()
+    assert set(claims.index[claims["part_of"].isna()]) <= set(shown)

@@ -100,6 +100,8 @@ def completed(combination):
         needed["periodic"] = True
     if combination.get("stepper") == "interpolated":
         needed["first_lag"] = 1
+    if combination.get("basis") == "dense":  # or it passes through the noise, and rounding shows
+        needed["ridge"] = 1e-3
     if "input_lags" in combination:
         needed["inputs"] = "u"
     return needed | combination
@@ -120,8 +122,8 @@ def can_meet(combination):
         return False
     if whole.get("basis") == "recurrent" and "observation_noise" in whole:
         return False
-    is_wide = whole.get("total_degree") is False and "neighbours" in whole
-    if is_wide and whole.get("basis") == "polynomial" and "n" in whole:  # beyond the limit of terms
+    is_wide = whole.get("total_degree") is False and "n" in whole
+    if is_wide and whole.get("basis") == "polynomial":  # beyond the limit of terms
         return False
     if whole.get("basis") == "fourier" and "grid" in whole:
         return False

@@ -128,7 +128,7 @@ def point_at(wildcards):
     run = run_at(wildcards)
     m, n = (lags if lags.isalpha() else int(lags) for lags in (wildcards.m, wildcards.n))
     point = Point(run.system, run.eps, float(wildcards.tau), m, n, wildcards.closure, run.repeat)
-    tested = changes_in(wildcards.get("tested", "").replace("/tested_", "/"))
+    tested = changes_in(wildcards.get("tested", ""), "tested_")
     return replace(point, changes=run.changes, options=changes_in(wildcards.options), tested=tested)
 
 

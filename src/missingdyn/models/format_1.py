@@ -15,7 +15,7 @@ from missingdyn.support import schema
 
 _KINDS = {
     "Closure": "closure",
-    "DiscreteLaw": "law",
+    "Law": "law",
     "Noise": "noise",
     "Regression": "regression",
     "LinearTerm": "linear term",

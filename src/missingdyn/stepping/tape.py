@@ -60,7 +60,7 @@ def tape_of(regressions: Sequence[Regression], channels: int, sites: int) -> Tap
 
 
 def _scratch_size(entry: Any, sites: int) -> int:
-    """SearchState for the intermediate values of a term of any kind, and one vector to spare."""
+    """Room for the intermediate values of a term of any kind, and one vector to spare."""
     projections = entry["rows"] * padded(sites)
     polynomials = entry["rows"] * entry["width"] * LANES
     stems_or_centres = entry["count"] * LANES

@@ -28,9 +28,9 @@ def changes_of(values: Mapping[str, Any]) -> Changes:
     return tuple(sorted((name, text_of(value)) for name, value in values.items()))
 
 
-def changes_in(folders: str) -> Changes:
+def changes_in(folders: str, prefix: str = "") -> Changes:
     """The inverse of `_folders`."""
-    return tuple(re.findall(rf"/(\w+)=({VALUE})", folders))
+    return tuple(re.findall(rf"/{prefix}(\w+)=({VALUE})", folders))
 
 
 def _folders(changes: Changes, prefix: str = "") -> str:

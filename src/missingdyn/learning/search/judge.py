@@ -108,13 +108,14 @@ class Judge:
         return lead, is_driven or (lead == longest and whole.keeps_skill_throughout(closure, fold))
 
     def _is_strict(self, test: Test) -> bool:
-        """A new trajectory can leave the range of the others, and that one run may then decide.
+        """Whether every candidate runs all folds, with features that know nothing of the fold.
 
-        So in the last test, where that is cheap, every candidate runs all folds, and not even its
-        features know of the fold.
+        A new trajectory can leave the range of the others, and that one run may then decide. And
+        in a short record, products that were picked with the fold in view fit its noise.
         """
         space = self.space
-        return test.is_last and space.by_trajectories and space.samples <= POLICY.trial_rows
+        most = POLICY.trial_rows if space.by_trajectories else POLICY.short_record
+        return test.is_last and space.samples <= most
 
     def _held_out(self, candidate: Candidate, fold: int, test: Test) -> Closure:
         if not self._is_strict(test):

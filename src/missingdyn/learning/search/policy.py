@@ -10,6 +10,7 @@ class Policy:
     # What a record affords.
     folds: int = 5
     fewest_windows: int = 20  # four in each fold
+    short_record: int = 2000  # samples; with more, a few picked products gain under 1 % by luck
     longest_memory: int = 600  # steps
     most_linear_terms: int = 500  # their sums then take a second or two on a long record
     usable_share: float = 0.8  # of the record, which a memory must leave after each gap
@@ -67,7 +68,7 @@ class Policy:
     perfect: float = 1e-20  # of the variance: a squared error that is only rounding
     close: float = 0.015  # as good, for a user
     price_of_size: float = 0.02  # what ten times the terms must gain
-    price_of_clamping: float = 0.1  # the same, for a closure that cannot hold beyond its data
+    price_of_clamping: float = 0.15  # the same, for a closure that cannot hold beyond its data
     terms_of_a_law: int = 12  # with more products, a closure is unlikely to be the true law
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
     broken_promise: float = 1.4  # of the last fit over its folds: twice the RMSE

@@ -148,8 +148,8 @@ def pid(_):
 
 x = np.cumsum(np.random.default_rng(0).standard_normal(400)) / 5
 options = {"dynamics": lambda x: -np.tanh(x), "dt": 1, "basis": "hermite"}
-with workers.workers(2, None) as team:  # so that the other process is ready
-    while len(set(team.map(pid, [()] * 2))) < 2:
+with workers.workers(2, None) as pool:  # so that the other process is ready
+    while len(set(pool.map(pid, [()] * 2))) < 2:
         pass
 said = io.StringIO()
 logging.basicConfig(stream=said, level=logging.INFO)

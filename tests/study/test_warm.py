@@ -45,8 +45,8 @@ def test_each_job_is_a_fresh_fork_with_its_own_folder_streams_and_status(tmp_pat
 SHARED_JOB = """
 import multiprocessing
 from missingdyn.support.workers import workers
-with workers(2, "shared") as team:
-    assert team.map(len, [()]) == [6]
+with workers(2, "shared") as pool:
+    assert pool.map(len, [()]) == [6]
 print(len(multiprocessing.active_children()))
 """
 ONE_JOB = """

@@ -17,8 +17,8 @@ from missingdyn.support.version import __version__
 
 # Each has a docstring that says its purpose, an EXAMPLE, `add_arguments` and `run`.
 _COMMANDS = ("inspect", "fit", "forecast", "simulate", "verify", "plot", "export", "reproduce")
-_BAD_INPUT = 2
-_SIGNALLED = 128  # exit statuses; a shell adds the signal's number to the second
+_BAD_INPUT = 2  # the exit status
+_SIGNALLED = 128  # a shell adds the signal's number to this, for the exit status
 _BROKEN_PIPE = 13  # the number of SIGPIPE, which Windows does not define
 
 

@@ -12,8 +12,8 @@ from missingdyn.support.errors import FunctionError, InputError
 EXAMPLE = "model.nc later.csv --steps 50 -o scores"
 _FIGURES = ("run", "skill", "uncertainty")
 _IS_OUR_TABLE = outputs.begins_with("variable,forecaster,lead,|(series,)?variable,rmse,nse,")
-_DENSITIES = 4
-_DENSITY_SPAN = 400  # so many are drawn, from the last so many samples
+_DENSITIES = 4  # that are drawn
+_DENSITY_SPAN = 400  # the last samples, from which they are picked
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -25,8 +25,8 @@ from missingdyn.support.errors import InputError, spelled
 
 TIME = "t"
 _PROBES = 61
-_FIRST_NUDGE = 1e-18
-_CLEAR_CHANGE = 1e-7  # of y, and of a state in its sizes
+_FIRST_NUDGE = 1e-18  # of y
+_CLEAR_CHANGE = 1e-7  # of a state, as a share of its size
 
 
 def variable_names(layout: Layout, hidden: Sequence[str]) -> list[str]:

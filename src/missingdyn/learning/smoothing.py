@@ -29,11 +29,11 @@ from missingdyn.support.progress import track
 from missingdyn.support.seeds import stream
 
 _MOST_VALUES = 512  # measured at each time; the filter's cost grows with the cube
-_MEMBERS = 48
-_DRAWS = 4  # of the smoother, and those that are refitted to
+_MEMBERS = 48  # of the smoother
+_DRAWS = 4  # the members that the closure is fitted to anew
 _LAG = 8  # steps after which a measurement says little more about a state
-_SPIN_UP = 15
-_STRETCH = 150  # steps that are dropped, and that are kept, of each stretch
+_SPIN_UP = 15  # steps of each stretch that are dropped
+_STRETCH = 150  # steps of each stretch that are kept
 _SMOOTHED_VALUES = 200_000  # a longer record is sampled
 _ROUNDS = 5
 _HELD_OUT = 5  # every fifth stretch chooses between forms

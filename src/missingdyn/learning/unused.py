@@ -13,6 +13,17 @@ from missingdyn.support.options import AUTO, declared
 
 
 def unused_settings(settings: Settings, record: Record, closure: Closure) -> dict[str, str]:
+    """Those that differ from their defaults, each with the reason."""
+    reasons = _of_the_basis(settings, record) | _of_the_lags(settings, record)
+    reasons |= _of_the_noise(settings, record, closure)
+    unused = {}
+    for name, (default, _) in declared(Settings).items():
+        if name in reasons and not np.array_equal(getattr(settings, name), default):
+            unused[name] = reasons[name]
+    return unused
+
+
+def _of_the_basis(settings: Settings, record: Record) -> dict[str, str]:
     reasons = {}
     if settings.basis != AUTO:
         for name in set(BASIS_OPTIONS) - set(settings.whole_basis.options):
@@ -25,6 +36,11 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
         reasons["budget"] = "nothing is left to search for"
     if settings.basis == AUTO and not record.n_inputs:
         reasons["hidden"] = "without inputs, a network is tried only if it is asked for"
+    return reasons
+
+
+def _of_the_lags(settings: Settings, record: Record) -> dict[str, str]:
+    reasons = {}
     if not record.n_inputs:
         reasons["input_lags"] = "there are no inputs"
     if record.sites == 1:
@@ -35,13 +51,14 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
         reasons["sparse"] = f"it thins the lags up to a number given as {spelled('m')} or the like"
     if not isinstance(settings.m, Integral | str):
         reasons["first_lag"] = f"{spelled('m')} lists the lags"
+    return reasons
+
+
+def _of_the_noise(settings: Settings, record: Record, closure: Closure) -> dict[str, str]:
+    reasons = {}
     reads_y = np.isin(closure.mean.embedding.channels, record.y_channels).any()
     if settings.noise in ("none", "white", "conditional") or (settings.noise == AUTO and reads_y):
         reasons["noise_steps"] = f"the noise has no memory; {spelled('noise', 'ar1')} gives it one"
     if settings.noise == "none":
         reasons["noisy"] = "there is no noise"
-    unused = {}
-    for name, (default, _) in declared(Settings).items():
-        if name in reasons and not np.array_equal(getattr(settings, name), default):
-            unused[name] = reasons[name]
-    return unused
+    return reasons

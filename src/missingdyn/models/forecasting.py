@@ -23,8 +23,8 @@ from missingdyn.support.limits import check_values
 from missingdyn.support.seeds import stream
 
 _TIMES = ("start_time", "valid_time", "local_time")
-_RECENT_SAMPLES = 400
-_RECENT_VALUES = 6  # of the history that a forecast carries for its plot
+_RECENT_SAMPLES = 400  # of the history that a forecast carries for its plot
+_RECENT_VALUES = 6  # of each of those samples
 
 
 class Owners(NamedTuple):

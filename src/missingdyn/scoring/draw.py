@@ -22,7 +22,7 @@ from missingdyn.support import outputs, storage
 _WIDTH = 7.2  # inches: two journal columns
 _MOST_TICKS = 12
 _FEW_DECADES = 50  # the ratio of the ends of a logarithmic axis
-_THICKEST = 2.4
+_THICKEST = 2.4  # points
 _THINNEST = 0.9  # points
 _DASH_DOT = (0, (5, 1.5, 1, 1.5))
 _LONG_DASH = (0, (7, 2))

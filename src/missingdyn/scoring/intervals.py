@@ -9,8 +9,8 @@ from missingdyn.scoring.climate import mean_of_known
 from missingdyn.support.arrays import TINY, Floats
 
 _DRAWS = 2000
-_NORMAL = 1.95996
-_STUDENT_3_2_1 = (3.1824, 4.3027, 12.706)  # 97.5 % quantiles
+_NORMAL = 1.95996  # the 97.5 % quantile
+_STUDENT_3_2_1 = (3.1824, 4.3027, 12.706)  # the same for 3, 2 and 1 degrees of freedom
 _SAMPLES_PER_COSINE = 8
 _MOST_COSINES = 24
 Norm = Callable[[Floats], Floats]

@@ -14,8 +14,8 @@ _STEP_ACCURACY = 1e-3  # the closure learns whatever error is left
 _MOST_ITERATIONS = 200
 _PLAIN_ITERATIONS = 4
 _VALUES_AT_ONCE = 2**16  # RK4's temporaries then stay in the cache
-_CONVERGED = 1e-10
-_ROUNDING = 1e-14  # relative to a value, and to the largest at its time
+_CONVERGED = 1e-10  # as a share of a value
+_ROUNDING = 1e-14  # as a share of the largest value at its time
 _STIFF = "If the model is stiff, define its own stepper step(x, dt) in place of the drift."
 
 

@@ -19,7 +19,7 @@ from missingdyn.support.seeds import stream
 
 # They fix a difference in CRPS to about 1 %.
 _STARTS = 400
-_MEMBERS = 8
+_MEMBERS = 8  # with those starts, they fix a difference in CRPS to about 1 %
 _MOST_SAMPLES = 200_000  # of a trial fit; more would change it little
 
 

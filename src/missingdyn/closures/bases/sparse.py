@@ -28,8 +28,8 @@ from missingdyn.support.arrays import thinned
 _DELAYS = (1, 2, 4, 7)
 _SIZES = (3, 6, 12, 24, 40)
 _HIGHEST_DEGREE = 3  # of most equations of physics; a higher one extrapolates wildly
-_MOST_PRODUCTS = 900
-_ROWS = 20_000  # their sums then take half a second
+_MOST_PRODUCTS = 900  # among which the few are picked
+_ROWS = 20_000  # on which they are picked; the sums then take half a second
 _SAMPLES_PER_PRODUCT = 20
 _COLLINEAR = 1e-11  # a product with less of its variance left is explained by the others
 _ROUNDING = 1e-14  # of the variance of y

@@ -24,8 +24,8 @@ from missingdyn.support.c_source import CSource
 from missingdyn.support.compiled import kernel
 from missingdyn.support.schema import part, require, stored
 
-_MOST_SAMPLES = 2**16
-_MOST_VALUES = 2**18  # that are kept, which caps a model at about 2 MB
+_MOST_SAMPLES = 2**16  # of the residuals that a model keeps
+_MOST_VALUES = 2**18  # of those in all, which caps a model at about 2 MB
 _SMALLEST_LEAF = 40
 _MOST_TAPS = 10
 _MOST_DIRECTIONS = 4

@@ -29,8 +29,8 @@ from missingdyn.support.progress import Meter
 from missingdyn.support.workers import Workers
 
 _LONGER = 1.5  # times the horizon, for which the leader must keep its skill to lengthen it
-_AT_ONCE = 32
-_ON_A_BUDGET = 4  # candidates, between two looks at the progress and the time
+_AT_ONCE = 32  # candidates, between two looks at the progress and the time
+_ON_A_BUDGET = 4  # the same, if there is a budget
 
 
 class Rounds:

@@ -26,8 +26,8 @@ from missingdyn.support.progress import track
 from missingdyn.support.seeds import stream
 
 _SAME_TIME = 1e-6  # of a step
-_RECENT_SAMPLES = 400
-_RECENT_VALUES = 6  # of the history that a forecast carries for its plot
+_RECENT_SAMPLES = 400  # of the history that a forecast carries for its plot
+_RECENT_VALUES = 6  # of each of those samples
 
 
 @dataclass(frozen=True)

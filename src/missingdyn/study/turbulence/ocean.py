@@ -21,7 +21,7 @@ _BETA = 1.5e-11
 _DRAG = 5.787e-7
 _UPPER_FLOW = 0.025
 # The first is a wavenumber times the spacing.
-_FILTER_FROM = 0.65 * np.pi
+_FILTER_FROM = 0.65 * np.pi  # a wavenumber times the spacing
 _FILTER_STRENGTH = 23.6
 _COARSE_STEP = 6 * HOUR
 Modes = Any

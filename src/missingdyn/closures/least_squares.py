@@ -61,6 +61,14 @@ class Sums:
         squares = np.sum(residual @ self.second * residual) - 2 * intercept @ residual @ self.first
         return float(squares / self.count + intercept @ intercept) / len(intercept)
 
+    def errors(self, solution: Solution) -> Floats:
+        """The same for each target by itself."""
+        coefficients, intercept = solution
+        residual = np.hstack([-coefficients, np.eye(len(intercept))])
+        squares = np.sum(residual @ self.second * residual, axis=1)
+        squares -= 2 * intercept * (residual @ self.first)
+        return squares / self.count + intercept**2
+
     def solve(
         self,
         targets: int,

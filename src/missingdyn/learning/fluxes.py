@@ -55,8 +55,8 @@ class FluxProblem(LocalProblem):
             terms.append(FluxTerm(flux, problem.outputs[conserved], grid, axis))
         return solution, Regression(len(problem.outputs), tuple(terms))
 
-    def error(self, fitted_to: Summary, ridge: Floats, scored_on: Summary) -> float:
-        return float(scored_on.interior.error(self._solution(fitted_to.interior, ridge)))
+    def errors(self, fitted_to: Summary, ridge: Floats, scored_on: Summary) -> Floats:
+        return scored_on.interior.errors(self._solution(fitted_to.interior, ridge))
 
     @property
     def _conserved(self) -> np.ndarray:

@@ -84,10 +84,10 @@ class LocalProblem:
             regressions.append(problem.regression(own))
         return solution, per_site(regressions, which)
 
-    def error(self, fitted_to: Summary, ridge: Floats, scored_on: Summary) -> float:
-        """The share of y's variance that is left in the interior."""
+    def errors(self, fitted_to: Summary, ridge: Floats, scored_on: Summary) -> Floats:
+        """For each channel of y, the share of its variance that is left in the interior."""
         solution = fitted_to.interior.solve(len(self.interior.outputs), ridge)
-        return float(scored_on.interior.error(solution))
+        return scored_on.interior.errors(solution)
 
 
 def with_direct_terms(mean: Regression, basis: Basis, request: Request, ridge: float) -> Regression:

@@ -25,7 +25,7 @@ from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.stepping.dynamics import OBSERVED
-from missingdyn.support.arrays import Floats, length_of, thinned, within
+from missingdyn.support.arrays import TINY, Floats, length_of, thinned, within
 
 _ROWS_PER_TERM = 15
 _DAMPED = 1e3  # a ridge that all but removes a standardised feature
@@ -82,26 +82,27 @@ class Fitter:
             return refiner.improved(closure, solution, space.spans_without(without))
         return closure
 
-    def one_step_error(self, candidate: Candidate) -> float:
-        """The share of y's variance that it leaves in the middle fold, if fitted to the others."""
+    def one_step_errors(self, candidate: Candidate) -> Floats:
+        """The share of each y's variance that a fit to the other folds leaves in the middle one."""
         problem = self.problem(candidate.design)
         ridges = self._penalties(candidate)
         fold = len(self.space.folds) // 2
         own = self._of_folds(candidate.design, False)[fold]
-        return abs(problem.error(self._all_but(fold, candidate), ridges, own))
+        return np.abs(problem.errors(self._all_but(fold, candidate), ridges, own))
 
     def with_ridge(self, candidate: Candidate) -> Candidate:
         """Of the ridges that are nearly the best for one step, the largest runs most safely."""
         if not candidate.open_ridge:
             return candidate
         offered = [replace(candidate, ridge=each, open_ridge=False) for each in POLICY.ridges[::-1]]
-        errors: list[float] = []
+        errors: list[Floats] = []
         for each in offered:
-            errors.append(self.one_step_error(each))
-            if len(errors) > 3 and errors[-3] - errors[-1] < _negligible(errors[-1]) / 4:
+            errors.append(self.one_step_errors(each))
+            if len(errors) > 3 and _excess(errors[-3], errors[-1]) < 1 / 4:
                 break  # two smaller ones have gained nothing
-        least = min(errors)
-        return offered[np.argmax(np.less_equal(errors, least + _negligible(least)))]
+        least = np.min(errors, axis=0)
+        excesses = np.array([_excess(each, least) for each in errors])
+        return offered[np.argmax(excesses <= excesses.min() + 1)]
 
     def _request(self, form: Form, z: Embedding) -> Request:
         options = form.degree, self.space.settings.total_degree, form.width, form.size, form.fading
@@ -162,6 +163,11 @@ class Fitter:
         return replace(closure, constraints=(*guards, *closure.constraints))
 
 
-def _negligible(error: float) -> float:
-    """A negligible rise of a one-step error. In noisy data, the explained part sets it."""
-    return POLICY.close * min(error, abs(1 - error))
+def _excess(errors: Floats, least: Floats) -> float:
+    """How far one-step errors exceed others, in units of what is negligible.
+
+    Each channel of y has its own unit, or a noisy one would hide the harm to a smooth one. It is a
+    share of the channel's error or, if that is less, of the part that is explained.
+    """
+    sizes = np.minimum(least, np.abs(1 - least)) + POLICY.exact_share * least.mean() + TINY
+    return float(np.mean((errors - least) / (POLICY.close * sizes)))

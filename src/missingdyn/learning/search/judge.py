@@ -67,7 +67,7 @@ class Judge:
         candidate = self.fitter.with_ridge(candidate)
         terms = self.fitter.size(candidate)
         folds = self.folds_of(candidate, test)
-        exact = self.fitter.one_step_error(candidate) < POLICY.exact_share
+        exact = bool(self.fitter.one_step_errors(candidate).mean() < POLICY.exact_share)
         for fold in folds:
             closure = self._held_out(candidate, fold, test)
             by_fold.append(trials.score(closure, fold))

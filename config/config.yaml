@@ -103,8 +103,8 @@ systems:
       wilks: &plain {basis: polynomial, degree: 5, m: 0, n: 0, noise: none}
       markov: &hermite {<<: *plain, basis: hermite, degree: 50, ridge: 1e-6, pooled: false}
       memory: {<<: *hermite, n: 1}
-      # The z of `memory`, and the value. On another seed, degree 14 or a kernel gained only 1 %.
-      told_eps: &told {basis: hermite, degree: 8, m: 0, n: 1, input_lags: 0, noise: none, fitted_to: {eps: [0.125, 0.25, 0.5, 0.75]}}
+      # A kernel on the z of `memory` and the value. Four values cannot fix a polynomial of high degree.
+      told_eps: &told {basis: kernel, width: 1, ridge: 1e-8, centres: 200, m: 0, n: 1, input_lags: 0, noise: none, fitted_to: {eps: [0.125, 0.25, 0.5, 0.75]}}
       told_F: {<<: *told, fitted_to: {F: [8, 10, 12, 14]}}
 
 transfer:

@@ -61,7 +61,7 @@ systems:
       markov: null
       memory: {degree: 6}
       told_eps: null
-      told_F: {degree: 6, fitted_to: {F: [8, 9, 11, 12]}}
+      told_F: {centres: 60, fitted_to: {F: [8, 9, 11, 12]}}
 
 transfer:
   tested_at: {eps: null, F: [8]}

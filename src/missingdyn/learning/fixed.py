@@ -112,15 +112,19 @@ def _features_of_pools(
 ) -> list[list[Features]]:
     """Adapted to each pool of sites, unless the pools' terms could not then be stacked."""
 
-    def adapted_to(sites: Ints) -> list[Features]:
-        return _feature_sets(Request(embedding, record, spans, sites), settings)
-
-    if not settings.whole_basis.tunable:  # a kernel's centres are stored once for all sites
-        own = [adapted_to(sites) for sites in pools]
+    everywhere = Request(embedding, record, spans, np.arange(record.sites))
+    has_centres = settings.whole_basis.tunable
+    if not has_centres:  # those are stored once for all sites
+        own = [_feature_sets(replace(everywhere, sites=sites), settings) for sites in pools]
         # At an edge several taps read one site, which leaves a polynomial fewer variables.
         if len({tuple(each.size for each in sets) for sets in own}) == 1:
             return own
-    return [adapted_to(np.arange(record.sites))] * len(pools)
+    shared = _feature_sets(everywhere, settings)
+    samples = len(pools[0]) * length_of(spans)
+    terms = sum(each.size for each in shared)
+    if has_centres and not settings.centres and _are_too_few(samples, terms, settings):
+        shared = _feature_sets(everywhere, replace(settings, centres=max(2, samples // 2)))
+    return [shared] * len(pools)
 
 
 def _feature_sets(request: Request, settings: Settings) -> list[Features]:
@@ -177,9 +181,13 @@ def _solved(problem: Problem, spans: list[Span], settings: Settings) -> tuple[fl
     return weight, regression
 
 
+def _are_too_few(samples: int, terms: int, settings: Settings) -> bool:
+    return samples <= terms + 1 and not (settings.ridge or settings.rank)
+
+
 def _check_enough(problem: Problem, spans: list[Span], settings: Settings) -> None:
     samples = len(problem.sites) * length_of(spans)
-    if samples <= problem.size + 1 and not (settings.ridge or settings.rank):
+    if _are_too_few(samples, problem.size, settings):
         raise InputError(
             f"The record is too short: it gives {samples} windows for {problem.size} terms. "
             f"Lower {listed('m', 'n', 'degree')}, set {spelled('ridge')}, or give more data."

@@ -36,6 +36,8 @@ class DenseBasis(KernelBasis):
 
         record = request.record
         embedding = request.embedding
+        if not len(embedding):  # only the mean of y is left, and every regression has that
+            return []
         scaling, offset, _ = scaled_sample(request, _MOST_CENTRES)
         times = times_in(request.spans, max(1, _MOST_CENTRES // len(request.sites)))
         points = scaling @ embedding.at(record, times, request.sites) + offset[:, None]

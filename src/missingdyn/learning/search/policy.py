@@ -60,7 +60,9 @@ class Policy:
     # The rounds.
     # In each turn, how many families are tuned, and how many neighbours the best of each gets.
     turns_alone: tuple[tuple[int, int], ...] = ((9, 3), (3, 4), (2, 5), (2, 5), (1, 6), (1, 6))
-    turns_with_sums: tuple[tuple[int, int], ...] = ((2, 4), (1, 6), (1, 6), (1, 6))
+    turns_with_sums: tuple[tuple[int, int], ...] = ((2, 4), (1, 6), (1, 6))
+    turns_of_growth: tuple[tuple[int, int], ...] = ((2, 2), (1, 2))
+    summed_families: int = 3  # the best, whose forms are offered to one another
     renewing: float = 0.4  # a gain of a family, after which its failed changes are tried again
     finalists: int = 4  # besides the best of each kind
 

@@ -101,12 +101,26 @@ class Pool:
         found |= self._other_details(candidate)
         return self._valid(found, candidate)
 
-    def extensions(self, entry: Entry, others: Sequence[Entry], search: SearchState) -> Changes:
-        """Those that take longer to fit. `others` are the best of other families, for sums."""
-        found = self._larger(entry, search)
-        found |= self._sums(entry.candidate, others)
+    def sums(self, entry: Entry, others: Sequence[Entry], search: SearchState) -> Changes:
+        """With one more form. `others` are the best of other families."""
+        found = self._sums(entry.candidate, others)
         found |= self._with_more_forms(entry.candidate, search)
         return self._valid(found, entry.candidate)
+
+    def enlargements(self, entry: Entry, search: SearchState) -> Changes:
+        """The changes that take longest to fit: a larger form, and refining on runs."""
+        candidate = entry.candidate
+        found = dict[Hashable, Candidate]()
+        for place, form in enumerate(candidate.forms):
+            if self.settings.centres:  # the user has fixed the size
+                break
+            for change in form.basis.enlargements(form, search):
+                forms = list(candidate.forms)
+                forms[place] = replace(form, **change)
+                found[place, *change.items()] = self._opened(replace(candidate, forms=tuple(forms)))
+        if self._can_be_refined(entry):
+            found["refined"] = replace(candidate, refined=True)
+        return self._valid(found, candidate)
 
     def _valid(self, changes: Changes, candidate: Candidate) -> Changes:
         space = self.space
@@ -280,20 +294,13 @@ class Pool:
                 found[name] = replace(retimed, x_lags=x_lags)
         return found
 
-    def _larger(self, entry: Entry, search: SearchState) -> Changes:
-        """The changes that take longest to fit: refining on runs, and a larger last form."""
+    def _can_be_refined(self, entry: Entry) -> bool:
         candidate = entry.candidate
-        space = self.space
-        found = dict[Hashable, Candidate]()
-        is_plain = not (
-            candidate.by_qr or candidate.direct_form or STEPPERS[candidate.stepper].ahead
+        looks_ahead = STEPPERS[candidate.stepper].ahead
+        if entry.exact or candidate.by_qr or candidate.direct_form or looks_ahead:
+            return False
+        depth = self.space.linear(candidate).depth
+        effort = refinement.effort_for(
+            self.record, self.space.dynamics, entry.terms, depth, entry.test.horizon
         )
-        depth = space.linear(candidate).depth
-        horizon = entry.test.horizon
-        effort = refinement.effort_for(self.record, space.dynamics, entry.terms, depth, horizon)
-        if is_plain and effort and not entry.exact:
-            found["refined", candidate] = replace(candidate, refined=True)
-        if candidate.forms:
-            form = candidate.forms[-1]
-            found |= self._changed(candidate, form.basis.enlargements(form, search))
-        return found
+        return effort is not None

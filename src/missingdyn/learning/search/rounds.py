@@ -5,7 +5,7 @@ test changes, the best of each kind takes it anew, and so no family is ever lost
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from itertools import chain, zip_longest
 
@@ -55,17 +55,34 @@ class Rounds:
         self._first_horizon = self.test.horizon
 
     def finalists(self) -> list[Entry]:
+        """Go through all the rounds. Returns the entries of the last test, the best first."""
         self._take("the first candidates", self.pool.linear() + self.pool.seasonal())
         self._take("the first candidates", self._newcomers(0))
-        for turn, (families, batch) in enumerate(POLICY.turns_alone + POLICY.turns_with_sums, 1):
+        turns = [
+            *((self._neighbours, size) for size in POLICY.turns_alone),
+            *((self._sums_and_neighbours, size) for size in POLICY.turns_with_sums),
+            *((self._enlargements, size) for size in POLICY.turns_of_growth),
+        ]
+        for number, (offer, (families, batch)) in enumerate(turns, 1):
             if self._is_over():
                 break
             self._lengthen()
-            self._tune(families, batch, turn > len(POLICY.turns_alone), self._newcomers(turn))
+            self._tune(offer, families, batch, self._newcomers(number))
         if self._eligible() and not self.budget.spent(POLICY.exploring_share):
             self._lengthen()
-            self._change_to(self.costs.test(LAST, self._lead, self.test.whole_steps > 0))
+            has_whole_runs = self.test.whole_steps > 0
+            self._change_to(self.costs.test(LAST, self._lead, has_whole_runs))
         return self._eligible()
+
+    def _neighbours(self, leader: Entry) -> Changes:
+        return self.pool.neighbours(leader, self._state())
+
+    def _sums_and_neighbours(self, leader: Entry) -> Changes:
+        sums = self.pool.sums(leader, self._leaders()[: POLICY.summed_families], self._state())
+        return _in_turn(sums, self._neighbours(leader))
+
+    def _enlargements(self, leader: Entry) -> Changes:
+        return self.pool.enlargements(leader, self._state())
 
     def _eligible(self) -> list[Entry]:
         """Those without the bases that the user asked for count only while there are no others."""
@@ -102,21 +119,27 @@ class Rounds:
             found += own
         return found
 
-    def _tune(self, families: int, batch: int, extends: bool, newcomers: list[Candidate]) -> None:
-        """One turn for the best few families. A failed change waits until its family has gained."""
+    def _tune(
+        self,
+        offer: Callable[[Entry], Changes],
+        families: int,
+        batch: int,
+        newcomers: list[Candidate],
+    ) -> None:
+        """One turn: the leaders of so many families each try a batch of what is on offer.
+
+        A change that failed waits until its family has gained.
+        """
         leaders = self._leaders()
-        search = self._state()
         moves = []
         for leader in leaders[:families]:
-            offered = self.pool.neighbours(leader, search)
-            if extends:
-                offered = _in_turn(self.pool.extensions(leader, leaders[:3], search), offered)
-            bars = self._failed[leader.candidate.family]
-            failed = {k for k, bar in bars.items() if leader.score > bar - POLICY.renewing}
-            new = [
-                k for k, c in offered.items() if k not in failed and c.identity not in self._current
-            ]
-            moves += [(leader, change, offered[change]) for change in new[:batch]]
+            scores_to_beat = self._failed[leader.candidate.family]
+            untried = []
+            for change, candidate in offer(leader).items():
+                has_gained = leader.score <= scores_to_beat.get(change, np.inf) - POLICY.renewing
+                if has_gained and candidate.identity not in self._current:
+                    untried.append((leader, change, candidate))
+            moves += untried[:batch]
         rivals = [leader for leader, _, _ in moves] + leaders[:1] * len(newcomers)
         self._take("tuning", [candidate for *_, candidate in moves] + newcomers, rivals)
         for leader, change, candidate in moves:

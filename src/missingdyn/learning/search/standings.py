@@ -69,16 +69,26 @@ def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
     waiting = ranked(entries)
     while waiting:
         best = waiting[0]
-        tied = [best]
-        for entry in waiting:
-            # The larger a closure, the more of its lead can be luck in the tuning.
-            margin = POLICY.price_of_size * np.log10((1 + best.terms) / (1 + entry.terms))
-            margin += allowance(entry.candidate, best.candidate)
-            if not entry.was_dropped and ties(entry.scores, best.scores, margin):
-                tied.append(entry)
+        tied = [best, *(entry for entry in waiting if _is_as_good(entry, best))]
         preferred = min(tied, key=lambda e: (e.candidate.may_explode, e.terms, e.score))
         waiting.remove(preferred)
         yield preferred
+
+
+def _is_as_good(entry: Entry, best: Entry) -> bool:
+    """Whether it is so little behind that its smaller size, or its safety, makes up for that."""
+    if entry.was_dropped:
+        return False
+    loss, error = loss_of(entry.scores, best.scores)
+    shrinkage = (1 + best.terms) / (1 + entry.terms)
+    # The larger a closure, the more of its lead can be luck in the tuning.
+    margin = POLICY.price_of_size * np.log10(shrinkage)
+    margin += allowance(entry.candidate, best.candidate)
+    is_safer = best.candidate.may_explode and not entry.candidate.may_explode
+    # Half the terms, or more safety, are worth a whole standard error. A few terms less are not.
+    if not is_safer:
+        error *= np.clip(np.log2(shrinkage), 0, 1)
+    return bool(loss <= max(error, margin))
 
 
 def with_best_of_each_kind(entries: Iterable[Entry], first: int) -> list[Entry]:

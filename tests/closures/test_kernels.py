@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -6,10 +8,10 @@ from missingdyn.closures.bases.diffusion import Eigenfunctions
 from missingdyn.closures.bases.kernel import KernelBasis
 from missingdyn.closures.bases.products import Products
 from missingdyn.closures.bases.protocol import Request
-from missingdyn.closures.bases.sparse import forward_selection
 from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.least_squares import Factor, Sums
 from missingdyn.closures.regression import Regression
+from missingdyn.closures.subsets import best_subsets
 from tests.closures.test_estimator import random_record
 
 
@@ -63,4 +65,17 @@ def test_qr_in_blocks_keeps_the_digits_that_the_normal_equations_lose(rng):
 def test_forward_selection_finds_the_few_true_terms(rng):
     features = rng.standard_normal((40, 500))
     rows = np.vstack([features, features[0] + 3 * features[17] - features[30]])
-    assert forward_selection(Sums.of(rows), 2, 1, 10) == [15, 28]
+    assert best_subsets(Sums.of(rows), 2, 1, 10) == [[15], [15, 28]]
+
+
+def test_a_stand_in_for_two_true_terms_is_exchanged_as_trying_every_pair_would(rng):
+    features = rng.standard_normal((8, 500))
+    y = features[1] + features[2] + 0.01 * rng.standard_normal(500)
+    features[0] = y + 0.5 * rng.standard_normal(500)
+
+    def error(subset):
+        return np.linalg.lstsq(features[list(subset)].T, y)[1].item()
+
+    single, pair = best_subsets(Sums.of(np.vstack([features, y])), 0, 1, 2)
+    assert single == [0]
+    assert tuple(sorted(pair)) == min(combinations(range(8), 2), key=error) == (1, 2)

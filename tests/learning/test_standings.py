@@ -33,6 +33,13 @@ def test_the_smaller_of_two_that_tie_is_preferred():
     assert list(in_order_of_preference([large, tied, worse])) == [tied, large, worse]
 
 
+def test_a_few_terms_less_win_a_tie_only_if_they_are_the_memory():
+    best = entry(linear(1), 0.0, terms=450)
+    for candidate, wins in ((linear(2), False), (Candidate((0,)), True)):
+        other = entry(candidate, 0.1, terms=430, scatter=0.5)
+        assert (next(in_order_of_preference([best, other])) is other) == wins
+
+
 def test_a_closure_that_holds_beyond_its_data_wins_from_a_little_behind_only():
     kernel = entry(Candidate((0,), forms=KERNEL), 0.0, terms=400)
     for score, wins in ((0.08, True), (0.3, False)):

@@ -1,4 +1,4 @@
-"""A few products of the entries of z, picked one by one from all those of low degree.
+"""A few products of the entries of z, picked from all those of low degree.
 
 They are never clamped, so if the system has that form, they hold beyond the data.
 """
@@ -21,7 +21,7 @@ from missingdyn.closures.bases.protocol import (
     beside,
 )
 from missingdyn.closures.estimator import Problem
-from missingdyn.closures.least_squares import Sums
+from missingdyn.closures.subsets import best_subsets
 from missingdyn.closures.terms.polynomial import term_count
 from missingdyn.support.arrays import thinned
 
@@ -31,15 +31,10 @@ _HIGHEST_DEGREE = 3  # of most equations of physics; a higher one extrapolates w
 _MOST_PRODUCTS = 900  # among which the few are picked
 _ROWS = 20_000  # on which they are picked; the sums then take half a second
 _SAMPLES_PER_PRODUCT = 20
-_COLLINEAR = 1e-11  # a product with less of its variance left is explained by the others
-_ROUNDING = 1e-14  # of the variance of y
 
 
 class SparseBasis(Basis):
-    """y = a + b · z + Σ c_i z_j z_k …, for a few chosen products.
-
-    See Chen, Billings and Luo, Int. J. Control 50 (1989) 1873.
-    """
+    """y = a + b · z + Σ c_i z_j z_k …, for a few chosen products."""
 
     name = "products"
     options = ("degree", "centres")
@@ -52,11 +47,12 @@ class SparseBasis(Basis):
     def beside_linear(self, request: Request) -> list[Features]:
         key = self.name, request.embedding.taps.tobytes(), request.degree
         if key not in request.memo:
-            request.memo[key] = _ranked(request)
-        library, order = request.memo[key]
-        if order:
-            return [Products.of(library.plain, library.factors[order[: request.centres]])]
-        return []
+            request.memo[key] = _library_and_subsets(request)
+        library, subsets = request.memo[key]
+        if not subsets:
+            return []
+        picked = subsets[: request.centres][-1]
+        return [Products.of(library.plain, library.factors[picked])]
 
     def first_forms(self, search: SearchState) -> list[Form]:
         """A few and many, of each of some delay vectors."""
@@ -76,8 +72,8 @@ class SparseBasis(Basis):
         return f"up to {form.size} products {self.reach_of(form)}"
 
 
-def _ranked(request: Request) -> tuple[Products | None, list[int]]:
-    """All products of as high a degree as is affordable, and the most useful ones in order."""
+def _library_and_subsets(request: Request) -> tuple[Products | None, list[list[int]]]:
+    """All products of as high a degree as is affordable, and the best one, two, three and so on."""
     z = request.embedding
     record = request.record
     offered = range(2, (request.degree or _HIGHEST_DEGREE) + 1)
@@ -90,32 +86,4 @@ def _ranked(request: Request) -> tuple[Products | None, list[int]]:
     problem = Problem(record, [linear, library], np.arange(record.ny), sites)
     sums = problem.sums(thinned(request.spans, 1 + _ROWS // len(sites)))
     most = min(_SIZES[-1], sums.count // _SAMPLES_PER_PRODUCT)
-    return library, forward_selection(sums, linear.size, record.ny, most)
-
-
-def forward_selection(sums: Sums, kept: int, targets: int, most: int) -> list[int]:
-    """Orthogonal least squares: after the first `kept` features, add the most useful at each turn.
-
-    Returns their places among the others.
-    """
-    rest = sums.covariance()
-    size = len(sums.first) - targets
-    least = _COLLINEAR * np.diag(rest)[:size]
-
-    def remove(feature: int) -> None:
-        if rest[feature, feature] > least[feature]:
-            rest[...] -= np.outer(rest[feature], rest[feature] / rest[feature, feature])
-
-    for feature in range(kept):
-        remove(feature)
-    order: list[int] = []
-    while len(order) < most and np.trace(rest[size:, size:]) > _ROUNDING * targets:
-        variances = np.diag(rest)[:size]
-        gains = (rest[size:, :size] ** 2).sum(axis=0) / np.where(
-            variances > least, variances, np.inf
-        )
-        if gains.max() <= 0:
-            break
-        remove(int(gains.argmax()))
-        order.append(int(gains.argmax()) - kept)
-    return order
+    return library, best_subsets(sums, linear.size, record.ny, most)

@@ -75,6 +75,12 @@ class Candidate:
         lags = (*self.x_lags, *self.y_lags, *self.feature_lags)
         return any(lags) or any(form.delays > 1 for form in self.forms)
 
+    def is_safer_than(self, other: "Candidate") -> bool:
+        """A run fails by leaving a long polynomial's range, or by a memory that feeds on itself."""
+        avoids_explosion = other.may_explode and not self.may_explode
+        avoids_memory = other.remembers and not self.remembers
+        return avoids_explosion or avoids_memory
+
     @property
     def by_qr(self) -> bool:
         return self.ridge == 0 and not self.open_ridge

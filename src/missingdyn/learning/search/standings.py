@@ -84,9 +84,8 @@ def _is_as_good(entry: Entry, best: Entry) -> bool:
     # The larger a closure, the more of its lead can be luck in the tuning.
     margin = POLICY.price_of_size * np.log10(shrinkage)
     margin += allowance(entry.candidate, best.candidate)
-    is_safer = best.candidate.may_explode and not entry.candidate.may_explode
     # Half the terms, or more safety, are worth a whole standard error. A few terms less are not.
-    if not is_safer:
+    if not entry.candidate.is_safer_than(best.candidate):
         error *= np.clip(np.log2(shrinkage), 0, 1)
     return bool(loss <= max(error, margin))
 

@@ -62,6 +62,11 @@ class Embedding:
         return len(self.taps)
 
     @property
+    def listed(self) -> list[tuple[int, ...]]:
+        """The taps as tuples, which can be keys."""
+        return [tuple(tap) for tap in self.taps.tolist()]
+
+    @property
     def channels(self) -> Ints:
         return self.taps[:, 0]
 

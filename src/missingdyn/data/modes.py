@@ -56,6 +56,13 @@ class Patterns:
         field += np.expand_dims(self.mean, other_axes)
         return field
 
+    def spread_of_field(self, spread: Floats) -> Floats:
+        """From that of uncorrelated amplitudes, (mode, ...), with what the modes miss."""
+        shares = ((self.shapes / self.weights) ** 2).T
+        variance = np.tensordot(shares, spread**2, 1)
+        other_axes = tuple(range(1, variance.ndim))
+        return np.sqrt(variance + np.expand_dims(self.leftover, other_axes) ** 2)
+
     def reduced(self, record: Record) -> Record:
         parts = [self.amplitudes(record.x[:, 0])[:, None], record.values[record.nx :]]
         return replace(record, values=np.concatenate(parts), nx=len(self.shapes))

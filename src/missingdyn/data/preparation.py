@@ -45,6 +45,26 @@ class Preparation:
             return replace(layout, x=(self.patterns.variable,))
         return layout
 
+    @property
+    def changes_values(self) -> bool:
+        """Whether the closure's x is something else than the data's."""
+        return bool(self.patterns or self.trend)
+
+    def prepared(self, x: Floats, clock: Floats) -> Floats:
+        """From the data's x, (value, member), to the closure's. It undoes `restored`."""
+        if self.patterns:
+            field, others = np.split(x, [len(self.patterns.mean)])
+            x = np.concatenate([self.patterns.amplitudes(field), others])
+        if self.trend:
+            x = x - self.trend.at(clock)
+        return x
+
+    def restored_spread(self, spread: Floats) -> Floats:
+        """From standard deviations of the closure's x, (value, ...), to those of the data's."""
+        if self.patterns:
+            return self.patterns.spread_of_field(spread[: len(self.patterns.shapes)])
+        return spread
+
     def restored(self, x: Floats, clock: Floats) -> Floats:
         """From the closure's x, (value, ...), to the data's. `clock` broadcasts to the rest."""
         if self.trend:

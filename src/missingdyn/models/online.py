@@ -238,19 +238,12 @@ class Online:
         return known.repeat(len(self._index), axis=2)
 
     def _reduced(self, rows: Floats) -> Floats:
-        patterns = self._fitted.preparation.patterns
-        trend = self._fitted.preparation.trend
-        if patterns:
-            field, others = np.split(rows.T, [len(patterns.mean)])
-            rows = np.concatenate([patterns.amplitudes(field), others]).T
-        if trend:
-            return rows - trend.at(self._clock(0)).T
-        return rows
+        return self._fitted.preparation.prepared(rows.T, self._clock(0)).T
 
     def _restored(self, y: Floats) -> Floats:
         """Without dynamics, the term is the whole rate of change of the data's own values."""
         preparation = self._fitted.preparation
-        if self._fitted.source != INCREMENT or not (preparation.trend or preparation.patterns):
+        if self._fitted.source != INCREMENT or not preparation.changes_values:
             return y
         after = preparation.restored(self.dt * y.T, self._clock(1))
         return (after - preparation.restored(0 * y.T, self._clock(0))).T / self.dt

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.closures.signals.recurrent import Recurrent
 from missingdyn.models import model_file
 from missingdyn.models.continuous import picture
 from missingdyn.models.fitted import Fitted
@@ -32,8 +31,8 @@ def picture_of(result: Any) -> Figure:
             weights = _at_steady_states(fitted)
         else:
             weights = fitted.influence
-        networks = [each for each in fitted.closure.signals if isinstance(each, Recurrent)]
-        time_scales = networks[0].time_scales if networks else None
+        of_signals = (signal.time_scales for signal in fitted.closure.signals)
+        time_scales = next((each for each in of_signals if each is not None), None)
         return plots.memory(fitted.channel_names, weights, time_scales)
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "x")

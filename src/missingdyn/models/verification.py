@@ -207,12 +207,7 @@ def _forecasts(
     yield Forecast("persistence", held, held)
     clock = case.clock(starts, steps)[:, None]
     mean = preparation.restored(fitted.climatology.mean_at(clock), clock)[: len(truth)]
-    spread = fitted.climatology.spread_at(clock)
-    if patterns := preparation.patterns:
-        shares = ((patterns.shapes / patterns.weights) ** 2).T
-        variance = np.tensordot(shares, spread[: len(patterns.shapes)] ** 2, 1)
-        spread = np.sqrt(variance + patterns.leftover[:, None, None, None] ** 2)
-    spread = spread[: len(truth)]
+    spread = preparation.restored_spread(fitted.climatology.spread_at(clock))[: len(truth)]
     drawn = mean + spread * rng.standard_normal((*truth.shape[:2], members, steps + 1))
     yield Forecast("climatology", mean, drawn, spread)
 

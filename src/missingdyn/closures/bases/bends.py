@@ -125,7 +125,10 @@ class BendsTerm(Term):
 
     def c_code(self, c: CSource) -> str:
         c.define(_C)
-        knots = (*self.knots.shape, self.knots)
-        outputs = (len(self.outputs), self.outputs)
-        added = c.call("add_bends", "out + site", "z", *knots, *outputs, c_of_site(c, self.weights))
+        taps, count = self.knots.shape
+        weights = c_of_site(c, self.weights)
+        outputs = self.outputs
+        added = c.call(
+            "add_bends", "out + site", "z", taps, count, self.knots, len(outputs), outputs, weights
+        )
         return self.embedding.c_at_each_site(c, added)

@@ -133,6 +133,7 @@ class Basis(ABC):
     extrapolates: ClassVar[bool] = False  # it can hold beyond the data
     direct: bool = False  # it has `fitted_terms` in place of `features`
     combines: ClassVar[bool] = False  # though direct, it can be fitted after local terms
+    reads_network: ClassVar[bool] = False  # a recurrent one must be trained before it is fitted
     is_slow: ClassVar[bool] = False  # each fit takes so long that two folds must do
 
     def stands_for(self, asked: "Basis") -> bool:

@@ -35,7 +35,7 @@ class RecurrentBasis(Basis):
     name = "recurrent"
     ridge = 1e-8
     options = ("hidden",)
-    tunable = direct = True
+    tunable = direct = reads_network = True
     fenced = False
 
     def obstacle(self, record: Record) -> str | None:
@@ -105,9 +105,11 @@ class RecurrentBasis(Basis):
 
 
 class BesideLagsBasis(RecurrentBasis):
-    """The estimate is one more input, which the regression may trust as far as it likes."""
+    """The estimate is one more input, which the regression may trust as far as it likes.
 
-    equation = "y = a + b · z + Σ c_k g(t − k)"
+    y = a + b · z + Σ c_k g(t − k).
+    """
+
     direct = False
     accumulates = True
 

@@ -66,6 +66,9 @@ class CensoredNoise(NoiseLaw):
     def scaled(self, factor: float) -> Self:
         return replace(self, inner=self.inner.scaled(factor))
 
+    def cut(self, reach: int) -> Self:
+        return replace(self, inner=self.inner.cut(reach))
+
     def residual(self, white: Floats, moment: Moment) -> Floats:
         residual = self.inner.residual(white, moment)
         if not moment.noisy:

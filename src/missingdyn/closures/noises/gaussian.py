@@ -95,6 +95,11 @@ class GaussianNoise(NoiseLaw):
     def scaled(self, factor: float) -> Self:
         return replace(self, factor=self.factor * factor)
 
+    def cut(self, reach: int) -> Self:
+        if self.colour is None:
+            return self
+        return replace(self, colour=self.colour.cut(reach))
+
     def residual(self, white: Floats, moment: Moment) -> Floats:
         white = self.colour(white) if self.colour else white
         residual = innovation = self.innovation(white.reshape(-1, white.shape[-1]))

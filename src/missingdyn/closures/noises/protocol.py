@@ -47,6 +47,10 @@ class NoiseLaw(ABC):
     def scaled(self, factor: float) -> Self:
         """The same law with so many times the spread."""
 
+    def cut(self, reach: int) -> Self:
+        """Without any correlation between sites that are more than `reach` apart."""
+        return self
+
     @property
     def embedding(self) -> Embedding:
         """All that it reads of the history."""

@@ -18,11 +18,13 @@ class Signal(ABC):
         first: The first of its channels.
         reads: The channels that it is worked out from, at the same time and site.
         spin_up: After how many samples its state has forgotten how it began.
+        time_scales: In steps, of each value of its state, if it has one.
     """
 
     first: int
     reads: Ints
     spin_up: ClassVar[int] = 0
+    time_scales: ClassVar[Floats | None] = None
 
     @property
     @abstractmethod

@@ -70,7 +70,7 @@ class Recurrent(Signal):
     readout: Floats = stored("readout", "network", "output", "column")
     limits: Floats = stored("limits", "side", "output")
     of_x: bool = stored("of_x")
-    time_scales: Floats = stored("time_scales", "network", "unit")
+    time_scales: Floats = stored("time_scales", "network", "unit")  # type: ignore[misc]
     spin_up: int = stored("spin_up")  # type: ignore[misc]
 
     @property

@@ -1,6 +1,7 @@
 """A linear function of whole fields, with a matrix for each wavenumber."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class FourierTerm(Term):
 
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         out[self.outputs] += self.convolution(self.fields(history, now))
+
+    def cut(self, reach: int, history: Floats, now: int) -> Self:
+        typical = self.fields(history, now)
+        return replace(self, convolution=self.convolution.cut(reach, typical))
 
     def c_code(self, c: CSource) -> str:
         fields = c.own(len(self.embedding) * c.sites)

@@ -69,7 +69,10 @@ def bumps(centres: Floats, points: Floats) -> Floats:
 @part("gaussian term")
 @dataclass(frozen=True)
 class GaussianTerm(Term):
-    """With `masses`, the sum is divided by that of the bumps weighted by them."""
+    """Σ weights[i] exp(-|p - centres[i]|² / 2), where p = scaling @ z + offset.
+
+    With `masses`, the sum is divided by that of the bumps weighted by them.
+    """
 
     embedding: Embedding = stored("embedding")
     outputs: Ints = stored("outputs", "output", whole=True)
@@ -106,17 +109,20 @@ class GaussianTerm(Term):
         c.define(_C_EXPONENTIAL)
         c.define(_C)
         centres, levels, weights, masses = self.padded
-        sizes = len(self.embedding), len(self.outputs), self.outputs
-        to_axes = len(self.scaling), self.scaling, self.offset
-        sums = (
+        axes = len(self.scaling)
+        return self.c_at_each_site(
+            c,
+            "add_bumps",
+            axes,
+            self.scaling,
+            self.offset,
             len(centres),
             centres,
             levels,
             c_of_site(c, weights),
             masses if len(masses) else "NULL",
+            spare=axes + len(centres),
         )
-        added = c.call("add_bumps", "out + site", "z", *sizes, *to_axes, *sums)
-        return self.embedding.c_at_each_site(c, added, len(self.scaling) + len(centres))
 
     def check(self) -> None:
         require(self.centres.size > 0, "the centres of a kernel")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.monomials import Polynomial, affine
 from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
@@ -45,9 +46,11 @@ class LinearTerm(Term):
         z = self.embedding.gather(history, now, np.arange(out.shape[1])).swapaxes(0, 1)
         out[self.outputs] += (self.weights @ z + self.offset[..., None]).swapaxes(0, 1)
 
+    def multiplied_out(self, group: int) -> Polynomial:
+        return affine(self.embedding.listed, self.weights[group].T, self.offset[group])
+
     def c_code(self, c: CSource) -> str:
         c.define(_C)
-        sizes = len(self.embedding), len(self.outputs), self.outputs
-        numbers = c_of_site(c, self.weights), c_of_site(c, self.offset)
-        added = c.call("add_linear", "out + site", "z", *sizes, *numbers)
-        return self.embedding.c_at_each_site(c, added)
+        weights = c_of_site(c, self.weights)
+        offset = c_of_site(c, self.offset)
+        return self.c_at_each_site(c, "add_linear", weights, offset)

@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.monomials import Polynomial, affine, constant, product_of, sum_of
 from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
 from missingdyn.support.compiled import kernel
+from missingdyn.support.errors import InputError, spelled
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import LANES, clip, fma, load, splat, store
 
 STEMS_AT_ONCE = 4
+# Of a polynomial that is multiplied out.
+_MOST_PRODUCTS = 5000
+_HIGHEST_DEGREE = 12  # above it, the coefficients of plain powers cancel to rounding
 
 _C = """
 /* Each row of `stem` is a parent, an axis, a degree and a length. */
@@ -57,6 +62,16 @@ def hermite_table(points: Floats, degree: int) -> Floats:
     table[1:2] = points
     for k in range(1, degree):
         table[k + 1] = (points * table[k] - np.sqrt(k) * table[k - 1]) / np.sqrt(k + 1)
+    return table
+
+
+def _hermite_polynomials(w: Polynomial, degree: int) -> list[Polynomial]:
+    """Of each degree from 0, by √(k + 1) He_(k+1) = w He_k − √k He_(k−1)."""
+    table = [constant(1.0), w]
+    for k in range(1, degree):
+        raised = product_of(product_of(w, table[k]), constant(1 / np.sqrt(k + 1)))
+        lowered = product_of(table[k - 1], constant(-np.sqrt(k / (k + 1))))
+        table.append(sum_of([raised, lowered]))
     return table
 
 
@@ -124,16 +139,45 @@ class HermiteTerm(Term):
         self.embedding.project(history, now, self.whitening, self.offset, whitened, axes)
         _add_polynomial(whitened, self.box, *self.stems, self._padded, out, self.outputs)
 
+    def multiplied_out(self, group: int) -> Polynomial:
+        taps = self.embedding.listed
+        degree = self.coefficients.shape[3] - 1
+        if degree > _HIGHEST_DEGREE or term_count(len(taps), degree, self.total) > _MOST_PRODUCTS:
+            raise InputError(
+                f"A polynomial of degree {degree} in {len(taps)} values is too large to multiply "
+                f"out. Fit with a lower {spelled('degree')}, or with fewer lags."
+            )
+        tables = []
+        for weights, offset in zip(self.whitening[group], self.offset[group], strict=True):
+            tables.append(_hermite_polynomials(affine(taps, weights, offset), degree))
+        stems = [constant(1.0)]
+        for parent, axis, own_degree, _ in list(zip(*self.stems, strict=True))[1:]:
+            stems.append(product_of(stems[parent], tables[axis][own_degree]))
+        parts = []
+        for place, length in enumerate(self.stems.length):
+            coefficients = self.coefficients[group, :, place]
+            last = [product_of(tables[-1][k], constant(coefficients[:, k])) for k in range(length)]
+            parts.append(product_of(stems[place], sum_of(last)))
+        return sum_of(parts)
+
     def c_code(self, c: CSource) -> str:
         c.define(_C)
         axes = self.whitening.shape[1]
-        (count, width) = self._padded.shape[2:]
+        count, width = self._padded.shape[2:]
         stems = np.pad(np.stack(self.stems, axis=1), [(0, count - len(self.stems.axis)), (0, 0)])
-        sizes = len(self.embedding), len(self.outputs), self.outputs, axes
-        to_axes = [c_of_site(c, array) for array in (self.whitening, self.offset, self.box)]
-        sums = count, width, stems, c_of_site(c, self._padded)
-        added = c.call("add_hermite", "out + site", "z", *sizes, *to_axes, *sums)
-        return self.embedding.c_at_each_site(c, added, axes * width + count)
+        return self.c_at_each_site(
+            c,
+            "add_hermite",
+            axes,
+            c_of_site(c, self.whitening),
+            c_of_site(c, self.offset),
+            c_of_site(c, self.box),
+            count,
+            width,
+            stems,
+            c_of_site(c, self._padded),
+            spare=axes * width + count,
+        )
 
     def check(self) -> None:
         axes = self.whitening.shape[1]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from missingdyn.closures.embedding import Embedding
+from missingdyn.closures.monomials import Polynomial, affine, constant, product_of, sum_of
 from missingdyn.closures.terms import Term, c_of_site
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
@@ -51,17 +52,38 @@ class ProductTerm(Term):
 
     def add_to(self, out: Floats, history: Floats, now: int) -> None:
         times = (now - self.embedding.lags) % len(history)
-        places = times, self.embedding.channels.copy(), self.embedding.sources(history.shape[2])
-        standard = self.mean, 1 / self.scale
-        _add_products(history, *places, *standard, self.factors, self.weights, out, self.outputs)
+        _add_products(
+            history,
+            times,
+            self.embedding.channels.copy(),
+            self.embedding.sources(history.shape[2]),
+            self.mean,
+            1 / self.scale,
+            self.factors,
+            self.weights,
+            out,
+            self.outputs,
+        )
+
+    def multiplied_out(self, group: int) -> Polynomial:
+        standardised = []
+        for tap, mean, scale in zip(self.embedding.listed, self.mean, self.scale, strict=True):
+            standardised.append(affine([tap], [1 / scale], -mean / scale))
+        products = []
+        for factors, weights in zip(self.factors, self.weights[group].T, strict=True):
+            product = constant(weights)
+            for factor in factors[factors != UNUSED]:
+                product = product_of(product, standardised[factor])
+            products.append(product)
+        return sum_of(products)
 
     def c_code(self, c: CSource) -> str:
         c.define(_C)
-        sizes = len(self.embedding), len(self.outputs), self.outputs
-        standard = self.mean, 1 / self.scale
-        products = *self.factors.shape, self.factors, c_of_site(c, self.weights)
-        added = c.call("add_products", "out + site", "z", *sizes, *standard, *products)
-        return self.embedding.c_at_each_site(c, added)
+        products, order = self.factors.shape
+        weights = c_of_site(c, self.weights)
+        return self.c_at_each_site(
+            c, "add_products", self.mean, 1 / self.scale, products, order, self.factors, weights
+        )
 
     def check(self) -> None:
         inside = (self.factors >= UNUSED) & (self.factors < len(self.mean))

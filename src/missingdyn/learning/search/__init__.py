@@ -72,7 +72,7 @@ def closure_from(given: Any, setup: Setup, settings: Settings, seed: int) -> Clo
     candidate = recipe.candidate
     if recipe.memory_of_changes:
         space.keep_to_changes(recipe.memory_of_changes)
-    if any(form.basis.name == "recurrent" for form in candidate.forms):
+    if candidate.reads_network:
         space = _with_network(setup, space, settings.cores or allowed_cores(), seed, Budget(None))
     if not space.allows(candidate) or not set(candidate.periods) <= set(space.record.periods):
         raise InputError(

@@ -82,6 +82,10 @@ class Candidate:
         return avoids_explosion or avoids_memory
 
     @property
+    def reads_network(self) -> bool:
+        return any(basis.reads_network for basis in self.family)
+
+    @property
     def by_qr(self) -> bool:
         return self.ridge == 0 and not self.open_ridge
 

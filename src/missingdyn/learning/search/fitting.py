@@ -46,7 +46,7 @@ class Fitter:
     def size(self, candidate: Candidate) -> int:
         size = self.problem(candidate.design).size
         network = self.space.network
-        if network and any(form.basis.name == "recurrent" for form in candidate.forms):
+        if network and candidate.reads_network:
             size += network.weights[0].size
         if form := candidate.direct_form:
             size += form.basis.size(self._request(form, self.space.linear(candidate)))

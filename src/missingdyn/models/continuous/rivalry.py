@@ -48,7 +48,7 @@ def suits_a_formula(fitted: Fitted, known: Known | None) -> bool:
     rules = fitted.preparation.rules
     has_rules = rules.limits is not None or rules.angles or rules.conserved
     is_plain = fitted.source == RECOVERED and not fitted.known.features and layout.grid is None
-    is_prepared = prepared.trend or prepared.patterns or fitted.follows_cycles
+    is_prepared = prepared.changes_values or fitted.follows_cycles
     are_few = layout.nx + len(layout.input_names) <= _FEW_VARIABLES
     return bool(known and known.drift and is_plain and are_few and not (has_rules or is_prepared))
 

@@ -5,10 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from missingdyn.closures.noises.censored import CensoredNoise
-from missingdyn.closures.noises.gaussian import GaussianNoise
-from missingdyn.closures.noises.protocol import NoiseLaw
-from missingdyn.closures.terms.fourier import FourierTerm
 from missingdyn.models.fitted import Fitted
 from missingdyn.support.arrays import TINY
 from missingdyn.support.errors import InputError, spelled, warn_unused
@@ -29,12 +25,8 @@ def cut_to_stencil(fitted: Fitted, width: int) -> Fitted:
         raise InputError(f"Give {spelled('stencil')} an odd width from {local} to {widest}.")
     samples = fitted.example(closure.depth + LANES)
     history = np.stack([samples[k : k + closure.depth + 1] for k in range(LANES)], axis=-1)
-    terms = list(closure.mean.terms)
-    for k, term in enumerate(terms):
-        if isinstance(term, FourierTerm):
-            typical = term.fields(history, closure.depth)
-            terms[k] = replace(term, convolution=term.convolution.cut(reach, typical))
-    cut = replace(closure, mean=replace(closure.mean, terms=tuple(terms)))
+    terms = tuple(term.cut(reach, history, closure.depth) for term in closure.mean.terms)
+    cut = replace(closure, mean=replace(closure.mean, terms=terms))
     whole, rest = (each.expected(history, closure.depth) for each in (closure, cut))
     lost = ((whole - rest) ** 2).mean(axis=(1, 2)) / (whole.var(axis=(1, 2)) + TINY)
     warnings.warn(
@@ -43,12 +35,5 @@ def cut_to_stencil(fitted: Fitted, width: int) -> Fitted:
         "closure has not been run, so test its stability in your solver.",
         stacklevel=4,
     )
-    return replace(fitted, closure=replace(cut, noise=_cut(closure.noise, reach)))
-
-
-def _cut(noise: NoiseLaw | None, reach: int) -> NoiseLaw | None:
-    if isinstance(noise, CensoredNoise):
-        return replace(noise, inner=_cut(noise.inner, reach))  # type: ignore[arg-type]
-    if isinstance(noise, GaussianNoise) and noise.colour:
-        return replace(noise, colour=noise.colour.cut(reach))
-    return noise
+    noise = closure.noise and closure.noise.cut(reach)
+    return replace(fitted, closure=replace(cut, noise=noise))

@@ -54,6 +54,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status. Bad input gives one line, and no traceback."""
     handler = logging.StreamHandler(sys.stdout)
     level = log.level
     log.addHandler(handler)

@@ -25,6 +25,7 @@ class _Merge(Action):
 
 
 def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
+    """A flag for each option that the dataclass `group` declares."""
     add = parser.add_argument_group(title).add_argument
     for name, (default, option) in declared(group).items():
         kind = option.kind

@@ -49,6 +49,7 @@ def run(options: Namespace) -> None:
 
 
 def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
+    """Call `forecast` or `simulate`, once the output is known to be safe to write."""
     from missingdyn import api
     from missingdyn.models import later_data
     from missingdyn.models.ensembles import LABEL_COLUMNS, as_table

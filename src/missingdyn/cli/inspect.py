@@ -85,6 +85,7 @@ def _time_axis(dataset: Any) -> tuple[str, list[str], int]:
 
 
 def _row(name: str, variable: Any) -> dict[str, object]:
+    """A variable's line in the table: its size, its statistics and any doubt."""
     import numpy as np
 
     from missingdyn.data.variables import words_of

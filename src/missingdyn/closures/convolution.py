@@ -166,7 +166,7 @@ class Convolution:
         Without any, the inputs are white, and each output keeps its variance.
         """
         kernel = np.zeros_like(self.kernel)
-        (offsets, places) = self._stencil(reach)
+        offsets, places = self._stencil(reach)
         if typical is None:
             kernel[..., places] = self.kernel[..., places]
             kept = replace(self, kernel=kernel).variance() + TINY

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -150,8 +149,16 @@ class Embedding:
 
 @kernel
 def _project(
-    history: Any, now: int, taps: Any, sources: Any, weights: Any, offset: Any, out: Any, rows: Any
+    history: Floats,
+    now: int,
+    taps: Ints,
+    sources: Ints,
+    weights: Floats,
+    offset: Floats,
+    out: Floats,
+    rows: Ints,
 ) -> None:
+    """As `Embedding.project`. `where` is the place of each tap in the flattened history."""
     length, channels, sites, members = history.shape
     flat = history.reshape(-1)
     count = len(taps)

@@ -83,7 +83,7 @@ class Problem:
 
     def regression(self, solution: Solution) -> Regression:
         """Turn a solution for standardised targets into a function in the data's units."""
-        (coefficients, intercept) = solution
+        coefficients, intercept = solution
         mean = self.target.mean
         scale = self.target.scale
         scaled = coefficients * scale[:, None]
@@ -98,6 +98,7 @@ class Problem:
             yield [z.reshape(len(z), z.shape[1] * z.shape[2]) for z in gathered]
 
     def _lag_sums(self, basis: Pod, spans: Sequence[Span]) -> Sums:
+        """Many lags of few series: their sums of products are correlations, which an FFT gives."""
         taps = (basis.embedding + self.target.embedding).taps
         streams, stream = np.unique(np.delete(taps, 1, axis=1), axis=0, return_inverse=True)
         channel = streams[:, 0]
@@ -119,6 +120,7 @@ class Problem:
         return sums
 
     def _grid_sums(self, basis: Hermite, spans: Sequence[Span]) -> Sums:
+        """A high degree in two variables: `GridSums` takes all samples but the far ones."""
         size = basis.size
         target = self.target
         grid = GridSums(basis.degree, len(self.outputs))

@@ -4,8 +4,6 @@ Each product is a polynomial of twice the degree on each axis, so its sum over t
 weighted sum over a Chebyshev grid, and the weights follow from the samples' Chebyshev moments.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -54,7 +52,7 @@ class GridSums:
 
 
 @kernel
-def _chebyshev_table(points: Any, count: int) -> Any:
+def _chebyshev_table(points: Floats, count: int) -> Floats:
     table = np.empty((count, len(points)))
     for i in range(len(points)):
         table[0, i] = 1.0

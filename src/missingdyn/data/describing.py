@@ -67,6 +67,7 @@ def left_out_of(dataset: xr.Dataset, layout: Layout) -> list[str]:
 def _grid(
     x: Sequence[Variable], y: Sequence[Variable], inputs: Sequence[Variable], options: RecordOptions
 ) -> Grid | None:
+    """The grid that the options ask for, if the variables fit it; None if they ask for none."""
     if not options.periodic and options.grid is None:
         return None
     if options.periodic and options.grid is not None:

@@ -35,8 +35,9 @@ def frequency_of(times: np.ndarray, stated: str | None) -> str | None:
 
 def counts_of(times: np.ndarray, origin: np.datetime64, frequency: str) -> Ints | None:
     """How many steps each date is after the origin; None if any falls between two steps."""
-    ends = min(origin, times.min()), max(origin, times.max())
-    ticks = pd.date_range(*ends, freq=frequency)
+    first = min(origin, times.min())
+    last = max(origin, times.max())
+    ticks = pd.date_range(first, last, freq=frequency)
     places = ticks.get_indexer(pd.DatetimeIndex(np.append(times, origin)))
     if (places < 0).any():
         return None

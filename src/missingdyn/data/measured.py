@@ -112,6 +112,7 @@ def _in_order(part: xr.Dataset) -> xr.Dataset:
 
 
 def _run(part: xr.Dataset, clock: Clock, values: int) -> MeasuredRun:
+    """One trajectory, in which rows with the same time are averaged. `values` counts those of x."""
     if not part.sizes["time"]:
         raise InputError(f"{source_of(part)} has no samples. Give a longer record.")
     if "time" in part.coords:

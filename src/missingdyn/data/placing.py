@@ -121,6 +121,7 @@ def _part(table: xr.Dataset, rows: Ints) -> xr.Dataset:
 
 
 def _placed_alone(dataset: xr.Dataset, clock: Clock, owner: str) -> Placed:
+    """Give each row its place on the clock, or refuse data that have another step than `owner`."""
     as_written = "time" not in dataset.coords or "time_zone" not in dataset["time"].attrs
     found = counted(in_terms_of(clock, dataset), clock.tick, clock.slack or 0.0)
     dataset, counts, step = found

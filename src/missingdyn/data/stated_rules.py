@@ -19,6 +19,7 @@ _ROUNDING = 1e-3  # of a turn: π may have been written as 3.1416 or 3.142
 
 
 def rules_of(series: Series, options: RecordOptions, y_joins_x: bool) -> Rules:
+    """The bounds, angles and conserved sums that the options name, by channel."""
     layout = series.layout
     record = series.record
     of_x = layout.x + layout.y if y_joins_x else layout.x

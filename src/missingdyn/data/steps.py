@@ -114,6 +114,10 @@ def spacing_of(dataset: xr.Dataset, usual: Step | None = None, slack: float = 0.
 
 
 def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing:
+    """Take the typical difference of the times as the step, and count the steps to each row.
+
+    A difference may stray from a whole number of steps by rounding or a little jitter.
+    """
     time = dataset["time"]
     numbers = _as_numbers(time, dataset.attrs.get("weekends"), usual)
     steps = np.diff(numbers.values)

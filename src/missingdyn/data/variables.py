@@ -32,7 +32,7 @@ def forecastable(dataset: xr.Dataset) -> list[str]:
 def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
     """For each variable along time, what it is if it is not fit to be x."""
     of_time = str(dataset.attrs["time_source"]).split(" and ")
-    reasons = dict[str, str | None]()
+    reasons: dict[str, str | None] = {}
     for name, variable in dataset.data_vars.items():
         is_empty = bool(variable.isnull().all())
         # An empty column without a name is left by a comma at each line's end.
@@ -237,6 +237,7 @@ def _axis(array: xr.DataArray, dim: Any) -> Axis:
 
 
 def _in_order(values: Floats, position: int, labels: Any, axis: Axis, what: str, owner: str) -> Any:
+    """The values with their axis at `position` in the order of `axis`, matched by label."""
     given = np.array(labels)
     wanted = np.array(axis.labels)
     ours = np.argsort(given, kind="stable")

@@ -152,11 +152,12 @@ class Completer:
         return best
 
     def _stage(self, fit: Fit, noise: Noise, stiffness: float, steps: int) -> Stage:
+        """Fit at one stiffness, try other forms of the terms, and estimate the noise anew."""
         noise = noise.tied(stiffness, len(self.variable_of))
         fit = optimised(_weighted(fit, noise), self.budget, steps)
         tried: set[object] = set()
-        for _ in range(_PROPOSALS if fit.problem.system.terms else 0):
-            if self.budget.spent() and tried:
+        for _ in range(_PROPOSALS):
+            if not fit.problem.system.terms or (self.budget.spent() and tried):
                 break
             proposal = selection.proposed(fit, self.libraries(fit))
             forms = _forms(proposal.fit)
@@ -166,9 +167,8 @@ class Completer:
             is_new = forms != _forms(fit)
             other = optimised(proposal.fit, self.budget, steps)
             # The linear problem can mislead if the other form lies far away.
-            if other.cost > max(proposal.promised, fit.cost) * (
-                1 + CLEARLY_LIKELIER / proposal.samples
-            ):
+            margin = 1 + CLEARLY_LIKELIER / proposal.samples
+            if other.cost > margin * max(proposal.promised, fit.cost):
                 break
             fit = other
             if not is_new:

@@ -44,6 +44,7 @@ def complete(
     budget: Budget,
     most_samples: int = _MOST_SAMPLES,
 ) -> Outcome:
+    """Estimate the constants, the unknown terms and every state, from at most so many samples."""
     hidden = dict(options.unobserved or {})
     names = stating.variable_names(layout, list(hidden))
     sizes = [variable.size for variable in layout.x]
@@ -88,8 +89,9 @@ def _check(runs: Sequence[MeasuredRun], names: Sequence[str], states: int) -> No
 
 
 def _check_pieces(pieces: Pieces, names: Sequence[str]) -> None:
-    for column in np.flatnonzero(np.isnan(pieces.inputs).any(axis=0))[:1]:
-        name = names[pieces.measured.shape[1] + column]
+    lacking = np.flatnonzero(np.isnan(pieces.inputs).any(axis=0))
+    if len(lacking):
+        name = names[pieces.measured.shape[1] + lacking[0]]
         raise InputError(
             f"A run has no value of the input {name!r}. Add it, or leave that run out."
         )
@@ -113,11 +115,18 @@ def _affordable(runs: Sequence[MeasuredRun], most: int) -> list[MeasuredRun]:
 
 
 def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ...]) -> Completed:
+    """What a model keeps of the fit, with a few of its nodes for pictures."""
     fit = completion.chosen.fit
     system = fit.problem.system
     pieces = fit.problem.pieces
     kept = evenly(np.arange(len(fit.states)), max(100, _KEPT_VALUES // fit.states.shape[1]))
-    arrays = (pieces.times, pieces.run, pieces.measured, fit.states, pieces.inputs)
+    runs = FittedRuns(
+        pieces.times[kept],
+        pieces.run[kept],
+        pieces.measured[kept],
+        fit.states[kept],
+        pieces.inputs[kept],
+    )
     completed = Completed(
         constants=system.constants,
         hidden=hidden,
@@ -132,7 +141,7 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
         is_kicked=completion.leaves_something,
         function=system.call.name if system.call else None,
         reads_time=_reads_time(fit),
-        runs=FittedRuns(*[each[kept] for each in arrays]),  # type: ignore[arg-type]
+        runs=runs,
         probed=stating.probed_nodes(fit.states[kept]),
         results=np.empty((0, 0)),
     )

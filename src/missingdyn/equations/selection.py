@@ -145,6 +145,7 @@ class _Subsets:
         return Form(library.straight + library.bends, float(_LIGHT_RIDGE * longest**2))
 
     def _best_form(self, k: int, forms: Sequence[Form], samples: float) -> Form:
+        """The short formula or the curve that suits term k best, while the others stay."""
         library = self.libraries[k]
         own = slice(self.firsts[k], self.firsts[k] + library.whole.size)
         others = self._matrix([Form(()) if j == k else form for j, form in enumerate(forms)])

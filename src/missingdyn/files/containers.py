@@ -114,6 +114,7 @@ def from_arrays(
 
 
 def from_frame(frame: pd.DataFrame) -> xr.Dataset:
+    """A variable for each column. The index joins them, unless it only counts the rows."""
     if isinstance(frame.index, pd.MultiIndex):
         frame = frame.reset_index()
     names = distinct([str(name) for name in frame.columns])
@@ -130,6 +131,7 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
 
 
 def _column(values: Any) -> xr.Variable:
+    """From any of the types of pandas and Arrow to plain numbers, dates or words."""
     column = pd.Series(values)
     if isinstance(column.dtype, pd.ArrowDtype):
         column = _from_arrow(column)

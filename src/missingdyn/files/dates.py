@@ -100,6 +100,7 @@ def parse(cells: np.ndarray, order: Order, where: str) -> xr.Variable:
 
 
 def _with_zone(utc: np.ndarray, text: pd.Series, sample: list[str]) -> xr.Variable:
+    """The parsed times, marked with the zone or the offsets that their text had."""
     if any(re.search(r"\d ?(z|utc|gmt)$", cell, re.IGNORECASE) for cell in sample):
         return zoned(utc, utc, UTC, "time")
     if not any(":" in cell and re.search(_OFFSET, cell) for cell in sample):

@@ -102,6 +102,7 @@ def localised(dataset: xr.Dataset, zone: str) -> pd.DatetimeIndex:
 
 
 def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
+    """Close the jumps of an hour that fall on a night when clocks change, and note that."""
     times = dataset["time"].values
     steps = np.diff(times)
     usual = np.sort(steps)[len(steps) // 2]

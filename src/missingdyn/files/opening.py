@@ -79,6 +79,7 @@ def _file(path: Any, reading: Reading) -> tuple[xr.Dataset, Collection[str]]:
 
 
 def _as_dataset(data: Any, reading: Reading) -> xr.Dataset:
+    """From any table or array in memory."""
     if hasattr(data, "to_pandas") and not isinstance(data, xr.Dataset | xr.DataArray):
         data = _as_pandas(data)
     if isinstance(data, readers.BareArray):

@@ -68,7 +68,7 @@ def masked(datasets: Sequence[xr.Dataset], reading: Reading) -> list[xr.Dataset]
             if variable.dtype.kind in "iuf" and "time" in variable.dims:
                 holders.setdefault(name, []).append(part)
                 _mask(part, name, [*numbers, *known_sentinels(reading.usual, str(name))])
-    guesses = dict[tuple[float, bool], dict[str, int]]()
+    guesses: dict[tuple[float, bool], dict[str, int]] = {}
     for name, having in holders.items():
         settled = [mark for own, mark, _ in reading.usual.sentinels if own == str(name)]
         found = _guessed(_end_to_end(having, name), str(name), settled, guesses)

@@ -20,6 +20,10 @@ def times_in_columns(
     order: dates.Order,
     where: str,
 ) -> xr.Variable:
+    """The times that these columns spell: as dates in text or in digits, in parts, or as numbers.
+
+    `parts` says what each column holds, such as the year or the month. `where` is for errors.
+    """
     first = columns[names[0]]
     values = first.values
     is_text = values.dtype.kind in "SU" or isinstance(values[0], str | bytes)

@@ -29,6 +29,10 @@ _NEEDS_QR = 1e-10  # with a smaller share of y's variance left, the normal equat
 
 
 def fit_closure(record: Record, settings: Settings) -> Closure:
+    """One regression for each group of channels and each pool of sites, and then the noise.
+
+    There is one group unless `pairs` is given, and one pool unless each site is fitted by itself.
+    """
     check_neighbours(record, settings.neighbours or 0)
     if record.rules.conserved and not record.geometry.wraps and not settings.pooled:
         raise InputError(
@@ -131,7 +135,7 @@ def _feature_sets(request: Request, settings: Settings) -> list[Features]:
     """The basis on z, and beside it the user's features and the cycles."""
     record = request.record
     embedding = request.embedding
-    sets = list[Features]()
+    sets: list[Features] = []
     if settings.whole_basis.direct:  # it has the linear terms, and a degree adds local ones
         if not settings.degree or not len(embedding):
             return []

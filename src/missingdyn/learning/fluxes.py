@@ -38,12 +38,13 @@ class FluxProblem(LocalProblem):
     def solved(
         self, summary: Summary, ridge: float | Floats, cutoff: float = 0.0, rank: int | None = None
     ) -> tuple[Solution, Regression]:
+        """As `LocalProblem.solved`, but a conserved channel gets a flux along each axis."""
         problem = self.interior
         size = self.size
         grid = self.interior.record.geometry
         coefficients, intercept = solution = self._solution(summary.interior, ridge, cutoff, rank)
         conserved = self._conserved
-        terms = list[Term]()
+        terms: list[Term] = []
         if not conserved.all():
             others = replace(problem, outputs=problem.outputs[~conserved])
             terms += others.regression(

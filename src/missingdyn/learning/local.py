@@ -70,12 +70,10 @@ class LocalProblem:
         """The interior's solution, and the function of every site."""
         problem = self.interior
         targets = len(self.interior.outputs)
-        truncation: tuple[Any, ...]
         if isinstance(summary.interior, Factor):
-            truncation = ()
+            solution = summary.interior.solve(targets, ridge)
         else:
-            truncation = (cutoff, rank)
-        solution = summary.interior.solve(targets, ridge, *truncation)
+            solution = summary.interior.solve(targets, ridge, cutoff, rank)
         regressions = [problem.regression(solution)]
         which = np.zeros(problem.record.sites, int)
         for edge, sums in zip(self.edges, summary.edges, strict=True):

@@ -1,13 +1,12 @@
 """Least squares for errors e(t) + b e(t - 1): undo that average, and regress as usual."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from missingdyn.closures.estimator import Problem
 from missingdyn.closures.least_squares import Sums
-from missingdyn.support.arrays import Span, length_of
+from missingdyn.support.arrays import Floats, Span, length_of
 from missingdyn.support.compiled import kernel
 
 # The weight b is sought in the usual range first. At 1 the average could not be undone.
@@ -53,7 +52,7 @@ def with_moving_average(problem: Problem, spans: list[Span]) -> tuple[float, Sum
 
 
 @kernel
-def _undo(rows: Any, site: int, weight: float, settled: Any) -> None:
+def _undo(rows: Floats, site: int, weight: float, settled: Floats) -> None:
     """u(t) = (1 + b) r(t) - b u(t - 1) for each row r. `settled`, (time, row), gets the last ones.
 
     The factor 1 + b leaves a constant as it is, and with it the intercept.

@@ -69,12 +69,22 @@ class TrainingData:
         mean, scale = record.statistics
         width = hidden + len(reads) + 1
         empty = np.empty((0, hidden))
-        arrays = np.empty((0, 3 * hidden, width)), np.empty((0, record.ny, width))
+        weights = np.empty((0, 3 * hidden, width))
+        readout = np.empty((0, record.ny, width))
         limits = np.outer([-np.inf, np.inf], np.ones(record.ny))
         if of_x and record.rules.limits is not None:
             limits = record.rules.limits
         blank = Recurrent(
-            len(record.values), reads, mean[reads], scale[reads], *arrays, limits, of_x, empty, 0
+            len(record.values),
+            reads,
+            mean[reads],
+            scale[reads],
+            weights,
+            readout,
+            limits,
+            of_x,
+            empty,
+            0,
         )
         own = np.arange(record.nx) if of_x else np.array(record.y_channels)
         target = (record.values[own] - mean[own, None, None]) / scale[own, None, None]
@@ -206,7 +216,7 @@ def _first_weights(data: TrainingData, rng: np.random.Generator) -> Floats:
 
 def _held_out_error(data: TrainingData, network: Trained, fold: Span) -> float:
     """The lanes share out the fold and the sites, and each warms up before its part."""
-    (first, stop) = fold
+    first, stop = fold
     warm_up = 2 * data.window
     part = min(-(first - stop) // LANES + 1, _LONGEST_CHECK)
     starts = np.linspace(first, max(first, stop - part), LANES).astype(int)

@@ -26,8 +26,16 @@ def with_noise(
     """`by_waves` asks for a covariance for each wavenumber, if the grid wraps."""
     if settings.noise == "none":
         return closure
-    options = settings.pooled, settings.noisy, settings.noise_steps
-    scatter = Scatter(record, closure, spans, moving_average, *options, by_waves)
+    scatter = Scatter(
+        record,
+        closure,
+        spans,
+        moving_average,
+        settings.pooled,
+        settings.noisy,
+        settings.noise_steps,
+        by_waves,
+    )
     fit = fit_as_shown if settings.noise == AUTO else NOISES[settings.noise]
     noise = fit(scatter)
     for bounds in closure.constraints:

@@ -141,6 +141,7 @@ class Refiner:
         return np.minimum(self._misses(x, times) ** 2, _WORST_ERROR).mean(axis=0)
 
     def _step(self, fit: _Fit, times: Ints) -> _Fit | None:
+        """One step of Levenberg and Marquardt; None if no damping of it lowers the loss."""
         from scipy.linalg import lapack
 
         errors = fit.errors

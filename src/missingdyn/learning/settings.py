@@ -152,9 +152,8 @@ class Settings(Options):
                 f"else, leave none of {listed('m', 'n', 'basis')} on auto, and leave out "
                 f"{spelled('aim')}."
             )
-        if self.stepper != AUTO and STEPPERS[self.stepper].ahead > min(
-            self.x_lags or [self.first_lag]
-        ):
+        newest_lag = min(self.x_lags or [self.first_lag])
+        if STEPPERS[self.fixed_stepper].ahead > newest_lag:
             raise InputError(
                 f"{spelled('stepper', self.stepper)} predicts y before x is known, so z must end "
                 f"earlier. Give {spelled('first_lag', STEPPERS[self.stepper].ahead)}."

@@ -224,6 +224,7 @@ class _Smoother:
         return closure
 
     def _drawn(self, closure: Closure) -> Record:
+        """States that are drawn given the measurements, with a gap after each stretch."""
         depth = closure.depth + _LAG
 
         def oldest(kalman: Filter, history: Floats) -> Floats:

@@ -174,13 +174,16 @@ class Case:
         record = self.record
         if seen is None or not record.n_inputs:
             return
+        # Each forecast adds 1 at its start and takes it off at its end, so the sum marks its steps.
         edges = np.bincount(starts, minlength=record.length + steps + 1)
         edges[steps:] -= edges[:-steps].copy()
         used = record.inputs[..., np.cumsum(edges)[: record.length] > 0]
         margin = _BEYOND * np.ptp(seen, axis=0)
         lowest = np.fmin.reduce(used, (1, 2))
         highest = np.fmax.reduce(used, (1, 2))
-        for k in np.flatnonzero((lowest < seen[0] - margin) | (highest > seen[1] + margin))[:1]:
+        is_beyond = (lowest < seen[0] - margin) | (highest > seen[1] + margin)
+        if is_beyond.any():
+            k = is_beyond.argmax()
             warnings.warn(
                 f"The input {self.fitted.layout.input_names[k]} goes from {lowest[k]:.3g} to "
                 f"{highest[k]:.3g}, but the closure was fitted from {seen[0, k]:.3g} to "
@@ -233,6 +236,7 @@ def users_functions(model: Model, dynamics: Any, features: Any) -> Known | None:
 
 
 def case_of(fitted: Fitted, series: Series, known: Known | None, to_run: bool = True) -> Case:
+    """Prepare later data as the training data were, and check the user's code against the model."""
     if fitted.observation_noise is None:  # a measurement may pass a bound that x does not
         series = within_bounds(series, fitted.preparation.rules)
     for term in fitted.closure.mean.terms:
@@ -256,6 +260,7 @@ def case_of(fitted: Fitted, series: Series, known: Known | None, to_run: bool = 
 
 
 def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None) -> Setup:
+    """The known dynamics, if they give the values that the model stored for them."""
     has_model = known is not None and known.has_model
     flag = spelled("dynamics")
     signature = fitted.known

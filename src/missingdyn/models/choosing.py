@@ -60,6 +60,7 @@ def fitted_model(task: Task) -> Model:
 
 
 def _of_equations(task: Task, budget: Budget) -> Model:
+    """Complete the equations, and add a closure with memory if that pays or was asked for."""
     _check_options(task)
     options = task.equations
     settings = task.settings

@@ -16,6 +16,7 @@ _TIME = (-1, 0, 0)  # the tap that stands for t
 
 
 def coefficients_of(fitted: Fitted) -> pd.DataFrame:
+    """A row for each product in each output, and for each site if the sites differ."""
     terms = fitted.closure.mean.terms
     names = fitted.channel_names
     nx = fitted.layout.nx
@@ -82,18 +83,30 @@ def _removed(fitted: Fitted, channel: int, site: int) -> Series:
 
 
 def _in_time(series: Series) -> Polynomial:
-    return {(_TIME,) * power: weight for power, weight in enumerate(series.coef) if weight}
+    return {(_TIME,) * power: float(weight) for power, weight in enumerate(series.coef) if weight}
 
 
 def _labels(taps: tuple[Tap, ...], names: list[str]) -> dict[str, Any]:
-    variables = ["t" if tap == _TIME else names[tap[0]] for tap in taps]
-    lags = [tap[1] for tap in taps]
-    offsets = [tap[2] if len(tap) == 3 else tap[2:] for tap in taps]
-    factors = [
-        f"{name}[lag {lag}, offset {offset}]" if np.any(offset) else f"{name}[lag {lag}]"
-        for name, lag, offset in zip(variables, lags, offsets, strict=True)
-    ]
-    factors = ["t" if tap == _TIME else factor for tap, factor in zip(taps, factors, strict=True)]
-    columns = {"variable": variables, "lag": lags, "offset": offsets}
-    labels = {name: of[0] if len(of) == 1 else tuple(of) or None for name, of in columns.items()}
-    return {"term": " * ".join(factors) or "1", **labels}
+    """The name of a product, and the variable, the lag and the offset of its factors."""
+    factors = []
+    columns: dict[str, list[Any]] = {"variable": [], "lag": [], "offset": []}
+    for tap in taps:
+        channel, lag, *on_axes = tap
+        offset = on_axes[0] if len(on_axes) == 1 else tuple(on_axes)
+        name = "t" if tap == _TIME else names[channel]
+        if tap == _TIME:
+            factors.append(name)
+        elif any(on_axes):
+            factors.append(f"{name}[lag {lag}, offset {offset}]")
+        else:
+            factors.append(f"{name}[lag {lag}]")
+        columns["variable"].append(name)
+        columns["lag"].append(lag)
+        columns["offset"].append(offset)
+    labels: dict[str, Any] = {"term": " * ".join(factors) or "1"}
+    for column, values in columns.items():
+        if len(values) == 1:
+            labels[column] = values[0]
+        else:
+            labels[column] = tuple(values) or None
+    return labels

@@ -17,6 +17,7 @@ _REMEDY = "Give a shorter stretch of data."
 
 
 def density(case: Case, points: Any, name: str | None) -> xr.DataArray:
+    """p(y | z) at some points, for each time and site: a Gaussian on each atom of the law."""
     names = case.fitted.layout.channel_names[case.fitted.layout.nx :]
     if name not in names and (name is not None or len(names) > 1):
         raise InputError(f"Choose the term with {spelled('y')}; the model has {', '.join(names)}.")
@@ -49,6 +50,7 @@ def density(case: Case, points: Any, name: str | None) -> xr.DataArray:
 
 
 def expectation(case: Case, g: Callable[[np.ndarray], Any] | None) -> xr.DataArray:
+    """E[g(y) | z] for each time and site, as the weighted sum of g over the atoms of the law."""
     times, mean, atoms = _law(case)
     total = centres = np.moveaxis(mean, 0, -1)
     if g is not None:
@@ -97,7 +99,7 @@ def _draws_of_noise(case: Case, times: Ints) -> list[Floats]:
     record = case.setup.record
     mean = closure.expected_at(record, times)
     present = record.values[..., times]
-    draws = list[Floats]()
+    draws: list[Floats] = []
     for residual in (closure.noise and closure.noise.atoms(record, times, mean)) or ():
         check_values(mean.size * len(draws), "The conditional law", _REMEDY)
         y = mean + residual

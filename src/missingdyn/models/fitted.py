@@ -51,8 +51,17 @@ class Signature:
         inputs = states.drive.after
         states = states._replace(drive=Drive(time, inputs, inputs))
         values = results(dynamics, states, record.dt)
-        decided = dynamics.substeps, dynamics.averaged, record.n_features, dynamics.stepped
-        return cls(states.x, states.y, time, inputs, values, *decided)
+        return cls(
+            states.x,
+            states.y,
+            time,
+            inputs,
+            values,
+            substeps=dynamics.substeps,
+            averaged=dynamics.averaged,
+            features=record.n_features,
+            stepped=dynamics.stepped,
+        )
 
     @property
     def states(self) -> Probes:

@@ -78,6 +78,7 @@ def restored_run(
 def forecast(
     case: Case, starts: Ints, steps: int, members: int, noisy: bool, seed: int, with_y: bool = False
 ) -> xr.Dataset:
+    """Run from each start, and label the states with the data's own names and times."""
     check_size(case, members, steps)
     fitted = case.fitted
     starts = case.driven(starts, steps)

@@ -26,6 +26,7 @@ _KINDS = {
 
 
 def migrated(dataset: xr.Dataset) -> tuple[Any, dict[Any, xr.Variable]]:
+    """The structure and the arrays that format 2 would hold for the same model."""
     attrs = dataset.attrs
     arrays = dict(dataset.variables)
     old = json.loads(attrs["structure"])

@@ -16,12 +16,14 @@ _SAMPLES = 2000
 
 
 def hints(setup: Setup, allows_for_noise: bool) -> list[str]:
+    """Options that the record seems to call for, as sentences for the summary."""
     record = setup.record
     names = setup.layout.channel_names
     found = []
     angles = [angle.channel for angle in record.rules.angles]
     wrapping = [c for c in range(record.nx) if c not in angles and _wraps(record.x[c])]
-    for channel in wrapping[:1]:
+    if wrapping:
+        channel = wrapping[0]
         found.append(
             f"Warning: {names[channel]} jumps by nearly its whole range. If it is an angle, give "
             f"its full turn in {spelled('angles')}."

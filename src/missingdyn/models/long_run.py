@@ -66,6 +66,7 @@ def _share_their_times(runs: list[xr.Dataset]) -> bool:
 
 
 def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
+    """Score the longest run that the data allow: once without noise, and once as an ensemble."""
     fitted = case.fitted
     measured = case.series.record
     start, steps = _longest_run(case)

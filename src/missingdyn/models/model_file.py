@@ -27,8 +27,9 @@ _COVERED = ("structure", "summary", "x", "y", "inputs", "units", "dt", "x_lags",
 
 
 def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) -> None:
+    """As netCDF: its arrays, their structure as JSON, and some attributes for other readers."""
     content = whole_content_of(model)
-    arrays = dict[str, xr.Variable]()
+    arrays: dict[str, xr.Variable] = {}
     structure = json.dumps(schema.flatten(content, arrays))
     dataset = xr.Dataset(arrays)
     for name, column in model.selection.items():
@@ -55,6 +56,7 @@ def save(model: Model, path: storage.PathLike, provenance: Mapping[str, Any]) ->
 
 
 def load(path: storage.PathLike) -> Model:
+    """Migrate the file to the present format, rebuild its parts, and check them."""
     dataset = storage.read(path, "model")
     schema.declare_all_in(closures)
     try:

@@ -219,6 +219,7 @@ class Online:
         return array[self._index % len(array)]
 
     def _inputs(self, u: Any) -> Floats:
+        """At the end of the step, (channel, site, member): the caller's, or else the data's."""
         record = self._record
         variables = self._fitted.data.inputs
         if u is not None:
@@ -253,7 +254,7 @@ def _digest(fitted: Fitted) -> str:
     """Of all that decides a step. It leaves out stored names, which a later format may change."""
     closure = fitted.closure
     preparation = fitted.preparation
-    arrays = dict[str, xr.Variable]()
+    arrays: dict[str, xr.Variable] = {}
     schema.flatten((closure, preparation, fitted.known), arrays)
     each = sorted(hashlib.sha256(array.values.tobytes()).hexdigest() for array in arrays.values())
     scalars = [closure.stepper, fitted.dt, preparation.periods]

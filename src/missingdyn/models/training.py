@@ -65,7 +65,7 @@ class Training:
         self.preparation = preparation or Preparation()
         self.clock = clock or Clock(setup.record.dt)
         self.selection = pd.DataFrame()
-        self.remarks = list[str]()
+        self.remarks: list[str] = []
         self.noise: Floats | None = None
         self.recipe: str | None = None
         self.chosen: Mapping[str, Any] | None = None  # by the search
@@ -73,13 +73,13 @@ class Training:
         self.held_out: HeldOut | None = None
 
     def closure_for(self, settings: Settings, seed: int, optional_cycles: bool = True) -> Closure:
+        """By a fixed fit, the search, or a fit that allows for measurement noise."""
         setup = self.setup
         record = self.setup.record
         if not (np.nanmax(record.x, axis=2) > np.nanmin(record.x, axis=2)).any():
             raise InputError(f"Every variable in {spelled('x')} is constant. Name one that varies.")
         if settings.basis != AUTO and (obstacle := settings.whole_basis.obstacle(record)):
             raise InputError(obstacle)
-        asked = settings
         budget = Budget(settings.budget)
         if settings.recipe and "closure" in settings.recipe:
             seed = settings.recipe.get("seed", seed)
@@ -90,9 +90,9 @@ class Training:
             closure = self._searched(setup, settings, seed, optional_cycles)
         else:
             closure = fit_closure(record, self._without_repeats(settings))
-        self.recipe = recipe_of(asked, self.chosen, seed)
+        self.recipe = recipe_of(settings, self.chosen, seed)
         self.states = with_signals(self.states, closure.signals)
-        for name, reason in unused_settings(asked, record, closure).items():
+        for name, reason in unused_settings(settings, record, closure).items():
             warn_unused(name, reason)
         if setup.dynamics.averaged:
             return self.with_law(closure)
@@ -102,17 +102,29 @@ class Training:
         return replace(closure, law=fit_law(self.states, closure))
 
     def fitted(self, closure: Closure, **more: Any) -> Fitted:
+        """The closure with all that a model stores beside it. `more` sets further fields."""
         setup = self.setup
-        record = self.setup.record
-        known = Signature.of(setup.dynamics, probes(record), record)
-        described = closure, self.data, setup.layout, setup.source, self.clock, known
-        more = {"preparation": self.preparation, "observation_noise": self.noise} | more
-        more["unfiltered_noise"] = self.unfiltered_noise
-        more |= {"recipe": self.recipe, "input_range": record.bounds[:, record.input_channels]}
+        record = setup.record
         first, stop = max(self.states.spans(0), key=lambda span: span[1] - span[0])
-        excerpt = self.states.values[..., max(first, stop - closure.depth - _EXCERPT_STEPS) : stop]
-        more["excerpt"] = np.ascontiguousarray(np.moveaxis(excerpt, 2, 0))
-        return Fitted(*described, Climatology.of(record), landmarks_of(record), **more)
+        first = max(first, stop - closure.depth - _EXCERPT_STEPS)
+        excerpt = np.moveaxis(self.states.values[..., first:stop], 2, 0)
+        fitted = Fitted(
+            closure=closure,
+            data=self.data,
+            layout=setup.layout,
+            source=setup.source,
+            clock=self.clock,
+            known=Signature.of(setup.dynamics, probes(record), record),
+            climatology=Climatology.of(record),
+            landmarks=landmarks_of(record),
+            preparation=self.preparation,
+            observation_noise=self.noise,
+            excerpt=np.ascontiguousarray(excerpt),
+            unfiltered_noise=self.unfiltered_noise,
+            recipe=self.recipe,
+            input_range=record.bounds[:, record.input_channels],
+        )
+        return replace(fitted, **more)
 
     def memoryless(self, closure: Closure) -> Closure:
         """The closure of the present alone, which `verify` compares with."""
@@ -184,7 +196,8 @@ class Training:
         self.noise = fit.noise
         self.held_out = None
         self.remarks += [f"{noise} Forecasts start from a filtered state."]
-        self.remarks += [] if self.chosen else budget.warnings("the fit")
+        if not self.chosen:
+            self.remarks += budget.warnings("the fit")
         return closure
 
     def _searched_if_possible(

@@ -54,6 +54,7 @@ class Forecast(NamedTuple):
 
 
 def verify(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
+    """Score the closure and three simple forecasts at each lead, from evenly spaced starts."""
     fitted = case.fitted
     measured = case.series.record
     check_size(case, members, steps)
@@ -187,6 +188,7 @@ def _verdict_on_spread(scores: xr.Dataset) -> str:
 def _forecasts(
     case: Case, starts: Ints, truth: Floats, members: int, seed: int
 ) -> Iterator[Forecast]:
+    """The closure and three simple forecasts, for a `truth` of (value, start, lead)."""
     fitted = case.fitted
     steps = truth.shape[-1] - 1
     rng = stream(seed, "measurements")
@@ -228,6 +230,7 @@ def _unseen_spread(case: Case) -> Floats:
 def _scores(
     forecast: Forecast, truth: Floats, members: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
+    """By name, each with the leads on its first axis. A single forecast has no spread or ranks."""
     single = forecast.single[:, :, 0]
     leads = np.arange(truth.shape[-1])
     kept = ~np.isnan(single[0, :, -1])

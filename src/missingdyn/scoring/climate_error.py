@@ -64,6 +64,7 @@ class Yardstick:
 
     @np.errstate(over="ignore")  # a statistic that the record never varies allows next to nothing
     def compared(self, runs: Floats) -> ClimateError:
+        """How far the statistics of runs (channel, site, member, time) are from the record's."""
         largest = {}
         typical = []
         for name, ours in self._statistics(in_blocks(runs, BLOCKS // runs.shape[2])).items():
@@ -128,6 +129,7 @@ class Yardstick:
         return 1.0
 
     def _grows(self, runs: Floats) -> bool:
+        """Whether the last quarter's variance, in all or in a band, is well beyond the record's."""
         if self.wanders or runs.shape[-1] < 4:
             return False
         quarters = np.array_split(self._standard(runs[: self.nx]), 4, axis=-1)

@@ -25,6 +25,7 @@ class Climatology:
 
     @classmethod
     def of(cls, record: Record) -> "Climatology":
+        """Regress x, and then its squared anomaly, on a constant and the waves of the cycles."""
         pooled = record.geometry.wraps
         if pooled and not record.periods:
             mean, spread = (s[: record.nx].repeat(record.sites)[:, None] for s in record.statistics)

@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.dates import ConciseDateFormatter
@@ -114,6 +115,7 @@ def drawn(figure: Figure) -> Canvas:
 
 
 def _draw(figure: Figure) -> Canvas:
+    """Lettered panels on a grid, with one legend for them all."""
     rows = ceil(len(figure.panels) / figure.columns)
     canvas = Canvas((_WIDTH, rows * figure.panel_height + 0.45), layout="constrained")
     renderer = FigureCanvasAgg(canvas).get_renderer()
@@ -131,13 +133,7 @@ def _draw(figure: Figure) -> Canvas:
             _map(canvas, axes, panel)
             continue
         if isinstance(panel, Field):
-            colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#8c8c8c")
-            image = axes.imshow(panel.values, colours, origin="lower", interpolation="nearest")
-            image.set_clim(*panel.ends)
-            axes.set(xticks=[], yticks=[])
-            axes.spines[:].set_visible(False)
-            if panel.quantity is not None:
-                canvas.colorbar(image, ax=axes, shrink=0.8, label=panel.quantity)
+            _field(canvas, axes, panel)
             continue
         for position, curve in enumerate(panel.curves):
             if curve.name not in _STYLES:
@@ -169,14 +165,19 @@ def _draw(figure: Figure) -> Canvas:
     return canvas
 
 
-def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> None:
+def _curve(axes: Axes, panel: Panel, position: int, style: dict[str, Any]) -> None:
+    """Draw the panel's curve at that position, with its interval if it has one."""
     curve = panel.curves[position]
     colour = style["color"]
     y, *interval = np.atleast_2d(curve.y)
     if panel.kind == "scatter":
         truth = curve.name == "truth"
         size, layer = _DOTS.get(curve.name, (1.0, 2))
-        dots = {"color": "#b8b8b8" if truth else colour, "markersize": size, "markeredgewidth": 0}
+        dots: dict[str, Any] = {
+            "color": "#b8b8b8" if truth else colour,
+            "markersize": size,
+            "markeredgewidth": 0,
+        }
         axes.plot(curve.x, y, "o", rasterized=True, zorder=layer, **dots)
     elif curve.rings:
         axes.plot(curve.x, y, markevery=ceil(len(y) / _RING_COUNT), markeredgewidth=0.7, **style)
@@ -204,7 +205,8 @@ def _curve(axes: Any, panel: Panel, position: int, style: dict[str, Any]) -> Non
             axes.fill_between(curve.x, *interval, color=colour, alpha=0.2, linewidth=0)
 
 
-def _finish(axes: Any, panel: Panel) -> None:
+def _finish(axes: Axes, panel: Panel) -> None:
+    """Guide lines, limits, scales and ticks."""
     if panel.level is not None:
         axes.axhline(
             panel.level, color="#666666", linewidth=0.5, zorder=3 if panel.kind == "bars" else 0
@@ -242,7 +244,18 @@ class _Decimal(LogFormatter):
         return f"{x:g}" if super().__call__(x, pos) else ""
 
 
-def _map(canvas: Canvas, axes: Any, panel: Map) -> None:
+def _field(canvas: Canvas, axes: Axes, panel: Field) -> None:
+    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#8c8c8c")
+    image = axes.imshow(panel.values, colours, origin="lower", interpolation="nearest")
+    image.set_clim(*panel.ends)
+    axes.set(xticks=[], yticks=[])
+    axes.spines[:].set_visible(False)
+    if panel.quantity is not None:
+        canvas.colorbar(image, ax=axes, shrink=0.8, label=panel.quantity)
+
+
+def _map(canvas: Canvas, axes: Axes, panel: Map) -> None:
+    """A score over two axes of a sweep. A cross marks where members diverged."""
     values = np.ma.masked_invalid(panel.values)
     wide = values.count() and 0 < 10 * values.min() < values.max()
     colours = matplotlib.colormaps["cividis"].with_extremes(bad="#e6e6e6")

@@ -79,9 +79,15 @@ def memory(names: Sequence[str], influence: Floats, time_scales: Floats | None =
     units = 1 + np.arange(time_scales.shape[1])
     rows = [f(in_order, axis=0) for f in (np.median, np.min, np.max)]
     curve = Curve("truth", "the networks' median and range", units, rows)
-    title = "The memory of the hidden state"
-    labels = ("unit, in order", "time scale (steps)")
-    return Figure([panel, Panel(title, *labels, [curve], "points", log="y")], 2, 2.8)
+    of_state = Panel(
+        "The memory of the hidden state",
+        "unit, in order",
+        "time scale (steps)",
+        [curve],
+        "points",
+        log="y",
+    )
+    return Figure([panel, of_state], 2, 2.8)
 
 
 def long_run(scores: xr.Dataset) -> Figure:
@@ -112,6 +118,7 @@ def long_run(scores: xr.Dataset) -> Figure:
 
 
 def _fields(scores: xr.Dataset) -> Figure:
+    """For each field: its spectrum and its last state, in the data and in the run."""
     panels: list[Panel | Field] = []
     for index in range(min(scores.sizes["field"], _MOST_VARIABLES // 2)):
         own = scores.isel(field=index, wavenumber=slice(1, None))

@@ -55,6 +55,7 @@ class Call:
             ) from error
 
     def _ensemble(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
+        """Call the user's function in the manner that it accepts. Arrays are (member, value)."""
         # Copies, in case the function writes to its arguments.
         x = x.copy("C" if self.manner == SINGLY else "K")
         y = y.copy("K")
@@ -105,7 +106,7 @@ def call_of(
     parameters = parameters_of(function)
     scipy_style = len(parameters) > 1 and parameters[0].name in ("t", "time", "_", "_t")
     roles = ["t", "x"] if scipy_style else ["x"]
-    keywords = list[str]()
+    keywords: list[str] = []
     by_name = False
     for place, parameter in enumerate(parameters):
         spare_args = len(args) - roles.count("args")

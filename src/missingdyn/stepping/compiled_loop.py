@@ -191,22 +191,21 @@ class Loop:
             )
 
     def _drive(self, states: Floats, first: int) -> None:
+        """Write the channels that are known beforehand into states (step, channel, site)."""
         record = self.record
         start = self.ensemble.times[0]
         steps = first + np.arange(len(states))
+        times = np.minimum(start + steps, record.length - 1)
         if record.n_inputs:
-            inputs = record.inputs[..., np.minimum(start + steps, record.length - 1)]
+            inputs = record.inputs[..., times]
             states[:, record.input_channels] = np.nan_to_num(inputs.transpose(2, 0, 1))
         for signal in self.ensemble.driven:
-            known = record.values[signal.channels][
-                ..., np.minimum(start + steps, record.length - 1)
-            ]
+            known = record.values[signal.channels][..., times]
             states[:, signal.channels] = known.transpose(2, 0, 1)
         if record.periods:
             clock = record.time_of(start) + steps * record.dt
-            states[:, record.cycle_channels] = cycles.waves(record.periods, record.dt, clock).T[
-                ..., None
-            ]
+            waves = cycles.waves(record.periods, record.dt, clock)
+            states[:, record.cycle_channels] = waves.T[..., None]
 
     def _innovations(self, steps: int) -> Floats:
         """(step, value), from the numbers that the first member of an ensemble would get."""
@@ -217,9 +216,10 @@ class Loop:
         return np.ascontiguousarray(innovations.reshape(-1, steps).T)
 
     def _program(self) -> _Program:
+        """All that the loop needs besides the terms. An absent constraint has no limits."""
         closure = self.memory.closure
         record = self.record
-        (noise, y_range, fence, bounds) = self.parts
+        noise, y_range, fence, bounds = self.parts
         weights = closure.rule.weights
         unlimited = np.outer([-np.inf, np.inf], np.ones(record.ny))
         return _Program(

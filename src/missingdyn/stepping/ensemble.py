@@ -1,7 +1,6 @@
 """A batch of members that take their steps together."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -105,6 +104,7 @@ class Ensemble:
         return Drive.of(self.record, self.times, self.step)
 
     def _moved(self, y: Floats) -> Floats:
+        """x after one step of the known dynamics, with y held. Both are (channel, site, member)."""
         memory = self.memory
         dynamics = self.dynamics
         dt = self.record.dt
@@ -126,7 +126,7 @@ class Ensemble:
 
 
 @kernel
-def _parked(history: Any, x: Any, limits: Any, lost: Any) -> bool:
+def _parked(history: Floats, x: Floats, limits: Floats, lost: np.ndarray) -> bool:
     """Whether any member has left the limits. It is marked, and moved to where it stays finite."""
     nx, sites, members = x.shape
     all_inside = True

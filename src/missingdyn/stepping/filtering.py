@@ -150,16 +150,18 @@ class Filter:
         return guess
 
     def _update(self, history: Floats, times: Ints, active: np.ndarray) -> None:
+        """Kalman's update of each ensemble's whole history, from the measurement of x at its time.
+
+        The spread S and the miss are in units of the measurement noise, so the miss has the
+        covariance S S' / (members - 1) + I. Arrays here are (ensemble, value, member).
+        """
         record = self.record
         count = self.members
         noise = self.noise.repeat(record.sites)[:, None]
         measured = self.measured.x[..., times].reshape(len(noise), -1)
         weight = np.where(np.isfinite(measured) & active, 1 / noise, 0.0).T[..., None]
-        x = (
-            history[self.now % len(history), : record.nx]
-            .reshape(len(noise), -1, count)
-            .swapaxes(0, 1)
-        )
+        present = history[self.now % len(history), : record.nx]
+        x = present.reshape(len(noise), -1, count).swapaxes(0, 1)
         mean = x.mean(axis=2, keepdims=True)
         spread = (x - mean) * weight
         miss = (np.nan_to_num(measured).T[..., None] - mean) * weight

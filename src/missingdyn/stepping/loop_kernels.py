@@ -12,6 +12,7 @@ from missingdyn.closures.noises.gaussian import SCALE_RANGE
 from missingdyn.closures.terms.polynomial import STEMS_AT_ONCE
 from missingdyn.closures.terms.products import UNUSED
 from missingdyn.stepping.tape import GAUSSIAN, HERMITE, PRODUCTS
+from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.simd import (
     LANES,
     clip,
@@ -33,7 +34,14 @@ _at = np.uint64  # an unsigned index spares Numba the test for a negative one
 
 @lean_kernel
 def take_steps(
-    history: Any, now: int, steps: int, tape: Any, program: Any, work: Any, white: Any, rate: Any
+    history: Floats,
+    now: int,
+    steps: int,
+    tape: Any,
+    program: Any,
+    work: Any,
+    white: Floats,
+    rate: Any,
 ) -> int:
     """Returns how many steps stayed within the limits."""
     size = len(work.x)
@@ -69,7 +77,8 @@ def take_steps(
 
 
 @lean_kernel
-def _rk4(rate: Any, work: Any, parameters: Any, h: float) -> None:
+def _rk4(rate: Any, work: Any, parameters: Floats, h: float) -> None:
+    """One classical step of Runge and Kutta, of length h, on `work.x` in place."""
     x = work.x
     trial = work.trial
     slope = work.slope
@@ -89,7 +98,8 @@ def _rk4(rate: Any, work: Any, parameters: Any, h: float) -> None:
 
 
 @lean_kernel
-def _predict(history: Any, now: int, tape: Any, program: Any, work: Any, white: Any) -> None:
+def _predict(history: Floats, now: int, tape: Any, program: Any, work: Any, white: Floats) -> None:
+    """Write y at `now` into the flat history: its mean, its constraints, and its noise."""
     sites = program.sites
     out = work.values
     first = now + len(work.x)
@@ -101,14 +111,16 @@ def _predict(history: Any, now: int, tape: Any, program: Any, work: Any, white: 
             y = out[c, s]
             y = low if y < low else y
             history[_at(first + c * sites + s)] = high if y > high else y
-        for s in range(sites if program.fence_rate else 0):
-            x = history[now + c * sites + s]
-            excess = x - min(max(x, program.fence[0, c]), program.fence[1, c])
-            history[first + c * sites + s] -= program.fence_rate * excess
-        for i in range(c * sites, (c + 1) * sites if program.limits_y else 0):
-            least = (program.bounds[0, c] - history[now + i]) / program.dt
-            greatest = (program.bounds[1, c] - history[now + i]) / program.dt
-            history[first + i] = min(max(history[first + i], least), greatest)
+        if program.fence_rate:
+            for s in range(sites):
+                x = history[now + c * sites + s]
+                excess = x - min(max(x, program.fence[0, c]), program.fence[1, c])
+                history[first + c * sites + s] -= program.fence_rate * excess
+        if program.limits_y:
+            for i in range(c * sites, (c + 1) * sites):
+                least = (program.bounds[0, c] - history[now + i]) / program.dt
+                greatest = (program.bounds[1, c] - history[now + i]) / program.dt
+                history[first + i] = min(max(history[first + i], least), greatest)
     if not len(white):
         return
     if program.scaled:
@@ -127,7 +139,7 @@ def _predict(history: Any, now: int, tape: Any, program: Any, work: Any, white: 
 
 @lean_kernel
 def _evaluate(
-    tape: Any, regression: int, history: Any, now: int, sites: int, out: Any, scratch: Any
+    tape: Any, regression: int, history: Floats, now: int, sites: int, out: Floats, scratch: Floats
 ) -> None:
     """`out` is (output, padded site). A term's projections go to the start of `scratch`."""
     integers = tape.integers
@@ -156,8 +168,9 @@ def _evaluate(
 
 @lean_kernel
 def _project(
-    term: Any, integers: Any, reals: Any, history: Any, now: int, sites: int, scratch: Any
+    term: Any, integers: Ints, reals: Floats, history: Floats, now: int, sites: int, scratch: Floats
 ) -> None:
+    """Write the term's matrix @ z + offset to `scratch`, as (row, site) with padded rows."""
     taps = term.taps
     rows = term.rows
     wide = padded(sites)
@@ -189,7 +202,7 @@ def _project(
 
 
 @lean_kernel
-def _dot(left: Any, i: int, right: Any, j: int, count: int) -> float:
+def _dot(left: Floats, i: int, right: Floats, j: int, count: int) -> float:
     """Of `count` numbers from left[i] and right[j] on; a whole number of vectors."""
     a = b = c = d = splat(0.0)
     whole = count - count % (4 * LANES)
@@ -204,7 +217,9 @@ def _dot(left: Any, i: int, right: Any, j: int, count: int) -> float:
 
 
 @lean_kernel
-def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch: Any) -> None:
+def _hermite(
+    term: Any, integers: Ints, reals: Floats, sites: int, out: Floats, scratch: Floats
+) -> None:
     """Add a sum of products of Hermite polynomials to `out`, eight sites at a time.
 
     A stem is a product over every axis but the last. Each stem multiplies its own weighted sum of
@@ -277,7 +292,10 @@ def _hermite(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch
 
 
 @lean_kernel
-def _gaussian(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratch: Any) -> None:
+def _gaussian(
+    term: Any, integers: Ints, reals: Floats, sites: int, out: Floats, scratch: Floats
+) -> None:
+    """Add a kernel's bumps to `out`, at the points that `_project` has left in `scratch`."""
     axes = term.rows
     count = term.count
     wide = padded(sites)
@@ -304,8 +322,16 @@ def _gaussian(term: Any, integers: Any, reals: Any, sites: int, out: Any, scratc
 
 @lean_kernel
 def _products(
-    term: Any, integers: Any, reals: Any, history: Any, now: int, sites: int, out: Any, z: Any
+    term: Any,
+    integers: Ints,
+    reals: Floats,
+    history: Floats,
+    now: int,
+    sites: int,
+    out: Floats,
+    z: Floats,
 ) -> None:
+    """Add a sum of products to `out`. `z` is room for the standardised delay vector."""
     taps = term.taps
     count = term.count
     order = term.width

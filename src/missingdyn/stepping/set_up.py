@@ -48,8 +48,8 @@ def set_up(
         record = replace(record, nx=record.nx + record.ny)
         layout = replace(layout, x=layout.x + layout.y, y=())
     dynamics = Dynamics()
-    remarks = list[str]()
-    unused = dict[str, str]()
+    remarks: list[str] = []
+    unused: dict[str, str] = {}
     if has_model or known.features:
         states = states or probes(record)
         functions = _Functions.of(known, record, layout, states, trend)
@@ -115,6 +115,7 @@ class _Functions:
     def of(
         cls, known: Known, record: Record, layout: Layout, states: Probes, trend: Trend | None
     ) -> "_Functions":
+        """Call each of the user's functions on some states, to learn how it takes an ensemble."""
         offered = {role for role, count in (("y", record.ny), ("u", record.n_inputs)) if count}
         # A recovered y includes the kicks of the diffusion, so the closure's noise stands for both.
         names = ["drift", "diffusion"] if record.ny else ["drift"]
@@ -180,6 +181,7 @@ class _Functions:
         return self._call("diffusion", x, y, t, u)
 
     def _features(self, x: Floats, drive: Drive) -> Floats:
+        """(member, value): the rate of change by a stepper, and then the user's features."""
         arguments = (x, np.zeros_like(x), drive.time, drive.after)
         columns = []
         if "step" in self.calls:
@@ -217,7 +219,7 @@ class _Compiler:
 
 def input_places(layout: Layout) -> Ints:
     """For each input value of a record, its place in the user's u."""
-    places = list[int]()
+    places: list[int] = []
     first = 0
     for variable in layout.inputs:
         places += np.resize(

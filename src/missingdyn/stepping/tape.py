@@ -72,7 +72,7 @@ class _Store:
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
-        self.parts = list[tuple[int, Any]]()
+        self.parts: list[tuple[int, Any]] = []
         self.size = LANES
 
     def add(self, array: Any) -> int:
@@ -118,6 +118,7 @@ def _linear(term: LinearTerm, sites: int) -> dict[str, Any]:
 
 
 def _hermite(term: HermiteTerm, sites: int) -> dict[str, Any]:
+    """A polynomial's entry on the tape. Its coefficients have the sites on their last axis."""
     groups, _, count, width = term.coefficients.shape
     extra = -count % STEMS_AT_ONCE if count > 1 else 0
     stems = np.pad(np.stack(term.stems), [(0, 0), (0, extra)])

@@ -21,6 +21,7 @@ _STARTS = {"ensemble": "exact start", "perturbed": "perturbed start"}
 
 
 def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathLike]) -> None:
+    """For each regime, a table with a column for each closure and a row for each score."""
     evidence = Evidence.read(inputs)
     rows = []
     text = (
@@ -85,6 +86,7 @@ def _gains(
 
 
 def _scores(evidence: Evidence, key: str, best: str, lead: float) -> Iterator[tuple[str, Estimate]]:
+    """Each score of one closure, by its name in the table. `best` is the paper's best."""
     rmse = evidence.rmse(key, lead)
     yield "RMSE", estimate(rmse)
     yield "RMSE, over the paper's best", estimate(rmse / evidence.rmse(best, lead))

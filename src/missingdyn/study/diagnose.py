@@ -38,6 +38,7 @@ def diagnose_truth(
 def diagnose_closure(
     job: Mapping[str, Any], forecasts: PathLike, free: PathLike, truth: PathLike, output: PathLike
 ) -> None:
+    """The statistics of a closure's free run and the scores of its forecasts, with intervals."""
     reference = storage.part(storage.read(truth, "diagnostics"), "climate")
     centre = reference["centre"].values
     spread = reference["spread"].values
@@ -62,6 +63,7 @@ def diagnose_closure(
 
 
 def _free_run(job: Mapping[str, Any], path: PathLike, centre: Floats, spread: Floats) -> xr.Dataset:
+    """The climate of the replicates that did not diverge, on the truth's bins."""
     with storage.opened(path, "free run") as dataset:
         layout = Layout.from_json(dataset.attrs["layout"])
         tau = dataset.attrs["tau"]
@@ -134,6 +136,8 @@ def _divergences(dataset: xr.Dataset, tau: float) -> dict[str, xr.Variable]:
 
 
 def _banded(stats: xr.Dataset) -> xr.Dataset:
+    """With a 95 % interval for each statistic that has replicates or blocks."""
+
     def add(name: str, like: xr.DataArray, values: Floats, long_name: str) -> None:
         dims = ("bound", *like.dims[1:])
         stats[f"{name}_band"] = described(dims, values, f"{long_name}, with its 95 % interval")

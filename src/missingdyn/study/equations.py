@@ -27,13 +27,23 @@ from missingdyn.support.storage import PathLike
 def complete_equations(
     job: Mapping[str, Any], model: PathLike, summary: PathLike, scores: PathLike, figure: PathLike
 ) -> None:
+    """Fit to the earlier runs, score on the later ones, and write the four outputs."""
     source = job["source"]
     seed = job["seed"]
     datasets = datasets_of(source["files"], ReadOptions.among(source))
     train, test = _split(datasets, source["test_share"])
     known = load_known(source["dynamics"])
-    options = RecordOptions.among(source), EquationOptions.among(source), Settings(cores=1)
-    fitted = fitted_model(Task(train, source["x"], source["y"], known, *options, seed))
+    task = Task(
+        train,
+        source["x"],
+        source["y"],
+        known,
+        RecordOptions.among(source),
+        EquationOptions.among(source),
+        Settings(cores=1),
+        seed,
+    )
+    fitted = fitted_model(task)
     equations = continuous_of(fitted)
     assert equations is not None
     if equations.has_memory:

@@ -105,6 +105,7 @@ class Evidence:
         return int(self.data[key].attrs.get("diverged", 0))
 
     def _scaled(self, key: str, statistic: str, against: str) -> Scaled:
+        """Both sides' replicates on the same lags, over the peak unless they are correlations."""
         ours, theirs = (self.data[k][f"climate.{statistic}"] for k in (key, against))
         a = ours.values
         b = theirs.values

@@ -87,6 +87,7 @@ class Needs:
         return {"truth": Run(system, settings.eps), **points}
 
     def sweep_grid(self, system: str) -> SweepGrid:
+        """The values along each axis of a system's sweep. An axis that is not listed has one."""
         settings = self.config.systems[system]
         if (sweep := settings.sweep) is None:
             raise InputError(f"{system} has no sweep. Add one to the config.")

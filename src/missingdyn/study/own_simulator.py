@@ -50,6 +50,7 @@ class Source:
 
 @cache
 def source_of(file: str) -> Source:
+    """What a user's file defines, or an error that names what it lacks."""
     if not Path(file).is_file():
         raise InputError(f"There is no file {Path(file).resolve()}. Correct the path.")
     defined = names_in(Path(file))

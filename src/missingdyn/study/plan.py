@@ -58,6 +58,7 @@ class Plan(Needs):
         return float(dict(run.changes).get(role, getattr(self.config.systems[run.system], role)))
 
     def data_job(self, run: Run, role: str) -> dict[str, Any]:
+        """The settings that decide one record: its `role` is train, test or climate."""
         system = self.config.systems[run.system]
         job: dict[str, Any] = {"role": role}
         if role == "climate":

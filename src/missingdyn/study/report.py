@@ -51,6 +51,7 @@ Each row shows the check that goes worst for the claim.
 def write_claims(
     job: Mapping[str, Any], inputs: Mapping[str, PathLike], outputs: Mapping[str, PathLike]
 ) -> None:
+    """The verdicts and their checks, as two tables and one page."""
     claims = Claims(Evidence.read(inputs), job).all()
     summary = pd.DataFrame(row for name in claims for row in _verdict_rows(name, claims[name]))
     details = pd.DataFrame(

@@ -20,6 +20,7 @@ _OWN_SAMPLES = 1e6  # a guess; a retry gets twice the memory
 
 
 def for_data(plan: Plan, run: Run, role: str) -> dict[str, int]:
+    """The memory and the minutes to request for one record, from its values and its steps."""
     system = plan.config.systems[run.system]
     values = _record_values(plan, run, role)
     interval = system.climate.every if role == "climate" else system.dt

@@ -88,6 +88,7 @@ def _starts(job: Mapping[str, Any], closure: Closure, setup: Setup, ahead: int, 
 def _forecast(
     job: Mapping[str, Any], name: str, fitted: Fitted, setup: Setup, test: PathLike
 ) -> xr.Dataset:
+    """The experiment `name`: forecasts of the test record, each with the truth beside it."""
     spec = job["forecasts"][name]
     record = setup.record
     closure = fitted.closure
@@ -147,6 +148,7 @@ def _fitted(closure: Closure, setup: Setup) -> xr.Dataset:
 
 
 def _free_run(job: Mapping[str, Any], closure: Closure, setup: Setup) -> xr.Dataset:
+    """Replicates with noise, after their spin-up. Fewer samples are kept of y than of x."""
     spec = job["free"]
     every = _steps(job, spec["every"])
     y_every = every * max(1, _steps(job, spec["length"]) // every // _Y_SAMPLES)

@@ -54,6 +54,7 @@ def write(
 
 
 def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None]:
+    """Every `stride`-th sample, its layout and, for a user's data, how they were read."""
     with storage.opened(path, "trajectory") as dataset:
         layout = Layout.from_json(dataset.attrs["layout"])
         values = unlabelled(dataset, layout.x + layout.y, layout.sites)

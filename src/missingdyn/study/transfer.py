@@ -97,9 +97,8 @@ def _figure(table: pd.DataFrame, job: Mapping[str, Any]) -> Figure:
             ]
             is_wide = 0 < 10 * own["value"].min() < own["value"].max()
             title = _title(parameter, job) if score == _SHOWN[0] else ""
-            axes = symbol_of(parameter), labels[score]
             log = ("x" if is_wide else "") + ("y" if score == "rmse_ratio" else "")
-            panels.append(Panel(title, *axes, curves, "points", log))
+            panels.append(Panel(title, symbol_of(parameter), labels[score], curves, "points", log))
     return Figure(panels, len(parameters))
 
 

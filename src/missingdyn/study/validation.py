@@ -27,6 +27,7 @@ from missingdyn.support.options import declared, parsed
 
 
 def validated(raw: Mapping[str, Any]) -> Plan:
+    """The plan of a config, or one error that names the key at fault. No job has run yet."""
     try:
         config = Config.model_validate(_without_nulls(raw))
     except ValidationError as error:

@@ -10,6 +10,5 @@ def psd_root(matrices: Floats) -> Floats:
     if matrices.shape[-1] == 1:
         return np.sqrt(np.maximum(matrices.real, 0.0))
     values, vectors = np.linalg.eigh(matrices)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.conj().swapaxes(
-        -1, -2
-    )
+    roots = np.sqrt(np.maximum(values, 0.0))
+    return (vectors * roots[..., None, :]) @ vectors.conj().mT

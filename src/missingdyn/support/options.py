@@ -275,7 +275,7 @@ def declared(group: Any) -> dict[str, tuple[Any, Declaration]]:
     return {f.name: (f.default, f.metadata["option"]) for f in fields(group) if f.metadata}
 
 
-def check(name: str, value: Any, kind: Kind) -> None:
+def check(name: str, value: object, kind: Kind) -> None:
     if not kind.accepts(value):
         raise InputError(f"{name} must be {kind.expected}, not {value!r}.")
 
@@ -304,7 +304,7 @@ def parsed(name: str, value: Any, kind: Kind) -> Any:
         raise InputError(f"{name} must be {kind.expected}, not {value!r}.") from None
 
 
-def _is_numeric_text(value: Any) -> bool:
+def _is_numeric_text(value: object) -> bool:
     return isinstance(value, str) and value.lstrip("+-.")[:1].isdigit()
 
 

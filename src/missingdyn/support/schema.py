@@ -98,7 +98,7 @@ def rebuild(node: Any, arrays: Mapping[Any, xr.Variable]) -> Any:
         raise Unknown(repr(node["part"]))
     cls = PARTS[node["part"]]
     members = {}
-    sizes = dict[str, int]()
+    sizes: dict[str, int] = {}
     by_stored_name = {member.metadata["name"]: member for member in stored_fields(cls)}
     for name, item in node["fields"].items():
         member = by_stored_name[name]

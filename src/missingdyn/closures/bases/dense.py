@@ -32,6 +32,7 @@ class DenseBasis(KernelBasis):
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
     ) -> list[Term]:
+        """Solve (K + n ridge I) c = y, where K has the bumps of the n samples at one another."""
         from scipy.linalg import lapack
 
         record = request.record

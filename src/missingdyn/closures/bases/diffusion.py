@@ -68,6 +68,13 @@ class Eigenfunctions:
         return self.extension @ heights / (self.masses @ heights)
 
     def term(self, coefficients: Floats, outputs: Ints) -> GaussianTerm:
-        place = (self.scaling, self.offset, self.centres)
         weights = coefficients @ self.extension
-        return GaussianTerm(self.embedding, outputs, *place, weights[None], self.masses)
+        return GaussianTerm(
+            self.embedding,
+            outputs,
+            self.scaling,
+            self.offset,
+            self.centres,
+            weights[None],
+            self.masses,
+        )

@@ -63,6 +63,7 @@ class FourierBasis(Basis):
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
     ) -> list[Term]:
+        """An intercept, and A(k) = C_yz(k) (C_zz(k) + ridge I)^-1 for each wavenumber k."""
         record = request.record
         grid = request.record.geometry
         z = replace(request.embedding.only(request.embedding.distances == 0), grid=grid)
@@ -77,26 +78,8 @@ class FourierBasis(Basis):
                 f"The record is too short: it gives {len(times)} windows for {size} terms of each "
                 f"wavenumber. Lower {listed('m', 'n')}, or give more data."
             )
-        # A mean along the periodic axes is the intercept, and leaves the other wavenumbers alone.
-        along = tuple(k - len(grid.shape) for k, periodic in enumerate(grid.periodic) if periodic)
-        centre = record.statistics[0][[*z.channels, *[0] * record.ny], None, None]
-        centre[size:] = 0.0
-        products = 0.0
-        totals = 0.0
-        for first, stop in chunks(
-            [(0, len(times))], 1 + _VALUES_AT_ONCE // (record.sites * len(centre))
-        ):
-            some = times[first:stop]
-            fields = record.values[z.channels[:, None], :, some - z.lags[:, None]]
-            fields = np.concatenate([fields, target(some).swapaxes(1, 2)]) - centre
-            products += cross_spectra(to_modes(fields, grid)) / len(times)
-            totals += fields.sum(axis=1, keepdims=True) / len(times)
-        means = grid.as_field(np.asarray(totals))
-        means = np.broadcast_to(means.mean(axis=along, keepdims=True), means.shape)
-        means = means.reshape(len(centre), 1, -1)
-        covariance = products - cross_spectra(to_modes(means, grid))
+        means, covariance = _moments(record, z, target, times)
         convolution = Convolution.of(_solved(covariance, size, ridge), grid)
-        means = (means + centre).swapaxes(1, 2)
         offset = (means[size:] - convolution(means[:size]))[..., 0].T
         offset = offset[:1] if grid.wraps else offset
         nothing = np.empty((len(offset), record.ny, 0))
@@ -115,7 +98,32 @@ class FourierBasis(Basis):
         return "a regression for each wavenumber"
 
 
-def _solved(covariance: Any, size: int, ridge: float) -> Any:
+def _moments(
+    record: Record, z: Embedding, target: Callable[[Ints], Floats], times: Ints
+) -> tuple[Floats, np.ndarray]:
+    """Of the fields of z and then of y: means (field, site, 1), and covariances by wavenumber."""
+    grid = record.geometry
+    # Sums of values near zero lose fewer digits.
+    centre = np.append(record.statistics[0][z.channels], np.zeros(record.ny))[:, None, None]
+    times_at_once = 1 + _VALUES_AT_ONCE // (record.sites * len(centre))
+    products = 0.0
+    totals = 0.0
+    for first, stop in chunks([(0, len(times))], times_at_once):
+        some = times[first:stop]
+        fields = record.values[z.channels[:, None], :, some - z.lags[:, None]]
+        fields = np.concatenate([fields, target(some).swapaxes(1, 2)]) - centre
+        products += cross_spectra(to_modes(fields, grid)) / len(times)
+        totals += fields.sum(axis=1, keepdims=True) / len(times)
+    # A mean along the periodic axes is the intercept, and leaves the other wavenumbers alone.
+    along = tuple(k - len(grid.shape) for k, periodic in enumerate(grid.periodic) if periodic)
+    means = grid.as_field(np.asarray(totals))
+    means = np.broadcast_to(means.mean(axis=along, keepdims=True), means.shape)
+    means = means.reshape(len(centre), 1, -1)
+    covariance = products - cross_spectra(to_modes(means, grid))
+    return (means + centre).swapaxes(1, 2), covariance
+
+
+def _solved(covariance: np.ndarray, size: int, ridge: float) -> np.ndarray:
     """(mode, output, field), from the covariance of the fields and then the outputs.
 
     The ridge is relative to a field's mean power, so scales that the data lack get no weight.

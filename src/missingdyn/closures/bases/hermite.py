@@ -190,6 +190,7 @@ class Hermite:
         return np.clip(self.whitening @ z + self.offset[:, None], self.box[:, :1], self.box[:, 1:])
 
     def features(self, z: Floats) -> Floats:
+        """(feature, sample): each stem, times each polynomial of the last axis that it takes."""
         table = hermite_table(self.whiten(z), self.degree)
         stems, used = self._slots
         products = np.ones((len(used), z.shape[1]))

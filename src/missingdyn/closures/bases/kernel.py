@@ -127,8 +127,10 @@ class Bumps:
         from scipy.linalg import solve_triangular
 
         weights = solve_triangular(self.factor.T, coefficients.T, check_finite=False).T
-        place = self.scaling, self.offset, self.centres
-        return GaussianTerm(self.embedding, outputs, *place, np.ascontiguousarray(weights)[None])
+        weights = np.ascontiguousarray(weights)[None]
+        return GaussianTerm(
+            self.embedding, outputs, self.scaling, self.offset, self.centres, weights
+        )
 
 
 def _pivoted_cholesky(points: Floats, most: int) -> tuple[Ints, Floats]:
@@ -138,7 +140,7 @@ def _pivoted_cholesky(points: Floats, most: int) -> tuple[Ints, Floats]:
     count = points.shape[1]
     rows = np.empty((min(most, count), count))
     left = np.ones(count)
-    picked = list[int]()
+    picked: list[int] = []
     rng = np.random.default_rng(0)
     while len(picked) < len(rows) and left.max() > _ROUNDING:
         done = len(picked)

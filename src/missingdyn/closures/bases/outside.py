@@ -63,6 +63,7 @@ class OutsideBasis(Basis):
         self.name = name or getattr(code, "__name__", type(code).__name__)
 
     def features(self, request: Request) -> list[Features]:
+        """The user's features, standardised, with some values of z at which to check them later."""
         z = request.embedding.few(request.record, request.spans, request.sites, _SAMPLES_TO_ADAPT)
         arrays = _adapted(self.code, self.name, z)
         values = _evaluated(self.code, self.name, z, arrays)
@@ -103,10 +104,19 @@ class _Adapted:
         name = self.basis.name
         shapes = json.dumps({key: array.shape for key, array in self.arrays.items()})
         numbers = np.concatenate([np.empty(0), *(array.ravel() for array in self.arrays.values())])
-        signature = self.probes, _evaluated(code, name, self.probes, self.arrays)
+        at_probes = _evaluated(code, name, self.probes, self.arrays)
         weights = (coefficients / self.scale)[None]
         return OutsideTerm(
-            self.embedding, outputs, name, shapes, numbers, *signature, self.mean, weights, code
+            self.embedding,
+            outputs,
+            name,
+            shapes,
+            numbers,
+            self.probes,
+            at_probes,
+            self.mean,
+            weights,
+            code,
         )
 
 

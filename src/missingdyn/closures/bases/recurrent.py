@@ -56,16 +56,16 @@ class RecurrentBasis(Basis):
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
     ) -> list[Term]:
+        """One linear term: the estimate in full, plus a fitted share of each recent miss."""
         record = request.record
         count = request.record.ny
         lags = range(min(request.embedding.depth, _DELAYS[-1]))
         of_x = estimates_x(record)
         # Each miss is a value, less the estimate that was made of it.
         if of_x:
-            seen = (range(record.nx), list(lags))
+            values = Embedding.around(record, range(record.nx), lags)
         else:
-            seen = (record.y_channels, [k + 1 for k in lags])
-        values = Embedding.around(record, *seen)
+            values = Embedding.around(record, record.y_channels, [k + 1 for k in lags])
         estimates = Embedding.around(record, record.learnt_channels, [k + 1 for k in lags])
         # The estimate of y itself is g, or else (g − x) / dt.
         trusted = Embedding.around(record, record.learnt_channels, [0])

@@ -27,5 +27,6 @@ class SummedBasis(Basis):
     def features(self, request: Request) -> list[Features]:
         sets: list[Features] = [Pod.of(request.embedding, request.record)]
         for part in self.parts:
-            sets += [] if part.name == "pod" else part.beside_linear(request)
+            if part.name != "pod":
+                sets += part.beside_linear(request)
         return sets

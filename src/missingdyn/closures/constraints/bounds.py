@@ -68,7 +68,7 @@ class Bounds(Constraint):
         return y if y is mean else self.on_mean(y, present)
 
     def on_state(self, x: Floats) -> Floats:
-        (low, high) = self.limits[:, :, None, None]
+        low, high = self.limits[:, :, None, None]
         tolerance = self.tolerance[:, None, None]
         return np.where(x < low + tolerance, low, np.where(x > high - tolerance, high, x))
 

@@ -7,7 +7,7 @@ law can be skewed or have several peaks, and it is joint over the variables.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -99,15 +99,23 @@ class ConditionalNoise(NoiseLaw):
 
     def c_residual(self, c: CSource) -> str:
         c.define(_C)
-        state = "z", len(self.taps), "mean + site", "white[site]"
-        tree = self.nodes, self.thresholds, self.samples
-        drawn = c.call("draw_from_leaf", "residual + site", *state, *tree)
+        drawn = c.call(
+            "draw_from_leaf",
+            "residual + site",
+            "z",
+            len(self.taps),
+            "mean + site",
+            "white[site]",
+            self.nodes,
+            self.thresholds,
+            self.samples,
+        )
         return self.taps.c_at_each_site(c, drawn, self.samples.shape[1])
 
     def check(self, ny: int, channels: int, grid: Grid) -> None:
         self.taps.check(channels, grid)
         require(self.samples.shape[1] == ny and self.nodes.shape[1:] == (3,), "a tree's shape")
-        (coordinate, low, high) = self.nodes.T
+        coordinate, low, high = self.nodes.T
         count = len(self.nodes)
         is_leaf = (coordinate == _LEAF) & (low >= 0) & (low < high) & (high <= len(self.samples))
         goes_on = (np.minimum(low, high) > np.arange(count)) & (np.maximum(low, high) < count)
@@ -116,7 +124,7 @@ class ConditionalNoise(NoiseLaw):
 
 
 @kernel
-def _descend(nodes: Any, thresholds: Any, coordinates: Any) -> Any:
+def _descend(nodes: Ints, thresholds: Floats, coordinates: Floats) -> Ints:
     leaves = np.empty(coordinates.shape[1], np.int64)
     for i in range(len(leaves)):
         n = 0
@@ -130,6 +138,10 @@ def _descend(nodes: Any, thresholds: Any, coordinates: Any) -> Any:
 
 
 def fit_conditional(scatter: Scatter) -> ConditionalNoise:
+    """Sort past residuals into the leaves of a tree, by the recent past and the mean of y.
+
+    A step that ended on a bound gets an infinite residual, so that a draw ends there too.
+    """
     record = scatter.record
     closure = scatter.closure
     most = min(_MOST_SAMPLES, _MOST_VALUES // record.ny)
@@ -169,7 +181,7 @@ def _tree(coordinates: Floats, traits: Floats, key: Floats) -> tuple[Ints, Float
     members = [np.arange(len(key))]
     nodes = []
     thresholds = []
-    order = list[int]()
+    order: list[int] = []
     for own in members:  # the list grows as it is read
         split = _best_split(coordinates, traits, own)
         if split is None:

@@ -127,14 +127,23 @@ class GaussianNoise(NoiseLaw):
 
     def c_residual(self, c: CSource) -> str:
         c.define(_C)
-        numbers = len(self.factor), self.factor, self.ar, self.ma
         white = "white"
         statements = []
         if self.colour:
             white = c.own(len(self.ar) * c.sites)
             statements.append(f"memset({white}, 0, Y_VALUES * sizeof *s);")
             statements.append(self.colour.c_code(c, white, np.arange(len(self.ar)), "white"))
-        statements.append(c.call("draw_gaussian", "residual", white, "carried", *numbers))
+        drawn = c.call(
+            "draw_gaussian",
+            "residual",
+            white,
+            "carried",
+            len(self.factor),
+            self.factor,
+            self.ar,
+            self.ma,
+        )
+        statements.append(drawn)
         return "\n".join([*statements, self.c_amplitude(c, "residual", "*=")])
 
     def c_remember(self, c: CSource) -> str:
@@ -192,6 +201,11 @@ def fit_as_shown(scatter: Scatter) -> GaussianNoise:
 
 
 def _fitted(scatter: Scatter, persistent: bool, if_shown: bool) -> GaussianNoise:
+    """Fit r(t) = ar r(t - 1) + e(t) + ma e(t - 1) to the residuals, with the covariance of e.
+
+    Unless it is `persistent`, ar is 0. With `if_shown`, it gets that memory, and a spread that
+    follows the state, only where the residuals show them.
+    """
     record = scatter.record
     if record.ny > MAX_MISSING_VALUES:
         raise InputError(

@@ -95,6 +95,7 @@ class Recurrent(Signal):
         return [f"estimate {k + 1} of {networks}" for k in range(self.size)]
 
     def sensed(self, present: Floats, state: Floats) -> tuple[Floats, Floats]:
+        """One step of each gated network. Returns the mean of their estimates, and their states."""
         read = (present[self.reads].reshape(len(self.reads), -1).T - self.mean) / self.scale
         v = np.vstack([read.T, np.ones(len(read))])
         h = state.reshape(len(self.weights), self.hidden, -1)
@@ -167,7 +168,7 @@ class Recurrent(Signal):
     def c_code(self, c: CSource) -> str:
         c.define(_C)
         networks = len(self.weights)
-        (rows, width) = self.weights.shape[1:]
+        rows, width = self.weights.shape[1:]
         out = f"present + {self.first} * SITES"
         states = c.own(networks * self.hidden * c.sites)
         stepped = c.call(

@@ -62,10 +62,10 @@ def _flat(array: Floats) -> Floats:
 
 
 @lean_kernel
-def _multiply(matrix: Any, rows: Any, columns: Any, vector: Any, out: Any) -> None:
+def _multiply(matrix: Floats, rows: Any, columns: Any, vector: Floats, out: Floats) -> None:
     """For a range of rows and one of columns; four rows at once, so that their sums overlap."""
-    (first, stop) = rows
-    (left, right) = columns
+    first, stop = rows
+    left, right = columns
     whole = stop - (stop - first) % 4
     for row in range(first, whole, 4):
         a = b = c = d = splat(0.0)
@@ -88,7 +88,7 @@ def _multiply(matrix: Any, rows: Any, columns: Any, vector: Any, out: Any) -> No
 
 
 @lean_kernel
-def _squash(sums: Any, first: int, stop: int, gain: float) -> None:
+def _squash(sums: Floats, first: int, stop: int, gain: float) -> None:
     """σ(gain · sum), in place. The vectors' exponential takes no positive number."""
     limit = splat(_SATURATED)
     for k in range(first, stop):
@@ -97,7 +97,7 @@ def _squash(sums: Any, first: int, stop: int, gain: float) -> None:
 
 
 @lean_kernel
-def _step(weights: Any, h: Any, v: Any, gates: Any) -> None:
+def _step(weights: Floats, h: Floats, v: Floats, gates: Floats) -> None:
     """Move `h` on, in place. `v` ends with what is read, and `gates` gets the gates and P."""
     hidden = len(h)
     width = len(v)
@@ -118,7 +118,7 @@ def _step(weights: Any, h: Any, v: Any, gates: Any) -> None:
 
 
 @kernel
-def next_states(weights: Any, read: Any, states: Any) -> Any:
+def next_states(weights: Floats, read: Floats, states: Floats) -> Floats:
     """One step of each network, (network, unit, column). The columns fill whole vectors."""
     networks, hidden, columns = states.shape
     h = np.empty((hidden, LANES))
@@ -139,8 +139,18 @@ def next_states(weights: Any, read: Any, states: Any) -> Any:
 
 @kernel
 def _forward(
-    weights: Any, read: Any, kept: Any, state: Any, before: Any, states: Any, gates: Any
+    weights: Floats,
+    read: Floats,
+    kept: Floats,
+    state: Floats,
+    before: Floats,
+    states: Floats,
+    gates: Floats,
 ) -> None:
+    """Run one vector of windows, and store what `_backward` needs of each step.
+
+    `kept` is 0 where a trajectory begins, and so clears the state.
+    """
     hidden = len(state)
     width = weights.shape[1]
     h = state.copy()
@@ -162,7 +172,12 @@ def _forward(
 
 @kernel
 def _backward(
-    transposed: Any, kept: Any, before: Any, gates: Any, of_states: Any, of_sums: Any
+    transposed: Floats,
+    kept: Floats,
+    before: Floats,
+    gates: Floats,
+    of_states: Floats,
+    of_sums: Floats,
 ) -> None:
     """The chain rule, from the last step back. `of_sums` is for the argument of each σ and tanh."""
     hidden = len(before)

@@ -50,8 +50,9 @@ class FluxTerm(Term):
         across = c.table(self.grid.across[self.axis])
         statements = [block("", f"double *out = {flux};", self.flux.c_code(c))]
         for k, output in enumerate(self.outputs):
-            places = f"out + {output} * SITES", f"{flux} + {k} * SITES"
-            statements.append(c.call("add_divergence", *places, across))
+            own_out = f"out + {output} * SITES"
+            own_flux = f"{flux} + {k} * SITES"
+            statements.append(c.call("add_divergence", own_out, own_flux, across))
         return "\n".join(statements)
 
     def check(self) -> None:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -130,8 +129,18 @@ class GaussianTerm(Term):
 
 @kernel
 def _add_bumps(
-    points: Any, centres: Any, levels: Any, weights: Any, masses: Any, out: Any, outputs: Any
+    points: Floats,
+    centres: Floats,
+    levels: Floats,
+    weights: Floats,
+    masses: Floats,
+    out: Floats,
+    outputs: Ints,
 ) -> None:
+    """Add the weighted bumps at `points`, (axis, site, member), to `out`.
+
+    -|p - c|² / 2 is worked out as c · p - |p|² / 2 - |c|² / 2. `levels` holds that last part.
+    """
     axes, sites, members = points.shape
     point = np.empty((axes, LANES))
     heights = np.empty((len(centres), LANES))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -181,23 +181,28 @@ class HermiteTerm(Term):
 
     def check(self) -> None:
         axes = self.whitening.shape[1]
-        (count, width) = self.coefficients.shape[2:]
+        count, width = self.coefficients.shape[2:]
         require(axes > 0 and width > 1 and self.box.shape[2] == 2, "a polynomial's shape")
         require(count == term_count(axes - 1, width - 1, self.total), "a polynomial's stems")
 
 
 @kernel
 def _add_polynomial(
-    whitened: Any,
-    box: Any,
-    parent: Any,
-    axis: Any,
-    degree: Any,
-    length: Any,
-    coefficients: Any,
-    out: Any,
-    outputs: Any,
+    whitened: Floats,
+    box: Floats,
+    parent: Ints,
+    axis: Ints,
+    degree: Ints,
+    length: Ints,
+    coefficients: Floats,
+    out: Floats,
+    outputs: Ints,
 ) -> None:
+    """Add the polynomial at `whitened`, (axis, site, member), to `out`.
+
+    For each vector of members it fills a table of He_k on each axis, multiplies out the `Stems`,
+    and sums four stems at a time. `up` and `down` are the factors of the recurrence of He_k.
+    """
     axes, sites, members = whitened.shape
     count, width = coefficients.shape[2:]
     table = np.ones((axes, width, LANES))

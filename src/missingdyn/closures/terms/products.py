@@ -1,7 +1,6 @@
 """A sum of a few chosen products of the entries of z."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -92,17 +91,18 @@ class ProductTerm(Term):
 
 @kernel
 def _add_products(
-    history: Any,
-    times: Any,
-    channels: Any,
-    sources: Any,
-    mean: Any,
-    inverse_scale: Any,
-    factors: Any,
-    weights: Any,
-    out: Any,
-    outputs: Any,
+    history: Floats,
+    times: Ints,
+    channels: Ints,
+    sources: Ints,
+    mean: Floats,
+    inverse_scale: Floats,
+    factors: Ints,
+    weights: Floats,
+    out: Floats,
+    outputs: Ints,
 ) -> None:
+    """Add the weighted products to `out`. Each tap of z is read at its time, channel and source."""
     z = np.empty((len(mean), LANES))
     products = np.empty((len(factors), LANES))
     for site in range(out.shape[1]):

@@ -79,6 +79,7 @@ def read_file(
 def _read_plain(
     path: Path, options: Reading, source: str
 ) -> tuple[xr.Dataset | BareArray, tuple[str, ...]]:
+    """By the first reader that knows the file, or else as text; and the options it heeds."""
     head = _head(path, source)
     reader = next((each for each in READERS.values() if each.recognises(path, head)), None)
     if reader is None:

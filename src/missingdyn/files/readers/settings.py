@@ -63,6 +63,7 @@ def _apart_from_the_right(rows: list[Row]) -> tuple[list[Row], list[Row]]:
 
 
 def _apart_from_the_left(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The table's rows, and the settings that stand in columns to its left."""
     later = [row.cells for row in rows[_MOST_ROWS:][:_MOST_ROWS] if row.comment is None]
     empty = min((next((k for k, cell in enumerate(row) if cell), 0) for row in later), default=0)
 

@@ -71,6 +71,7 @@ class _Shape:
 
 
 def dataset_of(rows: list[Row], path: Path, options: Reading, delimiter: str = ",") -> xr.Dataset:
+    """Find the table among the rows of a file, name its columns, and note what was skipped."""
     rows, beside = apart_from_settings(rows)
     plain = [row for row in rows if row.comment is None]
     shape = _Shape(plain)
@@ -86,9 +87,13 @@ def dataset_of(rows: list[Row], path: Path, options: Reading, delimiter: str = "
         dataset = _with_declared_times(dataset, step, declared_start(above + beside))
     by_month = monthly.unfolded(dataset, [row.cells for row in below], options, path)
     remarks = len([row for row in above if row.line not in header.lines and row.comment is None])
-    skipped = remarks, stop - first - len(data), len(below)
-    note = "skipped {} lines above the table, {} within it and {} below".format(*skipped)
-    return noted(dataset if by_month is None else by_month, *([note] if any(skipped) else []))
+    within = stop - first - len(data)
+    if by_month is not None:
+        dataset = by_month
+    if not (remarks or within or below):
+        return noted(dataset)
+    note = f"skipped {remarks} lines above the table, {within} within it and {len(below)} below"
+    return noted(dataset, note)
 
 
 def _with_declared_times(dataset: xr.Dataset, step: float, start: float | None) -> xr.Dataset:
@@ -205,6 +210,7 @@ def _names(header: Header, width: int) -> list[str]:
 def _columns(
     data: list[Row], header: Header, width: int, options: Reading, delimiter: str
 ) -> xr.Dataset:
+    """A variable for each column. One that shows no decimal mark takes that of the others."""
     columns = list(zip(*(row.cells for row in data), strict=True))
     # A separator at the end of every line leaves a column with neither a name nor a cell.
     while len(columns) > 1 and not any([*header.names[len(columns) - 1 : width], *columns[-1]]):
@@ -219,7 +225,7 @@ def _columns(
         usual = None
     units = [*header.units, *[""] * width]
     variables = {}
-    coded = dict[tuple[str, ...], list[str]]()
+    coded: dict[tuple[str, ...], list[str]] = {}
     for k, name in enumerate(_names(header, len(columns))):
         shown = marks[k] or in_any_column
         mark = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)

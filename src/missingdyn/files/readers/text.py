@@ -78,10 +78,11 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _rows(text: str, path: Path) -> tuple[list[Row], str]:
+    """The cells of each line that is not empty, and the delimiter that parts them."""
     lines = re.split(r"\r\n|\n|\r", text.lstrip("\ufeff").translate(_NARROW).rstrip("\x1a"))
     numbered = [(number, _unbracketed(line)) for number, line in _joined(lines)]
     delimiter = _delimiter([line for _, line in numbered])
-    rows = list[Row]()
+    rows: list[Row] = []
     for number, line in numbered:
         comment = _is_comment(line)
         bare = line.lstrip("#%!/ ") if comment else line

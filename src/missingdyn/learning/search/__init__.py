@@ -41,6 +41,10 @@ class Choice:
 
 
 def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = True) -> Choice:
+    """The whole search: the rounds, the choice among their finalists, and its account.
+
+    With `optional_cycles`, a candidate may leave out the record's cycles.
+    """
     budget = Budget(settings.budget)
     space = Space(setup, settings)
     cores = settings.cores or allowed_cores()

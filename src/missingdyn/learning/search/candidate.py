@@ -18,7 +18,7 @@ class Candidate:
         cycle_ridge: If given, the coefficients of the newest lags follow the cycles too.
         damped: Whether the linear terms are held near zero.
         refined: Whether the coefficients are adjusted on runs of many steps.
-        open_ridge: Whether `ridge` is only where its fit starts to look.
+        open_ridge: Whether its fit is still to choose the ridge.
         keeps_ridge: Whether runs chose its ridge, so that its neighbours have the same.
         lags, style: What `Space.with_lags` made its lags from.
         tied: Whether its lags follow those of its only form.
@@ -97,13 +97,20 @@ class Candidate:
     @property
     def design(self) -> "Candidate":
         """Candidates with equal designs have the same features, and so share their sums."""
-        solving = {"ridge": 0.0, "damped": False, "fenced": False, "refined": False}
-        cycle_ridge = None if self.cycle_ridge is None else 0.0
-        return replace(self, stepper=HOLD, cycle_ridge=cycle_ridge, open_ridge=False, **solving)  # type: ignore[arg-type]
+        return replace(
+            self,
+            stepper=HOLD,
+            cycle_ridge=None if self.cycle_ridge is None else 0.0,
+            ridge=0.0,
+            open_ridge=False,
+            damped=False,
+            fenced=False,
+            refined=False,
+        )
 
     @property
     def identity(self) -> "Candidate":
-        """Where the look for a ridge starts makes no new candidate."""
+        """An open ridge makes no new candidate, whatever value stands in for it."""
         if self.open_ridge:
             return replace(self, ridge=0.0)
         return self

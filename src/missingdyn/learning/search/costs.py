@@ -66,21 +66,36 @@ class Costs:
         return self.values * POLICY.free_horizons * POLICY.horizons[1] < POLICY.free_value_steps / 2
 
     def test(self, stage: int, horizon: int, with_whole_runs: bool) -> Test:
-        space = self.space
-        sites = self.space.record.sites
+        """The largest test that a stage, `EARLY` or `LAST`, affords up to this horizon."""
         if with_whole_runs:
             horizon = min(horizon, POLICY.horizon_beside_whole_runs)
-        horizon = min(horizon, max(POLICY.horizons[0], POLICY.calls[stage] // (2 * self.calls)))
-        in_a_fold = space.samples / len(space.folds) / sites ** (1 - POLICY.site_worth)
+        steps_of_two_folds = POLICY.calls[stage] // (2 * self.calls)
+        horizon = min(horizon, max(POLICY.horizons[0], steps_of_two_folds))
+        folds = self._folds(stage, horizon)
+        starts = max(_FEWEST_STARTS, self._starts(stage, horizon) // folds)
+        if starts > LANES:
+            starts = padded(starts)
+        whole_steps = 0
+        if with_whole_runs:
+            by_calls = 2 * POLICY.calls[stage] // self.calls
+            by_values = int(POLICY.value_steps[stage] / self.values)
+            whole_steps = max(horizon, min(by_calls, by_values))
+        return Test(folds, starts, horizon, whole_steps, is_last=stage == LAST)
+
+    def _folds(self, stage: int, horizon: int) -> int:
+        """As many as hold ample samples, if the calls allow; at least two in the last test."""
+        space = self.space
+        repeats_among_sites = space.record.sites ** (1 - POLICY.site_worth)
+        in_a_fold = space.samples / len(space.folds) / repeats_among_sites
         needed = ceil(POLICY.ample_samples[stage] / in_a_fold)
         affordable = POLICY.calls[stage] // (self.calls * horizon)
-        folds = int(np.clip(min(needed, affordable), 1 + stage, len(space.folds)))
-        starts = POLICY.starts[stage] * max(1, POLICY.horizons[1] // (8 * horizon))
+        fewest = 2 if stage == LAST else 1
+        return int(np.clip(min(needed, affordable), fewest, len(space.folds)))
+
+    def _starts(self, stage: int, horizon: int) -> int:
+        """In all folds together. Short forecasts get more."""
+        starts = POLICY.starts[stage] * max(1, POLICY.short_horizon // horizon)
         starts = min(starts, int(POLICY.value_steps[stage]) // (horizon * self.values))
-        if space.dynamics.takes_one_state:
-            starts = min(starts, POLICY.slow_steps // horizon)
-        starts = max(_FEWEST_STARTS, starts // folds)
-        whole = min(2 * POLICY.calls[stage] // self.calls, POLICY.value_steps[stage] / self.values)
-        whole_steps = max(horizon, int(whole)) if with_whole_runs else 0
-        starts = padded(starts) if starts > LANES else starts
-        return Test(folds, starts, horizon, whole_steps, is_last=stage == LAST)
+        if self.space.dynamics.takes_one_state:
+            return min(starts, POLICY.slow_steps // horizon)
+        return starts

@@ -105,11 +105,19 @@ class Fitter:
         return offered[np.argmax(excesses <= excesses.min() + 1)]
 
     def _request(self, form: Form, z: Embedding) -> Request:
-        options = form.degree, self.space.settings.total_degree, form.width, form.size, form.fading
-        sites = np.arange(self.record.sites)
-        # A run's first samples are often its most extreme, so they count if z is short enough.
-        spans = self.space.spans_without(self._unseen, z.depth)
-        return Request(z, self.record, spans, sites, *options, memo=self._memo)
+        return Request(
+            z,
+            self.record,
+            # A run's first samples are often its most extreme, so they count if z is short enough.
+            spans=self.space.spans_without(self._unseen, z.depth),
+            sites=np.arange(self.record.sites),
+            degree=form.degree,
+            total_degree=self.space.settings.total_degree,
+            width=form.width,
+            centres=form.size,
+            fading=form.fading,
+            memo=self._memo,
+        )
 
     def _make_features(self, form: Form) -> list[Features]:
         return form.basis.beside_linear(self._request(form, self.space.read_by(form)))
@@ -120,7 +128,8 @@ class Fitter:
             Pod.of(linear.only([]) if design.direct_form else linear, self.record)
         ]
         for form in design.forms:
-            sets += [] if form.basis.direct else self._features(form)
+            if not form.basis.direct:
+                sets += self._features(form)
         if design.cycle_ridge is not None:
             state = self.space.state(design)
             newest = state.only(state.lags <= state.lags.min() + 1)

@@ -34,6 +34,7 @@ class FreeRun(NamedTuple):
 
 
 def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
+    """Run it with noise from some states of the record, and compare its climate with theirs."""
     record = space.record
     every = max(1, horizon // POLICY.leads)
     starts, steps = _plan(space, closure, terms, horizon)

@@ -51,6 +51,7 @@ class Policy:
     leads: int = 12  # that are scored
     blocks: int = 20  # of starts, in all folds together; they are taken as independent
     starts: tuple[int, int] = (200, 440)  # in all folds together; more if the horizon is short
+    short_horizon: int = 50  # steps; with fewer, the work that is saved goes to more starts
     value_steps: tuple[float, float] = (3e5, 1.5e6)  # of all forecasts together
     calls: tuple[int, int] = (1200, 10_000)  # from Python, for all folds; each takes about 30 µs
     ample_samples: tuple[int, int] = (3000, 8000)  # held out; further folds would add little
@@ -88,6 +89,7 @@ class Policy:
     free_steps: int = 200_000  # the same, in steps of all members; more would show nothing new
     true_climate: float = 0.4  # the distance from the record's that chance alone often gives
     truer: float = 0.94  # of that distance, for a change of the noise or the damping to count
+    climate_tries: int = 4  # of other sizes of the noise and the damping
     damping_step: float = 0.05  # the share of x that a first try takes off within the horizon
     noise_step: float = 1.5  # the factor of a first try
 

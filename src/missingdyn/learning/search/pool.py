@@ -42,20 +42,20 @@ class Pool:
         """Short memories whose mean, or whose coefficients too, follow some of the periods."""
         space = self.space
         periods = self.record.periods
+        if not periods:
+            return []
+        subsets: list[tuple[float, ...]] = []
+        means = [True]
+        if self.optional_cycles:
+            subsets = [(), *((period,) for period in periods)]
+            # Anomalies have lost their seasonal mean, but may still behave as the season says.
+            means.append(False)
         offered = []
-        if self.optional_cycles and periods:
-            subsets = [(), *zip(periods)]
-        else:
-            subsets = []
-        # Anomalies have lost their seasonal mean, but may still behave as the season says.
-        means = (True, False) if self.optional_cycles else (True,)
-        if periods:
-            for window in space.windows[:2]:
-                base = space.with_lags(space.plainest, ladder(window), space.styles[0])
-                offered += [replace(base, periods=subset) for subset in subsets]
-                for mean, ridge in product(
-                    means, POLICY.cycle_ridges[1::2] if len(space.state(base)) else ()
-                ):
+        for window in space.windows[:2]:
+            base = space.with_lags(space.plainest, ladder(window), space.styles[0])
+            offered += [replace(base, periods=subset) for subset in subsets]
+            if len(space.state(base)):
+                for mean, ridge in product(means, POLICY.cycle_ridges[1::2]):
                     offered.append(replace(base, seasonal_mean=mean, cycle_ridge=ridge))
         return self._allowed(offered)
 
@@ -110,7 +110,7 @@ class Pool:
     def enlargements(self, entry: Entry, search: SearchState) -> Changes:
         """The changes that take longest to fit: a larger form, and refining on runs."""
         candidate = entry.candidate
-        found = dict[Hashable, Candidate]()
+        found: dict[Hashable, Candidate] = {}
         for place, form in enumerate(candidate.forms):
             if self.settings.centres:  # the user has fixed the size
                 break
@@ -171,7 +171,7 @@ class Pool:
         """With each of these changes to its last form."""
         *earlier, form = candidate.forms
         base = replace(candidate, forms=tuple(earlier))
-        found = dict[Hashable, Candidate]()
+        found: dict[Hashable, Candidate] = {}
         longest = max(POLICY.longest_z, len(self.space.read_by(form)))
         for change in changes:
             other = self._with_form(base, replace(form, **change))
@@ -192,7 +192,7 @@ class Pool:
     def _other_solutions(self, entry: Entry) -> Changes:
         """Runs can need another ridge than one step does. Later neighbours then keep it."""
         candidate = entry.candidate
-        found = dict[Hashable, Candidate]()
+        found: dict[Hashable, Candidate] = {}
         if self.settings.ridge is not None or candidate.by_qr or candidate.refined:
             return found
         for ridge in beside(POLICY.ridges, candidate.ridge):
@@ -208,21 +208,28 @@ class Pool:
 
     def _sums(self, candidate: Candidate, others: Sequence[Entry]) -> Changes:
         """With the lags of the best linear closure, and with the last form of each other one."""
-        found = dict[Hashable, Candidate]()
-        for other in (
-            entry.candidate for entry in others if entry.candidate.family != candidate.family
-        ):
+        found: dict[Hashable, Candidate] = {}
+        for entry in others:
+            other = entry.candidate
+            if other.family == candidate.family:
+                continue
             if other.forms:
                 found |= self._added(candidate, other.forms[-1])
             elif not candidate.direct_form:
                 reach = max(other.neighbours, candidate.neighbours)
-                own = {"forms": candidate.forms, "fenced": candidate.fenced, "neighbours": reach}
-                found["lags of", other] = self._opened(replace(other, **own, keeps_ridge=False))  # type: ignore[arg-type]
+                summed = replace(
+                    other,
+                    forms=candidate.forms,
+                    fenced=candidate.fenced,
+                    neighbours=reach,
+                    keeps_ridge=False,
+                )
+                found["lags of", other] = self._opened(summed)
         return found
 
     def _with_more_forms(self, candidate: Candidate, search: SearchState) -> Changes:
         """A closure of forms that add up may take more of them, such as one with memory."""
-        found = dict[Hashable, Candidate]()
+        found: dict[Hashable, Candidate] = {}
         if all(form.basis.accumulates or form.basis.combines for form in candidate.forms):
             for basis in self.space.bases:
                 if basis.accumulates:
@@ -247,7 +254,7 @@ class Pool:
         """What the linear terms read."""
         space = self.space
         settings = self.settings
-        found = dict[Hashable, Candidate]()
+        found: dict[Hashable, Candidate] = {}
         longest = candidate.lags[-1]
         untied = replace(candidate, tied=False)
         if settings.neighbours is None and not candidate.direct_form:
@@ -276,7 +283,7 @@ class Pool:
     def _other_details(self, candidate: Candidate) -> Changes:
         """The cycles, the fence and the stepper."""
         space = self.space
-        found = dict[Hashable, Candidate]()
+        found: dict[Hashable, Candidate] = {}
         if self.optional_cycles and candidate.periods:
             found["no cycles"] = replace(candidate, periods=(), cycle_ridge=None)
         if candidate.periods and len(space.state(candidate)):

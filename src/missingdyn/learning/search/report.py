@@ -84,7 +84,8 @@ def remarks(winner: Outcome, skills: Sequence[Skill], setup: Setup, aim: str) ->
     found.append(_of_free_run(winner.run, bool(whole_runs) and aim != "climate"))
     assert winner.run.lowest is not None
     negative = np.flatnonzero((record.bounds[0, : record.nx] >= 0) & (winner.run.lowest < 0))
-    for channel in negative[:1]:
+    if len(negative):
+        channel = negative[0]
         found.append(
             f"Warning: {setup.layout.channel_names[channel]} never goes below zero in the record, "
             f"but does in the free run. {spelled('bounds')} would prevent that."

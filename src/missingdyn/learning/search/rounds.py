@@ -108,14 +108,19 @@ class Rounds:
     def _newcomers(self, turn: int) -> list[Candidate]:
         """The first candidates of each basis that has none yet. Some build on a tuned relative."""
         found = []
-        best = [e.candidate for e in self._leaders()[:2] if e.candidate.forms]
+        best = [entry.candidate for entry in self._leaders()[:2] if entry.candidate.forms]
         for basis in self.space.bases:
-            if basis in self._entered or (turn < basis.first_turn and len(self.space.bases) > 1):
+            must_wait = turn < basis.first_turn and len(self.space.bases) > 1
+            if basis in self._entered or must_wait:
                 continue
-            relatives = [c for c in best if basis.direct and c.forms[-1].basis.name == basis.name]
-            search = self._state(relatives[0].forms[-1] if relatives else None)
-            own = self.pool.first_of(basis, search, relatives[0].ridge if relatives else 0.0)
-            self._entered |= {basis} if own else set()
+            relatives = [each for each in best if each.forms[-1].basis.name == basis.name]
+            if basis.direct and relatives:
+                search = self._state(tuned=relatives[0].forms[-1])
+                own = self.pool.first_of(basis, search, relatives[0].ridge)
+            else:
+                own = self.pool.first_of(basis, self._state(), 0.0)
+            if own:
+                self._entered.add(basis)
             found += own
         return found
 
@@ -159,11 +164,8 @@ class Rounds:
         """If the best so far keeps its skill for much longer than the test lasts, test longer."""
         best = self._eligible()[0].candidate
         test = self.test
-        if (
-            best in self._scouted
-            or test.whole_steps
-            or self._lead == self.costs.longest_horizon > test.horizon
-        ):
+        is_at_its_limit = self._lead == self.costs.longest_horizon > test.horizon
+        if best in self._scouted or test.whole_steps or is_at_its_limit:
             return
         self._scouted.add(best)
         longer = self._test_for(EARLY, [best], test.horizon)
@@ -172,6 +174,7 @@ class Rounds:
             self._failed.clear()
 
     def _change_to(self, test: Test) -> None:
+        """The best few and the best of each kind take it. The first two set the score to beat."""
         entries = self._eligible()
         kept = with_best_of_each_kind(entries + ranked(self._current.values()), POLICY.finalists)
         before = (self._current, self.test)
@@ -179,9 +182,7 @@ class Rounds:
         self.test = test
         candidates = [entry.candidate for entry in kept]
         self._take("a longer test", candidates[:2])
-        self._take(
-            "a longer test", candidates[2:], ranked(self._current.values())[:1] * len(candidates)
-        )
+        self._take("a longer test", candidates[2:])
         if not self._eligible():  # they all diverge in it, so the free runs must decide
             self._current, self.test = before
 

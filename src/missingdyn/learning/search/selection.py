@@ -64,12 +64,12 @@ class Selection:
         for first in range(0, len(in_order), self.processes.cores):
             some = in_order[first : first + self.processes.cores]
             recipes = [
-                Recipe(e.candidate, noise, 1.0, 0.0, self.test.horizon, memory) for e in some
+                Recipe(entry.candidate, noise, horizon=self.test.horizon, memory_of_changes=memory)
+                for entry in some
             ]
             calls = [(r, self.test, entry.scores) for r, entry in zip(recipes, some, strict=True)]
-            for entry, outcome in zip(
-                some, self.processes.map(finishing.checked_outcome, calls), strict=True
-            ):
+            outcomes = self.processes.map(finishing.checked_outcome, calls)
+            for entry, outcome in zip(some, outcomes, strict=True):
                 self.tried[entry] = outcome
                 yield entry, outcome
 
@@ -136,7 +136,8 @@ class Selection:
         if space.settings.noise == AUTO and not self.stop():
             others = [replace(best.recipe, noise=law) for law in self._other_laws()]
             best = min(best, *self._outcomes(others), best, key=_distance)
-        for _ in range(POLICY.finalists if self.is_cheap else 1):
+        tries = POLICY.climate_tries if self.is_cheap else 1
+        for _ in range(tries):
             if self.stop() or _is_true(best):
                 break
             now = best.recipe
@@ -175,11 +176,10 @@ class Selection:
         best = min((scores for _, scores in scored), key=np.mean)
         if not np.isfinite(best).all():
             return usual
-        scored.sort(
-            key=lambda each: -np.inf if ties(each[1], best, POLICY.close) else each[1].mean()
-        )
+        tied = [recipe for recipe, scores in scored if ties(scores, best, POLICY.close)]
+        by_score = [recipe for recipe, _ in sorted(scored, key=lambda each: each[1].mean())]
         harmless = []
-        for recipe, _ in scored:
+        for recipe in dict.fromkeys(tied + by_score):
             if recipe == usual.recipe:
                 outcome = usual
             else:

@@ -151,10 +151,13 @@ class Space:
         )
 
     def linear(self, candidate: Candidate) -> Embedding:
+        """All that its linear terms read: its state, the user's features and the cycles."""
         record = self.record
-        own = record.feature_channels, candidate.feature_lags, candidate.neighbours
-        waves = wave_embedding(record, candidate.periods if candidate.seasonal_mean else ())
-        return self.state(candidate) + Embedding.around(record, *own) + waves
+        features = Embedding.around(
+            record, record.feature_channels, candidate.feature_lags, candidate.neighbours
+        )
+        periods = candidate.periods if candidate.seasonal_mean else ()
+        return self.state(candidate) + features + wave_embedding(record, periods)
 
     def read_by(self, form: Form) -> Embedding:
         lags = form.basis.lags(form)
@@ -212,8 +215,8 @@ def _folds(record: Record, times: Ints, depth: int) -> tuple[list[Span], int, bo
     longest_span = max(stop - first for first, stop in record.spans(max(depth, 1)))
     if 2 * counts.max() < len(times):
         middles = (np.cumsum(counts) - counts / 2)[owners]
-        groups = (middles * POLICY.folds / len(times)).astype(int)
-        parts = [owners[groups == group] for group in np.unique(groups)]
+        fold_of_time = (middles * POLICY.folds / len(times)).astype(int)
+        parts = np.split(owners, 1 + np.flatnonzero(np.diff(fold_of_time)))
         lengths = [stop - first for first, stop in record.spans(max(depth, 1))]
         room = int(np.median(np.repeat(lengths, lengths))) // 2
         return [(int(edges[part[0]]), int(edges[part[-1] + 1])) for part in parts], room, True

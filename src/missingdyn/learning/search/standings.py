@@ -92,7 +92,7 @@ def _is_as_good(entry: Entry, best: Entry) -> bool:
 
 def with_best_of_each_kind(entries: Iterable[Entry], first: int) -> list[Entry]:
     """The first few, and the first of each family with memory and without, in their order."""
-    kept = list[Entry]()
+    kept: list[Entry] = []
     kinds = set()
     for entry in entries:
         if len(kept) < first or entry.candidate.kind not in kinds:

@@ -73,15 +73,19 @@ class Trials:
         return self.squared(self.forecasts(closure, times, leads), self.truth(times, leads))
 
     def whole_runs(self, fold: int) -> WholeRuns:
+        """From the first usable start of each stretch in the fold. Short stretches are left out."""
         record = self.record
-        (first, stop) = self.space.folds[fold]
+        first, stop = self.space.folds[fold]
         times = self.space.usable_starts(1)
         times = times[(times >= first) & (times < stop - 1)]
-        ends = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
-        ends = ends[np.searchsorted(ends, times)]
-        steps = np.minimum(np.minimum(ends, stop - 1) - times, record.driven_for(times))
-        earliest = np.unique(times + steps, return_index=True)[1]
-        kept = evenly(earliest[2 * steps[earliest] > steps.max()], _MOST_WHOLE_RUNS)
+        last_samples = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
+        own_last = last_samples[np.searchsorted(last_samples, times)]
+        steps = np.minimum(own_last, stop - 1) - times
+        steps = np.minimum(steps, record.driven_for(times))
+        # Starts whose runs end at the same time lie in one stretch.
+        _, earliest = np.unique(times + steps, return_index=True)
+        is_long = 2 * steps[earliest] > steps.max()
+        kept = evenly(earliest[is_long], _MOST_WHOLE_RUNS)
         return WholeRuns(times[kept], np.minimum(steps[kept], self.test.whole_steps))
 
     def whole_run_errors(self, closure: Closure, fold: int) -> Floats:
@@ -89,9 +93,8 @@ class Trials:
         starts, steps = self.whole_runs(fold)
         leads = np.arange(1, steps.max() + 1)
         is_known = np.isfinite(self.truth(starts, leads)).all(axis=(0, 1))
-        return self.errors(closure, starts, leads).mean(axis=0)[
-            is_known & (leads <= steps[:, None])
-        ]
+        errors = self.errors(closure, starts, leads).mean(axis=0)
+        return errors[is_known & (leads <= steps[:, None])]
 
     def truth(self, times: Ints, leads: Ints) -> Floats:
         return self.record.x[..., np.minimum(times[:, None] + leads, self.record.length - 1)]

@@ -40,6 +40,7 @@ def trained(
     options: EquationOptions,
     budget: Budget,
 ) -> Trained:
+    """From datasets to completed equations, with the clock and the names that a model needs."""
     layout = layout_of(datasets, x, (), described)
     tables = tables_of(datasets, layout, "the first file", to_fit=True)
     clock, is_even = clock_for(tables, described.dt)

@@ -31,6 +31,7 @@ def verify(
     members: int,
     seed: int,
 ) -> xr.Dataset:
+    """Score forecasts of so many samples from spaced starts, as those of a closure are scored."""
     requests = spaced_requests(runs, steps, _MOST_STARTS)
     check_size(model, len(requests) * members, steps + 1)
     overlap = verification.warn_of_overlap(model.landmarks, as_record(runs))

@@ -46,6 +46,7 @@ def export(model: Model, directory: Path, name: str, stencil: int | None) -> lis
 
 
 def _closure_files(fitted: Fitted, name: str, stencil: int | None) -> dict[str, str]:
+    """The text of each file, by its name."""
     _check(fitted)
     if stencil is not None:
         fitted = cut_to_stencil(fitted, stencil)

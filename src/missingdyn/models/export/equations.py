@@ -26,6 +26,7 @@ static double bends(const double *s, int axes, const double *knots, const double
 
 
 def files_of(model: Continuous, name: str) -> dict[str, str]:
+    """The text of each file, by its name, with the values that its check program must repeat."""
     completed = model.completed
     c = CSource(1)
     system = completed.system(None)
@@ -68,6 +69,7 @@ def files_of(model: Continuous, name: str) -> dict[str, str]:
 
 
 def _statement(target: str, term: Term, values: Floats, sources: list[str], c: CSource) -> str:
+    """C that sets `target` to the term. `sources` has the C of each variable that it may read."""
     pairs = zip(values.tolist(), term.formulas, strict=False)
     summands = [f"{literal(value)} * {formula.c_code()}" for value, formula in pairs]
     read = ", ".join(sources[k] for k in term.reads) or "0.0"

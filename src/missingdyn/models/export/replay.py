@@ -47,11 +47,12 @@ def rows(fitted: Fitted) -> Floats:
     first = inputs + len(layout.input_names)
     samples[:, first : first + len(waves)] = waves.T[..., None]
     values = np.moveaxis(samples[:, : first + len(waves)], 0, 2)
-    drivers = fitted.known.features, len(layout.input_names), prepared.periods
-    record = with_signals(Record(values, nx, dt, *drivers), closure.signals)
-    u = flat(inputs, len(layout.input_names))[
-        :, np.unique(input_places(layout), return_index=True)[1]
-    ]
+    record = Record(
+        values, nx, dt, fitted.known.features, len(layout.input_names), prepared.periods
+    )
+    record = with_signals(record, closure.signals)
+    _, distinct_inputs = np.unique(input_places(layout), return_index=True)
+    u = flat(inputs, len(layout.input_names))[:, distinct_inputs]
     white, y = _run(fitted.closure, record, clock)
     return np.column_stack([t, x, u, stepped, white, y + fitted.trend_in_y(clock).T])
 

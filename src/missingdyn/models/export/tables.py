@@ -73,6 +73,7 @@ class Tables:
         }
 
     def _drivers(self) -> dict[str, Any]:
+        """The template's constants for the angles, the inputs, the cycles and the trend."""
         layout = self.fitted.layout
         prepared = self.fitted.preparation
         frequencies = cycles.frequencies(prepared.periods, self.fitted.dt)

@@ -133,6 +133,11 @@ def memory_convergence(data: Diagnostics) -> Figure:
         Curve("exact", "exact weights", errors["m"].values, errors["exact"].values),
         Curve("memory", "fitted weights, free run", errors["m"].values, errors["fitted"].values),
     ]
-    labels = "lags of $x$, $m$", "largest ACV error / var $x$"
-    floor = {"y": (float(errors["exact"].min()) / 2, None)}
-    return Figure([Panel("linear model", *labels, curves, "points", "y", limits=floor)], 1, 2.8)  # type: ignore[arg-type]
+    xlabel = "lags of $x$, $m$"
+    ylabel = "largest ACV error / var $x$"
+    floor = float(errors["exact"].min()) / 2
+    return Figure(
+        [Panel("linear model", xlabel, ylabel, curves, "points", "y", limits={"y": (floor, None)})],
+        1,
+        2.8,
+    )

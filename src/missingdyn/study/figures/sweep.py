@@ -1,6 +1,7 @@
 """Skill maps of a sweep. They draw the axes that vary, and their heading names the rest."""
 
 from collections.abc import Sequence
+from math import ceil
 from textwrap import fill
 from typing import Any
 
@@ -73,7 +74,7 @@ def _lines(sweep: xr.Dataset, score: str, label: str, varying: list[str]) -> Pan
     cut = sweep.isel(dict.fromkeys(held, -1))
     rows = [cut]
     if between:
-        every = -(-cut.sizes[between] // _MOST_CURVES)
+        every = ceil(cut.sizes[between] / _MOST_CURVES)
         rows = [cut.isel({between: k}) for k in range(0, cut.sizes[between], every)]
     curves = []
     for index, row in enumerate(rows):

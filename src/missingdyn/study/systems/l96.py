@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -74,7 +73,7 @@ class Model(System):
         return lambda count: self.advance(x, y, dt / steps, steps, count)
 
 
-def _slow_rate(x: Any, b: Any, out: Any, parameters: Any) -> None:
+def _slow_rate(x: Floats, b: Floats, out: Floats, parameters: Floats) -> None:
     far = x[-2]
     left = x[-1]
     here = x[0]
@@ -89,8 +88,17 @@ def _slow_rate(x: Any, b: Any, out: Any, parameters: Any) -> None:
 
 @kernel
 def _integrate(
-    x: Any, y: Any, F: float, hx: float, hy: float, eps: float, h: float, steps: int, samples: int
-) -> Any:
+    x: Floats,
+    y: Floats,
+    F: float,
+    hx: float,
+    hy: float,
+    eps: float,
+    h: float,
+    steps: int,
+    samples: int,
+) -> Floats:
+    """RK4 on both layers, as `Model.advance` describes. Returns (X or B, site, sample)."""
     K, J = y.shape
     # Row 0 is X and row 2 + j is Y[:, j], so vectors run along the sites. Rows 1, J + 2 and J + 3,
     # and two columns before and one after the sites, repeat the cyclic neighbours.
@@ -154,7 +162,8 @@ def _integrate(
 
 
 @kernel
-def _wrap(arrays: Any, a: int, K: int, J: int) -> None:
+def _wrap(arrays: Floats, a: int, K: int, J: int) -> None:
+    """Copy the cyclic neighbours into the spare rows and columns of array `a`."""
     first = LANES
     last = LANES + K - 1
     for k in range(first, last + 1, LANES):
@@ -168,7 +177,7 @@ def _wrap(arrays: Any, a: int, K: int, J: int) -> None:
 
 
 @kernel
-def _slow_flow(start: Any, push: Any, h: float, steps: int) -> Any:
+def _slow_flow(start: Floats, push: Floats, h: float, steps: int) -> Floats:
     """RK4 steps of the slow variables. `push` is the forcing plus the closure, held fixed."""
     K, members = start.shape
     x = start.copy()

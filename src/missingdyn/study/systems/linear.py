@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -124,7 +123,7 @@ class Model(System):
 
 
 @kernel
-def _iterate(state: Any, matrix: Any, kicks: Any) -> Any:
+def _iterate(state: Floats, matrix: Floats, kicks: Floats) -> Floats:
     out = np.empty((3, len(kicks)))
     for t in range(len(kicks)):
         x = state[0]

@@ -8,7 +8,6 @@ For frozen x, y is N(coupling tanh(x), 1), so y^2 averages to 1 + (coupling tanh
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,14 +40,23 @@ class Model(System):
     def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:
         state = np.zeros(2)
         steps = substeps(dt, min(self.eps / 10, 0.005))
-        parameters = float(self.coupling), float(self.eps), dt / steps, steps
-        return lambda count: _integrate(state, *parameters, count, rng)[:, None]
+        coupling = float(self.coupling)
+        eps = float(self.eps)
+        return lambda count: _integrate(state, coupling, eps, dt / steps, steps, count, rng)[
+            :, None
+        ]
 
 
 @kernel
 def _integrate(
-    state: Any, coupling: float, eps: float, h: float, steps: int, samples: int, rng: Any
-) -> Any:
+    state: Floats,
+    coupling: float,
+    eps: float,
+    h: float,
+    steps: int,
+    samples: int,
+    rng: np.random.Generator,
+) -> Floats:
     """Euler-Maruyama for x; for y the exact transition with x frozen."""
     x = state[0]
     y = state[1]

@@ -32,7 +32,7 @@ def hamiltonian(u: Floats) -> float:
     return float(np.mean(field**3) / 6)
 
 
-def _rate(x: Any, y: Any, out: Any, _: Any) -> None:
+def _rate(x: Floats, y: Floats, out: Floats, _: Any) -> None:
     out[0] = x[0] * y[1] - x[1] * y[0] + y[2]
     out[1] = y[3] - x[0] * y[0] - x[1] * y[1]
 
@@ -103,8 +103,9 @@ class Model(System):
 
 @kernel
 def _integrate(
-    u: Any, h: float, steps: int, samples: int, energy: float, hold: bool, shares: Any
-) -> Any:
+    u: Floats, h: float, steps: int, samples: int, energy: float, hold: bool, shares: Floats
+) -> Floats:
+    """RK4 on all modes. With `hold`, each sample is scaled back to the given energy."""
     modes = u.shape[1]
     # The place of k = 0 in `wide`, which holds u_k for both signs of k.
     zero = (modes // LANES + 1) * LANES
@@ -158,7 +159,7 @@ def _integrate(
 
 
 @kernel
-def _convolve(wide: Any, zero: int, modes: int, shares: Any, sums: Any) -> None:
+def _convolve(wide: Floats, zero: int, modes: int, shares: Floats, sums: Floats) -> None:
     """Half the sum of u_p u_q over p + q = k, taking each pair once, for eight k at a time."""
     for k in range(1, modes + 1):
         wide[0, np.uint64(zero - k)] = wide[0, np.uint64(zero + k)]
@@ -183,7 +184,8 @@ def _convolve(wide: Any, zero: int, modes: int, shares: Any, sums: Any) -> None:
 
 
 @kernel
-def _first_mode_flow(x: Any, y: Any, h: float) -> Any:
+def _first_mode_flow(x: Floats, y: Floats, h: float) -> Floats:
+    """One RK4 step of u¹ for each member, with u² and F held."""
     out = np.empty_like(x)
     for i in range(x.shape[2]):
         u = complex(x[0, 0, i], x[1, 0, i])

@@ -17,6 +17,7 @@ _DECADES = 3  # of energy that are shown below the peak
 
 
 def turbulence_figure(scores: xr.Dataset) -> Figure:
+    """A snapshot of each closure, the spectra of both layers, and bars of error and energy."""
     size = int(scores.attrs["grid"])
     end = float(np.quantile(np.abs(scores["snapshot"].sel(closure="truth")), 0.99))
     panels: list[Field | Panel] = []
@@ -40,8 +41,15 @@ def turbulence_figure(scores: xr.Dataset) -> Figure:
             for name, style in _STYLES.items()
         ]
         top = 2 * float(own.sel(closure="truth").max())
-        labels = f"The {layer} layer", "waves across the domain", "kinetic energy (m²/s²)"
-        panels.append(Panel(*labels, curves, log="xy", limits={"y": (top / 10**_DECADES, top)}))
+        panel = Panel(
+            f"The {layer} layer",
+            "waves across the domain",
+            "kinetic energy (m²/s²)",
+            curves,
+            log="xy",
+            limits={"y": (top / 10**_DECADES, top)},
+        )
+        panels.append(panel)
     energy = scores["energy"].sel(closure=others).values
     bars = [Curve(*style, [""], [share]) for style, share in zip(styles, energy, strict=True)]
     panels.append(

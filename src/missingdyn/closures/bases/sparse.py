@@ -20,6 +20,7 @@ from missingdyn.closures.bases.protocol import (
     Style,
     beside,
 )
+from missingdyn.closures.embedding import Embedding
 from missingdyn.closures.estimator import Problem
 from missingdyn.closures.subsets import best_subsets
 from missingdyn.closures.terms.polynomial import term_count
@@ -27,6 +28,7 @@ from missingdyn.support.arrays import thinned
 
 _DELAYS = (1, 2, 4, 7)
 _SIZES = (3, 6, 12, 24, 40)
+_LARGEST_SIZE = 100  # it takes a second or two to pick so many
 _HIGHEST_DEGREE = 3  # of most equations of physics; a higher one extrapolates wildly
 _MOST_PRODUCTS = 900  # among which the few are picked
 _ROWS = 20_000  # on which they are picked; the sums then take half a second
@@ -45,9 +47,10 @@ class SparseBasis(Basis):
         return [Pod.of(request.embedding, request.record), *self.beside_linear(request)]
 
     def beside_linear(self, request: Request) -> list[Features]:
-        key = self.name, request.embedding.taps.tobytes(), request.degree
+        most = max(_SIZES[-1], request.centres or 0)  # one selection serves every smaller size
+        key = self.name, request.embedding.taps.tobytes(), request.degree, most
         if key not in request.memo:
-            request.memo[key] = _library_and_subsets(request)
+            request.memo[key] = _library_and_subsets(request, most)
         library, subsets = request.memo[key]
         if not subsets:
             return []
@@ -68,11 +71,18 @@ class SparseBasis(Basis):
             changes += [{"neighbours": count} for count in beside(range(1, 5), form.neighbours)]
         return changes + [{"delays": each} for each in beside(DELAYS[:7], form.delays)]
 
+    def enlargements(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
+        if form.size != _SIZES[-1]:
+            return []
+        if search.record.sites > 1:  # a narrow stencil has too few products to pick from
+            return [{"size": _LARGEST_SIZE, "neighbours": form.neighbours + 1}]
+        return [{"size": _LARGEST_SIZE}]
+
     def describe(self, form: Form) -> str:
         return f"up to {form.size} products {self.reach_of(form)}"
 
 
-def _library_and_subsets(request: Request) -> tuple[Products | None, list[list[int]]]:
+def _library_and_subsets(request: Request, most: int) -> tuple[Products | None, list[list[int]]]:
     """All products of as high a degree as is affordable, and the best one, two, three and so on."""
     z = request.embedding
     record = request.record
@@ -80,10 +90,12 @@ def _library_and_subsets(request: Request) -> tuple[Products | None, list[list[i
     degrees = [degree for degree in offered if term_count(len(z), degree, True) <= _MOST_PRODUCTS]
     if not degrees:
         return None, []
-    linear = Pod.of(z, record)
+    # The regression will have the user's features too, so no product should stand in for one.
+    features = Embedding.around(record, record.feature_channels, [z.lags.min()], z.distances.max())
+    linear = Pod.of(z + features, record)
     library = Products.up_to(degrees[-1], z, record)
     sites = record.geometry.edge_classes(max(1, z.distances.max()))[0]
     problem = Problem(record, [linear, library], np.arange(record.ny), sites)
     sums = problem.sums(thinned(request.spans, 1 + _ROWS // len(sites)))
-    most = min(_SIZES[-1], sums.count // _SAMPLES_PER_PRODUCT)
+    most = min(most, sums.count // _SAMPLES_PER_PRODUCT)
     return library, best_subsets(sums, linear.size, record.ny, most)

@@ -61,9 +61,14 @@ class Candidate:
 
     @property
     def extrapolates(self) -> bool:
-        """Whether it is also short enough to be the true law, which would hold there."""
+        """Whether it is the better bet beyond the data than a closure with a clamp or a fence.
+
+        A short polynomial can be the true law. And inputs can drive a system out there at any
+        time, where a fence is sure to fail.
+        """
         products = sum(form.size or 0 for form in self.forms)
-        return self.is_unbounded and products <= POLICY.terms_of_a_law
+        is_short = products <= POLICY.terms_of_a_law
+        return self.is_unbounded and (is_short or bool(self.input_lags))
 
     @property
     def may_explode(self) -> bool:

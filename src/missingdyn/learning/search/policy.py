@@ -63,6 +63,8 @@ class Policy:
     turns_alone: tuple[tuple[int, int], ...] = ((9, 3), (3, 4), (2, 5), (2, 5), (1, 6), (1, 6))
     turns_with_sums: tuple[tuple[int, int], ...] = ((2, 4), (1, 6), (1, 6))
     turns_of_growth: tuple[tuple[int, int], ...] = ((2, 2), (1, 2))
+    last_turn: tuple[int, int] = (1, 3)  # a closure that has grown can need another width
+    reach_of_growth: float = 0.7  # half the squared error; a family further behind stays small
     summed_families: int = 3  # the best, whose forms are offered to one another
     renewing: float = 0.4  # a gain of a family, after which its failed changes are tried again
     finalists: int = 4  # besides the best of each kind

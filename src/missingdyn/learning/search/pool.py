@@ -111,13 +111,8 @@ class Pool:
         """The changes that take longest to fit: a larger form, and refining on runs."""
         candidate = entry.candidate
         found: dict[Hashable, Candidate] = {}
-        for place, form in enumerate(candidate.forms):
-            if self.settings.centres:  # the user has fixed the size
-                break
-            for change in form.basis.enlargements(form, search):
-                forms = list(candidate.forms)
-                forms[place] = replace(form, **change)
-                found[place, *change.items()] = self._opened(replace(candidate, forms=tuple(forms)))
+        for form in candidate.forms:
+            found |= self._changed(candidate, form, form.basis.enlargements(form, search))
         if self._can_be_refined(entry):
             found["refined"] = replace(candidate, refined=True)
         return self._valid(found, candidate)
@@ -167,19 +162,19 @@ class Pool:
             candidate = replace(candidate, neighbours=0 if form.basis.direct else reach)
         return self._opened(replace(candidate, forms=(*candidate.forms, form)))
 
-    def _changed(self, candidate: Candidate, changes: Iterable[dict[str, Any]]) -> Changes:
-        """With each of these changes to its last form."""
-        *earlier, form = candidate.forms
-        base = replace(candidate, forms=tuple(earlier))
-        found: dict[Hashable, Candidate] = {}
+    def _changed(
+        self, candidate: Candidate, form: Form, changes: Iterable[dict[str, Any]]
+    ) -> Changes:
+        """With each of these changes to one of its forms, which then comes last."""
+        others = tuple(each for each in candidate.forms if each != form)
+        base = replace(candidate, forms=others)
         longest = max(POLICY.longest_z, len(self.space.read_by(form)))
+        found: Changes = {}
         for change in changes:
-            other = self._with_form(base, replace(form, **change))
-            if (
-                other.forms != candidate.forms
-                and len(self.space.read_by(other.forms[-1])) <= longest
-            ):
-                found[len(earlier), *change.items()] = other
+            changed = self._with_form(base, replace(form, **change))
+            new_form = changed.forms[-1]
+            if new_form not in candidate.forms and len(self.space.read_by(new_form)) <= longest:
+                found[form.basis, *change.items()] = changed
         return found
 
     def _other_forms(self, candidate: Candidate, search: SearchState) -> Changes:
@@ -187,7 +182,7 @@ class Pool:
             return {}
         form = candidate.forms[-1]
         styles = [{"style": style} for style in self.space.styles if form.delays > 1]
-        return self._changed(candidate, form.basis.changes(form, search) + styles)
+        return self._changed(candidate, form, form.basis.changes(form, search) + styles)
 
     def _other_solutions(self, entry: Entry) -> Changes:
         """Runs can need another ridge than one step does. Later neighbours then keep it."""

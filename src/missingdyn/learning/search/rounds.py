@@ -7,7 +7,7 @@ test changes, the best of each kind takes it anew, and so no family is ever lost
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
-from itertools import chain, zip_longest
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class Rounds:
             *((self._neighbours, size) for size in POLICY.turns_alone),
             *((self._sums_and_neighbours, size) for size in POLICY.turns_with_sums),
             *((self._enlargements, size) for size in POLICY.turns_of_growth),
+            (self._neighbours, POLICY.last_turn),
         ]
         for number, (offer, (families, batch)) in enumerate(turns, 1):
             if self._is_over():
@@ -82,6 +83,8 @@ class Rounds:
         return _in_turn(sums, self._neighbours(leader))
 
     def _enlargements(self, leader: Entry) -> Changes:
+        if leader.score > self._eligible()[0].score + POLICY.reach_of_growth:
+            return {}
         return self.pool.enlargements(leader, self._state())
 
     def _eligible(self) -> list[Entry]:
@@ -131,19 +134,11 @@ class Rounds:
         batch: int,
         newcomers: list[Candidate],
     ) -> None:
-        """One turn: the leaders of so many families each try a batch of what is on offer.
-
-        A change that failed waits until its family has gained.
-        """
+        """One turn: the best families that have something to try each try a batch of it."""
         leaders = self._leaders()
         moves = []
-        for leader in leaders[:families]:
-            scores_to_beat = self._failed[leader.candidate.family]
-            untried = []
-            for change, candidate in offer(leader).items():
-                has_gained = leader.score <= scores_to_beat.get(change, np.inf) - POLICY.renewing
-                if has_gained and candidate.identity not in self._current:
-                    untried.append((leader, change, candidate))
+        offers = (self._untried(leader, offer(leader)) for leader in leaders)
+        for untried in islice(filter(None, offers), families):
             moves += untried[:batch]
         rivals = [leader for leader, _, _ in moves] + leaders[:1] * len(newcomers)
         self._take("tuning", [candidate for *_, candidate in moves] + newcomers, rivals)
@@ -151,6 +146,16 @@ class Rounds:
             entry = self._current.get(candidate.identity)
             if entry is None or not _is_clearly_better(entry, leader):
                 self._failed[leader.candidate.family][change] = leader.score
+
+    def _untried(self, leader: Entry, changes: Changes) -> list[tuple[Entry, Hashable, Candidate]]:
+        """A change that failed counts as untried once its family has gained enough."""
+        scores_to_beat = self._failed[leader.candidate.family]
+        untried = []
+        for change, candidate in changes.items():
+            has_gained = leader.score <= scores_to_beat.get(change, np.inf) - POLICY.renewing
+            if has_gained and candidate.identity not in self._current:
+                untried.append((leader, change, candidate))
+        return untried
 
     def _test_for(self, stage: int, candidates: Sequence[Candidate], horizon: int) -> Test:
         """Up to the lead at which the best of these loses its skill."""

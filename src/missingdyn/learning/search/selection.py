@@ -83,9 +83,14 @@ class Selection:
         return outcome.run.stable and (self.test.whole_steps > 0 or outcome.run.climate.error <= 1)
 
     def _score(self, entry: Entry) -> float:
-        """That of its folds or, if the last fit falls far short of those, that of the last fit."""
-        shortfall = self.tried[entry].shortfall
-        return entry.score + (shortfall if shortfall > POLICY.broken_promise else 0.0)
+        """That of its folds, unless the closure of the whole record has let them down."""
+        outcome = self.tried[entry]
+        score = entry.score
+        if outcome.shortfall > POLICY.broken_promise:
+            score += outcome.shortfall
+        if entry.candidate.extrapolates and outcome.recipe.candidate.fenced:
+            score += POLICY.price_of_clamping  # it was preferred for needing no fence
+        return score
 
     def _best_forecaster(self) -> Entry:
         """The first that keeps the climate, if that costs little skill, or else is stable."""

@@ -29,7 +29,12 @@ def hasty(monkeypatch):
     """For tests of how parts fit together, and not of how good a choice is."""
     less = {"starts": (40, 80), "free_work": 1e6, "ensemble_work": 1e6, "finalists": 1}
     less |= {"horizons": (4, 8), "turns_alone": ((1, 2),), "turns_with_sums": ((1, 2),)}
-    less |= {"turns_of_growth": ((1, 2),), "last_turn": (0, 0), "short_horizon": 1}
+    less |= {
+        "turns_of_growth": ((1, 2),),
+        "last_turn": (0, 0),
+        "short_horizon": 1,
+        "fewest_ensembles": 0,
+    }
     for name, value in less.items():
         monkeypatch.setitem(vars(POLICY), name, value)
     monkeypatch.setattr(networks, "_STEPS", (3000, 3000))

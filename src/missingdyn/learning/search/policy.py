@@ -82,6 +82,7 @@ class Policy:
 
     # Ensembles and free runs.
     members: int = 4  # of an ensemble; more starts say more than more members
+    fewest_ensembles: int = 240  # fewer miss the rare large errors, and so get too little noise
     spread_gaps: tuple[float, float] = (0.06, 0.15)  # from the error: never, and always, mended
     ensemble_work: float = 1e8  # terms that are evaluated, in about a quarter of a second
     free_members: int = 256

@@ -95,10 +95,11 @@ class Pool:
     def neighbours(self, entry: Entry, search: SearchState) -> Changes:
         """Those of its own family, the likeliest first."""
         candidate = entry.candidate
-        found = self._other_forms(candidate, search)
+        found = self._other_steppers(candidate)
+        found |= self._other_forms(candidate, search)
         found |= self._other_solutions(entry)
         found |= self._other_lags(candidate)
-        found |= self._other_details(candidate)
+        found |= self._other_cycles(candidate)
         return self._valid(found, candidate)
 
     def sums(self, entry: Entry, others: Sequence[Entry], search: SearchState) -> Changes:
@@ -275,8 +276,7 @@ class Pool:
             found["inputs", window] = replace(untied, input_lags=lags)
         return {change: self._opened(each) for change, each in found.items() if each != candidate}
 
-    def _other_details(self, candidate: Candidate) -> Changes:
-        """The cycles, the fence and the stepper."""
+    def _other_cycles(self, candidate: Candidate) -> Changes:
         space = self.space
         found: dict[Hashable, Candidate] = {}
         if self.optional_cycles and candidate.periods:
@@ -284,16 +284,19 @@ class Pool:
         if candidate.periods and len(space.state(candidate)):
             for ridge in beside(POLICY.cycle_ridges, candidate.cycle_ridge) or [0.1]:
                 found["cycle ridge", ridge] = replace(candidate, cycle_ridge=ridge)
+        return found
+
+    def _other_steppers(self, candidate: Candidate) -> Changes:
+        """They come first: a y that is held too late is an error that no basis can mend."""
+        space = self.space
         # A y that is not observed is already the mean over its step, and needs no retiming.
-        if (
-            self.settings.stepper == AUTO
-            and space.source == OBSERVED
-            and not space.dynamics.averaged
-        ):
-            for name in STEPPERS:
-                retimed = replace(candidate, stepper=name)
-                x_lags = space.with_lags(retimed, candidate.lags, candidate.style).x_lags
-                found[name] = replace(retimed, x_lags=x_lags)
+        if self.settings.stepper != AUTO or space.source != OBSERVED or space.dynamics.averaged:
+            return {}
+        found: Changes = {}
+        for name in STEPPERS:
+            retimed = replace(candidate, stepper=name)
+            x_lags = space.with_lags(retimed, candidate.lags, candidate.style).x_lags
+            found[name] = replace(retimed, x_lags=x_lags)
         return found
 
     def _can_be_refined(self, entry: Entry) -> bool:

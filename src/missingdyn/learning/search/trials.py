@@ -128,13 +128,16 @@ class Trials:
     def ensembles(self, closure: Closure, fold: int, work: float) -> tuple[Floats, Floats, Floats]:
         """By blocks of starts and by leads: the variance, the squared error and the CRPS.
 
-        `work` is how many steps all members and sites may take together.
+        `work` is how many steps all members and sites may take, if that leaves enough starts.
         """
         times = self.starts[fold]
         count = POLICY.members
         rules = self.record.rules
         with_history = times[np.isin(times, self.record.starts(closure.depth))]
-        times = evenly(with_history, max(2, int(work / (count * self.horizon * self.record.sites))))
+        sites = self.record.sites
+        affordable = int(work / (count * self.horizon * sites))
+        needed = POLICY.fewest_ensembles / (len(self.starts) * sites**POLICY.site_worth)
+        times = evenly(with_history, max(2, affordable, int(needed)))
         if not len(times):
             return (np.empty((0, len(self.leads))),) * 3
         rng = stream(self.seed, f"ensembles {fold}")

@@ -79,7 +79,7 @@ def pysindy(problem: Problem) -> list[Array] | None:
     rates = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for degree, form in product((1, 2, 3), ("plain", 5, 11, 21, 0.1, 0.3)):
+        for degree, form in product((1, 2, 3), _forms(problem)):
             features = features_of(degree)
             rows = [_regression(ps, run, problem, features, known, form) for run in problem.train]
             library, target = (np.concatenate(each) for each in zip(*rows, strict=True))
@@ -87,6 +87,13 @@ def pysindy(problem: Problem) -> list[Array] | None:
                 weights = ps.STLSQ(threshold, alpha=1e-6).fit(library, target).coef_
                 rates.append(lambda x, u, f=features, w=weights: known(x, u) + f(x, u) @ w.T)
     return _forecasts(min(rates, key=lambda rate: _training_error(rate, problem)), problem)
+
+
+def _forms(problem: Problem) -> list[Any]:
+    """Those of `_regression`. pysindy fails if a domain of its weak form lacks two samples."""
+    widest_gap = max(np.diff(run["time"]).max() / np.ptp(run["time"]) for run in problem.train)
+    shares = [share for share in (0.1, 0.3, 0.6) if share > 2 * widest_gap]
+    return ["plain", 5, 11, 21, *shares[:2]]
 
 
 def _regression(

@@ -102,10 +102,13 @@ class Judge:
         fold = next(iter(trials.starts))
         closure = self.closure(candidate, fold, horizon)
         lead = trials.lead_of_lost_skill(closure, fold)
+        if self.space.record.n_inputs:  # they keep a run on course, even if it follows them badly
+            return lead, True
+        # In one long record, a run through a fold is a single forecast, and says less than many.
+        if lead < longest or not self.space.by_trajectories:
+            return lead, False
         whole = self.trials(self.costs.test(EARLY, longest, True))
-        # Inputs keep a run on course, even if it follows them badly.
-        is_driven = bool(self.space.record.n_inputs)
-        return lead, is_driven or (lead == longest and whole.keeps_skill_throughout(closure, fold))
+        return lead, whole.keeps_skill_throughout(closure, fold)
 
     def _is_strict(self, test: Test) -> bool:
         """Whether every candidate runs all folds, with features that know nothing of the fold.

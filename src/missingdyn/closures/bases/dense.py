@@ -59,7 +59,7 @@ class DenseBasis(KernelBasis):
         return min(_MOST_CENTRES, request.samples)
 
     def first_forms(self, search: SearchState) -> list[Form]:
-        """The tuned kernel, and one with the longer memory that so many centres afford."""
+        """The tuned kernel, also with the narrower bumps or the longer memory that it affords."""
         if self in search.asked:
             return [Form(self, k * search.delays, width=_USUAL_WIDTH) for k in (1, 2)]
         record = search.record
@@ -69,7 +69,8 @@ class DenseBasis(KernelBasis):
         if not (search.plain and search.tuned and is_short and is_bare):
             return []
         same = replace(search.tuned, basis=self, size=None)
-        return [same, Form(self, 2 * search.delays, width=_USUAL_WIDTH)]
+        narrower = replace(same, width=min(same.width or _USUAL_WIDTH, _USUAL_WIDTH))
+        return [same, narrower, Form(self, 2 * search.delays, width=_USUAL_WIDTH)]
 
     def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         """Each try is slow, so it looks only towards more detail."""

@@ -61,7 +61,6 @@ class Policy:
     # The rounds.
     # In each turn, how many families are tuned, and how many neighbours the best of each gets.
     turns_alone: tuple[tuple[int, int], ...] = ((9, 3), (3, 4), (2, 5), (2, 5), (1, 6), (1, 6))
-    turn_of_further_forms: tuple[int, int] = (1, 10)  # they are quick to fit, so all get a try
     turns_with_sums: tuple[tuple[int, int], ...] = ((2, 4), (1, 6), (1, 6))
     turns_of_growth: tuple[tuple[int, int], ...] = ((2, 2), (1, 2))
     last_turn: tuple[int, int] = (1, 3)  # a closure that has grown can need another width

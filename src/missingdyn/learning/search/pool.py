@@ -102,10 +102,6 @@ class Pool:
         found |= self._other_cycles(candidate)
         return self._valid(found, candidate)
 
-    def further_forms(self, entry: Entry, search: SearchState) -> Changes:
-        """With one more of the first forms, if its own are small enough to be added up."""
-        return self._valid(self._with_more_forms(entry.candidate, search), entry.candidate)
-
     def sums(self, entry: Entry, others: Sequence[Entry], search: SearchState) -> Changes:
         """With one more form. `others` are the best of other families."""
         found = self._sums(entry.candidate, others)

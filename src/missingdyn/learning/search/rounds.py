@@ -47,7 +47,6 @@ class Rounds:
         self._current: dict[Candidate, Entry] = {}  # in the present test, by what was proposed
         # By family, the changes that did not help, each with the score that it had to beat.
         self._failed: dict[Hashable, dict[Hashable, float]] = defaultdict(dict)
-        self._gains: dict[Hashable, float] = {}  # of the changes that helped, in any family
         self._entered: set[Basis] = set()
         self._scouted: set[Candidate] = set()
         self._lead = 1  # the longest for which any candidate has kept its skill
@@ -61,7 +60,6 @@ class Rounds:
         self._take("the first candidates", self._newcomers(0))
         turns = [
             *((self._neighbours, size) for size in POLICY.turns_alone),
-            (self._further_forms, POLICY.turn_of_further_forms),
             *((self._sums_and_neighbours, size) for size in POLICY.turns_with_sums),
             *((self._enlargements, size) for size in POLICY.turns_of_growth),
             (self._neighbours, POLICY.last_turn),
@@ -79,9 +77,6 @@ class Rounds:
 
     def _neighbours(self, leader: Entry) -> Changes:
         return self.pool.neighbours(leader, self._state())
-
-    def _further_forms(self, leader: Entry) -> Changes:
-        return self.pool.further_forms(leader, self._state())
 
     def _sums_and_neighbours(self, leader: Entry) -> Changes:
         sums = self.pool.sums(leader, self._leaders()[: POLICY.summed_families], self._state())
@@ -149,23 +144,18 @@ class Rounds:
         self._take("tuning", [candidate for *_, candidate in moves] + newcomers, rivals)
         for leader, change, candidate in moves:
             entry = self._current.get(candidate.identity)
-            if entry is not None and _is_clearly_better(entry, leader):
-                self._gains[change] = leader.score - entry.score
-            else:
+            if entry is None or not _is_clearly_better(entry, leader):
                 self._failed[leader.candidate.family][change] = leader.score
 
     def _untried(self, leader: Entry, changes: Changes) -> list[tuple[Entry, Hashable, Candidate]]:
-        """Those that have helped any candidate come first.
-
-        A change that failed counts as untried once its family has gained enough.
-        """
+        """A change that failed counts as untried once its family has gained enough."""
         scores_to_beat = self._failed[leader.candidate.family]
         untried = []
         for change, candidate in changes.items():
             has_gained = leader.score <= scores_to_beat.get(change, np.inf) - POLICY.renewing
             if has_gained and candidate.identity not in self._current:
                 untried.append((leader, change, candidate))
-        return sorted(untried, key=lambda move: -self._gains.get(move[1], 0.0))
+        return untried
 
     def _test_for(self, stage: int, candidates: Sequence[Candidate], horizon: int) -> Test:
         """Up to the lead at which the best of these loses its skill."""

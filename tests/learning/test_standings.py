@@ -33,6 +33,13 @@ def test_the_smaller_of_two_that_tie_is_preferred():
     assert list(in_order_of_preference([large, tied, worse])) == [tied, large, worse]
 
 
+def test_rounding_does_not_rank_perfect_candidates():
+    large = entry(linear(1), np.log(1e-22), terms=20)
+    small = entry(linear(2), np.log(5e-22), terms=8)
+    imperfect = entry(linear(3), np.log(1e-15), terms=3)
+    assert ranked([imperfect, large, small]) == [small, large, imperfect]
+
+
 def test_a_few_terms_less_win_a_tie_only_if_they_are_the_memory():
     best = entry(linear(1), 0.0, terms=450)
     for candidate, wins in ((linear(2), False), (Candidate((0,)), True)):

@@ -15,7 +15,7 @@ from missingdyn.learning.search.free_runs import FreeRun, free_run
 from missingdyn.learning.search.judge import Judge
 from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.recipe import Recipe
-from missingdyn.learning.search.standings import loss_of
+from missingdyn.learning.search.standings import loss_of, pooled
 from missingdyn.scoring.climatology import Climatology
 from missingdyn.support.arrays import Floats, within
 
@@ -77,6 +77,8 @@ def checked_outcome(judge: Judge, recipe: Recipe, test: Test, promised: Floats) 
     trials = judge.trials(test)
     bare = judge.closure(outcome.recipe.candidate, None, recipe.horizon)
     scores = trials.score(bare, next(iter(trials.starts)))
+    if pooled(scores).mean() < np.log(POLICY.nearly_perfect):
+        return outcome
     shortfall = np.nan_to_num(loss_of(scores, promised)[0], nan=np.inf)
     return outcome._replace(shortfall=float(shortfall))
 

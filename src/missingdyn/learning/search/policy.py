@@ -71,6 +71,7 @@ class Policy:
 
     # Comparing scores.
     perfect: float = 1e-20  # of the variance: a squared error that is only rounding
+    nearly_perfect: float = 1e-16  # a last fit with less keeps its promise, whatever that was
     close: float = 0.015  # as good, for a user
     price_of_size: float = 0.02  # what ten times the terms must gain
     price_of_clamping: float = 0.15  # the same, for a closure that cannot hold beyond its data

@@ -61,7 +61,15 @@ def allowance(candidate: Candidate, rival: Candidate) -> float:
 def ranked(entries: Iterable[Entry]) -> list[Entry]:
     """The best first, each once, and without those that diverged."""
     finite = {entry.candidate: entry for entry in entries if np.isfinite(entry.score)}
-    return sorted(finite.values(), key=lambda entry: entry.score)
+    return sorted(finite.values(), key=_place)
+
+
+def _place(entry: Entry) -> tuple[float, int, float]:
+    """Only rounding tells perfect candidates apart, so the smallest of them comes first."""
+    perfect = np.log(POLICY.perfect)
+    if entry.score < perfect:
+        return perfect, entry.terms, entry.score
+    return entry.score, 0, 0.0
 
 
 def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:

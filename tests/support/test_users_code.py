@@ -40,12 +40,14 @@ def pool_has_warned():
 {before}
 with workers(2, os.getpid(), lambda _: str(solver.damping).encode()) as pool:
     print(pool.map(task, [(), ()]))
+    {after}
 """
 
 
-def sharing(folder, before="", in_a_worker="pass"):
+def sharing(folder, before="", in_a_worker="pass", after=""):
     (folder / "solver.py").write_text("damping = 0.1\n")
-    (folder / "script.py").write_text(SHARING.format(before=before, in_a_worker=in_a_worker))
+    script = SHARING.format(before=before, in_a_worker=in_a_worker, after=after)
+    (folder / "script.py").write_text(script)
     with (folder / "said").open("w") as said:
         return subprocess.Popen(
             [sys.executable, "script.py"],
@@ -67,6 +69,14 @@ def test_a_process_whose_copy_gives_other_values_takes_no_part(tmp_path):
 @pytest.mark.parametrize("end", ["sys.exit('the solver gave up')", "os._exit(1)"])
 def test_the_work_of_a_process_that_exits_is_done_here(end, tmp_path):
     assert sharing(tmp_path, in_a_worker=end).communicate(timeout=120)[0] == "[0.1, 0.1]\n"
+
+
+def test_a_process_that_keeps_much_of_its_work_is_not_restarted(tmp_path):
+    # loky looks at a worker's memory once a second, and by default allows it 300 MB more.
+    grow = "solver.kept = b'x' * 400_000_000; time.sleep(1.2)"
+    look = "time.sleep(1); import psutil; print(psutil.pid_exists(int(open('worker').read())))"
+    script = sharing(tmp_path, in_a_worker=grow, after=look)
+    assert script.communicate(timeout=120)[0] == "[0.1, 0.1]\nTrue\n"
 
 
 @pytest.mark.parametrize("interrupted", [True, False], ids=["Ctrl-C", "SIGTERM"])

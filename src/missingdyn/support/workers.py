@@ -25,6 +25,8 @@ Fingerprint = Callable[[Any], bytes]
 _IDLE_SECONDS = 20  # after which the others end; a fit that comes sooner finds them ready
 _MOST_CORES = 16  # a search has no more to do at once, and each holds a copy of the record
 _SECONDS_BETWEEN_LOOKS = 0.5  # at whether the process that started a worker is still there
+# A worker keeps what it has fitted. loky would take that growth for a leak, warn, and restart it.
+_FREE_TO_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
 _held: dict[str, Any] = {}  # in another process: its copy of what is shared, under the key
 
@@ -106,7 +108,11 @@ class Workers:
         try:
             parcel = _Parcel(cloudpickle.dumps(self._shared), fingerprint, expected)
             self._executor = loky.get_reusable_executor(
-                self.cores - 1, timeout=_IDLE_SECONDS, initializer=_begin, initargs=(os.getpid(),)
+                self.cores - 1,
+                timeout=_IDLE_SECONDS,
+                initializer=_begin,
+                initargs=(os.getpid(),),
+                env=_FREE_TO_GROW,
             )
             with _ctrl_c_held_back():  # new processes inherit that, until they come to `_begin`
                 readiness = [self._submit(id, (), parcel) for _ in range(self.cores - 1)]

@@ -12,7 +12,7 @@ from missingdyn.learning.search.standings import loss_of
 from missingdyn.learning.search.trials import ROUNDING, leads_up_to
 from missingdyn.support.arrays import Floats, Ints, Span, evenly
 
-_STARTS = 24
+_MOST_STARTS = 200  # with a few dozen, chance moves the score of a chaotic system by a fifth
 _BLOCKS = 6
 
 
@@ -47,7 +47,7 @@ def held_out(judge: Judge, recipe: Recipe, test: Test) -> HeldOut:
     trials = judge.trials(test)
     record = judge.space.record
     fold = next(iter(trials.starts))
-    starts = evenly(trials.starts[fold], _STARTS)
+    starts = evenly(trials.starts[fold], _MOST_STARTS)
     leads = np.arange(test.horizon + 1)
     forecasts = trials.forecasts(
         judge.closure(recipe.candidate, fold, recipe.horizon), starts, leads

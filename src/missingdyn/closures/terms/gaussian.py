@@ -14,7 +14,7 @@ from missingdyn.support.compiled import kernel
 from missingdyn.support.schema import part, require, stored
 from missingdyn.support.simd import LANES, exp, fma, load, padded, splat, store
 
-CENTRES_AT_ONCE = 4
+CENTRES_AT_ONCE = 4  # their sums overlap in the processor; more would not fit AVX2's registers
 
 # The terms nearly cancel, so C repeats the vectors' own exponential, digit for digit.
 _C_EXPONENTIAL = f"""
@@ -152,16 +152,11 @@ def _add_bumps(
                 p = load(points, (axis, site, i))
                 store(point, (axis, 0), p)
                 own = fma(p * splat(-0.5), p, own)
-            # Eight centres at once, so that their sums overlap in the processor.
-            for k in range(0, len(centres), 8):
+            for k in range(0, len(centres), CENTRES_AT_ONCE):
                 a = own + splat(levels[k])
                 b = own + splat(levels[k + 1])
                 c = own + splat(levels[k + 2])
                 d = own + splat(levels[k + 3])
-                e = own + splat(levels[k + 4])
-                f = own + splat(levels[k + 5])
-                g = own + splat(levels[k + 6])
-                h = own + splat(levels[k + 7])
                 for axis in range(axes):
                     p = load(point, (axis, 0))
                     at = np.uint64(axis)  # spares a test for a sign
@@ -169,20 +164,10 @@ def _add_bumps(
                     b = fma(splat(centres[k + 1, at]), p, b)
                     c = fma(splat(centres[k + 2, at]), p, c)
                     d = fma(splat(centres[k + 3, at]), p, d)
-                    e = fma(splat(centres[k + 4, at]), p, e)
-                    f = fma(splat(centres[k + 5, at]), p, f)
-                    g = fma(splat(centres[k + 6, at]), p, g)
-                    h = fma(splat(centres[k + 7, at]), p, h)
-                store(heights, (k, 0), a)
-                store(heights, (k + 1, 0), b)
-                store(heights, (k + 2, 0), c)
-                store(heights, (k + 3, 0), d)
-                store(heights, (k + 4, 0), e)
-                store(heights, (k + 5, 0), f)
-                store(heights, (k + 6, 0), g)
-                store(heights, (k + 7, 0), h)
-            for k in range(len(centres)):
-                store(heights, (k, 0), exp(load(heights, (k, 0))))
+                store(heights, (k, 0), exp(a))
+                store(heights, (k + 1, 0), exp(b))
+                store(heights, (k + 2, 0), exp(c))
+                store(heights, (k + 3, 0), exp(d))
             mass = splat(0.0) if len(masses) else splat(1.0)
             for k in range(len(masses)):
                 mass = fma(splat(masses[k]), load(heights, (k, 0)), mass)

@@ -95,6 +95,23 @@ def test_a_lead_between_two_steps_is_scored_between_them():
     np.testing.assert_allclose(Evidence({"point": data}).rmse("point", 2.0), 6.0)
 
 
+def test_the_interval_of_a_large_error_allows_for_doubt_about_the_true_peak():
+    rng = np.random.default_rng(0)
+    density = np.array([[0.2, 1.0, 0.2]])
+    spike = np.tile([[0.0, 17.0, 0.0]], (8, 1, 1))  # its error is 16 times the peak
+
+    def covers():
+        truth = density + 0.03 * rng.standard_normal((8, 1, 3))
+        data = {
+            f"regime/{name}": xr.Dataset({"climate.pdf": (("replicate", "channel", "bin"), values)})
+            for name, values in (("collapsed", spike), ("truth", truth))
+        }
+        error = Evidence(data).climate_error("regime/collapsed", "pdf")
+        return error.low <= 16 <= error.high
+
+    assert sum(covers() for _ in range(100)) >= 90
+
+
 def test_forecasts_are_compared_before_they_saturate():
     leads = np.linspace(0, 10, 101)
 

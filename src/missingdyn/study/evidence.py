@@ -10,6 +10,7 @@ import xarray as xr
 from missingdyn.scoring.climate import mean_of_known
 from missingdyn.scoring.intervals import (
     Estimate,
+    band,
     distance,
     estimate,
     noise_floor,
@@ -20,6 +21,8 @@ from missingdyn.scoring.skill import useful_lead
 from missingdyn.support import storage
 from missingdyn.support.arrays import Floats
 from missingdyn.support.storage import PathLike
+
+_CORRELATIONS = ("acf", "ccf")
 
 
 class Scaled(NamedTuple):
@@ -42,7 +45,14 @@ class Evidence:
 
     def climate_error(self, key: str, statistic: str, against: str | None = None) -> Estimate:
         """The largest gap to the truth, or to another closure, over all lags and variables."""
-        return distance(*self._scaled(key, statistic, against or _truth(key)))
+        ours, theirs = self._scaled(key, statistic, against or _truth(key))
+        gap = distance(ours, theirs)
+        if statistic in _CORRELATIONS:
+            return gap
+        # The gap is a share of the peak, which is an estimate too. That tells if the gap is large.
+        mean, _, upper = band(theirs)
+        doubt = gap.value * float((upper - mean)[np.abs(mean).argmax()])
+        return Estimate(gap.value, float(np.maximum(gap.low - doubt, 0.0)), gap.high + doubt)
 
     def exact_error(self, key: str, exact: str) -> Estimate:
         acv = self.data[exact]["acv"]
@@ -119,7 +129,7 @@ class Evidence:
         known = ~np.isnan(b).any(axis=0) & (peak > 0)  # a constant variable has no correlation
         known = known if known.any() else ~known
         scale: Floats | float
-        if statistic in ("acf", "ccf"):
+        if statistic in _CORRELATIONS:
             scale = 1.0
         else:
             scale = np.where(peak > 0, peak, np.nan)

@@ -49,9 +49,11 @@ class Evidence:
         gap = distance(ours, theirs)
         if statistic in _CORRELATIONS:
             return gap
-        # The gap is a share of the peak, which is an estimate too. That tells if the gap is large.
+        # The gap is measured in units of the peak, so doubt about the peak widens its interval.
         mean, _, upper = band(theirs)
-        doubt = gap.value * float((upper - mean)[np.abs(mean).argmax()])
+        peak = np.abs(mean).argmax()
+        relative_doubt = float(upper[peak] - mean[peak])  # since the peak is scaled to 1
+        doubt = gap.value * relative_doubt
         return Estimate(gap.value, float(np.maximum(gap.low - doubt, 0.0)), gap.high + doubt)
 
     def exact_error(self, key: str, exact: str) -> Estimate:

@@ -195,7 +195,7 @@ def _slow_flow(start: Floats, push: Floats, h: float, steps: int) -> Floats:
                 right = source[(k + 1) % K]
                 so_far = x[k] if stage == 0 else total[k]
                 for i in range(members):
-                    advection = left[i] * (right[i] - far[i])
+                    advection = left[i] * (right[i] - far[i])  # X[k-1] (X[k+1] - X[k-2])
                     rate = advection - here[i] + push[k, i]
                     total[k, i] = so_far[i] + weight * rate
                     target[k, i] = x[k, i] + ahead * rate

@@ -12,7 +12,7 @@ import xarray as xr
 import missingdyn as md
 from missingdyn.study import trajectories
 from tests.examples import lorenz_drift, oscillation
-from tests.stored import format_2, format_3
+from tests.stored import format_2, format_3, format_4
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -121,5 +121,45 @@ def test_a_restart_file_of_format_3_goes_on_as_it_did(name):
     expected = expected_of_format_3(f"restart-{name}")
     term = md.online(model, format_3.kinds()[name].data, members=2)
     term.restore(format_3.FOLDER / f"restart-{name}.nc")
+    later = format_2.steps_of(term, np.array(expected["x"]), format_2.STEPS)
+    np.testing.assert_allclose(later, expected["later"], 1e-8)
+
+
+def expected_of_format_4(name):
+    return json.loads((format_4.FOLDER / "forecasts.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", format_4.kinds())
+def test_each_kind_of_format_4_opens_whole_before_and_after_saving(name, tmp_path):
+    stored, again = format_4.FOLDER / f"{name}.nc", tmp_path / "again.nc"
+    md.save(md.load(stored), again)
+    expected = expected_of_format_4(name)
+    for model in map(md.load, (stored, again)):
+        found = format_4.forecast(model, format_4.kinds()[name])
+        np.testing.assert_allclose(found, expected["forecast"], 1e-6, 1e-9)
+        assert model.history == expected["history"]
+        assert model.parameters.to_dict() == expected["parameters"]
+        assert model.equations.keys() == expected["equations"].keys()
+
+
+@pytest.mark.parametrize("name", format_4.PICKLED)
+def test_a_pickle_of_format_4_opens_with_its_dynamics(name):
+    model = pickle.loads((format_4.FOLDER / f"{name}.pickle").read_bytes())
+    found = format_4.forecast(model, format_2.Kind(format_4.kinds()[name].data, {}))
+    np.testing.assert_allclose(found, expected_of_format_4(name)["forecast"], 1e-6, 1e-9)
+
+
+def test_a_recipe_of_format_4_gives_its_closure_again():
+    kind = format_4.kinds()[format_4.WITH_RECIPE]
+    model = md.fit(kind.data, recipe=json.loads((format_4.FOLDER / "recipe.json").read_text()))
+    expected = expected_of_format_4(format_4.WITH_RECIPE)["forecast"]
+    np.testing.assert_allclose(format_4.forecast(model, kind), expected, 1e-6, 1e-9)
+
+
+def test_a_restart_file_of_format_4_goes_on_as_it_did():
+    kind, expected = format_4.kinds()[format_4.RESTARTED], expected_of_format_4("restart")
+    model = md.load(format_4.FOLDER / f"{format_4.RESTARTED}.nc")
+    term = md.online(model, kind.data, members=2, **kind.functions)
+    term.restore(format_4.FOLDER / "restart.nc")
     later = format_2.steps_of(term, np.array(expected["x"]), format_2.STEPS)
     np.testing.assert_allclose(later, expected["later"], 1e-8)

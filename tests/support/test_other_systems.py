@@ -26,17 +26,16 @@ print(md.forecast(model, oscillation(), 3)["u"].values.ravel().tolist())
 CHANGES = {
     "has another cache": "import numba.core.caching as private; del private.FunctionCache",
     "cannot compile": "import numba.extending as private; del private.register_model",
-    "": "import signal, sys; del signal.SIGPIPE; sys.modules.update(fcntl=None, resource=None)",
 }
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("warning", CHANGES)
-def test_the_numbers_survive_another_numba_and_the_lack_of_posix(warning):
+def test_the_numbers_survive_another_numba(warning):
     prelude = f"import numba; numba.njit(lambda: 0)(); {CHANGES[warning]}"
     *warned, numbers = call([sys.executable, "-c", prelude + FORECAST], cwd=ROOT).splitlines()
-    assert warning in "".join(warned) if warning else not warned
+    assert warning in "".join(warned)
     model = md.fit(oscillation(), m=1, n=0, basis="kernel", width=1, ridge=1e-4, centres=20)
     expected = md.forecast(model, oscillation(), 3)["u"].values.ravel()
     np.testing.assert_allclose(json.loads(numbers), expected, 1e-9)
@@ -56,7 +55,7 @@ def test_a_cached_kernel_follows_a_constant_from_another_file(tmp_path, monkeypa
 @pytest.mark.parametrize(("platform", "peak"), [("linux", 300 * 2**10), ("darwin", 300 * 2**20)])
 def test_peak_memory_is_in_megabytes(platform, peak, monkeypatch):
     usage = SimpleNamespace(RUSAGE_SELF=0, getrusage=lambda _: SimpleNamespace(ru_maxrss=peak))
-    monkeypatch.setitem(sys.modules, "resource", usage)
+    monkeypatch.setattr(jobs, "resource", usage)
     monkeypatch.setattr(jobs, "sys", SimpleNamespace(platform=platform))
     assert jobs.peak_memory() == 300
 

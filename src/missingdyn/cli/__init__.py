@@ -19,7 +19,6 @@ from missingdyn.support.version import __version__
 _COMMANDS = ("inspect", "fit", "forecast", "simulate", "verify", "plot", "export", "reproduce")
 _BAD_INPUT = 2  # the exit status
 _SIGNALLED = 128  # a shell adds the signal's number to this, for the exit status
-_BROKEN_PIPE = 13  # the number of SIGPIPE, which Windows does not define
 
 
 class _Terminated(KeyboardInterrupt):
@@ -72,7 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("missingdyn: Out of memory. Ask for less, or use a larger machine.", file=sys.stderr)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _SIGNALLED + _BROKEN_PIPE
+        return _SIGNALLED + signal.SIGPIPE
     except _Terminated:
         return _SIGNALLED + signal.SIGTERM
     except KeyboardInterrupt:

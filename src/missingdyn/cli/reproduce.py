@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--preset", choices=("paper", "quick", "sweep"), default="paper", help="default: paper")
     add("--directory", "-d", default=".", metavar="DIR", help="where results/ goes (default: here)")
     purpose = "settings that override the preset's"
-    add("--configfile", "--configfiles", nargs="+", default=[], metavar="FILE", help=purpose)
+    add("--configfile", nargs="+", default=[], metavar="FILE", help=purpose)
     add("--profile", help="a Snakemake profile, or slurm for the built-in one")
 
 
@@ -32,6 +32,8 @@ def workflow_root() -> Path:
 
 def run(options: Namespace) -> int:
     snakemake_arguments = _with_cores_counted(options.for_snakemake)
+    if any(word.startswith("--configf") for word in snakemake_arguments):
+        raise InputError("Spell it --configfile. Snakemake's other spellings drop the preset.")
     root = workflow_root()
     directory = Path(options.directory).resolve()
     if options.preset == "paper":

@@ -78,17 +78,13 @@ def _write(
     from missingdyn.support import storage
     from missingdyn.support.tables import write_csv
 
-    earlier = folder / "scores.nc"
-    # Until format 3 our pictures bore no mark, so only the scores beside them can tell.
-    unmarked = earlier.is_file() and earlier.stat().st_size and storage.version_of(earlier) <= 3
-    is_ours = (lambda _: True) if unmarked else draw.is_our_picture
     with outputs.all_or_nothing():
-        storage.write(scores, earlier, "verification", provenance)
+        storage.write(scores, folder / "scores.nc", "verification", provenance)
         write_csv(table, folder / "scores.csv", labels=["series"], is_ours=_IS_OUR_TABLE)
         for name in _FIGURES:
             paths = [folder / f"{name}.png", folder / f"{name}.pdf"]
             if name in figures:
-                draw.save(figures[name], paths, {}, is_ours)
+                draw.save(figures[name], paths, {})
             else:
                 for path in paths:
                     outputs.remove(path, draw.is_our_picture)

@@ -25,8 +25,6 @@ _LAST_HOUR_OF_CHANGE = 4  # clocks are moved in the night from Saturday to Sunda
 
 
 def zone_named(name: str) -> tzinfo:
-    if name == UTC:  # it needs no table of zones, which Windows may lack
-        name = "+00:00"
     if offset := re.fullmatch(r"(?:UTC)?([+-])(\d\d):?(\d\d)", name):
         size = timedelta(hours=int(offset[2]), minutes=int(offset[3]))
         return timezone(size if offset[1] == "+" else -size)

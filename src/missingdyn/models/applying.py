@@ -272,9 +272,8 @@ def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None)
         raise InputError(
             f"The model was fitted with features of its own. Give the same with {flag}."
         )
-    if known and not signature.features:  # a file that served format 1 may hold unused ones
-        if known.own_features:
-            warn_unused("features", "the model was fitted without any")
+    if known and known.own_features and not signature.features:
+        warn_unused("features", "the model was fitted without any")
         known = replace(known, features=None)
     trend = fitted.preparation.trend
     states = signature.states

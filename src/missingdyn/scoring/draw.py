@@ -90,12 +90,7 @@ def is_our_picture(path: Path) -> bool:
     return _MAKER.encode() in path.read_bytes()
 
 
-def save(
-    figure: Figure,
-    paths: Iterable[storage.PathLike],
-    provenance: Mapping[str, Any],
-    is_ours: outputs.IsOurs = is_our_picture,
-) -> None:
+def save(figure: Figure, paths: Iterable[storage.PathLike], provenance: Mapping[str, Any]) -> None:
     """Write the picture to each .pdf or .png, and its numbers to each .nc."""
     with matplotlib.rc_context(_SETTINGS), outputs.all_or_nothing():
         canvas = _draw(figure)
@@ -105,7 +100,7 @@ def save(
             if path.suffix == ".nc":
                 storage.write(numbers(figure), path, "figure", provenance)
                 continue
-            with outputs.atomic(path, is_ours) as scratch:
+            with outputs.atomic(path, is_our_picture) as scratch:
                 canvas.savefig(scratch, metadata=_METADATA[path.suffix.lower()])
 
 

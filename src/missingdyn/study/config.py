@@ -179,18 +179,6 @@ class System(Section):
     closures: dict[Name, Closure] = {"auto": Closure()}
     sweep: Sweep | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _tested_in_the_sweep(cls, keys: Any) -> Any:
-        """`tested_at` may stand beside `sweep` as well as in it."""
-        if not isinstance(keys, dict) or not isinstance(keys.get("sweep", {}), dict):
-            return keys
-        if "tested_at" not in keys:
-            return keys
-        keys = dict(keys)
-        tested_at = keys.pop("tested_at")
-        return keys | {"sweep": keys.get("sweep", {}) | {"tested_at": tested_at}}
-
 
 class Transfer(Section):
     """A system whose closures are tested at other values, one parameter at a time."""
@@ -230,7 +218,6 @@ class Criteria(Section):
     flat: Positive
     u_shaped: Positive
     blow_ups: Positive
-    energy_drift: Positive | None = None  # unused; earlier config files may set it
 
 
 class OceanClosure(_keys_of(Settings)):  # type: ignore[misc]

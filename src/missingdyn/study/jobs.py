@@ -4,6 +4,7 @@ import argparse
 import gc
 import json
 import logging
+import resource
 import sys
 import time
 from collections.abc import Iterator
@@ -50,10 +51,6 @@ def inputs_by_key(job: argparse.Namespace) -> dict[str, str]:
 
 
 def peak_memory() -> float:
-    """Of this process, in megabytes; NaN on Windows, which has no `resource`."""
-    try:
-        import resource
-    except ImportError:
-        return float("nan")
+    """Of this process, in megabytes."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 2**20 if sys.platform == "darwin" else peak / 2**10  # bytes, or kilobytes

@@ -4,6 +4,7 @@ Snakemake's locks do not say whose they are. So each run lists its own in a note
 note open under a lock of the system's, which ends with the process.
 """
 
+import fcntl
 import json
 import os
 import socket
@@ -28,7 +29,7 @@ def present() -> set[Lock]:
 
 def claim(locks: set[Lock]) -> None:
     """Say that these locks are this process's, for as long as it lives."""
-    with suppress(OSError, ImportError):  # without the system's locks, it is left to --unlock
+    with suppress(OSError):  # without the system's locks, it is left to --unlock
         _own_notes().mkdir(parents=True, exist_ok=True)
         note, _ = tempfile.mkstemp(dir=_own_notes())
         _hold(note)
@@ -37,7 +38,7 @@ def claim(locks: set[Lock]) -> None:
 
 def clear_stale() -> None:
     for path in _own_notes().glob("*"):
-        with suppress(OSError, ImportError, ValueError), path.open("r+") as note:
+        with suppress(OSError, ValueError), path.open("r+") as note:
             _hold(note.fileno())
             for name, _ in present() & {tuple(lock) for lock in json.load(note)}:
                 (_LOCKS / name).unlink()
@@ -51,6 +52,5 @@ def _own_notes() -> Path:
 
 def _hold(descriptor: int) -> None:
     """Raises BlockingIOError if a living process holds the file."""
-    import fcntl
 
     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

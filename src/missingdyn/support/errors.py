@@ -60,7 +60,7 @@ def spelled(name: str, value: object = None) -> str:
 
 
 def warn_unused(name: str, reason: str) -> None:
-    """A warning and no error, since programs that give the option must go on running."""
+    """The result is right without the option, so this is a warning and no error."""
     warnings.warn(f"{name} has no effect: {reason}.", stacklevel=4)
 
 

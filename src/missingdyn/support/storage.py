@@ -132,12 +132,6 @@ def kind_of(path: PathLike) -> str | None:
     return None
 
 
-def version_of(path: PathLike) -> int:
-    """The format of a file that `write` made."""
-    with netCDF4.Dataset(path) as file:
-        return int(file.format_version)
-
-
 def holds(kind: str) -> IsOurs:
     return lambda path: kind_of(path) == kind
 

@@ -1,7 +1,5 @@
 """What the package assumes of Numba, of the operating system and of the CF conventions."""
 
-import json
-import sys
 from types import SimpleNamespace
 
 import netCDF4
@@ -10,35 +8,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-import missingdyn as md
 from missingdyn.study import jobs
 from missingdyn.support import compiled
 from tests.examples import oscillation
-from tests.processes import ROOT, call
-
-FORECAST = """
-import missingdyn as md
-from missingdyn.cli import main
-from tests.examples import oscillation
-model = md.fit(oscillation(), m=1, n=0, basis="kernel", width=1, ridge=1e-4, centres=20)
-print(md.forecast(model, oscillation(), 3)["u"].values.ravel().tolist())
-"""
-CHANGES = {
-    "has another cache": "import numba.core.caching as private; del private.FunctionCache",
-    "cannot compile": "import numba.extending as private; del private.register_model",
-}
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.mark.parametrize("warning", CHANGES)
-def test_the_numbers_survive_another_numba(warning):
-    prelude = f"import numba; numba.njit(lambda: 0)(); {CHANGES[warning]}"
-    *warned, numbers = call([sys.executable, "-c", prelude + FORECAST], cwd=ROOT).splitlines()
-    assert warning in "".join(warned)
-    model = md.fit(oscillation(), m=1, n=0, basis="kernel", width=1, ridge=1e-4, centres=20)
-    expected = md.forecast(model, oscillation(), 3)["u"].values.ravel()
-    np.testing.assert_allclose(json.loads(numbers), expected, 1e-9)
 
 
 def test_a_cached_kernel_follows_a_constant_from_another_file(tmp_path, monkeypatch):

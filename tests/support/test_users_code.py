@@ -121,14 +121,13 @@ def test_a_pickle_opens_after_its_dynamics_file_has_moved(tmp_path):
     np.testing.assert_array_equal(found, expected)
 
 
-def test_each_signature_of_a_kernel_has_a_cache_file_of_its_own(tmp_path):
-    """Numba numbers them in the order of compilation, so two jobs could take the same number."""
+def test_code_that_another_job_cached_under_the_same_number_is_not_run(tmp_path):
+    """Numba numbers its files in the order of compilation, so two jobs can take the same one."""
     source = f"from {kernel.__module__} import kernel\n@kernel\ndef first(a): return a[0]\n"
     (tmp_path / "toy.py").write_text(source)
-    names = []
-    for kind in ("float", "int"):
-        use = f"import numpy, toy; toy.first(numpy.ones(2, {kind}))"
-        cache = tmp_path / kind
-        call([sys.executable, "-c", use], cwd=tmp_path, env={"NUMBA_CACHE_DIR": str(cache)})
-        names += [path.name for path in cache.rglob("*.nbc")]
-    assert len(set(names)) == len(names) == 2
+    use = "import numpy, toy; print(toy.first(numpy.full(2, 1.5)), toy.first(numpy.full(2, 7)))"
+    here = {"cwd": tmp_path, "env": {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+    assert call([sys.executable, "-c", use], **here) == "1.5 7\n"
+    of_floats, of_integers = sorted(tmp_path.rglob("*.nbc"))
+    of_floats.write_bytes(of_integers.read_bytes())
+    assert call([sys.executable, "-c", use], **here) == "1.5 7\n"

@@ -13,18 +13,8 @@ from missingdyn.closures.terms.polynomial import STEMS_AT_ONCE
 from missingdyn.closures.terms.products import UNUSED
 from missingdyn.stepping.tape import GAUSSIAN, HERMITE, PRODUCTS
 from missingdyn.support.arrays import Floats, Ints
-from missingdyn.support.simd import (
-    LANES,
-    clip,
-    exp,
-    fma,
-    lane_sum,
-    lean_kernel,
-    load,
-    padded,
-    splat,
-    store,
-)
+from missingdyn.support.compiled import lean_kernel
+from missingdyn.support.simd import LANES, clip, exp, fma, lane_sum, load, padded, splat, store
 
 # The regressions on a tape.
 MEAN = 0

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -13,40 +12,27 @@ from typing import Any
 import numba
 from llvmlite import binding
 
-_caching = True
-
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Decorator. There is no `fastmath`: it could remove the checks for NaN."""
     dispatcher = numba.njit(function, error_model="numpy", **options)
-    if not _caching:
-        return dispatcher
     folder = os.path.join(cache_directory(), _digest_of_sources(function))
-    try:
-        with _caching_in(folder):
-            _cache_forgivingly(dispatcher, function)
-    except RuntimeError:  # nowhere to write: compile in each process instead
-        pass
-    except (ImportError, AttributeError, TypeError) as error:
-        stop_caching()
-        warnings.warn(
-            f"Numba {numba.__version__} has another cache than missingdyn knows ({error}), so "
-            "each process compiles anew. An earlier Numba mends that.",
-            stacklevel=2,
-        )
+    with _caching_in(folder), suppress(RuntimeError):  # with nowhere to write, each job compiles
+        dispatcher.enable_caching()
+        _guard(dispatcher._cache)
     return dispatcher
 
 
-def stop_caching() -> None:
-    global _caching
-    _caching = False
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that allocates nothing, and so need not count references to its arrays."""
+    return kernel(function, _nrt=False)
 
 
 @cache
 def cache_directory() -> str:
     """A folder outside the install, for one processor type, Numba, and version of the vectors."""
     key = hashlib.sha256(f"{binding.get_host_cpu_name()} {numba.__version__}".encode())
-    for name in ("compiled.py", "simd.py", "vectors_llvm.py", "vector_constants.py"):
+    for name in ("compiled.py", "simd.py", "vector_constants.py"):
         key.update(Path(__file__).with_name(name).read_bytes())
     root = (
         os.environ.get("NUMBA_CACHE_DIR")
@@ -102,60 +88,24 @@ def _content_of(file: str) -> str:
     return file
 
 
-def _cache_forgivingly(dispatcher: Any, function: Callable[..., Any]) -> None:
-    """A cache that is damaged or cannot be written then costs a compilation, and nothing more.
+def _guard(disk_cache: Any) -> None:
+    """A cache that is damaged or full then costs a compilation, where Numba would raise."""
+    load_overload = disk_cache.load_overload
+    save_overload = disk_cache.save_overload
 
-    Numba's `cache=True` would raise, so this replaces a private part of the dispatcher.
-    """
-    from numba.core.caching import (
-        CompileResultCacheImpl,
-        FunctionCache,
-        IndexDataCacheFile,
-        UserProvidedCacheLocator,
-    )
+    def load_if_sound(signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # unpickling a damaged file can raise almost anything
+            found = load_overload(signature, context)
+            # Numba numbers its files, so two jobs at once can store other code under one number.
+            if found is None or found.signature.args == signature:
+                return found
+        with suppress(OSError):
+            disk_cache.flush()  # so that the next save starts a new index
+        return None
 
-    class NamedBySignature(IndexDataCacheFile):
-        """Numba numbers its files, so two jobs at once could put other code under one number."""
+    def save_if_possible(signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            save_overload(signature, compiled)
 
-        def save(self, key: Any, data: Any) -> None:
-            digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-            name = self._data_name(0).replace(".0.nbc", f".{digest}.nbc")
-            self._save_index(self._load_index() | {key: name})
-            self._save_data(name, data)
-
-    class ForAnyInstall(UserProvidedCacheLocator):
-        """The folder is named after the sources, so their path and their date do not matter."""
-
-        @classmethod
-        def get_suitable_cache_subpath(cls, py_file: str) -> str:
-            return ""
-
-        def get_source_stamp(self) -> int:
-            return 0
-
-    class Located(CompileResultCacheImpl):
-        """Numba's cache, with our own choice of folder tried first."""
-
-        _locator_classes = [ForAnyInstall, *CompileResultCacheImpl._locator_classes]  # noqa: RUF012
-
-    class Forgiving(FunctionCache):
-        """A cache whose failure to read or write only costs a compilation."""
-
-        _impl_class = Located
-
-        def load_overload(self, *arguments: Any) -> Any:
-            try:
-                return super().load_overload(*arguments)
-            except Exception:  # unpickling a damaged file can raise almost anything
-                with suppress(Exception):
-                    self.flush()  # so that the next save starts a new index
-                return None
-
-        def save_overload(self, *arguments: Any) -> None:
-            with suppress(Exception):
-                super().save_overload(*arguments)
-
-    if not hasattr(dispatcher, "_cache"):
-        raise AttributeError("a dispatcher has no _cache")
-    dispatcher._cache = Forgiving(function)
-    dispatcher._cache._cache_file.__class__ = NamedBySignature
+    disk_cache.load_overload = load_if_sound
+    disk_cache.save_overload = save_if_possible

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from missingdyn.support.arrays import Floats
-from missingdyn.support.compiled import kernel
-from missingdyn.support.simd import LANES, clip, exp, fma, lean_kernel, load, splat, store
+from missingdyn.support.compiled import kernel, lean_kernel
+from missingdyn.support.simd import LANES, clip, exp, fma, load, splat, store
 
 _SATURATED = 36.0  # beyond this, σ is 0 or 1 to rounding
 _OF_SATURATED = float(np.exp(-_SATURATED))

@@ -62,4 +62,4 @@ print(done.stdout + done.stderr, end="")
 @pytest.mark.skipif(sys.platform != "linux", reason="there is a warm process only on Linux")
 def test_a_job_on_two_cores_leaves_nothing_behind_to_warn_of(tmp_path):
     (tmp_path / "job.py").write_text(SHARED_JOB)
-    assert call([sys.executable, "-c", ONE_JOB], cwd=tmp_path, timeout=300) == "1\n"
+    assert call([sys.executable, "-c", ONE_JOB], cwd=tmp_path, timeout=300) == "2\n"

@@ -19,7 +19,7 @@ from tests.processes import call
 
 DATA = driven(300)[["x"]]
 
-# This process waits in its own call until another has taken one, or has been turned away.
+# It waits until the workers are ready, or have been turned away.
 SHARING = """
 import os, sys, time
 import solver
@@ -28,10 +28,8 @@ from missingdyn.support.workers import workers
 def task(parent):
     if os.getpid() != parent:
         print(os.getpid(), file=open("worker.tmp", "w"), flush=True)
-        os.rename("worker.tmp", "worker")
+        os.replace("worker.tmp", "worker")
         {in_a_worker}
-    while not os.path.exists("worker") and not pool_has_warned():
-        time.sleep(0.01)
     return solver.damping
 
 def pool_has_warned():
@@ -39,7 +37,9 @@ def pool_has_warned():
 
 {before}
 with workers(2, os.getpid(), lambda _: str(solver.damping).encode()) as pool:
-    print(pool.map(task, [(), ()]))
+    while not pool.are_ready and not pool_has_warned():
+        time.sleep(0.01)
+    print(pool.map(task, [()]) + pool.map(task, [()]))
     {after}
 """
 

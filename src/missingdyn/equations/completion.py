@@ -6,9 +6,9 @@ neighbouring samples, and has no false minima; with stiff ones, each run is one 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from missingdyn.equations.system import variables_of
 from missingdyn.equations.terms import Library
 from missingdyn.support.arrays import TINY, Floats, Ints
 from missingdyn.support.budget import Budget
-from missingdyn.support.progress import Meter
+from missingdyn.support.progress import progress_bar
 from missingdyn.support.seeds import stream
 
 # The first stiffness, and the factor from each to the next.
@@ -81,9 +81,9 @@ class Completer:
     def completed(self, fit: Fit, noise: Noise) -> Completion:
         """The first attempt whose runs are single solutions, or else the likeliest of all."""
         attempts: list[list[Stage]] = []
-        with closing(Meter("fits")) as meter:
+        with progress_bar(desc="completing the equations", unit=" fits") as bar:
             for start, loosest in self._starts(fit, noise):
-                attempts.append(self._tightened(start, noise, loosest, meter))
+                attempts.append(self._tightened(start, noise, loosest, bar))
                 if _ends_rigid(attempts[-1]) or self.budget.spent():
                     break
         stages = attempts[-1]
@@ -125,7 +125,7 @@ class Completer:
         if fit.states.shape[1] > len(self.variable_of):
             yield fit, _FIRM  # with loose joins, a hidden state can stray from its equation
 
-    def _tightened(self, fit: Fit, noise: Noise, loosest: float, meter: Meter) -> list[Stage]:
+    def _tightened(self, fit: Fit, noise: Noise, loosest: float, bar: Any) -> list[Stage]:
         """Up to rigid joins, unless the states lose the measurements on the way."""
         rigid = _rigid(fit)
         count = int(np.ceil(np.log(rigid / min(loosest, rigid)) / np.log(_TIGHTENING)))
@@ -134,7 +134,7 @@ class Completer:
             stages.append(self._stage(fit, noise, stiffness, _STEPS))
             fit = stages[-1].fit
             noise = stages[-1].noise
-            meter.advance(1, "completing the equations", f"joins of stiffness {stiffness:.2g}")
+            bar.update()
             if self.budget.spent() or not (_likely(stages)[-1] is stages[-1] or _follows(fit)):
                 break
         return stages

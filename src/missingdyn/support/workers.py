@@ -1,20 +1,22 @@
-"""Share calls of a function between this process and some others. The results are the same.
+"""Share the calls of a function among processes. The results do not depend on their number.
 
-The others are started afresh and not forked, since a user's solver may have threads of its own.
-Whatever one of them cannot do is done here, so an error is always raised in this process.
+The workers are started afresh and not forked, since a user's solver may have threads of its own.
+Whatever a worker cannot do is done here, so an error is always raised in this process.
 """
 
 import os
+import pickle
 import signal
 import threading
 import time
-import uuid
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from importlib import import_module
-from typing import Any, NamedTuple, TypeVar
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
 
 from missingdyn.support.progress import log
 
@@ -22,29 +24,15 @@ Result = TypeVar("Result")
 # From what is shared to the bytes of some values that the user's own code gives.
 Fingerprint = Callable[[Any], bytes]
 
-_IDLE_SECONDS = 20  # after which the others end; a fit that comes sooner finds them ready
+_IDLE_SECONDS = 20  # after which the workers end; a fit that comes sooner finds them ready
 _MOST_CORES = 16  # a search has no more to do at once, and each holds a copy of the record
 _SECONDS_BETWEEN_LOOKS = 0.5  # at whether the process that started a worker is still there
 # A worker keeps what it has fitted. loky would take that growth for a leak, warn, and restart it.
 _FREE_TO_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
-_held: dict[str, Any] = {}  # in another process: its copy of what is shared, under the key
-
-
-class _Parcel(NamedTuple):
-    """What is shared, pickled, and the fingerprint that a faithful copy must have."""
-
-    content: bytes
-    fingerprint: Fingerprint | None
-    expected: bytes
-
-
-class _NotHeld(Exception):
-    """The process that took a call has no copy of what is shared."""
-
 
 class _OtherCode(Exception):
-    """Its copy of the user's code gives other values."""
+    """A worker's copy of the user's code gives other values."""
 
 
 def allowed_cores() -> int:
@@ -56,116 +44,86 @@ def allowed_cores() -> int:
 
 @contextmanager
 def workers(cores: int, shared: Any, fingerprint: Fingerprint | None = None) -> Iterator["Workers"]:
-    """`shared` is sent once to each process, and is the first argument of every call.
+    """Each worker loads `shared` once, and it is the first argument of every call.
 
-    A process whose copy has another `fingerprint` takes no part.
+    Workers whose copy has another `fingerprint` take no part.
     """
-    with _one_thread():
-        pool = Workers(min(cores, _MOST_CORES), shared)
+    pool = Workers(min(cores, _MOST_CORES), shared)
+    with _one_thread(), ExitStack() as cleanup:
         try:
-            pool.start_others(fingerprint)
+            if cores > 1:
+                pool.start(cleanup, fingerprint)
             yield pool
         except BaseException:  # such as Ctrl-C, after which nobody wants their results
-            pool.stop_others()
+            if pool.executor:
+                pool.executor.shutdown(kill_workers=True)
             raise
-        finally:
-            pool.close()
 
 
 class Workers:
-    """This process takes calls from a queue, and a thread for each other process does the same."""
+    """loky's executor, for which this process stands in until it is ready, or once it fails."""
 
     def __init__(self, cores: int, shared: Any) -> None:
         self.cores = cores
+        self.executor: Any = None
         self._shared = shared
-        self._key = uuid.uuid4().hex
-        self._waiting: deque[tuple[Callable[..., Any], Any, Future[Any]]] = deque()
-        self._work_came = threading.Semaphore(0)
-        self._closed = False
-        self._executor: Any = None
-        self._has_warned = False
+        self._file = Path()
+        self._started: Future[Any] = Future()
 
-    def map(self, function: Callable[..., Result], calls: Sequence[Any]) -> list[Result]:
-        """`function(shared, *call)` for each call, in their order."""
-        futures: list[Future[Result]] = [Future() for _ in calls]
-        self._waiting.extend((function, *each) for each in zip(calls, futures, strict=True))
-        self._work_came.release(self.cores)
-        while task := self._next_task():
-            _, call, future = task
-            future.set_result(function(self._shared, *call))
-        return [
-            function(self._shared, *call) if future.exception() else future.result()
-            for call, future in zip(calls, futures, strict=True)
-        ]
-
-    def start_others(self, fingerprint: Fingerprint | None) -> None:
+    def start(self, cleanup: ExitStack, fingerprint: Fingerprint | None) -> None:
         import cloudpickle
         import loky
 
-        if self.cores < 2:
-            return
-        expected = fingerprint(self._shared) if fingerprint else b""
+        expected = fingerprint(self._shared) if fingerprint else None
         try:
-            parcel = _Parcel(cloudpickle.dumps(self._shared), fingerprint, expected)
-            self._executor = loky.get_reusable_executor(
-                self.cores - 1,
+            self._file = Path(cleanup.enter_context(TemporaryDirectory()), "shared.pickle")
+            self._file.write_bytes(cloudpickle.dumps((self._shared, fingerprint, expected)))
+            self.executor = loky.get_reusable_executor(
+                self.cores,
                 timeout=_IDLE_SECONDS,
                 initializer=_begin,
                 initargs=(os.getpid(),),
                 env=_FREE_TO_GROW,
             )
             with _ctrl_c_held_back():  # new processes inherit that, until they come to `_begin`
-                readiness = [self._submit(id, (), parcel) for _ in range(self.cores - 1)]
+                self._started = self.executor.submit(_call, self._file, id, ())
         except Exception as error:  # a user's objects can refuse to be copied in any way
             log.info("One core is used, since the work cannot go to another process: %s", error)
-            return
-        for ready in readiness:
-            threading.Thread(target=self._feed, args=(ready, parcel), daemon=True).start()
+        self._started.add_done_callback(_warn_of_other_code)
 
-    def stop_others(self) -> None:
-        self.close()
-        if self._executor:
-            self._executor.shutdown(kill_workers=True)
+    @property
+    def are_ready(self) -> bool:
+        return self._started.done() and not self._started.exception()
 
-    def close(self) -> None:
-        self._closed = True
-        self._waiting.clear()
-        self._work_came.release(self.cores)
+    def map(self, function: Callable[..., Result], calls: Sequence[Any]) -> list[Result]:
+        """`function(shared, *call)` for each call, in their order."""
+        results: list[Result] = []
+        while len(results) < len(calls) and not self.are_ready:
+            results.append(function(self._shared, *calls[len(results)]))
+        rest = calls[len(results) :]
+        for call, future in zip(rest, [self._submit(function, call) for call in rest], strict=True):
+            if future.exception():
+                self._started = future  # so that all later calls are made here too
+                results.append(function(self._shared, *call))
+            else:
+                results.append(future.result())
+        return results
 
-    def _next_task(self) -> Any:
-        with suppress(IndexError):
-            return self._waiting.popleft()
-        return None
+    def _submit(self, function: Callable[..., Result], call: Any) -> "Future[Result]":
+        try:
+            return self.executor.submit(_call, self._file, function, call)
+        except RuntimeError as error:  # a worker has died, which breaks the executor
+            failed: Future[Result] = Future()
+            failed.set_exception(error)
+            return failed
 
-    def _submit(self, function: Any, call: Any, parcel: _Parcel | None) -> "Future[Any]":
-        return self._executor.submit(_call, self._key, parcel, function, call)
 
-    def _feed(self, ready: "Future[Any]", parcel: _Parcel) -> None:
-        """Until its process is ready it takes no task, so a short job never waits for one."""
-        if failure := ready.exception():
-            self._explain(failure)
-            return
-        while self._work_came.acquire() and not self._closed:
-            while task := self._next_task():
-                function, call, future = task
-                try:
-                    answer = self._submit(function, call, None)
-                    if isinstance(answer.exception(), _NotHeld):
-                        answer = self._submit(function, call, parcel)
-                    future.set_result(answer.result())
-                except BaseException as failure:  # even a call of sys.exit must get an answer
-                    future.set_exception(failure)
-                    self._explain(failure)
-                    return
-
-    def _explain(self, failure: BaseException) -> None:
-        if isinstance(failure, _OtherCode) and not self._has_warned:
-            self._has_warned = True
-            log.warning(
-                "One core is used, since your functions give other values in another process. A "
-                "value that is set on a module after its import does not get there; pass it as an "
-                "argument."
-            )
+def _warn_of_other_code(started: "Future[Any]") -> None:
+    if isinstance(started.exception(), _OtherCode):
+        log.warning(
+            "One core is used, since your functions give other values in another process. A value "
+            "that is set on a module after its import does not get there; pass it as an argument."
+        )
 
 
 @contextmanager
@@ -186,7 +144,7 @@ def _one_thread() -> Any:
 
 
 def _begin(parent: int) -> None:
-    """In another process. It leaves Ctrl-C to its parent, and ends if that is killed."""
+    """In a worker. It leaves Ctrl-C to its parent, and ends if that is killed."""
 
     def end_with_parent() -> None:
         while os.getppid() == parent:
@@ -195,19 +153,17 @@ def _begin(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
+    _one_thread()
 
 
-def _call(key: str, parcel: _Parcel | None, function: Callable[..., Result], call: Any) -> Result:
-    """In another process. It takes its copy from the parcel, unless it has one."""
-    if key not in _held:
-        if parcel is None:
-            raise _NotHeld
-        import cloudpickle
+def _call(file: Path, function: Callable[..., Result], call: Any) -> Result:
+    """In a worker."""
+    return function(_shared_in(file), *call)
 
-        _held.clear()
-        _one_thread()
-        shared = cloudpickle.loads(parcel.content)
-        if parcel.fingerprint and parcel.fingerprint(shared) != parcel.expected:
-            raise _OtherCode
-        _held[key] = shared
-    return function(_held[key], *call)
+
+@lru_cache(maxsize=1)
+def _shared_in(file: Path) -> Any:
+    shared, fingerprint, expected = pickle.loads(file.read_bytes())
+    if fingerprint and fingerprint(shared) != expected:
+        raise _OtherCode
+    return shared

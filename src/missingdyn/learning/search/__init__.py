@@ -1,7 +1,6 @@
 """Choose a closure by its forecasts of held-out folds of the training record, and by free runs."""
 
 from collections.abc import Mapping
-from contextlib import closing
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
@@ -25,7 +24,7 @@ from missingdyn.learning.settings import Settings
 from missingdyn.stepping.dynamics import Setup
 from missingdyn.support.budget import Budget
 from missingdyn.support.errors import InputError, spelled
-from missingdyn.support.progress import Meter, log
+from missingdyn.support.progress import log, progress_bar
 from missingdyn.support.workers import allowed_cores, workers
 
 
@@ -54,8 +53,8 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
         space = _with_network(setup, space, cores, seed, budget)
     judge = Judge(space, seed)
     with workers(cores, judge, Judge.fingerprint) as processes:
-        with closing(Meter("candidates")) as meter:
-            rounds = Rounds(Pool(space, optional_cycles), processes, budget, meter)
+        with progress_bar(unit=" candidates") as bar:
+            rounds = Rounds(Pool(space, optional_cycles), processes, budget, bar)
             finalists = rounds.finalists()
         selection = Selection(space, finalists, processes, budget.spent)
         entry, winner = selection.winner()

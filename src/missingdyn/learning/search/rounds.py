@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from itertools import chain, islice, zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,6 @@ from missingdyn.learning.search.standings import (
     with_best_of_each_kind,
 )
 from missingdyn.support.budget import Budget
-from missingdyn.support.progress import Meter
 from missingdyn.support.workers import Workers
 
 _LONGER = 1.5  # times the horizon, for which the leader must keep its skill to lengthen it
@@ -36,13 +36,13 @@ _ON_A_BUDGET = 4  # the same, if there is a budget
 class Rounds:
     """`latest` has the entry of each candidate in the last test that it took."""
 
-    def __init__(self, pool: Pool, processes: Workers, budget: Budget, meter: Meter) -> None:
+    def __init__(self, pool: Pool, processes: Workers, budget: Budget, bar: Any) -> None:
         self.pool = pool
         self.space = pool.space
         self.costs = Costs(pool.space)
         self.processes = processes
         self.budget = budget
-        self.meter = meter
+        self.bar = bar
         self.latest: dict[Candidate, Entry] = {}
         self._current: dict[Candidate, Entry] = {}  # in the present test, by what was proposed
         # By family, the changes that did not help, each with the score that it had to beat.
@@ -210,7 +210,8 @@ class Rounds:
                 self._current[proposed.identity] = self._current[entry.candidate] = entry
                 self.latest[entry.candidate] = entry
             least = min(entry.score for entry in self._current.values())
-            self.meter.advance(len(entries), name, f"best error {np.exp(least):.3g}")
+            self.bar.set_description(f"{name}, best error {np.exp(least):.3g}", refresh=False)
+            self.bar.update(len(entries))
 
 
 @lru_cache(maxsize=1)

@@ -54,18 +54,11 @@ class NumpyReader:
 
     def read(self, path: Path, options: Reading) -> Any:
         with opening(path):
-            try:
-                found = np.load(path, allow_pickle=False)
-                if isinstance(found, np.ndarray):
-                    return found
-                with found:
-                    arrays = dict(found)
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                raise InputError(
-                    f"{path} holds pickled objects, which can run code. Save plain numeric arrays."
-                ) from error
+            found = np.load(path, allow_pickle=False)  # a pickle can run code
+            if isinstance(found, np.ndarray):
+                return found
+            with found:
+                arrays = dict(found)
         return from_arrays(arrays)
 
 

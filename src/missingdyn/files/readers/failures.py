@@ -1,23 +1,13 @@
-"""Why a library could not open a file. Only a fault in its bytes is called damage."""
+"""Why a library could not open a file, in that library's own words."""
 
 import errno
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from missingdyn.support.errors import InputError
 from missingdyn.support.outputs import PathLike
-from missingdyn.support.storage import damaged
 
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
-# What libraries say of a sound file that they cannot read, each with the remedy.
-_NOT_DAMAGE = {
-    r"encrypted|password": "Save it again without a password.",
-    r"\block|already open": "Close it in the program that is writing it, or read a copy.",
-    r"filter|plugin|codec '?\w+'? not|not supported|unsupported|can't find workbook": (
-        "Save it again in a plainer form, such as CSV or netCDF with no special compression."
-    ),
-}
 
 
 @contextmanager
@@ -32,17 +22,13 @@ def opening(path: PathLike) -> Iterator[None]:
 
 
 def _explained(error: Exception, path: PathLike) -> InputError:
-    number = getattr(error, "errno", None)
-    if isinstance(error, OSError) and number in _NO_ROOM:
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
         return InputError(
             f"There is no room to unpack {path}: {error.strerror}. Free some space, or set TMPDIR "
             "to a folder that has more."
         )
-    said = " ".join(str(error).replace(str(path), "it").split())
-    for words, remedy in _NOT_DAMAGE.items():
-        if re.search(words, said, re.IGNORECASE):
-            return InputError(f"Cannot read {path}: {said}. {remedy}")
-    # The netCDF library has negative numbers of its own, and a seek beyond a file is invalid.
-    if isinstance(error, OSError) and number and number > 0 and number != errno.EINVAL:
-        return InputError(f"Cannot read {path}: {error.strerror}. Check the path and the disk.")
-    return damaged(path)
+    said = " ".join(str(error).replace(str(path), "it").split()).removesuffix(".")
+    return InputError(
+        f"Cannot read {path}: {said}. If it is truncated, copy it again. Otherwise save it in a "
+        "plainer form, such as CSV or netCDF, with no password or pickled objects."
+    )

@@ -1,6 +1,5 @@
 """Text files: find the encoding and the delimiter, and cut the lines into rows of cells."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from charset_normalizer import from_bytes
 
 from missingdyn.files import cells
 from missingdyn.files.choices import Reading
@@ -21,13 +21,9 @@ from missingdyn.support.errors import InputError, spelled
 _RARE_DELIMITERS = ("\t", ";", "|")
 _DELIMITERS = (*_RARE_DELIMITERS, ",", " ")
 _COMMENT = ("#", "%", "!", "//", "@")
+_UNICODE = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
+_WESTERN = ("cp1252", "latin_1")
 _NARROW = {ord(sign) + 0xFEE0: sign for sign in "+-.0123456789"}  # full-width forms
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BRACKETED = re.compile(r'\(([-+.\deE]+(?: +[-+.\deE]+)+)\)|^\s*\((".*")\)\s*$')
 _SAMPLED_LINES = 60
 _ROWS_OF_NAMES = 500  # a header stands within so many
@@ -47,34 +43,29 @@ def read_text(path: Path, options: Reading) -> xr.Dataset:
 
 
 def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, list[str]]:
+    """Also returns a note if a code page was guessed, which can garble a name but no number."""
     raw = path.read_bytes()
     notes = []
+    if encoding is None:
+        # Tables hold too little prose to tell all code pages apart, or to be judged as prose.
+        candidates = [*_UNICODE, *([usual] if usual else _WESTERN)]
+        found = from_bytes(raw, cp_isolation=candidates, threshold=np.inf).best()
+        encoding = found.encoding if found else "utf_8"
+        if encoding not in _UNICODE:
+            advice = f"give {spelled('encoding')} if names look wrong"
+            notes.append(f"not UTF-8: read as {encoding}; {advice}")
     try:
-        text = raw.decode(encoding or _wide_encoding(raw[:400]) or "utf-8")
+        text = raw.decode(encoding)
     except LookupError as error:
         raise InputError(f"{encoding!r} is not an encoding. Try cp1252 or cp1251.") from error
     except UnicodeError as error:
-        if encoding:
-            message = f"{path} is not in {encoding}. Give another {spelled('encoding')}."
-            raise InputError(message) from error
-        # Digits are the same in every code page, so a wrong guess can only garble a name.
-        page = usual or "cp1252"
-        notes.append(f"not UTF-8: read as {page}; give {spelled('encoding')} if names look wrong")
-        text = raw.decode(page, errors="replace")
+        message = f"{path} is not in {encoding}. Give another {spelled('encoding')}."
+        raise InputError(message) from error
     if re.search(r"[\x00-\x08]", text):
         raise InputError(
             f"{path} is not text, nor {', '.join(READERS)}. Convert it to one of these."
         )
     return text, notes
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if not marked and head.count(0) > len(head) // 3:
-        if head[1::2].count(0) > head[::2].count(0):
-            return "utf-16-le"
-        return "utf-16-be"
-    return marked
 
 
 def _rows(text: str, path: Path) -> tuple[list[Row], str]:

@@ -3,6 +3,7 @@ CORES ?= all
 # To Snakemake, all the cores are the machine's, even in a container that may use fewer.
 ALLOWED_CORES = $(shell .venv/bin/python -c 'import loky; print(loky.cpu_count())')
 SNAKEMAKE = .venv/bin/snakemake --cores $(if $(filter all,$(CORES)),$(ALLOWED_CORES),$(CORES)) --rerun-incomplete
+PYTEST = OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: all figures quick sweep robustness turbulence transfer archive report
@@ -30,10 +31,10 @@ report: all
 	.venv/bin/snakemake --report results/report.html
 
 test: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m 'not install'
 
 test-quick: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup -m 'not slow'
+	$(PYTEST) -m 'not slow and not install'
 
 # The tests that lean on other libraries, with the lowest version of each dependency that pyproject.toml allows.
 test-oldest:

@@ -30,7 +30,7 @@ def main() -> None:
             work["fit"]()
             row = {"system": system, "eps": eps or "", "fit (s)": perf_counter() - began}
             closure = content_of(model_file.load(folder / "fit.nc")).closure
-            setup, _ = setup_of(plan.fit_job(point), folder / "train.nc")
+            setup, _ = setup_of(plan.fit_job(point), [folder / "train.nc"])
         starts = evenly(setup.record.starts(closure.depth), _MEMBERS)
         steps, rng = round(_LENGTH / point.tau), np.random.default_rng(0)
         began = perf_counter()

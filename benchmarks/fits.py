@@ -13,27 +13,34 @@ from benchmarks.measure import Work, isolated, show
 from benchmarks.skill import chaos, equations, pde, records
 from missingdyn.study.systems import l96
 
+_SHARE = 1.0  # of the samples that each name states; less only to try the benchmark itself
+
+
+def _samples(stated: int) -> int:
+    return round(_SHARE * stated)
+
 
 def one_variable(samples: int) -> Work:
-    data = {"x": chaos.lorenz_63_path(samples)[:, 0]}
+    data = {"x": chaos.lorenz_63_path(_samples(samples))[:, 0]}
     return lambda: md.fit(data, dt=0.05).summary
 
 
 def lorenz_96() -> Work:
-    x, b = l96.Model(eps=0.5).simulate(1000, 0.01, 20, np.random.default_rng(0)).record.values
+    rng = np.random.default_rng(0)
+    x, b = l96.Model(eps=0.5).simulate(_SHARE * 1000, 0.01, 20, rng).record.values
     data = xr.Dataset({"X": (("site", "time"), x), "B": (("site", "time"), b)})
     options = {"dynamics": records.slow_drift, "periodic": True, "dt": 0.01}
     return lambda: md.fit(data, "X", "B", **options).summary
 
 
 def five_modes() -> Work:
-    path = pde.five_mode_path(50_000, 0)
+    path = pde.five_mode_path(_samples(50_000), 0)
     return lambda: equations.fit_five_modes(path).summary
 
 
 def many_series(samples: int) -> Work:
     rng = np.random.default_rng(0)
-    oscillations = lfilter([1], [1, -1.6, 0.8], rng.standard_normal((40, samples)))
+    oscillations = lfilter([1], [1, -1.6, 0.8], rng.standard_normal((40, _samples(samples))))
     data = xr.Dataset({"x": (("series", "time"), rng.standard_normal((40, 40)) @ oscillations)})
     return lambda: md.fit(data, dt=1).summary
 
@@ -51,16 +58,18 @@ def waves(times: int, side: int = 100) -> xr.Dataset:
 
 
 def field(verified: bool) -> Work:
-    data = waves(2300)
+    data = waves(_samples(2300))
     md.fit(waves(200, 10))  # compiles
     if verified:
         return lambda: _field_scores(data)
-    return lambda: md.fit(data.isel(time=slice(2000))).summary
+    return lambda: md.fit(data.isel(time=slice(_samples(2000)))).summary
 
 
 def _field_scores(data: xr.Dataset) -> str:
-    model = md.fit(data.isel(time=slice(2000)))
-    rmse = md.verify(model, data.isel(time=slice(2000, None)), 10)["rmse"].isel(variable=0, lead=-1)
+    model = md.fit(data.isel(time=slice(_samples(2000))))
+    rmse = md.verify(model, data.isel(time=slice(_samples(2000), None)), 10)["rmse"].isel(
+        variable=0, lead=-1
+    )
     return ", ".join(f"{name} {value:.3g}" for name, value in rmse.to_series().items())
 
 
@@ -83,7 +92,7 @@ def main() -> None:
     timings = {name: isolated(*work, repeats=0) for name, work in fits.items()}
     show([{"fit": name, "seconds": t.best, "MB": t.megabytes} for name, t in timings.items()])
     print(f"The field's RMSE at lead 10: {list(timings.values())[-1].answer}.\n")
-    count, rows = 1_000_000, []
+    count, rows = _samples(1_000_000), []
     values = np.random.default_rng(0).standard_normal((count, 3))
     axes = {
         "numbers": np.arange(count) / 10,

@@ -16,6 +16,7 @@ from missingdyn.study.turbulence import stages
 from missingdyn.study.turbulence.ocean import DEPTHS, YEAR, Ocean
 
 FINE = Path("results/turbulence/fine.nc")
+_GRIDS = (48, 32)
 _YEARS, _MEMBERS, _TIMED_STEPS = 20, 3, 200
 
 
@@ -60,7 +61,7 @@ def main() -> None:
     if not FINE.exists():
         raise SystemExit(f"{FINE} is missing. Run `make turbulence` first.")
     rows = []
-    for case in product((48, 32), ("climate", "forecast")):
+    for case in product(_GRIDS, ("climate", "forecast")):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # for its own peak of memory
             rows.append(pool.submit(measured, *case).result())
     show(rows)

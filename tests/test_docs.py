@@ -33,6 +33,7 @@ def run_blocks(found, folder, env=None):
             call([*shell, code], cwd=folder, env={"PATH": PATH} | (env or {}))
 
 
+@pytest.mark.install
 def test_the_tutorial_and_its_sweep(tmp_path):
     run_blocks(blocks("docs/tutorial.md"), tmp_path)
     scores = xr.load_dataset(tmp_path / "scores" / "scores.nc")["rmse"].isel(lead=-1, variable=0)
@@ -48,6 +49,7 @@ def test_a_basis_of_ones_own_needs_only_numpy(tmp_path):
     assert "outside term" in xr.load_dataset(tmp_path / "waves.nc").structure
 
 
+@pytest.mark.install
 def test_a_term_a_noise_law_a_stepper_and_a_reader_each_take_a_file_and_a_line(tmp_path):
     for part in ("src", "workflow", "scripts", "config", "envs"):
         shutil.copytree(ROOT / part, tmp_path / part)

@@ -1,7 +1,8 @@
 """The board: small problems at the defaults, beside the committed reference"""
 
-import inspect
 import os
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -54,9 +55,7 @@ def measured(name: str, cores: int = 1, seed: int = 0) -> dict[str, Any]:
         row = ROWS[name]()
     except FileNotFoundError:
         return {"row": name}
-    options = row.options | {"seed": seed}
-    if "cores" in inspect.signature(md.fit).parameters:
-        options["cores"] = cores
+    options = row.options | {"seed": seed, "cores": cores}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         began = time.perf_counter()
@@ -87,3 +86,4 @@ def main() -> None:
         print(f"### {title}\n")
         show(table.loc[list(names)].reset_index().to_dict("records"))
     print(f"The fits took {table['seconds'].sum():.0f} s of one core.")
+    subprocess.run([sys.executable, "-m", "pytest", "--quiet", Path(__file__).parent], check=True)

@@ -16,6 +16,7 @@ from benchmarks.skill import pde
 from benchmarks.skill.records import file_of
 
 _DRAWS, _DRAWS_FOR_COVERAGE = 3, 100
+_SCALES = (1, 10, 100)  # of the usual number of samples
 _OF_STAN = {"a": 0.55, "b": 0.028, "c": 0.80, "d": 0.024}  # Carpenter's case study, 2018
 
 Make = Callable[..., Problem]
@@ -113,9 +114,10 @@ def _wrong_coefficient(noise: float) -> Work:
 def sizes() -> None:
     fits = {
         f"pendulum, 3 runs of {n:,}": (_fitting, problems.pendulum, 0, n)
-        for n in (200, 2000, 20_000)
+        for n in (200 * scale for scale in _SCALES)
     }
-    fits |= {f"Lorenz-63, {n:,} samples": (_fitting, problems.lorenz, 0, n) for n in (1500, 15_000)}
+    for n in (1500 * scale for scale in _SCALES[:2]):
+        fits[f"Lorenz-63, {n:,} samples"] = (_fitting, problems.lorenz, 0, n)
     fits |= {
         f"Kuramoto-Sivashinsky, noise {size}": (_wrong_coefficient, size) for size in (0.0, 0.05)
     }

@@ -70,6 +70,7 @@ def test_a_faulty_one_is_named(data, basis, message):
         md.fit(-data, basis=basis, **FIXED)
 
 
+@pytest.mark.install
 def test_the_commands_and_the_workflow_find_it_by_its_entry_point(data, tmp_path):
     (tmp_path / "mine.py").write_text(SOURCE)
     (info := tmp_path / "mine-1.dist-info").mkdir()

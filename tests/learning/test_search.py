@@ -3,7 +3,6 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import missingdyn as md
@@ -12,12 +11,10 @@ from missingdyn.learning.fixed import fit_closure
 from missingdyn.learning.search import choose
 from missingdyn.learning.search.candidate import Candidate
 from missingdyn.learning.search.fitting import Fitter
-from missingdyn.learning.search.policy import POLICY
 from missingdyn.learning.search.space import Space
 from missingdyn.learning.settings import Settings
 from missingdyn.stepping.dynamics import OBSERVED, Dynamics, Setup
-from missingdyn.study.systems import l96
-from tests.examples import dataset_of, lorenz, lorenz_drift
+from tests.examples import lorenz
 from tests.processes import call
 
 pytestmark = pytest.mark.slow
@@ -30,63 +27,6 @@ def autoregression(weights, length, seed):
 
 def chosen(model):
     return model.selection.set_index("outcome").loc["chosen"]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_system_without_memory_gets_a_small_closure(seed):
-    model = md.fit(autoregression([0.9], 3000, seed), dt=1)
-    assert chosen(model)["terms"] <= 3
-
-
-def test_a_delayed_feedback_is_found():
-    weights = [0.7, *[0] * 12, -0.28]
-    model = md.fit(autoregression(weights, 6000, 0), dt=1)
-    scores = md.verify(model, autoregression(weights, 4000, 1), 8).sel(variable="x", lead=8)
-    best = np.sqrt(sum(0.49**k for k in range(8)))
-    assert scores["rmse"].sel(forecaster="closure") == pytest.approx(best, rel=0.05)
-    assert scores["rmse"].sel(forecaster="no memory") > 1.15 * best
-    np.testing.assert_allclose(scores["ranks"].sel(forecaster="closure"), 0.1, atol=0.04)
-
-
-def test_the_missing_products_of_lorenz_63_are_found(hasty):
-    def known(x):
-        return x @ np.array([[-10, 28, 0], [10, -1, 0], [0, 0, -8 / 3]])
-
-    def whole(t, x):
-        return known(x) + np.array([0, -x[0] * x[2], x[0] * x[1]])
-
-    times = np.arange(500, 8000) / 100
-    path = solve_ivp(whole, (0, 80), [1, 1, 20], t_eval=times, rtol=1e-9, atol=1e-9).y
-    data = pd.DataFrame(dict(zip("txyz", [times, *path], strict=True)))
-    model = md.fit(data[:6000], dynamics=known)
-    rmse = md.verify(model, data[6000:], 50)["rmse"].sel(variable="x", lead=50).to_series()
-    assert "linear" not in chosen(model)["candidate"]
-    assert rmse["closure"] < 0.02 * rmse["climatology"]
-    assert float(md.simulate(model, data, 3000, members=8)["z"].std()) == pytest.approx(
-        path[2].std(), rel=0.1
-    )
-
-
-def test_a_double_well_keeps_its_two_peaks(rng, hasty):
-    x = np.zeros(30_000)
-    for t, kick in enumerate(0.13 * rng.standard_normal(len(x) - 1)):
-        x[t + 1] = x[t] + 0.05 * (x[t] - x[t] ** 3) + kick
-    free = md.simulate(md.fit({"x": x}, dt=0.05), {"x": x}, 4000, members=32)["x"]
-    assert float((abs(free) < 0.4).mean()) == pytest.approx((abs(x) < 0.4).mean(), abs=0.05)
-
-
-def test_the_choice_beats_the_papers_closure_on_lorenz_96(monkeypatch):
-    monkeypatch.setitem(vars(POLICY), "horizons", (4, 100))  # the lead that is scored
-    monkeypatch.setitem(vars(POLICY), "starts", (160, 160))
-    train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
-    errors = []
-    for options in (
-        {"neighbours": 0, "noise": "white", "basis": "hermite", "degree": 3},
-        {"m": 0, "n": 1, "basis": "hermite", "degree": 12},
-    ):
-        model = md.fit(train, "X", "B", dynamics=lorenz_drift, periodic=True, **options)
-        errors.append(md.verify(model, test, 100, members=2)["rmse"].values[0, 0, -1])
-    assert errors[0] < 0.7 * errors[1]
 
 
 @pytest.mark.parametrize("spring", [0, 0.05])

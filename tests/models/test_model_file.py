@@ -5,6 +5,7 @@ import pickle
 import pickletools
 import re
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -52,20 +53,43 @@ def damaged(dataset, rng):
     return dataset
 
 
+@pytest.fixture
+def load(monkeypatch):
+    """Load a dataset as if a file held it. Writing hundreds of files would take a minute."""
+
+    def loaded(dataset):
+        monkeypatch.setattr(storage, "read", lambda *_: dataset)
+        return md.load("model.nc")
+
+    return loaded
+
+
+def forged(dataset):
+    return dataset.assign_attrs(checksum=model_file.checksum(dataset))
+
+
 @pytest.mark.parametrize("seed", range(25))
-def test_random_damage_is_refused_and_a_forgery_is_safe(whole, seed, tmp_path):
-    dataset, path = damaged(whole, np.random.default_rng(seed)), tmp_path / "model.nc"
-    dataset.to_netcdf(path)
+def test_random_damage_is_refused_and_a_forgery_raises_only_our_error(whole, seed, load):
+    dataset = damaged(whole, np.random.default_rng(seed))
     with pytest.raises(md.InputError, match="damaged"):
-        md.load(path)
-    dataset.assign_attrs(checksum=model_file.checksum(dataset)).to_netcdf(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            result = md.forecast(md.load(path), oscillation(), 3, members=2)
-    except md.InputError:
-        return
-    assert result.sizes["lead"] == 4
+        load(dataset)
+    with suppress(md.InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        md.forecast(load(forged(dataset)), oscillation(), 3, members=2)
+
+
+@pytest.mark.parametrize("index", [-(10**6), 10**6])
+def test_a_forged_index_never_reaches_a_kernel(whole, index, load):
+    """The kernels check no bounds, so each of these would read or write beyond an array."""
+    load(forged(whole))
+    names = [name for name in whole if name.endswith((".taps", ".outputs")) and whole[name].size]
+    assert len(names) > 5
+    for name in names:
+        for place in range(whole[name].shape[-1]):
+            dataset = whole.copy(deep=True)
+            dataset[name].values[..., place] = index
+            with pytest.raises(md.InputError, match="damaged"):
+                load(forged(dataset))
 
 
 @pytest.mark.parametrize(("name", "value"), [("x", '["u"]'), ("y", '["v"]'), ("dt", 0.25)])

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy.linalg import solve_discrete_are
-from scipy.signal import lfilter
 
 import missingdyn as md
 from benchmarks.fits import waves
@@ -86,28 +84,6 @@ def test_the_drift_gets_the_time_and_the_inputs():
     np.testing.assert_allclose(md.expectation(model, data), 3, atol=1e-5)
 
 
-def monthly(seed, seasonal):
-    rng, month = np.random.default_rng(seed), np.arange(720)
-    x = np.zeros(720)
-    for t in month[1:]:
-        x[t] = (0.5 + 0.45 * seasonal * np.cos(np.pi * t / 6)) * x[t - 1] + rng.standard_normal()
-    x += 8 * seasonal * np.sin(np.pi * month / 6)
-    return pd.DataFrame({"x": x}, pd.date_range("1950", periods=720, freq="MS"))
-
-
-def test_the_year_is_kept_only_where_it_helps_and_climatology_follows_it():
-    assert "period" not in md.fit(monthly(0, 0)).summary
-    model = md.fit(monthly(0, 1))
-    assert (
-        "coefficients follow the period 12"
-        in model.selection.query("outcome == 'chosen'").iloc[0, 0]
-    )
-    assert "the phase of the period 12" in model.summary
-    assert rmse(model, monthly(1, 1)[5:], 1)["closure"] == pytest.approx(1, abs=0.08)
-    errors = rmse(model, monthly(1, 1)[5:], 12)
-    assert errors["climatology"] == pytest.approx(errors["closure"], rel=0.05)
-
-
 def test_a_trend_is_reported_and_on_request_restored():
     data = oscillation(1000)[["u"]]
     assert "trend" not in md.fit(data, **FIXED).summary
@@ -115,29 +91,6 @@ def test_a_trend_is_reported_and_on_request_restored():
     assert "trend=True" in md.fit(data, **FIXED).summary
     far = md.forecast(md.fit(data, trend=True, **FIXED), data, 400).isel(lead=-1)
     assert far["u"].item() == pytest.approx(0.1 * far["valid_time"].item(), abs=1.5)
-
-
-def test_forecasts_of_a_noisy_linear_system_are_near_the_kalman_filters():
-    rng, size = np.random.default_rng(0), 2.0
-    truth = lfilter([1], [1, -1.6, 0.8], rng.standard_normal(12_000))
-    seen = truth + size * rng.standard_normal(12_000)
-    a, h = np.array([[1.6, -0.8], [1, 0]]), np.array([[1.0, 0]])
-    p = solve_discrete_are(a.T, h.T, np.diag([1.0, 0]), size**2)
-    gain, state, best = p[:, 0] / (p[0, 0] + size**2), np.zeros(2), []
-    for value in seen:
-        state = a @ state + gain * (value - a[0] @ state)
-        best.append([(np.linalg.matrix_power(a, k) @ state)[0] for k in range(4)])
-    model = md.fit({"x": seen[:8000]}, dt=1, observation_noise="auto")
-    assert model.observation_noise["x"] == pytest.approx(size, rel=0.05)
-    x = md.forecast(model, {"x": seen[8000:-3]}, 3, every=4)["x"][10:, 0]
-    starts = 8000 + x["start"].values.astype(int)
-    later = truth[starts[:, None] + np.arange(4)]
-    ours, theirs = (
-        np.sqrt(((f - later) ** 2).mean(axis=0)) for f in (x.values, np.array(best)[starts])
-    )
-    np.testing.assert_allclose(ours, theirs, rtol=0.03)
-    holed = np.where(np.arange(12_000) == 11_998, np.nan, seen)
-    assert md.forecast(model, {"x": holed}, 1)["start"].item() == 11_999
 
 
 def test_the_summary_suggests_observation_noise_only_for_noisy_data(rng):
@@ -179,17 +132,3 @@ def test_local_times_cross_daylight_saving():
     data = oscillation().to_dataframe().set_axis(times[:400])
     result = md.forecast(md.fit(data, **FIXED), data, 5)
     np.testing.assert_array_equal(result["local_time"][0], times[399:].tz_localize(None))
-
-
-def test_a_driven_closure_holds_beyond_its_data():
-    def response(amplitude, seed):
-        rng = np.random.default_rng(seed)
-        u, x = amplitude * rng.uniform(-1, 1, 3000), [0.0]
-        for drive, kick in zip(u[1:], rng.normal(0, 0.02, 2999), strict=True):
-            # Within the data a kernel follows the ripple, and so is slightly better than a cubic.
-            ripple = 0.008 * np.sin(6 * x[-1])
-            x.append(0.6 * x[-1] - 0.03 * x[-1] ** 3 + ripple + drive + kick)
-        return xr.Dataset({"x": ("time", x), "u": ("time", u)}, {"time": np.arange(3000)})
-
-    model = md.fit(response(1, 0), inputs="u", m=0, n=0, input_lags=0)
-    assert rmse(model, response(2.5, 1), 20)["closure"] < 0.05

@@ -18,58 +18,106 @@ from missingdyn.study import deployment
 from tests.examples import driven, oscillation
 from tests.processes import QUICK, ROOT, call, quick
 
-POINT = "mine/eps=none/tau=1/m=1/n=0/linear"
 LINEAR = {"basis": "pod", "m": 1, "n": 0}
 SMALL = {"climate": {"length": 60, "replicates": 4}, "forecasts": {"single": {"starts": 20}}}
+
+NAMES = [unicodedata.normalize("NFD", "débit"), "+a", "-a"]
+POINT = "eps=none/tau=1/m=1/n=0/linear"
 
 pytestmark = pytest.mark.slow
 
 
-def run(folder, data, *arguments, closure=LINEAR, **options):
-    system = SMALL | {"data": data, "closures": {"linear": closure}}
-    target = f"results/diagnostics/{POINT}/diagnostics.nc"
-    return quick(
-        folder / "out", *arguments, "--", target, settings={"systems": {"mine": system}}, **options
-    )
+def named_table():
+    table = oscillation().to_dataframe().assign(w=lambda t: 10 - t["v"] ** 2)
+    return table.set_axis(NAMES, axis=1)
 
 
-def test_files_are_tracked_by_content_and_their_names_stay_text(tmp_path):
-    names, file = [unicodedata.normalize("NFD", "débit"), "+a", "-a"], tmp_path / "run{x}.csv"
-    table = (
-        oscillation().to_dataframe().assign(w=lambda t: 10 - t["v"] ** 2).set_axis(names, axis=1)
-    )
-    table.to_csv(file)
-    (tmp_path / "params.py").write_text("RATE = 0.1")
-    (tmp_path / "known.py").write_text("from params import RATE\ndef drift(x): return -RATE * x")
-    data = {"files": "../run{x}.csv", "x": names, "dynamics": "../known.py"}
-    run(tmp_path, data)
-    truth = xr.load_dataset(tmp_path / "out/results/diagnostics/mine/eps=none/truth.nc")
+def seasonal_series():
+    series = driven()
+    series["x"] += series["time"] / 100 + np.sin(np.pi * series["time"] / 6)
+    return series
+
+
+def write_files(folder):
+    named_table().to_csv(folder / "run{x}.csv")
+    (folder / "params.py").write_text("RATE = 0.1")
+    (folder / "known.py").write_text("from params import RATE\ndef drift(x): return -RATE * x")
+    seasonal_series().to_netcdf(folder / "data.nc")
+    rng = np.random.default_rng(7)
+    for eps in (0.2, 1):  # x fades at the rate 1 / eps, so its forecasts have an exact error
+        keeps = np.exp(-0.1 / eps)
+        x = lfilter([np.sqrt(1 - keeps**2)], [1, -keeps], rng.standard_normal(20_000))
+        time = ("time", 0.1 * np.arange(len(x)), {"units": "s"})
+        record = xr.Dataset({"x": ("time", x, {"units": "m"})}, {"time": time})
+        record.to_netcdf(folder / f"{eps}.nc")
+
+
+SYSTEMS = {
+    "named": SMALL
+    | {
+        "data": {"files": "../run{x}.csv", "x": NAMES, "dynamics": "../known.py"},
+        "closures": {"linear": LINEAR},
+    },
+    "seasonal": SMALL
+    | {
+        "data": {"files": "../data.nc", "x": "x", "inputs": "u", "period": 12, "trend": True},
+        "closures": {"linear": LINEAR | {"observation_noise": "1e-2"}},
+    },
+    "fading": {
+        "data": {"files": {"0.2": "../0.2.nc", "1": "../1.nc"}, "x": "x"},
+        "score_lead": 0.4,
+        "forecasts": {"single": {"starts": 3000}},
+        "closures": {"linear": LINEAR | {"m": 0}},
+        "sweep": {"closure": "linear", "eps": [0.2, 1], "tau": [0.1, 0.2], "train": [1000]},
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def own_study(tmp_path_factory):
+    """One run for all three systems."""
+    folder = tmp_path_factory.mktemp("own")
+    write_files(folder)
+    scored = [
+        f"results/diagnostics/{name}/{POINT}/diagnostics.nc" for name in ("named", "seasonal")
+    ]
+
+    def run(*flags):
+        targets = *scored, "results/sweep/fading.nc"
+        return quick(folder / "out", *flags, "--", *targets, settings={"systems": SYSTEMS})
+
+    run()
+    run.folder = folder
+    run.results = folder / "out/results"
+    return run
+
+
+def test_files_are_tracked_by_content_and_their_names_stay_text(own_study):
+    table, file = named_table(), own_study.folder / "run{x}.csv"
+    truth = xr.load_dataset(own_study.results / "diagnostics/named/eps=none/truth.nc")
     np.testing.assert_allclose(truth["climate.centre"], table[280:].mean())
 
     def planned():
-        return set(re.findall(r"^(\w+) +\d+$", run(tmp_path, data, "--dry-run"), re.MULTILINE))
+        return set(re.findall(r"^(\w+) +\d+$", own_study("--dry-run"), re.MULTILINE))
 
     file.touch()
     assert planned() == set()
-    (tmp_path / "params.py").write_text("RATE = 0.2")
+    (own_study.folder / "params.py").write_text("RATE = 0.2")
     assert planned() == {"fit_embedding", "run_closure", "diagnostics", "total"}
     (2 * table).to_csv(file)
     os.utime(file, (0, 0))
     assert {"generate_data", "true_climate"} < planned()
 
 
-def test_inputs_cycles_a_trend_and_noise_reach_the_workflow(tmp_path):
-    series = driven()
-    series["x"] += series["time"] / 100 + np.sin(np.pi * series["time"] / 6)
-    series.to_netcdf(tmp_path / "data.nc")
-    data = {"files": "../data.nc", "x": "x", "inputs": "u", "period": 12, "trend": True}
-    run(tmp_path, data, closure=LINEAR | {"observation_noise": "1e-2"})
-    scores = xr.load_dataset(tmp_path / f"out/results/diagnostics/{POINT}/diagnostics.nc")
+def test_inputs_cycles_a_trend_and_noise_reach_the_workflow(own_study):
+    scores = xr.load_dataset(own_study.results / f"diagnostics/seasonal/{POINT}/diagnostics.nc")
     assert scores["single.rmse_band"][0, -1] < 0.3
-    model = md.load(tmp_path / f"out/results/closures/{POINT}/model.nc")
-    assert md.verify(model, series.isel(time=slice(900, None)), 12)["rmse"][0, 0, -1] < 0.3
+    model = md.load(own_study.results / f"closures/seasonal/{POINT}/model.nc")
+    later = seasonal_series().isel(time=slice(900, None))
+    assert md.verify(model, later, 12)["rmse"][0, 0, -1] < 0.3
 
 
+@pytest.mark.install
 def test_python_may_live_in_a_folder_with_a_space(tmp_path):
     (tmp_path / "my venv").symlink_to(sys.prefix)
     python = tmp_path / "my venv" / os.path.relpath(sys.executable, sys.prefix)
@@ -122,24 +170,8 @@ def test_no_batch_job_holds_two_grid_points():
     }
 
 
-def test_a_file_for_each_eps_keeps_its_units_of_time(tmp_path, rng):
-    """x fades at the rate 1 / eps, so its forecasts have an exact error."""
-    for eps in (0.2, 1):
-        keeps = np.exp(-0.1 / eps)
-        x = lfilter([np.sqrt(1 - keeps**2)], [1, -keeps], rng.standard_normal(20_000))
-        time = ("time", 0.1 * np.arange(len(x)), {"units": "s"})
-        xr.Dataset({"x": ("time", x, {"units": "m"})}, {"time": time}).to_netcdf(
-            tmp_path / f"{eps}.nc"
-        )
-    system = {
-        "data": {"files": {"0.2": "../0.2.nc", "1": "../1.nc"}, "x": "x"},
-        "score_lead": 0.4,
-        "forecasts": {"single": {"starts": 3000}},
-        "closures": {"linear": LINEAR | {"m": 0}},
-        "sweep": {"closure": "linear", "eps": [0.2, 1], "tau": [0.1, 0.2], "train": [1000]},
-    }
-    quick(tmp_path / "out", "sweep", settings={"swept": "mine", "systems": {"mine": system}})
-    sweep = xr.load_dataset(tmp_path / "out/results/sweep/mine.nc")
+def test_a_file_for_each_eps_keeps_its_units_of_time(own_study):
+    sweep = xr.load_dataset(own_study.results / "sweep/fading.nc")
     expected = np.sqrt(1 - np.exp(-2 * 0.4 / sweep["eps"]))
     np.testing.assert_allclose(sweep["rmse"] / expected, 1, atol=0.06)
     assert sweep["rmse"].units == "m"

@@ -111,8 +111,8 @@ def test_the_triad_shares_its_energy_equally(rng):
     np.testing.assert_allclose(path.var(axis=0), 1, rtol=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("snakefile", ["Snakefile", "workflow/Snakefile"])
+@pytest.mark.install
 def test_another_workflow_takes_ours_as_a_module(tmp_path, snakefile):
     shutil.copy(ROOT / "config/triad.py", tmp_path)
     system = SYSTEM | {"model": "triad.py", "parameters": {"coupling": 1}}

@@ -224,6 +224,7 @@ def test_a_point_that_diverges_is_a_result_on_the_map(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.install
 def test_an_install_carries_the_workflow(checkout, tmp_path, source):
     pip, site = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "site"
     if source == "wheel":

@@ -100,6 +100,7 @@ def test_a_read_only_folder_leaves_the_earlier_output_whole(folder):
     assert_untouched(folder)
 
 
+@pytest.mark.install
 def test_a_read_only_install_works_with_nowhere_to_cache(folder):
     site = folder / "site"
     shutil.copytree(ROOT / "src", site, ignore=shutil.ignore_patterns("__pycache__"))
@@ -112,6 +113,7 @@ def test_a_read_only_install_works_with_nowhere_to_cache(folder):
     assert xr.load_dataset(folder / "out" / "forecast.nc")["u"].notnull().all()
 
 
+@pytest.mark.install
 def test_jobs_that_compile_at_once_do_not_collide(folder):
     def job(name):
         call(forecast(f"{name}.nc"), env={"NUMBA_CACHE_DIR": str(folder / "cache")}, cwd=folder)
@@ -124,6 +126,7 @@ def test_jobs_that_compile_at_once_do_not_collide(folder):
     assert all(result.equals(cached) for result in results)
 
 
+@pytest.mark.install
 def test_a_damaged_or_full_cache_costs_only_a_compilation(folder):
     cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
     small = command("forecast", "model.nc", "data.nc", "--steps=2", "-o", "out.csv")

@@ -1,3 +1,5 @@
+"""Fixtures for the tests in tests/ and benchmarks/."""
+
 import os
 
 import numpy as np
@@ -14,8 +16,8 @@ os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # the tests themselves already keep ever
 def pytest_collection_modifyitems(items):
     """Keep the tests that share a run of the study on one worker, so that it runs once."""
     for item in items:
-        if "study" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group("study"))
+        for shared in {"study", "own_study"} & {*item.fixturenames}:
+            item.add_marker(pytest.mark.xdist_group(shared))
             item.add_marker(pytest.mark.slow)
 
 
@@ -36,6 +38,7 @@ def hasty(monkeypatch):
         "fewest_ensembles": 0,
     }
     for name, value in less.items():
+        assert name in vars(POLICY), f"the search has no setting {name}"
         monkeypatch.setitem(vars(POLICY), name, value)
     monkeypatch.setattr(networks, "_STEPS", (3000, 3000))
 

@@ -9,13 +9,10 @@ import xarray as xr
 
 import missingdyn as md
 
-FOLDER = Path(os.environ.get("MISSINGDYN_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(
-        not FOLDER.is_dir(), reason="set MISSINGDYN_TEST_DATA to a folder with the real files"
-    ),
-]
+FOLDER = Path(os.environ.get("MISSINGDYN_TEST_DATA", Path(__file__).parents[3] / "shared" / "data"))
+pytestmark = pytest.mark.skipif(
+    not FOLDER.is_dir(), reason="set MISSINGDYN_TEST_DATA to a folder with the real files"
+)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ if sys.argv[1] == "die":
 WORKFLOW = """
 import json, os, subprocess, sys
 from missingdyn.study import warm
-warm.start()
+warm.start_fork_server()
 for action in ("raise", "die", "succeed"):
     job = [sys.executable, "-m", "missingdyn.study.launch", "job.py", action]
     done = subprocess.run(job, cwd="jobs", env=os.environ | {"MARK": action.upper()},
@@ -52,7 +52,7 @@ print(len(multiprocessing.active_children()))
 ONE_JOB = """
 import subprocess, sys
 from missingdyn.study import warm
-warm.start()
+warm.start_fork_server()
 job = [sys.executable, "-m", "missingdyn.study.launch", "job.py"]
 done = subprocess.run(job, capture_output=True, text=True)
 print(done.stdout + done.stderr, end="")

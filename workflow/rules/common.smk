@@ -115,7 +115,7 @@ def start_run():
         # It spares a cluster's queue. Here it would only leave a timer running for every job.
         workflow.scheduler.job_rate_limiter = None
     if workflow.local_exec and not DEPLOYED:
-        warm.start()
+        warm.start_fork_server()
 
 
 def run_at(wildcards):

@@ -7,16 +7,34 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Callable, Sequence
+from inspect import getdoc
 from typing import NoReturn
 
+from missingdyn.cli.export import add_export_arguments, run_export
+from missingdyn.cli.fit import add_fit_arguments, run_fit
+from missingdyn.cli.forecast import add_forecast_arguments, run_forecast
+from missingdyn.cli.inspect import add_inspect_arguments, run_inspect
+from missingdyn.cli.plot import add_plot_arguments, run_plot
+from missingdyn.cli.reproduce import add_reproduce_arguments, run_reproduce
+from missingdyn.cli.simulate import add_simulate_arguments, run_simulate
+from missingdyn.cli.verify import add_verify_arguments, run_verify
 from missingdyn.support.errors import InputError, called_from
 from missingdyn.support.progress import log
 from missingdyn.support.version import __version__
 
-# Each has a docstring that says its purpose, an EXAMPLE, `add_arguments` and `run`.
-_COMMANDS = ("inspect", "fit", "forecast", "simulate", "verify", "plot", "export", "reproduce")
+# For each command, the function that adds its arguments and the one that runs it. The docstring of
+# the latter is its help.
+_COMMANDS: dict[str, tuple[Callable[..., None], Callable[..., int | None]]] = {
+    "inspect": (add_inspect_arguments, run_inspect),
+    "fit": (add_fit_arguments, run_fit),
+    "forecast": (add_forecast_arguments, run_forecast),
+    "simulate": (add_simulate_arguments, run_simulate),
+    "verify": (add_verify_arguments, run_verify),
+    "plot": (add_plot_arguments, run_plot),
+    "export": (add_export_arguments, run_export),
+    "reproduce": (add_reproduce_arguments, run_reproduce),
+}
 _BAD_INPUT = 2  # the exit status
 _SIGNALLED = 128  # a shell adds the signal's number to this, for the exit status
 
@@ -41,14 +59,12 @@ def parser() -> argparse.ArgumentParser:
     whole = _Parser(prog="missingdyn", description=description)
     whole.add_argument("--version", action="version", version=f"missingdyn {__version__}")
     commands = whole.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in _COMMANDS:
-        module = import_module(f"{__name__}.{name}")
-        purpose = module.__doc__
-        example = f"Example: missingdyn {name} {module.EXAMPLE}"
+    for name, (add_arguments, run) in _COMMANDS.items():
+        purpose, _, example = (getdoc(run) or "").partition("\n\n")
         own = commands.add_parser(
             name, help=purpose, description=purpose, epilog=example, allow_abbrev=False
         )
-        module.add_arguments(own)
+        add_arguments(own)
     return whole
 
 
@@ -89,11 +105,11 @@ def _run(arguments: Sequence[str] | None) -> int:
         options.for_snakemake = rest
     elif rest:
         whole.error(f"unrecognised arguments: {' '.join(rest)}")
-    command = import_module(f"{__name__}.{options.command}")
+    _, run = _COMMANDS[options.command]
     if threading.current_thread() is not threading.main_thread():  # only that may take signals
-        return command.run(options) or 0
+        return run(options) or 0
     usual = signal.signal(signal.SIGTERM, _terminate)
     try:
-        return command.run(options) or 0
+        return run(options) or 0
     finally:
         signal.signal(signal.SIGTERM, usual)

@@ -3,10 +3,8 @@
 import shlex
 from argparse import ArgumentParser, Namespace
 
-EXAMPLE = "model.nc -o closure --name subgrid"
 
-
-def add_arguments(parser: ArgumentParser) -> None:
+def add_export_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL.nc", help="a file that fit wrote")
     add("-o", "--output", required=True, metavar="DIR", help="the folder to write to")
@@ -16,7 +14,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def run(options: Namespace) -> None:
+def run_export(options: Namespace) -> None:
+    """Write a model's closure as C and Fortran source, for your own solver.
+
+    Example: missingdyn export model.nc -o closure --name subgrid
+    """
     from missingdyn import api
 
     files = api.export(

@@ -6,10 +6,8 @@ from argparse import ArgumentParser, Namespace
 from missingdyn.cli import arguments
 from missingdyn.models.options import FIT_OPTIONS
 
-EXAMPLE = "data.csv --x u,v --dynamics known.py -o model.nc"
 
-
-def add_arguments(parser: ArgumentParser) -> None:
+def add_fit_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", metavar="DATA", help="tables, netCDF, HDF5, .mat, .npy and more")
     add(
@@ -27,7 +25,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         arguments.add_options(parser, title, group)
 
 
-def run(options: Namespace) -> None:
+def run_fit(options: Namespace) -> None:
+    """Fit a closure to time series.
+
+    Example: missingdyn fit data.csv --x u,v --dynamics known.py -o model.nc
+    """
     from missingdyn import api
     from missingdyn.cli.inspect import describe
     from missingdyn.data.options import RecordOptions

@@ -8,13 +8,12 @@ from missingdyn.cli import arguments
 from missingdyn.support.options import Kind, ListOf, Number
 from missingdyn.support.outputs import begins_with
 
-EXAMPLE = "model.nc data.csv --steps 50 --members 9 -o out.csv"
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _DIGITS = 12
 _OUR_HEADER = "(series,)?start,lead,valid_time,"
 
 
-def add_arguments(parser: ArgumentParser) -> None:
+def add_forecast_arguments(parser: ArgumentParser) -> None:
     add_output(parser, needs_steps=False)
     add = parser.add_argument
     add(
@@ -40,7 +39,11 @@ def add_output(parser: ArgumentParser, needs_steps: bool = True) -> None:
     arguments.add_run(parser, "1", "OUT.nc|OUT.csv", purpose, needs_steps=needs_steps)
 
 
-def run(options: Namespace) -> None:
+def run_forecast(options: Namespace) -> None:
+    """Forecast with a model.
+
+    Example: missingdyn forecast model.nc data.csv --steps 50 --members 9 -o out.csv
+    """
     from missingdyn import api
 
     run_and_write(

@@ -3,22 +3,25 @@
 import re
 from argparse import ArgumentParser, Namespace
 from math import isnan
+from pathlib import Path
 from typing import Any
 
 from missingdyn.cli import arguments
 from missingdyn.support.errors import InputError
 
-EXAMPLE = "indices.nc"
 _COLUMNS = ("variable", "size", "units", "missing", "min", "mean", "max", "std", "remark")
 
 
-def add_arguments(parser: ArgumentParser) -> None:
+def add_inspect_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="data, or a model")
     arguments.add_reading(parser)
 
 
-def run(options: Namespace) -> None:
-    from pathlib import Path
+def run_inspect(options: Namespace) -> None:
+    """Show what a data file or a model holds.
+
+    Example: missingdyn inspect indices.nc
+    """
 
     import pandas as pd
 

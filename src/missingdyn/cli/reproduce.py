@@ -10,10 +10,8 @@ from pathlib import Path
 from missingdyn.support.errors import InputError
 from missingdyn.support.workers import allowed_cores
 
-EXAMPLE = "--preset quick --directory out --cores 2"
 
-
-def add_arguments(parser: ArgumentParser) -> None:
+def add_reproduce_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--preset", choices=("paper", "quick", "sweep"), default="paper", help="default: paper")
     add("--directory", "-d", default=".", metavar="DIR", help="where results/ goes (default: here)")
@@ -30,7 +28,11 @@ def workflow_root() -> Path:
     return Path(__file__).parents[3]
 
 
-def run(options: Namespace) -> int:
+def run_reproduce(options: Namespace) -> int:
+    """Run the study of Jiang and Harlim's paper; other arguments go to Snakemake.
+
+    Example: missingdyn reproduce --preset quick --directory out --cores 2
+    """
     snakemake_arguments = _with_cores_counted(options.for_snakemake)
     if any(word.startswith("--configf") for word in snakemake_arguments):
         raise InputError("Spell it --configfile. Snakemake's other spellings drop the preset.")

@@ -9,14 +9,13 @@ from missingdyn.cli import arguments
 from missingdyn.support import outputs
 from missingdyn.support.errors import FunctionError, InputError
 
-EXAMPLE = "model.nc later.csv --steps 50 -o scores"
 _FIGURES = ("run", "skill", "uncertainty")
 _IS_OUR_TABLE = outputs.begins_with("variable,forecaster,lead,|(series,)?variable,rmse,nse,")
 _DENSITIES = 4  # that are drawn
 _DENSITY_SPAN = 400  # the last samples, from which they are picked
 
 
-def add_arguments(parser: ArgumentParser) -> None:
+def add_verify_arguments(parser: ArgumentParser) -> None:
     arguments.add_run(
         parser,
         "9, or up to 100 in one long run",
@@ -26,7 +25,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def run(options: Namespace) -> None:
+def run_verify(options: Namespace) -> None:
+    """Score a model beside persistence, climatology and the closure without memory.
+
+    Example: missingdyn verify model.nc later.csv --steps 50 -o scores
+    """
     from missingdyn import api
     from missingdyn.models.later_data import history_datasets
     from missingdyn.models.model import whole_content_of

@@ -18,7 +18,7 @@ from missingdyn.support.simd import LANES, fma, load, splat, store
 
 _SAMPLED_VALUES = 2**22  # 32 MB
 
-_C = """
+_GATHER_C = """
 static void gather(double *z, double *s, int64_t time, int taps, const int *lags,
                    const int *channels, const int *sources) {
     for (int k = 0; k < taps; k++) z[k] = slot(s, time - lags[k])[channels[k] * SITES + sources[k]];
@@ -130,7 +130,7 @@ class Embedding:
 
     def c_at_each_site(self, c: CSource, statement: str, spare: int = 0) -> str:
         """A loop over `site`, in which `z` points to the delay vector and `spare` more numbers."""
-        c.define(_C)
+        c.define(_GATHER_C)
         sources = f"{c.table(self.sources(c.sites))} + site * {len(self)}"
         return block(
             "for (int site = 0; site < SITES; site++)",

@@ -17,7 +17,9 @@ from missingdyn.closures.terms.flux import FluxTerm
 from missingdyn.learning.local import LocalProblem, Summary
 from missingdyn.support.arrays import Floats, Span
 
-_LEAST_RIDGE = 1e-12  # fluxes that go round in a circle have no divergence, so the data miss them
+_LEAST_FLUX_RIDGE = (
+    1e-12  # fluxes that go round in a circle have no divergence, so the data miss them
+)
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,8 @@ class FluxProblem(LocalProblem):
         targets = len(self.interior.outputs)
         count = len(sums.first) - targets
         axes = len(self.interior.record.geometry.shape)
-        plain = np.maximum(np.broadcast_to(ridge, size), _LEAST_RIDGE)
-        ridges = np.concatenate([plain, *[np.append(plain, _LEAST_RIDGE)] * axes])
+        plain = np.maximum(np.broadcast_to(ridge, size), _LEAST_FLUX_RIDGE)
+        ridges = np.concatenate([plain, *[np.append(plain, _LEAST_FLUX_RIDGE)] * axes])
         coefficients = np.zeros((targets, count))
         intercept = np.zeros(targets)
         kinds = (~self._conserved, np.arange(size)), (self._conserved, np.arange(size, count))

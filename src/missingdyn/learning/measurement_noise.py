@@ -16,7 +16,7 @@ _ORDERS = (1, 2, 3, 4, 6, 8)
 _SEGMENT = 512  # samples; it resolves the spectrum finely enough for these orders
 _SHORTEST_SEGMENT = 16
 _SHORTEST_STRETCH = 4  # samples; fewer have too few frequencies for any spectrum
-_MOST_VALUES = 2_000_000
+_MOST_SPECTRUM_VALUES = 2_000_000
 # Data look noisy if the upper half of the spectrum is flat, as a log ratio, far below the mean,
 # and yet at a noticeable share of the spread.
 _FLAT = 0.2
@@ -134,7 +134,7 @@ def _periodogram(record: Record, channel: int) -> tuple[Floats, Floats, int]:
     typical = int(np.median(np.repeat(lengths, lengths)))
     size = min(typical, max(_SHORTEST_SEGMENT, min(_SEGMENT, typical // 4)))
     firsts = [a for b, c in stretches for a, _ in chunks([(b, c - size + 1)], max(1, size // 2))]
-    firsts = firsts[:: 1 + len(firsts) * size * len(series) // _MOST_VALUES]
+    firsts = firsts[:: 1 + len(firsts) * size * len(series) // _MOST_SPECTRUM_VALUES]
     taper = np.hanning(size + 2)[1:-1]
     segments = (series[:, np.add.outer(firsts, np.arange(size))] - np.nanmean(series)) * taper
     power = (np.abs(np.fft.rfft(segments)) ** 2).mean(axis=(0, 1)) / (taper**2).sum()

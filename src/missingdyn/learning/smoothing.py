@@ -28,7 +28,7 @@ from missingdyn.support.options import AUTO
 from missingdyn.support.progress import track
 from missingdyn.support.seeds import stream
 
-_MOST_VALUES = 512  # measured at each time; the filter's cost grows with the cube
+_MOST_MEASURED_VALUES = 512  # measured at each time; the filter's cost grows with the cube
 _MEMBERS = 48  # of the smoother
 _DRAWS = 4  # the members that the closure is fitted to anew
 _LAG = 8  # steps after which a measurement says little more about a state
@@ -107,9 +107,9 @@ def filter_loses(setup: Setup, fit: NoisyFit, held_out: HeldOut, seed: int) -> b
 
 
 def _check(record: Record, settings: Settings) -> None:
-    if record.nx * record.sites > _MOST_VALUES:
+    if record.nx * record.sites > _MOST_MEASURED_VALUES:
         raise InputError(
-            f"{spelled('observation_noise')} is limited to {_MOST_VALUES} values at a time, "
+            f"{spelled('observation_noise')} is limited to {_MOST_MEASURED_VALUES} values at once, "
             f"and there are {record.nx * record.sites:,}. Give {spelled('modes')}, or leave it out."
         )
     if record.rules.angles or "recurrent" in settings.bases:

@@ -25,7 +25,7 @@ _KINDS = {
 }
 
 
-def migrated(dataset: xr.Dataset) -> tuple[Any, dict[Any, xr.Variable]]:
+def migrated_from_format_1(dataset: xr.Dataset) -> tuple[Any, dict[Any, xr.Variable]]:
     """The structure and the arrays that format 2 would hold for the same model."""
     attrs = dataset.attrs
     arrays = dict(dataset.variables)

@@ -11,7 +11,7 @@ from missingdyn.stepping.dynamics import INCREMENT
 from missingdyn.support import schema
 
 
-def migrated(structure: Any, arrays: dict[Any, xr.Variable]) -> Any:
+def migrated_from_format_2(structure: Any, arrays: dict[Any, xr.Variable]) -> Any:
     """Of a model. `arrays` are changed in place."""
     fields = structure["fields"]
     fields["clock"] = clock_from(fields, fields.pop("dt"))

@@ -13,7 +13,7 @@ from missingdyn.models.applying import Case, case_of
 from missingdyn.models.fitted import Fitted
 from missingdyn.models.forecasting import angles_by_key, restored_run
 from missingdyn.models.later_data import series_for, trajectories_for
-from missingdyn.models.verification import aligned, units_of, warn_of_overlap
+from missingdyn.models.verification import _MOST_VALUES, aligned, units_of, warn_of_overlap
 from missingdyn.scoring.climate import mean_of_known
 from missingdyn.scoring.members import mean_and_quantiles
 from missingdyn.scoring.spectra import spectrum
@@ -22,7 +22,6 @@ from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.storage import described
 
 _MOST_MEMBERS = 100
-_MOST_VALUES = 20_000_000
 # Times the longest run. With a longer axis, memory would grow with the square of their number.
 _SHARED_AXIS = 2
 _BAND = (0.05, 0.95)
@@ -105,7 +104,7 @@ def scores_of_run(
     low, high = mean_and_quantiles(members.swapaxes(0, 1), _BAND, None)[1:]
     firsts = np.cumsum([0, *(variable.size for variable in variables)])[:-1]
     parts = zip(*(np.split(each, firsts[1:]) for each in (truth, run, low, high)), strict=True)
-    rows = np.array([_scores(*each) for each in parts])
+    rows = np.array([_open_loop_scores(*each) for each in parts])
     if members.shape[1] < 2:
         rows[:, -1] = np.nan  # one member has no band
     units = units_of(variables)
@@ -139,7 +138,7 @@ def _longest_run(case: Case) -> tuple[Ints, int]:
 
 
 @np.errstate(all="ignore")
-def _scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float]:
+def _open_loop_scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float]:
     """Over all values of a variable, wherever the record is known."""
     known = np.isfinite(truth)
     variance = np.nanmean((truth - mean_of_known(truth, 1)[:, None]) ** 2)

@@ -61,20 +61,22 @@ def load(path: storage.PathLike) -> Model:
     schema.declare_all_in(closures)
     try:
         if dataset.attrs["format_version"] == 1:
-            structure, arrays = format_1.migrated(dataset)
+            structure, arrays = format_1.migrated_from_format_1(dataset)
         else:
             schema.require(checksum(dataset) == dataset.attrs["checksum"], "the checksum")
             structure = json.loads(dataset.attrs["structure"])
             arrays = dict(dataset.variables)
         if dataset.attrs["format_version"] <= 2:
-            structure = format_2.migrated(structure, arrays)
+            structure = format_2.migrated_from_format_2(structure, arrays)
         if dataset.attrs["format_version"] <= 3:
             format_3.forget_unstated_units(structure)
         fitted = schema.rebuild(structure, arrays)
         schema.require(isinstance(fitted, Fitted | Continuous), "the outermost part")
         # The kernels check no bounds, and anyone can compute a checksum.
         fitted.check()
-        table = pd.DataFrame({n: v.values for n, v in storage.part(dataset, "selection").items()})
+        table = pd.DataFrame(
+            {n: v.values for n, v in storage.unprefixed(dataset, "selection").items()}
+        )
         return model_of(fitted, str(dataset.attrs["summary"]), table)
     except InputError:  # such as a basis that is not installed
         raise

@@ -24,7 +24,7 @@ def picture_of(result: Any) -> Figure:
     if isinstance(result, str | os.PathLike):
         result = _opened(result)
     if isinstance(result, Model) and (continuous := continuous_of(result)):
-        return picture.picture_of(continuous)
+        return picture.equations_figure(continuous)
     if isinstance(result, Model):
         fitted = content_of(result)
         if fitted.influence is None:

@@ -101,4 +101,4 @@ def numbers(figure: Figure) -> xr.Dataset:
                 {name: described("x", row, f"{panel.ylabel}: {curve.label}") for name, row in rows},
                 {"x": described("x", np.asarray(curve.x), panel.xlabel)},
             )
-    return storage.joined(parts)
+    return storage.prefixed(parts)

@@ -12,7 +12,12 @@ from missingdyn.scoring.members import angle_of
 from missingdyn.scoring.panels import Curve, Field, Figure, Panel
 from missingdyn.support.arrays import Floats
 
-_STYLES = {"closure": "auto", "no memory": "markov", "persistence": "wilks", "climatology": "exact"}
+_STYLE_OF_FORECASTER = {
+    "closure": "auto",
+    "no memory": "markov",
+    "persistence": "wilks",
+    "climatology": "exact",
+}
 _MOST_VARIABLES = 6
 _CLOSE_UP = 500  # steps, which a page can resolve
 _FAINTEST = 1e-6  # of a spectrum's peak; a filter can leave far less
@@ -202,7 +207,7 @@ def skill(scores: xr.Dataset) -> Figure:
         ):
             curves = [
                 Curve(
-                    _STYLES[m],
+                    _STYLE_OF_FORECASTER[m],
                     m,
                     own["lead"].values,
                     [own[r].sel(forecaster=m).values for r in rows],
@@ -217,7 +222,9 @@ def uncertainty(scores: xr.Dataset, density: xr.DataArray | None) -> Figure:
     """The first variable's rank histogram at the last lead, and p(y | z) at a few times."""
     last = scores.isel(variable=0, lead=-1)
     bars = [
-        Curve(_STYLES[m], m, last["rank"].values, last["ranks"].sel(forecaster=m).values)
+        Curve(
+            _STYLE_OF_FORECASTER[m], m, last["rank"].values, last["ranks"].sel(forecaster=m).values
+        )
         for m in map(str, last["forecaster"].values[:-2])
     ]
     title = f"{plain(last['variable'].item())} at lead {int(last['lead'])}"

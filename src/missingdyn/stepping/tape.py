@@ -113,11 +113,11 @@ def _projection(term: Term, matrix: Floats, channels: int, sites: int) -> dict[s
     return fields
 
 
-def _linear(term: LinearTerm, sites: int) -> dict[str, Any]:
+def _linear_entry(term: LinearTerm, sites: int) -> dict[str, Any]:
     return {"kind": LINEAR, "matrix": term.weights, "offset": term.offset}
 
 
-def _hermite(term: HermiteTerm, sites: int) -> dict[str, Any]:
+def _hermite_entry(term: HermiteTerm, sites: int) -> dict[str, Any]:
     """A polynomial's entry on the tape. Its coefficients have the sites on their last axis."""
     groups, _, count, width = term.coefficients.shape
     extra = -count % STEMS_AT_ONCE if count > 1 else 0
@@ -145,7 +145,7 @@ def _hermite(term: HermiteTerm, sites: int) -> dict[str, Any]:
     }
 
 
-def _gaussian(term: GaussianTerm, sites: int) -> dict[str, Any]:
+def _gaussian_entry(term: GaussianTerm, sites: int) -> dict[str, Any]:
     centres, levels, weights, masses = term.padded
     fields = {
         "kind": GAUSSIAN,
@@ -161,7 +161,7 @@ def _gaussian(term: GaussianTerm, sites: int) -> dict[str, Any]:
     return fields
 
 
-def _products(term: ProductTerm, sites: int) -> dict[str, Any]:
+def _products_entry(term: ProductTerm, sites: int) -> dict[str, Any]:
     return {
         "kind": PRODUCTS,
         "matrix": 1 / term.scale[None, None],
@@ -175,8 +175,8 @@ def _products(term: ProductTerm, sites: int) -> dict[str, Any]:
 
 
 _LAYOUTS: dict[type, Any] = {
-    LinearTerm: _linear,
-    HermiteTerm: _hermite,
-    GaussianTerm: _gaussian,
-    ProductTerm: _products,
+    LinearTerm: _linear_entry,
+    HermiteTerm: _hermite_entry,
+    GaussianTerm: _gaussian_entry,
+    ProductTerm: _products_entry,
 }

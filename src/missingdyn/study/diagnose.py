@@ -32,14 +32,14 @@ def diagnose_truth(
     stats = _climate(job, layout, x, x, values[layout.nx :], job["every"], centre, spread)
     stats["centre"] = described("channel", centre, "mean of all replicates")
     stats["spread"] = described("channel", spread, "standard deviation of all replicates")
-    storage.write(storage.joined({"climate": _banded(stats)}), output, "diagnostics", job)
+    storage.write(storage.prefixed({"climate": _banded(stats)}), output, "diagnostics", job)
 
 
 def diagnose_closure(
     job: Mapping[str, Any], forecasts: PathLike, free: PathLike, truth: PathLike, output: PathLike
 ) -> None:
     """The statistics of a closure's free run and the scores of its forecasts, with intervals."""
-    reference = storage.part(storage.read(truth, "diagnostics"), "climate")
+    reference = storage.unprefixed(storage.read(truth, "diagnostics"), "climate")
     centre = reference["centre"].values
     spread = reference["spread"].values
     parts = {"climate": _free_run(job, free, centre, spread)}
@@ -49,15 +49,17 @@ def diagnose_closure(
         mean = np.repeat(centre[: layout.nx], layout.sites)
         for name in job["forecasts"]:
             rng = stream(job["seed"], job["identity"], name, "ranks")
-            parts[name] = _scores(storage.part(dataset, name), layout, tau, mean, rng)
+            parts[name] = _scores(storage.unprefixed(dataset, name), layout, tau, mean, rng)
         if len(centre) > layout.nx:
-            values = unlabelled(storage.part(dataset, "fitted"), layout.x + layout.y, layout.sites)
+            values = unlabelled(
+                storage.unprefixed(dataset, "fitted"), layout.x + layout.y, layout.sites
+            )
             parts["fitted"] = _scatter(values[0], values[layout.nx], layout, centre, spread)
         time_units = dataset.attrs.get("time_units", "1")
     banded = {
         name: _with_units(_banded(stats), layout, time_units) for name, stats in parts.items()
     }
-    whole = storage.joined(banded)
+    whole = storage.prefixed(banded)
     counts = {n: sum(int(p.get(n, 0)) for p in parts.values()) for n in ("diverged", "members")}
     storage.write(whole.assign_attrs(job["point"] | counts), output, "diagnostics", job)
 

@@ -80,7 +80,7 @@ class Evidence:
 
     def draws(self, key: str, run: str, score: str, lead: float | None = None) -> Floats:
         """Bootstrap draws over blocks of starts; they are paired between closures."""
-        values = storage.part(self.data[key], run)[score]
+        values = storage.unprefixed(self.data[key], run)[score]
         if lead is None:
             return resampled(values.values)
         before, after, share = _around(values, lead)
@@ -88,7 +88,7 @@ class Evidence:
 
     def rmse(self, key: str, lead: float) -> Floats:
         """Between two saved leads it is the error that is interpolated, and not its square."""
-        *squares, share = _around(storage.part(self.data[key], "single")["mse"], lead)
+        *squares, share = _around(storage.unprefixed(self.data[key], "single")["mse"], lead)
         before, after = (np.sqrt(resampled(each).clip(0)) for each in squares)
         if share:
             return (1 - share) * before + share * after

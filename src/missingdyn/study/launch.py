@@ -18,7 +18,7 @@ def run_here(arguments: list[str]) -> None:
     runpy.run_path(arguments[0], run_name="__main__")
 
 
-def main() -> int:
+def launch() -> int:
     if ADDRESS not in os.environ:
         run_here(sys.argv[1:])
         return 0
@@ -33,7 +33,3 @@ def main() -> int:
         connection.sendall(json.dumps(request).encode() + b"\n")
         status = connection.recv(1)
     return status[0] if status else 1  # a job that was killed says nothing
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -45,7 +45,7 @@ def write_robustness(
         pooled = []
         for versions in zip(*each, strict=True):
             pooled.append(mean_check(versions))
-            checks.append({"id": name, **_row(pooled[-1], versions)})
+            checks.append({"id": name, **_robustness_row(pooled[-1], versions)})
         counted = {word: counts[word] for word in VERDICTS}
         departures = sum(bool(study[name].departure) for study in studies)
         ends = {"rest on a departure": departures, "on the means": verdict(pooled)}
@@ -75,7 +75,7 @@ def repeats_needed(values: Sequence[float], threshold: float) -> str:
     return f"over {_MOST_REPEATS:,}"
 
 
-def _row(pooled: Check, versions: Sequence[Check]) -> dict[str, Any]:
+def _robustness_row(pooled: Check, versions: Sequence[Check]) -> dict[str, Any]:
     values = [check.estimate.value for check in versions]
     undecided = pooled.outcome == "undecided"
     return {

@@ -44,7 +44,7 @@ def run_closure(
     attrs["time_units"] = _time_units(job, fitted)
     parts = {name: _forecast(job, name, fitted, setup, test) for name in job["forecasts"]}
     parts["fitted"] = _fitted(fitted.closure, setup)
-    storage.write(storage.joined(parts).assign_attrs(attrs), forecasts, "forecast", job)
+    storage.write(storage.prefixed(parts).assign_attrs(attrs), forecasts, "forecast", job)
     del parts
     runs = _compact(_free_run(job, fitted.closure, setup))
     storage.write(runs.assign_attrs(attrs), free, "free run", job)

@@ -19,7 +19,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import NoReturn
 
-from missingdyn.study.launch import ADDRESS, run_here
+from missingdyn.study.launch import ADDRESS, launch, run_here
 from missingdyn.support.version import commit
 
 _PRELOADED = (
@@ -30,7 +30,7 @@ _PRELOADED = (
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def start() -> None:
+def start_fork_server() -> None:
     """Jobs that start from now on use it. It ends with this process, however that ends."""
     if sys.platform != "linux":  # elsewhere, system libraries do not survive a fork
         return
@@ -40,7 +40,7 @@ def start() -> None:
         listener.bind(address := os.path.join(folder, "socket"))
         listener.listen(socket.SOMAXCONN)
         process = subprocess.Popen(
-            [sys.executable, "-m", __name__, str(listener.fileno())],
+            [sys.executable, "-m", __name__, "--serve", str(listener.fileno())],
             stdin=subprocess.PIPE,
             pass_fds=[listener.fileno()],
             env=os.environ | _ONE_THREAD,
@@ -116,4 +116,7 @@ def _end_with(connection: socket.socket, finished: threading.Event) -> None:
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])))
+    if sys.argv[1] == "--serve":
+        _serve(socket.socket(fileno=int(sys.argv[2])))
+    else:
+        sys.exit(launch())

@@ -51,7 +51,7 @@ def declare_all_in(package: ModuleType) -> None:
         import_module(module.name)
 
 
-def kind_of(value: Any) -> str:
+def part_name(value: Any) -> str:
     return _KINDS[type(value)]
 
 
@@ -78,7 +78,7 @@ def flatten(value: Any, arrays: dict[str, xr.Variable], path: str = "", dims: An
             name = member.metadata["name"]
             own_dims = member.metadata["dims"]
             members[name] = flatten(getattr(value, member.name), arrays, f"{path}.{name}", own_dims)
-        return {"part": kind_of(value), "fields": members}
+        return {"part": part_name(value), "fields": members}
     if isinstance(value, tuple | list):
         return [flatten(item, arrays, f"{path}.{k}") for k, item in enumerate(value)]
     if isinstance(value, np.generic):

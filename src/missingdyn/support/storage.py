@@ -168,7 +168,7 @@ def read(path: PathLike, kind: str) -> xr.Dataset:
         return dataset.load().drop_encoding()
 
 
-def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
+def prefixed(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Several datasets as one, with every name, of dimensions too, prefixed by its part's."""
     whole = xr.Dataset()
     for prefix, dataset in parts.items():
@@ -178,8 +178,8 @@ def joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return whole
 
 
-def part(whole: xr.Dataset, prefix: str) -> xr.Dataset:
-    """The inverse of `joined`, for one part. It is empty if there is no such part."""
+def unprefixed(whole: xr.Dataset, prefix: str) -> xr.Dataset:
+    """The inverse of `prefixed`, for one part. It is empty if there is no such part."""
     own = whole.drop_vars([n for n in whole.variables if not str(n).startswith(f"{prefix}.")])
     names = {str(n) for n in (*own.variables, *own.dims) if str(n).startswith(f"{prefix}.")}
     return own.rename({name: name.removeprefix(f"{prefix}.") for name in names})

@@ -9,9 +9,9 @@ from missingdyn.closures.bases.hermite import Hermite
 from missingdyn.closures.bases.protocol import DELAYS, Basis, Features, Form, Request, SearchState
 from missingdyn.closures.terms.polynomial import term_count
 
-_DEGREES = (2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20)
-_MOST_TERMS = 900
-_SAMPLES_PER_TERM = 3  # exact data need few samples
+_UNCLAMPED_DEGREES = (2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20)
+_MOST_UNCLAMPED_TERMS = 900
+_EXACT_SAMPLES_PER_TERM = 3  # exact data need few samples
 _SAMPLES_TO_ADAPT = 20_000
 
 
@@ -46,7 +46,9 @@ class ExactBasis(Basis):
 
 
 def _degrees(search: SearchState, delays: int) -> list[int]:
-    most = min(_MOST_TERMS, search.samples // _SAMPLES_PER_TERM)
+    most = min(_MOST_UNCLAMPED_TERMS, search.samples // _EXACT_SAMPLES_PER_TERM)
     return [
-        degree for degree in _DEGREES if term_count(search.length(delays), degree, True) <= most
+        degree
+        for degree in _UNCLAMPED_DEGREES
+        if term_count(search.length(delays), degree, True) <= most
     ]

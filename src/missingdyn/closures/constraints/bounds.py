@@ -13,7 +13,7 @@ from missingdyn.support.schema import part, require, stored
 
 _ROUNDING = 1e-13  # of the range of x: a step that ends so near a limit was aimed at it
 
-_C = """
+_BOUNDS_C = """
 /* The y with which a step ends on a limit. `change` is the stepper's, if there is one. */
 static double y_to_reach(double limit, int i, const double *x, const double *change) {
     return (limit - x[i]) / DT - (change ? change[i] : 0.0);
@@ -86,7 +86,7 @@ class Bounds(Constraint):
     def _c_limited(self, c: CSource, values: str) -> str:
         if not self.limits_y:
             return ""
-        c.define(_C)
+        c.define(_BOUNDS_C)
         return c.call("keep_in_bounds", values, "present", self.c_change(), self.limits)
 
     def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:

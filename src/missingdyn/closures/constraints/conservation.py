@@ -11,7 +11,7 @@ from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource, block
 from missingdyn.support.schema import part, require, stored
 
-_C = """
+_CONSERVATION_C = """
 static void remove_mean(double *values) {
     double total = 0.0;
     for (int site = 0; site < SITES; site++) total += values[site];
@@ -42,7 +42,7 @@ class ZeroSum(Constraint):
         return self._c_removed(c, "y")
 
     def _c_removed(self, c: CSource, values: str) -> str:
-        c.define(_C)
+        c.define(_CONSERVATION_C)
         return "\n".join(f"remove_mean({values} + {k} * SITES);" for k in self.channels)
 
     def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:

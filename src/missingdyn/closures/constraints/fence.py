@@ -8,7 +8,7 @@ from missingdyn.support.arrays import Floats
 from missingdyn.support.c_source import CSource
 from missingdyn.support.schema import part, require, stored
 
-_C = """
+_FENCE_C = """
 static void pull_back(double *mean, const double *x, const double *limits, double rate) {
     for (int i = 0; i < Y_VALUES; i++)
         mean[i] += rate * (clip(x[i], limits[i / SITES], limits[NX + i / SITES]) - x[i]);
@@ -29,7 +29,7 @@ class Fence(Constraint):
         return mean + self.rate * (clipped(x, self.limits) - x)
 
     def c_on_mean(self, c: CSource) -> str:
-        c.define(_C)
+        c.define(_FENCE_C)
         return c.call("pull_back", "mean", "present", self.limits, self.rate)
 
     def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:

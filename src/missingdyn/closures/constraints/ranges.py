@@ -8,7 +8,7 @@ from missingdyn.support.arrays import Floats
 from missingdyn.support.c_source import CSource
 from missingdyn.support.schema import part, require, stored
 
-_C = """
+_RANGE_C = """
 static void keep_in_range(double *mean, const double *limits) {
     for (int i = 0; i < Y_VALUES; i++)
         mean[i] = clip(mean[i], limits[i / SITES], limits[NY + i / SITES]);
@@ -27,7 +27,7 @@ class Range(Constraint):
         return clipped(mean, self.limits)
 
     def c_on_mean(self, c: CSource) -> str:
-        c.define(_C)
+        c.define(_RANGE_C)
         return c.call("keep_in_range", "mean", self.limits)
 
     def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:

@@ -21,7 +21,7 @@ from missingdyn.support.schema import part, require, stored
 _FAR = 6.0  # standard deviations, beyond which a bound cuts off nothing
 _POINTS = 241
 
-_C = """
+_CENSORED_C = """
 /* How far a mean must move away from a bound `distance` off, by linear interpolation. */
 static double shift(double distance, int count, const double *distances, const double *shifts) {
     int k = 1;
@@ -84,7 +84,7 @@ class CensoredNoise(NoiseLaw):
         self.inner.remember(residual, moment)
 
     def c_residual(self, c: CSource) -> str:
-        c.define(_C)
+        c.define(_CENSORED_C)
         spread = c.own(len(self.inner.ar) * c.sites)
         count = len(self.inner.ar) * c.sites
         limits = c.table(self.bounds.limits)

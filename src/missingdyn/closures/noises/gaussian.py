@@ -29,7 +29,7 @@ _SAMPLES_PER_VALUE = 8  # so that the covariance across sites has full rank
 _TIMES_FOR_A_SPECTRUM = 600  # they fix each wave's amplitude to a few percent
 _LARGEST_CORRELATION = 0.9999  # at 1 the noise would grow without bound
 
-_C = """
+_GAUSSIAN_C = """
 /* With fewer sources than values, the noise is independent from site to site. */
 static void draw_gaussian(double *residual, const double *white, double *carried, int sources,
                           const double *factor, const double *ar, const double *ma) {
@@ -126,7 +126,7 @@ class GaussianNoise(NoiseLaw):
         return of_innovation * gain[:, None] * np.ones(sites)
 
     def c_residual(self, c: CSource) -> str:
-        c.define(_C)
+        c.define(_GAUSSIAN_C)
         white = "white"
         statements = []
         if self.colour:

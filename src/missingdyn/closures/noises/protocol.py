@@ -10,7 +10,7 @@ from missingdyn.data.record import Record
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
 from missingdyn.support.errors import InputError
-from missingdyn.support.schema import kind_of
+from missingdyn.support.schema import part_name
 
 
 class Moment(NamedTuple):
@@ -70,7 +70,7 @@ class NoiseLaw(ABC):
 
     def c_residual(self, c: CSource) -> str:
         """Statements that fill `residual` from `white`, `mean` and `carried`, at `time`."""
-        raise InputError(f"This model cannot be exported, because C has no {kind_of(self)}.")
+        raise InputError(f"This model cannot be exported, because C has no {part_name(self)}.")
 
     def c_remember(self, c: CSource) -> str:
         return ""

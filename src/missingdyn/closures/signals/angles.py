@@ -11,7 +11,7 @@ from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
 from missingdyn.support.schema import part, stored
 
-_C = """
+_ANGLE_C = """
 static void write_waves(double *out, const double *present, int count, const int *reads,
                         const double *turns) {
     for (int i = 0; i < count * SITES; i++) {
@@ -56,6 +56,6 @@ class AngleWaves(Signal):
         return waves.reshape(self.size, *present.shape[1:]), state
 
     def c_code(self, c: CSource) -> str:
-        c.define(_C)
+        c.define(_ANGLE_C)
         out = f"present + {self.first} * SITES"
         return c.call("write_waves", out, "present", len(self.reads), self.reads, self.turns)

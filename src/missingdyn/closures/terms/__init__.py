@@ -8,7 +8,7 @@ from missingdyn.closures.monomials import Polynomial
 from missingdyn.support.arrays import Floats, Ints
 from missingdyn.support.c_source import CSource
 from missingdyn.support.errors import InputError, spelled
-from missingdyn.support.schema import kind_of, stored_fields
+from missingdyn.support.schema import part_name, stored_fields
 
 
 class Term(ABC):
@@ -26,7 +26,7 @@ class Term(ABC):
     @property
     def description(self) -> str:
         """It comes before "of x at lag 0" in the summary."""
-        return f"a {kind_of(self)}"
+        return f"a {part_name(self)}"
 
     @property
     def user_code(self) -> object:
@@ -48,7 +48,7 @@ class Term(ABC):
     def multiplied_out(self, group: int) -> Polynomial:
         """As plain products of z, each with a coefficient for every output. Clamps are left out."""
         raise InputError(
-            f"This closure has a {kind_of(self)}, which has no coefficients in the data's units. "
+            f"This closure has a {part_name(self)}, which has no coefficients in the data's units. "
             f"Fit with {spelled('basis', 'pod')} or {spelled('basis', 'hermite')} to get some."
         )
 
@@ -59,7 +59,7 @@ class Term(ABC):
     def c_code(self, c: CSource) -> str:
         """Statements that add its value at `time` to `out`."""
         raise InputError(
-            f"This model cannot be exported, because C has no {kind_of(self)}. Fit with a "
+            f"This model cannot be exported, because C has no {part_name(self)}. Fit with a "
             f"built-in {spelled('basis')}."
         )
 

@@ -9,9 +9,9 @@ from missingdyn.files.readers.header import Row
 _NUMBER = r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)"
 _STEP = r"delta ?[xt]|dt|time ?step|(?:x )?increment|sampl\w+ (?:interval|period|time)"
 _RATE = r"fs|sampl\w+ (?:rate|frequency)"
-_UNIT = r"(?:[(\[](\w+)[)\]])?"
+_BRACKETED_UNIT = r"(?:[(\[](\w+)[)\]])?"
 _DECLARED = re.compile(
-    rf"\b(?:({_STEP})|{_RATE}) ?{_UNIT}[ :=]*{_NUMBER} ?([a-zµ/]*)", re.IGNORECASE
+    rf"\b(?:({_STEP})|{_RATE}) ?{_BRACKETED_UNIT}[ :=]*{_NUMBER} ?([a-zµ/]*)", re.IGNORECASE
 )
 _START = re.compile(rf"(?:start(?: time)?|[xt]0|x origin)[ :=]+([+-]?{_NUMBER})", re.IGNORECASE)
 _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}

@@ -18,7 +18,7 @@ _BEYOND = 0.15  # of the data's range, which a term is drawn on either side of i
 _BAND = 1.96  # standard errors, for 95 %
 
 
-def picture_of(model: Continuous) -> Figure:
+def equations_figure(model: Continuous) -> Figure:
     panels = [*_runs(model), *list(_terms(model))[:_MOST_SLICES]]
     return Figure(panels, min(len(panels), 3 if len(panels) in (3, 5, 6, 9) else 2), 2.1)
 

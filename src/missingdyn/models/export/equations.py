@@ -52,7 +52,7 @@ def files_of(model: Continuous, name: str) -> dict[str, str]:
     fields = {
         "name": name,
         "variables": "\n".join(
-            f" *   {each}: {_listed(names)}." for each, names in meanings.items()
+            f" *   {each}: {_quoted_names(names)}." for each, names in meanings.items()
         ),
         "functions": "".join(c.functions),
         "statements": block("", "(void)t, (void)x, (void)u, (void)y;", *statements),
@@ -84,5 +84,5 @@ def _statement(target: str, term: Term, values: Floats, sources: list[str], c: C
     return block("", *lines, f"{target} = {' + '.join(summands) or '0.0'};")
 
 
-def _listed(names: Iterable[str]) -> str:
+def _quoted_names(names: Iterable[str]) -> str:
     return inert(", ".join(map(json.dumps, names))) or "nothing"

@@ -7,7 +7,7 @@ import xarray as xr
 
 from missingdyn.scoring.draw import plain
 from missingdyn.scoring.panels import Curve, Panel
-from missingdyn.support.storage import part
+from missingdyn.support.storage import unprefixed
 
 Diagnostics = Mapping[str, xr.Dataset]
 
@@ -23,7 +23,7 @@ class Group:
     def curves(self, experiment: str, statistic: str, along: str, **where: Any) -> list[Curve]:
         found = []
         for name, whole in self.members.items():
-            data = part(whole, experiment)
+            data = unprefixed(whole, experiment)
             if f"{statistic}_band" in data:
                 data = data.isel({k: v for k, v in where.items() if k != "lead_time"})
                 if "lead_time" in where:

@@ -42,9 +42,9 @@ test-oldest:
 	.venv-oldest/bin/python .ci/lower_bounds.py > .venv-oldest/lowest.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable '.[formats]' pytest pytest-xdist
 	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		tests/test_api.py tests/test_reference.py tests/files tests/scoring tests/closures/test_kernels.py \
-		tests/closures/test_estimator.py $(addprefix tests/models/test_,clock.py many_series.py model_file.py stored_models.py) \
-		tests/learning/test_search.py::test_a_script_without_a_guard_finds_the_same_model_on_two_cores
+		tests/test_api.py tests/test_reference.py tests/readers tests/scores tests/closure/test_kernels.py \
+		tests/closure/test_estimator.py $(addprefix tests/model/test_,clock.py many_series.py model_file.py stored_models.py) \
+		tests/search/test_search.py::test_a_script_without_a_guard_finds_the_same_model_on_two_cores
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .
@@ -70,7 +70,7 @@ graph: .venv/installed
 	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --rulegraph | dot -Tsvg > docs/rulegraph.svg
 
 schema: .venv/installed
-	.venv/bin/python -m missingdyn.study.json_schema > workflow/schemas/config.schema.json
+	.venv/bin/python -m missingdyn.study.config > workflow/schemas/config.schema.json
 
 # Rewrite the pins from the newest releases that pyproject.toml allows.
 pin:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from missingdyn.cli import main
-from missingdyn.learning import networks
-from missingdyn.learning.search.policy import POLICY
+from missingdyn.closure.bases import recurrent_training
+from missingdyn.search.candidates import POLICY
 
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # the tests themselves already keep every core busy
 
@@ -40,7 +40,7 @@ def hasty(monkeypatch):
     for name, value in less.items():
         assert name in vars(POLICY), f"the search has no setting {name}"
         monkeypatch.setitem(vars(POLICY), name, value)
-    monkeypatch.setattr(networks, "_STEPS", (3000, 3000))
+    monkeypatch.setattr(recurrent_training, "_STEPS", (3000, 3000))
 
 
 @pytest.fixture

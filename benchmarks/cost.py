@@ -5,11 +5,11 @@ import numpy as np
 from benchmarks.measure import Work, isolated, show
 from benchmarks.peers import peak_rate
 from benchmarks.stages import plan_with
-from missingdyn.learning.fixed import fit_closure
-from missingdyn.learning.settings import Settings
-from missingdyn.stepping.runner import run
-from missingdyn.study.simulators import simulator
-from missingdyn.support.arrays import evenly
+from missingdyn._util.arrays import evenly
+from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.run import run
+from missingdyn.options import Settings
+from missingdyn.study.systems import simulator
 
 _MEMBERS, _STEPS_PER_UNIT = 256, 100
 # The last entry counts the operations in one step: two for each coefficient, and RK4 on the ring.

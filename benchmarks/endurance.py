@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.measure import show
 from benchmarks.stages import plan_with, stages
-from missingdyn.models import model_file
-from missingdyn.models.model import content_of
-from missingdyn.stepping.runner import run
-from missingdyn.study.setups import setup_of
-from missingdyn.support.arrays import evenly
+from missingdyn._util.arrays import evenly
+from missingdyn.closure.run import run
+from missingdyn.model import file
+from missingdyn.model.model import content_of
+from missingdyn.study.fit_embedding import setup_of
 
 _MEMBERS, _LENGTH = 40, 2500
 _REGIMES = (("linear", 1.3), ("l96", 0.5), ("l96", 1 / 128), ("tbh", None))
@@ -29,7 +29,7 @@ def main() -> None:
             began = perf_counter()
             work["fit"]()
             row = {"system": system, "eps": eps or "", "fit (s)": perf_counter() - began}
-            closure = content_of(model_file.load(folder / "fit.nc")).closure
+            closure = content_of(file.load(folder / "fit.nc")).closure
             setup, _ = setup_of(plan.fit_job(point), [folder / "train.nc"])
         starts = evenly(setup.record.starts(closure.depth), _MEMBERS)
         steps, rng = round(_LENGTH / point.tau), np.random.default_rng(0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from missingdyn.support.tables import markdown
+from missingdyn._util.atomic_write import markdown
 
 Work = Callable[[], Any]
 

@@ -11,9 +11,8 @@ import numpy as np
 
 import missingdyn as md
 from benchmarks.measure import show
-from missingdyn.study.jobs import peak_memory
-from missingdyn.study.turbulence import stages
-from missingdyn.study.turbulence.ocean import DEPTHS, YEAR, Ocean
+from missingdyn.study.ocean import DEPTHS, STEP, YEAR, Ocean, halves, spectrum_error, spectrum_of
+from missingdyn.study.provenance import peak_memory
 
 FINE = Path("results/turbulence/fine.nc")
 _GRIDS = (48, 32)
@@ -22,20 +21,20 @@ _YEARS, _MEMBERS, _TIMED_STEPS = 20, 3, 200
 
 def measured(grid: int, aim: str) -> dict[str, Any]:
     ocean = Ocean(grid)
-    past, later = stages.halves(FINE, ocean)
+    past, later = halves(FINE, ocean)
     began = time.perf_counter()
     model = md.fit(past, dynamics=ocean.step, periodic=True, aim=aim)
     row = {"grid": grid, "aim": aim, "fit (s)": time.perf_counter() - began, "MB": peak_memory()}
     print(model.summary, flush=True)
-    start, truth = past.isel(time=slice(-model.history, None)), stages.spectrum_of(ocean, later)
+    start, truth = past.isel(time=slice(-model.history, None)), spectrum_of(ocean, later)
     row["closure over step"] = _cost(model, start, ocean)
     energies, errors = [], []
     for seed in range(_MEMBERS):
-        run = md.forecast(model, start, round(_YEARS * YEAR / stages.STEP), noise=True, seed=seed)
-        settled = run.isel(start=0, member=0, lead=slice(round(YEAR / stages.STEP), None, 10))
-        spectrum = stages.spectrum_of(ocean, settled)
+        run = md.forecast(model, start, round(_YEARS * YEAR / STEP), noise=True, seed=seed)
+        settled = run.isel(start=0, member=0, lead=slice(round(YEAR / STEP), None, 10))
+        spectrum = spectrum_of(ocean, settled)
         energies.append(spectrum.sum(axis=1) @ DEPTHS / (truth.sum(axis=1) @ DEPTHS))
-        errors.append(stages.spectrum_error(spectrum, truth, ocean))
+        errors.append(spectrum_error(spectrum, truth, ocean))
     return row | {"energy": np.round(energies, 2), "spectrum's error": np.round(errors, 3)}
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from benchmarks.measure import Work
-from missingdyn.closures.closure import Closure
+from missingdyn._util.arrays import Floats
+from missingdyn.closure.closure import Closure
+from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.run import run
 from missingdyn.data.record import Record
-from missingdyn.learning.fixed import fit_closure
-from missingdyn.learning.settings import Settings
-from missingdyn.stepping.runner import run
+from missingdyn.options import Settings
 from missingdyn.study.systems import l96, linear, tbh
-from missingdyn.support.arrays import Floats
 
 LORENZ, BURGERS = l96.Model(eps=0.5), tbh.Model()
 STEP, SAMPLES, STEPS_PER_SAMPLE = 0.001, 5000, 10

@@ -8,8 +8,7 @@ import numpy as np
 
 from benchmarks import ours, theirs
 from benchmarks.measure import Timing, Work, isolated, show
-from missingdyn.support.compiled import kernel
-from missingdyn.support.simd import LANES, fma, splat, store
+from missingdyn._util.jit import LANES, fma, kernel, splat, store
 
 _ROUNDS = 20_000_000
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from benchmarks.measure import Work, isolated, show
 from benchmarks.stages import plan_with, stages
-from missingdyn.study import resources
-from missingdyn.study.point import Run
+from missingdyn.study.grid import Run
+from missingdyn.study.plan import for_data, for_diagnostics, for_fit, for_run
 
 _ALL = ("train", "test", "truth", "fit", "run", "diagnose")
 _STARTS = {name: {"starts": 10_000} for name in ("single", "perturbed", "ensemble")}
@@ -39,11 +39,11 @@ def _as_it_is(work: Work) -> Work:
 def _measured(system: str, eps: float, settings: Any, last: str) -> dict[str, dict[str, Any]]:
     plan = plan_with(systems={system: settings})
     point, truth, found = plan.point(system, "memory", eps), Run(system, eps), {}
-    requests = {role: resources.for_data(plan, truth, role) for role in _ALL[:2]} | {
-        "truth": resources.for_diagnostics(plan, truth),
-        "fit": resources.for_fit(plan, point),
-        "run": resources.for_run(plan, point),
-        "diagnose": resources.for_diagnostics(plan, point),
+    requests = {role: for_data(plan, truth, role) for role in _ALL[:2]} | {
+        "truth": for_diagnostics(plan, truth),
+        "fit": for_fit(plan, point),
+        "run": for_run(plan, point),
+        "diagnose": for_diagnostics(plan, point),
     }
     with TemporaryDirectory() as folder:
         for stage, work in stages(plan, point, Path(folder)).items():

@@ -9,10 +9,10 @@ from snakemake.utils import update_config
 
 from benchmarks.measure import Work
 from missingdyn.cli.reproduce import workflow_root
-from missingdyn.study import diagnose, fit, generate, run
+from missingdyn.study import diagnostics, fit_embedding, generate_data, run_closure
+from missingdyn.study.check_config import validated
+from missingdyn.study.grid import Point, Run
 from missingdyn.study.plan import Plan
-from missingdyn.study.point import Point, Run
-from missingdyn.study.validation import validated
 
 
 def plan_with(**changes: Any) -> Plan:
@@ -22,8 +22,8 @@ def plan_with(**changes: Any) -> Plan:
 
 
 def _true_climate(job: dict[str, Any], output: Path) -> None:
-    values, layout, _ = generate.climate_runs(job["data"])
-    diagnose.diagnose_truth(job, values, layout, output)
+    values, layout, _ = generate_data.climate_runs(job["data"])
+    diagnostics.diagnose_truth(job, values, layout, output)
 
 
 def stages(plan: Plan, point: Point, folder: Path) -> dict[str, Work]:
@@ -35,13 +35,13 @@ def stages(plan: Plan, point: Point, folder: Path) -> dict[str, Work]:
 
     roles = ("train", "test")
     return {
-        role: stage(generate.generate_data, plan.data_job(truth, role), role) for role in roles
+        role: stage(generate_data.generate_data, plan.data_job(truth, role), role) for role in roles
     } | {
         "truth": stage(_true_climate, plan.diagnostics_job(truth), "truth"),
-        "fit": stage(fit.fit_embedding, plan.fit_job(point), "train", "fit"),
-        "run": stage(run.run_closure, plan.run_job(point), "fit", "test", "run", "free"),
+        "fit": stage(fit_embedding.fit_embedding, plan.fit_job(point), "train", "fit"),
+        "run": stage(run_closure.run_closure, plan.run_job(point), "fit", "test", "run", "free"),
         "diagnose": stage(
-            diagnose.diagnose_closure,
+            diagnostics.diagnose_closure,
             plan.diagnostics_job(point),
             "run",
             "free",

@@ -12,7 +12,7 @@ from snakemake.utils import update_config
 import missingdyn as md
 from benchmarks import board, completion, cost, endurance, fits, measure, ocean, peers, scale, study
 from benchmarks.stages import plan_with
-from missingdyn.study.turbulence import stages as ocean_stages
+from missingdyn.study.ocean import generate
 from tests.processes import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -76,7 +76,7 @@ def test_fits(printed):
 def test_ocean(printed):
     ocean.FINE.parent.mkdir(parents=True)
     job = {"fine": 32, "kept": 16, "spinup": 0.02, "years": 0.2, "seed": 0}
-    ocean_stages.generate(job, ocean.FINE)
+    generate(job, ocean.FINE)
     settings = {"_GRIDS": (12,), "_YEARS": 1.05, "_MEMBERS": 1, "_TIMED_STEPS": 2}
     assert "spectrum's error" in printed(ocean, **settings)
 

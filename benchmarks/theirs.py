@@ -10,7 +10,7 @@ from numpy.polynomial.hermite_e import hermevander
 
 from benchmarks import ours
 from benchmarks.measure import Work
-from missingdyn.stepping.dynamics import rk4
+from missingdyn.dynamics.integrate import rk4
 
 _DEGREE = 50
 

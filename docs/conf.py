@@ -7,7 +7,7 @@ from latex2mathml.converter import convert
 from sphinx_gallery.scrapers import figure_rst
 
 from missingdyn import __version__
-from missingdyn.models.options import FIT_OPTIONS
+from missingdyn.options import FIT_OPTIONS
 
 project, release = "missingdyn", __version__
 root_doc = "docs/index"

@@ -1,5 +1,5 @@
-from missingdyn.study.comparison import write_comparison
-from missingdyn.study.jobs import inputs_by_key, this_job
+from missingdyn.study.provenance import inputs_by_key, this_job
+from missingdyn.study.tables import write_comparison
 
 with this_job() as job:
     csv, markdown = job.outputs

@@ -1,9 +1,9 @@
 import shutil
 from pathlib import Path
 
-from missingdyn.study.jobs import this_job
-from missingdyn.support.errors import InputError
-from missingdyn.support.outputs import all_or_nothing, atomic, made_by_the_workflow
+from missingdyn._util.atomic_write import all_or_nothing, atomic, made_by_the_workflow
+from missingdyn._util.errors import InputError
+from missingdyn.study.provenance import this_job
 
 with this_job() as job:
     if not job.settings["comparable"]:

@@ -1,5 +1,5 @@
-from missingdyn.study.jobs import this_job
-from missingdyn.study.robustness import write_robustness
+from missingdyn.study.provenance import this_job
+from missingdyn.study.tables import write_robustness
 
 with this_job() as job:
     csv, markdown = job.outputs

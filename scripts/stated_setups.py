@@ -1,5 +1,5 @@
-from missingdyn.study.jobs import this_job
-from missingdyn.study.references import stated_setups
+from missingdyn.study.generate_data import stated_setups
+from missingdyn.study.provenance import this_job
 
 with this_job() as job:
     stated_setups(job.settings, *job.outputs)

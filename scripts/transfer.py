@@ -1,4 +1,4 @@
-from missingdyn.study.jobs import inputs_by_key, this_job
+from missingdyn.study.provenance import inputs_by_key, this_job
 from missingdyn.study.transfer import write_transfer
 
 with this_job() as job:

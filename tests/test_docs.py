@@ -56,11 +56,11 @@ def test_a_term_a_noise_law_a_stepper_and_a_reader_each_take_a_file_and_a_line(t
     shutil.copy(ROOT / "Snakefile", tmp_path)
     found = blocks("docs/extending.md", "## A term", "## An option")
     run_blocks(found, tmp_path)
-    registries = ["closures/bases/__init__.py", "closures/noises/__init__.py"]
-    registries += ["closures/steppers.py", "files/readers/__init__.py"]
-    for name, (_, line) in zip(registries, found[1::2], strict=True):
-        path = tmp_path / "src/missingdyn" / name
-        path.write_text(path.read_text().replace("Registry(\n    {\n", "Registry({" + line, 1))
+    files = dict.fromkeys(("BASES", "NOISES", "STEPPERS"), "options.py")
+    files["READERS"] = "readers/formats.py"
+    for (name, file), (_, line) in zip(files.items(), found[1::2], strict=True):
+        path = tmp_path / "src/missingdyn" / file
+        path.write_text(re.sub(rf"({name} = \w*Registry\(\s*{{)", rf"\1{line}", path.read_text()))
     angle = [0.1]
     for _ in range(400):
         angle.append(3 * np.sin(angle[-1]))

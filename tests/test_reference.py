@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import missingdyn as md
-from missingdyn.models.online import Online
+from missingdyn.model.online import Online
 from tests.processes import ROOT
 
 PUBLIC = [getattr(md, name) for name in md.__all__] + [Online]

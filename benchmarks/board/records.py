@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from benchmarks.board.rows import Row, climate_of, forecasts_of
 from benchmarks.skill import pde
 from benchmarks.skill.records import file_of, slow_drift
-from missingdyn.stepping.dynamics import rk4
+from missingdyn.dynamics.integrate import rk4
 from missingdyn.study.systems import l96
 
 Array = np.ndarray

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from benchmarks.board.records import Array, table, white
 from benchmarks.board.rows import Row, whole_runs
 from benchmarks.skill.records import file_of
-from missingdyn.stepping.dynamics import rk4
+from missingdyn.dynamics.integrate import rk4
 
 _DRIVEN = {"x": "x", "inputs": "u"}
 

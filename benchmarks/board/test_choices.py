@@ -11,11 +11,11 @@ from scipy.signal import lfilter
 import missingdyn as md
 from benchmarks.board import records, runs
 from benchmarks.board.records import table, white
-from missingdyn.learning.search.policy import POLICY
+from missingdyn.search.candidates import POLICY
 from missingdyn.study.systems import l96
 from tests.examples import dataset_of, lorenz, lorenz_drift
-from tests.learning.test_search import autoregression, chosen
-from tests.models.test_real_records import rmse
+from tests.model.test_real_records import rmse
+from tests.search.test_search import autoregression, chosen
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

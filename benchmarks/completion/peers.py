@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.completion.problems import Array, Problem
-from missingdyn.stepping.dynamics import rk4
+from missingdyn.dynamics.integrate import rk4
 
 _SUBSTEPS = 4
 _HIDDEN, _PIECES, _UPDATES = (16, 64), (5, 20), 3000

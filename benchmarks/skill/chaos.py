@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.skill import cases, flows
 from benchmarks.skill.rivals import RIVALS
-from missingdyn.stepping.dynamics import rk4
+from missingdyn.dynamics.integrate import rk4
 
 _LORENZ_STEP, _LORENZ_EXPONENT, _LORENZ_LONGEST = 0.05, 0.9056, 1200
 

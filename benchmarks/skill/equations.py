@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter
 
 import missingdyn as md
 from benchmarks.skill import flows, pde
-from missingdyn.scoring.skill import ancr
-from missingdyn.stepping.dynamics import rk4
+from missingdyn.dynamics.integrate import rk4
+from missingdyn.scores.forecast import ancr
 
 SIDE = 64
 

@@ -6,25 +6,14 @@ The names in `__all__` are the public interface; every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from missingdyn.support.errors import InputError
-from missingdyn.support.version import __version__ as __version__
+from missingdyn._util.errors import InputError
+from missingdyn._util.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from missingdyn.api import (
-        Model,
-        density,
-        expectation,
-        export,
-        fit,
-        forecast,
-        load,
-        online,
-        plot,
-        read,
-        save,
-        simulate,
-        verify,
-    )
+    from missingdyn.api.fit import fit, read
+    from missingdyn.api.run import density, expectation, forecast, online, simulate, verify
+    from missingdyn.api.store import export, load, plot, save
+    from missingdyn.model.model import Model
 
 __all__ = [
     "InputError",
@@ -44,10 +33,15 @@ __all__ = [
 ]
 
 
+_PUBLIC_MODULES = ("missingdyn.api.store", "missingdyn.api.fit", "missingdyn.api.run")
+
+
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `missingdyn --help` waits for no numerical library.
     if name in (*__all__, "_unpickled_model"):
-        return getattr(import_module("missingdyn.api"), name)
+        for module in map(import_module, _PUBLIC_MODULES):
+            if name in vars(module):
+                return getattr(module, name)
     raise AttributeError(f"module 'missingdyn' has no attribute {name!r}")
 
 

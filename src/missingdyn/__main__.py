@@ -1,3 +1,5 @@
+"""`python -m missingdyn` is the command `missingdyn`."""
+
 import sys
 
 from missingdyn.cli import main

@@ -15,7 +15,7 @@ import missingdyn as md
 from missingdyn.cli import parser
 from missingdyn.study import config
 from tests.examples import oscillation
-from tests.scoring.test_plots import coloured_share
+from tests.scores.test_plots import coloured_share
 
 FIXED = ("-m", 1, "-n", 0, "--basis", "pod")
 

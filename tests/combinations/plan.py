@@ -8,10 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from missingdyn import InputError
-from missingdyn.closures.bases import BASES
-from missingdyn.data.options import RecordOptions
-from missingdyn.learning.settings import Settings
-from missingdyn.support import options
+from missingdyn._util import validation
+from missingdyn.options import BASES, RecordOptions, Settings
 
 BASE = {"m": 1, "n": 0, "basis": "pod"}
 # What varies besides the declared options. `export` asks for a model that C can run.
@@ -65,24 +63,26 @@ CONFLICTS = [
 
 
 def values_of(kind):
-    if isinstance(kind, options.Either):
+    if isinstance(kind, validation.Either):
         return [value for each in kind.kinds for value in values_of(each)]
-    if isinstance(kind, options.Switch):
+    if isinstance(kind, validation.Switch):
         return [True, False]
-    if isinstance(kind, options.Choice):
+    if isinstance(kind, validation.Choice):
         return list(kind.words)
-    if isinstance(kind, options.Whole):
+    if isinstance(kind, validation.Whole):
         return [max(2, kind.least)]
-    if isinstance(kind, options.Number):
+    if isinstance(kind, validation.Number):
         return [2.0]
-    return [(value,) for value in values_of(kind.item)] if isinstance(kind, options.ListOf) else []
+    return (
+        [(value,) for value in values_of(kind.item)] if isinstance(kind, validation.ListOf) else []
+    )
 
 
 def factors():
     found = dict(CIRCUMSTANCES)
     for name, (default, option) in {
-        **options.declared(RecordOptions),
-        **options.declared(Settings),
+        **validation.declared(RecordOptions),
+        **validation.declared(Settings),
     }.items():
         if name == "recipe":  # it stands for other options; every combination checks its own
             continue

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import missingdyn as md
-from missingdyn.stepping.dynamics import rk4
+from missingdyn.dynamics.integrate import rk4
 from tests.combinations.plan import BASE, CIRCUMSTANCES
 
 KNOWN, STEPS, SITES = 230, 5, 3

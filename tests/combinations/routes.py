@@ -5,10 +5,10 @@ import pandas as pd
 import xarray as xr
 
 import missingdyn as md
+from missingdyn._util.errors import flag_of
+from missingdyn._util.validation import declared
 from missingdyn.cli import main
-from missingdyn.models.options import FIT_OPTIONS
-from missingdyn.support.errors import flag_of
-from missingdyn.support.options import declared
+from missingdyn.options import FIT_OPTIONS
 from tests.combinations.problem import KNOWN, SITES, STEPS, TRAINING
 
 CODE = -200.0  # marks the missing values in files; only the fit is told so

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import missingdyn as md
-from missingdyn.learning.settings import Settings
-from missingdyn.models.applying import case_for
-from missingdyn.models.model import content_of
-from missingdyn.stepping.filtering import SPIN_UP
-from missingdyn.support.options import Whole, option
+from missingdyn._util.validation import Whole, option
+from missingdyn.closure.kalman import SPIN_UP
+from missingdyn.model.apply_closure import case_for
+from missingdyn.model.model import content_of
+from missingdyn.options import Settings
 from tests.combinations import plan
 from tests.combinations.problem import KNOWN, PERIOD, SITES, STEPS, ZONE, Problem
 from tests.combinations.routes import ROUTES

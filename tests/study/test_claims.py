@@ -7,15 +7,13 @@ import xarray as xr
 from scipy import stats
 
 from benchmarks.stages import plan_with, stages
-from missingdyn.models import model_file
-from missingdyn.models.model import content_of
-from missingdyn.scoring.intervals import Estimate
-from missingdyn.study.claims import Claims
-from missingdyn.study.evidence import Evidence
-from missingdyn.study.report import headline_of, write_agreement
-from missingdyn.study.robustness import mean_check, repeats_needed
-from missingdyn.study.verdicts import Check, Claim, verdict
-from missingdyn.support import storage
+from missingdyn._util import netcdf
+from missingdyn.model.file import load, save
+from missingdyn.model.model import content_of
+from missingdyn.scores.forecast import Estimate
+from missingdyn.study.claims import Check, Claim, Claims, verdict
+from missingdyn.study.diagnostics import Evidence
+from missingdyn.study.tables import headline_of, mean_check, repeats_needed, write_agreement
 
 HOLDS, FAILS, UNDECIDED = (Check("", Estimate(v, v - 1, v + 1), "<=", 5) for v in (3, 7, 5))
 
@@ -46,16 +44,16 @@ def test_a_broken_closure_flips_its_claims(tmp_path, gain):
         for stage in (*wanted, "run", "diagnose"):
             work[stage]()
         for key, file in ((name, "diagnose.nc"), ("truth", "truth.nc")):
-            data[f"linear_large/{key}"] = storage.read(tmp_path / file, "diagnostics")
+            data[f"linear_large/{key}"] = netcdf.read(tmp_path / file, "diagnostics")
         return Claims(Evidence(data), plan.claims_job())
 
     judge("averaging", "train", "test", "truth", "fit")
     judge("markov", "fit")
     claims = judge("memory", "fit")
     assert (verdict(claims.c3()), verdict(claims.c4())) == ("reproduced", "reproduced")
-    model = model_file.load(tmp_path / "fit.nc")
+    model = load(tmp_path / "fit.nc")
     content_of(model).closure.mean.terms[1].weights[...] *= gain
-    model_file.save(model, tmp_path / "fit.nc", {})
+    save(model, tmp_path / "fit.nc", {})
     claims = judge("memory")
     assert (verdict(claims.c3()), verdict(claims.c4())) == ("partly reproduced", "not reproduced")
 

@@ -7,9 +7,8 @@ import yaml
 
 from benchmarks.stages import plan_with
 from missingdyn import InputError
-from missingdyn.study import resources
-from missingdyn.study.config import all_keys
-from missingdyn.study.json_schema import json_schema
+from missingdyn.study.config import all_keys, json_schema
+from missingdyn.study.plan import for_fit, for_run
 from tests.processes import ROOT
 
 
@@ -57,7 +56,7 @@ def test_each_spelling_of_a_number_gives_one_path():
 def test_requests_follow_the_size_of_the_job():
     usual, large = plan_with(), plan_with(**nested("systems.l96.parameters.K", 180))
     point = usual.point("l96", "memory", 0.5)
-    for request in (resources.for_fit, resources.for_run):
+    for request in (for_fit, for_run):
         assert all(
             request(large, point)[key] > value for key, value in request(usual, point).items()
         )

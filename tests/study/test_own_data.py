@@ -14,7 +14,7 @@ import yaml
 from scipy.signal import lfilter
 
 import missingdyn as md
-from missingdyn.study import deployment
+from missingdyn.study import launch
 from tests.examples import driven, oscillation
 from tests.processes import QUICK, ROOT, call, quick
 
@@ -125,8 +125,8 @@ def test_python_may_live_in_a_folder_with_a_space(tmp_path):
     call([python, "-m", "missingdyn", *QUICK, "--directory", tmp_path, target])
     assert (tmp_path / target).exists()
     as_in_a_batch_job = (
-        "import os, sys; from missingdyn.study import deployment; "
-        "deployment.make_python_safe_for_shells(); "
+        "import os, sys; from missingdyn.study import launch;  "
+        "launch.make_python_safe_for_shells(); "
         "os.system(sys.executable + ' -c \"import sys; print(sys.prefix)\" > prefix.txt')"
     )
     call([python, "-c", as_in_a_batch_job], cwd=tmp_path)
@@ -137,9 +137,9 @@ def test_only_the_locks_of_a_dead_run_of_ours_are_removed(tmp_path):
     ours, theirs = (tmp_path / f".snakemake/locks/{k}.output.lock" for k in (0, 1))
     ours.parent.mkdir(parents=True)
     ours.touch()
-    imports = "import subprocess, sys; from missingdyn.study import locks; "
-    clear = [sys.executable, "-c", imports + "locks.clear_stale()"]
-    claim = imports + "locks.claim(locks.present()); "
+    imports = "import subprocess, sys; from missingdyn.study import launch;  "
+    clear = [sys.executable, "-c", imports + "launch.clear_stale()"]
+    claim = imports + "launch.claim(launch.present()); "
     call([sys.executable, "-c", claim + f"subprocess.run({clear!r})"], cwd=tmp_path)
     assert ours.exists()
     theirs.touch()
@@ -153,9 +153,7 @@ def test_only_the_locks_of_a_dead_run_of_ours_are_removed(tmp_path):
 
 def test_conda_finds_the_checkout_from_any_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    lines = yaml.safe_load(deployment.conda_environment(ROOT).read_text())["dependencies"][-1][
-        "pip"
-    ]
+    lines = yaml.safe_load(launch.conda_environment(ROOT).read_text())["dependencies"][-1]["pip"]
     paths = [unquote(urlparse(shlex.split(line)[1]).path) for line in lines]
     assert paths == [str(ROOT / "envs/requirements.txt"), str(ROOT)]
 

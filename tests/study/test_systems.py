@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from missingdyn import InputError
-from missingdyn.stepping.dynamics import Dynamics, rk4
+from missingdyn.dynamics.integrate import Dynamics, rk4
 from missingdyn.study.systems import l96, linear, tbh
 from tests.examples import simulated
 

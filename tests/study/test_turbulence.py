@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from missingdyn.study.turbulence.ocean import DEPTHS, HOUR, Ocean
-from missingdyn.study.turbulence.rivals import backscatter, smagorinsky
+from missingdyn.study.ocean import DEPTHS, HOUR, Ocean, backscatter, smagorinsky
 from tests.processes import quick
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ from tests.processes import call
 JOB = """
 import json, os, sys
 print(json.dumps([sys.argv[1], os.path.basename(os.getcwd()), os.environ["MARK"],
-                  "missingdyn.study.fit" in sys.modules, hasattr(os, "left_behind")]))
+                  "missingdyn.study.fit_embedding" in sys.modules, hasattr(os, "left_behind")]))
 os.left_behind = True
 if sys.argv[1] == "raise":
     raise KeyError("in the job")
@@ -20,8 +20,8 @@ if sys.argv[1] == "die":
 """
 WORKFLOW = """
 import json, os, subprocess, sys
-from missingdyn.study import warm
-warm.start_fork_server()
+from missingdyn.study import launch
+launch.start_fork_server()
 for action in ("raise", "die", "succeed"):
     job = [sys.executable, "-m", "missingdyn.study.launch", "job.py", action]
     done = subprocess.run(job, cwd="jobs", env=os.environ | {"MARK": action.upper()},
@@ -44,15 +44,15 @@ def test_each_job_is_a_fresh_fork_with_its_own_folder_streams_and_status(tmp_pat
 
 SHARED_JOB = """
 import multiprocessing
-from missingdyn.support.workers import workers
+from missingdyn._util.parallel import workers
 with workers(2, "shared") as pool:
     assert pool.map(len, [()]) == [6]
 print(len(multiprocessing.active_children()))
 """
 ONE_JOB = """
 import subprocess, sys
-from missingdyn.study import warm
-warm.start_fork_server()
+from missingdyn.study import launch
+launch.start_fork_server()
 job = [sys.executable, "-m", "missingdyn.study.launch", "job.py"]
 done = subprocess.run(job, capture_output=True, text=True)
 print(done.stdout + done.stderr, end="")

@@ -14,13 +14,13 @@ import pytest
 import xarray as xr
 
 from missingdyn import __version__
-from missingdyn.study.needs import FIGURES
-from missingdyn.study.verdicts import VERDICTS
+from missingdyn.study.claims import VERDICTS
+from missingdyn.study.plan import FIGURES
 from tests.examples import oscillation
 from tests.processes import ROOT, call, command, quick
-from tests.scoring.test_plots import coloured_share
-from tests.support.test_other_systems import types_beyond_cf
+from tests.scores.test_plots import coloured_share
 from tests.test_docs import blocks, run_blocks
+from tests.util.test_other_systems import types_beyond_cf
 
 PARTS = (
     "Snakefile",
@@ -170,15 +170,15 @@ def test_a_changed_setting_reruns_only_what_it_affects(study):
 @pytest.mark.parametrize(
     ("module", "rerun", "spared"),
     [
-        ("scoring/draw.py", {"figure": 8}, ["diagnostics", "verdicts"]),
-        ("scoring/climate.py", {"true_climate": 5}, ["generate_data"]),
+        ("scores/draw.py", {"figure": 8}, ["diagnostics", "verdicts"]),
+        ("scores/climate.py", {"true_climate": 5}, ["generate_data"]),
         (
-            "learning/search/fitting.py",
+            "search/cross_validation.py",
             {"fit_embedding": 3, "figure": 1},
             ["generate_data", "verdicts"],
         ),
         ("study/systems/tbh.py", {"generate_data": 2, "true_climate": 1}, ["exact_linear"]),
-        ("files/readers/text.py", {}, ["generate_data", "fit_embedding", "figure"]),
+        ("readers/text.py", {}, ["generate_data", "fit_embedding", "figure"]),
     ],
 )
 def test_an_edited_module_reruns_only_what_it_affects(study, checkout, module, rerun, spared):

@@ -8,15 +8,15 @@ from functools import cache
 import yaml
 from snakemake.utils import update_config
 
-from missingdyn.study import deployment, locks, warm
-from missingdyn.study import resources as sizes
-from missingdyn.study.needs import FIGURES
-from missingdyn.study.point import VALUE, Point, Run, changes_in, diagnostics_of
+from missingdyn.study import launch
+from missingdyn.study import plan as sizes
+from missingdyn.study.plan import FIGURES
+from missingdyn.study.grid import VALUE, Point, Run, changes_in, diagnostics_of
 from missingdyn.study.provenance import made_by
-from missingdyn.study.simulators import is_file
-from missingdyn.study.sources import content_of, digest, sources_of
-from missingdyn.study.validation import validated
-from missingdyn.support.errors import InputError
+from missingdyn.study.systems import is_file
+from missingdyn.study.provenance import content_of, digest, source_of_module
+from missingdyn.study.check_config import checked_plan
+from missingdyn._util.errors import InputError
 
 
 def default_config():
@@ -27,7 +27,7 @@ def default_config():
 SETTINGS = default_config()
 update_config(SETTINGS, config)
 try:
-    plan = validated(SETTINGS)
+    plan = checked_plan(SETTINGS)
 except InputError as error:
     print(f"missingdyn: {error}", file=sys.stderr, flush=True)
     os._exit(2)  # Snakemake would bury the message in a traceback
@@ -42,10 +42,8 @@ SCRIPTS = ROOT / "scripts"
 # With conda or a container, a job uses the Python that it finds there.
 DEPLOYED = bool(workflow.deployment_settings.deployment_method)
 PYTHON = "python" if DEPLOYED else sys.executable
-deployment.make_python_safe_for_shells()
-ENVIRONMENT = str(
-    deployment.conda_environment(ROOT) if DEPLOYED else ROOT / "envs/environment.yaml"
-)
+launch.make_python_safe_for_shells()
+ENVIRONMENT = str(launch.conda_environment(ROOT) if DEPLOYED else ROOT / "envs/environment.yaml")
 REFERENCE = ROOT / "results" / "reference"
 NUMBER = r"\d+(\.\d*[1-9])?(e-\d+)?"
 FORMATS = ("pdf", "png", "nc")
@@ -77,8 +75,8 @@ if IS_MAIN:
     PYTHON_WORD, SCRIPTS_WORD = '"$python"', '"$scripts"'
 
 if workflow.is_main_process:
-    locks.clear_stale()
-OTHERS_LOCKS = locks.present()
+    launch.clear_stale()
+OTHERS_LOCKS = launch.present()
 
 
 wildcard_constraints:
@@ -110,12 +108,12 @@ def as_json(settings):
 
 
 def start_run():
-    locks.claim(locks.present() - OTHERS_LOCKS)
+    launch.claim(launch.present() - OTHERS_LOCKS)
     if workflow.local_exec:
         # It spares a cluster's queue. Here it would only leave a timer running for every job.
         workflow.scheduler.job_rate_limiter = None
     if workflow.local_exec and not DEPLOYED:
-        warm.start_fork_server()
+        launch.start_fork_server()
 
 
 def run_at(wildcards):
@@ -135,14 +133,14 @@ def point_at(wildcards):
 def code(script, wildcards):
     """Only what the job runs: its own system's file, and the search only if it searches."""
     system = plan.config.systems[run_at(wildcards).system]
-    modules, unused = [], ["equations", "models.continuous"]
+    modules, unused = [], ["equations", "model.fitted_equations", "model.apply_equations"]
     if system.model:
-        unused.append("study.own_data")
+        unused += ["study.user_data", "readers.sources"]
     if system.model and not is_file(system.model):
         modules.append(f"study.systems.{system.model}")
-        unused += ["stepping.set_up", "study.own_simulator"]
+        unused.append("closure.missing_term")
     if wildcards.get("closure") and not plan.searches(point_at(wildcards)):
-        unused.append("learning.search")
+        unused.append("search")
     return digest(SCRIPTS / f"{script}.py", *modules, unused=tuple(unused))
 
 
@@ -184,7 +182,7 @@ def ocean_code(wildcards):
     """Only the learnt closure depends on more than the solver and its stages."""
     if wildcards.get("closure") == "learnt":
         return digest(SCRIPTS / "turbulence.py")
-    return content_of(*sources_of("study.turbulence", "ocean", "rivals", "stages"))
+    return content_of(source_of_module("study.ocean"))
 
 
 def evidence_for(name, repeat=0):
@@ -264,7 +262,7 @@ def at_point(wildcards):
 
 def at_paper_scale():
     """Whether the settings behind the claims are the default ones, whatever the seed."""
-    return plan.paper_settings() == validated(default_config()).paper_settings()
+    return plan.paper_settings() == checked_plan(default_config()).paper_settings()
 
 
 def print_agreement():

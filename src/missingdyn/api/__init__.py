@@ -1,25 +1,84 @@
-"""The public functions."""
+"""The public functions.
 
-from missingdyn.api.conditional import density, expectation
-from missingdyn.api.fitting import fit, read
-from missingdyn.api.keeping import export, load, plot, save
-from missingdyn.api.pickling import _unpickled_model
-from missingdyn.api.running import forecast, online, simulate, verify
-from missingdyn.models.model import Model
+The types of the values that the public functions accept.
 
-__all__ = [
-    "Model",
-    "_unpickled_model",
-    "density",
-    "expectation",
-    "export",
-    "fit",
-    "forecast",
-    "load",
-    "online",
-    "plot",
-    "read",
-    "save",
-    "simulate",
-    "verify",
-]
+Show the options of `read` and `fit` in their signatures and docstrings.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from missingdyn._util.errors import PathLike
+from missingdyn._util.validation import BasisCode, Declaration, Options, declared
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_RETURNS = "Returns\n-------"
+_WIDTH = 88
+
+
+class ArrowTable(Protocol):
+    """Such as a table of PyArrow or a frame of Polars."""
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
+
+
+Labelled: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | ArrowTable
+OneRecord: TypeAlias = PathLike | Labelled | Mapping[str, ArrayLike] | np.ndarray
+Data: TypeAlias = OneRecord | Sequence[OneRecord]
+Names = str | Sequence[str]
+ArrayFunction = Callable[..., ArrayLike]
+Dynamics = PathLike | ArrayFunction | tuple[ArrayFunction, ArrayFunction | tuple[object, ...]]
+OptionValue = str | float | Sequence[str | float] | Mapping[str, object] | BasisCode | None
+
+
+def taking(groups: Mapping[str, type[Options]]) -> Callable[[Function], Function]:
+    """Put the groups' options in place of `**options`. Each group gets a titled section."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *parameters, _ = signature.parameters.values()
+        sections = ""
+        for title, group in groups.items():
+            sections += f"{title}\n{'-' * len(title)}\n"
+            for name, (default, option) in declared(group).items():
+                parameters.append(_parameter(name, default, option))
+                sections += _entry(name, default, option)
+            sections += "\n"
+        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        text = inspect.cleandoc(function.__doc__ or "")
+        function.__doc__ = text.replace(_RETURNS, sections + _RETURNS)
+        return function
+
+    return decorate
+
+
+def check_names(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    names = inspect.signature(function).parameters
+    for name in options.keys() - names.keys():
+        guess = "".join(f" Did you mean {close!r}?" for close in get_close_matches(name, names, 1))
+        raise TypeError(
+            f"{function.__name__}() got an unexpected keyword argument {name!r}.{guess}"
+        )
+
+
+def _parameter(name: str, default: object, option: Declaration) -> inspect.Parameter:
+    annotation = option.kind.python_type
+    if default is None:
+        annotation = annotation | None
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
+
+
+def _entry(name: str, default: object, option: Declaration) -> str:
+    usual = "optional" if default is None else f"default {default!r}"
+    sentence = f"{option.help[0].upper()}{option.help[1:]}."
+    text = textwrap.fill(sentence, _WIDTH, initial_indent="    ", subsequent_indent="    ")
+    return f"{name} : {option.kind.in_python}, {usual}\n{text}\n"

@@ -11,17 +11,26 @@ from collections.abc import Callable, Sequence
 from inspect import getdoc
 from typing import NoReturn
 
-from missingdyn.cli.export import add_export_arguments, run_export
-from missingdyn.cli.fit import add_fit_arguments, run_fit
-from missingdyn.cli.forecast import add_forecast_arguments, run_forecast
-from missingdyn.cli.inspect import add_inspect_arguments, run_inspect
-from missingdyn.cli.plot import add_plot_arguments, run_plot
+from missingdyn._util.errors import InputError, called_from
+from missingdyn._util.parallel import log
+from missingdyn._util.version import __version__
+from missingdyn.cli.commands import (
+    add_export_arguments,
+    add_fit_arguments,
+    add_forecast_arguments,
+    add_inspect_arguments,
+    add_plot_arguments,
+    add_simulate_arguments,
+    add_verify_arguments,
+    run_export,
+    run_fit,
+    run_forecast,
+    run_inspect,
+    run_plot,
+    run_simulate,
+    run_verify,
+)
 from missingdyn.cli.reproduce import add_reproduce_arguments, run_reproduce
-from missingdyn.cli.simulate import add_simulate_arguments, run_simulate
-from missingdyn.cli.verify import add_verify_arguments, run_verify
-from missingdyn.support.errors import InputError, called_from
-from missingdyn.support.progress import log
-from missingdyn.support.version import __version__
 
 # For each command, the function that adds its arguments and the one that runs it. The docstring of
 # the latter is its help.

@@ -7,8 +7,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from missingdyn.support.errors import InputError
-from missingdyn.support.workers import allowed_cores
+from missingdyn._util.errors import InputError
+from missingdyn._util.parallel import allowed_cores
 
 
 def add_reproduce_arguments(parser: ArgumentParser) -> None:

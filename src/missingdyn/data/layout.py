@@ -1,4 +1,7 @@
-"""How named variables map to the channels and sites of a record, and back."""
+"""How named variables map to the channels and sites of a record, and back.
+
+Whether two spellings are the same unit. Nothing is ever converted.
+"""
 
 import json
 import re
@@ -12,12 +15,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from missingdyn.data.grid import Grid
-from missingdyn.files.choices import Choices
-from missingdyn.support import schema
-from missingdyn.support.arrays import Floats
-from missingdyn.support.schema import part, stored
-from missingdyn.support.storage import described
+from missingdyn._util import netcdf
+from missingdyn._util.arrays import Floats
+from missingdyn._util.netcdf import described, part, stored
+from missingdyn.data.record import Grid
+from missingdyn.readers.table import Choices
 
 NO_UNITS = "1"
 UNKNOWN_UNITS = ""
@@ -25,6 +27,21 @@ _OUR_NAMES = (
     *("start", "member", "lead", "y_lead", "time", "replicate"),
     *("diverged_at", "valid_time", "local_time", "start_time"),
 )
+
+_SPELLINGS = {
+    "K": ("kelvin", "kelvins", "degk", "degreek", "degreesk"),
+    "degC": ("°c", "degc", "celsius", "degreec", "degreesc", "degreecelsius", "degreescelsius"),
+    "m": ("metre", "metres", "meter", "meters"),
+    "m/s": ("ms-1", "ms**-1", "ms^-1"),
+    "hPa": ("mb", "mbar", "millibar", "millibars"),
+    "%": ("percent",),
+    "seconds": ("s", "sec", "secs", "second", "seconds"),
+    "minutes": ("min", "mins", "minute", "minutes"),
+    "hours": ("h", "hr", "hrs", "hour", "hours"),
+    "days": ("d", "day", "days"),
+    "months": ("month", "months"),
+    "years": ("yr", "yrs", "year", "years"),
+}
 
 
 @part("axis")
@@ -164,30 +181,30 @@ class Layout:
         variables = self.x + self.y + self.inputs
         sizes = [size for variable in variables for size in variable.shape]
         sizes += self.grid.shape if self.grid else ()
-        schema.require(all(type(size) is int and 0 < size < 2**31 for size in sizes), "a size")
+        netcdf.require(all(type(size) is int and 0 < size < 2**31 for size in sizes), "a size")
         for variable in variables:
-            schema.require(isinstance(variable.name, str), "a name")
+            netcdf.require(isinstance(variable.name, str), "a name")
             cells = range(prod(variable.shape))
-            schema.require(all(cell in cells for cell in variable.live or ()), "a mask")
+            netcdf.require(all(cell in cells for cell in variable.live or ()), "a mask")
             for axis in variable.axes:
-                schema.require(axis.labels is None or len(axis.labels) == axis.size, "labels")
+                netcdf.require(axis.labels is None or len(axis.labels) == axis.size, "labels")
         if self.grid:
             cells = range(prod(self.grid.shape))
             masked = self.grid.masked
-            schema.require(len(set(masked)) == len(masked) < len(cells), "a mask")
-            schema.require(all(type(cell) is int and cell in cells for cell in masked), "a mask")
-            schema.require(len(self.grid.periodic) == len(self.grid.shape), "the axes of a grid")
+            netcdf.require(len(set(masked)) == len(masked) < len(cells), "a mask")
+            netcdf.require(all(type(cell) is int and cell in cells for cell in masked), "a mask")
+            netcdf.require(len(self.grid.periodic) == len(self.grid.shape), "the axes of a grid")
         whole = all(sum(v.size for v in group) % self.sites == 0 for group in (self.x, self.y))
-        schema.require(whole and self.nx > 0, "the number of sites")
+        netcdf.require(whole and self.nx > 0, "the number of sites")
 
     def to_json(self) -> str:
-        return json.dumps(schema.flatten(self, {}))
+        return json.dumps(netcdf.flatten(self, {}))
 
     @classmethod
     def from_json(cls, text: str) -> "Layout":
         node = json.loads(text)
         if "part" in node:
-            return schema.rebuild(node, {})
+            return netcdf.rebuild(node, {})
         return cls.from_format_1(node)
 
     @classmethod
@@ -248,3 +265,14 @@ def unlabelled(dataset: xr.Dataset, variables: Sequence[Variable], sites: int) -
     for index, row in enumerate(rows):
         flat[index] = row.values
     return flat.reshape(-1, sites, *flat.shape[1:])
+
+
+def canonical(units: str) -> str:
+    bare = re.sub(r"[\s_]", "", units)
+    return next((unit for unit, others in _SPELLINGS.items() if bare.lower() in others), bare)
+
+
+def same_units(first: str, second: str) -> bool:
+    """Data that state no units are taken on trust."""
+    unstated = {first.strip(), second.strip()} & {NO_UNITS, UNKNOWN_UNITS}
+    return bool(unstated) or canonical(first) == canonical(second)

@@ -1,20 +1,239 @@
-"""A time series as the numerical code sees it: one array, with NaN at every break."""
+"""Cycles as channels of a record: the cosine and the sine of each harmonic of each period.
 
+Sites that obey one law, and which site is whose neighbour.
+
+What the user knows of some variables: that they have bounds, are angles, or are conserved.
+
+A time series as the numerical code sees it: one array, with NaN at every break.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from missingdyn.data import cycles
-from missingdyn.data.grid import Grid
-from missingdyn.data.rules import Rules
-from missingdyn.support.arrays import Floats, Ints, Span, next_odd, runs_of
-from missingdyn.support.errors import InputError, spelled
+from missingdyn._util.arrays import Floats, Ints, Span, next_odd, runs_of
+from missingdyn._util.errors import InputError, spelled
+from missingdyn._util.netcdf import part, require, stored
+
+# Four harmonics draw a season a fortnight sharp, or the two peaks of a day.
+_MOST_HARMONICS = 4
 
 _SAMPLES_FOR_STATISTICS = 1_000_000  # they fix a mean to a thousandth of a standard deviation
 CONSTANT = 1e-13  # a spread below this share of the mean is rounding
+
+
+def cycle_harmonics(periods: Sequence[float], dt: float) -> list[tuple[float, int]]:
+    """Each (period, harmonic) that samples `dt` apart can resolve."""
+    return [
+        (period, k)
+        for period in periods
+        for k in range(1, _MOST_HARMONICS + 1)
+        if 2 * k * dt < 0.999 * period
+    ]
+
+
+def cycle_frequencies(periods: Sequence[float], dt: float) -> Floats:
+    return np.array([2 * np.pi * k / period for period, k in cycle_harmonics(periods, dt)])
+
+
+def cycle_waves(periods: Sequence[float], dt: float, clock: Floats) -> Floats:
+    """(channel, *clock.shape)."""
+    phases = np.multiply.outer(cycle_frequencies(periods, dt), clock)
+    return np.stack([np.cos(phases), np.sin(phases)], axis=1).reshape(
+        2 * len(phases), *np.shape(clock)
+    )
+
+
+def cycle_names(periods: Sequence[float], dt: float) -> list[str]:
+    return [
+        f"{function}(2π t / {period / k:.6g})"
+        for period, k in cycle_harmonics(periods, dt)
+        for function in ("cos", "sin")
+    ]
+
+
+@part("grid")
+@dataclass(frozen=True)
+class Grid:
+    """Cells are numbered as NumPy flattens this shape. Those that are not `masked` are sites."""
+
+    shape: tuple[int, ...] = stored("shape")
+    periodic: tuple[bool, ...] = stored("periodic")
+    masked: tuple[int, ...] = stored("masked", default=())
+
+    @classmethod
+    def ring(cls, sites: int) -> "Grid":
+        return cls((sites,), (True,))
+
+    @property
+    def sites(self) -> int:
+        return prod(self.shape) - len(self.masked)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether it has no edge at all."""
+        return all(self.periodic) and not self.masked
+
+    @property
+    def has_waves(self) -> bool:
+        """Whether fields on it have a Fourier transform along some axis."""
+        return any(self.periodic) and not self.masked
+
+    @cached_property
+    def cells(self) -> Ints:
+        """That of each site."""
+        return np.delete(np.arange(prod(self.shape)), self.masked)
+
+    @cached_property
+    def places(self) -> Ints:
+        """(axis, site)."""
+        return np.array(np.unravel_index(self.cells, self.shape))
+
+    @cached_property
+    def across(self) -> Ints:
+        """The site across each site's upper face, (axis, site); -1 where that is a wall."""
+        beyond = self.sources(np.eye(len(self.shape), dtype=np.int64))
+        return np.where(beyond == np.arange(self.sites), -1, beyond)
+
+    def divergence(self, flux: Floats, axis: int) -> Floats:
+        """What each site gains if `flux`, (channel, site, ...), comes in through its upper face."""
+        inner = np.flatnonzero(self.across[axis] >= 0)
+        gains = np.zeros_like(flux)
+        gains[:, inner] = passing = flux[:, inner]
+        gains[:, self.across[axis, inner]] -= passing
+        return gains
+
+    @property
+    def widest_reach(self) -> int:
+        """The most neighbours on each side at which no site is met twice."""
+        return (min(self.shape) - 1) // 2
+
+    def as_field(self, values: Floats, fill: float = 0.0) -> Floats:
+        """From (..., site) to (..., *shape), with `fill` in the masked cells."""
+        if self.masked:
+            whole = np.full((*values.shape[:-1], prod(self.shape)), fill)
+            whole[..., self.cells] = values
+            values = whole
+        return values.reshape(*values.shape[:-1], *self.shape)
+
+    def stencil(self, reach: int) -> list[tuple[int, ...]]:
+        """The offsets of the sites that are at most `reach` moves along the axes away."""
+        offsets = product(range(-reach, reach + 1), repeat=len(self.shape))
+        return [offset for offset in offsets if sum(map(abs, offset)) <= reach]
+
+    def sources(self, offsets: Ints) -> Ints:
+        """The site at each offset from each site, (offset, site).
+
+        Beyond an edge it is the last one, and in place of a masked cell the site itself.
+        """
+        modes: Any = tuple("wrap" if periodic else "clip" for periodic in self.periodic)
+        moved = self.places[:, None, :] + offsets.T[:, :, None]
+        cells = np.asarray(np.ravel_multi_index(tuple(moved), self.shape, mode=modes))
+        if not self.masked:
+            return cells
+        sites = np.searchsorted(self.cells, cells)
+        return np.where(np.isin(cells, self.masked), np.arange(self.sites), sites)
+
+    def edge_classes(self, reach: int) -> tuple[Ints, list[Ints]]:
+        """The sites further than `reach` from every edge, and the rest by how they face one."""
+        overhang = np.zeros((len(self.shape), self.sites), np.int64)
+        for axis, place in enumerate(self.places):
+            if not self.periodic[axis]:
+                last = self.shape[axis] - 1
+                overhang[axis] = np.maximum(place + reach - last, 0) - np.maximum(reach - place, 0)
+        if self.masked:
+            offsets = np.array([offset for offset in self.stencil(reach) if any(offset)])
+            overhang = np.vstack([overhang, self.sources(offsets) == np.arange(self.sites)])
+        kinds, kind, counts = np.unique(overhang, axis=1, return_inverse=True, return_counts=True)
+        # Between close coasts no site may be clear of them all, and then the commonest kind leads.
+        inner = np.lexsort((-counts, kinds.any(axis=0)))[0]
+        edges = [np.flatnonzero(kind == k) for k in range(len(counts)) if k != inner]
+        return np.flatnonzero(kind == inner), edges
+
+
+@part("angle")
+@dataclass(frozen=True)
+class Angle:
+    """A channel of x whose values lie from `start` to `start + turn`."""
+
+    channel: int = stored("channel")
+    turn: float = stored("turn")
+    start: float = stored("start")
+
+    def wrapped(self, values: Floats) -> Floats:
+        inside = (values >= self.start) & (values <= self.start + self.turn)
+        return np.where(inside, values, self.start + (values - self.start) % self.turn)
+
+    def shortest(self, differences: Floats) -> Floats:
+        return differences - self.turn * np.round(differences / self.turn)
+
+    def waves(self, values: Floats) -> Floats:
+        """The cosine and the sine, on a new first axis."""
+        radians = 2 * np.pi / self.turn * values
+        return np.stack([np.cos(radians), np.sin(radians)])
+
+    def mean(self, values: Floats, axis: int | tuple[int, ...]) -> Floats:
+        """The direction of the mean of unit vectors, with the axis kept. NaN is left out."""
+        cosine, sine = (np.nansum(each, axis=axis, keepdims=True) for each in self.waves(values))
+        return self.wrapped(np.arctan2(sine, cosine) * self.turn / (2 * np.pi))
+
+    def near(self, values: Floats, others: Floats) -> Floats:
+        """The same angles, within half a turn of the others."""
+        return others + self.shortest(values - others)
+
+
+@part("rules")
+@dataclass(frozen=True)
+class Rules:
+    """`limits` are infinite where x has no bound. `conserved` counts the channels of y from 0."""
+
+    limits: Floats | None = stored("limits", "side", "x_channel", default=None)
+    angles: tuple[Angle, ...] = stored("angles", default=())
+    conserved: tuple[int, ...] = stored("conserved", default=())
+
+    def difference(self, x: Floats, other: Floats | float) -> Floats:
+        """Of two states, (channel, ...). Angles differ by the shorter way round."""
+        difference = x - other
+        for angle in self.angles:
+            difference[angle.channel] = angle.shortest(difference[angle.channel])
+        return difference
+
+    def centred(self, x: Floats, axis: int | tuple[int, ...]) -> Floats:
+        """With each angle near its own mean along some axes, so that plain statistics hold."""
+        x = x.copy() if self.angles else x
+        for angle in self.angles:
+            own = x[angle.channel : angle.channel + 1]
+            own[:] = angle.near(own, angle.mean(own, axis))
+        return x
+
+    def lifted(self, limits: Floats) -> Floats:
+        """Limits (side, channel), less those of conserved channels, which a clip would spoil."""
+        limits = limits.copy()
+        limits[:, list(self.conserved)] = [[-np.inf], [np.inf]]
+        return limits
+
+    def check(self, nx: int, ny: int) -> None:
+        require(self.limits is None or self.limits.shape == (2, nx), "the bounds")
+        require(all(type(c) is int and 0 <= c < ny for c in self.conserved), "what is conserved")
+        for angle in self.angles:
+            require(type(angle.channel) is int and 0 <= angle.channel < nx, "an angle")
+            require(angle.turn > 0 and np.isfinite(angle.start + angle.turn), "an angle")
+
+
+def limits_of(bounds: Mapping[int, Sequence[float | None]], nx: int) -> Floats | None:
+    """(side, channel), from the lower and the upper bound of some channels."""
+    limits = np.outer([-np.inf, np.inf], np.ones(nx))
+    for channel, sides in bounds.items():
+        for side, bound in enumerate(sides):
+            if bound is not None:
+                limits[side, channel] = bound
+    return limits if np.isfinite(limits).any() else None
 
 
 @dataclass(frozen=True)
@@ -54,7 +273,7 @@ class Record:
 
     @cached_property
     def cycle_channels(self) -> range:
-        count = 2 * len(cycles.harmonics(self.periods, self.dt))
+        count = 2 * len(cycle_harmonics(self.periods, self.dt))
         stop = len(self.values) - self.n_signals
         return range(stop - count, stop)
 
@@ -194,7 +413,7 @@ class Record:
         """Before any signals are added."""
         if not periods and not self.periods:
             return self
-        waves = cycles.waves(periods, self.dt, self.time_of(np.arange(self.length)))
+        waves = cycle_waves(periods, self.dt, self.time_of(np.arange(self.length)))
         at_sites = np.broadcast_to(waves[:, None], (len(waves), self.sites, self.length))
         values = np.concatenate([self.values[: self.cycle_channels.start], at_sites])
         return replace(self, values=values, periods=periods)

@@ -1,23 +1,39 @@
 """From datasets to one checked record, in three steps: describe, place and stack.
 
 A fit describes the variables and sets the clock. All data then go the same way, with those.
+
+Runs as they were measured: at any times, and with any variable missing from any row.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from missingdyn.data.clock import Clock
-from missingdyn.data.describing import layout_of, left_out_of
+from missingdyn._util.arrays import Floats, Ints
+from missingdyn._util.errors import InputError, spelled
+from missingdyn._util.parallel import log
+from missingdyn.data.align import (
+    VALUES,
+    Placed,
+    Series,
+    clock_of,
+    counted,
+    in_terms_of,
+    placed,
+    stacked,
+)
+from missingdyn.data.clock import Clock, Timeline, calendar_of
 from missingdyn.data.layout import Layout
-from missingdyn.data.options import RecordOptions
-from missingdyn.data.placing import VALUES, Placed, clock_of, placed
-from missingdyn.data.stacking import Series, stacked
-from missingdyn.data.variables import forecastable, values_of
-from missingdyn.files.names import find_name
-from missingdyn.support.progress import log
+from missingdyn.data.time_step import EVEN, Step, check_known, typical_step
+from missingdyn.data.variables import forecastable, layout_of, left_out_of, values_of
+from missingdyn.options import RecordOptions
+from missingdyn.readers import dates, trajectories
+from missingdyn.readers.names import find_name
+from missingdyn.readers.table import source_of
 
 _MOST_NAMES = 20
 
@@ -90,3 +106,138 @@ def _log(series: Series, dataset: xr.Dataset) -> None:
     taken = {find_name(name, available) for name in names}
     if unused := [name for name in available if name not in taken]:
         log.info("Left out %s.", ", ".join(unused[:_MOST_NAMES]))
+
+
+@dataclass(frozen=True)
+class MeasuredRun:
+    """One run, with a row for each distinct time, the earliest first.
+
+    Attributes:
+        times: In the drift's unit.
+        x: (row, value). It is NaN where a value was not measured.
+        repeats: (row, value): how many measurements that is the mean of.
+        inputs: (row, value).
+        timeline: The times as the data wrote them, and their step if they have one.
+        label: What the data call this run, or None.
+    """
+
+    times: Floats
+    x: Floats
+    repeats: Floats
+    inputs: Floats
+    timeline: Timeline
+    label: Any = None
+
+    def rows(self, which: Ints | slice) -> "MeasuredRun":
+        return MeasuredRun(
+            self.times[which],
+            self.x[which],
+            self.repeats[which],
+            self.inputs[which],
+            self.timeline.at(which),
+            self.label,
+        )
+
+    @property
+    def rows_with_x(self) -> Ints:
+        return np.flatnonzero(np.isfinite(self.x).any(axis=1))
+
+    def inputs_at(self, times: Floats) -> Floats:
+        """(time, input), along straight lines between the rows that have them."""
+        found = np.full((len(times), self.inputs.shape[1]), np.nan)
+        for k, values in enumerate(self.inputs.T):
+            known = np.isfinite(values)
+            if known.any():
+                found[:, k] = np.interp(times, self.times[known], values[known])
+        return found
+
+
+def tables_of(
+    datasets: Sequence[xr.Dataset], layout: Layout, owner: str, to_fit: bool
+) -> list[xr.Dataset]:
+    """Time goes on over a weekend, unless the user says otherwise."""
+    plain = replace(layout, grid=None)
+    tables = [table_of(dataset, plain, owner, 0, to_fit) for dataset in datasets]
+    return [table.assign_attrs(weekends=table.attrs.get("weekends", "gaps")) for table in tables]
+
+
+def clock_for(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, bool]:
+    """The clock of training data, and whether all their times lie on its ticks."""
+    try:
+        clock = clock_of(tables, dt)[0]
+        for table in tables:
+            placed(table, clock, "the longest run has")
+        return clock, (clock.slack or 0.0) <= EVEN
+    except InputError:
+        if not all("time" in table.coords for table in tables):
+            raise
+    if dt is not None:
+        raise InputError(
+            f"The times are uneven, so {spelled('dt')} cannot say how long a step is. Leave it "
+            "out, and give the times as numbers in the drift's unit."
+        )
+    runs = [_in_order(t.isel(time=rows)) for t in tables for rows in trajectories.rows_of_each(t)]
+    step = typical_step(max(runs, key=lambda run: run.sizes["time"])["time"])
+    clock = Clock.set_by(runs[0], np.arange(runs[0].sizes["time"]), step, step.size)
+    return replace(clock, slack=None), False
+
+
+def measured_runs(tables: Sequence[xr.Dataset], clock: Clock, values: int) -> list[MeasuredRun]:
+    """`values` says how many of the tables' channels are x. The rest are inputs."""
+    parts = [table.isel(time=rows) for table in tables for rows in trajectories.rows_of_each(table)]
+    return [_run(part, clock, values) for part in parts]
+
+
+def times_on(clock: Clock, time: xr.Variable) -> Floats:
+    """In the drift's unit, from the data's own numbers or dates."""
+    dataset = in_terms_of(clock, xr.Dataset(coords={"time": time}))
+    return clock.readings(clock.exact_positions(dataset, clock.tick))
+
+
+def _in_order(part: xr.Dataset) -> xr.Dataset:
+    check_known(part)
+    return part.isel(time=np.argsort(part["time"].values, kind="stable"))
+
+
+def _run(part: xr.Dataset, clock: Clock, values: int) -> MeasuredRun:
+    """One trajectory, in which rows with the same time are averaged. `values` counts those of x."""
+    if not part.sizes["time"]:
+        raise InputError(f"{source_of(part)} has no samples. Give a longer record.")
+    if "time" in part.coords:
+        part = _in_order(part)
+        timeline = _timeline(part, clock)
+        times = clock.readings(timeline.position)
+    else:
+        counts = counted(part, None).counts
+        times = np.multiply(counts, clock.dt)
+        timeline = Timeline(times, counts.astype(float), None, {})
+    rows = pd.DataFrame(part[VALUES].values[:, 0].T).groupby(times)
+    means = rows.mean().to_numpy()
+    repeats = rows.count().to_numpy(float)
+    times, firsts = np.unique(times, return_index=True)
+    label = trajectories.labels_at(part, np.arange(1), even_of_one=True)[0]
+    x, inputs = np.split(means, [values], axis=1)
+    return MeasuredRun(times, x, repeats[:, :values], inputs, timeline.at(firsts), label)
+
+
+def _timeline(part: xr.Dataset, clock: Clock) -> Timeline:
+    """Its step is the even one of these times, or else the typical one."""
+    if calendar_of(part["time"].variable) and not clock.calendar:
+        raise InputError(
+            f"{source_of(part)} has dates, but the model was fitted to times that are numbers. "
+            "Give data with the same kind of time axis."
+        )
+    as_written = "time_zone" not in part["time"].attrs
+    part = in_terms_of(clock, part)
+    step: Step | None = clock.tick
+    if len(np.unique(part["time"].values)) > 1:
+        try:
+            step = counted(part.drop_vars(VALUES).assign(row=part["time"].notnull()), None).step
+        except InputError:
+            step = typical_step(part["time"])
+    if dates.WALL in part.coords:
+        wall = part[dates.WALL].values
+    else:
+        wall = None
+    position = clock.exact_positions(part, clock.tick)
+    return Timeline(part["time"].values, position, step, dict(part["time"].attrs), wall, as_written)

@@ -1,17 +1,22 @@
-"""The paper's claims, each as a list of checks."""
+"""From checks with intervals to a verdict.
+
+The paper's claims, each as a list of checks.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from missingdyn.scoring.intervals import Estimate, estimate, resampled
-from missingdyn.study.evidence import Evidence
-from missingdyn.study.verdicts import NOT_REPRODUCED, Check, Claim, verdict
-from missingdyn.support.arrays import Floats
-from missingdyn.support.storage import described
+from missingdyn._util.arrays import Floats
+from missingdyn._util.netcdf import described
+from missingdyn.scores.forecast import Estimate, estimate, resampled
+from missingdyn.study.diagnostics import Evidence
+
+VERDICTS = ("reproduced", "partly reproduced", "not reproduced", "inconclusive")
+REPRODUCED, PARTLY, NOT_REPRODUCED, INCONCLUSIVE = VERDICTS
 
 OUR_OWN = "C18"  # a test of ours, which the paper does not claim
 _LINEAR = ("averaging", "markov", "memory")
@@ -23,6 +28,73 @@ _LEADS = {"linear": 10.0, "l96": 5.0, "tbh": 3.0}  # RMSE is averaged up to thes
 _CLAIMS = 19
 _DOES = "the closure with memory does"
 _OTHERS_DO_NOT = "the others do not"
+
+
+@dataclass(frozen=True)
+class Check:
+    """The claim needs the statistic to be at most, or at least, the threshold."""
+
+    statistic: str
+    estimate: Estimate
+    relation: str  # "<=" or ">="
+    threshold: float
+    diverged: int = 0  # members, of any closure that the claim praises here
+    counted: bool = True  # otherwise it is shown beside the claim, and the verdict ignores it
+    part: str = ""  # the statement that it tests, if its claim makes several
+
+    @property
+    def margins(self) -> tuple[float, float]:
+        """How far each end of the interval is on the claim's side; the worse end first."""
+        _, low, high = self.estimate
+        if self.relation == "<=":
+            return self.threshold - high, self.threshold - low
+        return low - self.threshold, high - self.threshold
+
+    @property
+    def outcome(self) -> str:
+        worse, better = self.margins
+        if self.diverged or better < 0:
+            return "fails"
+        return "holds" if worse >= 0 else "undecided"
+
+    @property
+    def criterion(self) -> str:
+        lost = f" ({self.diverged} members diverged)" if self.diverged else ""
+        return f"{'at most' if self.relation == '<=' else 'at least'} {self.threshold:.3g}{lost}"
+
+
+def verdict(checks: Sequence[Check]) -> str:
+    outcomes = {check.outcome for check in checks if check.counted}
+    if "fails" in outcomes:
+        return PARTLY if "holds" in outcomes else NOT_REPRODUCED
+    if "undecided" in outcomes:
+        return INCONCLUSIVE
+    return REPRODUCED
+
+
+def deciding(checks: Sequence[Check]) -> Check:
+    """The check that goes worst for the claim."""
+    order = ("fails", "undecided", "holds")
+    counted = (check for check in checks if check.counted)
+    return min(counted, key=lambda c: (order.index(c.outcome), c.margins[0] / (c.threshold or 1)))
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`departure` says how our set-up differs from the paper's, if the verdict rests on that."""
+
+    text: str
+    checks: list[Check]
+    departure: str = ""
+
+    @property
+    def verdict(self) -> str:
+        return verdict(self.checks)
+
+    @property
+    def parts(self) -> dict[str, list[Check]]:
+        statements = dict.fromkeys(check.part for check in self.checks if check.part)
+        return {text: [c for c in self.checks if c.part == text] for text in statements}
 
 
 def memory_errors(evidence: Evidence) -> xr.Dataset:

@@ -1,17 +1,209 @@
-"""The settings that each job depends on. A job reruns only if its own have changed."""
+"""Which grid points each figure, table and sweep needs.
 
-from dataclasses import asdict
+The settings that each job depends on. A job reruns only if its own have changed.
+
+Memory (MB) and runtime (minutes) to request, from a job's size.
+
+They leave half as much memory again as the benchmarks measure, and thrice the time or more.
+"""
+
+from dataclasses import asdict, replace
 from glob import glob
 from itertools import product
+from math import ceil
+from types import SimpleNamespace
 from typing import Any
 
-from missingdyn.learning.settings import Settings
-from missingdyn.study.grids import TESTED, option_value
-from missingdyn.study.needs import PAPER_SYSTEMS, Needs
-from missingdyn.study.point import LISTED, TRAIN, Point, Run, changes_of
-from missingdyn.study.simulators import is_file, simulator
-from missingdyn.study.sources import content_of, modules_beside
-from missingdyn.support.options import declared
+from missingdyn._util.errors import MAX_TERMS, InputError
+from missingdyn._util.validation import declared
+from missingdyn.options import EquationOptions, Settings
+from missingdyn.study.config import Config
+from missingdyn.study.grid import (
+    LISTED,
+    TESTED,
+    TRAIN,
+    Point,
+    Run,
+    SweepGrid,
+    axis_of,
+    changes_of,
+    option_value,
+    swept_value,
+    text_of,
+)
+from missingdyn.study.provenance import content_of, modules_beside
+from missingdyn.study.systems import is_file, parameters_of, simulator
+
+PAPER_SYSTEMS = ("linear", "l96", "tbh")
+_LINEAR = ("averaging", "markov", "memory")
+_L96 = ("wilks", "markov", "memory")
+FIGURES = (
+    "fig1_linear",
+    "fig2_l96_small_eps",
+    "fig3_l96_statistics",
+    "fig4_l96_forecast",
+    "fig5_l96_ranks",
+    "fig6_tbh",
+)
+
+# A batch job runs one Snakemake, which starts a second, which starts the stage. Each takes 150 MB.
+SNAKEMAKES_MB = 450
+_INTERPRETER_MB = 500
+_AUTOMATIC_TERMS = 1000
+_OWN_STEP_SECONDS = 1e-4  # a guess at a loop in Python; a retry gets more
+_OWN_SAMPLES = 1e6  # a guess; a retry gets twice the memory
+
+
+class Needs:
+    """The places on the grid that a config asks for."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    def point(self, system: str, closure: str, eps: float | None = None) -> Point:
+        """A closure at its own tau, m and n."""
+        settings = self.config.systems.get(system)
+        if settings is None or closure not in settings.closures:
+            raise InputError(f"{system}.closures.{closure} is needed. Add it to the config.")
+        own = settings.closures[closure]
+        m, n = (LISTED if isinstance(lags, list) else lags for lags in (own.m, own.n))
+        return Point(system, eps, own.tau or settings.dt, m, n, closure)
+
+    def needs(self, name: str) -> dict[str, Point | Run]:
+        """The diagnostics that a figure or a table draws on, keyed "regime/closure"."""
+        paper = self.config.paper
+        regimes = {
+            "linear_small": ("linear", paper.linear_small_eps),
+            "linear_large": ("linear", paper.linear_large_eps),
+            "l96_small": ("l96", paper.l96_small_eps),
+            "l96_large": ("l96", paper.l96_large_eps),
+            "tbh": ("tbh", None),
+        }
+
+        def at(regime: str, *closures: str) -> dict[str, Point | Run]:
+            system, eps = regimes[regime]
+            points = {f"{regime}/{c}": self.point(system, c, eps) for c in closures}
+            return {f"{regime}/truth": Run(system, eps), **points}
+
+        if name == "fig1_linear":
+            pathwise = product(sorted(set(paper.pathwise_eps)), _LINEAR)
+            points = {f"pathwise/{c}/{eps}": self.point("linear", c, eps) for eps, c in pathwise}
+            return at("linear_small", *_LINEAR) | at("linear_large", *_LINEAR) | points
+        if name == "fig2_l96_small_eps":
+            return at("l96_small", "wilks", "markov")
+        if name in FIGURES[2:5]:
+            return at("l96_large", *_L96)
+        if name == "fig6_tbh":
+            return at("tbh", "coarse", "interpolated", "memory", "short")
+        if name == "fig7_comparison":
+            needs = at("l96_large", *_L96, "ar1", "narma", "richer", "auto")
+            if "recurrent" in self.config.systems["l96"].closures:
+                needs |= at("l96_large", "recurrent")
+            needs |= at("tbh", "memory", "auto")
+            return needs | at("l96_small", "markov", "auto") | at("linear_large", "memory", "auto")
+        if name == "memory_convergence":
+            longest = self.point("linear", "memory", paper.linear_large_eps)
+            markov = self.point("linear", "markov", paper.linear_large_eps)
+            each = sorted(set(paper.convergence_m))
+            return {f"convergence/{m}": replace(longest, m=m) if m else markov for m in each}
+        parts = [self.needs(figure) for figure in (*FIGURES, "memory_convergence")]
+        parts.append(at("l96_large", "neighbours", "history", "memory_ranks", "wilks_ranks"))
+        parts.append(at("tbh", "noiseless"))
+        return {key: point for part in parts for key, point in part.items()}
+
+    def summary_needs(self, system: str) -> dict[str, Point | Run]:
+        settings = self.config.systems[system]
+        points = {c: self.point(system, c, settings.eps) for c in settings.closures}
+        return {"truth": Run(system, settings.eps), **points}
+
+    def sweep_grid(self, system: str) -> SweepGrid:
+        """The values along each axis of a system's sweep. An axis that is not listed has one."""
+        settings = self.config.systems[system]
+        if (sweep := settings.sweep) is None:
+            raise InputError(f"{system} has no sweep. Add one to the config.")
+        base = self.point(system, sweep.closure)
+        parameters = self.parameters(system)
+        axes: dict[str, list[Any]] = {
+            "eps": sweep.eps or [settings.eps],
+            "tau": sweep.tau or [base.tau],
+            "m": sweep.m or [base.m],
+            "n": sweep.n or [0 if sweep.m else base.n],
+        }
+        for name, values in sweep.other_axes.items():
+            axes[name] = [swept_value(name, value, parameters) for value in values]
+        for name, values in sweep.tested_at.items():
+            if name != "eps" and name not in parameters:
+                raise InputError(f"tested_at.{name} is no parameter of the model. Remove it.")
+            fitted_at = [
+                each for each in axes.get(name, [parameters.get(name)]) if each is not None
+            ]
+            axes[TESTED + name] = fitted_at + values
+        axes = {name: axis_of(values) for name, values in axes.items()}
+        return SweepGrid(system, sweep.closure, axes, parameters)
+
+    def sweep_points(self, system: str) -> list[Point]:
+        grid = self.sweep_grid(system)
+        return [grid.point_at(place) for place in grid.places()]
+
+    def parameters(self, system: str) -> dict[str, float | None]:
+        """All that its model takes besides eps. One that the config does not give is None."""
+        settings = self.config.systems[system]
+        names = parameters_of(settings.model) if settings.model else []
+        return {name: settings.parameters.get(name) for name in names if name != "eps"}
+
+    def transfer_needs(self) -> dict[str, Point | Run]:
+        """Keyed "parameter/value/closure". A closure that is told one value skips the others."""
+        if (transfer := self.config.transfer) is None:
+            return {}
+        if transfer.system not in self.config.systems:
+            raise InputError(f"transfer.system is {transfer.system}, which is no system. Add it.")
+        system = self.config.systems[transfer.system]
+        own_values = self.parameters(transfer.system) | {"eps": system.eps}
+        yardstick = self.point(transfer.system, transfer.refitted, system.eps)
+        needs: dict[str, Point | Run] = {}
+        for name, values in transfer.tested_at.items():
+            if own_values.get(name) is None:
+                raise InputError(
+                    f"transfer.tested_at.{name} needs a value in its system. Give one."
+                )
+            for value in axis_of([own_values[name], *values]):
+                tested = () if value == own_values[name] else changes_of({name: value})
+                run = yardstick.run.at(tested)
+                folder = f"{name}/{text_of(value)}"
+                needs[f"{folder}/truth"] = run
+                needs[f"{folder}/refitted"] = replace(yardstick, eps=run.eps, changes=run.changes)
+                for key, closure in system.closures.items():
+                    if not closure.fitted_to or name in closure.fitted_to:
+                        point = self.point(transfer.system, key, system.eps)
+                        needs[f"{folder}/{key}"] = replace(point, tested=tested)
+        return needs
+
+    @property
+    def swept_systems(self) -> list[str]:
+        available = [name for name, system in self.config.systems.items() if system.sweep]
+        for name in set(self.config.swept or ()) - set(available):
+            raise InputError(f"swept names {name}, which has no sweep. Add one, or remove it.")
+        return self.config.swept or available
+
+    @property
+    def added_systems(self) -> list[str]:
+        """Those that go through the five stages."""
+        others = [*PAPER_SYSTEMS, *self.systems_to_complete]
+        if self.config.transfer:
+            others.append(self.config.transfer.system)
+        return [name for name in self.config.systems if name not in others]
+
+    @property
+    def systems_to_complete(self) -> list[str]:
+        """Those whose equations have something open, and so are fitted through the solver."""
+        sources = {name: each.data for name, each in self.config.systems.items() if each.data}
+        return [n for n, data in sources.items() if EquationOptions.among(data.model_dump()).given]
+
+    def every_point(self) -> list[Point]:
+        needs = [self.needs("claims"), self.needs("fig7_comparison"), self.transfer_needs()]
+        needs += [self.summary_needs(system) for system in self.added_systems]
+        points = [point for each in needs for point in each.values() if isinstance(point, Point)]
+        return points + [p for system in self.swept_systems for p in self.sweep_points(system)]
 
 
 class Plan(Needs):
@@ -247,3 +439,71 @@ class Plan(Needs):
         if names := self.config.systems[point.system].closures[point.closure].fitted_to:
             job["told"] = {name: [self.value_in(run, name) for run in runs] for name in names}
         return job | {"seed": self.config.seed + point.repeat}
+
+
+def for_data(plan: Plan, run: Run, role: str) -> dict[str, int]:
+    """The memory and the minutes to request for one record, from its values and its steps."""
+    system = plan.config.systems[run.system]
+    values = _record_values(plan, run, role)
+    interval = system.climate.every if role == "climate" else system.dt
+    if is_file(system.model):
+        steps = values / (sum(plan.width(run)) + 1) * interval / system.dt
+        return _request(3 * values * interval / system.dt, _OWN_STEP_SECONDS * steps)
+    parameters = plan.system_job(run).get("parameters", {})
+    step = min(parameters.get("step", 0.001), 0.064 * (run.eps or 1))
+    seconds_per_value_and_step = {
+        "l96": 3e-9 * parameters.get("J", 20),
+        "tbh": 4e-10 * parameters.get("modes", 50) ** 2,
+    }.get(system.model or "", 0)
+    return _request(2 * values, values * (3e-7 + interval / step * seconds_per_value_and_step))
+
+
+def for_fit(plan: Plan, point: Point) -> dict[str, int]:
+    values = sum(_record_values(plan, run, "train") for run in plan.training_runs(point))
+    terms, structured = _terms(plan, point)
+    seconds = values * (1e-5 + (0 if structured else 6e-11 * terms**2))
+    return _request(2.5 * values + 8 * terms**2, seconds)
+
+
+def for_run(plan: Plan, point: Point) -> dict[str, int]:
+    job = plan.run_job(point)
+    saved = sum(plan.run_sizes(point).values())
+    time = job["free"]["replicates"] * job["free"]["length"]
+    time += sum(f["starts"] * f["members"] * f["lead"] for f in job["forecasts"].values())
+    updates = time / point.tau * plan.width(point)[0]
+    steps = job["free"]["length"] / point.tau
+    seconds = updates * (3e-7 + 2e-10 * _terms(plan, point)[0]) + 3e-4 * steps
+    return _request(_record_values(plan, point.tested_run, "test") + 1.5 * saved, seconds)
+
+
+def for_diagnostics(plan: Plan, run: Point | Run) -> dict[str, int]:
+    if isinstance(run, Run):
+        return for_data(plan, run, "climate")
+    values = float(max(plan.run_sizes(run).values()))
+    return _request(2 * values, 1e-6 * values)
+
+
+def _request(values: float, seconds: float) -> dict[str, int]:
+    return {"mem_mb": ceil(_INTERPRETER_MB + 8e-6 * values), "runtime": 2 + ceil(seconds / 60)}
+
+
+def _record_values(plan: Plan, run: Run, role: str) -> float:
+    system = plan.config.systems[run.system]
+    if system.data:
+        samples = _OWN_SAMPLES
+    elif role == "climate":
+        samples = system.climate.length * system.climate.truth_replicates / system.climate.every
+    else:
+        samples = plan.length(run, role) / system.dt
+    return samples * (sum(plan.width(run)) + 1)
+
+
+def _terms(plan: Plan, point: Point) -> tuple[float, bool]:
+    """About how many terms the closure has, and whether their sums have a fast path."""
+    closure = SimpleNamespace(**plan.fit_job(point)["settings"])
+    if isinstance(point.m, str) or isinstance(point.n, str) or closure.basis == "auto":
+        return _AUTOMATIC_TERMS, False
+    taps = (point.m + point.n + 1) * (2 * (closure.neighbours or 0) + 1)
+    if closure.basis == "pod":
+        return taps, True
+    return min(MAX_TERMS, ((closure.degree or 5) + 1) ** min(taps, 6)), taps <= 2

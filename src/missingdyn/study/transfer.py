@@ -5,16 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from missingdyn.scoring import draw
-from missingdyn.scoring.intervals import Estimate, estimate
-from missingdyn.scoring.panels import Curve, Figure, Panel
-from missingdyn.study.evidence import Evidence
-from missingdyn.study.figures.paper import L96
-from missingdyn.study.figures.sweep import symbol_of
+from missingdyn._util.atomic_write import markdown, write_csv, write_text
+from missingdyn._util.errors import PathLike
+from missingdyn.scores import draw
+from missingdyn.scores.draw import Curve, Figure, Panel
+from missingdyn.scores.forecast import Estimate, estimate
+from missingdyn.study.diagnostics import Evidence, scores_of
+from missingdyn.study.figures import L96, symbol_of
 from missingdyn.study.provenance import made_by
-from missingdyn.study.sweep import scores_of
-from missingdyn.support.outputs import PathLike, write_text
-from missingdyn.support.tables import markdown, write_csv
 
 REFITTED = "refitted"  # the closure that is fitted anew at each value, as the yardstick
 _SHOWN = ("rmse", "rmse_ratio", "acf_error")

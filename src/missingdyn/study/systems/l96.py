@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from missingdyn.data.grid import Grid
+from missingdyn._util.arrays import Floats
+from missingdyn._util.errors import InputError
+from missingdyn._util.jit import LANES, fma, kernel, load, padded, splat, store
 from missingdyn.data.layout import Axis, Layout, Variable
-from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.data.record import Grid
+from missingdyn.dynamics.integrate import Dynamics
 from missingdyn.study.systems import BUILT_IN_STEPS, System, compiler, substeps
-from missingdyn.support.arrays import Floats
-from missingdyn.support.compiled import kernel
-from missingdyn.support.errors import InputError
-from missingdyn.support.simd import LANES, fma, load, padded, splat, store
 
 _LONGEST_SLOW_STEP = 0.025
 

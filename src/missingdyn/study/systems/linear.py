@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from missingdyn._util.arrays import Floats, Ints, psd_root
+from missingdyn._util.errors import InputError
+from missingdyn._util.jit import kernel
 from missingdyn.data.layout import Layout, Variable
-from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.dynamics.integrate import Dynamics
 from missingdyn.study.systems import System
-from missingdyn.support.arrays import Floats, Ints
-from missingdyn.support.compiled import kernel
-from missingdyn.support.errors import InputError
-from missingdyn.support.matrices import psd_root
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from missingdyn._util.arrays import Floats
+from missingdyn._util.jit import kernel
 from missingdyn.data.layout import Layout, Variable
-from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.dynamics.integrate import Dynamics
 from missingdyn.study.systems import System, substeps
-from missingdyn.support.arrays import Floats
-from missingdyn.support.compiled import kernel
 
 
 @dataclass(frozen=True)

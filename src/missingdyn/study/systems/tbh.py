@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from missingdyn._util.arrays import Floats
+from missingdyn._util.errors import InputError
+from missingdyn._util.jit import LANES, fma, kernel, load, splat, store
 from missingdyn.data.layout import Layout, Variable
-from missingdyn.stepping.dynamics import Dynamics
+from missingdyn.dynamics.integrate import Dynamics
 from missingdyn.study.systems import BUILT_IN_STEPS, System, compiler, substeps
-from missingdyn.support.arrays import Floats
-from missingdyn.support.compiled import kernel
-from missingdyn.support.errors import InputError
-from missingdyn.support.simd import LANES, fma, load, splat, store
 
 # In a block of wavenumbers k0 + lane, the share of the pair (p, k - p) for p = k0 / 2 + row:
 # whole if p is the larger of the two, half if they are equal, and none otherwise.

@@ -1,0 +1,176 @@
+"""The public functions that store, export and draw.
+
+A pickle holds the bytes of the model's file, and so no name from inside the package.
+"""
+
+import copyreg
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from missingdyn._util.errors import PathLike
+from missingdyn._util.validation import BasisCode, Whole, check
+from missingdyn.api import Dynamics
+from missingdyn.closure.bases.user import offering
+from missingdyn.dynamics.user_code import load_known
+from missingdyn.model import file
+from missingdyn.model.file import from_bytes, packed_code, to_bytes
+from missingdyn.model.model import Model, closure_of, known_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Write a model as one netCDF file.
+
+    The file holds no code, so `dynamics` and `features` must be given again after `load`.
+
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    path : path
+        An existing file is replaced only once the new one is whole.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.save(model, "halving.nc")
+    """
+    file.save(model, path, {})
+
+
+def load(
+    path: PathLike, *, basis: BasisCode | None = None, dynamics: Dynamics | None = None
+) -> Model:
+    """Read a model that any release has saved.
+
+    Parameters
+    ----------
+    path : path
+        A file from `save`, from the command ``fit`` or from the workflow.
+    basis : callable, optional
+        Your own basis, if the model has one that is not installed.
+    dynamics : path or callable or tuple, optional
+        As it was given to `fit`. The model then keeps it, as its `rate` needs.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the file is no model, is damaged, is from a later release, or needs a missing basis.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.save(model, "halving.nc")
+    >>> md.load("halving.nc").x
+    ('x',)
+    """
+    with offering(basis):
+        return replace(file.load(path), _known=load_known(dynamics))
+
+
+def export(
+    model: Model, directory: PathLike, name: str = "closure", *, stencil: int | None = None
+) -> list[Path]:
+    """Write the closure as C99, with a header, a Fortran module and a Makefile.
+
+    ``make check`` in the directory compares both languages with values from Python. Completed
+    equations give their constants, and one function for their unknown terms.
+
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    directory : path
+        It is made if need be.
+    name : str, default "closure"
+        It begins the name of each file and function, so it must be a name in C and Fortran.
+    stencil : odd int, optional
+        Cut a Fourier closure to so many sites across, for a solver that is split over
+        processes. A warning says how much of y the cut loses.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
+
+    Raises
+    ------
+    InputError
+        If the model needs Python: it has features or a basis of your own, modes, or a drift
+        that is nonlinear in an observed y.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> "subgrid.c" in [file.name for file in md.export(model, "out", "subgrid")]
+    True
+    """
+    from missingdyn.model.export import export as write_source
+
+    if stencil is not None:
+        check("stencil", stencil, Whole(1))
+    return write_source(model, Path(directory), name, stencil)
+
+
+def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
+    """Draw a forecast, the scores of `verify`, what a model remembers, or completed equations.
+
+    Parameters
+    ----------
+    result : Model or xarray.Dataset or path
+        What `fit`, `forecast`, `simulate` or `verify` returned, or a netCDF file that holds it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If `result` is none of those.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.plot(md.forecast(model, data, 5)).savefig("forecast.png")
+    """
+    from missingdyn.model.plot import picture_of
+    from missingdyn.scores.draw import drawn
+
+    return drawn(picture_of(result))
+
+
+def _unpickled_model(content: bytes, functions: Any) -> Model:
+    return from_bytes(content, functions)
+
+
+def _reduced(model: Model) -> tuple[Any, tuple[bytes, Any]]:
+    functions = packed_code(closure_of(model), known_of(model))
+    return _unpickled_model, (to_bytes(model), functions)
+
+
+# Stored pickles ask for it by this name, so the package must go on offering it there.
+_unpickled_model.__module__ = "missingdyn"
+copyreg.pickle(Model, _reduced)

@@ -1,0 +1,516 @@
+"""Arguments that several commands share, and flags made from declared options.
+
+Show what a data file or a model holds.
+
+Fit a closure to time series.
+
+Forecast with a model.
+
+Run a model freely, with noise, and write both x and the missing term.
+
+Score a model beside persistence, climatology and the closure without memory.
+
+Draw a forecast, the scores of verify, or a model's memory.
+
+Write a model's closure as C and Fortran source, for your own solver.
+"""
+
+import re
+import shlex
+from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Collection, Iterable
+from math import ceil, isnan
+from pathlib import Path
+from typing import Any
+
+import missingdyn as md
+from missingdyn._util import atomic_write
+from missingdyn._util.atomic_write import begins_with
+from missingdyn._util.errors import FunctionError, InputError, flag_of
+from missingdyn._util.validation import Either, Kind, ListOf, Named, Number, Switch, declared
+from missingdyn.options import FIT_OPTIONS, ReadOptions
+
+DYNAMICS = "Python file that defines drift or step, and optionally diffusion and features"
+
+_COLUMNS = ("variable", "size", "units", "missing", "min", "mean", "max", "std", "remark")
+
+_NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+_DIGITS = 12
+_OUR_HEADER = "(series,)?start,lead,valid_time,"
+
+_FIGURES = ("run", "skill", "uncertainty")
+_IS_OUR_TABLE = atomic_write.begins_with("variable,forecaster,lead,|(series,)?variable,rmse,nse,")
+_DENSITIES = 4  # that are drawn
+_DENSITY_SPAN = 400  # the last samples, from which they are picked
+
+
+class _Merge(Action):
+    """A flag that is given twice adds to what it was given first."""
+
+    def __call__(self, parser: Any, namespace: Namespace, values: Any, flag: Any = None) -> None:
+        earlier = getattr(namespace, self.dest) or {}
+        for name in earlier.keys() & values.keys():
+            if earlier[name] != values[name]:
+                parser.error(f"argument {flag}: {name!r} is given twice; say all of it at once")
+        setattr(namespace, self.dest, earlier | values)
+
+
+def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
+    """A flag for each option that the dataclass `group` declares."""
+    add = parser.add_argument_group(title).add_argument
+    for name, (default, option) in declared(group).items():
+        kind = option.kind
+        flag = option.flag or flag_of(name)
+        common: dict[str, Any] = {"dest": name, "default": default, "help": option.help}
+        if isinstance(kind, Switch) and default is True:
+            common["help"] = f"do not {option.help}"
+            add(flag, action="store_false", **common)
+        elif isinstance(kind, Switch):
+            add(flag, action=BooleanOptionalAction if default is None else "store_true", **common)
+        elif isinstance(kind, Either) and isinstance(kind.kinds[0], Switch):  # the word is optional
+            add(flag, nargs="?", const=True, type=parser_of(kind), metavar=kind.metavar, **common)
+        elif isinstance(kind, Named):
+            add(flag, action=_Merge, type=parser_of(kind), metavar=kind.metavar, **common)
+        else:
+            add(flag, type=parser_of(kind), metavar=kind.metavar, **common)
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    add_options(parser, "For files that are ambiguous", ReadOptions)
+
+
+def add_run(
+    parser: ArgumentParser,
+    members: str,
+    output: str,
+    purpose: str,
+    several: bool = False,
+    needs_steps: bool = True,
+) -> None:
+    """For the commands that run a model."""
+    add = parser.add_argument
+    add("model", metavar="MODEL.nc", help="a file that fit wrote")
+    add("data", metavar="DATA", nargs="+", help="the data to start from: one series or several")
+    ahead = "how many time steps to go ahead"
+    if several:
+        ahead += "; without it, one run through all the data is scored"
+    add("--steps", type=int, required=needs_steps and not several, metavar="N", help=ahead)
+    add("--members", type=int, metavar="M", help=f"ensemble size (default: {members})")
+    add("--seed", type=int, default=0, metavar="S", help="for the noise (default: 0)")
+    add("--dynamics", metavar="FILE.py", help="the dynamics that the model was fitted with")
+    add("-o", "--output", required=True, metavar=output, help=purpose)
+    if not several:
+        add("--future", metavar="FILE", help="a second file with the inputs after the start")
+    add_reading(parser)
+
+
+def given(options: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that have a value, so that the others keep the function's defaults."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def values_of(options: Namespace, *groups: Any) -> dict[str, Any]:
+    return {name: getattr(options, name) for group in groups for name in declared(group)}
+
+
+def reading_of(options: Namespace) -> ReadOptions:
+    return ReadOptions(**values_of(options, ReadOptions))
+
+
+def names(text: str, known: Collection[Any]) -> list[str]:
+    """Comma-separated; a name that holds a comma goes alone, or in double quotes."""
+    if text in known:
+        return [text]
+    return ListOf(Kind()).parse(text)
+
+
+def check_output(
+    output: str | Path,
+    is_ours: atomic_write.IsOurs,
+    inputs: Iterable[str | None],
+    suffixes: Collection[str] = (),
+) -> None:
+    """Fail before the work, not after it. An input may be a pattern."""
+    from missingdyn.readers.trajectories import files_named_by
+
+    target = Path(output)
+    if suffixes and target.suffix.lower() not in suffixes and not target.is_dir():
+        raise InputError(
+            f"The extension of {target} names no format that this command writes. End it in "
+            f"{' or '.join(suffixes)}."
+        )
+    files = [file for path in filter(None, inputs) for file in files_named_by(path) or [path]]
+    atomic_write.check(target, is_ours, files)
+
+
+def parser_of(kind: Kind) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            value = kind.parse(text)
+        except (ValueError, ArithmeticError):
+            value = None
+        if value is None or not kind.accepts(value):
+            raise ArgumentTypeError(f"must be {kind.expected}, not {text!r}")
+        return value
+
+    return parse
+
+
+def add_inspect_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="data, or a model")
+    add_reading(parser)
+
+
+def run_inspect(options: Namespace) -> None:
+    """Show what a data file or a model holds.
+
+    Example: missingdyn inspect indices.nc
+    """
+
+    import pandas as pd
+
+    from missingdyn._util import netcdf
+    from missingdyn.readers.sources import read
+
+    if Path(options.file).is_file() and netcdf.kind_of(options.file) == "model":
+        model = md.load(options.file)
+        print(f"A model of {', '.join(model.x)}, with dt = {model.dt:g}.")
+        describe(model, with_candidates=True)
+        return
+    dataset = read(options.file, reading_of(options))
+    time_axis, notes, left_out = _time_axis(dataset)
+    print(f"{options.file}: {dataset.sizes['time'] - left_out:,} samples.")
+    for note in notes:
+        print(f"Note: {note}.")
+    print(time_axis)
+    rows = [_row(str(name), v) for name, v in dataset.data_vars.items() if "time" in v.dims]
+    columns = [name for name in _COLUMNS if any(name in row for row in rows)]
+    cells = [[row.get(name, "") for name in columns] for row in rows]
+    print(pd.DataFrame(cells, columns=columns).to_string(index=False) if rows else "No variables.")
+
+
+def describe(model: Any, with_candidates: bool) -> None:
+    if with_candidates and len(model.selection):
+        print(f"{'horizon':>7} {'error':>9} {'climate':>7} {'terms':>5}  {'outcome':<26} candidate")
+        for row in model.selection.itertuples():
+            climate = "" if isnan(row.climate_error) else f"{row.climate_error:.2g}"
+            numbers = f"{getattr(row, 'horizon', ''):7} {row.forecast_error:9.4g} {climate:>7}"
+            print(f"{numbers} {row.terms:5}  {row.outcome:<26} {row.candidate}")
+    print(model.summary)
+    samples = f"{model.history} samples" if model.history > 1 else "sample"
+    print(f"A forecast needs the last {samples}.")
+
+
+def _time_axis(dataset: Any) -> tuple[str, list[str], int]:
+    """A line on the first trajectory, all notes, and how many of its rows are no samples."""
+    import numpy as np
+
+    from missingdyn.data.align import counted
+    from missingdyn.readers import trajectories
+    from missingdyn.readers.dates import WALL
+    from missingdyn.readers.table import notes_of
+
+    parts = trajectories.split_dimension(dataset)
+    each = trajectories.rows_of_each(parts[0])
+    first = parts[0].isel(time=each[0])
+    count = len(parts) * len(each)
+    if "time" not in first.coords or first.sizes["time"] < 2:
+        return "No time axis: give --dt to fit, or name one with --time.", notes_of(first), 0
+    try:
+        samples, counts, step = counted(first, None)
+    except InputError as problem:
+        return f"Time: {problem}", notes_of(first), 0
+    ends = [
+        f"{t:.12g}" if isinstance(t, float) and t % 1 else re.sub(r"\.0{6,}$", "", str(t))
+        for t in samples.get(WALL, samples["time"]).values[[0, -1]]
+    ]
+    which = f" in the first of {count} trajectories" if count > 1 else ""
+    span = f"{ends[0]} to {ends[1]}, step {step}, {(np.diff(counts) > 1).sum()} gaps"
+    line = f"Time (from {dataset.attrs['time_source']!r}){which}: {span}."
+    return line, notes_of(samples), len(each[0]) - len(counts)
+
+
+def _row(name: str, variable: Any) -> dict[str, object]:
+    """A variable's line in the table: its size, its statistics and any doubt."""
+    import numpy as np
+
+    from missingdyn.data.variables import words_of
+    from missingdyn.readers.missing_values import doubtful
+    from missingdyn.readers.table import NO_STATE, quoted
+
+    size = variable.size // max(1, variable.sizes["time"])
+    row = {"variable": name, "size": size, "units": variable.attrs.get("units", "")}
+    if variable.dtype.kind in "OSU" and "problem" not in variable.attrs:
+        words = sorted(set(words_of(variable.values.ravel()).tolist()) - {""})
+        return row | {"remark": f"words, or levels of a category: {quoted(words)}"}
+    if variable.dtype.kind not in "biuf":
+        return row | {"remark": variable.attrs.get("problem", "not real numbers")}
+    values = variable.values.astype(float)
+    known = values[np.isfinite(values)]
+    row["missing"] = values.size - known.size
+    if not known.size:
+        return row | {"remark": "all missing"}
+    row |= {f.__name__: f"{f(known):.4g}" for f in (np.min, np.mean, np.max, np.std)}
+    if NO_STATE in variable.attrs:
+        return row | {"remark": variable.attrs[NO_STATE]}
+    if known.min() == known.max():
+        return row | {"remark": "constant"}
+    mark = doubtful(values)
+    return row | {"remark": "" if mark is None else f"is {mark:.7g} a missing value?"}
+
+
+def add_fit_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="+", metavar="DATA", help="tables, netCDF, HDF5, .mat, .npy and more")
+    add(
+        "--x",
+        required=True,
+        metavar="NAMES",
+        help="variables to forecast; 1,2,... without a header",
+    )
+    add("--y", default="", metavar="NAMES", help="observed missing terms (default: recover them)")
+    add("--dynamics", metavar="FILE.py", help=DYNAMICS)
+    add("--seed", type=int, default=0, metavar="S", help="for the search's trial runs (default: 0)")
+    add("--verbose", action="store_true", help="list the candidates that the search tried")
+    add("-o", "--output", required=True, metavar="MODEL.nc", help="the model file to write")
+    for title, group in FIT_OPTIONS.items():
+        add_options(parser, title, group)
+
+
+def run_fit(options: Namespace) -> None:
+    """Fit a closure to time series.
+
+    Example: missingdyn fit data.csv --x u,v --dynamics known.py -o model.nc
+    """
+    from missingdyn._util.netcdf import holds
+    from missingdyn.options import EquationOptions, RecordOptions, Settings
+    from missingdyn.readers.sources import datasets_of
+
+    check_output(options.output, holds("model"), [*options.data, options.dynamics])
+    datasets = datasets_of(options.data, reading_of(options))
+    x, y = (names(text, datasets[0].variables) for text in (options.x, options.y))
+    chosen = values_of(options, RecordOptions, EquationOptions, Settings)
+    model = md.fit(datasets, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)
+    md.save(model, options.output)
+    describe(model, options.verbose)
+    known = ["--dynamics", options.dynamics] if options.dynamics else []
+    rest = shlex.join([options.output, "LATER_DATA", "--steps", "20", *known, "-o", "scores"])
+    print(f"Wrote {options.output}. Next, score it on data that it has not seen:")
+    print(f"  missingdyn verify {rest}")
+
+
+def add_forecast_arguments(parser: ArgumentParser) -> None:
+    add_output(parser, needs_steps=False)
+    add = parser.add_argument
+    add(
+        "--at",
+        type=parser_of(ListOf(Kind())),
+        metavar="TIMES",
+        help="for completed equations, the times to forecast, in place of --steps",
+    )
+    add(
+        "--every", type=int, metavar="K", help="start from every K-th time (default: only the last)"
+    )
+    add(
+        "--quantiles",
+        type=parser_of(ListOf(Number())),
+        metavar="SHARES",
+        help="write these quantiles, such as 0.05,0.5,0.95, of 100 members or of --members",
+    )
+    add("--noise", action=BooleanOptionalAction, help="default: noise only for several members")
+
+
+def add_output(parser: ArgumentParser, needs_steps: bool = True) -> None:
+    purpose = "netCDF with every member, or CSV with their mean and quantiles"
+    add_run(parser, "1", "OUT.nc|OUT.csv", purpose, needs_steps=needs_steps)
+
+
+def run_forecast(options: Namespace) -> None:
+    """Forecast with a model.
+
+    Example: missingdyn forecast model.nc data.csv --steps 50 --members 9 -o out.csv
+    """
+
+    run_and_write(md.forecast, options, **given(options, "at", "every", "noise", "quantiles"))
+
+
+def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
+    """Call `forecast` or `simulate`, once the output is known to be safe to write."""
+    from missingdyn._util import netcdf
+    from missingdyn._util.atomic_write import write_csv
+    from missingdyn.model import apply_closure
+    from missingdyn.model.forecast import LABEL_COLUMNS, as_table
+    from missingdyn.model.model import whole_content_of
+
+    inputs = [options.model, *options.data, options.dynamics, options.future]
+    is_table = options.output.lower().endswith(".csv")
+    if is_table:
+        is_ours = begins_with(_OUR_HEADER)
+    else:
+        is_ours = netcdf.holds("forecast")
+    check_output(options.output, is_ours, inputs, (".csv", *_NETCDF))
+    model = md.load(options.model)
+    layout = whole_content_of(model).data
+    reading = reading_of(options)
+    data = apply_closure.history_datasets(layout, options.data, reading)
+    future = options.future and apply_closure.future_datasets(layout, options.future, data, reading)
+    more |= given(options, "members", "seed", "dynamics")
+    result = function(model, data, options.steps, future=future, **more)
+    if is_table:
+        write_csv(as_table(result), options.output, _DIGITS, LABEL_COLUMNS, is_ours)
+    else:
+        netcdf.write(result, options.output, "forecast", vars(options))
+    dims = [dim for dim in ("series", "start", "member", "quantile", "lead") if dim in result.dims]
+    print(f"Wrote {options.output} ({', '.join(f'{dim} {result.sizes[dim]:,}' for dim in dims)}).")
+
+
+def add_simulate_arguments(parser: ArgumentParser) -> None:
+    add_output(parser)
+
+
+def run_simulate(options: Namespace) -> None:
+    """Run a model freely, with noise, and write both x and the missing term.
+
+    Example: missingdyn simulate model.nc data.csv --steps 10000 -o run.nc
+    """
+
+    run_and_write(md.simulate, options)
+
+
+def add_verify_arguments(parser: ArgumentParser) -> None:
+    add_run(
+        parser,
+        "9, or up to 100 in one long run",
+        "DIR",
+        "the folder for the scores and figures",
+        several=True,
+    )
+
+
+def run_verify(options: Namespace) -> None:
+    """Score a model beside persistence, climatology and the closure without memory.
+
+    Example: missingdyn verify model.nc later.csv --steps 50 -o scores
+    """
+    from missingdyn._util import netcdf
+    from missingdyn.model.apply_closure import history_datasets
+    from missingdyn.model.model import whole_content_of
+    from missingdyn.scores import draw
+
+    model = md.load(options.model)
+    folder = Path(options.output)
+    inputs = [options.model, *options.data, options.dynamics]
+    is_our_scores = netcdf.holds("verification")
+    check_output(folder / "scores.nc", is_our_scores, inputs)
+    check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
+    data = history_datasets(whole_content_of(model).data, options.data, reading_of(options))
+    settings = given(options, "members", "seed", "dynamics")
+    scores = md.verify(model, data, options.steps, **settings)
+    if options.steps is None:
+        figures = {"run": draw.long_run(scores)}
+        table = shown = (
+            scores[["rmse", "nse", "kge", "coverage"]].reset_coords(drop=True).to_dataframe()
+        )
+        heading = f"In one run of {scores.sizes['time']:,} steps:"
+        verdict = ""
+        if scores.attrs["diverged"]:
+            verdict = f"{scores.attrs['diverged']} runs diverged."
+    else:
+        densities = _densities(model, data[-1], options.dynamics)
+        figures = {
+            "skill": draw.skill(scores),
+            "uncertainty": draw.uncertainty(scores, densities),
+        }
+        flat = scores.drop_dims(["rank", "series"], errors="ignore").drop_vars("variable_units")
+        table = flat.to_dataframe(["variable", "forecaster", "lead"])
+        shown = table.xs(options.steps, level="lead")[["rmse", "correlation", "crps"]]
+        heading = f"At lead {options.steps}, over {scores.attrs['starts']} starts:"
+        verdict = scores.attrs["spread"]
+    _write(folder, scores, table.reset_index(), figures, vars(options))
+    lines = heading, shown.to_string(float_format="{:.3g}".format, na_rep="-"), verdict
+    print("\n".join(filter(None, lines)))
+    print(f"Wrote scores and figures to {folder}.")
+
+
+def _write(
+    folder: Path, scores: Any, table: Any, figures: dict[str, Any], provenance: dict[str, Any]
+) -> None:
+    """The scores and their figures, in place of all that an earlier run left."""
+    from missingdyn._util import netcdf
+    from missingdyn._util.atomic_write import write_csv
+    from missingdyn.scores import draw
+
+    with atomic_write.all_or_nothing():
+        netcdf.write(scores, folder / "scores.nc", "verification", provenance)
+        write_csv(table, folder / "scores.csv", labels=["series"], is_ours=_IS_OUR_TABLE)
+        for name in _FIGURES:
+            paths = [folder / f"{name}.png", folder / f"{name}.pdf"]
+            if name in figures:
+                draw.save(figures[name], paths, {})
+            else:
+                for path in paths:
+                    atomic_write.remove(path, draw.is_our_picture)
+
+
+def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
+    """p(y | z) for the first missing term, at a few times near the end of the data."""
+    from missingdyn.model.model import content_of, continuous_of
+    from missingdyn.readers.trajectories import rows_of_each
+
+    if continuous_of(model):
+        return None
+    layout = content_of(model).layout
+    needed = model.history + _DENSITY_SPAN // layout.sites + _DENSITIES
+    tail = data.isel(time=rows_of_each(data)[-1][-needed:])
+    try:
+        density = md.density(model, tail, y=layout.channel_names[layout.nx], dynamics=dynamics)
+    except FunctionError:
+        raise
+    except InputError:  # a model of the study has no law, and the tail may be all gaps
+        return None
+    density = density[:, 0] if density.ndim > 2 else density
+    if len(density):
+        return density[:: ceil(len(density) / _DENSITIES)]
+    return None
+
+
+def add_plot_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a netCDF file that missingdyn wrote")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="PICTURE", help=".png, .pdf or .svg"
+    )
+
+
+def run_plot(options: Namespace) -> None:
+    """Draw a forecast, the scores of verify, or a model's memory.
+
+    Example: missingdyn plot forecast.nc -o forecast.png
+    """
+    from missingdyn.model.plot import picture_of
+    from missingdyn.scores import draw
+
+    suffixes = (".png", ".pdf", ".svg")
+    check_output(options.output, draw.is_our_picture, [options.file], suffixes)
+    draw.save(picture_of(options.file), [options.output], {})
+    print(f"Wrote {options.output}.")
+
+
+def add_export_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL.nc", help="a file that fit wrote")
+    add("-o", "--output", required=True, metavar="DIR", help="the folder to write to")
+    add("--name", default="closure", help="begins each file and function (default: closure)")
+    add(
+        "--stencil", type=int, metavar="WIDTH", help="cut a fourier closure to so many sites across"
+    )
+
+
+def run_export(options: Namespace) -> None:
+    """Write a model's closure as C and Fortran source, for your own solver.
+
+    Example: missingdyn export model.nc -o closure --name subgrid
+    """
+
+    files = md.export(md.load(options.model), options.output, options.name, stencil=options.stencil)
+    print(f"Wrote {', '.join(file.name for file in files)} to {options.output}. To test them:")
+    print(f"  make -C {shlex.quote(options.output)} check")

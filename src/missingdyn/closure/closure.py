@@ -1,0 +1,276 @@
+"""Steppers: which value of y the known dynamics get over the step from t to t + 1.
+
+The closure gives y at the sample times, but the drift needs it all through the step. Holding y(t)
+delays it by half a step, which matters once y changes much within a step.
+
+What a noise law must be able to do.
+
+A closure is data: the conditional mean of y, and what is known of the scatter about it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from missingdyn._util.arrays import Floats, Ints
+from missingdyn._util.c_source import CSource
+from missingdyn._util.errors import InputError
+from missingdyn._util.jit import padded
+from missingdyn._util.netcdf import part, part_name, require, stored
+from missingdyn.closure.constraints import Bounds, Constraint, NoiseAsFlux, Range, Wrap, ZeroSum
+from missingdyn.closure.delay_vector import AngleWaves, Embedding, Signal
+from missingdyn.closure.regression import Regression
+from missingdyn.data.record import Grid, Record
+from missingdyn.options import HOLD, STEPPERS
+
+_ESCAPE = 100  # standard deviations from the mean at which a member has diverged
+
+
+class Stepper:
+    """`weights` maps lags to their shares. Lag -1 is y(t + 1), so z must then end at t - 1."""
+
+    weights: ClassVar[dict[int, float]]
+
+    @property
+    def depth(self) -> int:
+        return max(0, *self.weights)
+
+    @cached_property
+    def ahead(self) -> int:
+        return max(0, -min(self.weights))
+
+    def known_lags(self, lags: Iterable[int]) -> tuple[int, ...]:
+        """Each lag, or else the newest that is known by the time that y must be predicted."""
+        return tuple(sorted({max(lag, self.ahead) for lag in lags}))
+
+
+class Hold(Stepper):
+    """The drift gets y(t).
+
+    See Jiang and Harlim, arXiv:1905.08082, section 4.
+    """
+
+    weights: ClassVar = {0: 1.0}
+
+
+class Midpoint(Stepper):
+    """The drift gets (3 y(t) - y(t - 1)) / 2.
+
+    It is the two-step rule of Bashforth and Adams (1883).
+    """
+
+    weights: ClassVar = {0: 1.5, 1: -0.5}
+
+
+class Interpolated(Stepper):
+    """The drift gets (y(t) + y(t + 1)) / 2.
+
+    It is the trapezoidal rule.
+    """
+
+    weights: ClassVar = {0: 0.5, -1: 0.5}
+
+
+class Moment(NamedTuple):
+    """Where a run stands. Arrays like y are (channel, site, member).
+
+    Attributes:
+        history: A ring buffer (time, channel, site, member).
+        now: The time of y in it.
+        mean: The conditional mean of y.
+        carried: Like y. A law with a memory keeps it here, and changes it in place.
+        noisy: If false, the white numbers are zeros, and only the memory acts.
+    """
+
+    history: Floats
+    now: int
+    mean: Floats
+    carried: Floats
+    noisy: bool = True
+
+
+class NoiseLaw(ABC):
+    """A frozen dataclass, marked with `schema.part`."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """It completes the sentence "The noise is ..."."""
+
+    @abstractmethod
+    def residual(self, white: Floats, moment: Moment) -> Floats:
+        """y less its mean, from independent standard normal numbers of the same shape."""
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Self:
+        """The same law with so many times the spread."""
+
+    def cut(self, reach: int) -> Self:
+        """Without any correlation between sites that are more than `reach` apart."""
+        return self
+
+    @property
+    def embedding(self) -> Embedding:
+        """All that it reads of the history."""
+        return Embedding.of([], [])
+
+    @property
+    def warm_up(self) -> int:
+        """How many past residuals it takes to know its memory."""
+        return 0
+
+    def atoms(self, record: Record, times: Ints, mean: Floats) -> Iterator[Floats] | None:
+        """Equally likely residuals at times of a record, if the law holds more than a variance."""
+        return None
+
+    def remember(self, residual: Floats, moment: Moment) -> None:  # noqa: B027
+        """Take in a residual of the past."""
+
+    def c_residual(self, c: CSource) -> str:
+        """Statements that fill `residual` from `white`, `mean` and `carried`, at `time`."""
+        raise InputError(f"This model cannot be exported, because C has no {part_name(self)}.")
+
+    def c_remember(self, c: CSource) -> str:
+        return ""
+
+    def check(self, ny: int, channels: int, grid: Grid) -> None:  # noqa: B027
+        """Raise `schema.Malformed` if the arrays, read from a file, are unsafe to evaluate."""
+
+
+@part("law")
+@dataclass(frozen=True)
+class DiscreteLaw:
+    """The conditional law of y less its mean: fixed atoms whose probabilities depend on z."""
+
+    probabilities: Regression = stored("probabilities")
+    atoms: Floats = stored("atoms", "atom", "channel")
+
+    def weights(self, raw: Floats) -> Floats:
+        """Make the regression's values, (atom, ...), a probability distribution."""
+        positive = np.maximum(raw, 0.0)
+        return positive / positive.sum(axis=0)
+
+
+@part("closure")
+@dataclass(frozen=True)
+class Closure:
+    """The terms of `mean` are summed, the noise is added, and the constraints act in their order.
+
+    The terms may read `signals`. A member has diverged once it leaves `x_range`.
+    """
+
+    mean: Regression = stored("mean")
+    x_range: Floats = stored("x_range", "side", "x_channel")
+    constraints: tuple[Constraint, ...] = stored("constraints", default=())
+    noise: NoiseLaw | None = stored("noise", default=None)
+    law: DiscreteLaw | None = stored("law", default=None)
+    stepper: str = stored("stepper", default=HOLD)
+    signals: tuple[Signal, ...] = stored("signals", default=())
+
+    @classmethod
+    def bare(
+        cls, record: Record, mean: Regression, guard: bool = False, stepper: str = HOLD
+    ) -> "Closure":
+        """Without noise, but with the record's rules. `guard` keeps y within the data's range."""
+        centre, scale = (statistic[: record.nx] for statistic in record.statistics)
+        x_range = centre + _ESCAPE * np.array([[-1], [1]]) * scale
+        constraints: list[Constraint] = []
+        if guard:
+            constraints.append(Range(record.rules.lifted(record.bounds[:, record.y_channels])))
+        if record.rules.limits is not None:
+            constraints.append(Bounds.of(record, STEPPERS[stepper].ahead > 0))
+        for angle in record.rules.angles:
+            x_range[:, angle.channel] = angle.start - angle.turn, angle.start + 2 * angle.turn
+        if record.rules.angles:
+            constraints.append(Wrap(record.rules.angles))
+        if len(conserved := np.array(record.rules.conserved)):
+            grid = record.geometry
+            constraints.append(ZeroSum(conserved) if grid.wraps else NoiseAsFlux(conserved, grid))
+        signals = tuple(AngleWaves.of(record))
+        return cls(mean, x_range, tuple(constraints), stepper=stepper, signals=signals)
+
+    @property
+    def spin_up(self) -> int:
+        """How many samples of history its signals would like."""
+        return max((signal.spin_up for signal in self.signals), default=0)
+
+    def batch_for(self, members: int) -> int:
+        """How many members a run carries. Filling whole vectors would waste Fourier transforms."""
+        terms = self.mean.terms
+        noise_reads = self.noise is not None and len(self.noise.embedding)
+        needs_vectors = any(term.needs_vectors for term in terms) or noise_reads
+        if self.mean.spectral and not needs_vectors:
+            return members
+        return padded(members)
+
+    def on_state(self, x: Floats) -> Floats:
+        for constraint in self.constraints:
+            x = constraint.on_state(x)
+        return x
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """All that the mean and the noise read."""
+        if self.noise:
+            return self.mean.embedding + self.noise.embedding
+        return self.mean.embedding
+
+    @cached_property
+    def rule(self) -> Stepper:
+        return STEPPERS[self.stepper]
+
+    @property
+    def warm_up(self) -> int:
+        return self.noise.warm_up if self.noise else 0
+
+    @property
+    def depth(self) -> int:
+        """How many samples before the start a run needs."""
+        return max(self.embedding.depth, self.rule.depth) + self.warm_up
+
+    def reads_unknown_drivers(self, record: Record) -> bool:
+        """Whether it needs inputs or features from after the step, as some of format 2 do."""
+        z = self.mean.embedding
+        is_driver = (z.channels >= record.y_channels.stop) & (
+            z.channels < record.cycle_channels.start
+        )
+        return bool((z.lags[is_driver] < self.rule.ahead).any())
+
+    def expected(self, history: Floats, now: int) -> Floats:
+        """The conditional mean of y, (channel, site, member), from a ring buffer."""
+        return self._constrained(self.mean(history, now), history[now % len(history)])
+
+    def expected_at(self, record: Record, times: Ints) -> Floats:
+        mean = self.mean.at(record, times)
+        if self.constraints:
+            return self._constrained(mean, record.values[..., times])
+        return mean
+
+    def _constrained(self, mean: Floats, present: Floats) -> Floats:
+        for constraint in self.constraints:
+            mean = constraint.on_mean(mean, present)
+        return mean
+
+    def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:
+        require(self.stepper in STEPPERS, "the stepper")
+        require(self.x_range.shape == (2, nx), "the range of x")
+        self.mean.check(ny, channels, grid)
+        first = channels - sum(signal.size for signal in self.signals)
+        for signal in self.signals:
+            require(type(signal.first) is int and signal.first == first, "the place of a signal")
+            require(((signal.reads >= 0) & (signal.reads < first)).all(), "what a signal reads")
+            signal.check()
+            first += signal.size
+        for constraint in self.constraints:
+            require(isinstance(constraint, Constraint), "the kind of a constraint")
+            constraint.check(nx, ny, channels, grid)
+        if self.noise is not None:
+            require(isinstance(self.noise, NoiseLaw), "the kind of the noise")
+            self.noise.check(ny, channels, grid)
+        if self.law:
+            require(self.law.atoms.shape[1] == ny, "the atoms")
+            self.law.probabilities.check(len(self.law.atoms), channels, grid)

@@ -1,1 +1,0 @@
-"""Closures as functions of the delay vector z: their bases, their estimator and their noise."""

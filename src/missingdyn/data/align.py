@@ -1,0 +1,446 @@
+"""Put the rows of a trajectory in order, count their steps, and place them on a clock.
+
+Trajectories end to end, as one record in which each keeps its label and its own dates.
+
+Add the inputs of a second table to each trajectory, by its label and by their times.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from missingdyn._util.arrays import Floats, Ints
+from missingdyn._util.errors import InputError, spelled
+from missingdyn.data.clock import UNKNOWN, Clock, Timeline
+from missingdyn.data.layout import Layout
+from missingdyn.data.record import Record
+from missingdyn.data.time_step import BUSINESS_DAYS, MONTHS, Step, spacing_of, unit_of
+from missingdyn.data.variables import forecastable
+from missingdyn.readers import dates, trajectories
+from missingdyn.readers.in_memory import ROW_NUMBER
+from missingdyn.readers.table import noted, notes_of, quoted, source_of
+
+VALUES = "missingdyn values"  # the variable of a table that holds all its channels
+
+_EXACTLY = 1e-6  # of a step
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The rows of one trajectory, or of several end to end, each with its place on the clock.
+
+    Attributes:
+        values: (channel, site, row).
+        counts: The steps from the first row of its trajectory to each row.
+        labels: Of each trajectory, as the data tell them apart; None if they do not.
+        own_labels: The same, but also from a column that has one label throughout.
+        misfit, doubt: See `Clock`.
+    """
+
+    values: Floats
+    counts: Ints
+    timeline: Timeline
+    labels: list[Any]
+    own_labels: list[Any]
+    notes: list[str]
+    misfit: str | None = None
+    doubt: str | None = None
+
+    @property
+    def is_first(self) -> np.ndarray:
+        return self.counts == 0
+
+    def each(self) -> Iterator["Placed"]:
+        """One for each trajectory."""
+        edges = [*np.flatnonzero(self.is_first), len(self.counts)]
+        for number, (first, stop) in enumerate(pairwise(edges)):
+            yield replace(
+                self,
+                values=self.values[..., first:stop],
+                counts=self.counts[first:stop],
+                timeline=self.timeline.at(slice(first, stop)),
+                labels=[self.labels[number]],
+                own_labels=[self.own_labels[number]],
+            )
+
+
+class Counted(NamedTuple):
+    """A trajectory in order, with the steps from its first row to each."""
+
+    dataset: xr.Dataset
+    counts: Ints
+    step: Step | None
+
+
+def clock_of(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, list[str]]:
+    """The first trajectory gives the origin, and the longest the step, which it shows best.
+
+    Also returns the notes on how that step was found.
+    """
+    each = [(table, rows) for table in tables for rows in trajectories.rows_of_each(table)]
+    longest = max(each, key=lambda pair: len(pair[1]))
+    best = counted(_part(*longest), None)
+    if dt is None and best.step is None:
+        raise _no_time_axis(best.dataset)
+    if each[0] is longest:
+        first = best
+    else:
+        first = counted(_part(*each[0]), best.step)
+    if first.step != best.step:
+        raise _other_step(first, best.step, "the longest file has")
+    clock = Clock.set_by(*first, float(dt or (best.step or Step(1)).size))
+    return clock, _notes(best.dataset)
+
+
+def placed(table: xr.Dataset, clock: Clock, owner: str) -> list[Placed]:
+    """The trajectories of a table, which must have the clock's step. `owner` set that step."""
+    each = trajectories.rows_of_each(table)
+    if len(each) > 1:
+        together = _placed_together(table, each, clock)
+    else:
+        together = None
+    if together:
+        return [together]
+    return [_placed_alone(_part(table, rows), clock, owner) for rows in each]
+
+
+def counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> Counted:
+    """If rows without a value upset the even step, they are no samples, and are left out."""
+    try:
+        return _counted(dataset, usual, slack)
+    except InputError:
+        is_idle = _has_no_value(dataset)
+        if is_idle.all() or not is_idle.any():
+            raise
+    note = f"left out {is_idle.sum()} rows without a value, since some lie between the samples"
+    return _counted(noted(dataset.isel(time=~is_idle), note), usual, slack)
+
+
+def _part(table: xr.Dataset, rows: Ints) -> xr.Dataset:
+    if len(rows) == table.sizes["time"]:
+        return table
+    return table.isel(time=rows)
+
+
+def _placed_alone(dataset: xr.Dataset, clock: Clock, owner: str) -> Placed:
+    """Give each row its place on the clock, or refuse data that have another step than `owner`."""
+    as_written = "time" not in dataset.coords or "time_zone" not in dataset["time"].attrs
+    found = counted(in_terms_of(clock, dataset), clock.tick, clock.slack or 0.0)
+    dataset, counts, step = found
+    if step and (step.size != clock.tick.size or not step.matches(clock.tick)):
+        raise _other_step(found, clock.tick, owner)
+    if step is None:
+        timeline = Timeline(counts * clock.dt, counts.astype(float), None, {})
+    else:
+        time = dataset["time"]
+        wall = dataset.coords.get(dates.WALL)
+        position = clock.positions(dataset, counts, step)
+        wall_values = None if wall is None else wall.values
+        timeline = Timeline(time.values, position, step, dict(time.attrs), wall_values, as_written)
+    rows = _with_rows(dataset, counts, timeline)
+    return replace(rows, misfit=clock.misfit(dataset), doubt=clock.doubt(dataset))
+
+
+def _placed_together(table: xr.Dataset, each: list[Ints], clock: Clock) -> Placed | None:
+    """A long table at once, which only saves time. None unless each row is on the next tick."""
+    if clock.step is None or "time" not in table.coords or table["time"].isnull().any():
+        return None
+    as_written = "time_zone" not in table["time"].attrs
+    table = in_terms_of(clock, table.isel(time=np.concatenate(each)))
+    tick = clock.tick
+    time = table["time"]
+    in_unit = Step(tick.size, unit_of(time.variable)).matches(tick)
+    if dates.WALL in table.coords or clock.shifts or clock.misfit(table) or not in_unit:
+        return None
+    counts = np.concatenate([np.arange(len(rows)) for rows in each])
+    position = clock.exact_positions(table, tick)
+    if not (np.abs(np.diff(position) - 1)[counts[1:] > 0] < _EXACTLY).all():
+        return None
+    position = clock.snapped(position, 0.0)
+    timeline = Timeline(time.values, position, tick, dict(time.attrs), None, as_written)
+    return _with_rows(table, counts, timeline)
+
+
+def _with_rows(dataset: xr.Dataset, counts: Ints, timeline: Timeline) -> Placed:
+    values = dataset.variables[VALUES].values
+    firsts = np.flatnonzero(counts == 0)
+    gaps = int((np.diff(counts) > 1).sum())
+    incomplete = int(np.isnan(values).any(axis=(0, 1)).sum())
+    if incomplete or gaps:
+        dataset = noted(
+            dataset, f"{incomplete} samples with missing values and {gaps} gaps in time"
+        )
+    labels = trajectories.labels_at(dataset, firsts)
+    own_labels = trajectories.labels_at(dataset, firsts, even_of_one=True)
+    return Placed(values, counts, timeline, labels, own_labels, _notes(dataset))
+
+
+def _notes(dataset: xr.Dataset) -> list[str]:
+    return [f"{source_of(dataset)}: {note}" for note in notes_of(dataset)]
+
+
+def _has_no_value(dataset: xr.Dataset) -> np.ndarray:
+    """For each row. It goes by the variables that are used or, if none are chosen, by all."""
+    is_idle = np.ones(dataset.sizes["time"], bool)
+    for name in [VALUES] if VALUES in dataset else forecastable(dataset):
+        variable = dataset.variables[name]
+        is_idle &= variable.isnull().all([dim for dim in variable.dims if dim != "time"]).values
+    return is_idle
+
+
+def _other_step(found: Counted, expected: Step | None, owner: str) -> InputError:
+    return InputError(
+        f"{source_of(found.dataset)} has time step {found.step}, but {owner} {expected}. "
+        "Resample the data, so that all have one step."
+    )
+
+
+def _no_time_axis(dataset: xr.Dataset) -> InputError:
+    arrays = {name: dataset[name].values for name in forecastable(dataset) if name != VALUES}
+    columns = {n: v for n, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "iuf"}
+    rising = [name for name, v in columns.items() if (v[1:] >= v[:-1]).all() and v[-1] > v[0]]
+    if 0 < len(rising) < len(arrays):
+        return InputError(
+            f"{source_of(dataset)} has no even clock, but {quoted(rising)} may tell the time. "
+            f"Name it with {spelled('time')}, or leave it out of {spelled('x')} and give "
+            f"{spelled('time', 'none')} and the step."
+        )
+    return InputError(
+        f"{source_of(dataset)} has no time axis. Give {spelled('dt')}, or name the axis "
+        f"with {spelled('time')}."
+    )
+
+
+def _in_time_order(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Put the earliest row first, and drop rows that only repeat the one before."""
+    notes = []
+    index = dataset.indexes["time"]
+    if index.is_monotonic_decreasing and index[0] != index[-1]:
+        dataset = dataset.isel(time=slice(None, None, -1))
+        notes.append("the latest time came first, so the rows were reversed")
+    times = dataset["time"].values
+    again = np.flatnonzero(times[1:] == times[:-1])
+    if len(again):
+        data = dataset.drop_vars([c for c in dataset.coords if "time" in dataset[c].dims])
+        if data.isel(time=again).equals(data.isel(time=again + 1)):
+            dataset = dataset.isel(time=np.delete(np.arange(len(times)), again + 1))
+            notes.append(f"left out {len(again)} rows that repeat the one before")
+    return dataset, notes
+
+
+def in_terms_of(clock: Clock, dataset: xr.Dataset) -> xr.Dataset:
+    """Read the times as the training data's were read, which a short file cannot tell by itself."""
+    if "time" not in dataset.coords or not dataset.sizes["time"] or not clock.calendar:
+        return dataset
+    time = dataset["time"].variable
+    tick = clock.tick
+    if tick.unit in MONTHS and dates.are_years(time.values) and unit_of(time) in ("", "years"):
+        return dataset.assign_coords(time=dates.months_of(time.values))
+    if not dates.has_dates(dataset):
+        return dataset
+    has_zone = "time_zone" in time.attrs
+    if clock.zone and not has_zone:
+        try:
+            utc = dates.localised(dataset, clock.zone).tz_convert(None).to_numpy()
+        except InputError:  # `Clock.misfit` says so, if the time matters
+            return dataset
+        time = xr.Variable("time", utc, {"time_zone": clock.zone})
+        return dataset.drop_vars(dates.WALL, errors="ignore").assign_coords(time=time)
+    by_date = tick.unit in ("days", BUSINESS_DAYS, *MONTHS) and clock.calendar != UNKNOWN
+    if has_zone and not clock.zone and by_date:
+        wall = dates.wall_times(dataset)
+        return dataset.drop_vars(dates.WALL, errors="ignore").assign_coords(time=wall)
+    return dataset
+
+
+def _counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> Counted:
+    rows = dataset.sizes["time"]
+    if not rows:
+        raise InputError(f"{source_of(dataset)} has no samples. Give a longer record.")
+    if "time" in dataset.coords and rows > 1:
+        dataset, notes = _in_time_order(dataset)
+        spacing = spacing_of(dataset, usual, slack)
+        return Counted(noted(dataset, *notes, *spacing.notes), spacing.counts, spacing.step)
+    if ROW_NUMBER in dataset.coords and rows > 1:
+        index = dataset[ROW_NUMBER].values - dataset[ROW_NUMBER].values[0]
+        note = "took the holes in the index for gaps; otherwise reset the index"
+        return Counted(noted(dataset, note), index // np.gcd.reduce(index), None)
+    return Counted(dataset, np.arange(rows), usual if "time" in dataset.coords else None)
+
+
+@dataclass(frozen=True)
+class Series:
+    """A record, with the names and the times of its samples.
+
+    Attributes:
+        notes: What was guessed, for the user.
+        misfits: Why some of the data are not on the clock.
+        doubts: Why some may not be.
+        labels: Of the trajectories, if there are several.
+        owners: The number of the trajectory that each sample belongs to.
+        left_out: The variables that a fit chose not to use, each with the reason.
+    """
+
+    record: Record
+    layout: Layout
+    clock: Clock
+    timeline: Timeline
+    notes: list[str]
+    misfits: list[str]
+    doubts: list[str]
+    labels: Sequence[Any]
+    owners: Ints
+    left_out: Sequence[str] = ()
+
+    def time_text(self, index: int, later: int = 0) -> str:
+        """The time so many steps after a sample, for a message."""
+        times = self.timeline.after(np.array([index]), np.array([later]), self.record.dt)
+        time = self.timeline.labels(times[0], "lead").values[0]
+        if isinstance(time, np.datetime64):
+            return str(np.datetime_as_string(time, "auto"))
+        if isinstance(time, float):
+            return f"{time:.10g}"
+        return str(time)
+
+
+def stacked(
+    parts: Sequence[Placed], layout: Layout, clock: Clock, bridged: int, lead_in: bool
+) -> Series:
+    """An empty sample stands in each gap, and before each trajectory but the first.
+
+    A gap of up to `bridged` steps gets an empty sample for each. With `lead_in`, the first
+    trajectory has one before it too, and those samples hold the inputs of each first row.
+    """
+    counts = np.concatenate([part.counts for part in parts])
+    is_first = np.concatenate([part.is_first for part in parts])
+    missed = np.where(is_first, 0, np.diff(counts, prepend=0) - 1)
+    is_bridged = (missed > 0) & (missed <= bridged)
+    empty_before = np.where(is_bridged, missed, is_first | (missed > 0))
+    sample_of_row = np.cumsum(empty_before + 1) - 1
+
+    values = np.full((*parts[0].values.shape[:2], sample_of_row[-1] + 1), np.nan)
+    ends = np.cumsum([len(part.counts) for part in parts])
+    for part, samples in zip(parts, np.split(sample_of_row, ends[:-1]), strict=True):
+        values[..., samples] = part.values
+    inputs = values[layout.nx + layout.ny :]
+    inputs[..., :-1] = inputs[..., 1:].copy()  # each sample holds the input at the end of its step
+    inputs[..., -1] = np.nan
+    if not lead_in:
+        inputs[..., sample_of_row[is_first] - 1] = np.nan
+
+    # An empty sample takes the time of the row before its gap, or of the row that it leads in to.
+    next_row = np.repeat(np.arange(len(counts)), empty_before + 1)
+    samples = np.arange(len(next_row))
+    in_gap = (samples != sample_of_row[next_row]) & ~is_first[next_row]
+    row = next_row - in_gap
+    timeline = Timeline.joined([part.timeline for part in parts], clock.readings).at(row)
+    # The clock runs on through a bridged gap, and stands still in any other.
+    steps_on = np.where(in_gap & is_bridged[next_row], samples - sample_of_row[row], 0)
+    timeline = replace(timeline, position=timeline.position + steps_on)
+
+    kept = slice(0 if lead_in else 1, None)
+    timeline = timeline.at(kept)
+    record = Record(
+        values[..., kept],
+        layout.nx,
+        clock.dt,
+        n_inputs=len(layout.input_names),
+        clock=clock.readings(timeline.position),
+        grid=layout.grid,
+    )
+    return Series(
+        record,
+        layout,
+        clock,
+        timeline,
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        misfits=[part.misfit for part in parts if part.misfit],
+        doubts=[part.doubt for part in parts if part.doubt],
+        labels=labels_of(parts) if is_first.sum() > 1 else (),
+        owners=(np.cumsum(is_first) - 1)[row][kept],
+    )
+
+
+def labels_of(parts: Sequence[Placed]) -> list[Any]:
+    """Their own, if each trajectory has one that no other has; otherwise their places."""
+    own = [label for part in parts for label in part.labels]
+    if None not in own and len(set(own)) == len(own):
+        return own
+    return list(range(len(own)))
+
+
+def with_futures(histories: Sequence[Placed], futures: Sequence[Placed], nx: int) -> list[Placed]:
+    """One for each trajectory. A future holds only the last channels, which are the inputs."""
+    histories = [each for part in histories for each in part.each()]
+    futures = [each for part in futures for each in part.each()]
+    wanted = [history.own_labels[0] for history in histories]
+    offered = [future.own_labels[0] for future in futures]
+    pairs = zip(histories, matched(futures, offered, wanted, labels_of(histories)), strict=True)
+    return [_with_future(history, future, nx) for history, future in pairs]
+
+
+def matched(futures: list[T], offered: list[Any], wanted: list[Any], shown: list[Any]) -> list[T]:
+    """The future of each history. One without a label serves them all.
+
+    `offered` has the labels of the futures, `wanted` those of the histories, and `shown` those
+    that the histories have in a result.
+    """
+    if len(futures) == 1 and (offered == [None] or wanted == [None]):
+        return futures * len(wanted)
+    if None in offered and len(futures) == len(wanted):
+        return futures
+    if offered == wanted:
+        return futures
+    if None in offered or len(set(offered)) < len(offered) or wanted == [None]:
+        raise InputError(
+            f"{spelled('future')} holds {len(futures)} trajectories, which are not those of the "
+            "data. Give one, or one for each series under its label."
+        )
+    if None in wanted:
+        wanted = shown
+    by_label = dict(zip(map(_key, offered), futures, strict=True))
+    for label in wanted:
+        if _key(label) not in by_label:
+            raise InputError(
+                f"{spelled('future')} has no inputs for the series {label!r}, only for "
+                f"{quoted(offered)}. Add rows with that label or, if one future is to serve every "
+                "series, leave out its column of labels."
+            )
+    return [by_label[_key(label)] for label in wanted]
+
+
+def _key(label: Any) -> str:
+    """A text file cannot tell the label 7 from the label "7"."""
+    return str(label).strip()
+
+
+def _with_future(history: Placed, future: Placed, nx: int) -> Placed:
+    """The inputs after the last known x. If either has no times, the future's rows follow that."""
+    timeline = history.timeline
+    if timeline.step and future.timeline.step and future.misfit != history.misfit:
+        raise InputError(
+            f"The times of {spelled('future')} cannot be set beside those of the data. Give both "
+            "the same kind of time axis, calendar and zone."
+        )
+    last = int(np.flatnonzero(np.isfinite(history.values[:nx]).all(axis=(0, 1))).max(initial=0))
+    ahead = np.round(timeline.steps_to(future.timeline, last)).astype(np.int64)
+    usable = (ahead > 0) & np.isfinite(future.values).all(axis=(0, 1))
+    future_counts = history.counts[last] + ahead[usable]
+
+    counts = np.union1d(history.counts, future_counts)
+    values = np.full((*history.values.shape[:2], len(counts)), np.nan)
+    values[..., np.searchsorted(counts, history.counts)] = history.values
+    inputs = values[len(values) - len(future.values) :]
+    inputs[..., np.searchsorted(counts, future_counts)] = future.values[..., usable]
+
+    # A new row is never a start, so it needs a place on the clock, but no date of its own.
+    row_before = np.searchsorted(history.counts, counts, "right") - 1
+    position = timeline.position[row_before] + counts - history.counts[row_before]
+    timeline = replace(timeline.at(row_before), position=position)
+    return replace(history, values=values, counts=counts, timeline=timeline)

@@ -1,0 +1,1 @@
+"""The known part of a system."""

@@ -1,0 +1,240 @@
+"""The known part of a system, and how it advances x over one step while y is held."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from missingdyn._util.arrays import Floats, Ints, evenly, psd_root
+from missingdyn._util.errors import InputError
+from missingdyn.data.layout import Layout
+from missingdyn.data.record import Record
+
+# Of x and y, each (member, value); if the dynamics are forced, also of the time and the inputs.
+Field = Callable[..., Floats]
+OBSERVED = "observed"
+RECOVERED = "recovered"
+INCREMENT = "increment"
+_PROBES = 61
+
+
+def rk4(drift: Callable[[Floats], Floats], x: Floats, dt: float, steps: int = 1) -> Floats:
+    for _ in range(steps):
+        k1 = drift(x)
+        k2 = drift(x + dt / 2 * k1)
+        k3 = drift(x + dt / 2 * k2)
+        x = x + dt / 6 * (k1 + 2 * (k2 + k3) + drift(x + dt * k3))
+    return x
+
+
+def to_rows(state: Floats) -> Floats:
+    """From (channel, site, member) to the (member, value) that drift functions take."""
+    return state.reshape(-1, state.shape[-1]).T
+
+
+def from_rows(rows: Floats, sites: int) -> Floats:
+    return rows.T.reshape(-1, sites, len(rows))
+
+
+class Drive(NamedTuple):
+    """When a step begins, (member,), and the inputs at its two ends, (member, value)."""
+
+    time: Floats
+    before: Floats
+    after: Floats
+
+    @classmethod
+    def of(cls, record: Record, times: Ints, step: int = 0) -> "Drive":
+        now = np.clip(times + step, 0, record.length - 1)
+        before, after = (_input_rows(record, at) for at in (now - 1, now))
+        # A record does not hold the input at the first sample of a trajectory.
+        before = np.where(np.isnan(before), after, before)
+        return cls(clock_of(record, times, step), before, after)
+
+    def at(self, share: float, dt: float) -> tuple[Floats, Floats]:
+        """The time and the inputs, a share of the way through the step."""
+        return self.time + share * dt, self.before + share * (self.after - self.before)
+
+
+def clock_of(record: Record, times: Ints, step: int) -> Floats:
+    """The time some steps after samples. Beyond either end of the record, the clock runs on."""
+    known = np.clip(times, 0, record.length - 1)
+    return record.time_of(known) + (times + step - known) * record.dt
+
+
+def _input_rows(record: Record, times: Ints) -> Floats:
+    return record.inputs[..., times].reshape(record.n_inputs * record.sites, len(times)).T
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """dx = drift(x, y) dt + diffusion(x, y) dW, with the values on the last axis.
+
+    `diffusion` returns (member, value, source), or (member, value) for a diagonal matrix. Without
+    a drift, dx/dt is y itself. `averaged` says that the mean of y is not enough: the drift is
+    nonlinear in y, or the diffusion depends on it.
+
+    `features` takes x and the `Drive`. If `stepped`, the first features are what the user's own
+    stepper adds to x per unit time, and there is no drift.
+    """
+
+    drift: Field | None = None
+    diffusion: Field | None = None
+    substeps: int = 1
+    averaged: bool = False
+    forced: bool = False
+    features: Callable[[Floats, Drive], Floats] | None = None
+    stepped: bool = False
+    takes_one_state: bool = False  # in each call, so an ensemble needs many
+    interpreted: bool = False  # a user's Python, which costs much for each call whatever its size
+    compiler: Callable[[], Any] | None = None  # gives the drift as `compiled_loop.rate` does
+
+    # The steps that repay compiling: about two seconds of NumPy.
+    worth_compiling: ClassVar[int] = 20_000
+
+    def repays_compiling(self, steps: int) -> bool:
+        """Without a drift there is little to compile."""
+        return steps >= (self.worth_compiling if self.drift else self.worth_compiling // 50)
+
+    def flow(self, x: Floats, y: Floats, dt: float) -> Floats:
+        """One step without noise or forcing. States here are (channel, site, member)."""
+        drift = self.drift
+        held = to_rows(y)
+        if drift is None:
+            return x + dt * y
+        rows = rk4(lambda at: drift(at, held), to_rows(x), dt / self.substeps, self.substeps)
+        return rows.T.reshape(x.shape)
+
+    def driven_flow(self, x: Floats, y: Floats, dt: float, drive: Drive) -> Floats:
+        """As `flow`, for any drift. The share of the step is integrated as one more variable."""
+        drift = self.drift
+        held = to_rows(y)
+        if drift is None or not self.forced:
+            return self.flow(x, y, dt)
+
+        def rates(state: Floats) -> Floats:
+            own = drift(state[:, 1:], held, *drive.at(state[0, 0], dt))
+            return np.column_stack([np.full(len(own), 1 / dt), own])
+
+        start = np.column_stack([np.zeros(len(held)), to_rows(x)])
+        return rk4(rates, start, dt / self.substeps, self.substeps)[:, 1:].T.reshape(x.shape)
+
+    def frozen(self, drive: Drive, dt: float) -> "Dynamics":
+        """With the time and the inputs held at the middle of the step."""
+        time, inputs = drive.at(0.5, dt)
+
+        def hold(function: Any) -> Field:
+            def held(x: Floats, y: Floats) -> Floats:
+                copies = len(x) // len(time)  # `averaged_step` stacks one for each atom
+                return function(x, y, np.tile(time, copies), np.tile(inputs, (copies, 1)))
+
+            return function and held
+
+        if not self.forced:
+            return self
+        return replace(self, drift=hold(self.drift), diffusion=hold(self.diffusion), forced=False)
+
+    def step(self, x: Floats, y: Floats, dt: float, rng: np.random.Generator | None) -> Floats:
+        """One step, with the diffusion if there is a random stream."""
+        if self.diffusion is None or rng is None:
+            return self.flow(x, y, dt)
+        return self.averaged_step(x, y[None], np.ones((1, 1, x.shape[-1])), None, dt, rng)
+
+    def averaged_step(
+        self,
+        x: Floats,
+        atoms: Floats,
+        weights: Floats,
+        pair: Floats | None,
+        dt: float,
+        rng: np.random.Generator | None,
+    ) -> Floats:
+        """One step under E[a] and the root of E[b b^T], for y = `atoms` with `weights`.
+
+        `atoms` is (atom, channel, site, member) and `weights` (atom, site, member). A `pair` of
+        values mean ± residual adds half the difference of their drifts, which averages to zero.
+        """
+        assert self.drift is not None
+        drift = self.drift
+        members = x.shape[-1]
+        count = len(atoms)
+        shares = np.tile(weights, (1, len(x), 1)).transpose(0, 2, 1)  # (atom, member, value)
+        signed = shares
+        if pair is not None:
+            atoms = np.concatenate([atoms, pair])
+            half = np.full_like(shares[:1], 0.5)
+            signed = np.concatenate([shares, half, -half])
+        held = np.concatenate([to_rows(atom) for atom in atoms])
+
+        def mean_drift(at: Floats) -> Floats:
+            each = drift(np.tile(at, (len(atoms), 1)), held)
+            return (signed * each.reshape(signed.shape)).sum(axis=0)
+
+        rows = to_rows(x)
+        h = dt / self.substeps
+        for _ in range(self.substeps):
+            if self.diffusion is None or rng is None:
+                rows = rk4(mean_drift, rows, h)
+                continue
+            b = self.diffusion(np.tile(rows, (count, 1)), held[: count * members])
+            kick = np.sqrt(h) * _kick(b.reshape(count, members, *b.shape[1:]), shares, rng)
+            # The Itô kick enters as a steady force, which makes additive noise second order.
+            rows = rk4(lambda at, force=kick / h: mean_drift(at) + force, rows, h)  # type: ignore[misc]
+        return rows.T.reshape(x.shape)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A record with its y, and the dynamics that take that y.
+
+    `source` says where y came from: it is "observed", "recovered" from x and an additive drift,
+    or the whole "increment" of x per unit time.
+    """
+
+    record: Record
+    layout: Layout
+    dynamics: Dynamics
+    source: str
+    remarks: tuple[str, ...] = ()
+    unused: Mapping[str, str] = field(default_factory=dict)  # what the user gave in vain, and why
+
+
+class Probes(NamedTuple):
+    """Some states of a record, as rows (member, value), at which a user's functions are tried."""
+
+    x: Floats
+    y: Floats
+    drive: Drive
+
+
+def probes(record: Record) -> Probes:
+    """y is zero if it is not observed."""
+    if not record.complete.any():
+        raise InputError("No time has all the variables. Leave out those with the most gaps.")
+    # The rows are never square, so that a transposed result has another shape.
+    count = _PROBES + 1 if record.nx * record.sites == _PROBES else _PROBES
+    times = np.resize(evenly(np.flatnonzero(record.complete), count), count)
+    x = to_rows(record.x[..., times])
+    y = to_rows(record.y[..., times]) if record.ny else np.zeros_like(x)
+    return Probes(x, y, Drive.of(record, times))
+
+
+def results(dynamics: Dynamics, states: Probes, dt: float) -> Floats:
+    """The drift, the diffusion and the features at some states, side by side."""
+    frozen = dynamics.frozen(states.drive, dt)
+    x = states.x
+    columns = [f(x, states.y).reshape(len(x), -1) for f in (frozen.drift, frozen.diffusion) if f]
+    if dynamics.features:
+        columns.append(dynamics.features(x, states.drive))
+    return np.hstack([np.empty((len(x), 0)), *columns])
+
+
+def _kick(b: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
+    """A Gaussian draw whose covariance is the weighted mean of b b^T over the atoms."""
+    white = rng.standard_normal(shares.shape[1:])
+    if b.ndim == 3:
+        return np.sqrt((shares * b**2).sum(axis=0)) * white
+    weighted = b * np.sqrt(shares)[..., None]
+    covariance = np.nan_to_num(np.einsum("amis,amjs->mij", weighted, weighted))
+    return np.einsum("mij,mj->mi", psd_root(covariance), white)

@@ -1,0 +1,258 @@
+"""From first guesses to a fit, by tying the pieces together ever more tightly.
+
+The *stiffness* is the noise of a measurement over the gap that is allowed at a join. A state then
+depends on about that many samples on either side. So with loose joins the fit only compares
+neighbouring samples, and has no false minima; with stiff ones, each run is one solution.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from missingdyn._util.arrays import TINY, Floats, Ints, stream
+from missingdyn._util.parallel import Budget, progress_bar
+from missingdyn.equations.likelihood import CLEARLY_LIKELIER, Noise, correlation_length
+from missingdyn.equations.shooting import Fit, Linearised, StateJacobian, optimised, with_substeps
+from missingdyn.equations.system import variables_of
+from missingdyn.equations.term_selection import proposed
+from missingdyn.equations.terms import Expression, Library
+
+# The first stiffness, and the factor from each to the next.
+_LOOSEST = 0.2
+_TIGHTENING = 5.0
+_FIRM = 25.0
+_RIGID = 10  # times the nodes of a run; the gaps then add up to less than the error of a start
+_STIFFEST = 1e4  # more would gain little, and cost digits in the normal equations
+_STEPS = 12  # of the optimiser, at each stiffness on the way
+_LAST_STEPS = 60  # of the optimiser, at the end
+_PROPOSALS = 3  # of other forms, at each stiffness
+_PROBES = 32  # random vectors, which give the degrees of freedom to a few per cent
+_LEAST_FACTOR = 1e-3  # on the variance; exact data would make it that of rounding
+_CLOSE_RUN = 0.25  # of the variance; a solution that leaves less still follows the data
+_OPEN_JOINS = 0.2  # of the cost; with more in the gaps, the pieces are not one solution
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The best fit at one stiffness.
+
+    Attributes:
+        assumed: The noise that it was fitted with, times the factor that suits its whole cost.
+        noise: The noise that its measurements show.
+        deviance: Minus twice the log of its likelihood.
+    """
+
+    fit: Fit
+    assumed: Noise
+    noise: Noise
+    stiffness: float
+    deviance: float
+
+
+@dataclass(frozen=True)
+class Completion:
+    """The stage whose equations are kept, and the noise apart from their own errors."""
+
+    chosen: Stage
+    noise: Noise
+    is_rigid: bool  # whether each run of the chosen one is a single solution
+    leaves_something: bool  # whether loose joins are clearly likelier than rigid ones
+
+
+class Completer:
+    """`variable_of` numbers the variable of each measured state. `own` has the user's formulas."""
+
+    def __init__(
+        self, variable_of: Ints, own: Mapping[str, Sequence[Expression]], budget: Budget
+    ) -> None:
+        self.variable_of = variable_of
+        self.own = own
+        self.budget = budget
+
+    def completed(self, fit: Fit, noise: Noise) -> Completion:
+        """The first attempt whose runs are single solutions, or else the likeliest of all."""
+        attempts: list[list[Stage]] = []
+        with progress_bar(desc="completing the equations", unit=" fits") as bar:
+            for start, loosest in self._starts(fit, noise):
+                attempts.append(self._tightened(start, noise, loosest, bar))
+                if _ends_rigid(attempts[-1]) or self.budget.spent():
+                    break
+        stages = attempts[-1]
+        is_rigid = _ends_rigid(stages)
+        likeliest = _likely(stages)[-1]
+        chosen = stages[-1]
+        leaves_something = likeliest is not chosen and not chosen.fit.is_exact
+        if not is_rigid:
+            best = min(chain(*attempts), key=lambda stage: stage.deviance)
+            chosen = self._likeliest_near(best)
+        if not self.budget.spent():
+            chosen = self._stage(chosen.fit, chosen.noise, chosen.stiffness, _LAST_STEPS)
+        noise = chosen.noise
+        if leaves_something:
+            noise = likeliest.assumed if is_rigid else chosen.assumed
+        return Completion(chosen, noise, is_rigid, leaves_something)
+
+    def libraries(self, fit: Fit) -> list[Library]:
+        pieces = fit.problem.pieces
+        variables = variables_of(fit.states, pieces.times, pieces.inputs)
+        return [
+            Library.of(term, variables[list(term.reads)], self.own.get(term.name, ()))
+            for term in fit.problem.system.terms
+        ]
+
+    def _starts(self, fit: Fit, noise: Noise) -> Iterator[tuple[Fit, float]]:
+        """First fits, each with the stiffness to begin at. The user's own guess comes first."""
+        yield fit, _LOOSEST
+        system = fit.problem.system
+        if system.constants and not system.is_stepper:
+            # One Euler step is linear in most constants, so it finds them from any guess.
+            loose = _weighted(fit, noise.tied(_LOOSEST**2, len(self.variable_of)))
+            euler = loose.with_problem(system=replace(system, substeps=0))
+            rough = with_substeps(
+                replace(optimised(euler, self.budget, _STEPS), problem=loose.problem)
+            )
+            if rough.cost < loose.cost / 2:
+                yield rough, _LOOSEST
+        if fit.states.shape[1] > len(self.variable_of):
+            yield fit, _FIRM  # with loose joins, a hidden state can stray from its equation
+
+    def _tightened(self, fit: Fit, noise: Noise, loosest: float, bar: Any) -> list[Stage]:
+        """Up to rigid joins, unless the states lose the measurements on the way."""
+        rigid = _rigid(fit)
+        count = int(np.ceil(np.log(rigid / min(loosest, rigid)) / np.log(_TIGHTENING)))
+        stages: list[Stage] = []
+        for stiffness in np.geomspace(rigid, loosest, count + 1)[::-1]:
+            stages.append(self._stage(fit, noise, stiffness, _STEPS))
+            fit = stages[-1].fit
+            noise = stages[-1].noise
+            bar.update()
+            if self.budget.spent() or not (_likely(stages)[-1] is stages[-1] or _follows(fit)):
+                break
+        return stages
+
+    def _likeliest_near(self, best: Stage) -> Stage:
+        """Between the stiffnesses that were tried, and below them."""
+        for factor in (_TIGHTENING**0.5, _TIGHTENING**0.25):
+            for stiffness in (best.stiffness / factor, best.stiffness * factor):
+                if self.budget.spent():
+                    return best
+                other = self._stage(best.fit, best.noise, stiffness, _STEPS)
+                if other.deviance < best.deviance:
+                    best = other
+                    break
+        return best
+
+    def _stage(self, fit: Fit, noise: Noise, stiffness: float, steps: int) -> Stage:
+        """Fit at one stiffness, try other forms of the terms, and estimate the noise anew."""
+        noise = noise.tied(stiffness, len(self.variable_of))
+        fit = optimised(_weighted(fit, noise), self.budget, steps)
+        tried: set[object] = set()
+        for _ in range(_PROPOSALS):
+            if not fit.problem.system.terms or (self.budget.spent() and tried):
+                break
+            proposal = proposed(fit, self.libraries(fit))
+            forms = _forms(proposal.fit)
+            if forms in tried or not np.isfinite(proposal.fit.cost):
+                break
+            tried.add(forms)
+            is_new = forms != _forms(fit)
+            other = optimised(proposal.fit, self.budget, steps)
+            # The linear problem can mislead if the other form lies far away.
+            margin = 1 + CLEARLY_LIKELIER / proposal.samples
+            if other.cost > margin * max(proposal.promised, fit.cost):
+                break
+            fit = other
+            if not is_new:
+                break
+        linear = Linearised(fit)
+        deviance = deviance_of(fit, linear.by_states) + _price_of_values(fit, linear)
+        pieces = fit.problem.pieces
+        freedom = _freedom(fit, linear)
+        length = correlation_length(fit.misses, pieces)
+        assumed = noise.scaled(np.sqrt(_factor_on_variance(fit)))
+        noise = noise.updated(pieces, fit.states, freedom, self.variable_of, length)
+        return Stage(
+            fit, assumed, noise.tied(stiffness, len(self.variable_of)), stiffness, deviance
+        )
+
+
+def _weighted(fit: Fit, noise: Noise) -> Fit:
+    return with_substeps(fit.with_problem(weights=noise.weights(fit.problem.pieces, fit.states)))
+
+
+def _forms(fit: Fit) -> tuple[object, ...]:
+    return tuple(term.bends or term.formulas for term in fit.problem.system.terms)
+
+
+def _likely(stages: Sequence[Stage]) -> list[Stage]:
+    least = min(stage.deviance for stage in stages)
+    return [stage for stage in stages if stage.deviance <= least + CLEARLY_LIKELIER]
+
+
+def _rigid(fit: Fit) -> float:
+    return min(_RIGID * fit.problem.pieces.longest_run, _STIFFEST)
+
+
+def _ends_rigid(stages: Sequence[Stage]) -> bool:
+    """Whether single solutions are likely or, though they are not, still follow the data."""
+    last = stages[-1]
+    if last.stiffness < _rigid(last.fit):
+        return False
+    return _likely(stages)[-1] is last or (_follows(last.fit) and _is_joined(last.fit))
+
+
+def _follows(fit: Fit) -> bool:
+    """Whether the states leave little of the measurements' variance."""
+    measured = fit.problem.pieces.measured
+    varies = np.fmax.reduce(measured) > np.fmin.reduce(measured)
+    left = np.nanmean((fit.states - measured)[:, varies] ** 2, axis=0)
+    return bool(np.mean(left / np.nanvar(measured[:, varies], axis=0)) < _CLOSE_RUN)
+
+
+def _is_joined(fit: Fit) -> bool:
+    gaps = fit.residuals[fit.states.size :]
+    return bool(gaps @ gaps < _OPEN_JOINS * fit.cost)
+
+
+def deviance_of(fit: Fit, by_states: StateJacobian) -> float:
+    """By Laplace's method, with the states integrated out and the best factor on all the noise."""
+    weights = fit.problem.weights
+    widths = -2 * (np.log(weights.nodes[weights.nodes > 0]).sum() + np.log(weights.joins).sum())
+    factor = _factor_on_variance(fit)
+    misfit = fit.cost / factor + _free_residuals(fit) * np.log(factor)
+    return float(misfit + widths + by_states.log_determinant)
+
+
+def _free_residuals(fit: Fit) -> int:
+    pieces = fit.problem.pieces
+    return max(int(pieces.is_measured.sum()) - fit.states[pieces.firsts].size, 1)
+
+
+def _factor_on_variance(fit: Fit) -> float:
+    return max(fit.cost / _free_residuals(fit), _LEAST_FACTOR)
+
+
+def _price_of_values(fit: Fit, linear: Linearised) -> float:
+    """Each value that the data fix costs as much as in BIC."""
+    squares = (linear.columns**2).sum(axis=0)
+    fixed = np.sum(squares / (squares + fit.problem.system.ridges + TINY))
+    return float(fixed * np.log(fit.problem.pieces.is_measured.sum()))
+
+
+def _freedom(fit: Fit, linear: Linearised) -> Floats:
+    """The share of each measurement's variance that stays in its residual, (node, state).
+
+    It is the variance of what the fit would leave of pure noise.
+    """
+    probes = stream(0, "freedom").choice([-1.0, 1.0], (len(fit.residuals), _PROBES))
+    left = linear.by_states.left_by(probes)
+    if len(fit.values):
+        lengths = np.linalg.norm(linear.columns, axis=0) + np.finfo(float).tiny
+        roughness = np.diag(np.sqrt(fit.problem.system.ridges))
+        matrix = np.vstack([linear.columns, roughness]) / np.hypot(lengths, roughness.diagonal())
+        padded = np.pad(left, [(0, len(lengths)), (0, 0)])
+        left = (padded - matrix @ np.linalg.lstsq(matrix, padded)[0])[: len(left)]
+    return (left[: fit.states.size] ** 2).mean(axis=1).reshape(fit.states.shape)

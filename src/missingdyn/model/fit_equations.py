@@ -1,0 +1,371 @@
+"""From datasets and the user's equations to a model in continuous time.
+
+Completed equations against a closure, on the fold and the starts that judged the closure.
+
+Which sort of model a fit makes: a closure, completed equations, or both.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from missingdyn._util.arrays import TINY, Floats
+from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
+from missingdyn._util.parallel import Budget, log
+from missingdyn._util.validation import AUTO, declared
+from missingdyn.closure.kalman import SHORT_GAP
+from missingdyn.data.align import Series
+from missingdyn.data.layout import Layout
+from missingdyn.data.series import MeasuredRun, clock_for, measured_runs, series_of, tables_of
+from missingdyn.data.variables import layout_of, names_in
+from missingdyn.dynamics.integrate import RECOVERED
+from missingdyn.dynamics.user_code import Known
+from missingdyn.equations.fit import complete, variable_names
+from missingdyn.model import fit_closure
+from missingdyn.model.apply_equations import (
+    Forecaster,
+    Request,
+    as_record,
+    spaced_requests,
+    truth_of,
+)
+from missingdyn.model.fitted_closure import Fitted, landmarks_of
+from missingdyn.model.fitted_equations import Continuous
+from missingdyn.model.model import Model, content_of, model_of
+from missingdyn.options import FORMULA, EquationOptions, RecordOptions, Settings
+from missingdyn.readers.table import notes_of, source_of
+from missingdyn.search.cross_validation import HeldOut
+from missingdyn.search.finalists import skill_in_words
+
+_FEW_VARIABLES = 4  # states and inputs; cubics in them make 35 terms for each state
+_TRIAL_SAMPLES = 800  # they take about two seconds, and show a formula if there is one
+_CLEAR_GAIN = 0.2  # in the log of the squared error: a tenth of the RMSE
+_STARTS = 24
+
+# What only a closure can obey. Completed equations would have to ignore these.
+_REFUSED = ("trend", "modes", "bounds", "angles", "conserve", "period")
+# The settings that say nothing about the form of a closure.
+_OF_ANY_FIT = ("budget", "cores", "recipe")
+
+
+@dataclass(frozen=True)
+class Trained:
+    """`is_even` says that the times lie on one clock, so that a closure could be fitted too."""
+
+    model: Continuous
+    remarks: list[str]
+    runs: list[MeasuredRun]
+    is_even: bool
+    leaves_something: bool
+
+
+def trained(
+    datasets: Sequence[xr.Dataset],
+    x: str | Sequence[str] | None,
+    known: Known | None,
+    described: RecordOptions,
+    options: EquationOptions,
+    budget: Budget,
+) -> Trained:
+    """From datasets to completed equations, with the clock and the names that a model needs."""
+    layout = layout_of(datasets, x, (), described)
+    tables = tables_of(datasets, layout, "the first file", to_fit=True)
+    clock, is_even = clock_for(tables, described.dt)
+    for note in dict.fromkeys(f"{source_of(t)}: {note}" for t in tables for note in notes_of(t)):
+        log.warning("%s.", note)
+    runs = measured_runs(tables, clock, sum(variable.size for variable in layout.x))
+    outcome = complete(runs, layout, known, options, budget)
+    model = Continuous(outcome.completed, layout, clock, landmarks_of(as_record(runs)))
+    remarks = outcome.remarks + budget.warnings("the fit")
+    if clock.calendar and described.dt is None:
+        remarks.append(f"The unit of time is one of the data's {clock.tick.unit}.")
+    return Trained(model, remarks, runs, is_even, outcome.leaves_something)
+
+
+def with_a_term_for_each_state(options: EquationOptions, layout: Layout) -> EquationOptions:
+    """What `basis="formula"` asks for: each state's missing term may read all states and inputs."""
+    names = variable_names(layout, list(options.unobserved or ()))[:-1]
+    states = names[: len(names) - len(replace(layout, grid=None).input_names)]
+    return replace(options, unknown={f"{state}_missing": names for state in states})
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a formula did in the fold. `skill` is its RMSE over persistence's and climatology's."""
+
+    terms: int
+    gain: float
+    wins: bool
+    lead: int = 1
+    skill: tuple[float, float] = (np.inf, np.inf)
+
+
+def suits_a_formula(fitted: Fitted, known: Known | None) -> bool:
+    """A plain drift of a few variables, with no rule that only a closure could obey."""
+    layout = fitted.layout
+    prepared = fitted.preparation
+    rules = fitted.preparation.rules
+    has_rules = rules.limits is not None or rules.angles or rules.conserved
+    is_plain = fitted.source == RECOVERED and not fitted.known.features and layout.grid is None
+    is_prepared = prepared.changes_values or fitted.follows_cycles
+    are_few = layout.nx + len(layout.input_names) <= _FEW_VARIABLES
+    return bool(known and known.drift and is_plain and are_few and not (has_rules or is_prepared))
+
+
+def memory_pays(found: Trained, known: Known | None, series: Series, held_out: HeldOut) -> bool:
+    forecasts = _forecasts(found.model, known, _requests(found.runs, series, held_out))
+    gain, error = held_out.gain_of(forecasts)
+    return -gain > max(_CLEAR_GAIN, error)
+
+
+def formula_against(
+    datasets: Sequence[xr.Dataset],
+    series: Series,
+    known: Known | None,
+    options: EquationOptions,
+    held_out: HeldOut,
+    budget: Budget,
+) -> Verdict:
+    """It is fitted to some of the other folds."""
+    layout = series.layout
+    runs = measured_runs(
+        tables_of(datasets, layout, "the first file", True), series.clock, layout.nx
+    )
+    try:
+        others = _without_fold(runs, series, held_out)
+        completed = complete(others, layout, known, options, budget, _TRIAL_SAMPLES).completed
+        model = Continuous(completed, layout, series.clock, np.empty(0, int))
+        forecasts = _forecasts(model, known, _requests(runs, series, held_out))
+    except InputError:  # the drift may be undefined between the samples, where a closure never goes
+        return Verdict(0, -np.inf, False)
+    gain, error = held_out.gain_of(forecasts)
+    lead = max(1, (forecasts.shape[-1] - 1) // 2)
+    skill = _skill(model, forecasts, held_out.truth, lead)
+    return Verdict(len(completed.values), gain, gain > max(_CLEAR_GAIN, error), lead, skill)
+
+
+def with_formula(selection: pd.DataFrame, verdict: Verdict) -> pd.DataFrame:
+    """The search's table, with a row for the formula."""
+    is_chosen = selection["outcome"] == "chosen"
+    row = selection[is_chosen].assign(
+        candidate="a formula inside the equation",
+        terms=verdict.terms,
+        forecast_error=lambda table: table["forecast_error"] * np.exp(-verdict.gain),
+        climate_error=np.nan,
+        outcome="chosen" if verdict.wins else "no clear gain",
+    )
+    if not verdict.wins:
+        return pd.concat([selection, row], ignore_index=True)
+    outcomes = selection["outcome"].mask(is_chosen, "kept for online and export")
+    return pd.concat([row, selection.assign(outcome=outcomes)], ignore_index=True)
+
+
+def account(verdict: Verdict, found: Trained, known: Known | None, candidates: int) -> list[str]:
+    """The skill is the worse of that in the fold and that of the last fit, on its own runs."""
+    requests = spaced_requests(found.runs, verdict.lead, _STARTS)
+    forecasts = _forecasts(found.model, known, requests)
+    truth = truth_of(found.model, requests)
+    skill = np.fmax(verdict.skill, _skill(found.model, forecasts, truth, verdict.lead))
+    return [
+        skill_in_words(verdict.lead, *skill),
+        f"It was chosen from {candidates} candidates. Its formula stands inside the equation.",
+    ]
+
+
+def _skill(model: Continuous, forecasts: Floats, truth: Floats, lead: int) -> tuple[float, float]:
+    states = model.completed.runs.states
+    simple = truth[..., 0], states.mean(axis=0)[:, None]
+    misses = [
+        (each - truth[..., lead]) / model.completed.noise.spread[:, None]
+        for each in (forecasts[..., lead], *simple)
+    ]
+    ours, persistence, climatology = (np.sqrt(np.nanmean(each**2)) + TINY for each in misses)
+    return ours / persistence, ours / climatology
+
+
+def _forecasts(model: Continuous, known: Known | None, requests: Sequence[Request]) -> Floats:
+    """(value, start, lead)."""
+    return np.moveaxis(Forecaster(model, known, requests).paths(1, None)[0][:, 0], 2, 0)
+
+
+def _requests(runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut) -> list[Request]:
+    leads = series.record.dt * np.arange(held_out.truth.shape[-1])
+    requests = []
+    for start in held_out.starts:
+        number = int(series.owners[start])
+        run = runs[number]
+        row = int(np.abs(run.times - series.record.time_of(start)).argmin())
+        requests.append(Request(number, run, row, run.times[row] + leads, leads))
+    return requests
+
+
+def _without_fold(
+    runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut
+) -> list[MeasuredRun]:
+    samples = np.arange(*held_out.fold)
+    margin = series.record.dt / 2
+    kept = []
+    for number, run in enumerate(runs):
+        inside = series.record.time_of(samples[series.owners[samples] == number])
+        before = run.times < inside.min(initial=np.inf) - margin
+        after = run.times > inside.max(initial=-np.inf) + margin
+        parts = [before, after] if len(inside) else [before]
+        kept += [
+            replace(run.rows(np.flatnonzero(part)), label=None) for part in parts if part.any()
+        ]
+    return kept
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that the user gave to `fit`."""
+
+    datasets: Sequence[xr.Dataset]
+    x: str | Sequence[str] | None
+    y: str | Sequence[str]
+    known: Known | None
+    described: RecordOptions
+    equations: EquationOptions
+    settings: Settings
+    seed: int
+
+    def series(self) -> Series:
+        bridged = SHORT_GAP if self.settings.allows_for_noise else 0
+        return series_of(self.datasets, self.x, self.y, self.described, bridged)
+
+    def completed(self, options: EquationOptions, budget: Budget) -> Trained:
+        return trained(self.datasets, self.x, self.known, self.described, options, budget)
+
+
+def fitted_model(task: Task) -> Model:
+    budget = Budget(task.settings.budget)
+    if task.equations.given or task.settings.basis == FORMULA:
+        return _of_equations(task, budget)
+    series = task.series()
+    closed = fit_closure.trained(series, task.known, task.described, task.settings, task.seed)
+    return _formula_if_better(task, series, closed, budget) or closed.model
+
+
+def _of_equations(task: Task, budget: Budget) -> Model:
+    """Complete the equations, and add a closure with memory if that pays or was asked for."""
+    _check_options(task)
+    options = task.equations
+    settings = task.settings
+    if settings.basis == FORMULA:
+        settings = replace(settings, basis=AUTO, recipe=None)
+        if options.unknown is None:
+            layout = layout_of(task.datasets, task.x, (), task.described)
+            options = with_a_term_for_each_state(options, layout)
+    found = task.completed(options, budget)
+    asked = _given(settings, [n for n in declared(Settings) if n not in _OF_ANY_FIT])
+    asked = [name for name in asked if name != "observation_noise"]
+    obstacle = _obstacle_to_memory(task, found, budget, bool(asked))
+    if obstacle is None:
+        with_memory, obstacle = _with_memory(
+            replace(task, settings=settings), found, budget, bool(asked)
+        )
+        if with_memory:
+            return with_memory
+        found.remarks.append(f"There is no closure with memory: {obstacle}.")
+    for name in asked:
+        warn_unused(name, f"there is no closure with memory, since {obstacle}")
+    recipe = fit_closure.recipe_of(task.settings, None, task.seed)
+    model = replace(found.model, recipe=recipe)
+    return model_of(model, _summary(found.remarks), pd.DataFrame(), task.known)
+
+
+def _check_options(task: Task) -> None:
+    given = _given(task.described, _REFUSED)
+    given += ["y"] if names_in(task.y) else []
+    given += ["features"] if task.known and task.known.features else []
+    if not isinstance(task.settings.observation_noise, str | None):
+        given.append("observation_noise")
+    own = _given(task.equations, list(declared(EquationOptions)))
+    cause = spelled(own[0]) if own else spelled("basis", FORMULA)
+    for name in given:
+        remedy = "Leave out one of them"
+        if name == "observation_noise":
+            remedy = "Leave it out, since the noise is estimated"
+        if name == "y":
+            remedy = f"Leave it out, or name a measured term in {spelled('inputs')}"
+        raise InputError(f"{spelled(name)} cannot go with {cause}. {remedy}.")
+    if task.known and task.known.diffusion:
+        warn_unused("diffusion", "completed equations estimate any kicks by themselves")
+
+
+def _given(options: Any, names: Sequence[str]) -> list[str]:
+    """Those of the options that differ from their defaults, and do not just say no."""
+    defaults = {name: default for name, (default, _) in declared(type(options)).items()}
+    values = {name: getattr(options, name) for name in names}
+    return [n for n, v in values.items() if str(v) not in (str(defaults[n]), "none", "[]")]
+
+
+def _obstacle_to_memory(task: Task, found: Trained, budget: Budget, is_asked: bool) -> str | None:
+    if task.equations.unknown == {}:
+        return f"{spelled('unknown')} says that nothing is missing"
+    if not found.is_even:
+        return "the times are uneven"
+    if found.model.completed.hidden:
+        return "a closure needs every state to be measured"
+    if task.settings.recipe is not None and "closure" not in task.settings.recipe and not is_asked:
+        return "the recipe has none"
+    if not (found.leaves_something or is_asked):
+        return "the residuals are noise"
+    return "the budget is spent" if budget.spent() else None
+
+
+def _with_memory(
+    task: Task, found: Trained, budget: Budget, is_asked: bool
+) -> tuple[Model | None, str]:
+    """A closure of what the equations leave, or else why there is none."""
+    settings = replace(task.settings, budget=budget.left)
+    described = replace(task.described, modes="none")
+    try:
+        series = replace(task, described=described).series()
+        closed = fit_closure.trained(
+            series, found.model.as_known(task.known), described, settings, task.seed
+        )
+    except FunctionError:
+        raise
+    except InputError as problem:
+        if is_asked:
+            raise
+        return None, str(problem).partition(". ")[0].removesuffix(".").lower()
+    remarks = [*found.remarks, "A closure with memory learns what these equations leave."]
+    held_out = None if is_asked else closed.held_out
+    if held_out and not memory_pays(found, task.known, series, held_out):
+        return None, "none forecast held-out runs clearly better"
+    fitted = content_of(closed.model)
+    model = replace(found.model, closure=fitted, has_memory=True, recipe=fitted.recipe)
+    summary = _summary([*remarks, *closed.model.summary.split("\n")])
+    return model_of(model, summary, closed.model.selection, task.known), ""
+
+
+def _formula_if_better(
+    task: Task, series: Series, closed: fit_closure.Trained, budget: Budget
+) -> Model | None:
+    """It is tried beside the search's winner, unless the user said anything about the closure."""
+    fitted = content_of(closed.model)
+    of_closure = [name for name in declared(Settings) if name not in ("budget", "cores")]
+    if closed.held_out is None or _given(task.settings, of_closure) or budget.spent():
+        return None
+    if not suits_a_formula(fitted, task.known):
+        return None
+    options = with_a_term_for_each_state(task.equations, series.layout)
+    verdict = formula_against(task.datasets, series, task.known, options, closed.held_out, budget)
+    selection = with_formula(closed.model.selection, verdict)
+    if not verdict.wins:
+        return replace(closed.model, selection=selection)
+    found = task.completed(options, budget)
+    recipe = fit_closure.recipe_of(replace(task.settings, basis=FORMULA), None, task.seed)
+    model = replace(found.model, closure=fitted, recipe=recipe)
+    remarks = [*found.remarks, *account(verdict, found, task.known, len(selection))]
+    return model_of(model, _summary(remarks), selection, task.known)
+
+
+def _summary(remarks: Sequence[str]) -> str:
+    return "\n".join(sorted(remarks, key=lambda remark: remark.startswith("Warning")))

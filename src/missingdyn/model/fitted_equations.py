@@ -1,0 +1,189 @@
+"""Models in continuous time, whose equations were completed: making, running and scoring them.
+
+The content of a model in continuous time, and the user's function as that model calls it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from missingdyn._util.arrays import Floats, Ints
+from missingdyn._util.errors import InputError, spelled
+from missingdyn._util.netcdf import part, require, stored
+from missingdyn.data.clock import Clock
+from missingdyn.data.layout import Layout
+from missingdyn.dynamics.user_code import Known, with_constants_for_each
+from missingdyn.equations.fit import call_for, tried, variable_names, with_some_y
+from missingdyn.equations.result import Completed
+from missingdyn.equations.system import Spans, System
+from missingdyn.model.fitted_closure import Fitted
+
+_COLUMNS = ["output", "term", "variable", "lag", "offset", "coefficient", "error"]
+_SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
+
+
+@part("continuous model")
+@dataclass(frozen=True)
+class Continuous:
+    """Completed equations, with what it takes to apply them to new data.
+
+    Attributes:
+        data, clock, landmarks, recipe: As in `Fitted`.
+        closure: With `has_memory`, a closure of what the equations leave. Otherwise the best
+            closure of the user's own drift, for those who need a term to hold over a step.
+    """
+
+    completed: Completed = stored("equations")
+    data: Layout = stored("data")
+    clock: Clock = stored("clock")
+    landmarks: Ints = stored("landmarks", "landmark", whole=True)
+    closure: Fitted | None = stored("closure", default=None)
+    has_memory: bool = stored("has_memory", default=False)
+    recipe: str | None = stored("recipe", default=None)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the states, the inputs and the time."""
+        return variable_names(self.data, self.completed.hidden)
+
+    @property
+    def measured(self) -> int:
+        """How many of the states are."""
+        return sum(variable.size for variable in self.data.x)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        completed = self.completed
+        count = len(self.completed.constants)
+        columns = {"value": completed.values[:count], "error": completed.errors[:count]}
+        return pd.DataFrame(columns, pd.Index(completed.constants, name="name"))
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Those of the formulas. A curve has none that mean anything alone."""
+        completed = self.completed
+        rows = []
+        for term, place in zip(completed.terms, completed.system(None).places, strict=True):
+            read = [self.names[k] for k in term.reads]
+            for k, formula in enumerate(() if term.spline else term.formulas, place.start):
+                variables = formula.variables(read)
+                row: dict[str, Any] = {"output": term.name, "term": formula.in_terms_of(read)}
+                row |= {"variable": variables[0] if len(variables) == 1 else variables or None}
+                row |= {"lag": 0, "offset": 0}
+                rows.append(
+                    row | {"coefficient": completed.values[k], "error": completed.errors[k]}
+                )
+        return pd.DataFrame(rows, columns=_COLUMNS)
+
+    @property
+    def observation_noise(self) -> pd.Series:
+        noise = self.completed.noise
+        sizes = noise.share * noise.sizes(self.completed.runs.states.mean(axis=0))
+        return pd.Series(sizes[: self.measured], self.names[: self.measured])
+
+    def system_with(self, known: Known | None) -> System:
+        """Refused unless the user's function gives what it gave in the fit."""
+        completed = self.completed
+        flag = spelled("dynamics")
+        has_model = known is not None and known.has_model
+        if completed.function and not has_model:
+            raise InputError(
+                f"The model was fitted with known dynamics. Give the same with {flag}."
+            )
+        if has_model and not completed.function:
+            raise InputError(f"The model was fitted without dynamics. Leave out {flag}.")
+        constants = dict(zip(completed.constants, completed.values.tolist(), strict=False))
+        call = call_for(known, constants, completed.noise.usual_length)
+        system = tried(completed.system(call), completed.probes, completed.values)
+        found = completed.results_of(system)
+        stored = completed.results
+        margin = _SAME_DYNAMICS * np.nan_to_num(np.abs(stored)).max(axis=0)
+        if not np.isclose(found, stored, 0, margin, equal_nan=True).all():
+            raise InputError(
+                "The dynamics differ from those that the model was fitted with: they give other "
+                "values. Give the original dynamics, or fit again."
+            )
+        return system
+
+    def system_for_members(self, known: Known | None) -> System:
+        """As `system_with`, for members that each have their own constants."""
+        system = self.system_with(known)
+        probes = self.completed.probes
+        if system.call is None or not system.constants:
+            return system
+        probes = with_some_y(probes, len(system.terms))
+        call = with_constants_for_each(system.call, probes, probes.drive.after)
+        return replace(system, call=call)
+
+    def as_known(self, known: Known | None) -> Known:
+        """The completed equations as the known dynamics of a closure with memory."""
+        functions = _AsKnown(self.system_with(known), self.completed.values)
+        has_inputs = bool(self.data.inputs)
+        if functions.system.is_stepper:
+            return Known(step=functions.driven_step if has_inputs else functions.step)
+        return Known(drift=functions.driven_drift if has_inputs else functions.drift)
+
+    def rate_with(self, known: Known | None) -> Callable[..., Floats]:
+        if self.completed.function == "step":
+            raise InputError("The model has a stepper, and so no rate. Use forecast, or your step.")
+        return _Rate(
+            self.system_with(known),
+            self.completed.values,
+            self.completed.runs.inputs.shape[1],
+            len(self.completed.noise.share),
+        )
+
+    def check(self) -> None:
+        self.data.check()
+        self.clock.check()
+        self.completed.check(self.measured, sum(variable.size for variable in self.data.inputs))
+        require(self.closure is not None or not self.has_memory, "the closure")
+        if self.closure:
+            self.closure.check()
+
+
+@dataclass(frozen=True)
+class _Rate:
+    """dx/dt at the time t, for x of shape (state,) or (state, member), as `solve_ivp` has it."""
+
+    system: System
+    values: Floats
+    inputs: int
+    states: int
+
+    def __call__(self, t: float, x: ArrayLike, u: Any = ()) -> Floats:
+        x = np.asarray(x, float)
+        u = np.ravel(u(t) if callable(u) else u).astype(float)
+        if x.shape[:1] != (self.states,) or len(u) != self.inputs:
+            raise InputError(
+                f"The rate takes {self.states} states, the unobserved ones last, and "
+                f"{self.inputs} inputs. It got x of shape {x.shape}, and {len(u)} inputs."
+            )
+        rows = x.reshape(self.states, -1).T
+        times = np.full(len(rows), float(t))
+        inputs = np.tile(u, (len(rows), 1))
+        return self.system.rate(rows, times, inputs, self.values).T.reshape(x.shape)
+
+
+@dataclass(frozen=True)
+class _AsKnown:
+    """Functions of rows (member, state), with the signatures that a user's would have."""
+
+    system: System
+    values: Floats
+
+    def drift(self, x: Floats, t: Floats) -> Floats:
+        return self.driven_drift(x, t, x[:, :0])
+
+    def driven_drift(self, x: Floats, t: Floats, u: Floats) -> Floats:
+        return self.system.rate(x, t[:, 0], u, self.values)
+
+    def step(self, x: Floats, dt: float, t: Floats) -> Floats:
+        return self.driven_step(x, dt, t, x[:, :0])
+
+    def driven_step(self, x: Floats, dt: float, t: Floats, u: Floats) -> Floats:
+        return self.system.advanced(x, Spans(t[:, 0], np.full(len(x), dt), u, u), self.values)

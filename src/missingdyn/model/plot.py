@@ -1,0 +1,153 @@
+"""What `plot` shows of completed equations: the runs with their fits, and the unknown terms.
+
+What `plot` shows for each kind of result.
+"""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from missingdyn._util import netcdf
+from missingdyn._util.arrays import Floats
+from missingdyn._util.errors import InputError
+from missingdyn._util.jit import LANES
+from missingdyn.dynamics.integrate import from_rows
+from missingdyn.equations.system import variables_of
+from missingdyn.model.apply_equations import state_variables
+from missingdyn.model.file import load
+from missingdyn.model.fitted_closure import Fitted, influence
+from missingdyn.model.fitted_equations import Continuous
+from missingdyn.model.model import Model, content_of, continuous_of
+from missingdyn.scores import draw
+from missingdyn.scores.draw import Curve, Figure, Panel, plain
+
+_MOST_STATES = 4
+_MOST_RUNS = 6
+_MOST_SLICES = 6
+_POINTS = 200
+_BEYOND = 0.15  # of the data's range, which a term is drawn on either side of it
+_BAND = 1.96  # standard errors, for 95 %
+
+
+def equations_figure(model: Continuous) -> Figure:
+    panels = [*_runs(model), *list(_terms(model))[:_MOST_SLICES]]
+    return Figure(panels, min(len(panels), 3 if len(panels) in (3, 5, 6, 9) else 2), 2.1)
+
+
+def _runs(model: Continuous) -> Iterator[Panel]:
+    """A variable with several values shows its first."""
+    runs = model.completed.runs
+    variables = state_variables(model)
+    firsts = np.cumsum([0, *(variable.size for variable in variables)])
+    if model.clock.tick.size == model.clock.dt:
+        unit = f" ({plain(model.clock.tick.unit)})"
+    else:
+        unit = ""
+    numbers = np.unique(runs.run)[:_MOST_RUNS]
+    for variable, state in list(zip(variables, firsts, strict=False))[:_MOST_STATES]:
+        curves = []
+        for number in numbers:
+            own = runs.run == number
+            times = runs.times[own] - runs.times[own][0]
+            name = f"run{number}"
+            label = f"run {number + 1}" if len(numbers) > 1 else "fit"
+            curves.append(Curve(name, label, times, runs.measured[own, state], dots=True))
+            curves.append(Curve(name, label, times, runs.states[own, state]))
+        if state < model.measured:
+            title = "measured (dots) and fitted"
+        else:
+            title = "unobserved, as fitted"
+        if variable.units not in ("", "1"):
+            units = f" ({plain(variable.units)})"
+        else:
+            units = ""
+        xlabel = f"time since the start{unit}".removesuffix(" ()")
+        yield Panel(title, xlabel, plain(model.names[state]) + units, curves, thin=True)
+
+
+def _terms(model: Continuous) -> Iterator[Panel]:
+    """Along each variable that a term reads, with the others at their medians."""
+    completed = model.completed
+    runs = model.completed.runs
+    variables = variables_of(runs.states, runs.times, runs.inputs)
+    for term, place in zip(completed.terms, completed.system(None).places, strict=True):
+        z = variables[list(term.reads)]
+        names = [plain(model.names[k]) for k in term.reads]
+        for k, name in enumerate(names):
+            low = z[k].min()
+            high = z[k].max()
+            margin = _BEYOND * (high - low or 1.0)
+            points = np.median(z, axis=1)[:, None].repeat(_POINTS, axis=1)
+            first = max(low - margin, 0.0) if low >= 0 else low - margin
+            points[k] = np.linspace(first, high + margin, _POINTS)
+            features = term.features(points)
+            mean = completed.values[place] @ features
+            variance = (features * (completed.covariance[place, place] @ features)).sum(axis=0)
+            band = _BAND * np.sqrt(np.abs(variance))
+            label = "unknown term, with its 95 % band"
+            curve = Curve("auto", label, points[k], [mean, mean - band, mean + band])
+            held = [f"{n} = {points[j, 0]:.3g}" for j, n in enumerate(names) if j != k]
+            if 0 < len(held) < 3:
+                title = f"at {', '.join(held)}"
+            else:
+                title = "the others at their medians"
+            if held:
+                title = title
+            elif term.spline:
+                title = "a smooth curve"
+            else:
+                title = "a formula"
+            yield Panel(title, name, plain(term.name), [curve], span=(low, high))
+
+
+def picture_of(result: Any) -> Figure:
+    if isinstance(result, str | os.PathLike):
+        result = _opened(result)
+    if isinstance(result, Model) and (continuous := continuous_of(result)):
+        return equations_figure(continuous)
+    if isinstance(result, Model):
+        fitted = content_of(result)
+        if fitted.influence is None:
+            weights = _at_steady_states(fitted)
+        else:
+            weights = fitted.influence
+        of_signals = (signal.time_scales for signal in fitted.closure.signals)
+        time_scales = next((each for each in of_signals if each is not None), None)
+        return draw.memory(fitted.channel_names, weights, time_scales)
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "x")
+    if isinstance(result, xr.Dataset) and "forecaster" in result.dims:
+        return draw.skill(result)
+    if isinstance(result, xr.Dataset) and "nse" in result:
+        return draw.long_run(result)
+    if isinstance(result, xr.Dataset) and "lead" in result.dims:
+        return draw.fan(result)
+    raise InputError(
+        "There is nothing here to plot. Give a forecast, the scores of verify, or a model."
+    )
+
+
+def _opened(path: netcdf.PathLike) -> Any:
+    kind = netcdf.kind_of(path)
+    if kind == "model":
+        return load(path)
+    if kind not in ("forecast", "verification"):
+        raise InputError(
+            f"{path} is not a forecast, scores or a model in missingdyn's netCDF. Give one."
+        )
+    netcdf.read(path, kind)  # it names the fault, if the file is damaged or too new
+    return xr.load_dataset(path, decode_timedelta=False)
+
+
+def _at_steady_states(fitted: Fitted) -> Floats:
+    """For a model that stores no influence, from the states at which its dynamics were probed."""
+    states = [from_rows(rows, fitted.layout.sites) for rows in (fitted.known.x, fitted.known.y)]
+    known = np.concatenate(states)[..., :LANES]
+    present = np.zeros((len(fitted.channel_names), *known.shape[1:]))
+    present[: len(known)] = known
+    spread = present.std(axis=(1, 2))
+    history = np.repeat(present[None], fitted.closure.mean.depth + 1, axis=0)
+    return influence(fitted.closure, history, np.where(spread > 0, spread, 1.0))

@@ -1,1 +1,0 @@
-"""Models in continuous time, whose equations were completed: making, running and scoring them."""

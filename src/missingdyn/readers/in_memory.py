@@ -1,0 +1,167 @@
+"""Arrays, mappings and data frames as datasets."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from missingdyn._util.errors import InputError, spelled
+from missingdyn.readers import dates
+from missingdyn.readers.table import NO_STATE, Reading, noted, with_choices
+
+AXIS_WORDS = ("rows", "columns")
+CATEGORICAL = "categorical"  # an attribute: even if the values are numbers, they only name levels
+ROW_NUMBER = "row_number"
+EXACT_INTEGERS = 2**53  # a float holds every whole number below this
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Tell columns of one name apart by their place."""
+    counts = Counter(names)
+    return [f"{n} (column {k})" if counts[n] > 1 else n for k, n in enumerate(names, 1)]
+
+
+def from_array(array: np.ndarray, options: Reading) -> xr.Dataset:
+    """A bare array. The columns of a table are named by position, from 1."""
+    if array.dtype.names:
+        return from_arrays({name: array[name] for name in array.dtype.names})
+    if not array.size:
+        raise InputError(f"The array has shape {array.shape}. Give one of (time, variable).")
+    array = array if array.ndim == 2 else np.atleast_1d(array.squeeze())
+    if array.ndim > 2:
+        return _from_block(array, options)
+    table = array.reshape(len(array), -1)
+    notes = []
+    if options.time in AXIS_WORDS:
+        axis = options.time
+    elif table.shape.count(options.width) == 1:
+        axis = "rows" if table.shape[1] == options.width else "columns"
+    elif options.usual.axis in AXIS_WORDS and min(table.shape) > 1:
+        axis = options.usual.axis
+    elif options.width in table.shape:
+        axis = "rows"
+    else:
+        if len(table) >= table.shape[1]:
+            axis, other = AXIS_WORDS
+        else:
+            axis, other = AXIS_WORDS[::-1]
+        if min(table.shape) > 1:
+            notes.append(
+                f"took the longer axis, its {max(table.shape)} {axis}, for time; otherwise give "
+                f"{spelled('time', other)}"
+            )
+    dataset = _columns(table.T if axis == "rows" else table, ("row",))
+    return noted(with_choices(dataset, axis=axis), *notes)
+
+
+def _columns(columns: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
+    variables = {str(k): (dims, column) for k, column in enumerate(columns, 1)}
+    return xr.Dataset(variables, attrs={"table": 1})
+
+
+def _from_block(array: np.ndarray, options: Reading) -> xr.Dataset:
+    """Either (run, time, variable), or a field with time along one of axis_0, axis_1 and so on."""
+    dims = [f"axis_{k}" for k in range(array.ndim)]
+    if options.time is not None and options.time in dims:
+        return with_choices(xr.Dataset({"x": (dims, array)}), axis=options.time)
+    usual = options.usual.axis if options.runs is None else None
+    longest = dims[int(np.argmax(array.shape))]
+    axis = usual if usual in dims else longest
+    notes = []
+    may_be_runs = array.ndim == 3 and options.runs != "none" and options.time in (None, "none")
+    if array.ndim == 3 and (options.runs == "axis_0" or usual == "runs"):
+        axis = "runs"
+    elif usual not in dims and may_be_runs and longest == "axis_1":
+        axis = "runs"
+        notes.append(
+            f"took the axes of shape {array.shape} for (trajectory, time, variable); for a field "
+            f"with time first, give {spelled('time', 'axis_0')}"
+        )
+    elif usual not in dims:
+        notes.append(
+            f"took the array of shape {array.shape} for a field x with time along {longest}; "
+            f"otherwise give {spelled('time')} or {spelled('runs')} another axis"
+        )
+    if axis == "runs":
+        dataset = _columns(np.moveaxis(array, 2, 0), ("axis_0", "time"))
+        dataset = dataset.assign_attrs(runs="axis_0", table=0)
+    else:
+        dataset = xr.Dataset({"x": (["time" if dim == axis else dim for dim in dims], array)})
+    return noted(with_choices(dataset, axis=axis), *notes)
+
+
+def from_arrays(
+    arrays: Mapping[str, Any], attributes: Mapping[str, dict[str, Any]] | None = None
+) -> xr.Dataset:
+    """Arrays without named axes. Axes of equal length are taken to be the same dimension."""
+    variables = {}
+    is_one_sample = all(np.size(value) == 1 for value in arrays.values())
+    for name, value in arrays.items():
+        array = np.asarray(value)
+        if np.ma.is_masked(value):
+            array = np.ma.filled(value.astype(float), np.nan)
+        array = array.reshape(1) if is_one_sample else array.squeeze()
+        is_text = array.dtype == object and array.size and isinstance(array.flat[0], str)
+        if array.ndim and (is_text or array.dtype.kind in "biufcMSU"):
+            dims = [f"dim_{n}" + "_" * array.shape[:k].count(n) for k, n in enumerate(array.shape)]
+            variables[name] = (dims, array, (attributes or {}).get(name))
+    return xr.Dataset(variables)
+
+
+def from_frame(frame: pd.DataFrame) -> xr.Dataset:
+    """A variable for each column. The index joins them, unless it only counts the rows."""
+    if isinstance(frame.index, pd.MultiIndex):
+        frame = frame.reset_index()
+    names = distinct([str(name) for name in frame.columns])
+    columns = {name: _column(frame.iloc[:, k]) for k, name in enumerate(names)}
+    index = frame.index
+    if index.name is not None or index.dtype.kind not in "iu":
+        times = _column(index)
+        if isinstance(index, pd.DatetimeIndex) and index.freqstr:
+            times.attrs["frequency"] = index.freqstr
+        return xr.Dataset({str(index.name or "time"): times, **columns})
+    # Rows that were dropped from a frame leave holes in its index, and those are gaps.
+    has_holes = index.is_monotonic_increasing and len(np.unique(np.diff(index))) > 1
+    return xr.Dataset(columns, {ROW_NUMBER: ("row_", index.to_numpy())} if has_holes else {})
+
+
+def _column(values: Any) -> xr.Variable:
+    """From any of the types of pandas and Arrow to plain numbers, dates or words."""
+    column = pd.Series(values)
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = _from_arrow(column)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return dates.from_index(pd.DatetimeIndex(column), "row_")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return xr.Variable("row_", np.asarray(column), {CATEGORICAL: 1})
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return xr.Variable("row_", floats_if_exact(column.to_numpy()))
+    if column.dtype == object:
+        kind = pd.api.types.infer_dtype(column)
+    else:
+        kind = None
+    is_number = kind in ("decimal", "floating", "integer", "mixed-integer-float", "boolean")
+    if is_number or (column.dtype.kind in "iufb" and column.hasnans):
+        return xr.Variable("row_", column.to_numpy(float, na_value=np.nan))
+    if kind == "date":
+        column = pd.to_datetime(column)
+    is_text = pd.api.types.infer_dtype(column) == "string"
+    return xr.Variable("row_", column.to_numpy(), {NO_STATE: "text"} if is_text else {})
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    """With the type that pandas would have given it without Arrow's."""
+    import pyarrow as pa
+
+    return pa.table({"column": pa.array(column)}).to_pandas(ignore_metadata=True)["column"]
+
+
+def floats_if_exact(integers: np.ndarray) -> np.ndarray:
+    """Long labels, and times in nanoseconds, would lose their last digits."""
+    is_exact = np.abs(integers.astype(float)).max(initial=0) < EXACT_INTEGERS
+    return integers.astype(float) if is_exact else integers

@@ -1,0 +1,414 @@
+"""Fit a candidate to all folds but one, or to the whole record.
+
+The sums of each fold are gathered once, and serve every ridge and every fold that is left out.
+
+All that the search asks of a candidate. Each answer depends on the question alone.
+
+So any process can give it, and the caches here only save time.
+
+The winner's forecasts of one fold, so that a model of another sort can be judged alike.
+
+Whether x only adds up its changes, as the position of a driven mass does.
+
+Such a record is often made under feedback, along a path that repeats. A closure that reads the
+level of x, or a long history, can then learn that path by heart, and every fold agrees with it.
+"""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from missingdyn._util.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    Span,
+    evenly,
+    ladder,
+    length_of,
+    thinned,
+    times_in,
+    within,
+)
+from missingdyn.closure.bases import Features, Form, Request, Style
+from missingdyn.closure.bases.pod import Pod
+from missingdyn.closure.bases.products import Products
+from missingdyn.closure.closure import Closure, DiscreteLaw
+from missingdyn.closure.constraints import Fence, Range
+from missingdyn.closure.delay_vector import Embedding
+from missingdyn.closure.fit import fit_law
+from missingdyn.closure.grids import LocalProblem, Summary, problem_for, with_direct_terms
+from missingdyn.closure.regression import Problem
+from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, probes, results
+from missingdyn.options import BASES
+from missingdyn.search.candidates import POLICY, Candidate, Recipe, Space
+from missingdyn.search.folds import (
+    EARLY,
+    LAST,
+    ROUNDING,
+    Costs,
+    Entry,
+    Test,
+    Trials,
+    allowance,
+    leads_up_to,
+    loss_of,
+    pooled,
+)
+from missingdyn.search.multistep import Refiner
+
+_ROWS_PER_TERM = 15
+_DAMPED = 1e3  # a ridge that all but removes a standardised feature
+
+_CACHED_CLOSURES = 60
+
+_MOST_STARTS = 200  # with a few dozen, chance moves the score of a chaotic system by a fifth
+_BLOCKS = 6
+
+
+class Fitter:
+    """The features, such as a kernel's centres or a clamp, adapt to all but the `unseen` fold."""
+
+    def __init__(self, space: Space, unseen: int | None = None) -> None:
+        self.space = space
+        self.record = space.record
+        self._unseen = unseen
+        self._memo: dict[Any, Any] = {}
+        self._features = lru_cache(maxsize=8)(self._make_features)
+        self.problem = lru_cache(maxsize=4)(self._make_problem)
+        self._of_folds = lru_cache(maxsize=3)(self._gather_folds)
+
+    def size(self, candidate: Candidate) -> int:
+        size = self.problem(candidate.design).size
+        network = self.space.network
+        if network and candidate.reads_network:
+            size += network.weights[0].size
+        if form := candidate.direct_form:
+            size += form.basis.size(self._request(form, self.space.linear(candidate)))
+        return size
+
+    def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
+        """Without a fold, or else to as much of the record as the candidate's size allows."""
+        space = self.space
+        problem = self.problem(candidate.design)
+        if without is None:
+            rows = POLICY.final_work / (1 + problem.size) ** 2
+            spans = thinned(self.record.spans(problem.depth), int(rows) // self.record.sites)
+            summary = problem.summary(spans, candidate.by_qr)
+        else:
+            summary = self._all_but(without, candidate)
+        ridges = self._penalties(candidate)
+        settings = space.settings
+        solution, mean = problem.solved(summary, ridges, settings.cutoff, settings.rank)
+        if form := candidate.direct_form:
+            z = space.linear(candidate)
+            request = replace(self._request(form, z), spans=space.spans_without(without, z.depth))
+            mean = with_direct_terms(mean, form.basis, request, candidate.ridge)
+        closure = Closure.bare(self.record, mean, stepper=candidate.stepper)
+        if space.network and mean.embedding.channels.max(initial=0) >= space.network.first:
+            if without is None:
+                network = space.network
+            else:
+                network = space.network.only(without)
+            closure = replace(closure, signals=(*closure.signals, network))
+        closure = self._fenced(closure) if candidate.fenced else closure
+        if candidate.refined:
+            refiner = Refiner(problem.interior, ridges, space.dynamics, horizon)
+            return refiner.improved(closure, solution, space.spans_without(without))
+        return closure
+
+    def one_step_errors(self, candidate: Candidate) -> Floats:
+        """The share of each y's variance that a fit to the other folds leaves in the middle one."""
+        problem = self.problem(candidate.design)
+        ridges = self._penalties(candidate)
+        fold = len(self.space.folds) // 2
+        own = self._of_folds(candidate.design, False)[fold]
+        return np.abs(problem.errors(self._all_but(fold, candidate), ridges, own))
+
+    def with_ridge(self, candidate: Candidate) -> Candidate:
+        """Of the ridges that are nearly the best for one step, the largest runs most safely."""
+        if not candidate.open_ridge:
+            return candidate
+        offered = [replace(candidate, ridge=each, open_ridge=False) for each in POLICY.ridges[::-1]]
+        errors: list[Floats] = []
+        for each in offered:
+            errors.append(self.one_step_errors(each))
+            if len(errors) > 3 and _excess(errors[-3], errors[-1]) < 1 / 4:
+                break  # two smaller ones have gained nothing
+        least = np.min(errors, axis=0)
+        excesses = np.array([_excess(each, least) for each in errors])
+        return offered[np.argmax(excesses <= excesses.min() + 1)]
+
+    def _request(self, form: Form, z: Embedding) -> Request:
+        return Request(
+            z,
+            self.record,
+            # A run's first samples are often its most extreme, so they count if z is short enough.
+            spans=self.space.spans_without(self._unseen, z.depth),
+            sites=np.arange(self.record.sites),
+            degree=form.degree,
+            total_degree=self.space.settings.total_degree,
+            width=form.width,
+            centres=form.size,
+            fading=form.fading,
+            memo=self._memo,
+        )
+
+    def _make_features(self, form: Form) -> list[Features]:
+        return form.basis.beside_linear(self._request(form, self.space.read_by(form)))
+
+    def _make_problem(self, design: Candidate) -> LocalProblem:
+        linear = self.space.linear(design)
+        sets: list[Features] = [
+            Pod.of(linear.only([]) if design.direct_form else linear, self.record)
+        ]
+        for form in design.forms:
+            if not form.basis.direct:
+                sets += self._features(form)
+        if design.cycle_ridge is not None:
+            state = self.space.state(design)
+            newest = state.only(state.lags <= state.lags.min() + 1)
+            sets.append(Products.seasonal(newest, self.record, design.periods))
+        everywhere = np.arange(self.record.sites)
+        return problem_for(Problem(self.record, sets, np.arange(self.record.ny), everywhere))
+
+    def _gather_folds(self, design: Candidate, by_qr: bool) -> list[Summary]:
+        space = self.space
+        problem = self.problem(design)
+        rows = max(POLICY.trial_work / (1 + problem.size) ** 2, _ROWS_PER_TERM * problem.size)
+        share = min(1.0, np.clip(rows, POLICY.trial_rows, 10 * POLICY.trial_rows) / space.samples)
+        spans = self.record.spans(problem.depth)
+        folds = [within(spans, *fold) for fold in space.folds]
+        return [problem.summary(thinned(f, int(share * length_of(f))), by_qr) for f in folds]
+
+    def _all_but(self, fold: int, candidate: Candidate) -> Summary:
+        summaries = self._of_folds(candidate.design, candidate.by_qr)
+        return reduce(add, (summary for k, summary in enumerate(summaries) if k != fold))
+
+    def _penalties(self, candidate: Candidate) -> Floats:
+        problem = self.problem(candidate.design).interior
+        ridges = np.full(problem.size, float(candidate.ridge))
+        if candidate.damped:
+            ridges[: problem.bases[0].size] = _DAMPED
+        if candidate.cycle_ridge is not None:
+            ridges[-problem.bases[-1].size :] = candidate.cycle_ridge
+        return ridges
+
+    def _fenced(self, closure: Closure) -> Closure:
+        """With y bounded, and x pulled back where y can do that, a run cannot escape."""
+        record = self.record
+        margins = POLICY.fence_margin * np.outer([-1, 1], np.ptp(record.bounds, axis=0))
+        limits = record.bounds + margins
+        guards: list[Any] = [Range(record.rules.lifted(limits[:, record.y_channels]))]
+        if self.space.source != OBSERVED and not closure.rule.ahead:
+            guards.append(
+                Fence(record.rules.lifted(limits[:, : record.nx]), POLICY.fence_pull / record.dt)
+            )
+        return replace(closure, constraints=(*guards, *closure.constraints))
+
+
+def _excess(errors: Floats, least: Floats) -> float:
+    """How far one-step errors exceed others, in units of what is negligible.
+
+    Each channel of y has its own unit, or a noisy one would hide the harm to a smooth one. It is a
+    share of the channel's error or, if that is less, of the part that is explained.
+    """
+    sizes = np.minimum(least, np.abs(1 - least)) + POLICY.exact_share * least.mean() + TINY
+    return float(np.mean((errors - least) / (POLICY.close * sizes)))
+
+
+class Judge:
+    """Fits candidates and scores them. Each process has its own."""
+
+    def __init__(self, space: Space, seed: int) -> None:
+        self.space = space
+        self.seed = seed
+        self.fitter = Fitter(space)
+        self.costs = Costs(space)
+        self.trials = cache(lambda test: Trials(space, test, seed))
+        self._blind_fitter = cache(lambda fold: Fitter(space, unseen=fold))
+        self._closure = lru_cache(maxsize=_CACHED_CLOSURES)(self._fit)
+
+    def __reduce__(self) -> Any:
+        return Judge, (self.space, self.seed)  # another process makes its own caches
+
+    def fingerprint(self) -> bytes:
+        """What the user's own code gives at some states, which every process must agree on."""
+        space = self.space
+        record = self.space.record
+        values = [results(space.dynamics, probes(record), record.dt)]
+        z = space.state(space.with_lags(space.plainest, [0], space.styles[0]))
+        if len(z):
+            for name in space.settings.bases:
+                if not isinstance(name, str) or name not in BASES.entries:
+                    request = Request(z, record, space.spans, np.arange(record.sites))
+                    values += [
+                        each.features(request.sample()) for each in BASES[name].features(request)
+                    ]
+        return hashlib.sha256(b"".join(each.tobytes() for each in values)).digest()
+
+    def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
+        """Fitted without a fold, or else to the whole record. Only refining uses the horizon."""
+        return self._closure(candidate, without, horizon if candidate.refined else 1)
+
+    def entry(self, candidate: Candidate, test: Test, rival: Entry | None) -> Entry:
+        """It is dropped once it is clearly behind the rival. If it diverges, it gets a fence."""
+        trials = self.trials(test)
+        by_fold = []
+        candidate = self.fitter.with_ridge(candidate)
+        terms = self.fitter.size(candidate)
+        folds = self.folds_of(candidate, test)
+        exact = bool(self.fitter.one_step_errors(candidate).mean() < POLICY.exact_share)
+        for fold in folds:
+            closure = self._held_out(candidate, fold, test)
+            by_fold.append(trials.score(closure, fold))
+            scores = np.concatenate(by_fold)
+            if np.isnan(scores).any() and not candidate.fenced:
+                return self.entry(replace(candidate, fenced=True), test, rival)
+            if np.isnan(scores).any():
+                return Entry(candidate, terms, test, scores, np.inf)
+            if rival and fold != folds[-1] and not self._is_strict(test):
+                loss, error = loss_of(scores, rival.scores)
+                if loss > max(POLICY.hopeless, allowance(candidate, rival.candidate), 2 * error):
+                    return Entry(candidate, terms, test, scores, rival.score + loss, True, exact)
+        score = float(pooled(scores).mean())
+        if rival and len(scores) != len(rival.scores):
+            score = rival.score + loss_of(scores, rival.scores)[0]
+        return Entry(candidate, terms, test, scores, score, False, exact)
+
+    def folds_of(self, candidate: Candidate, test: Test) -> list[int]:
+        """Two, if each needs a fit from the start. Refining can go wrong in any fold, though."""
+        folds = list(self.trials(test).starts)
+        is_slow = any(form.basis.is_slow for form in candidate.forms)
+        is_slow |= candidate.refined and not test.is_last
+        if is_slow and not self._is_strict(test):
+            return folds[:2]
+        return folds
+
+    def reach(self, candidate: Candidate, horizon: int) -> tuple[int, bool]:
+        """The lead at which it loses its skill, and whether it keeps that through whole runs."""
+        longest = self.costs.longest_horizon
+        candidate = self.fitter.with_ridge(candidate)
+        trials = self.trials(replace(self.costs.test(EARLY, longest, False), horizon=longest))
+        fold = next(iter(trials.starts))
+        closure = self.closure(candidate, fold, horizon)
+        lead = trials.lead_of_lost_skill(closure, fold)
+        if self.space.record.n_inputs:  # they keep a run on course, even if it follows them badly
+            return lead, True
+        # In one long record, a run through a fold is a single forecast, and says less than many.
+        if lead < longest or not self.space.by_trajectories:
+            return lead, False
+        whole = self.trials(self.costs.test(EARLY, longest, True))
+        return lead, whole.keeps_skill_throughout(closure, fold)
+
+    def _is_strict(self, test: Test) -> bool:
+        """Whether every candidate runs all folds, with features that know nothing of the fold.
+
+        A new trajectory can leave the range of the others, and that one run may then decide. And
+        in a short record, products that were picked with the fold in view fit its noise.
+        """
+        space = self.space
+        most = POLICY.trial_rows if space.by_trajectories else POLICY.short_record
+        return test.is_last and space.samples <= most
+
+    def _held_out(self, candidate: Candidate, fold: int, test: Test) -> Closure:
+        if not self._is_strict(test):
+            return self.closure(candidate, fold, test.horizon)
+        closure = self._blind_fitter(fold).closure(candidate, fold, test.horizon)
+        return replace(closure, law=self._law)
+
+    def _fit(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
+        return replace(self.fitter.closure(candidate, without, horizon), law=self._law)
+
+    @cached_property
+    def _law(self) -> DiscreteLaw | None:
+        """Dynamics that are averaged over a law get that of the plainest closure in every trial."""
+        space = self.space
+        if not space.dynamics.averaged:
+            return None
+        plain = space.with_lags(space.plainest, [0], space.styles[0])
+        return fit_law(space.record, self.fitter.closure(plain, None, 1))
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Arrays are (value, start, lead), with the leads from 0.
+
+    Attributes:
+        fold: The samples that the closure was not fitted to.
+        scale: The standard deviation of each value.
+    """
+
+    fold: Span
+    starts: Ints
+    truth: Floats
+    forecasts: Floats
+    scale: Floats
+
+    def gain_of(self, forecasts: Floats) -> tuple[float, float]:
+        """By how much other forecasts score better, and the standard error of that."""
+        return loss_of(self._scores(self.forecasts), self._scores(forecasts))
+
+    def _scores(self, forecasts: Floats) -> Floats:
+        leads = leads_up_to(self.truth.shape[-1] - 1)
+        squares = ((forecasts - self.truth)[..., leads] / self.scale[:, None, None]) ** 2
+        errors = np.fmin(squares.mean(axis=0), POLICY.worst_error)
+        blocks = np.array_split(errors, min(len(errors), _BLOCKS))
+        return np.log([block.mean(axis=0) + ROUNDING for block in blocks]).mean(axis=1)
+
+
+def held_out(judge: Judge, recipe: Recipe, test: Test) -> HeldOut:
+    trials = judge.trials(test)
+    record = judge.space.record
+    fold = next(iter(trials.starts))
+    starts = evenly(trials.starts[fold], _MOST_STARTS)
+    leads = np.arange(test.horizon + 1)
+    forecasts = trials.forecasts(
+        judge.closure(recipe.candidate, fold, recipe.horizon), starts, leads
+    )
+    shape = (-1, len(starts), len(leads))
+    scale = record.statistics[1][: record.nx].repeat(record.sites)
+    truth = trials.truth(starts, leads)
+    return HeldOut(
+        judge.space.folds[fold], starts, truth.reshape(shape), forecasts.reshape(shape), scale
+    )
+
+
+def memory_without_level(space: Space, seed: int) -> int | None:
+    """The fewest changes of x that forecast it closely; None if its level seems to matter."""
+    if Style.CHANGES not in space.styles or space.source != INCREMENT or space.settings.first_lag:
+        return None
+    windows = [window for window in space.windows if window < POLICY.unfolding_length]
+    first, stop = space.folds[0]
+    if _fastest_return(space, ladder(windows[-1])) * (stop - first) > POLICY.few_returns:
+        return None
+    judge = Judge(space, seed)
+    test = judge.costs.test(LAST, judge.costs.longest_horizon, True)
+    for window in windows[1:]:
+        candidate = space.with_lags(space.plainest, ladder(window), Style.CHANGES)
+        if judge.entry(candidate, test, None).score < np.log(POLICY.closely**2):
+            return window
+    return None
+
+
+def _fastest_return(space: Space, lags: list[int]) -> float:
+    """The share of a displacement of x that a linear closure takes back in each step."""
+    record = space.record
+    sites = np.arange(space.record.sites)
+    z = space.state(space.with_lags(replace(space.plainest, neighbours=0), lags, Style.Y))
+    times = times_in(space.spans, 1 + POLICY.trial_rows // record.sites)
+    values = z.at(record, times, sites)
+    y = record.y[..., times].reshape(record.ny, -1)
+    values = values - values.mean(axis=1, keepdims=True)
+    scale = record.statistics[1][z.channels]
+    weights = np.linalg.lstsq(values.T / scale, y.T)[0].T / scale
+    # The steady y that a displacement causes, once the lags of y have followed it.
+    totals = weights @ np.eye(len(record.values))[z.channels]
+    of_x = totals[:, : record.nx]
+    of_y = totals[:, record.y_channels]
+    rates = np.linalg.pinv(np.eye(record.ny) - of_y) @ of_x
+    return float(np.abs(np.linalg.eigvals(rates)).max() * record.dt)

@@ -1,0 +1,564 @@
+"""Long runs with noise, which show whether a closure is stable and keeps the record's climate.
+
+What is asked of a finalist: its noise, its free run, and its skill beside simple forecasts.
+
+Pick the winner among the finalists, by long free runs and by held-out ensembles.
+
+What the search tells the user: a table of the candidates, and remarks on the winner.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from missingdyn._util.arrays import Floats, Ints, evenly, stream, within
+from missingdyn._util.errors import InputError, listed, spelled
+from missingdyn._util.jit import LANES, padded
+from missingdyn._util.parallel import Workers
+from missingdyn._util.validation import AUTO
+from missingdyn.closure.bases.pod import LinearTerm
+from missingdyn.closure.closure import Closure
+from missingdyn.closure.delay_vector import Embedding
+from missingdyn.closure.fit import with_noise
+from missingdyn.closure.run import run
+from missingdyn.data.record import Record
+from missingdyn.dynamics.integrate import OBSERVED, Setup
+from missingdyn.options import NOISES
+from missingdyn.scores.climate import BLOCKS, ClimateError, Climatology, Yardstick, in_blocks
+from missingdyn.search.candidates import POLICY, Recipe, Space
+from missingdyn.search.cross_validation import Judge
+from missingdyn.search.folds import (
+    Costs,
+    Entry,
+    Test,
+    in_order_of_preference,
+    loss_of,
+    pooled,
+    ties,
+    with_best_of_each_kind,
+)
+
+_TERM_WORK = 10  # multiplications that a term costs beyond one for each output; a drift costs more
+
+_TRIES = 3  # of a factor on the noise
+
+_NO_SKILL = 0.97  # of climatology's RMSE
+
+
+class FreeRun(NamedTuple):
+    """How a closure's long runs compare with the record, and how long and many they were."""
+
+    climate: ClimateError
+    steps: int
+    members: int
+    lowest: Floats | None = None  # of each channel of x
+
+    @property
+    def stable(self) -> bool:
+        return bool(np.isfinite(self.climate.error)) and not self.climate.grows
+
+
+def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
+    """Run it with noise from some states of the record, and compare its climate with theirs."""
+    record = space.record
+    every = max(1, horizon // POLICY.leads)
+    starts, steps = _plan(space, closure, terms, horizon)
+    if not Costs(space).free_runs_are_cheap:  # then it ends as soon as it is far outside the data
+        bounds = record.bounds[:, : record.nx]
+        closure = replace(closure, x_range=bounds + np.outer([-1, 1], np.ptp(bounds, axis=0)))
+    free = run(
+        closure,
+        space.dynamics,
+        record,
+        starts,
+        steps,
+        stream(seed, "climate"),
+        every=every,
+        y_every=every,
+    )
+    if free.diverged or free.y is None:
+        return FreeRun(ClimateError(np.inf), steps, len(starts))
+    states = np.concatenate([_unwound(free.x, record), free.y])
+    states = states[:, :, :, 0, : max(1, free.x.shape[-1] - 1)]
+    settled = states[..., states.shape[-1] // 5 :]  # the start is forgotten after a fifth
+    replicate = settled.shape[-1] // max(1, BLOCKS // len(starts))
+    lags = min(POLICY.free_horizons * horizon // every, replicate, record.length // every // BLOCKS)
+    climate = _yardstick(space, every, lags // 4).compared(settled)
+    return FreeRun(climate, steps, len(starts), free.x.min(axis=(1, 2, 3, 4)))
+
+
+@lru_cache(maxsize=1)
+def _yardstick(space: Space, every: int, lags: int) -> Yardstick:
+    record = space.record
+    x = _unwound(record.x[..., ::every], record)
+    states = np.concatenate([x, record.y[..., ::every]])[:, :, None]
+    return Yardstick(in_blocks(states, BLOCKS), len(x), record.geometry, lags)
+
+
+def _unwound(x: Floats, record: Record) -> Floats:
+    """With the cosine and the sine of each angle in its place."""
+    angles = record.rules.angles
+    if angles:
+        plain = np.delete(x, [angle.channel for angle in angles], axis=0)
+    else:
+        plain = x
+    return np.concatenate([plain, *(angle.waves(x[angle.channel]) for angle in angles)])
+
+
+def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Ints, int]:
+    """The members together run for twice the record, and for longer if that is cheap."""
+    record = space.record
+    members = max(1.0, POLICY.free_members / record.sites**POLICY.site_worth)
+    steps = POLICY.free_horizons * horizon
+    step_work = record.sites * (terms + _TERM_WORK * record.nx) * (record.ny + _TERM_WORK)
+    # The members and the steps give way by the same factor.
+    cut = min(1.0, np.sqrt(POLICY.free_work / (members * steps * step_work)))
+    count = padded(int(members * cut) or 1) if members > 2 else 1
+    affordable = min(POLICY.free_steps, POLICY.free_value_steps / record.x[..., 0].size)
+    covering = min(2 * record.length, affordable) / count
+    steps = int(max(steps * cut, covering))
+    if space.dynamics.takes_one_state:
+        count = min(count, LANES)
+        steps = min(steps, POLICY.slow_steps)
+    steps += 2 * closure.depth
+    starts = record.starts(closure.depth)
+    if record.n_inputs:
+        room = record.driven_for(starts)
+        steps = min(steps, max(1, int(room.max()) * 3 // 4))
+        starts = starts[room >= steps]
+    return np.resize(evenly(starts, count), count), steps
+
+
+class Outcome(NamedTuple):
+    """A recipe's closure of the whole record, and its free run.
+
+    `shortfall` is its score on a fold, less that of the closure which never saw the fold.
+    """
+
+    recipe: Recipe
+    closure: Closure
+    run: FreeRun
+    shortfall: float
+
+
+class Skill(NamedTuple):
+    """RMSE as shares of that of two simple forecasts, at each lead from 1."""
+
+    over_persistence: Floats
+    over_climatology: Floats
+    whole_run: tuple[int, float] | None  # its steps, and its share of climatology's
+
+
+def closure_of(judge: Judge, recipe: Recipe, without: int | None = None) -> Closure:
+    """With its noise and its damping."""
+    space = judge.space
+    candidate = recipe.candidate
+    closure = judged = judge.closure(candidate, without, recipe.horizon)
+    spans = space.spans_without(without, closure.depth)
+    if 2 * judge.fitter.problem(candidate.design).size > space.samples:
+        # It nearly passes through its own samples, so only those of another fold show its errors.
+        unseen = len(space.folds) // 2 if without is None else without
+        judged = judge.closure(candidate, unseen, recipe.horizon)
+        spans = within(space.spans, *space.folds[unseen])
+    settings = replace(space.settings, noise=recipe.noise)
+    by_waves = not judge.costs.free_runs_are_cheap
+    noise = with_noise(judged, space.record, settings, spans=spans, by_waves=by_waves).noise
+    return _damped(
+        _scaled(replace(closure, noise=noise), recipe.factor), space.record, recipe.damping
+    )
+
+
+def outcome_of(judge: Judge, recipe: Recipe, test: Test) -> Outcome:
+    """If its free run diverges, a fence is tried, where another run can be afforded."""
+    candidate = recipe.candidate
+    closure = closure_of(judge, recipe)
+    free = free_run(judge.space, closure, judge.fitter.size(candidate), test.horizon, judge.seed)
+    if np.isinf(free.climate.error) and not candidate.fenced and judge.costs.free_runs_are_cheap:
+        return outcome_of(judge, replace(recipe, candidate=replace(candidate, fenced=True)), test)
+    return Outcome(recipe, closure, free, 0.0)
+
+
+def checked_outcome(judge: Judge, recipe: Recipe, test: Test, promised: Floats) -> Outcome:
+    """`promised` are the scores of its folds, which begin with those of the first."""
+    outcome = outcome_of(judge, recipe, test)
+    trials = judge.trials(test)
+    bare = judge.closure(outcome.recipe.candidate, None, recipe.horizon)
+    scores = trials.score(bare, next(iter(trials.starts)))
+    if pooled(scores).mean() < np.log(POLICY.nearly_perfect):
+        return outcome
+    shortfall = np.nan_to_num(loss_of(scores, promised)[0], nan=np.inf)
+    return outcome._replace(shortfall=float(shortfall))
+
+
+def calibrated(judge: Judge, recipe: Recipe, test: Test) -> tuple[Recipe, Floats]:
+    """With the factor at which held-out ensembles spread as far as they err, and their log CRPS."""
+    trials = judge.trials(test)
+    folds = judge.folds_of(recipe.candidate, test)
+    closures = {fold: closure_of(judge, recipe, fold) for fold in folds}
+    terms = max(judge.fitter.size(recipe.candidate), POLICY.most_linear_terms)
+    work = POLICY.ensemble_work / (terms * len(folds))
+    later = slice(len(trials.leads) // 2, None)
+    tried: list[tuple[float, float, Floats]] = []  # log factor, log of spread over error, CRPS
+    size = 0.0
+    slope = 1.0
+    for _ in range(_TRIES):
+        found = [trials.ensembles(_scaled(closures[k], np.exp(size)), k, work) for k in folds]
+        variance, error, crps = map(np.concatenate, zip(*found, strict=True))
+        if not len(crps):
+            return recipe, np.full(1, np.inf)
+        excess = float(np.log(variance.mean(axis=0) / error.mean(axis=0))[later].mean()) / 2
+        by_block = np.log(variance / error)[:, later].mean(axis=1) / 2
+        if tried:  # the spread saturates, so it answers a change of the noise only in part
+            slope = float(np.clip((excess - tried[-1][1]) / (size - tried[-1][0]), 0.3, 1.0))
+        tried.append((size, excess, np.log(crps).mean(axis=1)))
+        # It takes clear evidence to leave 1, and less to go on. A large gap always counts.
+        chance = by_block.std() / np.sqrt(len(by_block)) * (1 if size else 2)
+        if abs(excess) < np.clip(chance, *POLICY.spread_gaps):
+            break
+        size -= excess / slope
+    size, _, scores = min(tried, key=lambda each: abs(each[1]))
+    return replace(recipe, factor=float(np.exp(size))), scores
+
+
+def skill(judge: Judge, recipe: Recipe, test: Test, is_held_out: bool) -> Skill:
+    """Of the closures that never saw a fold, or else of the last fit, on the same starts."""
+    trials = judge.trials(test)
+    record = judge.space.record
+    climatology = Climatology.of(record)
+    leads = np.arange(test.horizon + 1)
+    found = []
+    whole_runs = []
+    steps = 0
+    for fold in judge.folds_of(recipe.candidate, test):
+        closure = judge.closure(recipe.candidate, fold if is_held_out else None, recipe.horizon)
+        closure = _damped(closure, record, recipe.damping)
+        times = trials.starts[fold]
+        truth = trials.truth(times, leads)
+        clock = record.time_of(times)[:, None] + record.dt * leads
+        simple = truth[..., :1], climatology.mean_at(clock).reshape(truth.shape)
+        errors = [trials.errors(closure, times, leads), *(trials.squared(s, truth) for s in simple)]
+        found.append(np.mean(np.nan_to_num(errors, nan=POLICY.worst_error), axis=1))
+        if test.whole_steps:
+            whole_runs.append(
+                np.nan_to_num(trials.whole_run_errors(closure, fold), nan=POLICY.worst_error)
+            )
+            steps = max(steps, int(trials.whole_runs(fold).steps.max()))
+    ours, *others = np.sqrt(np.concatenate(found, axis=1).mean(axis=1))[:, 1:]
+    persistence, usual = np.maximum(others, np.finfo(float).eps)
+    if not whole_runs:
+        return Skill(ours / persistence, ours / usual, None)
+    whole = float(np.sqrt(np.concatenate(whole_runs).mean()) / usual.mean())
+    return Skill(ours / persistence, ours / usual, (steps, whole))
+
+
+def _damped(closure: Closure, record: Record, damping: float) -> Closure:
+    if not damping:
+        return closure
+    z = Embedding.around(record, range(record.nx), [0])
+    rate = damping / record.dt
+    weights = -rate * np.eye(record.nx)
+    offset = rate * record.statistics[0][: record.nx]
+    term = LinearTerm(z, np.arange(record.ny), weights[None], offset[None])
+    return replace(closure, mean=replace(closure.mean, terms=(*closure.mean.terms, term)))
+
+
+def _scaled(closure: Closure, factor: float) -> Closure:
+    return replace(closure, noise=closure.noise and closure.noise.scaled(factor))
+
+
+class Selection:
+    """`tried` keeps each free run that the choice rests on, by the entry that it came from."""
+
+    def __init__(
+        self, space: Space, entries: Sequence[Entry], processes: Workers, stop: Callable[[], bool]
+    ) -> None:
+        if not entries:
+            raise _all_diverged()
+        self.space = space
+        self.processes = processes
+        self.stop = stop
+        self.preferred = list(in_order_of_preference(entries))
+        self.test = entries[0].test
+        self.is_cheap = Costs(space).free_runs_are_cheap
+        self.tried: dict[Entry, Outcome] = {}
+
+    def winner(self) -> tuple[Entry, Outcome]:
+        if self.space.settings.aim == "climate":
+            entry = self._truest()
+            return entry, self._tuned(self.tried[entry])
+        entry = self._best_forecaster()
+        if self.space.settings.noise == AUTO and not self.stop():
+            return entry, self._with_best_noise(self.tried[entry])
+        return entry, self.tried[entry]
+
+    def _run_in_turn(self, finalists: list[Entry]) -> Iterator[tuple[Entry, Outcome]]:
+        """The best with memory and the best without come first, since either side may fail.
+
+        As many run at once as there are cores. Those that are never asked for change nothing.
+        """
+        remembers = finalists[0].candidate.remembers
+        others = [entry for entry in finalists if entry.candidate.remembers != remembers]
+        in_order = finalists
+        if not self.is_cheap:
+            in_order = list(dict.fromkeys([finalists[0], *others[:2], *finalists]))
+        noise = self.space.settings.noise
+        memory = self.space.memory_of_changes
+        for first in range(0, len(in_order), self.processes.cores):
+            some = in_order[first : first + self.processes.cores]
+            recipes = [
+                Recipe(entry.candidate, noise, horizon=self.test.horizon, memory_of_changes=memory)
+                for entry in some
+            ]
+            calls = [(r, self.test, entry.scores) for r, entry in zip(recipes, some, strict=True)]
+            outcomes = self.processes.map(checked_outcome, calls)
+            for entry, outcome in zip(some, outcomes, strict=True):
+                self.tried[entry] = outcome
+                yield entry, outcome
+
+    def _outcomes(self, recipes: Sequence[Recipe]) -> list[Outcome]:
+        return self.processes.map(outcome_of, [(recipe, self.test) for recipe in recipes])
+
+    def _keeps_climate(self, outcome: Outcome) -> bool:
+        """Whole runs have shown that, if they were tested. Transients have no climate to keep."""
+        if self.test.whole_steps and self.space.by_trajectories:
+            return bool(np.isfinite(outcome.run.climate.error))
+        return outcome.run.stable and (self.test.whole_steps > 0 or outcome.run.climate.error <= 1)
+
+    def _score(self, entry: Entry) -> float:
+        """That of its folds, unless the closure of the whole record has let them down."""
+        outcome = self.tried[entry]
+        score = entry.score
+        if outcome.shortfall > POLICY.broken_promise:
+            score += outcome.shortfall
+        if entry.candidate.extrapolates and outcome.recipe.candidate.fenced:
+            score += POLICY.price_of_clamping  # it was preferred for needing no fence
+        return score
+
+    def _best_forecaster(self) -> Entry:
+        """The first that keeps the climate, if that costs little skill, or else is stable."""
+        finalists = with_best_of_each_kind(self.preferred, POLICY.finalists)
+        for entry, outcome in self._run_in_turn(finalists):
+            if self._keeps_climate(outcome) and self._score(entry) == entry.score <= self._bar():
+                return entry
+            waiting = [each.score for each in finalists if each not in self.tried]
+            has_one = any(each.run.stable for each in self.tried.values())
+            if min(waiting, default=np.inf) > self._bar() or (
+                has_one and (self.stop() or not self.is_cheap)
+            ):
+                break
+        good = [entry for entry in self._bounded() if self._score(entry) <= self._bar()]
+        return self._close_to_the_truest(good or self._bounded(), 2.0)
+
+    def _bar(self) -> float:
+        """The worst score that can still win, given the free runs so far.
+
+        A record of a transient does not show where that ends, so the true law can seem to grow.
+        """
+        bars = [np.inf]
+        for entry in self._bounded():
+            if self.tried[entry].run.stable:
+                margin = POLICY.for_climate
+            else:
+                margin = POLICY.for_stability
+            bars.append(self._score(entry) + margin)
+        return min(bars)
+
+    def _truest(self) -> Entry:
+        """The best of each kind runs, until one has the record's climate or the work is spent."""
+        for _, outcome in self._run_in_turn(with_best_of_each_kind(self.preferred, 1)):
+            has_one = any(each.run.stable for each in self.tried.values())
+            is_enough = not self.is_cheap and len(self.tried) >= POLICY.finalists
+            if _is_true(outcome) or (has_one and (is_enough or self.stop())):
+                break
+        return self._close_to_the_truest(self._bounded(), 1 + POLICY.for_climate)
+
+    def _tuned(self, best: Outcome) -> Outcome:
+        """Change the noise and the damping while that brings the climate clearly closer."""
+        space = self.space
+        rules = self.space.record.rules
+        damps = space.source != OBSERVED and not (rules.angles or rules.conserved)
+        damps = damps and not best.closure.rule.ahead
+        damping = POLICY.damping_step / self.test.horizon
+        factor = POLICY.noise_step
+        if space.settings.noise == AUTO and not self.stop():
+            others = [replace(best.recipe, noise=law) for law in self._other_laws()]
+            best = min(best, *self._outcomes(others), best, key=_distance)
+        tries = POLICY.climate_tries if self.is_cheap else 1
+        for _ in range(tries):
+            if self.stop() or _is_true(best):
+                break
+            now = best.recipe
+            offered = []
+            if best.closure.noise:
+                offered += [replace(now, factor=now.factor * f) for f in (factor, 1 / factor)]
+            if damps:
+                offered += [replace(now, damping=now.damping + d) for d in (damping, -damping)]
+            other = min(self._outcomes(offered), key=_distance, default=best)
+            if _distance(other) < POLICY.truer * _distance(best):
+                best = other
+            else:
+                damping = damping / 3
+                factor = factor ** (1 / 3)
+        return best
+
+    def _bounded(self) -> list[Entry]:
+        return [e for e, each in self.tried.items() if np.isfinite(each.run.climate.error)]
+
+    def _close_to_the_truest(self, entries: list[Entry], ratio: float) -> Entry:
+        """The first whose climate is nearly the best. One that grows serves if all do."""
+        if not entries:
+            raise _all_diverged()
+        stable = [entry for entry in entries if self.tried[entry].run.stable]
+        distances = {entry: self.tried[entry].run.climate.distance for entry in stable or entries}
+        least = min(distances.values())
+        return next(entry for entry, distance in distances.items() if not distance > ratio * least)
+
+    def _with_best_noise(self, usual: Outcome) -> Outcome:
+        """The law with the best held-out ensembles, the simplest in a tie, that spoils nothing."""
+        noise = usual.closure.noise
+        is_white = noise is not None and not noise.warm_up and not len(noise.embedding)
+        laws = [*([] if is_white else ["white"]), AUTO, *self._other_laws()]
+        calls = [(replace(usual.recipe, noise=law), self.test) for law in laws]
+        scored = self.processes.map(calibrated, calls)
+        best = min((scores for _, scores in scored), key=np.mean)
+        if not np.isfinite(best).all():
+            return usual
+        tied = [recipe for recipe, scores in scored if ties(scores, best, POLICY.close)]
+        by_score = [recipe for recipe, _ in sorted(scored, key=lambda each: each[1].mean())]
+        harmless = []
+        for recipe in dict.fromkeys(tied + by_score):
+            if recipe == usual.recipe:
+                outcome = usual
+            else:
+                outcome = self._outcomes([recipe])[0]
+            if self._keeps_climate(outcome):
+                return outcome
+            if outcome.run.stable and _distance(outcome) <= _distance(usual) + POLICY.true_climate:
+                harmless.append(outcome)
+        nearest = min(map(_distance, harmless), default=0.0)
+        return next((each for each in harmless if _distance(each) <= 2 * nearest), usual)
+
+    def _other_laws(self) -> list[str]:
+        """Those that are not Gaussian. They draw each site by itself, which takes long."""
+        return [law for law in NOISES if self.is_cheap and law not in ("white", "ar1")]
+
+
+def _distance(outcome: Outcome) -> float:
+    if outcome.run.stable:
+        return outcome.run.climate.distance
+    return np.inf
+
+
+def _is_true(outcome: Outcome) -> bool:
+    """Whether its climate is as near to the record's as another record's would be."""
+    return _distance(outcome) < POLICY.true_climate
+
+
+def _all_diverged() -> InputError:
+    return InputError(
+        "Every candidate closure diverged. Check the dynamics and the time step, remove any "
+        f"trend, or leave none of {listed('m', 'n', 'basis')} on auto."
+    )
+
+
+def candidate_table(entries: Iterable[Entry], selection: Selection, winner: Entry) -> pd.DataFrame:
+    """`forecast_error` is a geometric mean over the leads up to `horizon`, in variances."""
+    latest = {entry.candidate: entry for entry in [*entries, *selection.preferred]}.values()
+    rows = []
+    for entry in sorted(latest, key=lambda e: (e.test != winner.test, -e.test.horizon, e.score)):
+        outcome = selection.tried.get(entry)
+        rows.append(
+            {
+                "candidate": str(outcome.recipe.candidate if outcome else entry.candidate),
+                "terms": entry.terms,
+                "horizon": entry.test.horizon,
+                "forecast_error": float(np.exp(entry.score)),
+                "climate_error": outcome.run.climate.error if outcome else np.nan,
+                "outcome": "chosen" if entry is winner else _fate(selection, entry, winner),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
+    if np.isinf(entry.score):
+        return "diverged in a forecast"
+    if outcome := selection.tried.get(entry):
+        climate = outcome.run.climate
+        if not outcome.run.stable:
+            if climate.grows:
+                return "grew in a free run"
+            return "diverged in a free run"
+        if outcome.shortfall > POLICY.broken_promise:
+            return "worse after the last fit"
+        if climate.error <= 1:
+            return "no truer in climate"
+        return "spoils the climate"
+    if not selection.space.is_eligible(entry.candidate):
+        return "not the basis asked for"
+    if entry.test != winner.test or entry.was_dropped:
+        return "dropped early"
+    if entry.score < winner.score:
+        return "larger, for no clear gain"
+    return "less skill"
+
+
+def winner_remarks(winner: Outcome, skills: Sequence[Skill], setup: Setup, aim: str) -> list[str]:
+    """`skills` are those of the folds and of the last fit. The worse of the two is told."""
+    found = []
+    record = setup.record
+    recipe = winner.recipe
+    if recipe.candidate.fenced:
+        found.append("It is fenced: y stays within the data's range, and so cannot hold beyond it.")
+    if recipe.damping:
+        found.append(f"Each step damps x by a share of {recipe.damping:.2g}.")
+    if recipe.factor != 1:
+        found.append(f"The noise is scaled by {recipe.factor:.2g}.")
+    lead = max(1, len(skills[0].over_climatology) // 2)
+    persistence = max(skill.over_persistence[lead - 1] for skill in skills)
+    climatology = max(skill.over_climatology[lead - 1] for skill in skills)
+    found.append(skill_in_words(lead, persistence, climatology))
+    if whole_runs := [skill.whole_run for skill in skills if skill.whole_run]:
+        steps, share = max(whole_runs)
+        found.append(f"In whole runs of {steps:,} steps, it is {share:.2g} times climatology's.")
+    if skills[0].over_climatology.min() > _NO_SKILL:
+        found.append(
+            "Warning: it is no better than climatology at any lead. The data may be noise, too "
+            "coarsely sampled, or driven by something that they do not hold."
+        )
+    found.append(_of_free_run(winner.run, bool(whole_runs) and aim != "climate"))
+    assert winner.run.lowest is not None
+    negative = np.flatnonzero((record.bounds[0, : record.nx] >= 0) & (winner.run.lowest < 0))
+    if len(negative):
+        channel = negative[0]
+        found.append(
+            f"Warning: {setup.layout.channel_names[channel]} never goes below zero in the record, "
+            f"but does in the free run. {spelled('bounds')} would prevent that."
+        )
+    return found
+
+
+def skill_in_words(lead: int, persistence: float, climatology: float) -> str:
+    return (
+        f"At lead {lead} on held-out data, its RMSE is {persistence:.2g} times that of persistence "
+        f"and {climatology:.2g} times that of climatology."
+    )
+
+
+def _of_free_run(run: FreeRun, was_run_whole: bool) -> str:
+    members = f" and {run.members} members" if run.members > 1 else ""
+    tried = f"free run of {run.steps:,} steps{members}"
+    if run.climate.grows:
+        return f"Warning: a {tried} grows beyond the record, and a longer one may diverge."
+    if was_run_whole:
+        return f"A {tried} does not grow."
+    if run.climate.error <= 1:
+        return f"A {tried} keeps the climate."
+    return (
+        f"Warning: a {tried} does not grow, but does not keep the climate. Its "
+        f"{run.climate.worst} is off by {run.climate.error:.3g} times what chance allows."
+    )

@@ -1,0 +1,380 @@
+"""One estimate of what a run costs, which sizes every round. It counts work, and reads no clock.
+
+A step costs a few calls from Python, whatever its size, and then some work for each value.
+
+Carry out a test: forecast held-out folds, and score the errors.
+
+How a candidate did in a test, and how two of them compare.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from missingdyn._util.arrays import Floats, Ints, evenly, stream
+from missingdyn._util.errors import InputError, listed
+from missingdyn._util.jit import LANES, padded
+from missingdyn.closure.closure import Closure
+from missingdyn.closure.run import run
+from missingdyn.data.record import Rules
+from missingdyn.scores.climate import mean_of_known
+from missingdyn.scores.forecast import crps
+from missingdyn.search.candidates import POLICY, Candidate, Space
+
+# The places of the rounds in the pairs of `POLICY`.
+EARLY = 0
+LAST = 1
+_STAGES = 4  # of a step of Runge and Kutta; a user's own stepper is taken to have as many
+_FEWEST_STARTS = 2
+
+ROUNDING = 1e-22  # of the variance: a smaller squared error says nothing
+_MOST_WHOLE_RUNS = 32
+
+
+@dataclass(frozen=True)
+class Test:
+    """Forecasts of held-out folds, by which the candidates of a round are compared.
+
+    Attributes:
+        folds: How many take a turn.
+        starts: In each of them.
+        horizon: The steps of a forecast.
+        whole_steps: The most steps of a run through a whole fold or trajectory; 0 for none.
+    """
+
+    folds: int
+    starts: int
+    horizon: int
+    whole_steps: int = 0
+    is_last: bool = False
+
+
+@dataclass(frozen=True)
+class Costs:
+    """How many values and calls a step of this record takes, and so how large a test can be."""
+
+    space: Space
+
+    @property
+    def values(self) -> int:
+        return int(self.space.record.x[..., 0].size)
+
+    @property
+    def calls(self) -> int:
+        """In each step."""
+        dynamics = self.space.dynamics
+        return 1 + _STAGES * dynamics.substeps * dynamics.interpreted
+
+    @property
+    def longest_horizon(self) -> int:
+        """A forecast must fit in a fold, and the fewest forecasts in the work of an early round."""
+        shortest, longest = POLICY.horizons
+        affordable = int(POLICY.value_steps[EARLY]) // (_FEWEST_STARTS * self.values)
+        return max(1, min(longest, self.space.room, max(shortest, affordable)))
+
+    @property
+    def free_runs_are_cheap(self) -> bool:
+        """Whether the work of one lets it last for as many steps as would show anything."""
+        return self.values * POLICY.free_horizons * POLICY.horizons[1] < POLICY.free_value_steps / 2
+
+    def test(self, stage: int, horizon: int, with_whole_runs: bool) -> Test:
+        """The largest test that a stage, `EARLY` or `LAST`, affords up to this horizon."""
+        if with_whole_runs:
+            horizon = min(horizon, POLICY.horizon_beside_whole_runs)
+        steps_of_two_folds = POLICY.calls[stage] // (2 * self.calls)
+        horizon = min(horizon, max(POLICY.horizons[0], steps_of_two_folds))
+        folds = self._folds(stage, horizon)
+        starts = max(_FEWEST_STARTS, self._starts(stage, horizon) // folds)
+        if starts > LANES:
+            starts = padded(starts)
+        whole_steps = 0
+        if with_whole_runs:
+            by_calls = 2 * POLICY.calls[stage] // self.calls
+            by_values = int(POLICY.value_steps[stage] / self.values)
+            whole_steps = max(horizon, min(by_calls, by_values))
+        return Test(folds, starts, horizon, whole_steps, is_last=stage == LAST)
+
+    def _folds(self, stage: int, horizon: int) -> int:
+        """As many as hold ample samples, if the calls allow; at least two in the last test."""
+        space = self.space
+        repeats_among_sites = space.record.sites ** (1 - POLICY.site_worth)
+        in_a_fold = space.samples / len(space.folds) / repeats_among_sites
+        needed = ceil(POLICY.ample_samples[stage] / in_a_fold)
+        affordable = POLICY.calls[stage] // (self.calls * horizon)
+        fewest = 2 if stage == LAST else 1
+        return int(np.clip(min(needed, affordable), fewest, len(space.folds)))
+
+    def _starts(self, stage: int, horizon: int) -> int:
+        """In all folds together. Short forecasts get more."""
+        starts = POLICY.starts[stage] * max(1, POLICY.short_horizon // horizon)
+        starts = min(starts, int(POLICY.value_steps[stage]) // (horizon * self.values))
+        if self.space.dynamics.takes_one_state:
+            return min(starts, POLICY.slow_steps // horizon)
+        return starts
+
+
+class WholeRuns(NamedTuple):
+    """One start for each trajectory in a fold, and the steps that it has left there."""
+
+    starts: Ints
+    steps: Ints
+
+
+class Trials:
+    """`starts` has those of each fold that takes a turn, from the middle one outwards."""
+
+    def __init__(self, space: Space, test: Test, seed: int) -> None:
+        self.space = space
+        self.test = test
+        self.seed = seed
+        record = self.record = space.record
+        self.horizon = test.horizon
+        varies = np.ptp(record.bounds[:, : record.nx], axis=0) > 0
+        self.channels = np.flatnonzero(varies)
+        self.scale = record.statistics[1][self.channels, None, None, None]
+        self.starts = self._starts()
+        self.blocks = POLICY.blocks // len(self.starts)
+        self.leads = leads_up_to(test.horizon)
+
+    def score(self, closure: Closure, fold: int) -> Floats:
+        """The log of the squared error, averaged over leads, for blocks of the fold's starts.
+
+        With the log, every lead counts alike, and ten times less error is always the same gain.
+        With whole runs, a second column has their squared error, for as many stretches. It is NaN
+        if a run diverged.
+        """
+        errors = self.errors(closure, self.starts[fold], self.leads).mean(axis=0)
+        groups = np.array_split(errors, max(min(len(errors), 4), len(errors) // LANES))
+        logs = np.log([group.mean(axis=0) + ROUNDING for group in groups]).mean(axis=1)
+        scores = self._by_blocks(logs)
+        if not self.test.whole_steps:
+            return scores
+        whole = self.whole_run_errors(closure, fold)
+        stretches = np.array_split(np.resize(whole, max(len(whole), len(scores))), len(scores))
+        return np.column_stack([scores, [each.mean() + ROUNDING for each in stretches]])
+
+    def forecasts(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
+        """Without noise, as (channel, site, start, lead)."""
+        dynamics = self.space.dynamics
+        unused = stream(self.seed, "unused")
+        found = run(closure, dynamics, self.record, times, int(leads[-1]), unused, noise=False)
+        return found.x[:, :, :, 0, leads]
+
+    def errors(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
+        """Squared, in variances, as (channel, start, lead). NaN after a divergence."""
+        return self.squared(self.forecasts(closure, times, leads), self.truth(times, leads))
+
+    def whole_runs(self, fold: int) -> WholeRuns:
+        """From the first usable start of each stretch in the fold. Short stretches are left out."""
+        record = self.record
+        first, stop = self.space.folds[fold]
+        times = self.space.usable_starts(1)
+        times = times[(times >= first) & (times < stop - 1)]
+        last_samples = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
+        own_last = last_samples[np.searchsorted(last_samples, times)]
+        steps = np.minimum(own_last, stop - 1) - times
+        steps = np.minimum(steps, record.driven_for(times))
+        # Starts whose runs end at the same time lie in one stretch.
+        _, earliest = np.unique(times + steps, return_index=True)
+        is_long = 2 * steps[earliest] > steps.max()
+        kept = evenly(earliest[is_long], _MOST_WHOLE_RUNS)
+        return WholeRuns(times[kept], np.minimum(steps[kept], self.test.whole_steps))
+
+    def whole_run_errors(self, closure: Closure, fold: int) -> Floats:
+        """At each known x of each whole run, one run after another."""
+        starts, steps = self.whole_runs(fold)
+        leads = np.arange(1, steps.max() + 1)
+        is_known = np.isfinite(self.truth(starts, leads)).all(axis=(0, 1))
+        errors = self.errors(closure, starts, leads).mean(axis=0)
+        return errors[is_known & (leads <= steps[:, None])]
+
+    def truth(self, times: Ints, leads: Ints) -> Floats:
+        return self.record.x[..., np.minimum(times[:, None] + leads, self.record.length - 1)]
+
+    def squared(self, x: Floats, truth: Floats) -> Floats:
+        misses = self.record.rules.difference(x, truth)[self.channels] / self.scale
+        return np.minimum((misses**2).mean(axis=1), POLICY.worst_error)
+
+    def lead_of_lost_skill(self, closure: Closure, fold: int) -> int:
+        """Some variables may stay predictable long after the rest, and count for up to twice."""
+        times = evenly(self.starts[fold], 8 * LANES)
+        errors = self.errors(closure, times, np.arange(self.horizon + 1))
+        curves = np.fmin(errors, 2.0).mean(axis=1)  # two unrelated states differ by two variances
+        is_lost = np.vstack([curves, curves.mean(axis=0)]) > POLICY.lost_skill
+        lost_at = np.where(is_lost.any(axis=1), is_lost.argmax(axis=1), self.horizon)
+        lead = min(lost_at[:-1].max(), 2 * lost_at[-1])
+        return int(min(max(lead, POLICY.horizons[0]), self.horizon))
+
+    def keeps_skill_throughout(self, closure: Closure, fold: int) -> bool:
+        """As a driven or a damped system can. It goes by the later half of the whole runs."""
+        starts, steps = self.whole_runs(fold)
+        if steps.max() >= self.test.whole_steps:  # they were cut short, and so do not show it
+            return False
+        leads = np.arange(steps.min() // 2, steps.min()) + 1
+        errors = np.fmin(self.errors(closure, starts, leads), 2.0)
+        is_known = np.isfinite(self.truth(starts, leads)).all(axis=(0, 1))
+        return bool(
+            mean_of_known(np.where(is_known, errors, np.nan), (0, 1, 2)) < POLICY.lost_skill
+        )
+
+    def ensembles(self, closure: Closure, fold: int, work: float) -> tuple[Floats, Floats, Floats]:
+        """By blocks of starts and by leads: the variance, the squared error and the CRPS.
+
+        `work` is how many steps all members and sites may take, if that leaves enough starts.
+        """
+        times = self.starts[fold]
+        count = POLICY.members
+        rules = self.record.rules
+        with_history = times[np.isin(times, self.record.starts(closure.depth))]
+        sites = self.record.sites
+        affordable = int(work / (count * self.horizon * sites))
+        needed = POLICY.fewest_ensembles / (len(self.starts) * sites**POLICY.site_worth)
+        times = evenly(with_history, max(2, affordable, int(needed)))
+        if not len(times):
+            return (np.empty((0, len(self.leads))),) * 3
+        rng = stream(self.seed, f"ensembles {fold}")
+        x = run(
+            closure, self.space.dynamics, self.record, times, self.horizon, rng, members=count
+        ).x
+        truth = self.truth(times, self.leads)[:, :, :, None]
+        misses = rules.centred(rules.difference(x[..., self.leads], truth), axis=3)
+        misses = _nearest_zero(misses, rules)[self.channels] / self.scale[..., None]
+        misses = np.nan_to_num(misses, nan=np.sqrt(POLICY.worst_error))
+        variance = misses.var(axis=3, ddof=1) * (count + 1) / count
+        mean = misses.mean(axis=3)
+        found = variance, mean**2, crps(misses, np.zeros_like(mean), fair=True)
+        first, second, third = (self._by_blocks(each.mean(axis=(0, 1))) for each in found)
+        return first + ROUNDING, second + ROUNDING, np.maximum(third, 0) + ROUNDING
+
+    def _by_blocks(self, values: Floats) -> Floats:
+        blocks = np.array_split(values, min(len(values), self.blocks))
+        return np.array([block.mean(axis=0) for block in blocks])
+
+    def _starts(self) -> dict[int, Ints]:
+        usable = self.space.usable_starts(self.horizon)
+        count = len(self.space.folds)
+        starts: dict[int, Ints] = {}
+        for fold in sorted(range(count), key=lambda fold: abs(fold - count // 2)):
+            first, stop = self.space.folds[fold]
+            inside = usable[(usable >= first) & (usable + self.horizon < stop)]
+            if len(inside) and len(starts) < self.test.folds:
+                starts[fold] = evenly(inside, self.test.starts)
+        if not starts:
+            raise InputError(
+                "The record has too many gaps for an automatic choice. Leave none of "
+                f"{listed('m', 'n', 'basis')} on auto."
+            )
+        return starts
+
+
+def leads_up_to(horizon: int) -> Ints:
+    """They are closer at first, since the next few steps matter to every user."""
+    shares = np.linspace(0, 1, POLICY.leads + 1)[1:] ** 2
+    return np.unique(np.ceil(horizon * shares)).astype(int)
+
+
+def _nearest_zero(misses: Floats, rules: Rules) -> Floats:
+    """Move each ensemble of angles by whole turns, so that its mean misses by the least."""
+    mean = misses.mean(axis=3, keepdims=True)
+    return misses - mean + rules.difference(mean, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """`scores` are by blocks of starts. They stop early if it was dropped or is slow to fit.
+
+    `score` is their mean, or else its rival's score plus its loss in the blocks that both have.
+    It is infinite if a forecast diverged.
+    """
+
+    candidate: Candidate
+    terms: int
+    test: Test
+    scores: Floats
+    score: float
+    was_dropped: bool = False
+    exact: bool = False  # it leaves next to nothing of y unexplained
+
+
+def pooled(scores: Floats) -> Floats:
+    """One score for each block, in which any whole runs count as much as the forecasts.
+
+    The runs of all folds count by the log of their mean, as they do for a user, so one bad run
+    weighs in full. Each block gets its share of that to first order, which shows the scatter.
+    """
+    if scores.ndim == 1:
+        return scores
+    forecasts, whole = scores.T
+    return (forecasts + np.log(whole.mean()) + whole / whole.mean() - 1) / 2
+
+
+def loss_of(scores: Floats, theirs: Floats) -> tuple[float, float]:
+    """The mean excess in the blocks that both have, and its standard error."""
+    loss = pooled(scores[: len(theirs)]) - pooled(theirs[: len(scores)])
+    return float(loss.mean()), float(loss.std() / np.sqrt(max(1, len(loss) - 1)))
+
+
+def ties(scores: Floats, best: Floats, margin: float = 0.0) -> bool:
+    loss, error = loss_of(scores, best)
+    return loss <= max(error, margin)
+
+
+def allowance(candidate: Candidate, rival: Candidate) -> float:
+    """How far it may be behind and still be preferred, since it can hold beyond its data."""
+    if candidate.extrapolates and not rival.extrapolates:
+        return POLICY.price_of_clamping
+    return 0.0
+
+
+def ranked(entries: Iterable[Entry]) -> list[Entry]:
+    """The best first, each once, and without those that diverged."""
+    finite = {entry.candidate: entry for entry in entries if np.isfinite(entry.score)}
+    return sorted(finite.values(), key=_place)
+
+
+def _place(entry: Entry) -> tuple[float, int, float]:
+    """Only rounding tells perfect candidates apart, so the smallest of them comes first."""
+    perfect = np.log(POLICY.perfect)
+    if entry.score < perfect:
+        return perfect, entry.terms, entry.score
+    return entry.score, 0, 0.0
+
+
+def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Each time, the safest and smallest of those that are as good as the best that is left."""
+    waiting = ranked(entries)
+    while waiting:
+        best = waiting[0]
+        tied = [best, *(entry for entry in waiting if _is_as_good(entry, best))]
+        preferred = min(tied, key=lambda e: (e.candidate.may_explode, e.terms, e.score))
+        waiting.remove(preferred)
+        yield preferred
+
+
+def _is_as_good(entry: Entry, best: Entry) -> bool:
+    """Whether it is so little behind that its smaller size, or its safety, makes up for that."""
+    if entry.was_dropped:
+        return False
+    loss, error = loss_of(entry.scores, best.scores)
+    shrinkage = (1 + best.terms) / (1 + entry.terms)
+    # The larger a closure, the more of its lead can be luck in the tuning.
+    margin = POLICY.price_of_size * np.log10(shrinkage)
+    margin += allowance(entry.candidate, best.candidate)
+    # Half the terms, or more safety, are worth a whole standard error. A few terms less are not.
+    if not entry.candidate.is_safer_than(best.candidate):
+        error *= np.clip(np.log2(shrinkage), 0, 1)
+    return bool(loss <= max(error, margin))
+
+
+def with_best_of_each_kind(entries: Iterable[Entry], first: int) -> list[Entry]:
+    """The first few, and the first of each family with memory and without, in their order."""
+    kept: list[Entry] = []
+    kinds = set()
+    for entry in entries:
+        if len(kept) < first or entry.candidate.kind not in kinds:
+            kept.append(entry)
+        kinds.add(entry.candidate.kind)
+    return kept

@@ -1,1 +1,0 @@
-"""Advance a system in time: its known dynamics, the steppers, and the one runner."""

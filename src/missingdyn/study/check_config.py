@@ -1,0 +1,274 @@
+"""The unit of the times in the settings of a user's data: samples, or the data's own unit.
+
+Check the settings before any job starts, and name the key that is wrong.
+"""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from glob import glob
+from math import comb
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from missingdyn._util.errors import InputError, called_from, check_terms, check_values
+from missingdyn._util.validation import declared, parsed
+from missingdyn.data.layout import Layout
+from missingdyn.options import FORMULA, EquationOptions, ReadOptions, RecordOptions, Settings
+from missingdyn.study.config import Climate, Config, Forecast, System, all_keys
+from missingdyn.study.grid import Point
+from missingdyn.study.plan import Plan
+from missingdyn.study.systems import parameters_of, simulator
+
+_TIMES: dict[type, tuple[str, ...]] = {
+    System: ("history", "score_lead"),
+    Climate: ("length", "every", "max_lag", "spinup"),
+    Forecast: ("lead", "every"),
+}
+
+
+def in_its_unit(system: System) -> System:
+    """Times count samples, unless `dt` is given or a step is no whole number of samples.
+
+    Otherwise they are in the data's unit, and each time that is left out is its usual number of
+    samples.
+    """
+    if system.data is None:
+        return system
+    steps = [system.climate.every, *(closure.tau or 1 for closure in system.closures.values())]
+    if system.sweep:
+        steps += system.sweep.tau or []
+    dt = system.dt
+    if dt == 1 and any(step % 1 for step in steps):
+        from missingdyn.study.user_data import step_of
+
+        dt = step_of(system.data.at(system.eps))
+    if dt == 1:
+        return system
+    forecasts = {name: _with_defaults(each, dt) for name, each in system.forecasts.items()}
+    sections = {"dt": dt, "climate": _with_defaults(system.climate, dt), "forecasts": forecasts}
+    return _with_defaults(system, dt).model_copy(update=sections)
+
+
+def _with_defaults(section: Any, dt: float) -> Any:
+    left_out = [name for name in _TIMES[type(section)] if name not in section.model_fields_set]
+    return section.model_copy(update={name: dt * getattr(section, name) for name in left_out})
+
+
+def validated(raw: Mapping[str, Any]) -> Plan:
+    """The plan of a config, or one error that names the key at fault. No job has run yet."""
+    try:
+        config = Config.model_validate(_without_nulls(raw))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
+        if problem["type"] == "extra_forbidden":
+            close = difflib.get_close_matches(str(problem["loc"][-1]), sorted(all_keys()), 1)
+            if close and close[0] != problem["loc"][-1]:
+                advice = f"Did you mean {close[0]}?"
+            else:
+                advice = "Remove it."
+            raise InputError(f"Unknown config key {key}. {advice}") from None
+        if problem["type"] == "missing":
+            given = ""
+        else:
+            given = f", not {problem['input']!r}"
+        message = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"Config key {key}: {message}{given}.") from None
+    plan = Plan(config)
+    for name, system in list(config.systems.items()):
+        with _blame(f"systems.{name}"):
+            config.systems[name] = _completed(system)
+            _check_system(config.systems[name])
+        if system.sweep:
+            with _blame(f"systems.{name}.sweep"):
+                plan.sweep_grid(name)
+    with _blame("paper.pathwise_eps"):
+        if len({e for e in config.paper.pathwise_eps if e <= config.criteria.separated_eps}) < 2:
+            raise InputError("A slope needs two values up to criteria.separated_eps. Add one.")
+    with _blame("systems"):
+        points = plan.every_point()
+    for point in points:
+        system = config.systems[point.system]
+        own = point == plan.point(point.system, point.closure, point.eps)
+        with _blame(f"systems.{point.system}.{f'closures.{point.closure}' if own else 'sweep'}"):
+            _check_point(plan, system, point)
+    return plan
+
+
+def _without_nulls(value: Any) -> Any:
+    """Files merge key by key, so null is the only way for one to take an entry out."""
+    if not isinstance(value, Mapping):
+        return value
+    return {k: _without_nulls(v) for k, v in value.items() if v not in (None, "null", "None")}
+
+
+@contextmanager
+def _blame(key: str) -> Iterator[None]:
+    try:
+        with called_from("config"):
+            yield
+    except InputError as error:
+        raise InputError(f"Config key {key}: {error}") from None
+
+
+def _check_multiple(name: str, value: float, dt: float) -> None:
+    if round(value / dt) < 1 or abs(value / dt - round(value / dt)) > 1e-6:
+        raise InputError(f"{name} = {value:g} is not a whole multiple of dt = {dt:g}. Change one.")
+
+
+def _completed(system: System) -> System:
+    """With an eps if that is left to the sweep or the files, and with times in their unit."""
+    if (system.model is None) == (system.data is None):
+        raise InputError("Give either model (a built-in system or a .py file) or data (your own).")
+    if system.data:
+        _check_source(system)
+    listed = system.sweep.eps if system.sweep else None
+    if system.data and isinstance(system.data.files, dict):
+        listed = listed or list(system.data.files)
+    if system.eps is None and listed:
+        system = system.model_copy(update={"eps": listed[0]})
+    return in_its_unit(system)
+
+
+def _check_source(system: System) -> None:
+    source = system.data
+    assert source is not None
+    for group in (ReadOptions, RecordOptions):
+        group.among(source.model_dump())
+    by_eps: Mapping[Any, list[str]]
+    if isinstance(source.files, dict):
+        by_eps = source.files
+    else:
+        by_eps = {None: source.files}
+    if EquationOptions.among(source.model_dump()).given:
+        others = sorted(system.model_fields_set - {"data"})
+        for name in others if None in by_eps else ["A file for each eps"]:
+            raise InputError(
+                f"{name} cannot go with data.parameters, unknown or unobserved, since those "
+                "equations need no grid of closures. Remove it."
+            )
+    if system.sweep and system.sweep.tested_at and (source.trend or source.modes):
+        raise InputError(
+            "tested_at cannot go with data.trend or data.modes, since each eps would have its "
+            "own. Remove one of them."
+        )
+    paths = [path for files in by_eps.values() for path in files]
+    for path in [*paths, *filter(None, [source.dynamics])]:
+        if not Path(path).exists() and not glob(path):
+            raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
+
+
+def _check_system(system: System) -> None:
+    climate = system.climate
+    _check_multiple("climate.every", climate.every, system.dt)
+    if not climate.every <= climate.max_lag < climate.length:
+        raise InputError("climate.max_lag must lie between climate.every and climate.length.")
+    if "single" not in system.forecasts or system.forecasts["single"].lead < system.score_lead:
+        raise InputError("forecasts.single must exist and reach score_lead. Lower score_lead.")
+    for name, forecast in system.forecasts.items():
+        if name in ("climate", "fitted"):
+            raise InputError(f"The name forecasts.{name} is taken. Choose another.")
+        if forecast.every > forecast.lead:
+            raise InputError(f"forecasts.{name}.every exceeds its lead. Lower it.")
+        if system.model and system.history + forecast.lead >= system.test:
+            raise InputError(f"test is shorter than history plus forecasts.{name}.lead. Raise it.")
+        if forecast.shared_noise and system.model != "linear":
+            raise InputError(f"forecasts.{name}.shared_noise needs the linear model. Remove it.")
+    if system.model is None:
+        return
+    known = [name for name in parameters_of(system.model) if name != "eps"]
+    for name in system.parameters:
+        if name not in known:
+            raise InputError(f"Unknown key parameters.{name}. Choose from {', '.join(known)}.")
+
+
+def _check_point(plan: Plan, system: System, point: Point) -> None:
+    _check_multiple("tau", point.tau, system.dt)
+    closure = system.closures[point.closure]
+    job = plan.fit_job(point)
+    for name in set(closure.forecasts or ()) - set(system.forecasts):
+        raise InputError(
+            f"There is no forecast {name!r}. Choose from {', '.join(system.forecasts)}."
+        )
+    if closure.forecasts is not None and "single" not in closure.forecasts:
+        raise InputError("forecasts must include single.")
+    if (
+        job["settings"]["basis"] == FORMULA
+        or (closure.recipe or {}).get("options", {}).get("basis") == FORMULA
+    ):
+        raise InputError("A formula is no closure with a step. Name its terms in data.unknown.")
+    if job["settings"]["basis"] == "averaging":
+        if system.model != "linear":
+            raise InputError("Only the linear model has an averaged closure. Choose another basis.")
+        return
+    settings = _checked_settings(job)
+    if closure.fitted_to:
+        _check_told(plan, point, settings)
+    runs = [*plan.training_runs(point), point.tested_run]
+    if system.data:
+        for run in runs:
+            system.data.at(run.eps)
+        return
+    layout, *others = (simulator(plan.system_job(run)).layout for run in runs)
+    if any(other != layout for other in others):
+        raise InputError("Its runs differ in their variables. Test it on a system of one size.")
+    _check_terms(settings, layout)
+    _check_lengths(plan, point, settings, layout)
+
+
+def _checked_settings(job: Mapping[str, Any]) -> Settings:
+    """With the first of each list under `choose`, once all of them are known to be valid."""
+    first = {}
+    choose = job.get("choose", {})
+    for name, values in choose.items():
+        if name not in declared(Settings):
+            raise InputError(f"choose.{name} is not an option of a closure. Remove it.")
+        values[:] = [parsed(name, value, declared(Settings)[name][1].kind) for value in values]
+        first[name] = values[0]
+    settings = Settings(**job["settings"] | first)
+    for name, values in choose.items():
+        for value in values:
+            Settings(**job["settings"] | first | {name: value})
+    return settings
+
+
+def _check_terms(settings: Settings, layout: Layout) -> None:
+    nx, ny = (1, 1) if settings.pairs else (layout.nx, layout.ny)
+    at_a_site = nx * len(settings.x_lags or []) + ny * len(settings.y_lags or [])
+    taps = at_a_site * (2 * (settings.neighbours or 0) + 1)
+    check_terms(taps, "Lower m or n.")
+    if settings.basis in ("hermite", "polynomial") and not settings.automatic:
+        total = taps > 2 if settings.total_degree is None else settings.total_degree
+        degree = settings.degree or 2
+        terms = comb(taps + degree, degree) if total else (degree + 1) ** taps
+        check_terms(terms, "Lower degree, m or n.")
+
+
+def _check_lengths(plan: Plan, point: Point, settings: Settings, layout: Layout) -> None:
+    """The records must be longer than the memory, and they and the runs must fit in memory."""
+    system = plan.config.systems[point.system]
+    memory = max([0, *(settings.x_lags or []), *(settings.y_lags or [])]) * point.tau
+    longest_lead = max(forecast.lead for forecast in system.forecasts.values())
+    if memory + longest_lead >= min(plan.length(point.run, "train"), system.test):
+        raise InputError(f"m = {point.m}, n = {point.n} reach beyond train or test. Lower them.")
+    for role in ("train", "test"):
+        size = plan.length(point.run, role) / system.dt * (layout.nx + layout.ny) * layout.sites
+        check_values(round(size), f"The {role} record", f"Lower {role}.")
+    for name, size in plan.run_sizes(point).items():
+        check_values(size, f"The run {name!r}", "Lower its size, or raise its every.")
+
+
+def _check_told(plan: Plan, point: Point, settings: Settings) -> None:
+    system = plan.config.systems[point.system]
+    closure = system.closures[point.closure]
+    if system.data or settings.automatic or settings.allows_for_noise or closure.choose:
+        raise InputError(
+            "fitted_to needs a model, and a closure that is fitted without trial runs. Give m, n "
+            "and basis, and leave out choose and observation_noise."
+        )
+    for name in closure.fitted_to:
+        if plan.value_in(point.run, name) is None:
+            raise InputError(f"fitted_to.{name} needs a value in the system. Give one.")

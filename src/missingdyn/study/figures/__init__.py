@@ -1,1 +1,0 @@
-"""Figures. They pick numbers out of diagnostics and draw them; they compute nothing."""

@@ -1,0 +1,198 @@
+"""Places on the grid, and the folders that they have.
+
+The grid of a sweep: its axes, and the point at each place on them.
+"""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from difflib import get_close_matches
+from itertools import product
+from math import inf
+from typing import Any
+
+from missingdyn._util.errors import InputError
+from missingdyn._util.validation import Number, check, declared, parsed
+from missingdyn.options import Settings
+
+LISTED = "listed"  # stands in a path for a list of lags
+TRAIN = "train"  # the one change of a run that is no parameter of its model
+VALUE = r"[\w.,+-]+"  # as a path may hold it
+
+# Values that replace those of the config, as (name, text) in the order of their names.
+Changes = tuple[tuple[str, str], ...]
+
+TESTED = "tested_"  # begins the name of an axis of the runs on which a closure is scored
+FIXED_AXES = ("eps", "tau", "m", "n")
+
+
+def text_of(value: Any) -> str:
+    """One spelling for each value. A list has commas, even if it is one item long."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(text_of, value)) + "," * (len(value) == 1)
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return str(value)
+
+
+def changes_of(values: Mapping[str, Any]) -> Changes:
+    return tuple(sorted((name, text_of(value)) for name, value in values.items()))
+
+
+def changes_in(folders: str, prefix: str = "") -> Changes:
+    """The inverse of `_folders`."""
+    return tuple(re.findall(rf"/{prefix}(\w+)=({VALUE})", folders))
+
+
+def _folders(changes: Changes, prefix: str = "") -> str:
+    return "".join(f"/{prefix}{name}={text}" for name, text in changes)
+
+
+@dataclass(frozen=True)
+class Run:
+    """The true system at one eps, which every closure there shares.
+
+    Attributes:
+        repeat: Each has another seed.
+        changes: Of the model's parameters, and of the training length.
+    """
+
+    system: str
+    eps: float | None
+    repeat: int = 0
+    changes: Changes = ()
+
+    def __str__(self) -> str:
+        system = f"{self.system}.{self.repeat}" if self.repeat else self.system
+        return f"{system}/eps={text_of(self.eps)}{_folders(self.changes)}"
+
+    def at(self, changes: Changes) -> "Run":
+        """With other values of eps or of some parameters."""
+        values = dict(self.changes) | dict(changes)
+        eps = float(values.pop("eps")) if "eps" in values else self.eps
+        return Run(self.system, eps, self.repeat, changes_of(values))
+
+
+@dataclass(frozen=True)
+class Point:
+    """A closure that is fitted to one run, and scored on the same or on another.
+
+    Attributes:
+        changes: As those of a `Run`.
+        options: Changes of the closure's options.
+        tested: Where the run on which it is scored differs from the one that it is fitted to.
+    """
+
+    system: str
+    eps: float | None
+    tau: float
+    m: int | str
+    n: int | str
+    closure: str
+    repeat: int = 0
+    changes: Changes = ()
+    options: Changes = ()
+    tested: Changes = ()
+
+    @property
+    def run(self) -> Run:
+        """The one that it is fitted to."""
+        return Run(self.system, self.eps, self.repeat, self.changes)
+
+    @property
+    def tested_run(self) -> Run:
+        """The one that it is scored on, which is the same for every training length."""
+        parameters = tuple(change for change in self.changes if change[0] != TRAIN)
+        return Run(self.system, self.eps, self.repeat, parameters).at(self.tested)
+
+    def __str__(self) -> str:
+        closure = f"tau={text_of(self.tau)}/m={self.m}/n={self.n}/{self.closure}"
+        return f"{self.run}/{closure}{_folders(self.options)}{_folders(self.tested, 'tested_')}"
+
+
+def diagnostics_of(place: Point | Run) -> str:
+    name = "truth" if isinstance(place, Run) else "diagnostics"
+    return f"results/diagnostics/{place}/{name}.nc"
+
+
+@dataclass(frozen=True)
+class SweepGrid:
+    """The product of `axes`. `parameters` are the model's, with their values in the config."""
+
+    system: str
+    closure: str
+    axes: dict[str, list[Any]]
+    parameters: dict[str, float | None]
+
+    def as_job(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def places(self) -> Iterator[dict[str, Any]]:
+        """The value on each axis; the last axis changes fastest."""
+        for values in product(*self.axes.values()):
+            yield dict(zip(self.axes, values, strict=True))
+
+    def point_at(self, place: Mapping[str, Any]) -> Point:
+        changes = {}
+        options = {}
+        tested = {}
+        for name, value in place.items():
+            if name.startswith(TESTED):
+                tested[name.removeprefix(TESTED)] = value
+            elif name in FIXED_AXES:
+                continue
+            elif name in self.parameters or name == TRAIN:
+                changes[name] = value
+            else:
+                options[name] = value
+        point = Point(self.system, *(place[name] for name in FIXED_AXES), self.closure)  # type: ignore[call-arg]
+        fitted_at = self.parameters | changes | {"eps": point.eps}
+        elsewhere = {name: value for name, value in tested.items() if value != fitted_at[name]}
+        return replace(
+            point,
+            changes=changes_of(changes),
+            options=changes_of(options),
+            tested=changes_of(elsewhere),
+        )
+
+
+def axis_of(values: list[Any]) -> list[Any]:
+    """Each value once. Numbers rise, and other values keep their order."""
+    unique = list({text_of(value): value for value in values}.values())
+    if all(map(is_number, unique)):
+        return sorted(unique)
+    return unique
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def swept_value(name: str, value: Any, parameters: Collection[str]) -> Any:
+    """A value from a sweep's list. A parameter hides an option of the same name."""
+    if name in parameters or name == TRAIN:
+        kind: Any = Number(positive=True) if name == TRAIN else Number(-inf)
+    elif name in declared(Settings):
+        kind = declared(Settings)[name][1].kind
+    else:
+        names = [*FIXED_AXES, TRAIN, "tested_at", *parameters, *declared(Settings)]
+        close = get_close_matches(name, names, 1)
+        advice = f"Did you mean {close[0]}?" if close else "Remove it."
+        raise InputError(f"sweep.{name} is no parameter, and no option of a closure. {advice}")
+    value = parsed(name, value, kind)
+    check(name, value, kind)
+    if not re.fullmatch(VALUE, text_of(value)):
+        raise InputError(f"sweep.{name} has a value that cannot name a folder. Remove it.")
+    return value
+
+
+def option_value(name: str, text: str) -> Any:
+    """The value of a closure's option that has this text in a path."""
+    if name not in declared(Settings):
+        raise InputError(f"{name} is no option of a closure. Correct the path.")
+    value: Any = {"true": True, "false": False}.get(text, text)
+    if "," in text:
+        value = text.rstrip(",").split(",")
+    return parsed(name, value, declared(Settings)[name][1].kind)

@@ -1,0 +1,160 @@
+"""Stage 1 for a user's system: read the files, and split them into training and test records.
+
+Complete a user's equations on part of their runs, and score them on the rest.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import isclose
+from typing import Any
+
+import xarray as xr
+
+from missingdyn._util import atomic_write, netcdf
+from missingdyn._util.arrays import Floats
+from missingdyn._util.errors import InputError, PathLike
+from missingdyn._util.parallel import log
+from missingdyn.data.align import Series
+from missingdyn.data.layout import Layout
+from missingdyn.data.record import Record
+from missingdyn.data.series import series_of
+from missingdyn.data.transforms import Preparation, prepare, within_bounds
+from missingdyn.dynamics.user_code import load_known
+from missingdyn.model.apply_closure import check_training_clock, functions_for
+from missingdyn.model.apply_equations import runs_for, verify_whole
+from missingdyn.model.file import save
+from missingdyn.model.fit_equations import Task, fitted_model
+from missingdyn.model.model import content_of, continuous_of
+from missingdyn.model.plot import picture_of
+from missingdyn.model.verify import verify_each
+from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
+from missingdyn.readers.sources import datasets_of
+from missingdyn.readers.trajectories import rows_of_each
+from missingdyn.scores import draw
+from missingdyn.study.generate_data import Origin, write
+
+_SAME_STEP = 1e-4  # as a share; times in single precision differ by less
+
+
+def import_data(job: Mapping[str, Any], output: PathLike) -> None:
+    """The last `test_share` of the samples is the test record; in blocks, also the climate."""
+    if job["role"] == "climate":
+        write(*climate_runs(job), output, job)
+        return
+    series, preparation, record, layout = _part(job)
+    assert record.clock is not None
+    origin = Origin(series.layout, preparation, series.clock, record.clock, record.inputs)
+    values = record.values[: record.nx + record.ny]
+    write(values, layout, record.dt, output, job, origin=origin)
+
+
+def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
+    """(channel, site, replicate, time), its layout, and its time step."""
+    *_, record, layout = _part(job)
+    every = round(job["every"] / job["dt"])
+    count = job["replicates"]
+    values = record.values[: record.nx + record.ny, :, ::every]
+    length = values.shape[-1] // count
+    if length < 2:
+        raise InputError("The test record is too short. Raise data.test_share.")
+    blocks = values[..., : count * length].reshape(*values.shape[:2], count, length)
+    return blocks, layout, every * record.dt
+
+
+def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
+    """Patterns and a trend come from the training part alone."""
+    source = job["source"]
+    options = RecordOptions.among(source)
+    has_dynamics = source["dynamics"] is not None
+    series = _series(source)
+    if job["dt"] != 1 and not isclose(job["dt"], series.record.dt, rel_tol=_SAME_STEP):
+        raise InputError(
+            f"dt is {job['dt']:g}, but the step of the data is {series.record.dt:g}. Give that, "
+            "or leave dt out and count times in samples."
+        )
+    cut = round(series.record.length * (1 - source["test_share"]))
+    training = replace(series, record=series.record.at_times(slice(cut)))
+    preparation, remarks = prepare(training, options, True, has_dynamics, not has_dynamics)
+    check_training_clock(series, bool(preparation.trend or preparation.periods))
+    series = within_bounds(series, preparation.rules)
+    for remark in remarks:
+        log.info("%s", remark)
+    rows = slice(cut, None)
+    if job["role"] == "train":
+        rows = slice(_training_samples(job, cut))
+    own = series.record.at_times(rows)
+    record, layout = preparation.applied(own, series.layout)
+    if not has_dynamics:  # then whatever was observed must be forecast
+        layout = replace(layout, x=layout.x + layout.y, y=())
+    return series, preparation, record, layout
+
+
+def _training_samples(job: Mapping[str, Any], available: int) -> int:
+    """All, unless a sweep asks for a length."""
+    if "length" in job:
+        count = round(job["length"] / job["dt"])
+    else:
+        count = available
+    if count > available:
+        raise InputError(
+            f"train = {job['length']:g} needs {count} samples, and {available} come before the "
+            "test record. Lower train or data.test_share."
+        )
+    return count
+
+
+def step_of(source: Mapping[str, Any]) -> float:
+    """The time between samples, without the rounding of the data's times."""
+    return float(f"{_series(source).record.dt:.7g}")
+
+
+def _series(source: Mapping[str, Any]) -> Series:
+    datasets = datasets_of(source["files"], ReadOptions.among(source))
+    return series_of(datasets, source["x"], source["y"], RecordOptions.among(source))
+
+
+def complete_equations(
+    job: Mapping[str, Any], model: PathLike, summary: PathLike, scores: PathLike, figure: PathLike
+) -> None:
+    """Fit to the earlier runs, score on the later ones, and write the four outputs."""
+    source = job["source"]
+    seed = job["seed"]
+    datasets = datasets_of(source["files"], ReadOptions.among(source))
+    train, test = _split(datasets, source["test_share"])
+    known = load_known(source["dynamics"])
+    task = Task(
+        train,
+        source["x"],
+        source["y"],
+        known,
+        RecordOptions.among(source),
+        EquationOptions.among(source),
+        Settings(cores=1),
+        seed,
+    )
+    fitted = fitted_model(task)
+    equations = continuous_of(fitted)
+    assert equations is not None
+    if equations.has_memory:
+        completed = functions_for(fitted, None, None)
+        found = verify_each(content_of(fitted), test, completed, None, seed)
+    else:
+        found = verify_whole(equations, known, runs_for(equations, test), None, seed)
+    save(fitted, model, job)
+    atomic_write.write_text(fitted.summary + "\n", summary)
+    netcdf.write(found, scores, "verification", job)
+    draw.save(picture_of(fitted), [figure], job)
+
+
+def _split(
+    datasets: Sequence[xr.Dataset], share: float
+) -> tuple[list[xr.Dataset], list[xr.Dataset]]:
+    """The last runs are held out or, if the share is less than one run, the end of each."""
+    runs = [dataset.isel(time=rows) for dataset in datasets for rows in rows_of_each(dataset)]
+    if held_out := int(share * len(runs)):
+        return runs[:-held_out], runs[-held_out:]
+    cuts = [round((1 - share) * run.sizes["time"]) for run in runs]
+    pairs = list(zip(runs, cuts, strict=True))
+    return [run.isel(time=slice(cut)) for run, cut in pairs], [
+        run.isel(time=slice(cut, None)) for run, cut in pairs
+    ]

@@ -1,0 +1,113 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import missingdyn as md
+from missingdyn.closure.fit import fit_closure
+from missingdyn.data.record import Record
+from missingdyn.dynamics.integrate import OBSERVED, Dynamics, Setup
+from missingdyn.options import Settings
+from missingdyn.search import choose
+from missingdyn.search.candidates import Candidate, Space
+from missingdyn.search.cross_validation import Fitter
+from tests.examples import lorenz
+from tests.processes import call
+
+pytestmark = pytest.mark.slow
+
+
+def autoregression(weights, length, seed):
+    noise = np.random.default_rng(seed).standard_normal(length)
+    return {"x": lfilter([1], [1, *-np.array(weights)], noise)}
+
+
+def chosen(model):
+    return model.selection.set_index("outcome").loc["chosen"]
+
+
+@pytest.mark.parametrize("spring", [0, 0.05])
+def test_the_level_is_read_only_if_something_pulls_it_back(spring):
+    def steered(push):
+        x, v, rows = 0.0, 0.0, []
+        for t in range(1500):
+            force = 0.05 * (np.sin(t / 20) - x) + push * (t % 130 < 30)
+            rows.append((force, x))
+            v += force - 0.3 * v - spring * x
+            x += v
+        return pd.DataFrame(rows, columns=["force", "x"])
+
+    model = md.fit(steered(0), "x", inputs="force", dt=1, basis="pod")
+    assert model.selection["candidate"].str.startswith("no x").all() == (not spring)
+    assert md.verify(model, steered(0.002)[100:].reset_index(drop=True))["nse"].item() > 0.99
+
+
+def fitter_of(record, settings):
+    return Fitter(Space(Setup(record, None, Dynamics(), OBSERVED), settings))
+
+
+def test_a_candidate_is_the_plain_fit_of_its_lags():
+    record, times = lorenz(20), np.arange(500, 600)
+    candidate = Candidate((0, 2, 9), (1, 3), ridge=1e-4, neighbours=1)
+    plain = fit_closure(record, Settings(candidate.x_lags, (1, 3), "pod", ridge=1e-4, neighbours=1))
+    found = fitter_of(record, Settings()).closure(candidate, None, 1)
+    np.testing.assert_allclose(
+        found.mean.at(record, times), plain.mean.at(record, times), atol=1e-9
+    )
+
+
+def test_a_fold_is_not_in_the_fit_that_is_scored_on_it(rng):
+    values = rng.standard_normal((2, 1, 500))
+    values[1] = values[0]
+    values[1, :, 200:300] *= -5
+    record = Record(values, 1, 1.0)
+    fitter = fitter_of(record, Settings(0, 0))
+    held_out = [fitter.closure(Candidate((0,)), fold, 1) for fold in range(5)]
+    slopes = [closure.mean.terms[1].weights.item() for closure in held_out]
+    assert [slope == pytest.approx(1) for slope in slopes] == [False, False, True, False, False]
+
+
+def test_candidates_that_all_diverge_are_refused(rng):
+    record = Record(rng.standard_normal((2, 1, 400)), 1, 1.0)
+    with pytest.raises(md.InputError, match="Every candidate closure diverged"):
+        choose(Setup(record, None, Dynamics(lambda x, y: x + 0 * y), OBSERVED), Settings(), 0)
+
+
+SCRIPT = """
+import io, logging, os, time
+import numpy as np
+import missingdyn as md
+from missingdyn._util import parallel as workers
+
+def pid(_):
+    time.sleep(0.2)
+    return os.getpid()
+
+x = np.cumsum(np.random.default_rng(0).standard_normal(400)) / 5
+options = {"dynamics": lambda x: -np.tanh(x), "dt": 1, "basis": "hermite"}
+with workers.workers(2, None) as pool:  # so that the other process is ready
+    while len(set(pool.map(pid, [()] * 2))) < 2:
+        pass
+said = io.StringIO()
+logging.basicConfig(stream=said, level=logging.INFO)
+one, two = (md.fit({"x": np.sin(x)}, cores=cores, **options) for cores in (1, 2))
+assert "Read 400" in said.getvalue() and "One core is used" not in said.getvalue()
+assert one.selection.equals(two.selection) and one.summary == two.summary
+runs = [md.simulate(model, {"x": np.sin(x)}, 20) for model in (one, two)]
+assert runs[0].equals(runs[1])
+"""
+
+
+def test_a_script_without_a_guard_finds_the_same_model_on_two_cores(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    call([sys.executable, tmp_path / "script.py"])
+
+
+def test_a_budget_gives_the_best_so_far_and_says_so():
+    data = autoregression([0.9], 1000, 0)
+    model = md.fit(data, dt=1, budget=1e-3, basis="kernel")
+    assert model.summary.endswith("the search stopped early, at its budget of 0.001 s.")
+    assert "kernel" in chosen(model)["candidate"]
+    assert len(model.selection) <= 10

@@ -10,7 +10,7 @@ from snakemake.utils import update_config
 from benchmarks.measure import Work
 from missingdyn.cli.reproduce import workflow_root
 from missingdyn.study import diagnostics, fit_embedding, generate_data, run_closure
-from missingdyn.study.check_config import validated
+from missingdyn.study.check_config import checked_plan
 from missingdyn.study.grid import Point, Run
 from missingdyn.study.plan import Plan
 
@@ -18,7 +18,7 @@ from missingdyn.study.plan import Plan
 def plan_with(**changes: Any) -> Plan:
     config = yaml.safe_load((workflow_root() / "config" / "config.yaml").read_text("utf-8"))
     update_config(config, changes)
-    return validated(config)
+    return checked_plan(config)
 
 
 def _true_climate(job: dict[str, Any], output: Path) -> None:

@@ -1,25 +1,18 @@
-"""Bases turn a delay vector z into features; with coefficients they become terms of a closure.
+"""Every option of `read` and `fit`, and the registries of the parts that an option can name.
 
-Noise laws: how y is drawn about its mean. docs/extending.md has an example.
-
-The options that say how to read a file.
-
-The options that say what kind of record the data are.
-
-The options of `fit` that say what is open in the user's equations.
-
-What to fit. Each option is declared here once, for Python, the command line and the config.
-
-All the groups of options that `fit` takes. Importing them costs no numerical library.
+Each option is declared here once, for Python, the command line and the config. Importing them
+costs no numerical library. docs/extending.md says how to add an option or a part.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, Literal, Protocol
 
-from missingdyn._util.arrays import ladder
+from annotated_types import Ge, Le
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+
 from missingdyn._util.errors import (
     MAX_DEGREE,
     MAX_HIDDEN,
@@ -30,26 +23,31 @@ from missingdyn._util.errors import (
     spelled,
 )
 from missingdyn._util.validation import (
-    AUTO,
-    Choice,
-    ChoiceOrCode,
+    COMMAND_LINE,
+    Count,
     Document,
-    Either,
-    Interval,
-    Kind,
-    ListOf,
+    Extended,
+    Index,
+    Items,
+    Name,
     Named,
+    NotNegative,
     Number,
+    OneOf,
     OpenRegistry,
     Options,
+    Positive,
     Registry,
     Switch,
     Whole,
+    Wording,
     declared,
     imported,
+    is_written,
     option,
 )
 
+# A basis turns the delay vector z into features. With their coefficients, those are a term.
 BASES = OpenRegistry(
     {
         "pod": "missingdyn.closure.bases.pod:PodBasis",
@@ -79,6 +77,7 @@ NOISES = Registry(
 )
 
 
+AUTO = "auto"
 HOLD = "hold"
 STEPPERS = Registry(
     {
@@ -88,175 +87,31 @@ STEPPERS = Registry(
     }
 )
 
-_MARK = Either(Number(-math.inf), Kind())
 
 # The options that only some readers use. Such a reader names them in its attribute `options`.
 TABLE_OPTIONS = ("decimal", "header", "table")
 FILE_OPTIONS = (*TABLE_OPTIONS, "encoding", "sheet")
 
-_AXIS = Choice("periodic", "bounded")
-_LENGTH = Number(positive=True)
 
-_ANY_NUMBER = Number(-math.inf)
-
-Lags = int | str | Sequence[int]
 FORMULA = "formula"  # no basis of a closure: the equations are completed instead
-_SIZE = Number(positive=True)
 
 _SUM_OF_BASES = "missingdyn.closure.bases.pod:SummedBasis"
 
-
-@dataclass(frozen=True)
-class ReadOptions(Options):
-    """Each overrides a guess, or settles what a file leaves open."""
-
-    time: str | None = option(
-        None,
-        Kind(),
-        "the variable or dimension that is time; rows or columns for a bare array; "
-        "none if the rows are simply consecutive",
-    )
-    missing: Any = option(
-        (),
-        Either(ListOf(_MARK), _MARK, metavar="VALUES"),
-        "numbers or codes that mark missing values; none if every value is real",
-    )
-    decimal: str | None = option(
-        None,
-        Choice(".", ","),
-        "the mark before the decimals; needed only if every number is like 1,234",
-    )
-    dates: str | None = option(
-        None,
-        Choice("day-first", "month-first"),
-        "day-first reads 01/02/2024 as 1 February, and month-first as 2 January; needed only if "
-        "no date in the file settles it",
-    )
-    encoding: str | None = option(None, Kind(), "the code page of a text file, such as cp1251")
-    header: Any = option(
-        None,
-        Either(Whole(1), Choice("none")),
-        "the line that holds the names of the columns, counted from 1; none if there is none",
-    )
-    table: str | None = option(
-        None,
-        Choice("plain", "year-by-month"),
-        "plain if each row is one time; year-by-month if it is a year and its twelve values",
-    )
-    sheet: Any = option(
-        None, Kind(), "the sheet of a spreadsheet, by name or from 1; or a file in an archive"
-    )
-    runs: str | None = option(
-        None, Kind(), "the column or dimension that tells trajectories apart, or none"
-    )
-    time_zone: str | None = option(
-        None, Kind(), "the zone of times that name none, such as Europe/Paris or UTC"
-    )
-    weekends: str | None = option(
-        None,
-        Choice("skip", "gaps"),
-        "in data without weekends, skip makes Monday follow Friday, and gaps leaves two days out",
-    )
+_GROWTH = 1.45  # reaches lag 551 in 18 rungs, with lags 0 to 4 all present
 
 
-@dataclass(frozen=True)
-class RecordOptions(Options):
-    """What the variables are, besides x and y, and how they are laid out in space and time."""
-
-    dt: float | None = option(
-        None, _LENGTH, "the time step in the drift's unit; by default that of the time axis"
-    )
-    periodic: bool = option(
-        False, Switch(), "the variables lie on a ring or a torus of sites that obey one law"
-    )
-    grid: Any = option(
-        None,
-        Either(_AXIS, ListOf(_AXIS), metavar="periodic|bounded[,...]"),
-        "the sites obey one law, and each axis of their grid is periodic or bounded",
-    )
-    inputs: str | Sequence[str] = option(
-        (),
-        Either(ListOf(Kind()), Kind(), metavar="NAMES"),
-        "known drivers, which are read and never forecast",
-    )
-    period: Any = option(
-        AUTO,
-        Either(Choice(AUTO, "none"), _LENGTH, ListOf(_LENGTH), metavar="auto|none|LENGTHS"),
-        "lengths of cycles in the unit of time; with dates, auto tries the year and the day",
-    )
-    trend: Any = option(
-        False,
-        Either(Switch(), Choice("none", "linear", "quadratic", AUTO), metavar="linear|quadratic"),
-        "remove a slow drift of the mean for the fit, and restore it in forecasts",
-    )
-    modes: Any = option(
-        AUTO,
-        Either(Whole(1), Choice(AUTO, "none")),
-        "close the amplitudes of so many leading patterns; auto does it for large fields",
-    )
-    bounds: Mapping[str, Sequence[float | None]] | None = option(
-        None,
-        Named(Interval()),
-        "limits that no forecast or member passes, for each variable; a side may be left open",
-    )
-    angles: Mapping[str, float] | None = option(
-        None, Named(_LENGTH), "variables that wrap around, each with its full turn, such as 360"
-    )
-    conserve: str | Sequence[str] = option(
-        (),
-        Either(ListOf(Kind()), Kind(), metavar="NAMES"),
-        "variables whose missing term sums to zero over the grid",
-    )
-
-    def __post_init__(self) -> None:
-        for name in ("period", "trend", "modes"):
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, "none")
-        for name in ("inputs", "conserve"):
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, ())
-        super().__post_init__()
+def ladder(longest: int) -> list[int]:
+    """Lags from 0 up to `longest`: every one at first, then each about half as long again."""
+    lags = [0]
+    while (following := max(lags[-1] + 1, round(lags[-1] * _GROWTH))) <= longest:
+        lags.append(following)
+    return lags
 
 
-class Guess(Kind):
-    """A first guess, perhaps with bounds. In text it is GUESS or GUESS:LOW:HIGH."""
+class HasFeatures(Protocol):
+    """A user's basis that is an object."""
 
-    metavar = "GUESS[:LOW:HIGH]"
-    expected = "a first guess, or a first guess and the two bounds that it lies within"
-    in_python = "float or (guess, low, high)"
-    python_type = float | Sequence[float | None]
-
-    def parse(self, text: str) -> Any:
-        guess, *bounds = text.split(":", 1)
-        if not bounds:
-            return _ANY_NUMBER.parse(guess)
-        return (_ANY_NUMBER.parse(guess), *Interval().parse(bounds[0]))
-
-    def accepts(self, value: Any) -> bool:
-        if isinstance(value, Real):
-            return _ANY_NUMBER.accepts(value)
-        if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 3:
-            return False
-        if not _ANY_NUMBER.accepts(value[0]) or not Interval().accepts(value[1:]):
-            return False
-        guess, low, high = with_bounds(value)
-        return low <= guess <= high
-
-
-class Texts(Kind):
-    """A list of names or formulas. In text, colons part them."""
-
-    metavar = "TEXT:..."
-    expected = "a list of texts"
-    in_python = "list of str"
-    python_type = Sequence[str] | str
-    holds_text = True
-
-    def parse(self, text: str) -> Any:
-        return [part.strip() for part in text.split(":") if part.strip()]
-
-    def accepts(self, value: Any) -> bool:
-        return hasattr(value, "__iter__") and all(isinstance(item, str) for item in value)
+    features: Callable[..., object]
 
 
 def with_bounds(guess: Any) -> tuple[float, float, float]:
@@ -270,30 +125,177 @@ def with_bounds(guess: Any) -> tuple[float, float, float]:
     return float(value), float(low), float(high)
 
 
+def _sides(value: Any, info: ValidationInfo) -> Any:
+    """In text, colons part the numbers, and an open side is left empty."""
+    if is_written(value, info):
+        return [side.strip() or None for side in value.split(":")]
+    return value
+
+
+def _rising(sides: tuple[float | None, ...]) -> tuple[float | None, ...]:
+    """The last two are the bounds, and any before them must lie within those."""
+    _, low, high = with_bounds((0, *sides[-2:]))
+    if not (low < high and all(low <= guess <= high for guess in sides[:-2])):  # type: ignore[operator]
+        raise ValueError("the bounds do not rise")
+    return sides
+
+
+def _texts(value: Any, info: ValidationInfo) -> Any:
+    """A formula may hold a comma, so colons part them on the command line."""
+    if isinstance(value, str) and info.context == COMMAND_LINE:
+        return [text.strip() for text in value.split(":") if text.strip()]
+    return [value] if isinstance(value, str) else value
+
+
+def _is_basis(code: Any) -> Any:
+    if not callable(getattr(code, "features", code)):
+        raise ValueError("it gives no features")
+    return code
+
+
+Lag = Annotated[Index, Le(MAX_LAG)]
+PastLag = Annotated[Count, Le(MAX_LAG)]
+LagsFromZero = Annotated[Whole, Ge(-1), Le(MAX_LAG)] | Items[Lag] | Literal["auto"]
+LagsFromOne = Lag | Items[PastLag] | Literal["auto"]
+Degree = Annotated[Count, Le(MAX_DEGREE)]
+AxisKind = Literal["periodic", "bounded"]
+NoiseName = Annotated[str, OneOf(AUTO, "none", registry=NOISES)]
+Mark = Annotated[Number | Name, Field(union_mode="left_to_right")]
+Interval = Annotated[
+    tuple[Extended | None, Extended | None],
+    BeforeValidator(_sides),
+    AfterValidator(_rising),
+    Wording("a lower and a higher bound, of which one may be left open", "LOW:HIGH"),
+]
+_BoundedGuess = Annotated[
+    tuple[Number, Extended | None, Extended | None],
+    BeforeValidator(_sides),
+    AfterValidator(_rising),
+]
+Guess = Annotated[
+    Number | _BoundedGuess,
+    Wording("a first guess, or a first guess and the bounds around it", "GUESS[:LOW:HIGH]"),
+]
+Texts = Annotated[Items[str], BeforeValidator(_texts), Wording("a list of texts", "TEXT:...")]
+BasisCode = Callable[..., object] | HasFeatures
+_OwnBasis = Annotated[Any, AfterValidator(_is_basis), Wording("a basis of your own", "")]
+_BasisName = Annotated[str, OneOf(registry=BASES)]
+_BasisList = Annotated[Items[_BasisName | _OwnBasis], Wording("a list of bases", "LIST")]
+BasisChoice = Annotated[str, OneOf(AUTO, FORMULA, registry=BASES)] | _OwnBasis | _BasisList
+
+
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    """Each overrides a guess, or settles what a file leaves open."""
+
+    time: Name | None = option(
+        None,
+        "the variable or dimension that is time; rows or columns for a bare array; "
+        "none if the rows are simply consecutive",
+    )
+    missing: Items[Mark] | Mark = option(
+        (),
+        "numbers or codes that mark missing values; none if every value is real",
+        metavar="VALUES",
+    )
+    decimal: Literal[".", ","] | None = option(
+        None, "the mark before the decimals; needed only if every number is like 1,234"
+    )
+    dates: Literal["day-first", "month-first"] | None = option(
+        None,
+        "day-first reads 01/02/2024 as 1 February, and month-first as 2 January; needed only if "
+        "no date in the file settles it",
+    )
+    encoding: Name | None = option(None, "the code page of a text file, such as cp1251")
+    header: Count | Literal["none"] | None = option(
+        None, "the line that holds the names of the columns, counted from 1; none if there is none"
+    )
+    table: Literal["plain", "year-by-month"] | None = option(
+        None, "plain if each row is one time; year-by-month if it is a year and its twelve values"
+    )
+    sheet: Name | None = option(
+        None, "the sheet of a spreadsheet, by name or from 1; or a file in an archive"
+    )
+    runs: Name | None = option(
+        None, "the column or dimension that tells trajectories apart, or none"
+    )
+    time_zone: Name | None = option(
+        None, "the zone of times that name none, such as Europe/Paris or UTC"
+    )
+    weekends: Literal["skip", "gaps"] | None = option(
+        None,
+        "in data without weekends, skip makes Monday follow Friday, and gaps leaves two days out",
+    )
+
+
+@dataclass(frozen=True)
+class RecordOptions(Options):
+    """What the variables are, besides x and y, and how they are laid out in space and time."""
+
+    dt: Positive | None = option(
+        None, "the time step in the drift's unit; by default that of the time axis"
+    )
+    periodic: Switch = option(
+        False, "the variables lie on a ring or a torus of sites that obey one law"
+    )
+    grid: AxisKind | Items[AxisKind] | None = option(
+        None,
+        "the sites obey one law, and each axis of their grid is periodic or bounded",
+        metavar="periodic|bounded[,...]",
+    )
+    inputs: Items[Name] | Name = option(
+        (), "known drivers, which are read and never forecast", metavar="NAMES"
+    )
+    period: Literal["auto", "none"] | Positive | Items[Positive] = option(
+        AUTO,
+        "lengths of cycles in the unit of time; with dates, auto tries the year and the day",
+        metavar="auto|none|LENGTHS",
+    )
+    trend: Switch | Literal["none", "linear", "quadratic", "auto"] = option(
+        False,
+        "remove a slow drift of the mean for the fit, and restore it in forecasts",
+        metavar="linear|quadratic",
+    )
+    modes: Count | Literal["auto", "none"] = option(
+        AUTO, "close the amplitudes of so many leading patterns; auto does it for large fields"
+    )
+    bounds: Named[Interval] | None = option(
+        None, "limits that no forecast or member passes, for each variable; a side may be left open"
+    )
+    angles: Named[Positive] | None = option(
+        None, "variables that wrap around, each with its full turn, such as 360"
+    )
+    conserve: Items[Name] | Name = option(
+        (), "variables whose missing term sums to zero over the grid", metavar="NAMES"
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("period", "trend", "modes"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, "none")
+        for name in ("inputs", "conserve"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, ())
+        super().__post_init__()
+
+
 @dataclass(frozen=True)
 class EquationOptions(Options):
     """With any of these, the equations are fitted through the solver."""
 
-    parameters: Mapping[str, Any] | None = option(
-        None,
-        Named(Guess()),
-        "constants to estimate, which go to the arguments of the same names in drift or step",
+    parameters: Named[Guess] | None = option(
+        None, "constants to estimate, which go to the arguments of the same names in drift or step"
     )
-    unknown: Mapping[str, Sequence[str]] | None = option(
+    unknown: Named[Texts] | None = option(
         None,
-        Named(Texts()),
         "the entries of y in drift(x, y) that were never measured, and what each may read; "
         "if it is empty, nothing is missing",
     )
-    unobserved: Mapping[str, float] | None = option(
-        None,
-        Named(_ANY_NUMBER),
-        "states that were never measured, with a first guess; they follow the others in x",
+    unobserved: Named[Number] | None = option(
+        None, "states that were never measured, with a first guess; they follow the others in x"
     )
-    terms: Mapping[str, Sequence[str]] | None = option(
-        None,
-        Named(Texts()),
-        "formulas of your own, such as food/(2 + food), that an unknown term may be made of",
+    terms: Named[Texts] | None = option(
+        None, "formulas of your own, such as food/(2 + food), that an unknown term may be made of"
     )
 
     @property
@@ -301,100 +303,81 @@ class EquationOptions(Options):
         return self.unknown is not None or bool(self.parameters or self.unobserved or self.terms)
 
 
-def _lags_from(least: int) -> Either:
-    kinds = Whole(least - 1, MAX_LAG), ListOf(Whole(least, MAX_LAG)), Choice(AUTO)
-    return Either(*kinds, metavar="N|LIST|auto")
-
-
 @dataclass(frozen=True)
 class Settings(Options):
     """The options of a closure, checked alone and together."""
 
-    m: Lags = option(AUTO, _lags_from(0), "use x at lags 0 to this (-1 for none), or at a list")
-    n: Lags = option(AUTO, _lags_from(1), "use y at lags 1 to this (0 for none), or at a list")
-    basis: Any = option(
+    m: LagsFromZero = option(
+        AUTO, "use x at lags 0 to this (-1 for none), or at a list", metavar="N|LIST|auto"
+    )
+    n: LagsFromOne = option(
+        AUTO, "use y at lags 1 to this (0 for none), or at a list", metavar="N|LIST|auto"
+    )
+    basis: BasisChoice = option(
         AUTO,
-        Either(
-            ChoiceOrCode(AUTO, FORMULA, registry=BASES),
-            ListOf(ChoiceOrCode(registry=BASES)),
-            metavar=Choice(AUTO, FORMULA, registry=BASES).metavar + "[,...]",
-            expected=Choice(AUTO, FORMULA, registry=BASES).expected + ", or a list of bases",
-        ),
         "the functions of z, or a list for their sum; pod is linear, polynomial and narma are "
         "baselines, and formula is a few named terms inside the differential equation",
     )
-    degree: int | None = option(None, Whole(1, MAX_DEGREE), "the degree of a polynomial basis")
-    total_degree: bool | None = option(
+    degree: Degree | None = option(None, "the degree of a polynomial basis")
+    total_degree: Switch | None = option(
         None,
-        Switch(),
         "limit the summed degree of a term, not each variable's; the default above two variables",
     )
-    width: float | None = option(None, _SIZE, "the kernel's width, relative to the spread of z")
-    centres: int | None = option(
-        None, Whole(2, MAX_TERMS), "the most centres of a kernel, knots of bends, or products"
+    width: Positive | None = option(None, "the kernel's width, relative to the spread of z")
+    centres: Annotated[Whole, Ge(2), Le(MAX_TERMS)] | None = option(
+        None, "the most centres of a kernel, knots of bends, or products"
     )
-    ridge: float | None = option(
-        None, Number(), "added to the covariance of the standardised features"
+    ridge: NotNegative | None = option(None, "added to the covariance of the standardised features")
+    cutoff: NotNegative = option(
+        0.0, "drop the POD modes with less than this share of the largest variance"
     )
-    cutoff: float = option(
-        0.0, Number(), "drop the POD modes with less than this share of the largest variance"
+    rank: PastLag | None = option(None, "keep only so many POD modes")
+    neighbours: Lag | None = option(None, "sites on each side that enter z")
+    pooled: Switch = option(
+        True, "fit one closure for all sites, not one for each", flag="--per-site"
     )
-    rank: int | None = option(None, Whole(1, MAX_LAG), "keep only so many POD modes")
-    neighbours: int | None = option(None, Whole(0, MAX_LAG), "sites on each side that enter z")
-    pooled: bool = option(
-        True, Switch(), "fit one closure for all sites, not one for each", flag="--per-site"
-    )
-    sparse: bool = option(False, Switch(), "space the lags up to m and n ever more widely")
-    first_lag: int = option(0, Whole(0, MAX_LAG), "the most recent lag of x that z holds")
-    input_lags: Lags = option(
+    sparse: Switch = option(False, "space the lags up to m and n ever more widely")
+    first_lag: Lag = option(0, "the most recent lag of x that z holds")
+    input_lags: LagsFromZero = option(
         AUTO,
-        _lags_from(0),
         "use the inputs at lags 0 to this, or at a list; lag 0 is the time being forecast",
+        metavar="N|LIST|auto",
     )
-    pairs: Sequence[int] | None = option(
+    pairs: Items[Index] | None = option(
+        None, "for each y, the one x (counted from 0) that it is regressed on, beside its own past"
+    )
+    stepper: Annotated[str, OneOf(AUTO, registry=STEPPERS)] = option(
+        AUTO, "which value of an observed y the drift gets over a step; hold unless searched for"
+    )
+    noise: NoiseName = option(
+        AUTO, "the law of y about its mean: white or ar1 for Gaussian, conditional for any shape"
+    )
+    noise_steps: Positive | None = option(
+        None, "the steps in which ar1 noise fades by the factor e; by default from lag 1"
+    )
+    noisy: Items[Index] | None = option(
+        None, "the channels of y (counted from 0) that get noise; by default all"
+    )
+    observation_noise: Literal["auto"] | NotNegative | Items[NotNegative] | None = option(
         None,
-        ListOf(Whole(0)),
-        "for each y, the one x (counted from 0) that it is regressed on, beside its own past",
-    )
-    stepper: str = option(
-        AUTO,
-        Choice(AUTO, registry=STEPPERS),
-        "which value of an observed y the drift gets over a step; hold unless searched for",
-    )
-    noise: str = option(
-        AUTO,
-        Choice(AUTO, "none", registry=NOISES),
-        "the law of y about its mean: white or ar1 for Gaussian, conditional for any shape",
-    )
-    noise_steps: float | None = option(
-        None, _SIZE, "the steps in which ar1 noise fades by the factor e; by default from lag 1"
-    )
-    noisy: Sequence[int] | None = option(
-        None, ListOf(Whole(0)), "the channels of y (counted from 0) that get noise; by default all"
-    )
-    observation_noise: Any = option(
-        None,
-        Either(Choice(AUTO), Number(), ListOf(Number()), metavar="auto|SIZES"),
         "the standard deviation of the error with which x is measured, or one for each variable",
+        metavar="auto|SIZES",
     )
-    hidden: int | None = option(
-        None, Whole(1, MAX_HIDDEN), "the values in a recurrent network's state; by default 16"
+    hidden: Annotated[Count, Le(MAX_HIDDEN)] | None = option(
+        None, "the values in a recurrent network's state; by default 16"
     )
-    aim: str = option(
+    aim: Literal["forecast", "climate"] = option(
         "forecast",
-        Choice("forecast", "climate"),
         "whether the search chooses by forecasts, or by the statistics of long free runs",
     )
-    cores: int | None = option(
-        None,
-        Whole(1),
-        "how many cores the search uses, by default all; its result does not depend on that",
+    cores: Count | None = option(
+        None, "how many cores the search uses, by default all; its result does not depend on that"
     )
-    budget: float | None = option(
-        None, _SIZE, "the seconds after which the search returns the best closure so far"
+    budget: Positive | None = option(
+        None, "the seconds after which the search returns the best closure so far"
     )
-    recipe: Mapping[str, Any] | None = option(
-        None, Document(), "the form of the closure, as a model's recipe has it; it skips the search"
+    recipe: Document | None = option(
+        None, "the form of the closure, as a model's recipe has it; it skips the search"
     )
 
     def __post_init__(self) -> None:
@@ -432,14 +415,12 @@ class Settings(Options):
     def _take_options_of(self, recipe: Mapping[str, Any]) -> None:
         """Wherever the user has given none."""
         options = recipe.get("options", {})
-        declarations = declared(Settings)
-        is_ours = isinstance(options, Mapping) and options.keys() <= declarations.keys() - {
-            "recipe"
-        }
+        allowed = declared(Settings).keys() - {"recipe"}
+        is_ours = isinstance(options, Mapping) and options.keys() <= allowed
         if not is_ours or not recipe.keys() <= {"options", "closure", "seed"}:
             raise InputError(f"{spelled('recipe')} is not one of ours. Give a model's own recipe.")
         for name, value in options.items():
-            if str(getattr(self, name)) == str(declarations[name][0]):
+            if name not in self.changed:
                 object.__setattr__(self, name, value)
 
     @property

@@ -3,7 +3,9 @@
 The options are read from their declarations, so a new one joins by itself, with values of its kind.
 """
 
+from collections.abc import Sequence
 from itertools import combinations
+from typing import Literal, get_args, get_origin
 
 import numpy as np
 
@@ -63,30 +65,28 @@ CONFLICTS = [
 
 
 def values_of(kind):
-    if isinstance(kind, validation.Either):
-        return [value for each in kind.kinds for value in values_of(each)]
-    if isinstance(kind, validation.Switch):
-        return [True, False]
-    if isinstance(kind, validation.Choice):
-        return list(kind.words)
-    if isinstance(kind, validation.Whole):
-        return [max(2, kind.least)]
-    if isinstance(kind, validation.Number):
-        return [2.0]
-    return (
-        [(value,) for value in values_of(kind.item)] if isinstance(kind, validation.ListOf) else []
-    )
+    origin, (base, *marks) = get_origin(kind), get_args(kind) or [None]
+    if len(members := validation.alternatives(kind)) > 1 or members != [kind]:
+        return [value for each in members for value in values_of(each)]
+    if origin is Literal:
+        return [base, *marks]
+    if get_origin(base) is Sequence:
+        return [(value,) for value in values_of(get_args(base)[0])]
+    if base is int:
+        return [max(2, *(getattr(mark, "ge", 0) for mark in marks))]
+    words = [word for mark in marks for word in getattr(mark, "words", ())]
+    return {bool: [True, False], float: [2.0]}.get(base, words)
 
 
 def factors():
     found = dict(CIRCUMSTANCES)
-    for name, (default, option) in {
+    for name, option in {
         **validation.declared(RecordOptions),
         **validation.declared(Settings),
     }.items():
         if name == "recipe":  # it stands for other options; every combination checks its own
             continue
-        usual = BASE.get(name, default)
+        usual = BASE.get(name, option.default)
         found[name] = [v for v in EXAMPLES.get(name) or values_of(option.kind) if v != usual]
         assert found[name], f"{name} takes free text, so it needs a value in EXAMPLES"
     return found

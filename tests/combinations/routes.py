@@ -83,9 +83,9 @@ def shuffled_series(problem, folder):
 def flags_for(options):
     known = {name: each for group in FIT_OPTIONS.values() for name, each in declared(group).items()}
     for name, value in options.items():
-        flag = known[name][1].flag or flag_of(name)
+        flag = known[name].flag or flag_of(name)
         if isinstance(value, bool):
-            yield flag if value or known[name][0] else flag.replace("--", "--no-")
+            yield flag if value or known[name].default else flag.replace("--", "--no-")
         else:
             yield f"{flag}={as_text(value)}"
 

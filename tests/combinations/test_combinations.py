@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import missingdyn as md
-from missingdyn._util.validation import Whole, option
+from missingdyn._util.validation import Index, option
 from missingdyn.closure.kalman import SPIN_UP
 from missingdyn.model.apply_closure import case_for
 from missingdyn.model.model import content_of
@@ -151,7 +151,7 @@ def test_each_known_conflict_is_refused(conflict, tmp_path):
 def test_a_new_option_meets_every_other_without_an_edit(monkeypatch):
     @dataclass(frozen=True)
     class More(Settings):
-        novelty: int = option(0, Whole(0), "an option of the future")
+        novelty: Index = option(0, "an option of the future")
 
     monkeypatch.setattr(plan, "Settings", More)
     met = {item for each in plan.plan() if "novelty" in each for item in each.items()}

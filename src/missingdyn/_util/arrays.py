@@ -21,8 +21,6 @@ Span = tuple[int, int]  # the first index, and the one after the last
 TINY = 1e-300
 _PIECES = 32  # enough to visit every regime of a record, and few enough to be cheap
 
-_GROWTH = 1.45  # reaches lag 551 in 18 rungs, with lags 0 to 4 all present
-
 
 def runs_of(mask: ArrayLike) -> list[Span]:
     """The spans over which `mask` is true."""
@@ -70,14 +68,6 @@ def next_odd(number: int) -> int:
 
 def power_of_two_above(number: int) -> int:
     return 2 ** number.bit_length()
-
-
-def ladder(longest: int) -> list[int]:
-    """Lags from 0 up to `longest`: every one at first, then each about half as long again."""
-    lags = [0]
-    while (following := max(lags[-1] + 1, round(lags[-1] * _GROWTH))) <= longest:
-        lags.append(following)
-    return lags
 
 
 def psd_root(matrices: Floats) -> Floats:

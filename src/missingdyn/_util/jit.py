@@ -42,7 +42,7 @@ _IR = ir.VectorType(ir.DoubleType(), LANES)
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Decorator. There is no `fastmath`: it could remove the checks for NaN."""
-    dispatcher = numba.njit(function, error_model="numpy", **options)
+    dispatcher: Any = numba.njit(function, error_model="numpy", **options)
     folder = os.path.join(cache_directory(), _digest_of_sources(function))
     with _caching_in(folder), suppress(RuntimeError):  # with nowhere to write, each job compiles
         dispatcher.enable_caching()

@@ -1,330 +1,258 @@
-"""Declare an option once, for Python, the command line and the config alike.
+"""Declare an option once, as a type that pydantic checks, for Python, flags and the config alike.
 
-An option is a dataclass field made by `option`. Its kind reads it from text and checks it.
-This module imports no numerical library, so that `--help` is quick.
-
-A table from names to parts, for the extension points.
+An option is a field of a dataclass. Its annotation says which values it takes, and its help and
+error messages are worded from that. The same annotation reads a value from text. This module
+imports no numerical library, so that `--help` is quick.
 """
 
 import csv
 import json
-import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
-from functools import cached_property, reduce
+from functools import cache, cached_property
 from importlib import import_module, metadata
 from numbers import Integral, Real
-from operator import or_
 from pathlib import Path
-from types import GenericAlias
-from typing import Any, Literal, Protocol, Self
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, Union, get_args, get_origin
+
+from annotated_types import Ge, Gt
+from pydantic import (
+    AllowInfNan,
+    BeforeValidator,
+    Field,
+    Strict,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+)
+from pydantic_core import core_schema
 
 from missingdyn._util.errors import InputError
 
-AUTO = "auto"
+T = TypeVar("T")
+
+# Where a value was written, as pydantic's context. In Python there is none, and text stays text.
+COMMAND_LINE = "command line"
+CONFIG = "config"
+_LIMITS = {"gt": "above", "ge": "from", "le": "to"}
 
 
-class HasFeatures(Protocol):
-    """A user's basis that is an object."""
+class Wording(NamedTuple):
+    """A type's values in words, for messages and docstrings, and in brief for `--help`."""
 
-    features: Callable[..., object]
-
-
-BasisCode = Callable[..., object] | HasFeatures
+    expected: str
+    metavar: str
 
 
-class Kind:
-    """The values that an option takes. This base class stands for any text.
-
-    `metavar` describes them for `--help`, `expected` for an error, and `in_python` for a docstring.
-    """
-
-    metavar = "NAME"
-    expected = "text"
-    in_python = "str"
-    python_type: Any = str
-    holds_text = False  # in which a config's digits are no number
-
-    def parse(self, text: str) -> Any:
-        """Raises ValueError for text that spells no such value."""
-        return text
-
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, str | Integral)
-
-
-class Switch(Kind):
-    """True or false."""
-
-    expected = "true or false"
-    in_python = "bool"
-    python_type = bool
-
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, Real | bool) or type(value).__name__ == "bool"  # NumPy's own
-
-
-class Choice(Kind):
-    """One of some words, or a name in a registry."""
+class OneOf:
+    """Annotates a `str` that is one of some words, or a name in a registry."""
 
     def __init__(self, *words: str, registry: Collection[str] = ()) -> None:
-        self._own = words
-        self._registry = registry
-        self.metavar = "|".join(self.words)
-        self.expected = f"one of {', '.join(self.words)}"
-        self.in_python = f"{{{', '.join(map(repr, self.words))}}}"
-        self.python_type = Literal[self.words]
+        self.words = (*words, *registry)
 
-    @property
-    def words(self) -> tuple[str, ...]:
-        return (*self._own, *self._registry)
-
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, str) and value in self.words
+    def __get_pydantic_core_schema__(self, *_: Any) -> Any:
+        return core_schema.literal_schema(list(self.words))
 
 
-class ChoiceOrCode(Choice):
-    """In Python, it may also be a function, or an object with a method `features`."""
-
-    def __init__(self, *words: str, registry: Collection[str]) -> None:
-        super().__init__(*words, registry=registry)
-        self.in_python = f"{self.in_python} or callable"
-        self.python_type = str | BasisCode
-
-    def accepts(self, value: Any) -> bool:
-        return super().accepts(value) or callable(getattr(value, "features", value))
+def is_written(value: Any, info: ValidationInfo) -> bool:
+    """Whether it is text that is still to be read. YAML leaves `1e-3` and `1/128` as text."""
+    if not isinstance(value, str):
+        return False
+    is_numeric = value.lstrip("+-.")[:1].isdigit()
+    return info.context == COMMAND_LINE or (info.context == CONFIG and is_numeric)
 
 
-class Document(Kind):
-    """A mapping. In text it is JSON, or the name of a file that holds JSON."""
-
-    metavar = "JSON|FILE"
-    expected = "a mapping, such as a model's own"
-    in_python = "dict"
-    python_type = Mapping[str, Any]
-
-    def parse(self, text: str) -> Any:
-        try:
-            return json.loads(text if text.lstrip().startswith("{") else Path(text).read_bytes())
-        except OSError:
-            raise ValueError(text) from None
-
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, Mapping)
-
-
-class Number(Kind):
-    """A finite number, with a lower limit."""
-
-    metavar = "X"
-    python_type = float
-
-    def __init__(self, least: float = 0.0, positive: bool = False) -> None:
-        self.least = least
-        self.positive = positive
-        if positive:
-            self.expected = "a positive number"
-        else:
-            self.expected = f"a number that is {least:g} or more"
-        if positive:
-            self.in_python = "positive float"
-        else:
-            self.in_python = f"float from {least:g}"
-        if least == -math.inf:
-            self.expected = "a number"
-            self.in_python = "float"
-
-    def parse(self, text: str) -> Any:
+def number_in(text: str) -> float:
+    try:
         return float(Fraction(text.replace(" ", "")))
-
-    def accepts(self, value: Any) -> bool:
-        if not isinstance(value, Real) or not math.isfinite(value):
-            return False
-        if self.positive:
-            return float(value) > 0
-        return float(value) >= self.least
+    except (ValueError, ArithmeticError):
+        return float(text)  # it may be inf
 
 
-class Whole(Kind):
-    """A whole number between two limits."""
-
-    metavar = "N"
-    python_type = int
-
-    def __init__(self, least: int, most: float = math.inf) -> None:
-        self.least = least
-        self.most = most
-        if most < math.inf:
-            span = f"from {least} to {most:,}"
-        else:
-            span = f"that is {least} or more"
-        self.expected = f"a whole number {span}"
-        if most < math.inf:
-            self.in_python = f"int from {least} to {most}"
-        else:
-            self.in_python = f"int from {least}"
-
-    def parse(self, text: str) -> Any:
-        number = Fraction(text)
-        if number.denominator != 1:
-            raise ValueError(text)
-        return int(number)
-
-    def accepts(self, value: Any) -> bool:
-        whole = isinstance(value, Integral) and not isinstance(value, bool)
-        return whole and self.least <= value <= self.most
+def cells_in(text: str) -> list[str]:
+    """Commas part them. One that holds a comma goes in double quotes."""
+    cells = next(csv.reader([text], skipinitialspace=True), [])
+    return [cell.strip() for cell in cells if cell.strip()]
 
 
-class ListOf(Kind):
-    """Comma-separated in text; an item that holds a comma goes in double quotes."""
-
-    def __init__(self, item: Kind) -> None:
-        self.item = item
-        self.metavar = f"{item.metavar},..."
-        self.expected = f"a list, each {item.expected}"
-        self.in_python = f"list of {item.in_python}"
-        self.python_type = GenericAlias(Sequence, item.python_type)
-
-    def parse(self, text: str) -> Any:
-        cells = next(csv.reader([text], skipinitialspace=True), [])
-        return [self.item.parse(cell.strip()) for cell in cells if cell.strip()]
-
-    def accepts(self, value: Any) -> bool:
-        is_list = hasattr(value, "__iter__") and not isinstance(value, str)
-        return is_list and all(map(self.item.accepts, value))
+def _number(value: Any, info: ValidationInfo) -> Any:
+    if is_written(value, info):
+        return number_in(value)
+    if not isinstance(value, Real):
+        raise ValueError("it is no number")
+    return float(value)
 
 
-class Interval(Kind):
-    """LOW:HIGH in text. A side that is empty, or None, is open."""
-
-    metavar = "LOW:HIGH"
-    expected = "a lower and a higher bound, of which one may be left open"
-    in_python = "(low, high)"
-    python_type = tuple[float | None, float | None]
-
-    def parse(self, text: str) -> Any:
-        low, high = text.split(":")
-        return tuple(float(side) if side.strip() else None for side in (low, high))
-
-    def accepts(self, value: Any) -> bool:
-        if not hasattr(value, "__len__") or len(value) != 2:
-            return False
-        low = -math.inf if value[0] is None else value[0]
-        high = math.inf if value[1] is None else value[1]
-        return isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high)
+def _whole(value: Any, info: ValidationInfo) -> Any:
+    if is_written(value, info) and number_in(value).is_integer():
+        return int(Fraction(value))
+    return int(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
 
 
-class Named(Kind):
-    """A value for each of some variables: NAME=VALUE in text, with commas between them."""
-
-    def __init__(self, item: Kind) -> None:
-        self.item = item
-        self.metavar = f"NAME={item.metavar},..."
-        self.expected = f"names of variables, each once and with {item.expected}"
-        self.in_python = f"dict from name to {item.in_python}"
-        self.python_type = GenericAlias(Mapping, (str, item.python_type))
-
-    def parse(self, text: str) -> Any:
-        pairs = [cell.rsplit("=", 1) for cell in ListOf(Kind()).parse(text)]
-        named = [(name.strip(), self.item.parse(value)) for name, value in pairs]
-        if any(dict(named)[name] != value for name, value in named):
-            raise ValueError(text)
-        return dict(named)
-
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, Mapping) and all(map(self.item.accepts, value.values()))
+def _switch(value: Any) -> Any:
+    is_numpys = type(value).__name__ == "bool"
+    return bool(value) if isinstance(value, Real) or is_numpys else value
 
 
-class Either(Kind):
-    """The first of several kinds that fits."""
-
-    def __init__(self, *kinds: Kind, metavar: str | None = None, expected: str = "") -> None:
-        self.kinds = kinds
-        self.metavar = metavar or "|".join(kind.metavar for kind in kinds)
-        self.expected = expected or ", or ".join(k.expected.removeprefix("one of ") for k in kinds)
-        self.in_python = " or ".join(kind.in_python for kind in kinds)
-        self.python_type = reduce(or_, (kind.python_type for kind in kinds))
-
-    def parse(self, text: str) -> Any:
-        for kind in self.kinds:
-            try:
-                value = kind.parse(text)
-            except (ValueError, ZeroDivisionError):
-                continue
-            if kind.accepts(value):
-                return value
-        raise ValueError(text)
-
-    def accepts(self, value: Any) -> bool:
-        return any(kind.accepts(value) for kind in self.kinds)
+def _name(value: Any) -> Any:
+    """A column without a header has its number."""
+    return str(value) if isinstance(value, Integral) else value
 
 
-@dataclass(frozen=True)
-class Declaration:
-    """`flag` is given only where the command line does not use the option's own name."""
+def _items(value: Any, info: ValidationInfo) -> Any:
+    if is_written(value, info):
+        return cells_in(value)
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else value
 
-    kind: Kind
+
+def _pairs(value: Any, info: ValidationInfo) -> Any:
+    if not is_written(value, info):
+        return value
+    named: dict[str, str] = {}
+    for name, item in (cell.rsplit("=", 1) for cell in cells_in(value)):
+        if named.setdefault(name.strip(), item) != item:
+            raise ValueError(f"{name} comes twice")
+    return named
+
+
+def _document(value: Any, info: ValidationInfo) -> Any:
+    """As text it is JSON, or the name of a file that holds JSON."""
+    if not (isinstance(value, str) and info.context):
+        return value
+    with suppress(OSError):
+        return json.loads(value if value.lstrip().startswith("{") else Path(value).read_bytes())
+    return value
+
+
+Extended = Annotated[float, Strict(), BeforeValidator(_number)]  # it may be infinite
+Number = Annotated[float, Strict(), AllowInfNan(False), BeforeValidator(_number)]
+NotNegative = Annotated[Number, Ge(0)]
+Positive = Annotated[Number, Gt(0)]
+Whole = Annotated[int, Strict(), BeforeValidator(_whole)]
+Index = Annotated[Whole, Ge(0)]
+Count = Annotated[Whole, Ge(1)]
+Switch = Annotated[bool, Strict(), BeforeValidator(_switch)]
+Name = Annotated[str, Strict(), BeforeValidator(_name)]
+Items = Annotated[Sequence[T], BeforeValidator(_items)]
+Named = Annotated[Mapping[Any, T], BeforeValidator(_pairs)]
+Document = Annotated[
+    Mapping[Any, Any], BeforeValidator(_document), Wording("a mapping", "JSON|FILE")
+]
+_PLAIN = {
+    bool: Wording("true or false", ""),
+    int: Wording("a whole number", "N"),
+    float: Wording("a number", "X"),
+    str: Wording("text", "NAME"),
+}
+
+
+def alternatives(kind: Any) -> list[Any]:
+    """The members of a union other than None, or else the type itself."""
+    if get_origin(kind) in (Union, UnionType):
+        return [member for member in get_args(kind) if member is not NoneType]
+    return [kind]
+
+
+def wording(kind: Any) -> Wording:
+    """That which annotates the type, or else one that is put together from its parts."""
+    origin = get_origin(kind)
+    arguments = get_args(kind)
+    if origin in (Union, UnionType):
+        expected, metavars = zip(*map(wording, alternatives(kind)), strict=True)
+        return Wording(", or ".join(expected), "|".join(filter(None, metavars)))
+    if origin is Literal:
+        lead = "one of " if len(arguments) > 1 else ""
+        return Wording(lead + ", ".join(arguments), "|".join(arguments))
+    if origin is Sequence:
+        item = wording(arguments[0])
+        return Wording(f"a list, each {item.expected}", f"{item.metavar},...")
+    if origin is Mapping:
+        item = wording(arguments[1])
+        return Wording(f"names, each with {item.expected}", f"NAME={item.metavar},...")
+    if origin is not Annotated:
+        return _PLAIN[kind]
+    limits = ""
+    for mark in arguments[1:]:
+        if isinstance(mark, Wording):
+            return mark
+        if isinstance(mark, OneOf):
+            return wording(Literal[mark.words])
+        for name in _LIMITS.keys() & dir(mark):
+            limits += f" {_LIMITS[name]} {getattr(mark, name):,}"
+    plain = wording(arguments[0])
+    return Wording(plain.expected + limits, plain.metavar)
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    """Text that several members of a union could read goes to the first."""
+    members = tuple(alternatives(kind))
+    if len(members) == 1:
+        return TypeAdapter(members[0])
+    in_order: Any = Annotated[Union[members], Field(union_mode="left_to_right")]  # noqa: UP007
+    return TypeAdapter(in_order)
+
+
+def validated(name: str, value: Any, kind: Any, written_in: str | None = None) -> Any:
+    """The value as plain Python, with any text in it read as it is `written_in` that place."""
+    try:
+        return _adapter(kind).validate_python(value, context=written_in)
+    except ValidationError:
+        raise InputError(f"{name} must be {wording(kind).expected}, not {value!r}.") from None
+
+
+def from_config(value: Any, kind: Any) -> Any:
+    """Read any text in a value. One that is wrong stays, for its group of options to refuse."""
+    if isinstance(value, str | list | dict):
+        with suppress(InputError):
+            return validated("", value, kind, CONFIG)
+    return value
+
+
+class Option(NamedTuple):
+    """`flag` and `metavar` are given only where those that follow from the rest will not do."""
+
+    kind: Any
+    default: Any
     help: str
     flag: str | None = None
+    metavar: str | None = None
 
 
-def option(default: Any, kind: Kind, help: str, flag: str | None = None) -> Any:
-    return field(default=default, metadata={"option": Declaration(kind, help, flag)})
+def option(default: Any, help: str, **spelling: str) -> Any:
+    return field(default=default, metadata={"help": help, **spelling})
 
 
-def declared(group: Any) -> dict[str, tuple[Any, Declaration]]:
-    """The default and the declaration of each option of a dataclass."""
-    return {f.name: (f.default, f.metadata["option"]) for f in fields(group) if f.metadata}
-
-
-def check(name: str, value: object, kind: Kind) -> None:
-    if not kind.accepts(value):
-        raise InputError(f"{name} must be {kind.expected}, not {value!r}.")
-
-
-def parsed(name: str, value: Any, kind: Kind) -> Any:
-    """Read the text in a value from a config, where YAML leaves `1e-3` and `1/128` as text."""
-    if isinstance(kind, Named) and isinstance(value, Mapping):
-        return {key: parsed(name, each, kind.item) for key, each in value.items()}
-    if isinstance(kind, Document) and isinstance(value, str):
-        try:
-            return kind.parse(value)
-        except ValueError:
-            raise InputError(f"{name} must be {kind.expected}, or a file of JSON.") from None
-    if kind.holds_text:
-        return value
-    if isinstance(kind, Interval) and isinstance(value, list):
-        return [parsed(name, side, Number(-math.inf)) for side in value]
-    if isinstance(value, list):
-        items = (parsed(name, item, kind) for item in value)
-        return [item[0] if isinstance(item, list) and item else item for item in items]
-    try:
-        if _is_numeric_text(value):
-            return kind.parse(value)
-        return value
-    except (ValueError, ZeroDivisionError, OverflowError):
-        raise InputError(f"{name} must be {kind.expected}, not {value!r}.") from None
-
-
-def _is_numeric_text(value: object) -> bool:
-    return isinstance(value, str) and value.lstrip("+-.")[:1].isdigit()
+def declared(group: Any) -> dict[str, Option]:
+    """The options of a dataclass."""
+    return {f.name: Option(f.type, f.default, **f.metadata) for f in fields(group) if f.metadata}
 
 
 @dataclass(frozen=True)
 class Options:
-    """A group of options, checked as it is made. None is always allowed where it is the default."""
+    """A group of options, checked as it is made."""
 
     def __post_init__(self) -> None:
-        for name, (default, declaration) in declared(self).items():
-            value = getattr(self, name)
-            if value is not None or default is not None:
-                check(name, value, declaration.kind)
+        for name, declaration in declared(self).items():
+            if getattr(self, name) is not declaration.default:
+                validated(name, getattr(self, name), declaration.kind)
 
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> Self:
         """The group, from those entries of a mapping that belong to it."""
         return cls(**{name: given[name] for name in declared(cls) if name in given})
+
+    @property
+    def changed(self) -> dict[str, Any]:
+        """Those that differ from their defaults. Text is compared, since one may be an array."""
+        return {
+            name: getattr(self, name)
+            for name, declaration in declared(self).items()
+            if str(getattr(self, name)) != str(declaration.default)
+        }
 
 
 class Registry(Mapping[str, Any]):

@@ -9,7 +9,7 @@ import inspect
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from missingdyn._util.errors import PathLike
-from missingdyn._util.validation import BasisCode, Declaration, Options, declared
+from missingdyn._util.validation import Option, Options, declared, wording
+from missingdyn.options import BasisCode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _RETURNS = "Returns\n-------"
@@ -48,9 +49,11 @@ def taking(groups: Mapping[str, type[Options]]) -> Callable[[Function], Function
         sections = ""
         for title, group in groups.items():
             sections += f"{title}\n{'-' * len(title)}\n"
-            for name, (default, option) in declared(group).items():
-                parameters.append(_parameter(name, default, option))
-                sections += _entry(name, default, option)
+            hints = get_type_hints(group)  # without pydantic's annotations
+            for name, option in declared(group).items():
+                keyword = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY)
+                parameters.append(keyword.replace(default=option.default, annotation=hints[name]))
+                sections += _entry(name, option)
             sections += "\n"
         function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         text = inspect.cleandoc(function.__doc__ or "")
@@ -69,16 +72,8 @@ def check_names(function: Callable[..., Any], options: Mapping[str, Any]) -> Non
         )
 
 
-def _parameter(name: str, default: object, option: Declaration) -> inspect.Parameter:
-    annotation = option.kind.python_type
-    if default is None:
-        annotation = annotation | None
-    kind = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(name, kind, default=default, annotation=annotation)
-
-
-def _entry(name: str, default: object, option: Declaration) -> str:
-    usual = "optional" if default is None else f"default {default!r}"
+def _entry(name: str, option: Option) -> str:
+    usual = "optional" if option.default is None else f"default {option.default!r}"
     sentence = f"{option.help[0].upper()}{option.help[1:]}."
     text = textwrap.fill(sentence, _WIDTH, initial_indent="    ", subsequent_indent="    ")
-    return f"{name} : {option.kind.in_python}, {usual}\n{text}\n"
+    return f"{name} : {wording(option.kind).expected}, {usual}\n{text}\n"

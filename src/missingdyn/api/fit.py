@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from missingdyn._util.validation import Whole, check
+from missingdyn._util.validation import Index, validated
 from missingdyn.api import (
     ArrayFunction,
     Data,
@@ -106,7 +106,7 @@ def fit(
     [-0.5]
     """
     check_names(fit, options)
-    check("seed", seed, Whole(0))
+    validated("seed", seed, Index)
     settings = Settings.among(options)
     described = RecordOptions.among(options)
     equations = EquationOptions.among(options)

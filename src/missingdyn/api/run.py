@@ -5,13 +5,15 @@ The public functions that give the conditional law of the missing term.
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
+from annotated_types import Ge, Le, MinLen
 from numpy.typing import ArrayLike
 
 from missingdyn._util.errors import InputError, listed, spelled, warn_unused
-from missingdyn._util.validation import ListOf, Number, Whole, check
+from missingdyn._util.validation import Count, Index, Items, NotNegative, Whole, validated
 from missingdyn.api import ArrayFunction, Data, Dynamics
 from missingdyn.model import apply_equations, conditional
 from missingdyn.model.apply_closure import Case, case_for, functions_for, users_functions
@@ -248,7 +250,7 @@ def verify(
     """
     _check_run(1 if steps is None else steps, 1, seed)
     if members is not None:
-        check("members", members, Whole(1 if steps is None else 2))
+        validated("members", members, Count if steps is None else Annotated[Whole, Ge(2)])
     if equations := _equations_to_run(model):
         known = users_functions(model, dynamics, features)
         runs = runs_for(equations, data)
@@ -338,9 +340,9 @@ def _check_leads(model: Model, steps: int | None, at: ArrayLike | None, every: i
     if (steps is None) == (at is None):
         raise InputError(f"Say how far to forecast, with one of {listed('steps', 'at')}.")
     if steps is not None:
-        check("steps", steps, Whole(1))
+        validated("steps", steps, Count)
     if every is not None:
-        check("every", every, Whole(1))
+        validated("every", every, Count)
     if at is not None and every is not None:
         raise InputError(f"{spelled('at')} needs one start, so leave out {spelled('every')}.")
     if at is not None and not continuous_of(model):
@@ -357,16 +359,14 @@ def _is_noisy(case: Case, noise: bool | None, members: int) -> bool:
 
 
 def _levels(quantiles: Sequence[float]) -> list[float]:
-    levels = np.atleast_1d(quantiles).tolist()
-    if not levels or not ListOf(Number()).accepts(levels) or max(levels) > 1:
-        raise InputError(f"quantiles must be shares from 0 to 1, such as 0.05, not {quantiles!r}.")
-    return list(dict.fromkeys(map(float, levels)))
+    shares = Annotated[Items[Annotated[NotNegative, Le(1)]], MinLen(1)]
+    return list(dict.fromkeys(validated("quantiles", np.atleast_1d(quantiles).tolist(), shares)))
 
 
 def _check_run(steps: int, members: int, seed: int) -> None:
-    check("steps", steps, Whole(1))
-    check("members", members, Whole(1))
-    check("seed", seed, Whole(0))
+    validated("steps", steps, Count)
+    validated("members", members, Count)
+    validated("seed", seed, Index)
 
 
 def density(

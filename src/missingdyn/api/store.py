@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from missingdyn._util.errors import PathLike
-from missingdyn._util.validation import BasisCode, Whole, check
+from missingdyn._util.validation import Count, validated
 from missingdyn.api import Dynamics
 from missingdyn.closure.bases.user import offering
 from missingdyn.dynamics.user_code import load_known
 from missingdyn.model import file
 from missingdyn.model.file import from_bytes, packed_code, to_bytes
 from missingdyn.model.model import Model, closure_of, known_of
+from missingdyn.options import BasisCode
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -128,7 +129,7 @@ def export(
     from missingdyn.model.export import export as write_source
 
     if stencil is not None:
-        check("stencil", stencil, Whole(1))
+        validated("stencil", stencil, Count)
     return write_source(model, Path(directory), name, stencil)
 
 

@@ -1,36 +1,35 @@
-"""Arguments that several commands share, and flags made from declared options.
-
-Show what a data file or a model holds.
-
-Fit a closure to time series.
-
-Forecast with a model.
-
-Run a model freely, with noise, and write both x and the missing term.
-
-Score a model beside persistence, climatology and the closure without memory.
-
-Draw a forecast, the scores of verify, or a model's memory.
-
-Write a model's closure as C and Fortran source, for your own solver.
-"""
+"""What each command but `reproduce` does with its arguments, and what it prints."""
 
 import re
 import shlex
-from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Collection, Iterable
 from math import ceil, isnan
 from pathlib import Path
 from typing import Any
 
-import missingdyn as md
-from missingdyn._util import atomic_write
-from missingdyn._util.atomic_write import begins_with
-from missingdyn._util.errors import FunctionError, InputError, flag_of
-from missingdyn._util.validation import Either, Kind, ListOf, Named, Number, Switch, declared
-from missingdyn.options import FIT_OPTIONS, ReadOptions
+import numpy as np
+import pandas as pd
 
-DYNAMICS = "Python file that defines drift or step, and optionally diffusion and features"
+import missingdyn as md
+from missingdyn._util import atomic_write, netcdf
+from missingdyn._util.atomic_write import begins_with, write_csv
+from missingdyn._util.errors import FunctionError, InputError
+from missingdyn._util.netcdf import holds
+from missingdyn._util.validation import cells_in, declared
+from missingdyn.data.align import counted
+from missingdyn.data.variables import words_of
+from missingdyn.model import apply_closure
+from missingdyn.model.apply_closure import history_datasets
+from missingdyn.model.forecast import LABEL_COLUMNS, as_table
+from missingdyn.model.model import content_of, continuous_of, whole_content_of
+from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
+from missingdyn.readers import trajectories
+from missingdyn.readers.dates import WALL
+from missingdyn.readers.missing_values import doubtful
+from missingdyn.readers.sources import datasets_of, read
+from missingdyn.readers.table import NO_STATE, notes_of, quoted
+from missingdyn.readers.trajectories import files_named_by, rows_of_each
 
 _COLUMNS = ("variable", "size", "units", "missing", "min", "mean", "max", "std", "remark")
 
@@ -42,66 +41,6 @@ _FIGURES = ("run", "skill", "uncertainty")
 _IS_OUR_TABLE = atomic_write.begins_with("variable,forecaster,lead,|(series,)?variable,rmse,nse,")
 _DENSITIES = 4  # that are drawn
 _DENSITY_SPAN = 400  # the last samples, from which they are picked
-
-
-class _Merge(Action):
-    """A flag that is given twice adds to what it was given first."""
-
-    def __call__(self, parser: Any, namespace: Namespace, values: Any, flag: Any = None) -> None:
-        earlier = getattr(namespace, self.dest) or {}
-        for name in earlier.keys() & values.keys():
-            if earlier[name] != values[name]:
-                parser.error(f"argument {flag}: {name!r} is given twice; say all of it at once")
-        setattr(namespace, self.dest, earlier | values)
-
-
-def add_options(parser: ArgumentParser, title: str, group: Any) -> None:
-    """A flag for each option that the dataclass `group` declares."""
-    add = parser.add_argument_group(title).add_argument
-    for name, (default, option) in declared(group).items():
-        kind = option.kind
-        flag = option.flag or flag_of(name)
-        common: dict[str, Any] = {"dest": name, "default": default, "help": option.help}
-        if isinstance(kind, Switch) and default is True:
-            common["help"] = f"do not {option.help}"
-            add(flag, action="store_false", **common)
-        elif isinstance(kind, Switch):
-            add(flag, action=BooleanOptionalAction if default is None else "store_true", **common)
-        elif isinstance(kind, Either) and isinstance(kind.kinds[0], Switch):  # the word is optional
-            add(flag, nargs="?", const=True, type=parser_of(kind), metavar=kind.metavar, **common)
-        elif isinstance(kind, Named):
-            add(flag, action=_Merge, type=parser_of(kind), metavar=kind.metavar, **common)
-        else:
-            add(flag, type=parser_of(kind), metavar=kind.metavar, **common)
-
-
-def add_reading(parser: ArgumentParser) -> None:
-    add_options(parser, "For files that are ambiguous", ReadOptions)
-
-
-def add_run(
-    parser: ArgumentParser,
-    members: str,
-    output: str,
-    purpose: str,
-    several: bool = False,
-    needs_steps: bool = True,
-) -> None:
-    """For the commands that run a model."""
-    add = parser.add_argument
-    add("model", metavar="MODEL.nc", help="a file that fit wrote")
-    add("data", metavar="DATA", nargs="+", help="the data to start from: one series or several")
-    ahead = "how many time steps to go ahead"
-    if several:
-        ahead += "; without it, one run through all the data is scored"
-    add("--steps", type=int, required=needs_steps and not several, metavar="N", help=ahead)
-    add("--members", type=int, metavar="M", help=f"ensemble size (default: {members})")
-    add("--seed", type=int, default=0, metavar="S", help="for the noise (default: 0)")
-    add("--dynamics", metavar="FILE.py", help="the dynamics that the model was fitted with")
-    add("-o", "--output", required=True, metavar=output, help=purpose)
-    if not several:
-        add("--future", metavar="FILE", help="a second file with the inputs after the start")
-    add_reading(parser)
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -121,7 +60,7 @@ def names(text: str, known: Collection[Any]) -> list[str]:
     """Comma-separated; a name that holds a comma goes alone, or in double quotes."""
     if text in known:
         return [text]
-    return ListOf(Kind()).parse(text)
+    return cells_in(text)
 
 
 def check_output(
@@ -131,7 +70,6 @@ def check_output(
     suffixes: Collection[str] = (),
 ) -> None:
     """Fail before the work, not after it. An input may be a pattern."""
-    from missingdyn.readers.trajectories import files_named_by
 
     target = Path(output)
     if suffixes and target.suffix.lower() not in suffixes and not target.is_dir():
@@ -143,34 +81,7 @@ def check_output(
     atomic_write.check(target, is_ours, files)
 
 
-def parser_of(kind: Kind) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        try:
-            value = kind.parse(text)
-        except (ValueError, ArithmeticError):
-            value = None
-        if value is None or not kind.accepts(value):
-            raise ArgumentTypeError(f"must be {kind.expected}, not {text!r}")
-        return value
-
-    return parse
-
-
-def add_inspect_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="data, or a model")
-    add_reading(parser)
-
-
 def run_inspect(options: Namespace) -> None:
-    """Show what a data file or a model holds.
-
-    Example: missingdyn inspect indices.nc
-    """
-
-    import pandas as pd
-
-    from missingdyn._util import netcdf
-    from missingdyn.readers.sources import read
 
     if Path(options.file).is_file() and netcdf.kind_of(options.file) == "model":
         model = md.load(options.file)
@@ -203,12 +114,6 @@ def describe(model: Any, with_candidates: bool) -> None:
 
 def _time_axis(dataset: Any) -> tuple[str, list[str], int]:
     """A line on the first trajectory, all notes, and how many of its rows are no samples."""
-    import numpy as np
-
-    from missingdyn.data.align import counted
-    from missingdyn.readers import trajectories
-    from missingdyn.readers.dates import WALL
-    from missingdyn.readers.table import notes_of
 
     parts = trajectories.split_dimension(dataset)
     each = trajectories.rows_of_each(parts[0])
@@ -232,11 +137,6 @@ def _time_axis(dataset: Any) -> tuple[str, list[str], int]:
 
 def _row(name: str, variable: Any) -> dict[str, object]:
     """A variable's line in the table: its size, its statistics and any doubt."""
-    import numpy as np
-
-    from missingdyn.data.variables import words_of
-    from missingdyn.readers.missing_values import doubtful
-    from missingdyn.readers.table import NO_STATE, quoted
 
     size = variable.size // max(1, variable.sizes["time"])
     row = {"variable": name, "size": size, "units": variable.attrs.get("units", "")}
@@ -259,32 +159,7 @@ def _row(name: str, variable: Any) -> dict[str, object]:
     return row | {"remark": "" if mark is None else f"is {mark:.7g} a missing value?"}
 
 
-def add_fit_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("data", nargs="+", metavar="DATA", help="tables, netCDF, HDF5, .mat, .npy and more")
-    add(
-        "--x",
-        required=True,
-        metavar="NAMES",
-        help="variables to forecast; 1,2,... without a header",
-    )
-    add("--y", default="", metavar="NAMES", help="observed missing terms (default: recover them)")
-    add("--dynamics", metavar="FILE.py", help=DYNAMICS)
-    add("--seed", type=int, default=0, metavar="S", help="for the search's trial runs (default: 0)")
-    add("--verbose", action="store_true", help="list the candidates that the search tried")
-    add("-o", "--output", required=True, metavar="MODEL.nc", help="the model file to write")
-    for title, group in FIT_OPTIONS.items():
-        add_options(parser, title, group)
-
-
 def run_fit(options: Namespace) -> None:
-    """Fit a closure to time series.
-
-    Example: missingdyn fit data.csv --x u,v --dynamics known.py -o model.nc
-    """
-    from missingdyn._util.netcdf import holds
-    from missingdyn.options import EquationOptions, RecordOptions, Settings
-    from missingdyn.readers.sources import datasets_of
 
     check_output(options.output, holds("model"), [*options.data, options.dynamics])
     datasets = datasets_of(options.data, reading_of(options))
@@ -299,48 +174,13 @@ def run_fit(options: Namespace) -> None:
     print(f"  missingdyn verify {rest}")
 
 
-def add_forecast_arguments(parser: ArgumentParser) -> None:
-    add_output(parser, needs_steps=False)
-    add = parser.add_argument
-    add(
-        "--at",
-        type=parser_of(ListOf(Kind())),
-        metavar="TIMES",
-        help="for completed equations, the times to forecast, in place of --steps",
-    )
-    add(
-        "--every", type=int, metavar="K", help="start from every K-th time (default: only the last)"
-    )
-    add(
-        "--quantiles",
-        type=parser_of(ListOf(Number())),
-        metavar="SHARES",
-        help="write these quantiles, such as 0.05,0.5,0.95, of 100 members or of --members",
-    )
-    add("--noise", action=BooleanOptionalAction, help="default: noise only for several members")
-
-
-def add_output(parser: ArgumentParser, needs_steps: bool = True) -> None:
-    purpose = "netCDF with every member, or CSV with their mean and quantiles"
-    add_run(parser, "1", "OUT.nc|OUT.csv", purpose, needs_steps=needs_steps)
-
-
 def run_forecast(options: Namespace) -> None:
-    """Forecast with a model.
-
-    Example: missingdyn forecast model.nc data.csv --steps 50 --members 9 -o out.csv
-    """
 
     run_and_write(md.forecast, options, **given(options, "at", "every", "noise", "quantiles"))
 
 
 def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
     """Call `forecast` or `simulate`, once the output is known to be safe to write."""
-    from missingdyn._util import netcdf
-    from missingdyn._util.atomic_write import write_csv
-    from missingdyn.model import apply_closure
-    from missingdyn.model.forecast import LABEL_COLUMNS, as_table
-    from missingdyn.model.model import whole_content_of
 
     inputs = [options.model, *options.data, options.dynamics, options.future]
     is_table = options.output.lower().endswith(".csv")
@@ -364,37 +204,12 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
     print(f"Wrote {options.output} ({', '.join(f'{dim} {result.sizes[dim]:,}' for dim in dims)}).")
 
 
-def add_simulate_arguments(parser: ArgumentParser) -> None:
-    add_output(parser)
-
-
 def run_simulate(options: Namespace) -> None:
-    """Run a model freely, with noise, and write both x and the missing term.
-
-    Example: missingdyn simulate model.nc data.csv --steps 10000 -o run.nc
-    """
 
     run_and_write(md.simulate, options)
 
 
-def add_verify_arguments(parser: ArgumentParser) -> None:
-    add_run(
-        parser,
-        "9, or up to 100 in one long run",
-        "DIR",
-        "the folder for the scores and figures",
-        several=True,
-    )
-
-
 def run_verify(options: Namespace) -> None:
-    """Score a model beside persistence, climatology and the closure without memory.
-
-    Example: missingdyn verify model.nc later.csv --steps 50 -o scores
-    """
-    from missingdyn._util import netcdf
-    from missingdyn.model.apply_closure import history_datasets
-    from missingdyn.model.model import whole_content_of
     from missingdyn.scores import draw
 
     model = md.load(options.model)
@@ -436,8 +251,6 @@ def _write(
     folder: Path, scores: Any, table: Any, figures: dict[str, Any], provenance: dict[str, Any]
 ) -> None:
     """The scores and their figures, in place of all that an earlier run left."""
-    from missingdyn._util import netcdf
-    from missingdyn._util.atomic_write import write_csv
     from missingdyn.scores import draw
 
     with atomic_write.all_or_nothing():
@@ -454,8 +267,6 @@ def _write(
 
 def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     """p(y | z) for the first missing term, at a few times near the end of the data."""
-    from missingdyn.model.model import content_of, continuous_of
-    from missingdyn.readers.trajectories import rows_of_each
 
     if continuous_of(model):
         return None
@@ -474,18 +285,7 @@ def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     return None
 
 
-def add_plot_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a netCDF file that missingdyn wrote")
-    parser.add_argument(
-        "-o", "--output", required=True, metavar="PICTURE", help=".png, .pdf or .svg"
-    )
-
-
 def run_plot(options: Namespace) -> None:
-    """Draw a forecast, the scores of verify, or a model's memory.
-
-    Example: missingdyn plot forecast.nc -o forecast.png
-    """
     from missingdyn.model.plot import picture_of
     from missingdyn.scores import draw
 
@@ -495,21 +295,7 @@ def run_plot(options: Namespace) -> None:
     print(f"Wrote {options.output}.")
 
 
-def add_export_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("model", metavar="MODEL.nc", help="a file that fit wrote")
-    add("-o", "--output", required=True, metavar="DIR", help="the folder to write to")
-    add("--name", default="closure", help="begins each file and function (default: closure)")
-    add(
-        "--stencil", type=int, metavar="WIDTH", help="cut a fourier closure to so many sites across"
-    )
-
-
 def run_export(options: Namespace) -> None:
-    """Write a model's closure as C and Fortran source, for your own solver.
-
-    Example: missingdyn export model.nc -o closure --name subgrid
-    """
 
     files = md.export(md.load(options.model), options.output, options.name, stencil=options.stencil)
     print(f"Wrote {', '.join(file.name for file in files)} to {options.output}. To test them:")

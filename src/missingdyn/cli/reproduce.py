@@ -4,20 +4,11 @@ import os
 import signal
 import subprocess
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from pathlib import Path
 
 from missingdyn._util.errors import InputError
 from missingdyn._util.parallel import allowed_cores
-
-
-def add_reproduce_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--preset", choices=("paper", "quick", "sweep"), default="paper", help="default: paper")
-    add("--directory", "-d", default=".", metavar="DIR", help="where results/ goes (default: here)")
-    purpose = "settings that override the preset's"
-    add("--configfile", nargs="+", default=[], metavar="FILE", help=purpose)
-    add("--profile", help="a Snakemake profile, or slurm for the built-in one")
 
 
 def workflow_root() -> Path:
@@ -29,10 +20,6 @@ def workflow_root() -> Path:
 
 
 def run_reproduce(options: Namespace) -> int:
-    """Run the study of Jiang and Harlim's paper; other arguments go to Snakemake.
-
-    Example: missingdyn reproduce --preset quick --directory out --cores 2
-    """
     snakemake_arguments = _with_cores_counted(options.for_snakemake)
     if any(word.startswith("--configf") for word in snakemake_arguments):
         raise InputError("Spell it --configfile. Snakemake's other spellings drop the preset.")

@@ -17,7 +17,6 @@ from missingdyn._util.arrays import TINY, Floats, Ints, Span, length_of, psd_roo
 from missingdyn._util.errors import InputError, check_terms, listed, spelled
 from missingdyn._util.jit import kernel
 from missingdyn._util.parallel import track
-from missingdyn._util.validation import AUTO
 from missingdyn.closure.bases import BASIS_OPTIONS, Features, Request, Term
 from missingdyn.closure.bases.pod import Pod
 from missingdyn.closure.bases.products import Products, wave_embedding
@@ -29,7 +28,7 @@ from missingdyn.closure.noise import Scatter, regress
 from missingdyn.closure.noise.gaussian import CensoredNoise, GaussianNoise, fit_as_shown
 from missingdyn.closure.regression import Problem, Regression, Sums, per_site
 from missingdyn.data.record import Record
-from missingdyn.options import BASES, NOISES, STEPPERS, Settings
+from missingdyn.options import AUTO, BASES, NOISES, STEPPERS, Settings
 
 # The weight b is sought in the usual range first. At 1 the average could not be undone.
 _USUAL_WEIGHT = 0.9

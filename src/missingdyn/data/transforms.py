@@ -17,12 +17,11 @@ from numpy.polynomial import polynomial
 from missingdyn._util.arrays import TINY, Floats, chunks, evenly
 from missingdyn._util.errors import InputError, spelled
 from missingdyn._util.netcdf import part, stored
-from missingdyn._util.validation import AUTO
 from missingdyn.data.align import Series
 from missingdyn.data.layout import Axis, Layout, Variable
 from missingdyn.data.record import Angle, Record, Rules, cycle_harmonics, cycle_waves, limits_of
 from missingdyn.data.variables import names_in
-from missingdyn.options import RecordOptions
+from missingdyn.options import AUTO, RecordOptions
 from missingdyn.readers.names import find_name
 
 # A trend is worth a remark if it holds this share of the variance, at this many standard errors.

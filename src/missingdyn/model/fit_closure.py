@@ -21,7 +21,7 @@ from missingdyn._util.arrays import Floats, Ints, evenly, length_of
 from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
 from missingdyn._util.jit import LANES
 from missingdyn._util.parallel import Budget
-from missingdyn._util.validation import AUTO, Whole, check, declared
+from missingdyn._util.validation import Index, validated
 from missingdyn.closure.bases import BASIS_OPTIONS
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import Embedding, with_signals
@@ -37,7 +37,7 @@ from missingdyn.dynamics.user_code import Known
 from missingdyn.model.apply_closure import check_training_clock, reads_time
 from missingdyn.model.fitted_closure import Fitted, Signature, influence, landmarks_of
 from missingdyn.model.model import Model, model_of
-from missingdyn.options import RecordOptions, Settings
+from missingdyn.options import AUTO, RecordOptions, Settings
 from missingdyn.scores.climate import Climatology
 from missingdyn.search import choose, closure_from
 from missingdyn.search.cross_validation import HeldOut
@@ -185,11 +185,7 @@ def unused_settings(settings: Settings, record: Record, closure: Closure) -> dic
     """Those that differ from their defaults, each with the reason."""
     reasons = _of_the_basis(settings, record) | _of_the_lags(settings, record)
     reasons |= _of_the_noise(settings, record, closure)
-    unused = {}
-    for name, (default, _) in declared(Settings).items():
-        if name in reasons and not np.array_equal(getattr(settings, name), default):
-            unused[name] = reasons[name]
-    return unused
+    return {name: reasons[name] for name in settings.changed if name in reasons}
 
 
 def _of_the_basis(settings: Settings, record: Record) -> dict[str, str]:
@@ -268,7 +264,7 @@ class Training:
         budget = Budget(settings.budget)
         if settings.recipe and "closure" in settings.recipe:
             seed = settings.recipe.get("seed", seed)
-            check("the recipe's seed", seed, Whole(0))
+            validated("the recipe's seed", seed, Index)
         if settings.allows_for_noise:
             closure = self._noisy(settings, seed, optional_cycles, budget)
         elif settings.automatic:
@@ -426,12 +422,10 @@ class Trained(NamedTuple):
 
 def recipe_of(settings: Settings, chosen: Mapping[str, Any] | None, seed: int) -> str:
     """As JSON: the options that shape the closure, and what the search chose. Code is left out."""
-    options = {}
-    for name, (default, _) in declared(Settings).items():
-        value = getattr(settings, name)
-        is_code = name == "basis" and not all(isinstance(each, str) for each in settings.bases)
-        if str(value) != str(default) and name not in ("cores", "budget", "recipe") and not is_code:
-            options[name] = value
+    left_out = ["cores", "budget", "recipe"]
+    if not all(isinstance(each, str) for each in settings.bases):
+        left_out.append("basis")
+    options = {name: value for name, value in settings.changed.items() if name not in left_out}
     recipe = {"options": options} | ({"closure": chosen, "seed": seed} if chosen else {})
     return json.dumps(recipe, default=lambda value: np.asarray(value).tolist())
 

@@ -16,7 +16,7 @@ import xarray as xr
 from missingdyn._util.arrays import TINY, Floats
 from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
 from missingdyn._util.parallel import Budget, log
-from missingdyn._util.validation import AUTO, declared
+from missingdyn._util.validation import declared
 from missingdyn.closure.kalman import SHORT_GAP
 from missingdyn.data.align import Series
 from missingdyn.data.layout import Layout
@@ -36,7 +36,7 @@ from missingdyn.model.apply_equations import (
 from missingdyn.model.fitted_closure import Fitted, landmarks_of
 from missingdyn.model.fitted_equations import Continuous
 from missingdyn.model.model import Model, content_of, model_of
-from missingdyn.options import FORMULA, EquationOptions, RecordOptions, Settings
+from missingdyn.options import AUTO, FORMULA, EquationOptions, RecordOptions, Settings
 from missingdyn.readers.table import notes_of, source_of
 from missingdyn.search.cross_validation import HeldOut
 from missingdyn.search.finalists import skill_in_words
@@ -299,9 +299,8 @@ def _check_options(task: Task) -> None:
 
 def _given(options: Any, names: Sequence[str]) -> list[str]:
     """Those of the options that differ from their defaults, and do not just say no."""
-    defaults = {name: default for name, (default, _) in declared(type(options)).items()}
-    values = {name: getattr(options, name) for name in names}
-    return [n for n, v in values.items() if str(v) not in (str(defaults[n]), "none", "[]")]
+    changed = options.changed
+    return [name for name in names if str(changed.get(name, "none")) not in ("none", "[]")]
 
 
 def _obstacle_to_memory(task: Task, found: Trained, budget: Budget, is_asked: bool) -> str | None:

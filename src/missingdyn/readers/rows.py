@@ -504,7 +504,7 @@ def _columns(
     coded: dict[tuple[str, ...], list[str]] = {}
     for k, name in enumerate(_names(header, len(columns))):
         shown = marks[k] or in_any_column
-        mark = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
+        mark: str | None = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
         if not shown:
             mark = mark or usual
         values, attrs = _column(name, columns[k], mark, data, options, coded)

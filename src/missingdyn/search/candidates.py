@@ -9,21 +9,31 @@ What a record affords and the settings allow: lags, neighbours and folds.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from annotated_types import Ge, Le
 
-from missingdyn._util.arrays import Ints, Span, ladder, runs_of, times_in, within
+from missingdyn._util.arrays import Ints, Span, runs_of, times_in, within
 from missingdyn._util.errors import (
-    MAX_DEGREE,
-    MAX_LAG,
     MAX_TERMS,
     InputError,
     check_terms,
     listed,
     spelled,
 )
-from missingdyn._util.validation import AUTO, Choice, Kind, ListOf, Number, Registry, Switch, Whole
+from missingdyn._util.validation import (
+    Index,
+    Items,
+    NotNegative,
+    Number,
+    OneOf,
+    Positive,
+    Registry,
+    Switch,
+    Wording,
+    validated,
+)
 from missingdyn.closure.bases import Basis, Form, Style
 from missingdyn.closure.bases.products import wave_embedding
 from missingdyn.closure.bases.recurrent import Recurrent
@@ -31,7 +41,18 @@ from missingdyn.closure.delay_vector import Embedding
 from missingdyn.closure.fit import check_neighbours
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, Setup
-from missingdyn.options import BASES, HOLD, NOISES, STEPPERS, Settings
+from missingdyn.options import (
+    AUTO,
+    BASES,
+    HOLD,
+    STEPPERS,
+    Degree,
+    Lag,
+    NoiseName,
+    PastLag,
+    Settings,
+    ladder,
+)
 
 Lags = tuple[int, ...]
 
@@ -50,32 +71,29 @@ SEARCHED = Registry(
     }
 )
 
-_LAGS = ListOf(Whole(0, MAX_LAG))
-_SIZE = Number(positive=True)
-# What each entry may be. One that may be left out has its default in its class.
+# What each entry of a recipe may be. One that may be left out has its default in its class.
 _OF_RECIPE = {
-    "noise": Choice(AUTO, "none", registry=NOISES),
-    "factor": _SIZE,
-    "damping": Number(-1.0),
-    "horizon": Whole(1, MAX_LAG),
-    "memory_of_changes": Whole(0, MAX_LAG),
+    "noise": NoiseName,
+    "factor": Positive,
+    "damping": Annotated[Number, Ge(-1)],
+    "horizon": PastLag,
+    "memory_of_changes": Lag,
 }
 _OF_CANDIDATE = {
-    **dict.fromkeys(("x_lags", "y_lags", "input_lags", "feature_lags"), _LAGS),
-    "neighbours": Whole(0, MAX_LAG),
-    "stepper": Choice(registry=STEPPERS),
-    "periods": ListOf(_SIZE),
-    "cycle_ridge": Number(),
-    "ridge": Number(),
-    **dict.fromkeys(("seasonal_mean", "damped", "fenced", "refined"), Switch()),
+    **dict.fromkeys(("x_lags", "y_lags", "input_lags", "feature_lags"), Items[Lag]),
+    "neighbours": Lag,
+    "stepper": Annotated[str, OneOf(registry=STEPPERS)],
+    "periods": Items[Positive],
+    **dict.fromkeys(("cycle_ridge", "ridge"), NotNegative),
+    **dict.fromkeys(("seasonal_mean", "damped", "fenced", "refined"), Switch),
 }
 _OF_FORM = {
-    **dict.fromkeys(("delays", "spacing"), Whole(1, MAX_LAG)),
-    "neighbours": Whole(0, MAX_LAG),
-    "style": Choice(*Style),
-    "degree": Whole(1, MAX_DEGREE),
-    "size": Whole(0, MAX_TERMS),
-    **dict.fromkeys(("width", "fading"), _SIZE),
+    **dict.fromkeys(("delays", "spacing"), PastLag),
+    "neighbours": Lag,
+    "style": Annotated[Style, Wording("a style of z", "")],
+    "degree": Degree,
+    "size": Annotated[Index, Le(MAX_TERMS)],
+    **dict.fromkeys(("width", "fading"), Positive),
 }
 
 
@@ -363,26 +381,26 @@ class Recipe:
         return cls(candidate, **_values(given, _OF_RECIPE))
 
 
-def _entries(owner: Any, kinds: Mapping[str, Kind]) -> dict[str, Any]:
+def _entries(owner: Any, kinds: Mapping[str, Any]) -> dict[str, Any]:
     """Those that differ from their defaults."""
     values = {f.name: getattr(owner, f.name) for f in fields(owner) if f.name in kinds}
     defaults = {f.name: f.default for f in fields(owner)}
     return {name: value for name, value in values.items() if value != defaults[name]}
 
 
-def _values(given: Mapping[str, Any], kinds: Mapping[str, Kind]) -> dict[str, Any]:
+def _values(given: Mapping[str, Any], kinds: Mapping[str, Any]) -> dict[str, Any]:
     own = {name: value for name, value in given.items() if name in kinds}
     return {n: tuple(value) if isinstance(value, list) else value for n, value in own.items()}
 
 
-def _check(given: Any, kinds: Mapping[str, Kind], other: str) -> None:
+def _check(given: Any, kinds: Mapping[str, Any], other: str) -> None:
     if not isinstance(given, Mapping):
         raise _refusal(f"{given!r} is no mapping")
     for name, value in given.items():
         if name != other and name not in kinds:
             raise _refusal(f"it has an entry {name!r}")
-        if name != other and not kinds[name].accepts(value):
-            raise _refusal(f"its {name} must be {kinds[name].expected}, not {value!r}")
+        if name != other:
+            validated(f"{spelled('recipe')} is not one of ours: its {name}", value, kinds[name])
 
 
 def _name_of(basis: Basis) -> str:

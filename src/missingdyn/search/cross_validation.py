@@ -28,7 +28,6 @@ from missingdyn._util.arrays import (
     Ints,
     Span,
     evenly,
-    ladder,
     length_of,
     thinned,
     times_in,
@@ -44,7 +43,7 @@ from missingdyn.closure.fit import fit_law
 from missingdyn.closure.grids import LocalProblem, Summary, problem_for, with_direct_terms
 from missingdyn.closure.regression import Problem
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, probes, results
-from missingdyn.options import BASES
+from missingdyn.options import BASES, ladder
 from missingdyn.search.candidates import POLICY, Candidate, Recipe, Space
 from missingdyn.search.folds import (
     EARLY,

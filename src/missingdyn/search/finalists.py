@@ -19,7 +19,6 @@ from missingdyn._util.arrays import Floats, Ints, evenly, stream, within
 from missingdyn._util.errors import InputError, listed, spelled
 from missingdyn._util.jit import LANES, padded
 from missingdyn._util.parallel import Workers
-from missingdyn._util.validation import AUTO
 from missingdyn.closure.bases.pod import LinearTerm
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import Embedding
@@ -27,7 +26,7 @@ from missingdyn.closure.fit import with_noise
 from missingdyn.closure.run import run
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import OBSERVED, Setup
-from missingdyn.options import NOISES
+from missingdyn.options import AUTO, NOISES
 from missingdyn.scores.climate import BLOCKS, ClimateError, Climatology, Yardstick, in_blocks
 from missingdyn.search.candidates import POLICY, Recipe, Space
 from missingdyn.search.cross_validation import Judge

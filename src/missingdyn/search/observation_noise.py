@@ -18,7 +18,6 @@ import numpy as np
 from missingdyn._util.arrays import TINY, Floats, Ints, chunks, evenly, runs_of, stream
 from missingdyn._util.errors import FunctionError, InputError, spelled
 from missingdyn._util.parallel import Budget, track
-from missingdyn._util.validation import AUTO
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.fit import fit_closure, fit_law
 from missingdyn.closure.kalman import Filter, beginnings, filtered_histories
@@ -26,7 +25,7 @@ from missingdyn.closure.missing_term import features_of, missing_term
 from missingdyn.closure.run import run
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, Setup
-from missingdyn.options import Settings
+from missingdyn.options import AUTO, Settings
 from missingdyn.search.cross_validation import HeldOut
 
 _ORDERS = (1, 2, 3, 4, 6, 8)

@@ -15,12 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn._util.arrays import ladder
 from missingdyn._util.parallel import Budget, Workers
-from missingdyn._util.validation import AUTO
 from missingdyn.closure.bases import DELAYS, Basis, Form, SearchState, Style, beside
 from missingdyn.dynamics.integrate import OBSERVED
-from missingdyn.options import BASES, STEPPERS
+from missingdyn.options import AUTO, BASES, STEPPERS, ladder
 from missingdyn.search.candidates import POLICY, Candidate, Space
 from missingdyn.search.cross_validation import Judge
 from missingdyn.search.folds import (

@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from missingdyn._util.errors import InputError, called_from, check_terms, check_values
-from missingdyn._util.validation import declared, parsed
+from missingdyn._util.validation import declared, from_config
 from missingdyn.data.layout import Layout
 from missingdyn.options import FORMULA, EquationOptions, ReadOptions, RecordOptions, Settings
 from missingdyn.study.config import Climate, Config, Forecast, System, all_keys
@@ -57,7 +57,7 @@ def _with_defaults(section: Any, dt: float) -> Any:
     return section.model_copy(update={name: dt * getattr(section, name) for name in left_out})
 
 
-def validated(raw: Mapping[str, Any]) -> Plan:
+def checked_plan(raw: Mapping[str, Any]) -> Plan:
     """The plan of a config, or one error that names the key at fault. No job has run yet."""
     try:
         config = Config.model_validate(_without_nulls(raw))
@@ -226,7 +226,7 @@ def _checked_settings(job: Mapping[str, Any]) -> Settings:
     for name, values in choose.items():
         if name not in declared(Settings):
             raise InputError(f"choose.{name} is not an option of a closure. Remove it.")
-        values[:] = [parsed(name, value, declared(Settings)[name][1].kind) for value in values]
+        values[:] = [from_config(value, declared(Settings)[name].kind) for value in values]
         first[name] = values[0]
     settings = Settings(**job["settings"] | first)
     for name, values in choose.items():

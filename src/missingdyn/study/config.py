@@ -7,7 +7,6 @@ merge; null takes an entry out; and a number may be text, such as 1/128.
 """
 
 import json
-from fractions import Fraction
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -23,7 +22,7 @@ from pydantic import (
 )
 
 from missingdyn._util.errors import InputError
-from missingdyn._util.validation import declared, parsed
+from missingdyn._util.validation import declared, from_config, number_in
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
 from missingdyn.study.grid import text_of
 
@@ -35,10 +34,8 @@ def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a number")
     try:
-        if isinstance(value, str):
-            return float(Fraction(value.replace(" ", "")))
-        return value
-    except (ValueError, ZeroDivisionError, OverflowError):
+        return number_in(value) if isinstance(value, str) else value
+    except ValueError:
         raise ValueError("must be a number, such as 0.5, 1e-3 or 1/128") from None
 
 
@@ -86,11 +83,11 @@ def _keys_of(*groups: Any) -> Any:
     """A section with a key for each declared option. The groups themselves check the values."""
     keys: dict[str, Any] = {
         name: (
-            Annotated[Any, BeforeValidator(partial(parsed, name, kind=option.kind))],
-            Field(default, description=option.help),
+            Annotated[Any, BeforeValidator(partial(from_config, kind=option.kind))],
+            Field(option.default, description=option.help),
         )
         for group in groups
-        for name, (default, option) in declared(group).items()
+        for name, option in declared(group).items()
     }
     return create_model("Options", __base__=Section, **keys)
 

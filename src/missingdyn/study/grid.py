@@ -8,11 +8,10 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from difflib import get_close_matches
 from itertools import product
-from math import inf
 from typing import Any
 
 from missingdyn._util.errors import InputError
-from missingdyn._util.validation import Number, check, declared, parsed
+from missingdyn._util.validation import Number, Positive, declared, from_config, validated
 from missingdyn.options import Settings
 
 LISTED = "listed"  # stands in a path for a list of lags
@@ -173,16 +172,16 @@ def is_number(value: Any) -> bool:
 def swept_value(name: str, value: Any, parameters: Collection[str]) -> Any:
     """A value from a sweep's list. A parameter hides an option of the same name."""
     if name in parameters or name == TRAIN:
-        kind: Any = Number(positive=True) if name == TRAIN else Number(-inf)
+        kind: Any = Positive if name == TRAIN else Number
     elif name in declared(Settings):
-        kind = declared(Settings)[name][1].kind
+        kind = declared(Settings)[name].kind
     else:
         names = [*FIXED_AXES, TRAIN, "tested_at", *parameters, *declared(Settings)]
         close = get_close_matches(name, names, 1)
         advice = f"Did you mean {close[0]}?" if close else "Remove it."
         raise InputError(f"sweep.{name} is no parameter, and no option of a closure. {advice}")
-    value = parsed(name, value, kind)
-    check(name, value, kind)
+    value = from_config(value, kind)
+    validated(name, value, kind)
     if not re.fullmatch(VALUE, text_of(value)):
         raise InputError(f"sweep.{name} has a value that cannot name a folder. Remove it.")
     return value
@@ -195,4 +194,4 @@ def option_value(name: str, text: str) -> Any:
     value: Any = {"true": True, "false": False}.get(text, text)
     if "," in text:
         value = text.rstrip(",").split(",")
-    return parsed(name, value, declared(Settings)[name][1].kind)
+    return from_config(value, declared(Settings)[name].kind)

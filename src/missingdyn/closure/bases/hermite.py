@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from missingdyn._util.arrays import Floats, Ints, ladder
+from missingdyn._util.arrays import Floats, Ints
 from missingdyn._util.c_source import CSource
 from missingdyn._util.errors import InputError, check_terms, listed, spelled
 from missingdyn._util.jit import LANES, clip, fma, kernel, load, splat, store
@@ -45,6 +45,7 @@ from missingdyn.closure.bases import (
 from missingdyn.closure.bases.pod import Pod, pod_modes
 from missingdyn.closure.delay_vector import Embedding
 from missingdyn.data.record import CONSTANT
+from missingdyn.options import ladder
 
 STEMS_AT_ONCE = 4
 # Of a polynomial that is multiplied out.

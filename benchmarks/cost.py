@@ -6,7 +6,7 @@ from benchmarks.measure import Work, isolated, show
 from benchmarks.peers import peak_rate
 from benchmarks.stages import plan_with
 from missingdyn._util.arrays import evenly
-from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.fit import fit_fixed
 from missingdyn.closure.run import run
 from missingdyn.options import Settings
 from missingdyn.study.systems import simulator
@@ -57,6 +57,6 @@ def _work(name: str, closure: str, eps: float | None, members: int) -> Work:
         sample = system.sampler(tau, rng)
         return lambda: sample(steps).shape
     record = system.simulate(300, tau, 10, rng).record
-    fitted = fit_closure(record, Settings(**job["settings"]))
+    fitted = fit_fixed(record, Settings(**job["settings"]))
     starts = evenly(record.starts(fitted.depth), members)
     return lambda: run(fitted, system.dynamics(tau), record, starts, steps, rng, every=10).diverged

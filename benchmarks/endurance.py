@@ -11,7 +11,6 @@ from benchmarks.stages import plan_with, stages
 from missingdyn._util.arrays import evenly
 from missingdyn.closure.run import run
 from missingdyn.model import file
-from missingdyn.model.model import content_of
 from missingdyn.study.fit_embedding import setup_of
 
 _MEMBERS, _LENGTH = 40, 2500
@@ -29,7 +28,7 @@ def main() -> None:
             began = perf_counter()
             work["fit"]()
             row = {"system": system, "eps": eps or "", "fit (s)": perf_counter() - began}
-            closure = content_of(file.load(folder / "fit.nc")).closure
+            closure = file.load(folder / "fit.nc")._closure.closure
             setup, _ = setup_of(plan.fit_job(point), [folder / "train.nc"])
         starts = evenly(setup.record.starts(closure.depth), _MEMBERS)
         steps, rng = round(_LENGTH / point.tau), np.random.default_rng(0)

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.measure import Work
 from missingdyn._util.arrays import Floats
 from missingdyn.closure.closure import Closure
-from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.fit import fit_fixed
 from missingdyn.closure.run import run
 from missingdyn.data.record import Record
 from missingdyn.options import Settings
@@ -40,9 +40,7 @@ def linear_record(length: float = 10_000) -> Record:
 
 
 def hermite_closure(record: Record) -> Closure:
-    return fit_closure(
-        record, Settings(0, 1, "hermite", 50, ridge=RIDGE, pooled=False, noise="none")
-    )
+    return fit_fixed(record, Settings(0, 1, "hermite", 50, ridge=RIDGE, pooled=False, noise="none"))
 
 
 def lorenz() -> Work:
@@ -63,7 +61,7 @@ def hermite_fit() -> Work:
 
 def lag_fit() -> Work:
     record, settings = linear_record(), Settings(LAGS, 0, "pod", ridge=0, noise="none")
-    return lambda: fit_closure(record, settings).mean.at(record, CHECKED).ravel()
+    return lambda: fit_fixed(record, settings).mean.at(record, CHECKED).ravel()
 
 
 def forecast(closure: Closure) -> Work:

@@ -10,18 +10,22 @@ from missingdyn._util.errors import InputError
 from missingdyn._util.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from missingdyn.api.fit import fit, read
+    from missingdyn.api.fit import fit, fit_closure, fit_equations, read
     from missingdyn.api.run import density, expectation, forecast, online, simulate, verify
     from missingdyn.api.store import export, load, plot, save
-    from missingdyn.model.model import Model
+    from missingdyn.model.model import ClosureModel, EquationModel, Model
 
 __all__ = [
+    "ClosureModel",
+    "EquationModel",
     "InputError",
     "Model",
     "density",
     "expectation",
     "export",
     "fit",
+    "fit_closure",
+    "fit_equations",
     "forecast",
     "load",
     "online",

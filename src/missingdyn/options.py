@@ -502,3 +502,10 @@ FIT_OPTIONS = {
     "What to fit": Settings,
     "For files that are ambiguous": ReadOptions,
 }
+
+
+# What only a closure can obey.
+CLOSURE_OPTIONS = (
+    *("trend", "modes", "bounds", "angles", "conserve", "period"),
+    *(name for name in declared(Settings) if name not in ("budget", "cores")),
+)

@@ -8,7 +8,7 @@ from numpy.polynomial import hermite_e
 from missingdyn.closure.bases.hermite import Hermite, hermite_table
 from missingdyn.closure.bases.pod import Pod, pod_modes
 from missingdyn.closure.delay_vector import Embedding
-from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.fit import fit_fixed
 from missingdyn.closure.regression import Problem, Regression
 from missingdyn.data.record import Record
 from missingdyn.options import Settings
@@ -58,13 +58,13 @@ def test_pod_is_least_squares(m, n, rng):
     columns = [values[c, times - k] for c in (0, 1) for k in range(m + 1)]
     design = np.stack([times**0, *columns, *(values[2, times - k] for k in range(1, n + 1))], 1)
     expected = design @ np.linalg.lstsq(design, values[2, times])[0]
-    closure = fit_closure(record, Settings(m, n, "pod", ridge=0, noise="none"))
+    closure = fit_fixed(record, Settings(m, n, "pod", ridge=0, noise="none"))
     np.testing.assert_allclose(closure.mean.at(record, times)[0, 0], expected, atol=1e-9)
 
 
 def test_no_delay_vector_at_all_gives_the_mean(rng):
     record = random_record(rng)
-    closure = fit_closure(record, Settings(-1, 0, "pod"))
+    closure = fit_fixed(record, Settings(-1, 0, "pod"))
     np.testing.assert_allclose(closure.mean.at(record, np.arange(3)), record.values[1].mean())
 
 
@@ -74,7 +74,7 @@ def test_truncated_pod_is_regression_on_the_leading_singular_vectors(rng):
     times, (x, y) = np.arange(5, record.length), record.values[:, 0]
     z = np.stack([x[times - k] for k in range(6)], axis=1)
     left = np.linalg.svd(z - z.mean(axis=0), full_matrices=False)[0][:, :2]
-    closure = fit_closure(record, Settings(5, 0, "pod", ridge=0, rank=2, noise="none"))
+    closure = fit_fixed(record, Settings(5, 0, "pod", ridge=0, rank=2, noise="none"))
     expected = y[times].mean() + left @ left.T @ y[times]
     np.testing.assert_allclose(closure.mean.at(record, times)[0, 0], expected, atol=1e-8)
     assert len(pod_modes(np.diag([1, 1e-3, 1e-7]), cutoff=1e-6)[0]) == 2
@@ -89,7 +89,7 @@ def test_the_ridge_is_added_to_the_covariance_of_the_features(rng):
     weights = np.linalg.solve(
         features.T @ features / len(x) + 0.3 * np.eye(6), y @ features / len(x)
     )
-    closure = fit_closure(record, Settings(0, 0, "hermite", degree=6, ridge=0.3))
+    closure = fit_fixed(record, Settings(0, 0, "hermite", degree=6, ridge=0.3))
     fitted = closure.mean.at(record, np.arange(len(x)))[0, 0]
     np.testing.assert_allclose(fitted, y.mean() + features @ weights, atol=1e-9)
 
@@ -98,7 +98,7 @@ def test_the_ridge_is_added_to_the_covariance_of_the_features(rng):
 def test_wilks_quintic_is_numpys_polynomial_fit(pooled, rng):
     record = random_record(rng, sites=3)
     x, y = record.values
-    closure = fit_closure(record, Settings(0, 0, "polynomial", degree=5, pooled=pooled))
+    closure = fit_fixed(record, Settings(0, 0, "polynomial", degree=5, pooled=pooled))
     for site, fitted in enumerate(closure.mean.at(record, np.arange(record.length))[0]):
         own = slice(None) if pooled else site
         quintic = np.polynomial.Polynomial.fit(x[own].ravel(), y[own].ravel(), 5)
@@ -158,6 +158,6 @@ def test_an_embedding_reads_the_lag_and_neighbour_that_it_names(rng):
 def test_the_linear_closure_finds_the_exact_conditional_mean(eps, slope):
     model = linear.Model(eps=eps)
     assert model.exact_weights(0.1, 0)[0] == pytest.approx(slope, abs=1e-4)
-    closure = fit_closure(simulated(model, 50_000, 0.1), Settings(5, 0, "pod", ridge=0))
+    closure = fit_fixed(simulated(model, 50_000, 0.1), Settings(5, 0, "pod", ridge=0))
     weights = closure.mean.terms[1].weights.ravel()
     np.testing.assert_allclose(weights, model.exact_weights(0.1, 5), atol=0.02)

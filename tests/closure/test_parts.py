@@ -15,7 +15,6 @@ from missingdyn.closure.bases import Term
 from missingdyn.closure.closure import NoiseLaw
 from missingdyn.closure.constraints import Constraint
 from missingdyn.closure.delay_vector import Signal
-from missingdyn.model.model import content_of
 from missingdyn.options import BASES, NOISES
 from tests.processes import call
 
@@ -73,7 +72,7 @@ def test_each_route_gives_the_same_numbers(data, case, tmp_path, hasty):
         options = {"ASAN_OPTIONS": "detect_leaks=0", "UBSAN_OPTIONS": "halt_on_error=1"}
         printed = call(["make", "-C", tmp_path, "check-c", f"CFLAGS={STRICT}"], env=options)
         assert float(re.search(r"differs from Python by +(\S+)", printed)[1]) < 1e-10
-    KINDS.update(re.findall(r"'part': '([\w ]+)'", str(netcdf.flatten(content_of(model), {}))))
+    KINDS.update(re.findall(r"'part': '([\w ]+)'", str(netcdf.flatten(model._closure, {}))))
 
 
 KINDS = set()
@@ -88,6 +87,6 @@ def test_the_cases_reach_every_part(data, hasty):
     }
     for case in CASES:  # unless the test above has seen them all in this process
         if not parts <= KINDS:
-            structure = netcdf.flatten(content_of(fitted(data, case)), {})
+            structure = netcdf.flatten(fitted(data, case)._closure, {})
             KINDS.update(re.findall(r"'part': '([\w ]+)'", str(structure)))
     assert parts <= KINDS

@@ -11,9 +11,8 @@ import pytest
 
 import missingdyn as md
 from missingdyn._util.validation import Index, option
+from missingdyn.api.run import case_for
 from missingdyn.closure.kalman import SPIN_UP
-from missingdyn.model.apply_closure import case_for
-from missingdyn.model.model import content_of
 from missingdyn.options import Settings
 from tests.combinations import plan
 from tests.combinations.problem import KNOWN, PERIOD, SITES, STEPS, ZONE, Problem
@@ -37,7 +36,7 @@ def path_of(problem, model, term, start, substeps):
     path = [np.atleast_2d(start)]
     for row in range(KNOWN - 1, KNOWN - 1 + STEPS):
         x = problem.advanced(path[-1], term(path[-1], row), row, substeps)
-        for angle in content_of(model).preparation.rules.angles[:1]:
+        for angle in model._closure.preparation.rules.angles[:1]:
             x[:, :SITES] = angle.wrapped(x[:, :SITES])
         path.append(x)
     return np.stack(path, axis=1)[..., :SITES]
@@ -77,7 +76,7 @@ def by_c(problem, model, folder):
     )
     states = np.hstack([data[name].values for name in joined])
     library.closure_start(state.ctypes, 0, 0)
-    for row in range(0 if content_of(model).closure.spin_up else KNOWN - model.history, KNOWN - 1):
+    for row in range(0 if model._closure.closure.spin_up else KNOWN - model.history, KNOWN - 1):
         called(library.closure_remember, states[row], row, past_y[row])
 
     def term(x, row):
@@ -104,7 +103,7 @@ def check(combination, folder):
     md.save(model, folder / "model.nc")
     np.testing.assert_array_equal(problem.forecast(md.load(folder / "model.nc")), expected)
     needed = model.history + (SPIN_UP if "observation_noise" in combination else 0)
-    if not content_of(model).closure.spin_up:  # a hidden state remembers all that it is given
+    if not model._closure.closure.spin_up:  # a hidden state remembers all that it is given
         agree(problem.forecast(model, KNOWN - needed), expected, "the last rows")
     other = replace(problem, scale=2.0**-12, slowness=8.0, delay=100 * PERIOD)
     refitted = other.fit()

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import missingdyn as md
 from missingdyn.closure import run as runner
-from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.fit import fit_fixed
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import Dynamics
 from missingdyn.options import Settings
@@ -128,7 +128,7 @@ def unknown(**options):
 )
 def test_the_compiled_loop_gives_the_numbers_of_numpy(case, monkeypatch):
     record, dynamics, settings = case()
-    closure = fit_closure(record, settings)
+    closure = fit_fixed(record, settings)
     monkeypatch.setattr(type(dynamics), "worth_compiling", 1)
 
     def run(compiled):

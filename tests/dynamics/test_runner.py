@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from missingdyn.closure.ensemble import NEVER
-from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.fit import fit_fixed
 from missingdyn.closure.run import run
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import Dynamics
@@ -19,7 +19,7 @@ from tests.examples import lorenz, simulated
 def test_the_ring_buffer_matches_a_plain_loop(midpoint, rng):
     record, dynamics = lorenz(20), l96.Model(eps=0.5).dynamics(0.01)
     settings = Settings([0, 3], [1, 7], "hermite", degree=2, neighbours=1, noise="none")
-    closure = replace(fit_closure(record, settings), stepper="midpoint" if midpoint else "hold")
+    closure = replace(fit_fixed(record, settings), stepper="midpoint" if midpoint else "hold")
     values = record.values[..., :140].copy()
     for t in range(100, 139):
         y = values[1:, :, t : t + 1] = closure.expected_at(
@@ -35,7 +35,7 @@ def test_the_ring_buffer_matches_a_plain_loop(midpoint, rng):
 def test_a_free_run_has_the_acv_that_its_spectrum_predicts(m, rng):
     model = linear.Model(eps=1.3)
     record = simulated(model, 20_000, 0.1)
-    closure = fit_closure(record, Settings(m, 0, "pod", ridge=0, noise="none"))
+    closure = fit_fixed(record, Settings(m, 0, "pod", ridge=0, noise="none"))
     x = run(closure, model.dynamics(0.1), record, np.arange(64) * 100 + 60, 6000, rng).x[:, :, :, 0]
     acv = covariance(x, 40).mean(axis=0)[0]
     weights = closure.mean.terms[1].weights.ravel()
@@ -47,7 +47,7 @@ def test_a_free_run_has_the_acv_that_its_spectrum_predicts(m, rng):
 def test_a_member_that_diverges_is_timed_and_harms_no_other(rng):
     values = np.stack([np.linspace(-1, 1, 41), np.zeros(41)])[:, None]
     record = Record(values, 1, 0.01)
-    closure = fit_closure(record, Settings(0, 0, "pod", noise="none"))
+    closure = fit_fixed(record, Settings(0, 0, "pod", noise="none"))
     result = run(closure, Dynamics(lambda x, y: x**2 + y), record, np.array([0, 40]), 150, rng)
     # x = 1 / (1 / x0 - t) passes 100 standard deviations just before t = 1.
     assert result.diverged_at.ravel().tolist() == [NEVER, 99]
@@ -58,7 +58,7 @@ def test_a_member_that_diverges_is_timed_and_harms_no_other(rng):
 def noise_only(y, noise, rng, basis="pod", **options):
     x = np.random.default_rng(1).standard_normal((1, *y.shape[1:]))
     record = Record(np.concatenate([x, y]), 1, 1.0)
-    closure = fit_closure(record, Settings(0, 0, basis, noise=noise, **options))
+    closure = fit_fixed(record, Settings(0, 0, basis, noise=noise, **options))
     still = Dynamics(lambda x, y: 0 * x)
     return closure, run(closure, still, record, np.arange(30, 230), 200, rng, y_every=1).y
 

@@ -9,7 +9,6 @@ import xarray as xr
 import missingdyn as md
 from missingdyn.closure.constraints import Fence, Range
 from missingdyn.dynamics.integrate import Dynamics
-from missingdyn.model.model import content_of
 from tests.processes import call
 
 GROWING = {"t": np.arange(30.0), "x": 1.1 ** np.arange(30) / 10}
@@ -19,7 +18,7 @@ FIXED = {"m": 0, "n": 0, "basis": "pod", "ridge": 0, "noise": "none"}
 def fenced():
     """dx = x / 10, less half of the excess over 2, rests at x = 2.5."""
     model = md.fit(GROWING, **FIXED)
-    fitted = content_of(model)
+    fitted = model._closure
     limits = np.array([[-2.0], [2.0]])
     closure = replace(fitted.closure, constraints=(Range(limits), Fence(limits, 0.5)))
     return replace(model, _content=replace(fitted, closure=closure))

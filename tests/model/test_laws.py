@@ -8,7 +8,6 @@ from scipy.signal import lfilter
 
 import missingdyn as md
 from missingdyn.data.record import Grid
-from missingdyn.model.model import content_of
 from missingdyn.scores.climate import Yardstick, in_blocks
 from tests.examples import oscillation
 
@@ -66,7 +65,7 @@ def test_the_law_is_joint_is_what_density_gives_and_stops_growing(rng):
     sign = rng.choice([-1.0, 1.0], 150_000)
     data = {"a": sign + rng.standard_normal(len(sign)) / 10, "b": -sign}
     model = md.fit(data, noise="conditional", basis="pod", **PRESENT)
-    assert len(content_of(model).closure.noise.samples) == 2**16
+    assert len(model._closure.closure.noise.samples) == 2**16
     last = {name: values[-2:] for name, values in data.items()}
     drawn = md.forecast(model, last, 1, members=500).isel(start=0, lead=1)
     assert abs(drawn["a"] + drawn["b"]).max() < 0.5

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import missingdyn as md
+from missingdyn.api.run import case_for
 from missingdyn.dynamics.integrate import rk4
-from missingdyn.model.apply_closure import case_for
 from missingdyn.study.systems import l96
 from tests.examples import dataset_of, driven, lorenz, lorenz_drift, oscillation
 

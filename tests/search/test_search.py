@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import missingdyn as md
-from missingdyn.closure.fit import fit_closure
+from missingdyn.closure.fit import fit_fixed
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import OBSERVED, Dynamics, Setup
 from missingdyn.options import Settings
@@ -51,7 +51,7 @@ def fitter_of(record, settings):
 def test_a_candidate_is_the_plain_fit_of_its_lags():
     record, times = lorenz(20), np.arange(500, 600)
     candidate = Candidate((0, 2, 9), (1, 3), ridge=1e-4, neighbours=1)
-    plain = fit_closure(record, Settings(candidate.x_lags, (1, 3), "pod", ridge=1e-4, neighbours=1))
+    plain = fit_fixed(record, Settings(candidate.x_lags, (1, 3), "pod", ridge=1e-4, neighbours=1))
     found = fitter_of(record, Settings()).closure(candidate, None, 1)
     np.testing.assert_allclose(
         found.mean.at(record, times), plain.mean.at(record, times), atol=1e-9

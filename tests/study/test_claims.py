@@ -9,7 +9,6 @@ from scipy import stats
 from benchmarks.stages import plan_with, stages
 from missingdyn._util import netcdf
 from missingdyn.model.file import load, save
-from missingdyn.model.model import content_of
 from missingdyn.scores.forecast import Estimate
 from missingdyn.study.claims import Check, Claim, Claims, verdict
 from missingdyn.study.diagnostics import Evidence
@@ -52,7 +51,7 @@ def test_a_broken_closure_flips_its_claims(tmp_path, gain):
     claims = judge("memory", "fit")
     assert (verdict(claims.c3()), verdict(claims.c4())) == ("reproduced", "reproduced")
     model = load(tmp_path / "fit.nc")
-    content_of(model).closure.mean.terms[1].weights[...] *= gain
+    model._closure.closure.mean.terms[1].weights[...] *= gain
     save(model, tmp_path / "fit.nc", {})
     claims = judge("memory")
     assert (verdict(claims.c3()), verdict(claims.c4())) == ("partly reproduced", "not reproduced")

@@ -133,7 +133,9 @@ def point_at(wildcards):
 def code(script, wildcards):
     """Only what the job runs: its own system's file, and the search only if it searches."""
     system = plan.config.systems[run_at(wildcards).system]
-    modules, unused = [], ["equations", "model.fitted_equations", "model.apply_equations"]
+    modules = []
+    unused = ["equations", "api", "model.plot", "model.export", "model.fitted_equations"]
+    unused += ["model.apply_closure", "model.apply_equations", "model.verify"]
     if system.model:
         unused += ["study.user_data", "readers.sources"]
     if system.model and not is_file(system.model):

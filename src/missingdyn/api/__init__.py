@@ -1,13 +1,8 @@
-"""The public functions.
-
-The types of the values that the public functions accept.
-
-Show the options of `read` and `fit` in their signatures and docstrings.
-"""
+"""The public functions. This file has the types that they accept, and lists their options."""
 
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, Protocol, TypeAlias, TypeVar, get_type_hints
 
@@ -40,7 +35,9 @@ Dynamics = PathLike | ArrayFunction | tuple[ArrayFunction, ArrayFunction | tuple
 OptionValue = str | float | Sequence[str | float] | Mapping[str, object] | BasisCode | None
 
 
-def taking(groups: Mapping[str, type[Options]]) -> Callable[[Function], Function]:
+def taking(
+    groups: Mapping[str, type[Options]], without: Collection[str] = ()
+) -> Callable[[Function], Function]:
     """Put the groups' options in place of `**options`. Each group gets a titled section."""
 
     def decorate(function: Function) -> Function:
@@ -51,6 +48,8 @@ def taking(groups: Mapping[str, type[Options]]) -> Callable[[Function], Function
             sections += f"{title}\n{'-' * len(title)}\n"
             hints = get_type_hints(group)  # without pydantic's annotations
             for name, option in declared(group).items():
+                if name in without:
+                    continue
                 keyword = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY)
                 parameters.append(keyword.replace(default=option.default, annotation=hints[name]))
                 sections += _entry(name, option)

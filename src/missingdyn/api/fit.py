@@ -1,7 +1,10 @@
 """The public functions that read data and fit a model."""
 
+from typing import Any
+
 import xarray as xr
 
+from missingdyn._util.errors import InputError
 from missingdyn._util.validation import Index, validated
 from missingdyn.api import (
     ArrayFunction,
@@ -13,11 +16,25 @@ from missingdyn.api import (
     check_names,
     taking,
 )
-from missingdyn.dynamics.user_code import load_known
-from missingdyn.model.fit_equations import Task, fitted_model
-from missingdyn.model.model import Model
-from missingdyn.options import FIT_OPTIONS, EquationOptions, ReadOptions, RecordOptions, Settings
+from missingdyn.dynamics.user_code import Known, load_known
+from missingdyn.model.fit_closure import Task, closure_fit
+from missingdyn.model.fit_equations import (
+    closure_or_formula,
+    equations_alone,
+    equations_with_any_memory,
+)
+from missingdyn.model.model import ClosureModel, EquationModel, Model
+from missingdyn.options import (
+    CLOSURE_OPTIONS,
+    FIT_OPTIONS,
+    FORMULA,
+    EquationOptions,
+    ReadOptions,
+    RecordOptions,
+    Settings,
+)
 from missingdyn.readers import sources
+from missingdyn.readers.sources import datasets_of
 
 
 @taking({"Other Parameters": ReadOptions})
@@ -63,10 +80,11 @@ def fit(
     seed: int = 0,
     **options: OptionValue,
 ) -> Model:
-    """Learn the missing term y of dx/dt, as a function of the recent past z.
+    """Learn what is missing from a system: a closure, parts of its equations, or both.
 
-    Whatever is left on ``"auto"`` is chosen by forecasts of held-out data. Giving `m`, `n`
-    and `basis` skips that search.
+    With an option of equations this is `fit_equations`, and a closure of what those leave is
+    added if it pays. Otherwise it is `fit_closure`, and a default fit with a small drift also
+    tries a formula.
 
     Parameters
     ----------
@@ -106,10 +124,101 @@ def fit(
     [-0.5]
     """
     check_names(fit, options)
+    task = _task(data, x, y, load_known(dynamics, features), seed, options)
+    if task.equations.given or task.settings.basis == FORMULA:
+        return equations_with_any_memory(task)
+    return closure_or_formula(task)
+
+
+@taking({title: group for title, group in FIT_OPTIONS.items() if group is not EquationOptions})
+def fit_closure(
+    data: Data,
+    x: Names | None = None,
+    y: Names = (),
+    *,
+    dynamics: Dynamics | None = None,
+    features: ArrayFunction | None = None,
+    seed: int = 0,
+    **options: OptionValue,
+) -> ClosureModel:
+    """Learn the conditional expectation of the missing term y, given the recent past z.
+
+    Whatever is left on ``"auto"`` is chosen by cross-validation. With `m`, `n` and `basis` there
+    is no such search, unless the basis has something to tune or the aim is the climate.
+
+    Parameters
+    ----------
+    data, x, y, dynamics, features, seed
+        As for `fit`.
+
+    Returns
+    -------
+    ClosureModel
+
+    Raises
+    ------
+    InputError
+        As `fit` does, and if a formula is asked for.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> md.fit_closure({"x": 0.5 ** np.arange(20)}, dt=1, m=0, n=0, basis="pod").history
+    1
+    """
+    check_names(fit_closure, options)
+    task = _task(data, x, y, load_known(dynamics, features), seed, options)
+    if task.settings.basis == FORMULA:
+        raise InputError("A formula is no closure. Give another basis or recipe, or use fit.")
+    return closure_fit(task.series(), task.known, task.described, task.settings, seed).model
+
+
+@taking(FIT_OPTIONS, without=CLOSURE_OPTIONS)
+def fit_equations(
+    data: Data,
+    x: Names | None = None,
+    *,
+    dynamics: Dynamics | None = None,
+    seed: int = 0,
+    **options: OptionValue,
+) -> EquationModel:
+    """Estimate the parameters, unknown terms and unobserved states of differential equations.
+
+    Nothing is taken to be missing but the terms in `unknown`.
+
+    Parameters
+    ----------
+    data, x, dynamics, seed
+        As for `fit`. The times may be uneven.
+
+    Returns
+    -------
+    EquationModel
+
+    Raises
+    ------
+    InputError
+        As `fit` does, and if there are neither dynamics nor unknown terms.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"t": np.arange(20.0), "x": np.exp(-0.3 * np.arange(20))}
+    >>> model = md.fit_equations(data, dynamics=lambda x, k: -k * x, parameters={"k": 1})
+    >>> round(float(model.parameters.loc["k", "value"]), 3)
+    0.3
+    """
+    check_names(fit_equations, options)
+    return equations_alone(_task(data, x, (), load_known(dynamics), seed, options))
+
+
+def _task(
+    data: Data, x: Names | None, y: Names, known: Known | None, seed: int, options: dict[str, Any]
+) -> Task:
+    """The options are checked before the data are read."""
     validated("seed", seed, Index)
     settings = Settings.among(options)
     described = RecordOptions.among(options)
     equations = EquationOptions.among(options)
-    known = load_known(dynamics, features)
-    datasets = sources.datasets_of(data, ReadOptions.among(options))
-    return fitted_model(Task(datasets, x, y, known, described, equations, settings, seed))
+    datasets = datasets_of(data, ReadOptions.among(options))
+    return Task(datasets, x, y, known, described, equations, settings, seed)

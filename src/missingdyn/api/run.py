@@ -3,26 +3,23 @@
 The public functions that give the conditional law of the missing term.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
 from annotated_types import Ge, Le, MinLen
 from numpy.typing import ArrayLike
 
-from missingdyn._util.errors import InputError, listed, spelled, warn_unused
+from missingdyn._util.errors import InputError, listed, spelled
 from missingdyn._util.validation import Count, Index, Items, NotNegative, Whole, validated
 from missingdyn.api import ArrayFunction, Data, Dynamics
-from missingdyn.model import apply_equations, conditional
-from missingdyn.model.apply_closure import Case, case_for, functions_for, users_functions
-from missingdyn.model.apply_equations import Forecaster, requests_for, runs_for
-from missingdyn.model.fitted_equations import Continuous
-from missingdyn.model.forecast import as_quantiles, closure_forecast
-from missingdyn.model.model import Model, content_of, continuous_of, held_closure_of
+from missingdyn.model import conditional
+from missingdyn.model.apply_closure import Case
+from missingdyn.model.forecast import Leads, as_quantiles, forecast_dataset
+from missingdyn.model.model import Model, checked
 from missingdyn.model.online import Online
-from missingdyn.model.verify import verify_closure, verify_each
+from missingdyn.model.verify import open_loop_scores, scores_by_lead, warn_of_overlap
 
 _MEMBERS_FOR_QUANTILES = 100
 _MEMBERS_TO_VERIFY = 9
@@ -98,28 +95,13 @@ def forecast(
     """
     if members is None:
         members = 1 if quantiles is None else _MEMBERS_FOR_QUANTILES
-    if quantiles is not None:
-        quantiles = _levels(quantiles)
-    _check_leads(model, steps, at, every)
-    _check_run(steps or 1, members, seed)
-    if equations := _equations_to_run(model, at):
-        runs = runs_for(equations, data, future)
-        requests = requests_for(equations, runs, steps, at, every)
-        forecaster = Forecaster(equations, users_functions(model, dynamics, features), requests)
-        noisy = members > 1 if noise is None else noise
-        result = forecaster.dataset(members, noisy, seed, with_y=False)
-    else:
-        assert steps is not None
-        case = case_for(model, data, dynamics, features, several=True, future=future)
-        if every is None:
-            starts = case.last_start()
-        else:
-            starts = case.spaced_starts(every)
-        noisy = _is_noisy(case, noise, members)
-        result = closure_forecast(case, starts, steps, members, noisy, seed)
-    if quantiles is None:
-        return result
-    return as_quantiles(result, quantiles)
+    levels = None if quantiles is None else _levels(quantiles)
+    _check_leads(steps, at, every)
+    _check_run(model, members, seed)
+    forecaster = model._forecaster(data, model._functions(dynamics, features), future, at)
+    forecasts = forecaster.forecasts(Leads(steps, at, every), members, noise, seed, with_y=False)
+    result = forecast_dataset(forecasts, model._content.data, model.dt)
+    return result if levels is None else as_quantiles(result, levels)
 
 
 def simulate(
@@ -175,14 +157,11 @@ def simulate(
     >>> run.shape, round(float(run.std()), 1)
     ((4, 1001), 1.0)
     """
-    _check_run(steps, members, seed)
-    if equations := _equations_to_run(model):
-        requests = requests_for(equations, runs_for(equations, data, future), steps, None, None)
-        forecaster = Forecaster(equations, users_functions(model, dynamics, features), requests)
-        run = forecaster.dataset(members, True, seed, with_y=True)
-    else:
-        case = case_for(model, data, dynamics, features, several=True, future=future)
-        run = closure_forecast(case, case.last_start(), steps, members, True, seed, with_y=True)
+    validated("steps", steps, Count)
+    _check_run(model, members, seed)
+    forecaster = model._forecaster(data, model._functions(dynamics, features), future, None)
+    forecasts = forecaster.forecasts(Leads(steps), members, True, seed, with_y=True)
+    run = forecast_dataset(forecasts, model._content.data, model.dt)
     return run.isel(start=0, drop="series" in run.dims)
 
 
@@ -248,23 +227,20 @@ def verify(
     >>> bool(rmse.sel(forecaster="closure") < rmse.sel(forecaster="persistence"))
     True
     """
-    _check_run(1 if steps is None else steps, 1, seed)
-    if members is not None:
-        validated("members", members, Count if steps is None else Annotated[Whole, Ge(2)])
-    if equations := _equations_to_run(model):
-        known = users_functions(model, dynamics, features)
-        runs = runs_for(equations, data)
-        if steps is None:
-            return apply_equations.verify_whole(equations, known, runs, members, seed)
-        return apply_equations.verify(
-            equations, known, runs, steps, members or _MEMBERS_TO_VERIFY, seed
-        )
-    if steps is None:
-        fitted = content_of(model)
-        known = functions_for(model, dynamics, features)
-        return verify_each(fitted, data, known, members, seed)
-    case = case_for(model, data, dynamics, features, several=True)
-    return verify_closure(case, steps, members or _MEMBERS_TO_VERIFY, seed)
+    if steps is not None:
+        validated("steps", steps, Count)
+        members = _MEMBERS_TO_VERIFY if members is None else members
+        validated("members", members, Annotated[Whole, Ge(2)])
+    _check_run(model, 1 if members is None else members, seed)
+    forecaster = model._forecaster(data, model._functions(dynamics, features), None, None)
+    variables = model._content.data.x
+    if steps and members:
+        scores = scores_by_lead(forecaster, variables, steps, members, seed)
+        scores.attrs["dt"] = model.dt
+    else:
+        scores = open_loop_scores(forecaster, variables, members, seed)
+    overlap = warn_of_overlap(model._content.landmarks, forecaster.measured)
+    return scores.assign_attrs(training_period=int(overlap))
 
 
 def online(
@@ -319,24 +295,13 @@ def online(
     >>> x.round(6)
     array([0.25])
     """
-    _check_run(1, members, seed)
-    to_run = held_closure_of(model).observation_noise is not None
-    case = case_for(model, data, dynamics, features, to_run=to_run)
-    return Online(case, members, _is_noisy(case, noise, members), seed)
+    _check_run(model, members, seed)
+    to_run = model._closure_for_solvers().observation_noise is not None
+    case = case_for(model, data, dynamics, features, to_run)
+    return Online(case, members, case.is_noisy(noise, members), seed)
 
 
-def _equations_to_run(model: Model, at: ArrayLike | None = None) -> Continuous | None:
-    """None if it is the model's closure that runs."""
-    equations = continuous_of(model)
-    if equations and equations.has_memory:
-        if at is None:
-            return None
-        message = "At given times the equations run without their memory, which needs even steps."
-        warnings.warn(message, stacklevel=3)
-    return equations
-
-
-def _check_leads(model: Model, steps: int | None, at: ArrayLike | None, every: int | None) -> None:
+def _check_leads(steps: int | None, at: ArrayLike | None, every: int | None) -> None:
     if (steps is None) == (at is None):
         raise InputError(f"Say how far to forecast, with one of {listed('steps', 'at')}.")
     if steps is not None:
@@ -345,17 +310,6 @@ def _check_leads(model: Model, steps: int | None, at: ArrayLike | None, every: i
         validated("every", every, Count)
     if at is not None and every is not None:
         raise InputError(f"{spelled('at')} needs one start, so leave out {spelled('every')}.")
-    if at is not None and not continuous_of(model):
-        raise InputError(
-            f"This model has a fixed step, so it cannot forecast {spelled('at')} given times. "
-            f"Give {spelled('steps')}, or fit with {spelled('basis', 'formula')}."
-        )
-
-
-def _is_noisy(case: Case, noise: bool | None, members: int) -> bool:
-    if noise and not case.fitted.closure.noise and not case.setup.dynamics.diffusion:
-        warn_unused("noise", "the model was fitted without any")
-    return members > 1 if noise is None else noise
 
 
 def _levels(quantiles: Sequence[float]) -> list[float]:
@@ -363,8 +317,16 @@ def _levels(quantiles: Sequence[float]) -> list[float]:
     return list(dict.fromkeys(validated("quantiles", np.atleast_1d(quantiles).tolist(), shares)))
 
 
-def _check_run(steps: int, members: int, seed: int) -> None:
-    validated("steps", steps, Count)
+def case_for(
+    model: Model, data: Data, dynamics: Any = None, features: Any = None, to_run: bool = True
+) -> Case:
+    """The model's closure on one trajectory."""
+    known = checked(model)._functions(dynamics, features)
+    return model._closure_on(data, known).only_case(to_run)
+
+
+def _check_run(model: Model, members: int, seed: int) -> None:
+    checked(model)
     validated("members", members, Count)
     validated("seed", seed, Index)
 

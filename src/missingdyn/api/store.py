@@ -4,20 +4,23 @@ A pickle holds the bytes of the model's file, and so no name from inside the pac
 """
 
 import copyreg
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from missingdyn._util.errors import PathLike
+from missingdyn._util import netcdf
+from missingdyn._util.errors import InputError, PathLike
 from missingdyn._util.validation import Count, validated
 from missingdyn.api import Dynamics
 from missingdyn.closure.bases.user import offering
 from missingdyn.dynamics.user_code import load_known
 from missingdyn.model import file
+from missingdyn.model.export import check_name, write_sources
 from missingdyn.model.file import from_bytes, packed_code, to_bytes
-from missingdyn.model.model import Model, closure_of, known_of
+from missingdyn.model.model import ClosureModel, EquationModel, Model, checked
 from missingdyn.options import BasisCode
 
 if TYPE_CHECKING:
@@ -126,11 +129,11 @@ def export(
     >>> "subgrid.c" in [file.name for file in md.export(model, "out", "subgrid")]
     True
     """
-    from missingdyn.model.export import export as write_source
 
     if stencil is not None:
         validated("stencil", stencil, Count)
-    return write_source(model, Path(directory), name, stencil)
+    check_name(name)
+    return write_sources(checked(model)._sources(name, stencil), Path(directory))
 
 
 def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
@@ -157,10 +160,30 @@ def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
     >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
     >>> md.plot(md.forecast(model, data, 5)).savefig("forecast.png")
     """
-    from missingdyn.model.plot import picture_of
     from missingdyn.scores.draw import drawn
 
-    return drawn(picture_of(result))
+    return drawn(figure_of(result))
+
+
+def figure_of(result: Any) -> Any:
+    """The panels of what `plot` takes, not yet drawn."""
+    from missingdyn.model.plot import result_figure
+
+    if isinstance(result, str | os.PathLike):
+        result = _opened(result)
+    return result._figure() if isinstance(result, Model) else result_figure(result)
+
+
+def _opened(path: PathLike) -> Any:
+    kind = netcdf.kind_of(path)
+    if kind == "model":
+        return load(path)
+    if kind not in ("forecast", "verification"):
+        raise InputError(
+            f"{path} is not a forecast, scores or a model in missingdyn's netCDF. Give one."
+        )
+    netcdf.read(path, kind)  # it names the fault, if the file is damaged or too new
+    return xr.load_dataset(path, decode_timedelta=False)
 
 
 def _unpickled_model(content: bytes, functions: Any) -> Model:
@@ -168,10 +191,11 @@ def _unpickled_model(content: bytes, functions: Any) -> Model:
 
 
 def _reduced(model: Model) -> tuple[Any, tuple[bytes, Any]]:
-    functions = packed_code(closure_of(model), known_of(model))
+    functions = packed_code(model)
     return _unpickled_model, (to_bytes(model), functions)
 
 
 # Stored pickles ask for it by this name, so the package must go on offering it there.
 _unpickled_model.__module__ = "missingdyn"
-copyreg.pickle(Model, _reduced)
+copyreg.pickle(ClosureModel, _reduced)
+copyreg.pickle(EquationModel, _reduced)

@@ -17,12 +17,11 @@ from missingdyn._util.atomic_write import begins_with, write_csv
 from missingdyn._util.errors import FunctionError, InputError
 from missingdyn._util.netcdf import holds
 from missingdyn._util.validation import cells_in, declared
+from missingdyn.api.store import figure_of
 from missingdyn.data.align import counted
 from missingdyn.data.variables import words_of
 from missingdyn.model import apply_closure
-from missingdyn.model.apply_closure import history_datasets
-from missingdyn.model.forecast import LABEL_COLUMNS, as_table
-from missingdyn.model.model import content_of, continuous_of, whole_content_of
+from missingdyn.model.forecast import LABEL_COLUMNS, as_table, history_datasets
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
 from missingdyn.readers import trajectories
 from missingdyn.readers.dates import WALL
@@ -190,7 +189,7 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
         is_ours = netcdf.holds("forecast")
     check_output(options.output, is_ours, inputs, (".csv", *_NETCDF))
     model = md.load(options.model)
-    layout = whole_content_of(model).data
+    layout = model._content.data
     reading = reading_of(options)
     data = apply_closure.history_datasets(layout, options.data, reading)
     future = options.future and apply_closure.future_datasets(layout, options.future, data, reading)
@@ -218,7 +217,7 @@ def run_verify(options: Namespace) -> None:
     is_our_scores = netcdf.holds("verification")
     check_output(folder / "scores.nc", is_our_scores, inputs)
     check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
-    data = history_datasets(whole_content_of(model).data, options.data, reading_of(options))
+    data = history_datasets(model._content.data, options.data, reading_of(options))
     settings = given(options, "members", "seed", "dynamics")
     scores = md.verify(model, data, options.steps, **settings)
     if options.steps is None:
@@ -268,9 +267,9 @@ def _write(
 def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     """p(y | z) for the first missing term, at a few times near the end of the data."""
 
-    if continuous_of(model):
+    if not isinstance(model, md.ClosureModel):
         return None
-    layout = content_of(model).layout
+    layout = model._content.layout
     needed = model.history + _DENSITY_SPAN // layout.sites + _DENSITIES
     tail = data.isel(time=rows_of_each(data)[-1][-needed:])
     try:
@@ -286,12 +285,11 @@ def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
 
 
 def run_plot(options: Namespace) -> None:
-    from missingdyn.model.plot import picture_of
     from missingdyn.scores import draw
 
     suffixes = (".png", ".pdf", ".svg")
     check_output(options.output, draw.is_our_picture, [options.file], suffixes)
-    draw.save(picture_of(options.file), [options.output], {})
+    draw.save(figure_of(options.file), [options.output], {})
     print(f"Wrote {options.output}.")
 
 

@@ -121,7 +121,7 @@ def _undo(rows: Floats, site: int, weight: float, settled: Floats) -> None:
             settled[max(0, t - skipped), row] = undone[row]
 
 
-def fit_closure(record: Record, settings: Settings) -> Closure:
+def fit_fixed(record: Record, settings: Settings) -> Closure:
     """One regression for each group of channels and each pool of sites, and then the noise.
 
     There is one group unless `pairs` is given, and one pool unless each site is fitted by itself.

@@ -5,6 +5,7 @@ Trajectories end to end, as one record in which each keeps its label and its own
 Add the inputs of a second table to each trajectory, by its label and by their times.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -15,7 +16,7 @@ import xarray as xr
 
 from missingdyn._util.arrays import Floats, Ints
 from missingdyn._util.errors import InputError, spelled
-from missingdyn.data.clock import UNKNOWN, Clock, Timeline
+from missingdyn.data.clock import UNKNOWN, UNTIMED, Clock, Timeline
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.data.time_step import BUSINESS_DAYS, MONTHS, Step, spacing_of, unit_of
@@ -367,12 +368,15 @@ def stacked(
     )
 
 
-def labels_of(parts: Sequence[Placed]) -> list[Any]:
-    """Their own, if each trajectory has one that no other has; otherwise their places."""
-    own = [label for part in parts for label in part.labels]
+def distinct_labels(own: Sequence[Any]) -> list[Any]:
+    """The trajectories' own, if each has one that no other has; otherwise their places."""
     if None not in own and len(set(own)) == len(own):
-        return own
+        return list(own)
     return list(range(len(own)))
+
+
+def labels_of(parts: Sequence[Placed]) -> list[Any]:
+    return distinct_labels([label for part in parts for label in part.labels])
 
 
 def with_futures(histories: Sequence[Placed], futures: Sequence[Placed], nx: int) -> list[Placed]:
@@ -444,3 +448,17 @@ def _with_future(history: Placed, future: Placed, nx: int) -> Placed:
     position = timeline.position[row_before] + counts - history.counts[row_before]
     timeline = replace(timeline.at(row_before), position=position)
     return replace(history, values=values, counts=counts, timeline=timeline)
+
+
+def check_training_clock(series: Series, time_matters: bool) -> None:
+    sets_the_clock = series.doubts == [UNTIMED]  # as a lone trajectory without times does
+    if time_matters and not sets_the_clock:
+        require_clock(series)
+
+
+def require_clock(series: Series) -> None:
+    """Refuse data that cannot be placed on the clock, and warn of those that may be misplaced."""
+    if series.misfits:
+        raise InputError(f"The model depends on the time, and {series.misfits[0]}.")
+    for doubt in series.doubts[:1]:
+        warnings.warn(f"The model depends on the time, but {doubt}.", stacklevel=4)

@@ -9,6 +9,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from math import prod
 from typing import Any
 
@@ -128,6 +129,11 @@ def with_distinct_keys(variables: Sequence[Variable]) -> tuple[Variable, ...]:
             variable = replace(variable, alias=alias)
         result.append(variable)
     return tuple(result)
+
+
+def first_values(variables: Sequence[Variable]) -> list[int]:
+    """Where each variable begins among the values of them all."""
+    return list(accumulate((variable.size for variable in variables[:-1]), initial=0))
 
 
 @part("layout")

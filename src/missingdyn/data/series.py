@@ -28,6 +28,7 @@ from missingdyn.data.align import (
 )
 from missingdyn.data.clock import Clock, Timeline, calendar_of
 from missingdyn.data.layout import Layout
+from missingdyn.data.record import Record
 from missingdyn.data.time_step import EVEN, Step, check_known, typical_step
 from missingdyn.data.variables import forecastable, layout_of, left_out_of, values_of
 from missingdyn.options import RecordOptions
@@ -186,6 +187,13 @@ def measured_runs(tables: Sequence[xr.Dataset], clock: Clock, values: int) -> li
     """`values` says how many of the tables' channels are x. The rest are inputs."""
     parts = [table.isel(time=rows) for table in tables for rows in trajectories.rows_of_each(table)]
     return [_run(part, clock, values) for part in parts]
+
+
+def as_record(runs: Sequence[MeasuredRun]) -> Record:
+    """Their measurements end to end, which is enough to recognise them."""
+    x = np.concatenate([run.x[run.rows_with_x] for run in runs]).T
+    x = x[np.isfinite(x).any(axis=1)]
+    return Record(x[:, None], len(x), 1.0)
 
 
 def times_on(clock: Clock, time: xr.Variable) -> Floats:

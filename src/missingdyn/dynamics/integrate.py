@@ -230,6 +230,16 @@ def results(dynamics: Dynamics, states: Probes, dt: float) -> Floats:
     return np.hstack([np.empty((len(x), 0)), *columns])
 
 
+def reads_time(dynamics: Dynamics, states: Probes, dt: float) -> bool:
+    """Whether the user's functions use t. One written for SciPy takes it, needed or not."""
+    if not dynamics.forced:
+        return False
+    at_other_times = states._replace(drive=states.drive._replace(time=states.drive.time[::-1]))
+    with np.errstate(all="ignore"):
+        usual, changed = (results(dynamics, each, dt) for each in (states, at_other_times))
+    return not np.array_equal(usual, changed)
+
+
 def _kick(b: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
     """A Gaussian draw whose covariance is the weighted mean of b b^T over the atoms."""
     white = rng.standard_normal(shares.shape[1:])

@@ -6,80 +6,68 @@ Bring new data and dynamics to a model, and refuse those that are not its own.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from missingdyn._util.arrays import Floats, Ints, stream
+from missingdyn._util.arrays import Floats, Ints, evenly, stream
 from missingdyn._util.errors import InputError, check_values, spelled, warn_unused
+from missingdyn._util.netcdf import described
 from missingdyn._util.parallel import log
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import with_signals
 from missingdyn.closure.kalman import SHORT_GAP, filtered_histories, starts_of
 from missingdyn.closure.missing_term import set_up
-from missingdyn.data.align import Placed, Series, stacked, with_futures
+from missingdyn.closure.run import Run, run
+from missingdyn.data.align import Placed, Series, labels_of, require_clock, stacked, with_futures
 from missingdyn.data.clock import UNTIMED
-from missingdyn.data.layout import Layout, Variable
-from missingdyn.data.record import Record
+from missingdyn.data.layout import Layout
+from missingdyn.data.record import Angle, Record
 from missingdyn.data.series import later_trajectories
 from missingdyn.data.transforms import within_bounds
-from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, Dynamics, Probes, Setup, results
-from missingdyn.dynamics.user_code import Known, load_known
-from missingdyn.model.fitted_closure import Fitted, fingerprints
-from missingdyn.model.model import Model, content_of, continuous_of, known_of
+from missingdyn.dynamics.integrate import (
+    INCREMENT,
+    OBSERVED,
+    Dynamics,
+    Setup,
+    reads_time,
+    results,
+)
+from missingdyn.dynamics.user_code import Known
+from missingdyn.model.fitted_closure import FittedClosure, fingerprints
+from missingdyn.model.forecast import (
+    RECENT_SAMPLES,
+    Forecasts,
+    Leads,
+    Owners,
+    check_size,
+    future_datasets,
+    history_datasets,
+)
+from missingdyn.model.verify import (
+    MOST_VALUES,
+    Forecaster,
+    Hindcast,
+    OpenLoopRun,
+    units_of,
+    usual_members,
+)
 from missingdyn.options import ReadOptions
 from missingdyn.readers.names import find_name
-from missingdyn.readers.sources import datasets_of
-from missingdyn.readers.table import Reading, choices_in
+from missingdyn.scores.climate import mean_of_known, spectrum
 
 _BEYOND = 0.2  # of an input's range; later data of the same kind seldom pass it by more
 _SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
+_MOST_STARTS = 1000
+_FEWEST_STARTS = 20
 
 
-def reads_time(dynamics: Dynamics, states: Probes, dt: float) -> bool:
-    """Whether the user's functions use t. One written for SciPy takes it, needed or not."""
-    if not dynamics.forced:
-        return False
-    at_other_times = states._replace(drive=states.drive._replace(time=states.drive.time[::-1]))
-    with np.errstate(all="ignore"):
-        usual, changed = (results(dynamics, each, dt) for each in (states, at_other_times))
-    return not np.array_equal(usual, changed)
-
-
-def check_training_clock(series: Series, time_matters: bool) -> None:
-    sets_the_clock = series.doubts == [UNTIMED]  # as a lone trajectory without times does
-    if time_matters and not sets_the_clock:
-        require_clock(series)
-
-
-def require_clock(series: Series) -> None:
-    """Refuse data that cannot be placed on the clock, and warn of those that may be misplaced."""
-    if series.misfits:
-        raise InputError(f"The model depends on the time, and {series.misfits[0]}.")
-    for doubt in series.doubts[:1]:
-        warnings.warn(f"The model depends on the time, but {doubt}.", stacklevel=4)
-
-
-def history_datasets(layout: Layout, data: Any, options: ReadOptions) -> list[xr.Dataset]:
-    """Read as the training data were, wherever the options do not say otherwise."""
-    return datasets_of(data, _reading(options, layout.x + layout.y + layout.inputs, layout))
-
-
-def future_datasets(
-    layout: Layout, future: Any, history: Sequence[xr.Dataset], options: ReadOptions
-) -> list[xr.Dataset]:
-    """Read as the history was, so that the same column labels their series."""
-    if not layout.inputs:
-        raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
-    reading = _reading(options, layout.inputs, layout)
-    usual = choices_in(history).completed_by(reading.usual)
-    return datasets_of(future, replace(reading, usual=usual, role="future"))
-
-
-def trajectories_for(fitted: Fitted, data: Any, future: Any = None) -> list[Placed]:
+def trajectories_for(fitted: FittedClosure, data: Any, future: Any = None) -> list[Placed]:
     layout = fitted.data
     clock = fitted.clock
     bridged = _bridged(fitted)
@@ -96,25 +84,13 @@ def trajectories_for(fitted: Fitted, data: Any, future: Any = None) -> list[Plac
     return parts
 
 
-def series_for(fitted: Fitted, parts: Sequence[Placed]) -> Series:
-    layout = fitted.data
-    return stacked(parts, layout, fitted.clock, _bridged(fitted), lead_in=bool(layout.inputs))
-
-
-def _bridged(fitted: Fitted) -> int:
+def _bridged(fitted: FittedClosure) -> int:
     if fitted.observation_noise is None:
         return 0
     return SHORT_GAP
 
 
-def _reading(options: ReadOptions, variables: Sequence[Variable], layout: Layout) -> Reading:
-    sizes = {variable.name: variable.size for variable in variables}  # a category counts once
-    return Reading.of(
-        options, usual=layout.choices, variables=tuple(sizes), width=sum(sizes.values())
-    )
-
-
-def _without_doubt_if_training_data(fitted: Fitted, part: Placed) -> Placed:
+def _without_doubt_if_training_data(fitted: FittedClosure, part: Placed) -> Placed:
     """Data without times are known to begin at time 0 if they begin as the training data did."""
     if part.doubt != UNTIMED:
         return part
@@ -124,7 +100,7 @@ def _without_doubt_if_training_data(fitted: Fitted, part: Placed) -> Placed:
     return part
 
 
-def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
+def _with_unused_y(fitted: FittedClosure, dataset: xr.Dataset) -> xr.Dataset:
     """A closure that never looks back at y does not need it in the data."""
     closure = fitted.closure
     nx = fitted.layout.nx
@@ -144,7 +120,7 @@ def _with_unused_y(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
 class Case:
     """A model with the data and the dynamics that it is applied to."""
 
-    fitted: Fitted
+    fitted: FittedClosure
     series: Series
     setup: Setup
 
@@ -262,6 +238,14 @@ class Case:
             return True
         return reads_time(self.setup.dynamics, fitted.known.states, fitted.dt)
 
+    def check_size(self, runs: int, steps: int) -> None:
+        check_size(sum(variable.size for variable in self.fitted.data.x), runs, steps)
+
+    def is_noisy(self, noise: bool | None, members: int) -> bool:
+        if noise and not self.fitted.closure.noise and not self.setup.dynamics.diffusion:
+            warn_unused("noise", "the model was fitted without any")
+        return members > 1 if noise is None else noise
+
     def clock(self, starts: Ints, steps: int) -> Floats:
         """(start, lead)."""
         return self.record.time_of(starts)[:, None] + self.record.dt * np.arange(steps + 1)
@@ -307,45 +291,9 @@ class Case:
         return starts + 1 - firsts[np.searchsorted(firsts, starts, "right") - 1]
 
 
-def case_for(
-    model: Model,
-    data: Any,
-    dynamics: Any,
-    features: Any = None,
-    *,
-    to_run: bool = True,
-    several: bool = False,
-    future: Any = None,
+def case_of(
+    fitted: FittedClosure, series: Series, known: Known | None, to_run: bool = True
 ) -> Case:
-    """Without `to_run`, the dynamics are needed only to recover y or to compute features."""
-    fitted = content_of(model)
-    series = series_for(fitted, trajectories_for(fitted, data, future))
-    if series.labels and not several:
-        raise InputError(
-            f"The data hold {len(series.labels)} trajectories, and only forecast, simulate and "
-            "verify take several. Give one."
-        )
-    return case_of(fitted, series, functions_for(model, dynamics, features), to_run)
-
-
-def functions_for(model: Model, dynamics: Any, features: Any) -> Known | None:
-    """The known dynamics of its closure. With completed equations, those are all of them."""
-    known = users_functions(model, dynamics, features)
-    continuous = continuous_of(model)
-    if continuous and continuous.has_memory:
-        return continuous.as_known(known)
-    return known
-
-
-def users_functions(model: Model, dynamics: Any, features: Any) -> Known | None:
-    """Those that are given, or else those that the model was fitted with."""
-    own = known_of(model)
-    if features is None and own:
-        features = own.own_features
-    return load_known(own if dynamics is None else dynamics, features)
-
-
-def case_of(fitted: Fitted, series: Series, known: Known | None, to_run: bool = True) -> Case:
     """Prepare later data as the training data were, and check the user's code against the model."""
     if fitted.observation_noise is None:  # a measurement may pass a bound that x does not
         series = within_bounds(series, fitted.preparation.rules)
@@ -369,7 +317,7 @@ def case_of(fitted: Fitted, series: Series, known: Known | None, to_run: bool = 
     return case
 
 
-def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None) -> Setup:
+def _set_up(fitted: FittedClosure, record: Record, layout: Layout, known: Known | None) -> Setup:
     """The known dynamics, if they give the values that the model stored for them."""
     has_model = known is not None and known.has_model
     flag = spelled("dynamics")
@@ -400,3 +348,271 @@ def _set_up(fitted: Fitted, record: Record, layout: Layout, known: Known | None)
             "other values. Give the original dynamics and features, or fit again."
         )
     return setup
+
+
+@dataclass(frozen=True)
+class ClosureForecaster(Forecaster):
+    """A closure and its known dynamics, on the trajectories of some later data."""
+
+    fitted: FittedClosure
+    known: Known | None
+    parts: Sequence[Placed]
+
+    @cached_property
+    def series(self) -> Series:
+        return self._stacked(self.parts)
+
+    @property
+    def measured(self) -> Record:
+        return self.series.record
+
+    @property
+    def labels(self) -> list[Any]:
+        return labels_of(self.parts)
+
+    def only_case(self, to_run: bool) -> Case:
+        """Without `to_run`, the dynamics are needed only to recover y or to compute features."""
+        if self.series.labels:
+            raise InputError(
+                f"The data hold {len(self.labels)} trajectories, and only forecast, simulate and "
+                "verify take several. Give one."
+            )
+        return case_of(self.fitted, self.series, self.known, to_run)
+
+    def forecasts(
+        self, leads: Leads, members: int, noise: bool | None, seed: int, with_y: bool
+    ) -> Forecasts:
+        fitted = self.fitted
+        steps = leads.steps
+        if steps is None:
+            raise InputError(
+                f"This model has a fixed step, so it cannot forecast {spelled('at')} given times. "
+                f"Give {spelled('steps')}, or fit with {spelled('basis', 'formula')}."
+            )
+        case = case_of(fitted, self.series, self.known)
+        starts = case.last_start() if leads.every is None else case.spaced_starts(leads.every)
+        noisy = with_y or case.is_noisy(noise, members)  # a simulation takes any noise there is
+        case.check_size(members, steps)
+        starts = case.driven(starts, steps)
+        # Every series gets as many starts in the result as the one that has most.
+        starts_of_each = np.bincount(case.owners(starts))
+        case.check_size(len(starts_of_each) * int(starts_of_each.max()) * members, steps)
+        lead = np.arange(steps + 1)
+        valid_times = case.series.timeline.after(starts, lead, case.record.dt)
+        case.warn_if_not_spun_up(starts)
+        case.warn_if_beyond_the_inputs(starts, steps)
+        result = restored_run(
+            case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
+        )
+        variables = fitted.data.x
+        if fitted.source == INCREMENT and with_y:
+            variables += fitted.data.y
+        states = result.labelled(replace(fitted.layout, x=variables), lead, lead)
+        for key, angle in angles_by_key(fitted).items():  # for the statistics and plots that follow
+            if key in states:
+                states[key].attrs |= {"full_turn": angle.turn, "range_start": angle.start}
+        case.require_each_series(starts, "enough history")
+        series = Owners(case.owners(starts), case.series.labels)
+        history = _recent(case.series.record, starts[-1])
+        return Forecasts(states, case.series.timeline, starts, valid_times, series, history)
+
+    def hindcasts(
+        self, steps: int, members: int, seed: int
+    ) -> tuple[Owners, Iterable[tuple[Hindcast, Floats]]]:
+        case = case_of(self.fitted, self.series, self.known)
+        closure = self.fitted.closure
+        x = case.series.record.x
+        case.check_size(members, steps)
+        starts = case.starts(closure.depth, steps)
+        most = MOST_VALUES // (members * steps * x[..., 0].size)
+        spun_up = starts[case.history_of(starts) >= closure.spin_up]
+        starts = spun_up if len(spun_up) else starts
+        case.warn_if_not_spun_up(starts)
+        starts = evenly(starts, int(np.clip(most, _FEWEST_STARTS, _MOST_STARTS)))
+        case.check_size(len(starts) * members, steps)
+        case.warn_if_off_the_clock("The climatology")
+        truth = x[..., starts[:, None] + np.arange(steps + 1)].reshape(-1, len(starts), steps + 1)
+
+        def with_truth(hindcast: Hindcast) -> tuple[Hindcast, Floats]:
+            seen, (single, ensemble) = aligned(case, truth, [hindcast.single, hindcast.ensemble])
+            return hindcast._replace(single=single, ensemble=ensemble), seen
+
+        series = Owners(case.owners(starts), case.series.labels)
+        return series, map(with_truth, _hindcasts(case, starts, truth, members, seed))
+
+    def open_loop_runs(self, members: int | None, seed: int) -> Iterable[OpenLoopRun]:
+        """Each is the longest that its series allows."""
+        fitted = self.fitted
+        for part in chain.from_iterable(each.each() for each in self.parts):
+            case = case_of(fitted, self._stacked([part]), self.known)
+            start, steps = _longest_run(case)
+            case.warn_if_not_spun_up(start)
+            times = start[0] + np.arange(1, steps + 1)
+            x = case.series.record.x[..., times]
+            truth = x.reshape(-1, 1, steps)
+            count = members or usual_members((steps + 1) * len(truth))
+            runs = []
+            for size, noisy in ((1, False), (count, True)):
+                one = restored_run(case, fitted.closure, start, steps, size, noisy, seed, "verify")
+                runs.append(one.x[: len(truth), 0, ..., 1:])
+            seen, (single, ensemble) = aligned(case, truth, runs)
+            fields = _of_fields(case, x, runs[1][:, 0, 0]) if fitted.layout.grid else None
+            curves = seen[:, 0], single[:, 0, 0], ensemble[:, 0]
+            yield OpenLoopRun(*curves, case.times(times, "time"), angles_by_key(fitted), fields)
+
+    def _stacked(self, parts: Sequence[Placed]) -> Series:
+        data = self.fitted.data
+        return stacked(parts, data, self.fitted.clock, _bridged(self.fitted), bool(data.inputs))
+
+
+def restored_run(
+    case: Case,
+    closure: Closure,
+    starts: Ints,
+    steps: int,
+    members: int,
+    noisy: bool,
+    seed: int,
+    purpose: str,
+    with_y: bool = False,
+) -> Run:
+    """A run whose x is the data's: (value, 1, start, member, lead), with any trend and patterns."""
+    case.check_size(len(starts) * members, steps)
+    result = run(
+        closure,
+        case.setup.dynamics,
+        case.record,
+        starts,
+        steps,
+        stream(seed, purpose),
+        members=members,
+        noise=noisy,
+        y_every=1 if with_y else None,
+        histories=case.histories(closure, starts, members, seed),
+        label="forecasting",
+    )
+    fitted = case.fitted
+    clock = case.clock(starts, steps)[:, None]
+    x = result.x.reshape(-1, *result.x.shape[2:])
+    y = result.y
+    if y is not None and fitted.preparation.trend:
+        y = y + fitted.trend_in_y(clock).reshape(*y.shape[:2], *clock.shape)
+    return replace(result, x=fitted.preparation.restored(x, clock)[:, None], y=y)
+
+
+def angles_by_key(fitted: FittedClosure) -> dict[str, Angle]:
+    """The variables that wrap around."""
+    layout = fitted.layout
+    of_values = [variable.key for variable in layout.x for _ in range(variable.size)]
+    found: dict[str, Angle] = {}
+    for angle in fitted.preparation.rules.angles:
+        found |= dict.fromkeys(of_values[angle.channel * layout.sites :][: layout.sites], angle)
+    return found
+
+
+def _recent(record: Record, start: int) -> Floats:
+    """The unbroken samples up to a start, (value, time)."""
+    clock = record.time_of(np.arange(start + 1))[-RECENT_SAMPLES:]
+    breaks = np.flatnonzero(np.abs(np.diff(clock) / record.dt - 1) > 0.5)
+    count = len(clock) - (breaks[-1] + 1 if len(breaks) else 0)
+    return record.x[..., start + 1 - count : start + 1].reshape(-1, count)
+
+
+def _hindcasts(
+    case: Case, starts: Ints, truth: Floats, members: int, seed: int
+) -> Iterator[Hindcast]:
+    """The closure and three simple forecasts, for a `truth` of (value, start, lead)."""
+    fitted = case.fitted
+    steps = truth.shape[-1] - 1
+    rng = stream(seed, "measurements")
+    preparation = fitted.preparation
+    unseen = _unseen_spread(case)[: len(truth), None, None, None]
+
+    def runs(closure: Closure, size: int) -> Floats:
+        x = restored_run(case, closure, starts, steps, size, size > 1, seed, "verify").x
+        x = x[: len(truth), 0]
+        if size > 1 and unseen.any():  # the truth here is a measurement, so members become some
+            x += unseen * rng.standard_normal(x.shape)
+        return x
+
+    for name, closure in (("closure", fitted.closure), ("no memory", fitted.memoryless)):
+        if closure:
+            yield Hindcast(name, runs(closure, 1), runs(closure, members))
+    held = np.broadcast_to(truth[:, :, None, :1], (*truth.shape[:2], 1, steps + 1))
+    yield Hindcast("persistence", held, held)
+    clock = case.clock(starts, steps)[:, None]
+    mean = preparation.restored(fitted.climatology.mean_at(clock), clock)[: len(truth)]
+    spread = preparation.restored_spread(fitted.climatology.spread_at(clock))[: len(truth)]
+    drawn = mean + spread * rng.standard_normal((*truth.shape[:2], members, steps + 1))
+    yield Hindcast("climatology", mean, drawn, spread)
+
+
+def aligned(case: Case, truth: Floats, runs: list[Floats]) -> tuple[Floats, list[Floats]]:
+    """Move angles by whole turns, so that plain scores hold for them.
+
+    The truth, (value, start, lead), goes near its own mean. The members of a run,
+    (value, start, member, lead), go near theirs, and that near the truth.
+    """
+    angles = case.fitted.preparation.rules.angles
+    sites = case.record.sites
+    if angles:
+        truth = truth.copy()
+        runs = [each.copy() for each in runs]
+    for angle in angles:
+        own = slice(angle.channel * sites, (angle.channel + 1) * sites)
+        truth[own] = angle.near(truth[own], angle.mean(truth[own], (1, 2)))
+        for x in runs:
+            mean = angle.near(angle.mean(x[own], 2), np.nan_to_num(truth[own][:, :, None]))
+            x[own] = angle.near(x[own], mean)
+    return truth, runs
+
+
+def _unseen_spread(case: Case) -> Floats:
+    """What a measurement holds beyond the closure's state, for each value."""
+    fitted = case.fitted
+    record = case.record
+    if fitted.preparation.patterns:
+        return fitted.preparation.patterns.leftover
+    if fitted.observation_noise is None:
+        noise = np.zeros(record.nx)
+    else:
+        noise = fitted.observation_noise
+    return noise.repeat(record.sites)
+
+
+def _longest_run(case: Case) -> tuple[Ints, int]:
+    """It begins once any hidden state has spun up, if that leaves most of the record."""
+    record = case.record
+    closure = case.fitted.closure
+    starts = case.starts(closure.depth)
+    ends = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
+    room = np.minimum(ends[np.searchsorted(ends, starts)], np.flatnonzero(record.x_known)[-1])
+    room = np.minimum(room - starts, record.driven_for(starts))
+    if room.max() < 2:
+        case.starts(closure.depth, record.length)  # which says that the data are too few
+    ready = (case.history_of(starts) >= closure.spin_up) & (room > room.max() / 2)
+    best = np.argmax(np.where(ready, room, 0) if ready.any() else room)
+    return starts[[best]], int(room[best])
+
+
+def _of_fields(case: Case, truth: Floats, run: Floats) -> xr.Dataset:
+    """The spectra of the record and of one member, less its first fifth, and their last states."""
+    grid = case.fitted.grid
+    layout = case.fitted.layout
+    both = [truth, run.reshape(truth.shape)]
+    rules = case.fitted.preparation.rules
+    mean = mean_of_known(rules.centred(truth, (1, 2)), (1, 2))[:, None, None]
+    anomalies = [rules.difference(each, mean) for each in both]
+    spectra = [spectrum(each[..., each.shape[-1] // 5 :], grid) for each in anomalies]
+    last = [grid.as_field(each[..., -1], np.nan) for each in both]
+    axes = [f"axis_{k}" for k in range(len(grid.shape))]
+    fields = {
+        "spectrum": described(
+            ("source", "field", "wavenumber"), spectra, "variance in each shell", ""
+        ),
+        "snapshot": described(
+            ("source", "field", *axes), last, "the last state", units_of(case.fitted.data.x)
+        ),
+    }
+    labels = {"source": ["record", "free run"], "field": layout.channel_names[: len(truth)]}
+    return xr.Dataset(fields, labels | {"wavenumber": range(spectra[0].shape[1])})

@@ -1,11 +1,11 @@
 """Read the data that a model in continuous time is applied to, with any later inputs.
 
-Forecast with completed equations, at a step or at given times.
+Hindcast with completed equations, at a step or at given times.
 
 Score completed equations on later runs. A lead counts samples, whatever their times.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,47 +14,54 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn._util.arrays import Floats, evenly, stream
-from missingdyn._util.errors import InputError, check_values, listed, spelled
+from missingdyn._util.errors import InputError, spelled
 from missingdyn._util.parallel import track
 from missingdyn.closure.ensemble import NEVER
 from missingdyn.closure.run import Run
-from missingdyn.data.align import matched
+from missingdyn.data.align import distinct_labels, matched
 from missingdyn.data.clock import Timeline
 from missingdyn.data.layout import UNKNOWN_UNITS, Layout, Variable, with_distinct_keys
 from missingdyn.data.record import Record
-from missingdyn.data.series import MeasuredRun, measured_runs, tables_of, times_on
+from missingdyn.data.series import MeasuredRun, as_record, measured_runs, tables_of, times_on
 from missingdyn.dynamics.user_code import Known
 from missingdyn.equations.forecast import Runner
 from missingdyn.equations.system import variables_of
-from missingdyn.model.apply_closure import future_datasets, history_datasets
-from missingdyn.model.fitted_equations import Continuous
-from missingdyn.model.forecast import Owners, with_times
+from missingdyn.model.fitted_equations import FittedEquations
+from missingdyn.model.forecast import (
+    RECENT_SAMPLES,
+    Forecasts,
+    Leads,
+    Owners,
+    check_size,
+    future_datasets,
+    history_datasets,
+)
 from missingdyn.model.verify import (
-    Forecast,
-    as_series,
-    scores_of,
-    scores_of_run,
+    Forecaster,
+    Hindcast,
+    OpenLoopRun,
     usual_members,
-    warn_of_overlap,
 )
 from missingdyn.options import ReadOptions
 from missingdyn.readers.names import find_name
 
 _SAME_TIME = 1e-6  # of a step
-_RECENT_SAMPLES = 400  # of the history that a forecast carries for its plot
-_RECENT_VALUES = 6  # of each of those samples
 
 _MOST_STARTS = 100  # each needs a fit of its own history
 _LEAD_IN = (0.1, 50)  # the share of a run that only estimates the start, and the most samples
 
 
-def state_variables(model: Continuous) -> tuple[Variable, ...]:
+def state_variables(model: FittedEquations) -> tuple[Variable, ...]:
     """The measured ones, and then the unobserved."""
     hidden = (Variable(name, name, UNKNOWN_UNITS) for name in model.completed.hidden)
     return (*model.data.x, *hidden)
 
 
-def runs_for(model: Continuous, data: Any, future: Any = None) -> list[MeasuredRun]:
+def run_labels(runs: Sequence[MeasuredRun]) -> list[Any]:
+    return distinct_labels([run.label for run in runs])
+
+
+def runs_for(model: FittedEquations, data: Any, future: Any = None) -> list[MeasuredRun]:
     """If the data hold a state that was unobserved in the fit, it counts as measured."""
     layout = replace(model.data, x=state_variables(model))
     history = history_datasets(model.data, data, ReadOptions())
@@ -62,7 +69,7 @@ def runs_for(model: Continuous, data: Any, future: Any = None) -> list[MeasuredR
     tables = tables_of(complete, layout, "the model", to_fit=False)
     _check_clock(model, tables)
     runs = measured_runs(tables, model.clock, model.measured + len(model.completed.hidden))
-    for run, label in zip(runs, labels_of(runs), strict=True):
+    for run, label in zip(runs, run_labels(runs), strict=True):
         if not len(run.rows_with_x):
             if len(runs) > 1:
                 which = f"The series {label!r} has"
@@ -75,16 +82,8 @@ def runs_for(model: Continuous, data: Any, future: Any = None) -> list[MeasuredR
     tables = tables_of(datasets, replace(layout, x=()), "the model", to_fit=False)
     futures = measured_runs(tables, model.clock, 0)
     offered, wanted = ([run.label for run in each] for each in (futures, runs))
-    pairs = zip(runs, matched(futures, offered, wanted, labels_of(runs)), strict=True)
+    pairs = zip(runs, matched(futures, offered, wanted, run_labels(runs)), strict=True)
     return [_with_future(run, own, model.clock.dt) for run, own in pairs]
-
-
-def labels_of(runs: Sequence[MeasuredRun]) -> list[Any]:
-    """Their own, if each has one that no other has; otherwise their places."""
-    own = [run.label for run in runs]
-    if None not in own and len(set(own)) == len(own):
-        return own
-    return list(range(len(own)))
 
 
 def _with_every_state(dataset: xr.Dataset, hidden: Sequence[str]) -> xr.Dataset:
@@ -92,7 +91,7 @@ def _with_every_state(dataset: xr.Dataset, hidden: Sequence[str]) -> xr.Dataset:
     return dataset.assign({n: ("time", np.full(dataset.sizes["time"], np.nan)) for n in lacking})
 
 
-def _check_clock(model: Continuous, tables: Sequence[xr.Dataset]) -> None:
+def _check_clock(model: FittedEquations, tables: Sequence[xr.Dataset]) -> None:
     """Only equations that read the time need the data to be on the model's clock."""
     if model.completed.reads_time:
         for misfit in filter(None, map(model.clock.misfit, tables)):
@@ -135,17 +134,21 @@ class Request:
 
 
 def requests_for(
-    model: Continuous, runs: Sequence[MeasuredRun], steps: int | None, at: Any, every: int | None
+    model: FittedEquations,
+    runs: Sequence[MeasuredRun],
+    steps: int | None,
+    at: Any,
+    every: int | None,
 ) -> list[Request]:
     """From the last measurement of each run, or from each `every`-th."""
-    check_size(model, len(runs), (steps or 0) + 1)
+    check_size(len(model.completed.noise.share), len(runs), steps or 0)
     requests = []
     for number, run in enumerate(runs):
         if every is None:
             rows = run.rows_with_x[-1:]
         else:
             rows = run.rows_with_x[::every]
-        check_size(model, len(rows), (steps or 0) + 1)
+        check_size(len(model.completed.noise.share), len(rows), steps or 0)
         if steps is None:
             own = [_at_times(model, number, run, int(rows[0]), at)]
         else:
@@ -154,15 +157,12 @@ def requests_for(
     return requests
 
 
-def check_size(model: Continuous, runs: int, leads: int) -> None:
-    remedy = f"Lower {listed('steps', 'members')}, or raise {spelled('every')}."
-    check_values(runs * leads * len(model.completed.noise.share), "The forecast", remedy)
-
-
-class Forecaster:
+class Integration:
     """It estimates the start of each request once, for any number of ensembles."""
 
-    def __init__(self, model: Continuous, known: Known | None, requests: Sequence[Request]) -> None:
+    def __init__(
+        self, model: FittedEquations, known: Known | None, requests: Sequence[Request]
+    ) -> None:
         self.model = model
         self.requests = requests
         self.runner = Runner(model.completed, model.system_for_members(known))
@@ -171,42 +171,13 @@ class Forecaster:
 
     def paths(self, members: int, rng: np.random.Generator | None) -> tuple[Floats, Floats]:
         """As `Runner.paths`."""
-        check_size(self.model, len(self.requests) * members, len(self.requests[0].times))
+        steps = len(self.requests[0].times) - 1
+        check_size(len(self.starts[0].state), len(self.requests) * members, steps)
         runs = [request.run for request in self.requests]
         times = [request.times for request in self.requests]
         return self.runner.paths(self.starts, runs, times, members, rng)
 
-    def dataset(self, members: int, noisy: bool, seed: int, with_y: bool) -> xr.Dataset:
-        """In the form of a closure's forecast."""
-        model = self.model
-        requests = self.requests
-        x, values = self.paths(members, stream(seed, "forecast") if noisy else None)
-        is_lost = np.asarray(np.isnan(x).any(axis=3))
-        diverged_at = np.where(is_lost.any(axis=2), is_lost.argmax(axis=2), NEVER)
-        variables = state_variables(model)
-        if with_y:
-            x = np.concatenate([x, self._terms(x, values)], axis=3)
-            names = [term.name for term in model.completed.terms]
-            variables += tuple(
-                Variable(name, name, UNKNOWN_UNITS, alias=_unused(name, variables))
-                for name in names
-            )
-        run = Run(np.moveaxis(x, 3, 0)[:, None], None, diverged_at)
-        dataset = run.labelled(Layout(with_distinct_keys(variables), ()), np.arange(x.shape[2]))
-        dataset = dataset.assign_attrs(dt=model.clock.dt, **_recent(model, requests[-1]))
-
-        starts = [request.run.timeline.at(np.array([request.row])) for request in requests]
-        timeline = Timeline.joined(
-            [replace(s, step=starts[0].step) for s in starts], model.clock.readings
-        )
-        is_one_kind = timeline.step is not None or starts[0].step is None
-        written = np.array([each.written if is_one_kind else each.times for each in requests])
-        runs = list({request.number: request.run for request in requests}.values())
-        numbers = np.array([request.number for request in requests])
-        series = Owners(numbers, labels_of(runs) if len(runs) > 1 else ())
-        return with_times(dataset, timeline, np.arange(len(requests)), written, series)
-
-    def _terms(self, x: Floats, values: Floats) -> Floats:
+    def terms(self, x: Floats, values: Floats) -> Floats:
         """The unknown terms along the paths, (start, member, lead, term)."""
         y = np.empty((*x.shape[:3], len(self.runner.system.terms)))
         for start, member in np.ndindex(x.shape[:2]):
@@ -217,6 +188,77 @@ class Forecaster:
         return y
 
 
+@dataclass(frozen=True)
+class EquationForecaster(Forecaster):
+    """Completed equations on the runs of some later data. A lead counts samples, at any times."""
+
+    model: FittedEquations
+    known: Known | None
+    runs: Sequence[MeasuredRun]
+
+    @property
+    def measured(self) -> Record:
+        return as_record(self.runs)
+
+    @property
+    def labels(self) -> list[Any]:
+        return run_labels(self.runs)
+
+    def forecasts(
+        self, leads: Leads, members: int, noise: bool | None, seed: int, with_y: bool
+    ) -> Forecasts:
+        model = self.model
+        requests = requests_for(model, self.runs, *leads)
+        integration = Integration(model, self.known, requests)
+        noisy = members > 1 if noise is None else noise
+        x, values = integration.paths(members, stream(seed, "forecast") if noisy else None)
+        is_lost = np.asarray(np.isnan(x).any(axis=3))
+        diverged_at = np.where(is_lost.any(axis=2), is_lost.argmax(axis=2), NEVER)
+        variables = state_variables(model)
+        if with_y:
+            x = np.concatenate([x, integration.terms(x, values)], axis=3)
+            variables += tuple(
+                Variable(term.name, term.name, UNKNOWN_UNITS, alias=_unused(term.name, variables))
+                for term in model.completed.terms
+            )
+        run = Run(np.moveaxis(x, 3, 0)[:, None], None, diverged_at)
+        states = run.labelled(Layout(with_distinct_keys(variables), ()), np.arange(x.shape[2]))
+        past = requests[-1].history.rows(slice(-RECENT_SAMPLES, None))
+        step = np.diff(requests[-1].times).mean()
+        states.attrs["history_leads"] = (past.times - past.times[-1]) / step
+        starts = [request.run.timeline.at(np.array([request.row])) for request in requests]
+        alike = [replace(start, step=starts[0].step) for start in starts]
+        timeline = Timeline.joined(alike, model.clock.readings)
+        is_one_kind = timeline.step is not None or starts[0].step is None
+        written = np.array([each.written if is_one_kind else each.times for each in requests])
+        series = self._owners(requests)
+        return Forecasts(states, timeline, np.arange(len(requests)), written, series, past.x.T)
+
+    def hindcasts(
+        self, steps: int, members: int, seed: int
+    ) -> tuple[Owners, Iterable[tuple[Hindcast, Floats]]]:
+        requests = spaced_requests(self.runs, steps, _MOST_STARTS)
+        check_size(len(self.model.completed.noise.share), len(requests) * members, steps)
+        truth = truth_of(self.model, requests)
+        integration = Integration(self.model, self.known, requests)
+        hindcasts = _hindcasts(integration, truth.shape, members, seed)
+        return self._owners(requests), ((hindcast, truth) for hindcast in hindcasts)
+
+    def open_loop_runs(self, members: int | None, seed: int) -> Iterable[OpenLoopRun]:
+        for run in self.runs:
+            (request,) = spaced_requests([run], len(run.rows_with_x) - 1 - _lead_in(run), 1)
+            truth = truth_of(self.model, [request])[:, 0, 1:]
+            count = members or usual_members(truth.size)
+            integration = Integration(self.model, self.known, [request])
+            ours = next(_hindcasts(integration, truth.shape, count, seed))
+            times = run.timeline.labels(request.written[1:], "time")
+            yield OpenLoopRun(truth, ours.single[:, 0, 0, 1:], ours.ensemble[:, 0, :, 1:], times)
+
+    def _owners(self, requests: Sequence[Request]) -> Owners:
+        numbers = np.array([request.number for request in requests])
+        return Owners(numbers, self.labels if len(self.runs) > 1 else ())
+
+
 def _unused(name: str, variables: Sequence[Variable]) -> str | None:
     """A term may have the name of the state that it changes."""
     if name in [variable.name for variable in variables]:
@@ -224,12 +266,14 @@ def _unused(name: str, variables: Sequence[Variable]) -> str | None:
     return None
 
 
-def _at_steps(model: Continuous, number: int, run: MeasuredRun, row: int, steps: int) -> Request:
+def _at_steps(
+    model: FittedEquations, number: int, run: MeasuredRun, row: int, steps: int
+) -> Request:
     written = run.timeline.after(np.array([row]), np.arange(steps + 1), model.clock.dt)[0]
     return _request(model, number, run, row, written)
 
 
-def _at_times(model: Continuous, number: int, run: MeasuredRun, row: int, at: Any) -> Request:
+def _at_times(model: FittedEquations, number: int, run: MeasuredRun, row: int, at: Any) -> Request:
     """The start comes first, whether or not it is among the times."""
     timeline = run.timeline
     start = run.timeline.times[row : row + 1]
@@ -265,7 +309,7 @@ def _like(times: np.ndarray, timeline: Timeline) -> np.ndarray:
 
 
 def _request(
-    model: Continuous, number: int, run: MeasuredRun, row: int, written: np.ndarray
+    model: FittedEquations, number: int, run: MeasuredRun, row: int, written: np.ndarray
 ) -> Request:
     times = written
     if run.timeline.step:
@@ -292,61 +336,6 @@ def _driven(requests: list[Request], dt: float) -> list[Request]:
     return [request for request in requests if request.times[-1] <= end]
 
 
-def _recent(model: Continuous, request: Request) -> dict[str, Floats]:
-    """The recent past of the first few variables, and the leads of its samples, as attributes."""
-    past = request.history.rows(slice(-_RECENT_SAMPLES, None))
-    firsts = np.cumsum([0, *(variable.size for variable in model.data.x)])[:-1]
-    found = {f"history_{k}": past.x[:, first] for k, first in enumerate(firsts[:_RECENT_VALUES])}
-    return found | {"history_leads": (past.times - past.times[-1]) / np.diff(request.times).mean()}
-
-
-def verify(
-    model: Continuous,
-    known: Known | None,
-    runs: Sequence[MeasuredRun],
-    steps: int,
-    members: int,
-    seed: int,
-) -> xr.Dataset:
-    """Score forecasts of so many samples from spaced starts, as those of a closure are scored."""
-    requests = spaced_requests(runs, steps, _MOST_STARTS)
-    check_size(model, len(requests) * members, steps + 1)
-    overlap = warn_of_overlap(model.landmarks, as_record(runs))
-    truth = truth_of(model, requests)
-    forecasts = _forecasts(Forecaster(model, known, requests), truth.shape, members, seed)
-    numbers = np.array([request.number for request in requests])
-    series = Owners(numbers, labels_of(runs) if len(runs) > 1 else ())
-    pairs = ((forecast, truth) for forecast in forecasts)
-    scores = scores_of(pairs, model.data.x, series, members, seed)
-    return scores.assign_attrs(dt=model.clock.dt, training_period=int(overlap))
-
-
-def verify_whole(
-    model: Continuous,
-    known: Known | None,
-    runs: Sequence[MeasuredRun],
-    members: int | None,
-    seed: int,
-) -> xr.Dataset:
-    """One forecast through each run."""
-    overlap = warn_of_overlap(model.landmarks, as_record(runs))
-    each = []
-    for run in runs:
-        request = spaced_requests([run], len(run.rows_with_x) - 1 - _lead_in(run), 1)[0]
-        truth = truth_of(model, [request])[:, 0, 1:]
-        count = members or usual_members(truth.size)
-        forecast = next(_forecasts(Forecaster(model, known, [request]), truth.shape, count, seed))
-        single = forecast.single[:, 0, 0, 1:]
-        ensemble = forecast.ensemble[:, 0, :, 1:]
-        scores = scores_of_run(model.data.x, truth, single, ensemble)
-        scores.coords["time"] = run.timeline.labels(request.written[1:], "time")
-        diverged = int(np.isnan(single[0, -1]) + np.isnan(ensemble[0, :, -1]).sum())
-        each.append(
-            scores.assign_attrs(members=count, diverged=diverged, training_period=int(overlap))
-        )
-    return as_series(each, labels_of(runs))
-
-
 def spaced_requests(runs: Sequence[MeasuredRun], steps: int, most: int) -> list[Request]:
     """From starts that are spread over the runs, each to the next `steps` samples."""
     possible = []
@@ -369,45 +358,38 @@ def spaced_requests(runs: Sequence[MeasuredRun], steps: int, most: int) -> list[
     return requests
 
 
-def truth_of(model: Continuous, requests: Sequence[Request]) -> Floats:
+def truth_of(model: FittedEquations, requests: Sequence[Request]) -> Floats:
     """(value, start, lead), of the measured states."""
     rows = [each.run.x[np.searchsorted(each.run.times, each.times)] for each in requests]
     return np.moveaxis(np.array(rows), 2, 0)[: model.measured]
-
-
-def as_record(runs: Sequence[MeasuredRun]) -> Record:
-    """Their measurements end to end, which is enough to recognise them."""
-    x = np.concatenate([run.x[run.rows_with_x] for run in runs]).T
-    x = x[np.isfinite(x).any(axis=1)]
-    return Record(x[:, None], len(x), 1.0)
 
 
 def _lead_in(run: MeasuredRun) -> int:
     return min(int(_LEAD_IN[0] * len(run.rows_with_x)), _LEAD_IN[1])
 
 
-def _forecasts(
-    forecaster: Forecaster, shape: tuple[int, ...], members: int, seed: int
-) -> Iterator[Forecast]:
+def _hindcasts(
+    integration: Integration, shape: tuple[int, ...], members: int, seed: int
+) -> Iterator[Hindcast]:
     """`shape` is that of the truth. That is a measurement, so the members become some too."""
-    model = forecaster.model
+    model = integration.model
     rng = stream(seed, "verify")
     noise = model.completed.noise
     seen = slice(model.measured)
-    single = forecaster.paths(1, None)[0]
-    ensemble = forecaster.paths(members, rng)[0]
+    single = integration.paths(1, None)[0]
+    ensemble = integration.paths(members, rng)[0]
     ensemble = ensemble + noise.share * noise.sizes(ensemble) * rng.normal(size=ensemble.shape)
     ours = [np.moveaxis(each, 3, 0)[seen] for each in (single, ensemble)]
-    yield Forecast("closure", *ours)
-    if model.closure:  # programs that were written for a closure may ask for this one
-        yield Forecast("no memory", *ours)
+    yield Hindcast("closure", *ours)
+    if model.closure:  # verify promises this baseline wherever there is a closure
+        yield Hindcast("no memory", *ours)
     mean, spread = (f(model.completed.runs.states, axis=0)[seen] for f in (np.mean, np.std))
     latest = [
-        pd.DataFrame(each.history.x[:, seen]).ffill().iloc[-1] for each in forecaster.requests
+        pd.DataFrame(each.history.x[:, seen]).ffill().iloc[-1] for each in integration.requests
     ]
     held = np.where(np.isnan(latest), mean, latest).T[:, :, None, None].repeat(shape[-1], axis=3)
-    yield Forecast("persistence", held, held)
+    yield Hindcast("persistence", held, held)
     mean, spread = (
         np.broadcast_to(each[:, None, None, None], held.shape) for each in (mean, spread)
     )
-    yield Forecast("climatology", mean, mean + spread * rng.normal(size=ours[1].shape), spread)
+    yield Hindcast("climatology", mean, mean + spread * rng.normal(size=ours[1].shape), spread)

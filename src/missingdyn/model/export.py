@@ -20,7 +20,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,9 +39,8 @@ from missingdyn.data.record import Record, cycle_frequencies, cycle_waves
 from missingdyn.dynamics.integrate import INCREMENT
 from missingdyn.equations.system import variables_of
 from missingdyn.equations.terms import Term
-from missingdyn.model.fitted_closure import Fitted
-from missingdyn.model.fitted_equations import Continuous
-from missingdyn.model.model import Model, closure_of, continuous_of, held_closure_of
+from missingdyn.model.fitted_closure import FittedClosure
+from missingdyn.model.fitted_equations import FittedEquations
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _TOLERANCE = 1e-10  # of the check, as a share of the largest term
@@ -65,6 +64,14 @@ _COUNTERS = 7  # the values at the start of a state, before its arrays
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")  # with a suffix, within Fortran's 63 characters
 
 
+class SourceSet(NamedTuple):
+    """The files of one export, whose functions begin with `name`: the text of each, by its name."""
+
+    name: str
+    texts: dict[str, str]
+    folder: str = ""
+
+
 def filled(kind: str, fields: Mapping[str, Any]) -> dict[str, str]:
     """The Makefile, and each template whose name begins with `kind`, by the name of its file."""
     name = fields["name"]
@@ -80,8 +87,8 @@ def inert(text: str) -> str:
     return text.replace("*", r"\u002a").replace("?", r"\u003f")
 
 
-def files_of(model: Continuous, name: str) -> dict[str, str]:
-    """The text of each file, by its name, with the values that its check program must repeat."""
+def equation_sources(model: FittedEquations, name: str) -> SourceSet:
+    """With the values that its check program must repeat."""
     completed = model.completed
     c = CSource(1)
     system = completed.system(None)
@@ -120,7 +127,7 @@ def files_of(model: Continuous, name: str) -> dict[str, str]:
     texts[f"{name}_tables.h"] = "\n".join([heading, *c.tables, ""])
     rows = np.column_stack([times, x, inputs, y]).tolist()
     texts[f"{name}_check.txt"] = "".join(" ".join(map(repr, row)) + "\n" for row in rows)
-    return texts
+    return SourceSet(name, texts)
 
 
 def _statement(target: str, term: Term, values: Floats, sources: list[str], c: CSource) -> str:
@@ -143,7 +150,7 @@ def _quoted_names(names: Iterable[str]) -> str:
     return inert(", ".join(map(json.dumps, names))) or "nothing"
 
 
-def check_rows(fitted: Fitted) -> Floats:
+def check_rows(fitted: FittedClosure) -> Floats:
     """For each sample: t, x, u, the stepped x, white numbers, and y. The past comes first."""
     closure = fitted.closure
     layout = fitted.layout
@@ -206,7 +213,7 @@ def _run(closure: Closure, record: Record, clock: Floats) -> tuple[Floats, Float
     return white.reshape(len(samples), -1), y
 
 
-def cut_to_stencil(fitted: Fitted, width: int) -> Fitted:
+def cut_to_stencil(fitted: FittedClosure, width: int) -> FittedClosure:
     """It warns of what the cut costs, on the samples that the model keeps."""
     closure = fitted.closure
     reach = width // 2
@@ -237,7 +244,7 @@ def cut_to_stencil(fitted: Fitted, width: int) -> Fitted:
 class Tables:
     """Works out what fills each gap in the template, for one model."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: FittedClosure) -> None:
         self.fitted = fitted
         self.c = CSource(fitted.layout.sites)
         self.code = self._statements() | {"functions": "".join(self.c.functions)}
@@ -323,30 +330,18 @@ def _indented(statements: list[str], depth: int = 1) -> str:
     return textwrap.indent("\n".join(filter(None, lines)), "    " * depth)
 
 
-def export(model: Model, directory: Path, name: str, stencil: int | None) -> list[Path]:
-    """Completed equations beside a closure go into a folder of their own."""
-    _check_name(name)
-    continuous = continuous_of(model)
-    sets = {}
-    if closure_of(model) or stencil is not None:
-        sets[directory, name] = _closure_files(held_closure_of(model), name, stencil)
-    if continuous:
-        if sets:
-            place = (directory / "equations", f"{name}_equations")
-        else:
-            place = (directory, name)
-        sets[place] = files_of(continuous, place[1])
+def write_sources(sets: Sequence[SourceSet], directory: Path) -> list[Path]:
     written = []
     with atomic_write.all_or_nothing():
-        for (folder, prefix), texts in sets.items():
+        for name, texts, folder in sets:
             for file, text in texts.items():
-                atomic_write.write_text(text, folder / file, _earlier_export(file, texts, prefix))
-                written.append(folder / file)
+                written.append(directory / folder / file)
+                atomic_write.write_text(text, written[-1], _earlier_export(file, texts, name))
     return written
 
 
-def _closure_files(fitted: Fitted, name: str, stencil: int | None) -> dict[str, str]:
-    """The text of each file, by its name."""
+def closure_sources(fitted: FittedClosure, name: str, stencil: int | None) -> SourceSet:
+    """With a replay of some steps in Python, which its check program must repeat."""
     _check(fitted)
     if stencil is not None:
         fitted = cut_to_stencil(fitted, stencil)
@@ -359,7 +354,7 @@ def _closure_files(fitted: Fitted, name: str, stencil: int | None) -> dict[str, 
     texts = filled("closure", fields)
     texts[f"{name}_tables.h"] = tables.source()
     texts[f"{name}_check.txt"] = "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
-    return texts
+    return SourceSet(name, texts)
 
 
 def _earlier_export(file: str, texts: dict[str, str], name: str) -> atomic_write.IsOurs:
@@ -374,7 +369,7 @@ def _earlier_export(file: str, texts: dict[str, str], name: str) -> atomic_write
     return atomic_write.begins_with(first_line.replace(re.escape(__version__), r"\S+"))
 
 
-def _check_name(name: str) -> None:
+def check_name(name: str) -> None:
     if not isinstance(name, str) or not _NAME.fullmatch(name):
         raise InputError(
             f"{name!r} cannot be a name in C and Fortran. Give {spelled('name')} up to 40 letters, "
@@ -382,7 +377,7 @@ def _check_name(name: str) -> None:
         )
 
 
-def _check(fitted: Fitted) -> None:
+def _check(fitted: FittedClosure) -> None:
     known = fitted.known
     obstacles = {
         "its Python function `features`": known.features
@@ -395,7 +390,7 @@ def _check(fitted: Fitted) -> None:
             raise InputError(f"This model cannot be exported, because of {what}. Fit without that.")
 
 
-def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
+def _sizes(fitted: FittedClosure, tables: Tables) -> dict[str, Any]:
     layout = fitted.layout
     closure = fitted.closure
     return {
@@ -409,7 +404,7 @@ def _sizes(fitted: Fitted, tables: Tables) -> dict[str, Any]:
     }
 
 
-def _arguments(fitted: Fitted) -> dict[str, str]:
+def _arguments(fitted: FittedClosure) -> dict[str, str]:
     """The functions take only what this closure needs."""
     layout = fitted.layout
     trend = fitted.preparation.trend
@@ -445,7 +440,7 @@ def _arguments(fitted: Fitted) -> dict[str, str]:
     }
 
 
-def _advice(fitted: Fitted) -> list[str]:
+def _advice(fitted: FittedClosure) -> list[str]:
     advice = []
     if fitted.grid.masked:
         advice.append("The arrays leave out the masked cells.")

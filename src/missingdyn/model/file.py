@@ -35,9 +35,9 @@ from missingdyn.data.time_step import MONTHS, SECONDS
 from missingdyn.data.transforms import AMPLITUDE
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED
 from missingdyn.dynamics.user_code import Known, load_known
-from missingdyn.model.fitted_closure import Fitted
-from missingdyn.model.fitted_equations import Continuous
-from missingdyn.model.model import Model, closure_of, model_of, whole_content_of
+from missingdyn.model.fitted_closure import FittedClosure
+from missingdyn.model.fitted_equations import FittedEquations
+from missingdyn.model.model import ClosureModel, EquationModel, Model, checked
 
 _KINDS = {
     "Closure": "closure",
@@ -55,6 +55,7 @@ _UNSTATED = (NO_UNITS, f"{NO_UNITS} per unit time")
 _PYTHON = sys.implementation.cache_tag
 
 _COVERED = ("structure", "summary", "x", "y", "inputs", "units", "dt", "x_lags", "y_lags")
+_CLASSES: dict[type, Any] = {FittedClosure: ClosureModel, FittedEquations: EquationModel}
 
 
 def migrated_from_format_1(dataset: xr.Dataset) -> tuple[Any, dict[Any, xr.Variable]]:
@@ -198,10 +199,10 @@ def forget_unstated_units(node: Any) -> None:
         forget_unstated_units(list(fields.values()))
 
 
-def packed_code(fitted: Fitted | None, known: Known | None) -> dict[str, tuple[bytes | None, ...]]:
+def packed_code(model: Model) -> dict[str, tuple[bytes | None, ...]]:
     """Each is pickled by itself, so that one which is gone later does not spoil the rest."""
-    dynamics, features = known.as_given() if known else (None, None)
-    terms = fitted.closure.mean.terms if fitted else ()
+    dynamics, features = model._known.as_given() if model._known else (None, None)
+    terms = [term for fitted in model._closures for term in fitted.closure.mean.terms]
     bases = [term.user_code for term in terms if term.user_code is not None]
     given = {"dynamics": dynamics, "features": features, "basis": next(iter(bases), None)}
     return {name: _packed(code) for name, code in given.items() if code is not None}
@@ -242,13 +243,13 @@ def _unpacked(python: bytes, by_value: bytes | None, by_name: bytes | None) -> A
 
 def save(model: Model, path: netcdf.PathLike, provenance: Mapping[str, Any]) -> None:
     """As netCDF: its arrays, their structure as JSON, and some attributes for other readers."""
-    content = whole_content_of(model)
+    content = checked(model)._content
     arrays: dict[str, xr.Variable] = {}
     structure = json.dumps(netcdf.flatten(content, arrays))
     dataset = xr.Dataset(arrays)
     for name, column in model.selection.items():
         dataset[f"selection.{name}"] = ("candidate", np.array(column.tolist()))
-    fitted = closure_of(model)
+    fitted = next(iter(model._closures), None)
     layout = fitted.layout if fitted else content.data
     z = fitted.closure.mean.embedding if fitted else Embedding.of([0], [0])
     of_x = z.channels < layout.nx
@@ -285,13 +286,13 @@ def load(path: netcdf.PathLike) -> Model:
         if dataset.attrs["format_version"] <= 3:
             forget_unstated_units(structure)
         fitted = netcdf.rebuild(structure, arrays)
-        netcdf.require(isinstance(fitted, Fitted | Continuous), "the outermost part")
+        kind = _CLASSES[type(fitted)]
         # The kernels check no bounds, and anyone can compute a checksum.
         fitted.check()
         table = pd.DataFrame(
             {n: v.values for n, v in netcdf.unprefixed(dataset, "selection").items()}
         )
-        return model_of(fitted, str(dataset.attrs["summary"]), table)
+        return kind(fitted, str(dataset.attrs["summary"]), table)
     except InputError:  # such as a basis that is not installed
         raise
     except netcdf.Unknown as error:
@@ -316,8 +317,8 @@ def to_bytes(model: Model) -> bytes:
         return path.read_bytes()
 
 
-def from_bytes(content: bytes, packed_code: Any) -> Model:
-    known, basis = unpacked_code(packed_code)
+def from_bytes(content: bytes, packed: Any) -> Model:
+    known, basis = unpacked_code(packed)
     with TemporaryDirectory() as folder, offering(basis):
         (path := Path(folder, "model.nc")).write_bytes(content)
         return replace(load(path), _known=known)

@@ -9,13 +9,14 @@ From a series and its dynamics to a model: the one way in, for users and for the
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from missingdyn._util.arrays import Floats, Ints, evenly, length_of
 from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
@@ -25,19 +26,20 @@ from missingdyn._util.validation import Index, validated
 from missingdyn.closure.bases import BASIS_OPTIONS
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import Embedding, with_signals
-from missingdyn.closure.fit import fit_closure, fit_law
+from missingdyn.closure.fit import fit_fixed, fit_law
+from missingdyn.closure.kalman import SHORT_GAP
 from missingdyn.closure.missing_term import set_up
-from missingdyn.data.align import Series
+from missingdyn.data.align import Series, check_training_clock
 from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record, cycle_harmonics, cycle_names
+from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
-from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, RECOVERED, Setup, probes
+from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, RECOVERED, Setup, probes, reads_time
 from missingdyn.dynamics.user_code import Known
-from missingdyn.model.apply_closure import check_training_clock, reads_time
-from missingdyn.model.fitted_closure import Fitted, Signature, influence, landmarks_of
-from missingdyn.model.model import Model, model_of
-from missingdyn.options import AUTO, RecordOptions, Settings
+from missingdyn.model.fitted_closure import FittedClosure, Signature, influence, landmarks_of
+from missingdyn.model.model import ClosureModel
+from missingdyn.options import AUTO, EquationOptions, RecordOptions, Settings
 from missingdyn.scores.climate import Climatology
 from missingdyn.search import choose, closure_from
 from missingdyn.search.cross_validation import HeldOut
@@ -59,7 +61,7 @@ _SOURCES = {
 }
 
 
-def summary_of(fitted: Fitted, remarks: Iterable[str]) -> str:
+def summary_of(fitted: FittedClosure, remarks: Iterable[str]) -> str:
     noise = fitted.closure.noise
     if noise:
         of_noise = f"The residual noise is {noise.description}."
@@ -69,7 +71,7 @@ def summary_of(fitted: Fitted, remarks: Iterable[str]) -> str:
     return "\n".join([*_forms(fitted), of_noise, *in_order])
 
 
-def _forms(fitted: Fitted) -> list[str]:
+def _forms(fitted: FittedClosure) -> list[str]:
     """One line for each variable, or for several in a row that have the same form."""
     layout = fitted.layout
     names = _plain_names(fitted)
@@ -90,7 +92,7 @@ def _forms(fitted: Fitted) -> list[str]:
     return [f"{what} {_listed([name for _, name in pairs])} is {form}." for form, pairs in groups]
 
 
-def _plain_names(fitted: Fitted) -> list[str]:
+def _plain_names(fitted: FittedClosure) -> list[str]:
     """All the waves of one cycle share a name."""
     periods = fitted.preparation.periods
     names = fitted.channel_names
@@ -229,6 +231,24 @@ def _of_the_noise(settings: Settings, record: Record, closure: Closure) -> dict[
     return reasons
 
 
+@dataclass(frozen=True)
+class Task:
+    """All that the user gave to `fit`."""
+
+    datasets: Sequence[xr.Dataset]
+    x: str | Sequence[str] | None
+    y: str | Sequence[str]
+    known: Known | None
+    described: RecordOptions
+    equations: EquationOptions
+    settings: Settings
+    seed: int
+
+    def series(self) -> Series:
+        bridged = SHORT_GAP if self.settings.allows_for_noise else 0
+        return series_of(self.datasets, self.x, self.y, self.described, bridged)
+
+
 class Training:
     """A closure as it is fitted, with the states that it was fitted to and what there is to say."""
 
@@ -270,7 +290,7 @@ class Training:
         elif settings.automatic:
             closure = self._searched(setup, settings, seed, optional_cycles)
         else:
-            closure = fit_closure(record, self._without_repeats(settings))
+            closure = fit_fixed(record, self._without_repeats(settings))
         self.recipe = recipe_of(settings, self.chosen, seed)
         self.states = with_signals(self.states, closure.signals)
         for name, reason in unused_settings(settings, record, closure).items():
@@ -282,14 +302,14 @@ class Training:
     def with_law(self, closure: Closure) -> Closure:
         return replace(closure, law=fit_law(self.states, closure))
 
-    def fitted(self, closure: Closure, **more: Any) -> Fitted:
+    def fitted(self, closure: Closure, **more: Any) -> FittedClosure:
         """The closure with all that a model stores beside it. `more` sets further fields."""
         setup = self.setup
         record = setup.record
         first, stop = max(self.states.spans(0), key=lambda span: span[1] - span[0])
         first = max(first, stop - closure.depth - _EXCERPT_STEPS)
         excerpt = np.moveaxis(self.states.values[..., first:stop], 2, 0)
-        fitted = Fitted(
+        fitted = FittedClosure(
             closure=closure,
             data=self.data,
             layout=setup.layout,
@@ -316,7 +336,7 @@ class Training:
         else:
             basis = "pod"
         noise = "white" if closure.noise else "none"
-        plain = fit_closure(record, Settings(0, 0, basis, degree=3, ridge=1e-6, noise=noise))
+        plain = fit_fixed(record, Settings(0, 0, basis, degree=3, ridge=1e-6, noise=noise))
         if self.setup.dynamics.averaged:
             return self.with_law(plain)
         return plain
@@ -413,10 +433,10 @@ class Training:
         return sizes.reshape(record.nx, -1).mean(axis=1)
 
 
-class Trained(NamedTuple):
+class ClosureFit(NamedTuple):
     """A model and, after a search, its forecasts of a fold that it was not fitted to."""
 
-    model: Model
+    model: ClosureModel
     held_out: HeldOut | None
 
 
@@ -430,9 +450,9 @@ def recipe_of(settings: Settings, chosen: Mapping[str, Any] | None, seed: int) -
     return json.dumps(recipe, default=lambda value: np.asarray(value).tolist())
 
 
-def trained(
+def closure_fit(
     series: Series, known: Known | None, options: RecordOptions, settings: Settings, seed: int
-) -> Trained:
+) -> ClosureFit:
     """A user's model, with all that `verify`, `density` and `plot` need."""
     searching = settings.automatic and not settings.allows_for_noise
     y_joins_x = known is None or not known.has_model
@@ -459,8 +479,8 @@ def trained(
     if series.left_out:
         remarks.append(f"Left out {', '.join(series.left_out)}.")
     remarks += hints(setup, settings.allows_for_noise)
-    model = model_of(fitted, summary_of(fitted, remarks), training.selection, known)
-    return Trained(model, training.held_out)
+    model = ClosureModel(fitted, summary_of(fitted, remarks), training.selection, known)
+    return ClosureFit(model, training.held_out)
 
 
 def _influence(closure: Closure, record: Record) -> Floats:

@@ -1,8 +1,7 @@
-"""From datasets and the user's equations to a model in continuous time.
+"""Fit a model of equations, and weigh it against a closure.
 
-Completed equations against a closure, on the fold and the starts that judged the closure.
-
-Which sort of model a fit makes: a closure, completed equations, or both.
+Equations may get a closure with memory of what they leave, and a closure may give way to a formula.
+Both choices are made on the fold and the starts that scored the closure.
 """
 
 from collections.abc import Sequence
@@ -14,29 +13,33 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn._util.arrays import TINY, Floats
-from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
+from missingdyn._util.errors import FunctionError, InputError, listed, spelled, warn_unused
 from missingdyn._util.parallel import Budget, log
 from missingdyn._util.validation import declared
-from missingdyn.closure.kalman import SHORT_GAP
 from missingdyn.data.align import Series
 from missingdyn.data.layout import Layout
-from missingdyn.data.series import MeasuredRun, clock_for, measured_runs, series_of, tables_of
+from missingdyn.data.series import (
+    MeasuredRun,
+    as_record,
+    clock_for,
+    measured_runs,
+    tables_of,
+)
 from missingdyn.data.variables import layout_of, names_in
 from missingdyn.dynamics.integrate import RECOVERED
 from missingdyn.dynamics.user_code import Known
 from missingdyn.equations.fit import complete, variable_names
-from missingdyn.model import fit_closure
-from missingdyn.model.apply_equations import (
-    Forecaster,
-    Request,
-    as_record,
-    spaced_requests,
-    truth_of,
+from missingdyn.model.apply_equations import Integration, Request, spaced_requests, truth_of
+from missingdyn.model.fit_closure import Task, closure_fit, recipe_of
+from missingdyn.model.fitted_closure import FittedClosure, landmarks_of
+from missingdyn.model.fitted_equations import FittedEquations
+from missingdyn.model.model import EquationModel, Model
+from missingdyn.options import (
+    AUTO,
+    CLOSURE_OPTIONS,
+    FORMULA,
+    EquationOptions,
 )
-from missingdyn.model.fitted_closure import Fitted, landmarks_of
-from missingdyn.model.fitted_equations import Continuous
-from missingdyn.model.model import Model, content_of, model_of
-from missingdyn.options import AUTO, FORMULA, EquationOptions, RecordOptions, Settings
 from missingdyn.readers.table import notes_of, source_of
 from missingdyn.search.cross_validation import HeldOut
 from missingdyn.search.finalists import skill_in_words
@@ -46,44 +49,45 @@ _TRIAL_SAMPLES = 800  # they take about two seconds, and show a formula if there
 _CLEAR_GAIN = 0.2  # in the log of the squared error: a tenth of the RMSE
 _STARTS = 24
 
-# What only a closure can obey. Completed equations would have to ignore these.
-_REFUSED = ("trend", "modes", "bounds", "angles", "conserve", "period")
-# The settings that say nothing about the form of a closure.
-_OF_ANY_FIT = ("budget", "cores", "recipe")
-
 
 @dataclass(frozen=True)
-class Trained:
+class EquationFit:
     """`is_even` says that the times lie on one clock, so that a closure could be fitted too."""
 
-    model: Continuous
+    model: FittedEquations
     remarks: list[str]
     runs: list[MeasuredRun]
     is_even: bool
     leaves_something: bool
 
 
-def trained(
-    datasets: Sequence[xr.Dataset],
-    x: str | Sequence[str] | None,
-    known: Known | None,
-    described: RecordOptions,
-    options: EquationOptions,
-    budget: Budget,
-) -> Trained:
+def equation_fit(task: Task, options: EquationOptions, budget: Budget) -> EquationFit:
     """From datasets to completed equations, with the clock and the names that a model needs."""
-    layout = layout_of(datasets, x, (), described)
-    tables = tables_of(datasets, layout, "the first file", to_fit=True)
-    clock, is_even = clock_for(tables, described.dt)
+    layout = layout_of(task.datasets, task.x, (), task.described)
+    tables = tables_of(task.datasets, layout, "the first file", to_fit=True)
+    clock, is_even = clock_for(tables, task.described.dt)
     for note in dict.fromkeys(f"{source_of(t)}: {note}" for t in tables for note in notes_of(t)):
         log.warning("%s.", note)
     runs = measured_runs(tables, clock, sum(variable.size for variable in layout.x))
-    outcome = complete(runs, layout, known, options, budget)
-    model = Continuous(outcome.completed, layout, clock, landmarks_of(as_record(runs)))
+    outcome = complete(runs, layout, task.known, options, budget)
+    model = FittedEquations(outcome.completed, layout, clock, landmarks_of(as_record(runs)))
     remarks = outcome.remarks + budget.warnings("the fit")
-    if clock.calendar and described.dt is None:
+    if clock.calendar and task.described.dt is None:
         remarks.append(f"The unit of time is one of the data's {clock.tick.unit}.")
-    return Trained(model, remarks, runs, is_even, outcome.leaves_something)
+    return EquationFit(model, remarks, runs, is_even, outcome.leaves_something)
+
+
+def equations_alone(task: Task) -> EquationModel:
+    """Nothing is missing beyond the unknown terms."""
+    _check_options(task)
+    if not task.equations.unknown and not (task.known and task.known.has_model):
+        raise InputError(f"There are no equations to fit. Give {listed('dynamics', 'unknown')}.")
+    return _without_closure(task, equation_fit(task, task.equations, Budget(task.settings.budget)))
+
+
+def _without_closure(task: Task, found: EquationFit) -> EquationModel:
+    model = replace(found.model, recipe=recipe_of(task.settings, None, task.seed))
+    return EquationModel(model, _summary(found.remarks), pd.DataFrame(), task.known)
 
 
 def with_a_term_for_each_state(options: EquationOptions, layout: Layout) -> EquationOptions:
@@ -94,7 +98,7 @@ def with_a_term_for_each_state(options: EquationOptions, layout: Layout) -> Equa
 
 
 @dataclass(frozen=True)
-class Verdict:
+class FormulaTrial:
     """How a formula did in the fold. `skill` is its RMSE over persistence's and climatology's."""
 
     terms: int
@@ -104,7 +108,7 @@ class Verdict:
     skill: tuple[float, float] = (np.inf, np.inf)
 
 
-def suits_a_formula(fitted: Fitted, known: Known | None) -> bool:
+def suits_a_formula(fitted: FittedClosure, known: Known | None) -> bool:
     """A plain drift of a few variables, with no rule that only a closure could obey."""
     layout = fitted.layout
     prepared = fitted.preparation
@@ -116,10 +120,9 @@ def suits_a_formula(fitted: Fitted, known: Known | None) -> bool:
     return bool(known and known.drift and is_plain and are_few and not (has_rules or is_prepared))
 
 
-def memory_pays(found: Trained, known: Known | None, series: Series, held_out: HeldOut) -> bool:
+def memory_pays(found: EquationFit, known: Known | None, series: Series, held_out: HeldOut) -> bool:
     forecasts = _forecasts(found.model, known, _requests(found.runs, series, held_out))
-    gain, error = held_out.gain_of(forecasts)
-    return -gain > max(_CLEAR_GAIN, error)
+    return held_out.compared(forecasts, _CLEAR_GAIN).loses
 
 
 def formula_against(
@@ -129,7 +132,7 @@ def formula_against(
     options: EquationOptions,
     held_out: HeldOut,
     budget: Budget,
-) -> Verdict:
+) -> FormulaTrial:
     """It is fitted to some of the other folds."""
     layout = series.layout
     runs = measured_runs(
@@ -138,17 +141,17 @@ def formula_against(
     try:
         others = _without_fold(runs, series, held_out)
         completed = complete(others, layout, known, options, budget, _TRIAL_SAMPLES).completed
-        model = Continuous(completed, layout, series.clock, np.empty(0, int))
+        model = FittedEquations(completed, layout, series.clock, np.empty(0, int))
         forecasts = _forecasts(model, known, _requests(runs, series, held_out))
     except InputError:  # the drift may be undefined between the samples, where a closure never goes
-        return Verdict(0, -np.inf, False)
-    gain, error = held_out.gain_of(forecasts)
+        return FormulaTrial(0, -np.inf, False)
+    comparison = held_out.compared(forecasts, _CLEAR_GAIN)
     lead = max(1, (forecasts.shape[-1] - 1) // 2)
     skill = _skill(model, forecasts, held_out.truth, lead)
-    return Verdict(len(completed.values), gain, gain > max(_CLEAR_GAIN, error), lead, skill)
+    return FormulaTrial(len(completed.values), comparison.gain, comparison.wins, lead, skill)
 
 
-def with_formula(selection: pd.DataFrame, verdict: Verdict) -> pd.DataFrame:
+def with_formula(selection: pd.DataFrame, verdict: FormulaTrial) -> pd.DataFrame:
     """The search's table, with a row for the formula."""
     is_chosen = selection["outcome"] == "chosen"
     row = selection[is_chosen].assign(
@@ -164,7 +167,9 @@ def with_formula(selection: pd.DataFrame, verdict: Verdict) -> pd.DataFrame:
     return pd.concat([row, selection.assign(outcome=outcomes)], ignore_index=True)
 
 
-def account(verdict: Verdict, found: Trained, known: Known | None, candidates: int) -> list[str]:
+def account(
+    verdict: FormulaTrial, found: EquationFit, known: Known | None, candidates: int
+) -> list[str]:
     """The skill is the worse of that in the fold and that of the last fit, on its own runs."""
     requests = spaced_requests(found.runs, verdict.lead, _STARTS)
     forecasts = _forecasts(found.model, known, requests)
@@ -176,7 +181,9 @@ def account(verdict: Verdict, found: Trained, known: Known | None, candidates: i
     ]
 
 
-def _skill(model: Continuous, forecasts: Floats, truth: Floats, lead: int) -> tuple[float, float]:
+def _skill(
+    model: FittedEquations, forecasts: Floats, truth: Floats, lead: int
+) -> tuple[float, float]:
     states = model.completed.runs.states
     simple = truth[..., 0], states.mean(axis=0)[:, None]
     misses = [
@@ -187,9 +194,9 @@ def _skill(model: Continuous, forecasts: Floats, truth: Floats, lead: int) -> tu
     return ours / persistence, ours / climatology
 
 
-def _forecasts(model: Continuous, known: Known | None, requests: Sequence[Request]) -> Floats:
+def _forecasts(model: FittedEquations, known: Known | None, requests: Sequence[Request]) -> Floats:
     """(value, start, lead)."""
-    return np.moveaxis(Forecaster(model, known, requests).paths(1, None)[0][:, 0], 2, 0)
+    return np.moveaxis(Integration(model, known, requests).paths(1, None)[0][:, 0], 2, 0)
 
 
 def _requests(runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut) -> list[Request]:
@@ -220,39 +227,10 @@ def _without_fold(
     return kept
 
 
-@dataclass(frozen=True)
-class Task:
-    """All that the user gave to `fit`."""
-
-    datasets: Sequence[xr.Dataset]
-    x: str | Sequence[str] | None
-    y: str | Sequence[str]
-    known: Known | None
-    described: RecordOptions
-    equations: EquationOptions
-    settings: Settings
-    seed: int
-
-    def series(self) -> Series:
-        bridged = SHORT_GAP if self.settings.allows_for_noise else 0
-        return series_of(self.datasets, self.x, self.y, self.described, bridged)
-
-    def completed(self, options: EquationOptions, budget: Budget) -> Trained:
-        return trained(self.datasets, self.x, self.known, self.described, options, budget)
-
-
-def fitted_model(task: Task) -> Model:
-    budget = Budget(task.settings.budget)
-    if task.equations.given or task.settings.basis == FORMULA:
-        return _of_equations(task, budget)
-    series = task.series()
-    closed = fit_closure.trained(series, task.known, task.described, task.settings, task.seed)
-    return _formula_if_better(task, series, closed, budget) or closed.model
-
-
-def _of_equations(task: Task, budget: Budget) -> Model:
+def equations_with_any_memory(task: Task) -> EquationModel:
     """Complete the equations, and add a closure with memory if that pays or was asked for."""
     _check_options(task)
+    budget = Budget(task.settings.budget)
     options = task.equations
     settings = task.settings
     if settings.basis == FORMULA:
@@ -260,9 +238,9 @@ def _of_equations(task: Task, budget: Budget) -> Model:
         if options.unknown is None:
             layout = layout_of(task.datasets, task.x, (), task.described)
             options = with_a_term_for_each_state(options, layout)
-    found = task.completed(options, budget)
-    asked = _given(settings, [n for n in declared(Settings) if n not in _OF_ANY_FIT])
-    asked = [name for name in asked if name != "observation_noise"]
+    found = equation_fit(task, options, budget)
+    asked = _given(settings, CLOSURE_OPTIONS)
+    asked = [name for name in asked if name not in ("observation_noise", "recipe")]
     obstacle = _obstacle_to_memory(task, found, budget, bool(asked))
     if obstacle is None:
         with_memory, obstacle = _with_memory(
@@ -273,19 +251,19 @@ def _of_equations(task: Task, budget: Budget) -> Model:
         found.remarks.append(f"There is no closure with memory: {obstacle}.")
     for name in asked:
         warn_unused(name, f"there is no closure with memory, since {obstacle}")
-    recipe = fit_closure.recipe_of(task.settings, None, task.seed)
-    model = replace(found.model, recipe=recipe)
-    return model_of(model, _summary(found.remarks), pd.DataFrame(), task.known)
+    return _without_closure(task, found)
 
 
 def _check_options(task: Task) -> None:
-    given = _given(task.described, _REFUSED)
+    given = _given(task.described, CLOSURE_OPTIONS)
     given += ["y"] if names_in(task.y) else []
     given += ["features"] if task.known and task.known.features else []
     if not isinstance(task.settings.observation_noise, str | None):
         given.append("observation_noise")
     own = _given(task.equations, list(declared(EquationOptions)))
-    cause = spelled(own[0]) if own else spelled("basis", FORMULA)
+    cause = spelled(own[0]) if own else "equations that are fitted"
+    if not own and task.settings.basis == FORMULA:
+        cause = spelled("basis", FORMULA)
     for name in given:
         remedy = "Leave out one of them"
         if name == "observation_noise":
@@ -303,7 +281,9 @@ def _given(options: Any, names: Sequence[str]) -> list[str]:
     return [name for name in names if str(changed.get(name, "none")) not in ("none", "[]")]
 
 
-def _obstacle_to_memory(task: Task, found: Trained, budget: Budget, is_asked: bool) -> str | None:
+def _obstacle_to_memory(
+    task: Task, found: EquationFit, budget: Budget, is_asked: bool
+) -> str | None:
     if task.equations.unknown == {}:
         return f"{spelled('unknown')} says that nothing is missing"
     if not found.is_even:
@@ -318,14 +298,14 @@ def _obstacle_to_memory(task: Task, found: Trained, budget: Budget, is_asked: bo
 
 
 def _with_memory(
-    task: Task, found: Trained, budget: Budget, is_asked: bool
-) -> tuple[Model | None, str]:
+    task: Task, found: EquationFit, budget: Budget, is_asked: bool
+) -> tuple[EquationModel | None, str]:
     """A closure of what the equations leave, or else why there is none."""
     settings = replace(task.settings, budget=budget.left)
     described = replace(task.described, modes="none")
     try:
         series = replace(task, described=described).series()
-        closed = fit_closure.trained(
+        closed = closure_fit(
             series, found.model.as_known(task.known), described, settings, task.seed
         )
     except FunctionError:
@@ -338,32 +318,32 @@ def _with_memory(
     held_out = None if is_asked else closed.held_out
     if held_out and not memory_pays(found, task.known, series, held_out):
         return None, "none forecast held-out runs clearly better"
-    fitted = content_of(closed.model)
+    fitted = closed.model._content
     model = replace(found.model, closure=fitted, has_memory=True, recipe=fitted.recipe)
     summary = _summary([*remarks, *closed.model.summary.split("\n")])
-    return model_of(model, summary, closed.model.selection, task.known), ""
+    return EquationModel(model, summary, closed.model.selection, task.known), ""
 
 
-def _formula_if_better(
-    task: Task, series: Series, closed: fit_closure.Trained, budget: Budget
-) -> Model | None:
-    """It is tried beside the search's winner, unless the user said anything about the closure."""
-    fitted = content_of(closed.model)
-    of_closure = [name for name in declared(Settings) if name not in ("budget", "cores")]
-    if closed.held_out is None or _given(task.settings, of_closure) or budget.spent():
-        return None
+def closure_or_formula(task: Task) -> Model:
+    """A formula is tried beside the search's winner, unless the user shaped the closure."""
+    budget = Budget(task.settings.budget)
+    series = task.series()
+    closed = closure_fit(series, task.known, task.described, task.settings, task.seed)
+    fitted = closed.model._content
+    if closed.held_out is None or _given(task.settings, CLOSURE_OPTIONS) or budget.spent():
+        return closed.model
     if not suits_a_formula(fitted, task.known):
-        return None
+        return closed.model
     options = with_a_term_for_each_state(task.equations, series.layout)
     verdict = formula_against(task.datasets, series, task.known, options, closed.held_out, budget)
     selection = with_formula(closed.model.selection, verdict)
     if not verdict.wins:
         return replace(closed.model, selection=selection)
-    found = task.completed(options, budget)
-    recipe = fit_closure.recipe_of(replace(task.settings, basis=FORMULA), None, task.seed)
+    found = equation_fit(task, options, budget)
+    recipe = recipe_of(replace(task.settings, basis=FORMULA), None, task.seed)
     model = replace(found.model, closure=fitted, recipe=recipe)
     remarks = [*found.remarks, *account(verdict, found, task.known, len(selection))]
-    return model_of(model, _summary(remarks), selection, task.known)
+    return EquationModel(model, _summary(remarks), selection, task.known)
 
 
 def _summary(remarks: Sequence[str]) -> str:

@@ -86,7 +86,7 @@ class Signature:
 
 @part("model")
 @dataclass(frozen=True)
-class Fitted:
+class FittedClosure:
     """`data` describes the variables that are read, and `layout` those that the closure sees.
 
     `landmarks` recognise the training data. `influence` is (channel, lag); see `influence`.
@@ -133,6 +133,39 @@ class Fitted:
     @property
     def dt(self) -> float:
         return self.clock.dt
+
+    @property
+    def noise_by_name(self) -> pd.Series | None:
+        """The standard deviation of the measurements' error, if one was allowed for."""
+        sizes = self.unfiltered_noise if self.observation_noise is None else self.observation_noise
+        if sizes is None:
+            return None
+        return pd.Series(sizes, self.layout.channel_names[: self.layout.nx])
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each product in each output, and for each site if the sites differ."""
+        terms = self.closure.mean.terms
+        names = self.channel_names
+        nx = self.layout.nx
+        groups = terms[0].groups
+        # A trend differs from site to site, even if the closure does not.
+        sites = self.layout.sites if self.preparation.trend else groups
+        rows = []
+        for site in range(sites):
+            group = site if groups > 1 else 0
+            expanded = [(term, term.multiplied_out(group)) for term in terms]
+            for output, name in enumerate(names[nx : nx + self.layout.ny]):
+                mean = sum_of([_of_output(term, whole, output) for term, whole in expanded])
+                if self.preparation.trend:
+                    mean = _with_trend(self, mean, output, site)
+                for taps in sorted(mean, key=lambda taps: (len(taps), taps)):
+                    row = {"site": site, "output": name, **_labels(taps, names)}
+                    rows.append(row | {"coefficient": mean[taps]})
+        table = pd.DataFrame(rows, dtype=object).astype({"coefficient": float})
+        if sites > 1:
+            return table
+        return table.drop(columns="site")
 
     @property
     def grid(self) -> Grid:
@@ -213,31 +246,6 @@ def landmarks_of(record: Record) -> Ints:
     return evenly(fingerprints(record), _LANDMARKS)
 
 
-def coefficients_of(fitted: Fitted) -> pd.DataFrame:
-    """A row for each product in each output, and for each site if the sites differ."""
-    terms = fitted.closure.mean.terms
-    names = fitted.channel_names
-    nx = fitted.layout.nx
-    groups = terms[0].groups
-    # A trend differs from site to site, even if the closure does not.
-    sites = fitted.layout.sites if fitted.preparation.trend else groups
-    rows = []
-    for site in range(sites):
-        group = site if groups > 1 else 0
-        expanded = [(term, term.multiplied_out(group)) for term in terms]
-        for output, name in enumerate(names[nx : nx + fitted.layout.ny]):
-            mean = sum_of([_of_output(term, whole, output) for term, whole in expanded])
-            if fitted.preparation.trend:
-                mean = _with_trend(fitted, mean, output, site)
-            for taps in sorted(mean, key=lambda taps: (len(taps), taps)):
-                row = {"site": site, "output": name, **_labels(taps, names)}
-                rows.append(row | {"coefficient": mean[taps]})
-    table = pd.DataFrame(rows, dtype=object).astype({"coefficient": float})
-    if sites > 1:
-        return table
-    return table.drop(columns="site")
-
-
 def _of_output(term: Term, expanded: Polynomial, output: int) -> Polynomial:
     if output not in term.outputs:
         return {}
@@ -245,7 +253,7 @@ def _of_output(term: Term, expanded: Polynomial, output: int) -> Polynomial:
     return {taps: np.asarray(weights)[place] for taps, weights in expanded.items()}
 
 
-def _with_trend(fitted: Fitted, mean: Polynomial, output: int, site: int) -> Polynomial:
+def _with_trend(fitted: FittedClosure, mean: Polynomial, output: int, site: int) -> Polynomial:
     """The closure reads and gives values less their trend. Write it in the data's own, and in t."""
 
     @cache
@@ -261,7 +269,7 @@ def _with_trend(fitted: Fitted, mean: Polynomial, output: int, site: int) -> Pol
     return sum_of(parts)
 
 
-def _removed(fitted: Fitted, channel: int, site: int) -> Series:
+def _removed(fitted: FittedClosure, channel: int, site: int) -> Series:
     """What a channel at a site has lost to the trend, as a polynomial in t."""
     trend = fitted.preparation.trend
     layout = fitted.layout

@@ -20,7 +20,7 @@ from missingdyn.dynamics.user_code import Known, with_constants_for_each
 from missingdyn.equations.fit import call_for, tried, variable_names, with_some_y
 from missingdyn.equations.result import Completed
 from missingdyn.equations.system import Spans, System
-from missingdyn.model.fitted_closure import Fitted
+from missingdyn.model.fitted_closure import FittedClosure
 
 _COLUMNS = ["output", "term", "variable", "lag", "offset", "coefficient", "error"]
 _SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
@@ -28,11 +28,11 @@ _SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same opera
 
 @part("continuous model")
 @dataclass(frozen=True)
-class Continuous:
+class FittedEquations:
     """Completed equations, with what it takes to apply them to new data.
 
     Attributes:
-        data, clock, landmarks, recipe: As in `Fitted`.
+        data, clock, landmarks, recipe: As in `FittedClosure`.
         closure: With `has_memory`, a closure of what the equations leave. Otherwise the best
             closure of the user's own drift, for those who need a term to hold over a step.
     """
@@ -41,7 +41,7 @@ class Continuous:
     data: Layout = stored("data")
     clock: Clock = stored("clock")
     landmarks: Ints = stored("landmarks", "landmark", whole=True)
-    closure: Fitted | None = stored("closure", default=None)
+    closure: FittedClosure | None = stored("closure", default=None)
     has_memory: bool = stored("has_memory", default=False)
     recipe: str | None = stored("recipe", default=None)
 
@@ -80,7 +80,7 @@ class Continuous:
         return pd.DataFrame(rows, columns=_COLUMNS)
 
     @property
-    def observation_noise(self) -> pd.Series:
+    def noise_by_name(self) -> pd.Series:
         noise = self.completed.noise
         sizes = noise.share * noise.sizes(self.completed.runs.states.mean(axis=0))
         return pd.Series(sizes[: self.measured], self.names[: self.measured])

@@ -13,26 +13,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn._util.arrays import Floats, Ints, stream
-from missingdyn._util.errors import check_values, listed, spelled
-from missingdyn.closure.closure import Closure
+from missingdyn._util.arrays import Floats, Ints
+from missingdyn._util.errors import InputError, check_values, listed, spelled
 from missingdyn.closure.ensemble import NEVER
-from missingdyn.closure.run import Run, run
 from missingdyn.data.clock import Timeline
-from missingdyn.data.layout import making_room_for
-from missingdyn.data.record import Angle
-from missingdyn.dynamics.integrate import INCREMENT
-from missingdyn.model.apply_closure import Case
-from missingdyn.model.fitted_closure import Fitted
+from missingdyn.data.layout import Layout, Variable, first_values, making_room_for
+from missingdyn.options import ReadOptions
+from missingdyn.readers.sources import datasets_of
+from missingdyn.readers.table import Reading, choices_in
 from missingdyn.scores.forecast import angle_of, mean_and_quantiles
 
 _TIMES = ("start_time", "valid_time", "local_time")
-_RECENT_SAMPLES = 400  # of the history that a forecast carries for its plot
+RECENT_SAMPLES = 400  # of the history that a forecast carries for its plot
 _RECENT_VALUES = 6  # of each of those samples
 
 _USUAL_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _ROW_DIMS = ("series", "start", "lead")
 LABEL_COLUMNS = ("series", "start_time", "start", "lead", "valid_time", "local_time")
+
+
+class Leads(NamedTuple):
+    """How far to forecast, by `steps` or `at` given times, and from the last start or `every`."""
+
+    steps: int | None
+    at: Any = None
+    every: int | None = None
 
 
 class Owners(NamedTuple):
@@ -42,80 +47,58 @@ class Owners(NamedTuple):
     labels: Sequence[Any]
 
 
-def check_size(case: Case, runs: int, steps: int) -> None:
-    size = runs * (steps + 1) * sum(variable.size for variable in case.fitted.data.x)
+class Forecasts(NamedTuple):
+    """What a model makes of some starts, before it gets the data's times.
+
+    Attributes:
+        states: On (start, member, lead), with the data's own names.
+        starts: Samples of the timeline.
+        valid_times: (start, lead).
+        history: (value, time), up to the last start, for a plot.
+    """
+
+    states: xr.Dataset
+    timeline: Timeline
+    starts: Ints
+    valid_times: np.ndarray
+    series: Owners
+    history: Floats
+
+
+def history_datasets(layout: Layout, data: Any, options: ReadOptions) -> list[xr.Dataset]:
+    """Read as the training data were, wherever the options do not say otherwise."""
+    return datasets_of(data, _reading(options, layout.x + layout.y + layout.inputs, layout))
+
+
+def future_datasets(
+    layout: Layout, future: Any, history: Sequence[xr.Dataset], options: ReadOptions
+) -> list[xr.Dataset]:
+    """Read as the history was, so that the same column labels their series."""
+    if not layout.inputs:
+        raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
+    reading = _reading(options, layout.inputs, layout)
+    usual = choices_in(history).completed_by(reading.usual)
+    return datasets_of(future, replace(reading, usual=usual, role="future"))
+
+
+def _reading(options: ReadOptions, variables: Sequence[Variable], layout: Layout) -> Reading:
+    sizes = {variable.name: variable.size for variable in variables}  # a category counts once
+    return Reading.of(
+        options, usual=layout.choices, variables=tuple(sizes), width=sum(sizes.values())
+    )
+
+
+def check_size(values: int, runs: int, steps: int) -> None:
     remedy = f"Lower {listed('steps', 'members')}, or raise {spelled('every')}."
-    check_values(size, "The forecast", remedy)
+    check_values(runs * (steps + 1) * values, "The forecast", remedy)
 
 
-def restored_run(
-    case: Case,
-    closure: Closure,
-    starts: Ints,
-    steps: int,
-    members: int,
-    noisy: bool,
-    seed: int,
-    purpose: str,
-    with_y: bool = False,
-) -> Run:
-    """A run whose x is the data's: (value, 1, start, member, lead), with any trend and patterns."""
-    check_size(case, len(starts) * members, steps)
-    result = run(
-        closure,
-        case.setup.dynamics,
-        case.record,
-        starts,
-        steps,
-        stream(seed, purpose),
-        members=members,
-        noise=noisy,
-        y_every=1 if with_y else None,
-        histories=case.histories(closure, starts, members, seed),
-        label="forecasting",
-    )
-    fitted = case.fitted
-    clock = case.clock(starts, steps)[:, None]
-    x = result.x.reshape(-1, *result.x.shape[2:])
-    y = result.y
-    if y is not None and fitted.preparation.trend:
-        y = y + fitted.trend_in_y(clock).reshape(*y.shape[:2], *clock.shape)
-    return replace(result, x=fitted.preparation.restored(x, clock)[:, None], y=y)
-
-
-def closure_forecast(
-    case: Case, starts: Ints, steps: int, members: int, noisy: bool, seed: int, with_y: bool = False
-) -> xr.Dataset:
-    """Run from each start, and label the states with the data's own names and times."""
-    check_size(case, members, steps)
-    fitted = case.fitted
-    starts = case.driven(starts, steps)
-    # Every series gets as many starts in the result as the one that has most.
-    starts_of_each = np.bincount(case.owners(starts))
-    check_size(case, len(starts_of_each) * int(starts_of_each.max()) * members, steps)
-    leads = np.arange(steps + 1)
-    valid_times = case.series.timeline.after(starts, leads, case.record.dt)
-    case.warn_if_not_spun_up(starts)
-    case.warn_if_beyond_the_inputs(starts, steps)
-    result = restored_run(
-        case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
-    )
-    if fitted.source == INCREMENT and with_y:
-        also_run = fitted.data.y
-    else:
-        also_run = ()
-    dataset = result.labelled(replace(fitted.layout, x=fitted.data.x + also_run), leads, leads)
-    mark_angles(dataset, fitted)
-    dataset = dataset.assign_attrs(dt=fitted.dt, **_recent(case, starts[-1]))
-    case.require_each_series(starts, "enough history")
-    series = Owners(case.owners(starts), case.series.labels)
-    return with_times(dataset, case.series.timeline, starts, valid_times, series)
-
-
-def with_times(
-    dataset: xr.Dataset, timeline: Timeline, starts: Ints, valid_times: np.ndarray, series: Owners
-) -> xr.Dataset:
-    """Label the starts, which are samples of the timeline, and the times (start, lead)."""
+def forecast_dataset(forecasts: Forecasts, data: Layout, dt: float) -> xr.Dataset:
+    """With the data's times and series. The history is no part of a forecast, so an attribute."""
+    dataset, timeline, starts, valid_times, series, history = forecasts
+    shown = first_values(data.x)[:_RECENT_VALUES]
+    recent = {f"history_{k}": history[first] for k, first in enumerate(shown)}
+    dataset = dataset.assign_attrs(dt=dt, **recent)
     lost = dataset["diverged_at"].values
     if (lost != NEVER).any():
         warnings.warn(
@@ -154,23 +137,6 @@ def _by_series(dataset: xr.Dataset, series: Owners) -> xr.Dataset:
     return result.assign_coords(series=list(series.labels), start=places)
 
 
-def angles_by_key(fitted: Fitted) -> dict[str, Angle]:
-    """The variables that wrap around."""
-    layout = fitted.layout
-    of_values = [variable.key for variable in layout.x for _ in range(variable.size)]
-    found: dict[str, Angle] = {}
-    for angle in fitted.preparation.rules.angles:
-        found |= dict.fromkeys(of_values[angle.channel * layout.sites :][: layout.sites], angle)
-    return found
-
-
-def mark_angles(dataset: xr.Dataset, fitted: Fitted) -> None:
-    """Give each variable that wraps its range, for the statistics and plots that follow."""
-    for key, angle in angles_by_key(fitted).items():
-        if key in dataset:
-            dataset[key].attrs |= {"full_turn": angle.turn, "range_start": angle.start}
-
-
 def _valid_times(timeline: Timeline, times: np.ndarray) -> dict[str, xr.Variable]:
     dims = ("start", "lead")
     coordinates = {"valid_time": timeline.labels(times, dims)}
@@ -182,17 +148,6 @@ def _valid_times(timeline: Timeline, times: np.ndarray) -> dict[str, xr.Variable
         attrs = {"long_name": f"valid time on the clocks of {timeline.zone}"}
         coordinates["local_time"] = xr.Variable(dims, timeline.local(times), attrs)
     return coordinates
-
-
-def _recent(case: Case, start: int) -> dict[str, Floats]:
-    """The recent past of the first few variables, as attributes: it is no part of the forecast."""
-    record = case.series.record
-    clock = record.time_of(np.arange(start + 1))[-_RECENT_SAMPLES:]
-    breaks = np.flatnonzero(np.abs(np.diff(clock) / record.dt - 1) > 0.5)
-    count = len(clock) - (breaks[-1] + 1 if len(breaks) else 0)
-    values = record.x[..., start + 1 - count : start + 1].reshape(-1, count)
-    firsts = np.cumsum([0, *(variable.size for variable in case.fitted.data.x)])[:-1]
-    return {f"history_{k}": values[first] for k, first in enumerate(firsts[:_RECENT_VALUES])}
 
 
 def as_quantiles(result: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:

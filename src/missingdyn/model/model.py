@@ -1,26 +1,39 @@
-"""A fitted closure together with what it takes to apply it to new data."""
+"""The two kinds of model. All that differs between them is behind the methods of `Model`.
+
+`ClosureModel` holds a `FittedClosure`, and `EquationModel` a `FittedEquations`. Those are plain
+data, which the model file stores.
+"""
 
 import html
 import json
 import textwrap
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import InputError, spelled
+from missingdyn.dynamics.user_code import Known, load_known
 from missingdyn.equations.result import for_sympy
-from missingdyn.model.fitted_closure import Fitted, coefficients_of
-from missingdyn.model.fitted_equations import Continuous
+from missingdyn.model.apply_closure import ClosureForecaster, trajectories_for
+from missingdyn.model.apply_equations import EquationForecaster, runs_for
+from missingdyn.model.export import SourceSet, closure_sources, equation_sources
+from missingdyn.model.fitted_closure import FittedClosure
+from missingdyn.model.fitted_equations import FittedEquations
+from missingdyn.model.verify import Forecaster
+
+if TYPE_CHECKING:  # Matplotlib takes long to import
+    from missingdyn.scores.draw import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    """A fitted closure or completed equations, as `fit` and `load` return them.
+class Model(ABC):
+    """A `ClosureModel` or an `EquationModel`, as `fit` and `load` return them.
 
     It never changes, and can be pickled.
 
@@ -46,21 +59,27 @@ class Model:
     (('x',), 1.0, 1)
     """
 
-    x: tuple[str, ...]
-    y: tuple[str, ...]
-    dt: float
+    _content: FittedClosure | FittedEquations
     summary: str
     selection: pd.DataFrame
-    _content: Fitted | Continuous
-    _known: Any = field(default=None)  # the dynamics, until the model is saved
+    _known: Known | None = None  # the user's functions, until the model is saved
+
+    @property
+    def x(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self._content.data.x)
+
+    @property
+    def y(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self._content.data.y)
+
+    @property
+    def dt(self) -> float:
+        return self._content.clock.dt
 
     @property
     def history(self) -> int:
         """How many unbroken samples a forecast needs, the start included."""
-        content = self._content
-        if isinstance(content, Continuous) and not content.has_memory:
-            return 1
-        return content_of(self).closure.depth + 1
+        return self._closure.closure.depth + 1 if self._runs_a_closure else 1
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -73,14 +92,7 @@ class Model:
 
         For noise in proportion to the level, it is that at the mean level.
         """
-        if isinstance(self._content, Continuous):
-            return self._content.observation_noise
-        sizes = self._content.observation_noise
-        layout = self._content.layout
-        sizes = self._content.unfiltered_noise if sizes is None else sizes
-        if sizes is None:
-            return None
-        return pd.Series(sizes, layout.channel_names[: layout.nx])
+        return self._content.noise_by_name
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -92,22 +104,16 @@ class Model:
 
         For completed equations the rows are those of their formulas, and there is an `error`.
         """
-        if isinstance(self._content, Continuous):
-            return self._content.coefficients
-        return coefficients_of(self._content)
+        return self._content.coefficients
 
     @property
     def parameters(self) -> pd.DataFrame:
         """The constants that were estimated, by name, with the columns `value` and `error`."""
-        if isinstance(self._content, Continuous):
-            return self._content.parameters
         return pd.DataFrame({"value": [], "error": []})
 
     @property
     def equations(self) -> dict[str, str]:
         """For each unknown term, its formula or its curve as text that SymPy can parse."""
-        if isinstance(self._content, Continuous):
-            return for_sympy(self._content.completed, self._content.names)
         return {}
 
     @property
@@ -126,12 +132,10 @@ class Model:
         x has any unobserved states last. With inputs it is ``f(t, x, u)``, where u holds their
         values or is a function of t. It leaves out any closure with memory.
         """
-        if not isinstance(self._content, Continuous):
-            raise InputError(
-                "This model is a closure that is held over each step, so it has no rate. Use "
-                f"online, or fit with {spelled('basis', 'formula')}."
-            )
-        return self._content.rate_with(self._known)
+        raise InputError(
+            "This model is a closure that is held over each step, so it has no rate. Use online, "
+            f"or fit with {spelled('basis', 'formula')}."
+        )
 
     def __deepcopy__(self, memo: Any) -> "Model":
         return replace(self, selection=self.selection.copy())  # all else is never changed
@@ -156,59 +160,157 @@ class Model:
         driven = f" driven by {', '.join(self.inputs)}" if self.inputs else ""
         return f"{', '.join(self.x)}{driven}; dt = {self.dt:g}, history = {self.history}"
 
+    @property
+    @abstractmethod
+    def _closures(self) -> list[FittedClosure]:
+        """The one that it holds, or none."""
 
-def model_of(
-    content: Fitted | Continuous, summary: str, selection: pd.DataFrame, known: Any = None
-) -> Model:
-    x, y = (tuple(v.name for v in variables) for variables in (content.data.x, content.data.y))
-    return Model(x, y, content.clock.dt, summary, selection, content, known)
+    @property
+    def _closure(self) -> FittedClosure:
+        if not self._closures:
+            raise InputError(
+                "This model is equations in continuous time, and has no term that is held over a "
+                "step or drawn at random. Use model.rate in your own solver, or model.equations."
+            )
+        return self._closures[0]
+
+    @property
+    @abstractmethod
+    def _runs_a_closure(self) -> bool:
+        """Whether its forecasts are those of its closure."""
+
+    def _closure_for_solvers(self) -> FittedClosure:
+        if self._closures and not self._runs_a_closure:
+            warnings.warn(
+                "This model's formula stands inside the equation, so it cannot be held over a "
+                "step. You get the best closure that can, which forecasts less well. For the "
+                "formula, use model.rate, or the folder `equations` of an export.",
+                stacklevel=3,
+            )
+        return self._closure
+
+    def _functions(self, dynamics: Any, features: Any) -> Known | None:
+        """Those that are given, or else those that the model was fitted with."""
+        if features is None and self._known:
+            features = self._known.own_features
+        return load_known(self._known if dynamics is None else dynamics, features)
+
+    def _closure_on(self, data: Any, known: Known | None, future: Any = None) -> ClosureForecaster:
+        return ClosureForecaster(
+            self._closure, known, trajectories_for(self._closure, data, future)
+        )
+
+    def _forecaster(self, data: Any, known: Known | None, future: Any, at: Any) -> Forecaster:
+        """What `forecast`, `simulate` and `verify` run."""
+        return self._closure_on(data, known, future)
+
+    @abstractmethod
+    def _figure(self) -> "Figure":
+        """What `plot` draws."""
+
+    @abstractmethod
+    def _sources(self, name: str, stencil: int | None) -> list[SourceSet]:
+        """What `export` writes."""
 
 
-def whole_content_of(model: Model) -> Fitted | Continuous:
-    """The one way in for the rest of the package."""
+@dataclass(frozen=True, eq=False, repr=False)
+class ClosureModel(Model):
+    """A closure: the law of the missing term y given the recent past z, held over each step.
+
+    It has the attributes of every `Model`.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> model = md.fit({"x": 0.5 ** np.arange(20)}, dt=1, m=0, n=0, basis="pod")
+    >>> isinstance(model, md.ClosureModel)
+    True
+    """
+
+    _content: FittedClosure
+    _runs_a_closure = True
+
+    @property
+    def _closures(self) -> list[FittedClosure]:
+        return [self._content]
+
+    def _figure(self) -> "Figure":
+        from missingdyn.model.plot import closure_figure
+
+        return closure_figure(self._content)
+
+    def _sources(self, name: str, stencil: int | None) -> list[SourceSet]:
+        return [closure_sources(self._content, name, stencil)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EquationModel(Model):
+    """Differential equations whose parameters and unknown terms were estimated.
+
+    It has the attributes of every `Model`. One from `fit` may hold a closure too.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"t": np.arange(20.0), "x": np.exp(-0.3 * np.arange(20))}
+    >>> model = md.fit(data, dynamics=lambda x, k: -k * x, parameters={"k": 1})
+    >>> isinstance(model, md.EquationModel)
+    True
+    """
+
+    _content: FittedEquations
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        return self._content.parameters
+
+    @property
+    def equations(self) -> dict[str, str]:
+        return for_sympy(self._content.completed, self._content.names)
+
+    @cached_property
+    def rate(self) -> Callable[..., Floats]:
+        return self._content.rate_with(self._known)
+
+    @property
+    def _closures(self) -> list[FittedClosure]:
+        return [self._content.closure] if self._content.closure else []
+
+    @property
+    def _runs_a_closure(self) -> bool:
+        return self._content.has_memory
+
+    def _closure_on(self, data: Any, known: Known | None, future: Any = None) -> ClosureForecaster:
+        """The known dynamics of a closure with memory are the completed equations."""
+        if self._runs_a_closure:
+            known = self._content.as_known(known)
+        return super()._closure_on(data, known, future)
+
+    def _forecaster(self, data: Any, known: Known | None, future: Any, at: Any) -> Forecaster:
+        if self._runs_a_closure and at is None:
+            return self._closure_on(data, known, future)
+        if self._runs_a_closure:
+            warnings.warn(
+                "At given times the equations run without their memory, which needs even steps.",
+                stacklevel=4,
+            )
+        return EquationForecaster(self._content, known, runs_for(self._content, data, future))
+
+    def _figure(self) -> "Figure":
+        from missingdyn.model.plot import equations_figure
+
+        return equations_figure(self._content)
+
+    def _sources(self, name: str, stencil: int | None) -> list[SourceSet]:
+        """Beside a closure, the equations get a folder of their own."""
+        if not self._closures and stencil is None:
+            return [equation_sources(self._content, name)]
+        closure = closure_sources(self._closure_for_solvers(), name, stencil)
+        equations = equation_sources(self._content, f"{name}_equations")
+        return [closure, equations._replace(folder="equations")]
+
+
+def checked(model: Model) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"Give a model from fit or load first, not a {type(model).__name__}.")
-    return model._content
-
-
-def continuous_of(model: Model) -> Continuous | None:
-    content = whole_content_of(model)
-    if isinstance(content, Continuous):
-        return content
-    return None
-
-
-def closure_of(model: Model) -> Fitted | None:
-    content = whole_content_of(model)
-    if isinstance(content, Continuous):
-        return content.closure
-    return content
-
-
-def content_of(model: Model) -> Fitted:
-    """Its closure, for all that needs one."""
-    fitted = closure_of(model)
-    if fitted is None:
-        raise InputError(
-            "This model is equations in continuous time, and has no term that is held over a step "
-            "or drawn at random. Use model.rate in your own solver, or model.equations."
-        )
-    return fitted
-
-
-def known_of(model: Model) -> Any:
-    return model._known
-
-
-def held_closure_of(model: Model) -> Fitted:
-    """As `content_of`, for a user's own solver."""
-    fitted = content_of(model)
-    continuous = continuous_of(model)
-    if continuous and not continuous.has_memory:
-        warnings.warn(
-            "This model's formula stands inside the equation, so it cannot be held over a step. "
-            "You get the best closure that can, which forecasts less well. For the formula, use "
-            "model.rate, or the folder `equations` of an export.",
-            stacklevel=4,
-        )
-    return fitted
+    return model

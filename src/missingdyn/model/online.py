@@ -22,7 +22,7 @@ from missingdyn.data.record import cycle_waves
 from missingdyn.data.variables import indicator
 from missingdyn.dynamics.integrate import INCREMENT, Drive, from_rows, to_rows
 from missingdyn.model.apply_closure import Case
-from missingdyn.model.fitted_closure import Fitted
+from missingdyn.model.fitted_closure import FittedClosure
 from missingdyn.readers.missing_values import known_sentinels, without
 from missingdyn.readers.names import find_name
 
@@ -319,7 +319,7 @@ class Online:
         return (after - preparation.restored(0 * y.T, self._clock(0))).T / self.dt
 
 
-def _digest(fitted: Fitted) -> str:
+def _digest(fitted: FittedClosure) -> str:
     """Of all that decides a step. It leaves out stored names, which a later format may change."""
     closure = fitted.closure
     preparation = fitted.preparation

@@ -3,24 +3,21 @@
 What `plot` shows for each kind of result.
 """
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from missingdyn._util import netcdf
 from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import InputError
 from missingdyn._util.jit import LANES
+from missingdyn.data.layout import first_values
 from missingdyn.dynamics.integrate import from_rows
 from missingdyn.equations.system import variables_of
 from missingdyn.model.apply_equations import state_variables
-from missingdyn.model.file import load
-from missingdyn.model.fitted_closure import Fitted, influence
-from missingdyn.model.fitted_equations import Continuous
-from missingdyn.model.model import Model, content_of, continuous_of
+from missingdyn.model.fitted_closure import FittedClosure, influence
+from missingdyn.model.fitted_equations import FittedEquations
 from missingdyn.scores import draw
 from missingdyn.scores.draw import Curve, Figure, Panel, plain
 
@@ -32,16 +29,16 @@ _BEYOND = 0.15  # of the data's range, which a term is drawn on either side of i
 _BAND = 1.96  # standard errors, for 95 %
 
 
-def equations_figure(model: Continuous) -> Figure:
+def equations_figure(model: FittedEquations) -> Figure:
     panels = [*_runs(model), *list(_terms(model))[:_MOST_SLICES]]
     return Figure(panels, min(len(panels), 3 if len(panels) in (3, 5, 6, 9) else 2), 2.1)
 
 
-def _runs(model: Continuous) -> Iterator[Panel]:
+def _runs(model: FittedEquations) -> Iterator[Panel]:
     """A variable with several values shows its first."""
     runs = model.completed.runs
     variables = state_variables(model)
-    firsts = np.cumsum([0, *(variable.size for variable in variables)])
+    firsts = first_values(variables)
     if model.clock.tick.size == model.clock.dt:
         unit = f" ({plain(model.clock.tick.unit)})"
     else:
@@ -68,7 +65,7 @@ def _runs(model: Continuous) -> Iterator[Panel]:
         yield Panel(title, xlabel, plain(model.names[state]) + units, curves, thin=True)
 
 
-def _terms(model: Continuous) -> Iterator[Panel]:
+def _terms(model: FittedEquations) -> Iterator[Panel]:
     """Along each variable that a term reads, with the others at their medians."""
     completed = model.completed
     runs = model.completed.runs
@@ -90,12 +87,10 @@ def _terms(model: Continuous) -> Iterator[Panel]:
             label = "unknown term, with its 95 % band"
             curve = Curve("auto", label, points[k], [mean, mean - band, mean + band])
             held = [f"{n} = {points[j, 0]:.3g}" for j, n in enumerate(names) if j != k]
-            if 0 < len(held) < 3:
-                title = f"at {', '.join(held)}"
-            else:
+            if len(held) > 2:
                 title = "the others at their medians"
-            if held:
-                title = title
+            elif held:
+                title = f"at {', '.join(held)}"
             elif term.spline:
                 title = "a smooth curve"
             else:
@@ -103,20 +98,16 @@ def _terms(model: Continuous) -> Iterator[Panel]:
             yield Panel(title, name, plain(term.name), [curve], span=(low, high))
 
 
-def picture_of(result: Any) -> Figure:
-    if isinstance(result, str | os.PathLike):
-        result = _opened(result)
-    if isinstance(result, Model) and (continuous := continuous_of(result)):
-        return equations_figure(continuous)
-    if isinstance(result, Model):
-        fitted = content_of(result)
-        if fitted.influence is None:
-            weights = _at_steady_states(fitted)
-        else:
-            weights = fitted.influence
-        of_signals = (signal.time_scales for signal in fitted.closure.signals)
-        time_scales = next((each for each in of_signals if each is not None), None)
-        return draw.memory(fitted.channel_names, weights, time_scales)
+def closure_figure(fitted: FittedClosure) -> Figure:
+    """How much each lag matters."""
+    weights = _at_steady_states(fitted) if fitted.influence is None else fitted.influence
+    of_signals = (signal.time_scales for signal in fitted.closure.signals)
+    time_scales = next((each for each in of_signals if each is not None), None)
+    return draw.memory(fitted.channel_names, weights, time_scales)
+
+
+def result_figure(result: Any) -> Figure:
+    """Of what `forecast`, `simulate` or `verify` returned."""
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "x")
     if isinstance(result, xr.Dataset) and "forecaster" in result.dims:
@@ -130,19 +121,7 @@ def picture_of(result: Any) -> Figure:
     )
 
 
-def _opened(path: netcdf.PathLike) -> Any:
-    kind = netcdf.kind_of(path)
-    if kind == "model":
-        return load(path)
-    if kind not in ("forecast", "verification"):
-        raise InputError(
-            f"{path} is not a forecast, scores or a model in missingdyn's netCDF. Give one."
-        )
-    netcdf.read(path, kind)  # it names the fault, if the file is damaged or too new
-    return xr.load_dataset(path, decode_timedelta=False)
-
-
-def _at_steady_states(fitted: Fitted) -> Floats:
+def _at_steady_states(fitted: FittedClosure) -> Floats:
     """For a model that stores no influence, from the states at which its dynamics were probed."""
     states = [from_rows(rows, fitted.layout.sites) for rows in (fitted.known.x, fitted.known.y)]
     known = np.concatenate(states)[..., :LANES]

@@ -4,7 +4,8 @@ Score one long free run against a whole record, as hydrologists and ocean modell
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,22 +13,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn._util.arrays import Floats, Ints, evenly, stream
+from missingdyn._util.arrays import Floats, Ints, stream
 from missingdyn._util.netcdf import described
-from missingdyn.closure.closure import Closure
-from missingdyn.data.align import labels_of
-from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS, Variable
+from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS, Variable, first_values
 from missingdyn.data.record import Record
-from missingdyn.dynamics.user_code import Known
-from missingdyn.model.apply_closure import Case, case_of, series_for, trajectories_for
-from missingdyn.model.fitted_closure import Fitted, fingerprints
-from missingdyn.model.forecast import Owners, angles_by_key, check_size, restored_run
-from missingdyn.scores.climate import mean_of_known, spectrum
+from missingdyn.model.fitted_closure import fingerprints
+from missingdyn.model.forecast import Forecasts, Leads, Owners
+from missingdyn.scores.climate import mean_of_known
 from missingdyn.scores.forecast import gaussian_crps, mean_and_quantiles, root_mean_band, skill
 
-_MOST_STARTS = 1000
-_FEWEST_STARTS = 20
-_MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
+MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
 _FAIR_SPREAD = 1.25  # the ratio of spread to error, either way, that still passes
 _MOST_REMARKS = 4
 _FLAT = 1e-20  # a forecast with a smaller share of the truth's variance has no correlation
@@ -54,7 +49,7 @@ _SCORES = {
 }
 
 
-class Forecast(NamedTuple):
+class Hindcast(NamedTuple):
     """(value, start, member, lead). A Gaussian forecast has a `spread`, and an exact CRPS."""
 
     name: str
@@ -62,48 +57,64 @@ class Forecast(NamedTuple):
     ensemble: Floats
     spread: Floats | None = None
 
-    def of(self, values: slice) -> "Forecast":
+    def of(self, values: slice) -> "Hindcast":
         spread = None if self.spread is None else self.spread[values]
-        return Forecast(self.name, self.single[values], self.ensemble[values], spread)
+        return Hindcast(self.name, self.single[values], self.ensemble[values], spread)
 
 
-def verify_closure(case: Case, steps: int, members: int, seed: int) -> xr.Dataset:
-    """Score the closure and three simple forecasts at each lead, from evenly spaced starts."""
-    fitted = case.fitted
-    measured = case.series.record
-    check_size(case, members, steps)
-    starts = case.starts(fitted.closure.depth, steps)
-    variables = fitted.data.x
-    leads = np.arange(steps + 1)
-    most = _MOST_VALUES // (members * steps * measured.x[..., 0].size)
-    spun_up = starts[case.history_of(starts) >= fitted.closure.spin_up]
-    starts = spun_up if len(spun_up) else starts
-    case.warn_if_not_spun_up(starts)
-    starts = evenly(starts, int(np.clip(most, _FEWEST_STARTS, _MOST_STARTS)))
-    check_size(case, len(starts) * members, steps)
-    case.warn_if_off_the_clock("The climatology")
-    overlap = warn_of_overlap(fitted.landmarks, measured)
-    truth = measured.x[..., starts[:, None] + leads].reshape(-1, len(starts), len(leads))
-    forecasts = _forecasts(case, starts, truth, members, seed)
-    series = Owners(case.owners(starts), case.series.labels)
-    aligned_forecasts = (_aligned_forecast(case, each, truth) for each in forecasts)
-    scores = scores_of(aligned_forecasts, variables, series, members, seed)
-    return scores.assign_attrs(dt=fitted.dt, training_period=int(overlap))
+class OpenLoopRun(NamedTuple):
+    """One simulation through a whole series, without noise and as an ensemble.
+
+    Attributes:
+        truth, single: (value, time).
+        ensemble: (value, member, time).
+        angles: The keys of the variables that wrap around.
+        fields: The spectra and snapshots of a grid.
+    """
+
+    truth: Floats
+    single: Floats
+    ensemble: Floats
+    times: xr.Variable
+    angles: Collection[str] = ()
+    fields: xr.Dataset | None = None
 
 
-def _aligned_forecast(case: Case, forecast: Forecast, truth: Floats) -> tuple[Forecast, Floats]:
-    seen, (single, ensemble) = aligned(case, truth, [forecast.single, forecast.ensemble])
-    return forecast._replace(single=single, ensemble=ensemble), seen
+class Forecaster(ABC):
+    """A model together with the data that it is applied to. Each kind of model has its own."""
+
+    @property
+    @abstractmethod
+    def measured(self) -> Record:
+        """The data's x, by which the training data are recognised."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> list[Any]:
+        """One for each series."""
+
+    @abstractmethod
+    def forecasts(
+        self, leads: Leads, members: int, noise: bool | None, seed: int, with_y: bool
+    ) -> Forecasts:
+        """Unless `noise` says otherwise, several members have noise and a single one has none."""
+
+    @abstractmethod
+    def hindcasts(
+        self, steps: int, members: int, seed: int
+    ) -> tuple[Owners, Iterable[tuple[Hindcast, Floats]]]:
+        """Of the model and its baselines, each with the truth, (value, start, lead)."""
+
+    @abstractmethod
+    def open_loop_runs(self, members: int | None, seed: int) -> Iterable[OpenLoopRun]:
+        """One for each series."""
 
 
-def scores_of(
-    forecasts: Iterable[tuple[Forecast, Floats]],
-    variables: Sequence[Variable],
-    series: Owners,
-    members: int,
-    seed: int,
+def scores_by_lead(
+    forecaster: Forecaster, variables: Sequence[Variable], steps: int, members: int, seed: int
 ) -> xr.Dataset:
-    """Each forecast comes with the truth, (value, start, lead)."""
+    """Score the model and its baselines at each lead, from evenly spaced starts."""
+    series, forecasts = forecaster.hindcasts(steps, members, seed)
     own = [slice(a, b) for a, b in pairwise(np.cumsum([0, *(v.size for v in variables)]))]
     rows = []
     by_series = []
@@ -159,29 +170,9 @@ def warn_of_overlap(landmarks: Ints, record: Record) -> bool:
         warnings.warn(
             "These data include the training period, so the scores flatter the closure. "
             "Verify on data that it was not fitted to.",
-            stacklevel=4,
+            stacklevel=3,
         )
     return overlap
-
-
-def aligned(case: Case, truth: Floats, runs: list[Floats]) -> tuple[Floats, list[Floats]]:
-    """Move angles by whole turns, so that plain scores hold for them.
-
-    The truth, (value, start, lead), goes near its own mean. The members of a run,
-    (value, start, member, lead), go near theirs, and that near the truth.
-    """
-    angles = case.fitted.preparation.rules.angles
-    sites = case.record.sites
-    if angles:
-        truth = truth.copy()
-        runs = [run.copy() for run in runs]
-    for angle in angles:
-        own = slice(angle.channel * sites, (angle.channel + 1) * sites)
-        truth[own] = angle.near(truth[own], angle.mean(truth[own], (1, 2)))
-        for run in runs:
-            mean = angle.near(angle.mean(run[own], 2), np.nan_to_num(truth[own][:, :, None]))
-            run[own] = angle.near(run[own], mean)
-    return truth, runs
 
 
 def _verdict_on_spread(scores: xr.Dataset) -> str:
@@ -199,50 +190,8 @@ def _verdict_on_spread(scores: xr.Dataset) -> str:
     return f"The ensemble is {', and '.join(remarks[:_MOST_REMARKS])}."
 
 
-def _forecasts(
-    case: Case, starts: Ints, truth: Floats, members: int, seed: int
-) -> Iterator[Forecast]:
-    """The closure and three simple forecasts, for a `truth` of (value, start, lead)."""
-    fitted = case.fitted
-    steps = truth.shape[-1] - 1
-    rng = stream(seed, "measurements")
-    preparation = fitted.preparation
-    unseen = _unseen_spread(case)[: len(truth), None, None, None]
-
-    def runs(closure: Closure, size: int) -> Floats:
-        x = restored_run(case, closure, starts, steps, size, size > 1, seed, "verify").x
-        x = x[: len(truth), 0]
-        if size > 1 and unseen.any():  # the truth here is a measurement, so members become some
-            x += unseen * rng.standard_normal(x.shape)
-        return x
-
-    for name, closure in (("closure", fitted.closure), ("no memory", fitted.memoryless)):
-        if closure:
-            yield Forecast(name, runs(closure, 1), runs(closure, members))
-    held = np.broadcast_to(truth[:, :, None, :1], (*truth.shape[:2], 1, steps + 1))
-    yield Forecast("persistence", held, held)
-    clock = case.clock(starts, steps)[:, None]
-    mean = preparation.restored(fitted.climatology.mean_at(clock), clock)[: len(truth)]
-    spread = preparation.restored_spread(fitted.climatology.spread_at(clock))[: len(truth)]
-    drawn = mean + spread * rng.standard_normal((*truth.shape[:2], members, steps + 1))
-    yield Forecast("climatology", mean, drawn, spread)
-
-
-def _unseen_spread(case: Case) -> Floats:
-    """What a measurement holds beyond the closure's state, for each value."""
-    fitted = case.fitted
-    record = case.record
-    if fitted.preparation.patterns:
-        return fitted.preparation.patterns.leftover
-    if fitted.observation_noise is None:
-        noise = np.zeros(record.nx)
-    else:
-        noise = fitted.observation_noise
-    return noise.repeat(record.sites)
-
-
 def _scores(
-    forecast: Forecast, truth: Floats, members: int, rng: np.random.Generator
+    forecast: Hindcast, truth: Floats, members: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
     """By name, each with the leads on its first axis. A single forecast has no spread or ranks."""
     single = forecast.single[:, :, 0]
@@ -277,17 +226,11 @@ def _correlation(forecast: Floats, truth: Floats) -> Floats:
     return ft / np.sqrt(np.where((ff > _FLAT * tt) & (tt > 0), ff * tt, np.nan))
 
 
-def verify_each(
-    fitted: Fitted, data: Any, known: Known | None, members: int | None, seed: int
+def open_loop_scores(
+    forecaster: Forecaster, variables: Sequence[Variable], members: int | None, seed: int
 ) -> xr.Dataset:
-    """Several series get a run each, along a dimension `series`."""
-    parts = [each for part in trajectories_for(fitted, data) for each in part.each()]
-    cases = (case_of(fitted, series_for(fitted, [part]), known) for part in parts)
-    runs = [_verify(case, members, seed) for case in cases]
-    return as_series(runs, labels_of(parts))
-
-
-def as_series(runs: list[xr.Dataset], labels: Sequence[Any]) -> xr.Dataset:
+    """Score one simulation through each series. Several lie along a dimension `series`."""
+    runs = [_scores_of_run(variables, run) for run in forecaster.open_loop_runs(members, seed)]
     if len(runs) == 1:
         return runs[0]
     diverged = sum(run.attrs["diverged"] for run in runs)
@@ -297,7 +240,7 @@ def as_series(runs: list[xr.Dataset], labels: Sequence[Any]) -> xr.Dataset:
         runs = [run.reset_coords("valid_time") for run in runs]
     whole = xr.concat(runs, "series", "all", "minimal", "override", join="outer")
     whole = whole.set_coords([name for name in whole.data_vars if name == "valid_time"])
-    return whole.assign_coords(series=list(labels)).assign_attrs(diverged=diverged)
+    return whole.assign_coords(series=forecaster.labels).assign_attrs(diverged=diverged)
 
 
 def _share_their_times(runs: list[xr.Dataset]) -> bool:
@@ -308,47 +251,17 @@ def _share_their_times(runs: list[xr.Dataset]) -> bool:
     return len(pd.unique(np.concatenate(times))) <= _SHARED_AXIS * max(map(len, times))
 
 
-def _verify(case: Case, members: int | None, seed: int) -> xr.Dataset:
-    """Score the longest run that the data allow: once without noise, and once as an ensemble."""
-    fitted = case.fitted
-    measured = case.series.record
-    start, steps = _longest_run(case)
-    case.warn_if_not_spun_up(start)
-    overlap = warn_of_overlap(fitted.landmarks, measured)
-    size = (steps + 1) * measured.x[..., 0].size
-    members = members or usual_members(size)
-    times = start[0] + np.arange(1, steps + 1)
-    truth = measured.x[..., times].reshape(-1, steps)
-    single, ensemble = (
-        restored_run(case, fitted.closure, start, steps, count, noisy, seed, "verify")
-        for count, noisy in ((1, False), (members, True))
-    )
-    runs = [each.x[: len(truth), 0, ..., 1:] for each in (single, ensemble)]
-    near_truth, (run, near) = aligned(case, truth[:, None], runs)
-    scores = scores_of_run(fitted.data.x, near_truth[:, 0], run[:, 0, 0], near[:, 0])
-    for index, variable in enumerate(fitted.data.x):
-        if variable.key in angles_by_key(fitted):
-            scores["kge"][index] = np.nan  # it has a ratio of means, and an angle has no true zero
-    scores.coords["time"] = case.times(times, "time")
-    if fitted.layout.grid:
-        scores.update(_of_fields(case, measured.x[..., times], runs[1][:, 0, 0]))
-    diverged = single.diverged + ensemble.diverged
-    return scores.assign_attrs(members=members, diverged=diverged, training_period=int(overlap))
-
-
 def usual_members(size: int) -> int:
     """For a run of so many numbers."""
-    return int(np.clip(_MOST_VALUES // size, 1, _MOST_MEMBERS))
+    return int(np.clip(MOST_VALUES // size, 1, _MOST_MEMBERS))
 
 
-def scores_of_run(
-    variables: Sequence[Variable], truth: Floats, run: Floats, members: Floats
-) -> xr.Dataset:
-    """The truth and the run without noise are (value, time), the members (value, member, time)."""
+def _scores_of_run(variables: Sequence[Variable], open_loop: OpenLoopRun) -> xr.Dataset:
+    truth, run, members, times, angles, fields = open_loop
     low, high = mean_and_quantiles(members.swapaxes(0, 1), _BAND, None)[1:]
-    firsts = np.cumsum([0, *(variable.size for variable in variables)])[:-1]
+    firsts = first_values(variables)
     parts = zip(*(np.split(each, firsts[1:]) for each in (truth, run, low, high)), strict=True)
-    rows = np.array([_open_loop_scores(*each) for each in parts])
+    rows = np.array([_efficiencies(*each) for each in parts])
     if members.shape[1] < 2:
         rows[:, -1] = np.nan  # one member has no band
     units = units_of(variables)
@@ -363,26 +276,18 @@ def scores_of_run(
     }
     for name, (values, long_name) in curves.items():
         scores[name] = described(("variable", "time"), values[firsts], long_name, units)
-    return scores.assign_coords(variable_units=("variable", [v.units for v in variables]))
-
-
-def _longest_run(case: Case) -> tuple[Ints, int]:
-    """It begins once any hidden state has spun up, if that leaves most of the record."""
-    record = case.record
-    closure = case.fitted.closure
-    starts = case.starts(closure.depth)
-    ends = np.append(np.flatnonzero(~record.follows_on), record.length) - 1
-    room = np.minimum(ends[np.searchsorted(ends, starts)], np.flatnonzero(record.x_known)[-1])
-    room = np.minimum(room - starts, record.driven_for(starts))
-    if room.max() < 2:
-        case.starts(closure.depth, record.length)  # which says that the data are too few
-    ready = (case.history_of(starts) >= closure.spin_up) & (room > room.max() / 2)
-    best = np.argmax(np.where(ready, room, 0) if ready.any() else room)
-    return starts[[best]], int(room[best])
+    for index, variable in enumerate(variables):
+        if variable.key in angles:
+            scores["kge"][index] = np.nan  # it has a ratio of means, and an angle has no true zero
+    scores = scores.assign_coords(variable_units=("variable", [v.units for v in variables]))
+    scores.coords["time"] = times
+    scores.update(fields or {})
+    diverged = int(np.isnan(run[0, -1]) + np.isnan(members[0, :, -1]).sum())
+    return scores.assign_attrs(members=members.shape[1], diverged=diverged)
 
 
 @np.errstate(all="ignore")
-def _open_loop_scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float]:
+def _efficiencies(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float]:
     """Over all values of a variable, wherever the record is known."""
     known = np.isfinite(truth)
     variance = np.nanmean((truth - mean_of_known(truth, 1)[:, None]) ** 2)
@@ -399,26 +304,3 @@ def _open_loop_scores(truth: Floats, run: Floats, low: Floats, high: Floats) -> 
         1 - float(np.linalg.norm(ratios - 1)),
         inside.mean(),
     ]
-
-
-def _of_fields(case: Case, truth: Floats, run: Floats) -> xr.Dataset:
-    """The spectra of the record and of one member, less its first fifth, and their last states."""
-    grid = case.fitted.grid
-    layout = case.fitted.layout
-    both = [truth, run.reshape(truth.shape)]
-    rules = case.fitted.preparation.rules
-    mean = mean_of_known(rules.centred(truth, (1, 2)), (1, 2))[:, None, None]
-    anomalies = [rules.difference(each, mean) for each in both]
-    spectra = [spectrum(each[..., each.shape[-1] // 5 :], grid) for each in anomalies]
-    last = [grid.as_field(each[..., -1], np.nan) for each in both]
-    axes = [f"axis_{k}" for k in range(len(grid.shape))]
-    fields = {
-        "spectrum": described(
-            ("source", "field", "wavenumber"), spectra, "variance in each shell", ""
-        ),
-        "snapshot": described(
-            ("source", "field", *axes), last, "the last state", units_of(case.fitted.data.x)
-        ),
-    }
-    labels = {"source": ["record", "free run"], "field": layout.channel_names[: len(truth)]}
-    return xr.Dataset(fields, labels | {"wavenumber": range(spectra[0].shape[1])})

@@ -18,7 +18,7 @@ import hashlib
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -333,6 +333,14 @@ class Judge:
         return fit_law(space.record, self.fitter.closure(plain, None, 1))
 
 
+class Comparison(NamedTuple):
+    """Of other forecasts with the winner's. `gain` is in the log of the squared error."""
+
+    gain: float
+    wins: bool
+    loses: bool
+
+
 @dataclass(frozen=True)
 class HeldOut:
     """Arrays are (value, start, lead), with the leads from 0.
@@ -348,9 +356,10 @@ class HeldOut:
     forecasts: Floats
     scale: Floats
 
-    def gain_of(self, forecasts: Floats) -> tuple[float, float]:
-        """By how much other forecasts score better, and the standard error of that."""
-        return loss_of(self._scores(self.forecasts), self._scores(forecasts))
+    def compared(self, forecasts: Floats, margin: float) -> Comparison:
+        """A difference counts if it exceeds both the margin and its own standard error."""
+        gain, error = loss_of(self._scores(self.forecasts), self._scores(forecasts))
+        return Comparison(gain, gain > max(margin, error), -gain > max(margin, error))
 
     def _scores(self, forecasts: Floats) -> Floats:
         leads = leads_up_to(self.truth.shape[-1] - 1)

@@ -19,7 +19,7 @@ from missingdyn._util.arrays import TINY, Floats, Ints, chunks, evenly, runs_of,
 from missingdyn._util.errors import FunctionError, InputError, spelled
 from missingdyn._util.parallel import Budget, track
 from missingdyn.closure.closure import Closure
-from missingdyn.closure.fit import fit_closure, fit_law
+from missingdyn.closure.fit import fit_fixed, fit_law
 from missingdyn.closure.kalman import Filter, beginnings, filtered_histories
 from missingdyn.closure.missing_term import features_of, missing_term
 from missingdyn.closure.run import run
@@ -238,8 +238,7 @@ def filter_loses(setup: Setup, fit: NoisyFit, held_out: HeldOut, seed: int) -> b
     steps = held_out.truth.shape[-1] - 1
     histories = filtered_histories(fit.closure, dynamics, record, fit.noise, starts, 1, rng)
     found = run(fit.closure, dynamics, record, starts, steps, rng, noise=False, histories=histories)
-    gain, error = held_out.gain_of(found.x.reshape(held_out.truth.shape))
-    return -gain > max(error, _CLEAR_LOSS)
+    return held_out.compared(found.x.reshape(held_out.truth.shape), _CLEAR_LOSS).loses
 
 
 def _check(record: Record, settings: Settings) -> None:
@@ -300,7 +299,7 @@ def _with_x(setup: Setup, x: Floats) -> Record:
 
 
 def _fitted(setup: Setup, states: Record, form: Settings) -> Closure:
-    closure = fit_closure(states, form)
+    closure = fit_fixed(states, form)
     if setup.dynamics.averaged:
         return replace(closure, law=fit_law(states, closure))
     return closure

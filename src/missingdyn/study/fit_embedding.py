@@ -25,7 +25,7 @@ from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import Dynamics, Setup
 from missingdyn.model.file import save
 from missingdyn.model.fit_closure import Training, summary_of
-from missingdyn.model.model import model_of
+from missingdyn.model.model import ClosureModel
 from missingdyn.options import Settings
 from missingdyn.scores.forecast import crps
 from missingdyn.study.generate_data import Origin, read
@@ -143,7 +143,7 @@ def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> N
         closure = training.closure_for(Settings(**settings, cores=cores), job["seed"])
         remarks += training.remarks
     fitted = training.fitted(closure)
-    model = model_of(fitted, summary_of(fitted, remarks), training.selection)
+    model = ClosureModel(fitted, summary_of(fitted, remarks), training.selection)
     log.info("%s", model.summary)
     if len(model.selection):
         log.info("\n%s", model.selection.to_string())

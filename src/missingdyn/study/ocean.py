@@ -19,20 +19,14 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+import missingdyn as md
 from missingdyn._util import netcdf
 from missingdyn._util.arrays import TINY, Floats, stream
 from missingdyn._util.errors import PathLike
 from missingdyn._util.netcdf import described
 from missingdyn._util.parallel import log, track
-from missingdyn.data.series import series_of
 from missingdyn.dynamics.integrate import rk4
-from missingdyn.dynamics.user_code import Known
-from missingdyn.model.apply_closure import case_for
-from missingdyn.model.file import load, save
-from missingdyn.model.fit_closure import trained
-from missingdyn.model.forecast import closure_forecast
-from missingdyn.options import ReadOptions, RecordOptions, Settings
-from missingdyn.readers.sources import datasets_of
+from missingdyn.model.file import save
 from missingdyn.scores.draw import Curve, Field, Figure, Panel
 
 HOUR = 3600.0
@@ -212,10 +206,8 @@ def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
     name = job["closure"]
     record = halves(truth, ocean)[0]
     if name == LEARNT:
-        options = RecordOptions(periodic=True, dt=STEP)
-        series = series_of(datasets_of(record, ReadOptions()), None, (), options)
-        settings = Settings(**job["settings"], cores=cores)
-        model = trained(series, Known(step=ocean.step), options, settings, job["seed"]).model
+        options = job["settings"] | {"periodic": True, "dt": STEP, "cores": cores}
+        model = md.fit_closure(record, dynamics=ocean.step, seed=job["seed"], **options)
         log.info("%s\n%s", model.summary, model.selection.to_string())
         save(model, output, job)
         return
@@ -241,12 +233,10 @@ def run(job: Job, truth: PathLike, closure: PathLike, output: PathLike) -> None:
     name = job["closure"]
     record = halves(truth, ocean)[0]
     if name == LEARNT:
-        model = load(closure)
-        case = case_for(
-            model, record.isel(time=slice(-model.history, None)), Known(step=ocean.step)
-        )
+        model = md.load(closure, dynamics=ocean.step)
+        history = record.isel(time=slice(-model.history, None))
         steps = round(job["years"] * YEAR / STEP)
-        result = closure_forecast(case, case.last_start(), steps, 1, True, job["seed"])
+        result = md.forecast(model, history, steps, noise=True, seed=job["seed"])
         states = _values(result.isel(start=0, member=0, lead=slice(None, None, _KEPT_EVERY)))
     else:
         constants = netcdf.read(closure, "constants")["constants"].values

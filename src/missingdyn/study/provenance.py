@@ -105,6 +105,8 @@ def _imports(path: Path) -> frozenset[str]:
             entry := _REGISTRY_ENTRY.fullmatch(str(node.value))
         ):
             names.add(entry[1])
+    if "missingdyn" in names:  # its public functions
+        names.add("missingdyn.__init__")
     return frozenset(names)
 
 

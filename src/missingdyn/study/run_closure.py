@@ -19,8 +19,7 @@ from missingdyn.closure.run import run
 from missingdyn.data.layout import labelled
 from missingdyn.dynamics.integrate import Setup
 from missingdyn.model.file import load
-from missingdyn.model.fitted_closure import Fitted
-from missingdyn.model.model import content_of
+from missingdyn.model.fitted_closure import FittedClosure
 from missingdyn.study.fit_embedding import setup_of, stride_of
 from missingdyn.study.systems import simulator
 
@@ -35,7 +34,7 @@ def run_closure(
     job: Mapping[str, Any], model: PathLike, test: PathLike, forecasts: PathLike, free: PathLike
 ) -> None:
     """`lead` counts the closure's steps, and `truth_*` holds what really happened."""
-    fitted = content_of(load(model))
+    fitted = load(model)._closure
     setup, _ = setup_of(job, [test], fitted.known.decisions)
     setup = replace(setup, record=with_signals(setup.record, fitted.closure.signals))
     attrs = {"layout": fitted.layout.to_json(), "tau": job["tau"]}
@@ -48,7 +47,7 @@ def run_closure(
     netcdf.write(runs.assign_attrs(attrs), free, "free run", job)
 
 
-def _time_units(job: Mapping[str, Any], fitted: Fitted) -> str:
+def _time_units(job: Mapping[str, Any], fitted: FittedClosure) -> str:
     """Those of tau. A model's time is a pure number, and so is a count of samples."""
     step = fitted.clock.step
     if step is None or not np.isclose(job["tau"], step.size, rtol=1e-4):
@@ -84,7 +83,7 @@ def _starts(job: Mapping[str, Any], closure: Closure, setup: Setup, ahead: int, 
 
 
 def _forecast(
-    job: Mapping[str, Any], name: str, fitted: Fitted, setup: Setup, test: PathLike
+    job: Mapping[str, Any], name: str, fitted: FittedClosure, setup: Setup, test: PathLike
 ) -> xr.Dataset:
     """The experiment `name`: forecasts of the test record, each with the truth beside it."""
     spec = job["forecasts"][name]

@@ -10,24 +10,20 @@ from typing import Any
 
 import xarray as xr
 
+import missingdyn as md
 from missingdyn._util import atomic_write, netcdf
 from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import InputError, PathLike
 from missingdyn._util.parallel import log
-from missingdyn.data.align import Series
+from missingdyn._util.validation import declared
+from missingdyn.api.store import figure_of
+from missingdyn.data.align import Series, check_training_clock
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
-from missingdyn.dynamics.user_code import load_known
-from missingdyn.model.apply_closure import check_training_clock, functions_for
-from missingdyn.model.apply_equations import runs_for, verify_whole
 from missingdyn.model.file import save
-from missingdyn.model.fit_equations import Task, fitted_model
-from missingdyn.model.model import content_of, continuous_of
-from missingdyn.model.plot import picture_of
-from missingdyn.model.verify import verify_each
-from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
+from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
 from missingdyn.readers.sources import datasets_of
 from missingdyn.readers.trajectories import rows_of_each
 from missingdyn.scores import draw
@@ -121,29 +117,14 @@ def complete_equations(
     seed = job["seed"]
     datasets = datasets_of(source["files"], ReadOptions.among(source))
     train, test = _split(datasets, source["test_share"])
-    known = load_known(source["dynamics"])
-    task = Task(
-        train,
-        source["x"],
-        source["y"],
-        known,
-        RecordOptions.among(source),
-        EquationOptions.among(source),
-        Settings(cores=1),
-        seed,
-    )
-    fitted = fitted_model(task)
-    equations = continuous_of(fitted)
-    assert equations is not None
-    if equations.has_memory:
-        completed = functions_for(fitted, None, None)
-        found = verify_each(content_of(fitted), test, completed, None, seed)
-    else:
-        found = verify_whole(equations, known, runs_for(equations, test), None, seed)
+    names = [*declared(RecordOptions), *declared(EquationOptions), "dynamics"]
+    options = {name: source[name] for name in names}
+    fitted = md.fit(train, source["x"], source["y"], seed=seed, cores=1, **options)
+    found = md.verify(fitted, test, seed=seed)
     save(fitted, model, job)
     atomic_write.write_text(fitted.summary + "\n", summary)
     netcdf.write(found, scores, "verification", job)
-    draw.save(picture_of(fitted), [figure], job)
+    draw.save(figure_of(fitted), [figure], job)
 
 
 def _split(

@@ -9,6 +9,7 @@ Random streams that depend on one seed and a job's identity, and on nothing else
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from math import ceil
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -64,6 +65,10 @@ def evenly(items: Ints, most: int) -> Ints:
 
 def next_odd(number: int) -> int:
     return number if number % 2 else number + 1
+
+
+def rounded_up(count: int, multiple: int) -> int:
+    return ceil(count / multiple) * multiple
 
 
 def power_of_two_above(number: int) -> int:

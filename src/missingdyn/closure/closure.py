@@ -21,13 +21,11 @@ from missingdyn._util.c_source import CSource
 from missingdyn._util.errors import InputError
 from missingdyn._util.jit import padded
 from missingdyn._util.netcdf import part, part_name, require, stored
-from missingdyn.closure.constraints import Bounds, Constraint, NoiseAsFlux, Range, Wrap, ZeroSum
-from missingdyn.closure.delay_vector import AngleWaves, Embedding, Signal
+from missingdyn.closure.constraints import Constraint
+from missingdyn.closure.delay_vector import Embedding, Signal
 from missingdyn.closure.regression import Regression
 from missingdyn.data.record import Grid, Record
 from missingdyn.options import HOLD, STEPPERS
-
-_ESCAPE = 100  # standard deviations from the mean at which a member has diverged
 
 
 class Stepper:
@@ -171,28 +169,6 @@ class Closure:
     stepper: str = stored("stepper", default=HOLD)
     signals: tuple[Signal, ...] = stored("signals", default=())
 
-    @classmethod
-    def bare(
-        cls, record: Record, mean: Regression, guard: bool = False, stepper: str = HOLD
-    ) -> "Closure":
-        """Without noise, but with the record's rules. `guard` keeps y within the data's range."""
-        centre, scale = (statistic[: record.nx] for statistic in record.statistics)
-        x_range = centre + _ESCAPE * np.array([[-1], [1]]) * scale
-        constraints: list[Constraint] = []
-        if guard:
-            constraints.append(Range(record.rules.lifted(record.bounds[:, record.y_channels])))
-        if record.rules.limits is not None:
-            constraints.append(Bounds.of(record, STEPPERS[stepper].ahead > 0))
-        for angle in record.rules.angles:
-            x_range[:, angle.channel] = angle.start - angle.turn, angle.start + 2 * angle.turn
-        if record.rules.angles:
-            constraints.append(Wrap(record.rules.angles))
-        if len(conserved := np.array(record.rules.conserved)):
-            grid = record.geometry
-            constraints.append(ZeroSum(conserved) if grid.wraps else NoiseAsFlux(conserved, grid))
-        signals = tuple(AngleWaves.of(record))
-        return cls(mean, x_range, tuple(constraints), stepper=stepper, signals=signals)
-
     @property
     def spin_up(self) -> int:
         """How many samples of history its signals would like."""
@@ -206,6 +182,11 @@ class Closure:
         if self.mean.spectral and not needs_vectors:
             return members
         return padded(members)
+
+    def as_batch(self, history: Floats) -> Floats:
+        """A history whose members are repeated until they make a batch."""
+        members = history.shape[-1]
+        return history.take(np.arange(self.batch_for(members)) % members, axis=-1)
 
     def on_state(self, x: Floats) -> Floats:
         for constraint in self.constraints:

@@ -9,7 +9,7 @@ Learn the conditional law of y less its mean, as the probabilities of some cells
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,18 +17,19 @@ from missingdyn._util.arrays import TINY, Floats, Ints, Span, length_of, psd_roo
 from missingdyn._util.errors import InputError, check_terms, listed, spelled
 from missingdyn._util.jit import kernel
 from missingdyn._util.parallel import track
-from missingdyn.closure.bases import BASIS_OPTIONS, Features, Request, Term
+from missingdyn.closure.bases import BASIS_OPTIONS, Basis, Features, Request, Term
 from missingdyn.closure.bases.pod import Pod
 from missingdyn.closure.bases.products import Products, wave_embedding
+from missingdyn.closure.bases.recurrent import Recurrent
 from missingdyn.closure.closure import Closure, DiscreteLaw
-from missingdyn.closure.constraints import Bounds
-from missingdyn.closure.delay_vector import Embedding
-from missingdyn.closure.grids import LocalProblem, Summary, problem_for, with_direct_terms
+from missingdyn.closure.constraints import Bounds, Constraint, NoiseAsFlux, Range, Wrap, ZeroSum
+from missingdyn.closure.delay_vector import AngleWaves, Embedding, Signal
+from missingdyn.closure.grids import LocalProblem, Summary, problem_for
 from missingdyn.closure.noise import Scatter, regress
 from missingdyn.closure.noise.gaussian import CensoredNoise, GaussianNoise, fit_as_shown
 from missingdyn.closure.regression import Problem, Regression, Sums, per_site
 from missingdyn.data.record import Record
-from missingdyn.options import AUTO, BASES, NOISES, STEPPERS, Settings
+from missingdyn.options import AUTO, BASES, HOLD, NOISES, STEPPERS, Settings
 
 # The weight b is sought in the usual range first. At 1 the average could not be undone.
 _USUAL_WEIGHT = 0.9
@@ -38,6 +39,8 @@ _WARM_UP = 50  # samples before an undone average has forgotten its start
 _KEPT_VALUES = 2**25  # features that are kept from one weight to the next, in 270 MB
 
 _NEEDS_QR = 1e-10  # with a smaller share of y's variance left, the normal equations limit the fit
+
+_ESCAPE = 100  # standard deviations from the mean at which a member has diverged
 
 _ATOMS = 48
 _SAMPLES_PER_ATOM = 8
@@ -121,6 +124,44 @@ def _undo(rows: Floats, site: int, weight: float, settled: Floats) -> None:
             settled[max(0, t - skipped), row] = undone[row]
 
 
+def build_closure(
+    record: Record,
+    mean: Regression,
+    stepper: str = HOLD,
+    guards: Sequence[Constraint] = (),
+    direct: Sequence[tuple[Basis, Request, float]] = (),
+    network: Recurrent | None = None,
+) -> Closure:
+    """Every closure is made here, from the regression of y on its features. It has no noise yet.
+
+    Each `direct` basis is fitted, with its ridge, to what the terms before it leave of y. The
+    `guards` act before the constraints that follow from the record's own rules.
+    """
+    for basis, request, ridge in direct:
+        terms = basis.fitted_terms(request, partial(_left_by, mean, record), ridge)
+        mean = replace(mean, terms=(*mean.terms, *terms))
+    centre, scale = (statistic[: record.nx] for statistic in record.statistics)
+    x_range = centre + _ESCAPE * np.array([[-1], [1]]) * scale
+    constraints = list(guards)
+    if record.rules.limits is not None:
+        constraints.append(Bounds.of(record, STEPPERS[stepper].ahead > 0))
+    for angle in record.rules.angles:
+        x_range[:, angle.channel] = angle.start - angle.turn, angle.start + 2 * angle.turn
+    if record.rules.angles:
+        constraints.append(Wrap(record.rules.angles))
+    if len(conserved := np.array(record.rules.conserved)):
+        grid = record.geometry
+        constraints.append(ZeroSum(conserved) if grid.wraps else NoiseAsFlux(conserved, grid))
+    signals: list[Signal] = [*AngleWaves.of(record)]
+    if network and mean.embedding.channels.max(initial=0) >= network.first:
+        signals.append(network)
+    return Closure(mean, x_range, tuple(constraints), stepper=stepper, signals=tuple(signals))
+
+
+def _left_by(mean: Regression, record: Record, times: Ints) -> Floats:
+    return record.y[..., times] - mean.at(record, times)
+
+
 def fit_fixed(record: Record, settings: Settings) -> Closure:
     """One regression for each group of channels and each pool of sites, and then the noise.
 
@@ -150,14 +191,16 @@ def fit_fixed(record: Record, settings: Settings) -> Closure:
             moving_average[outputs], regression = _solved(problem, spans, settings)
             parts += regression.terms
         regressions.append(Regression(record.ny, tuple(parts)))
-    mean = per_site(regressions, np.arange(record.sites))
-    if basis.direct:
-        for z, _ in groups:
-            request = Request(
-                z + _beside(record, settings, 0), record, spans, np.arange(record.sites)
-            )
-            mean = with_direct_terms(mean, basis, request, _ridge(settings))
-    closure = Closure.bare(record, mean, basis.guarded, settings.fixed_stepper)
+    everywhere = np.arange(record.sites)
+    direct = []
+    for z, _ in groups if basis.direct else ():
+        request = Request(z + _beside(record, settings, 0), record, spans, everywhere)
+        direct.append((basis, request, _ridge(settings)))
+    guards = []
+    if basis.guarded:
+        guards.append(Range(record.rules.lifted(record.bounds[:, record.y_channels])))
+    mean = per_site(regressions, everywhere)
+    closure = build_closure(record, mean, settings.fixed_stepper, guards, direct)
     return with_noise(closure, record, settings, moving_average)
 
 

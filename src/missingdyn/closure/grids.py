@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints, Span
-from missingdyn.closure.bases import Basis, Features, Request, Term
+from missingdyn.closure.bases import Features, Term
 from missingdyn.closure.constraints import FluxTerm
 from missingdyn.closure.regression import Factor, Problem, Regression, Solution, Sums, per_site
 from missingdyn.data.record import Record
@@ -94,16 +94,6 @@ class LocalProblem:
         """For each channel of y, the share of its variance that is left in the interior."""
         solution = fitted_to.interior.solve(len(self.interior.outputs), ridge)
         return scored_on.interior.errors(solution)
-
-
-def with_direct_terms(mean: Regression, basis: Basis, request: Request, ridge: float) -> Regression:
-    """Add the terms that a direct basis fits to what `mean` leaves of y."""
-    record = request.record
-
-    def left(times: Ints) -> Floats:
-        return record.y[..., times] - mean.at(record, times)
-
-    return replace(mean, terms=(*mean.terms, *basis.fitted_terms(request, left, ridge)))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from missingdyn._util.arrays import Floats, Ints, chunks, next_odd
 from missingdyn._util.errors import check_values, listed, spelled
-from missingdyn._util.jit import LANES, padded
+from missingdyn._util.jit import padded
 from missingdyn._util.netcdf import described
 from missingdyn._util.parallel import track
 from missingdyn.closure.closure import Closure
@@ -192,4 +192,5 @@ def _batch_size(closure: Closure, dynamics: Dynamics, record: Record) -> int:
     if dynamics.interpreted:
         in_memory = _LARGEST_RING // ((closure.depth + 1) * record.values[..., 0].size)
         fitting = max(fitting, min(in_memory, _INTERPRETED_VALUES // record.x[..., 0].size))
-    return LANES * next_odd(fitting // LANES)  # an odd multiple spreads the rows over the cache
+    vector = padded(1)
+    return vector * next_odd(fitting // vector)  # an odd multiple spreads the rows over the cache

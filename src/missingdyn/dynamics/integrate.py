@@ -19,13 +19,20 @@ INCREMENT = "increment"
 _PROBES = 61
 
 
-def rk4(drift: Callable[[Floats], Floats], x: Floats, dt: float, steps: int = 1) -> Floats:
-    for _ in range(steps):
-        k1 = drift(x)
-        k2 = drift(x + dt / 2 * k1)
-        k3 = drift(x + dt / 2 * k2)
-        x = x + dt / 6 * (k1 + 2 * (k2 + k3) + drift(x + dt * k3))
+def driven_rk4(rate: Callable[[Floats, float], Floats], x: Floats, h: Any, steps: int) -> Floats:
+    """Classical Runge-Kutta steps of length h. `rate` gets x, and the share of all steps so far."""
+    for step in range(steps):
+        k1 = rate(x, step / steps)
+        k2 = rate(x + h / 2 * k1, (step + 0.5) / steps)
+        k3 = rate(x + h / 2 * k2, (step + 0.5) / steps)
+        k4 = rate(x + h * k3, (step + 1) / steps)
+        x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
     return x
+
+
+def rk4(rate: Callable[[Floats], Floats], x: Floats, h: float, steps: int = 1) -> Floats:
+    """The same for a rate that depends on x alone."""
+    return driven_rk4(lambda at, _: rate(at), x, h, steps)
 
 
 def to_rows(state: Floats) -> Floats:
@@ -107,18 +114,16 @@ class Dynamics:
         return rows.T.reshape(x.shape)
 
     def driven_flow(self, x: Floats, y: Floats, dt: float, drive: Drive) -> Floats:
-        """As `flow`, for any drift. The share of the step is integrated as one more variable."""
+        """As `flow`, for a drift that may read the time and the inputs."""
         drift = self.drift
         held = to_rows(y)
         if drift is None or not self.forced:
             return self.flow(x, y, dt)
 
-        def rates(state: Floats) -> Floats:
-            own = drift(state[:, 1:], held, *drive.at(state[0, 0], dt))
-            return np.column_stack([np.full(len(own), 1 / dt), own])
+        def rate(at: Floats, share: float) -> Floats:
+            return drift(at, held, *drive.at(share, dt))
 
-        start = np.column_stack([np.zeros(len(held)), to_rows(x)])
-        return rk4(rates, start, dt / self.substeps, self.substeps)[:, 1:].T.reshape(x.shape)
+        return driven_rk4(rate, to_rows(x), dt / self.substeps, self.substeps).T.reshape(x.shape)
 
     def frozen(self, drive: Drive, dt: float) -> "Dynamics":
         """With the time and the inputs held at the middle of the step."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints
 from missingdyn.data.series import MeasuredRun
+from missingdyn.dynamics.integrate import driven_rk4
 from missingdyn.dynamics.user_code import Call
 from missingdyn.equations.terms import Term
 
@@ -103,17 +104,13 @@ class System:
             return self._stepped(x, spans, values)
         call = self._bound(values)
         y_of = unknown or self.unknown(values)
+
+        def rate(at: Floats, share: float) -> Floats:
+            return self._rate(call, y_of, at, *spans.at(share))
+
         if not self.substeps:
-            return x + spans.length[:, None] * self._rate(call, y_of, x, *spans.at(0.5))
-        h = spans.length[:, None] / self.substeps
-        for step in range(self.substeps):
-            begin, middle, end = (spans.at((step + part) / self.substeps) for part in (0, 0.5, 1))
-            k1 = self._rate(call, y_of, x, *begin)
-            k2 = self._rate(call, y_of, x + h / 2 * k1, *middle)
-            k3 = self._rate(call, y_of, x + h / 2 * k2, *middle)
-            k4 = self._rate(call, y_of, x + h * k3, *end)
-            x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return x
+            return x + spans.length[:, None] * rate(x, 0.5)
+        return driven_rk4(rate, x, spans.length[:, None] / self.substeps, self.substeps)
 
     def with_terms(self, terms: Sequence[Term]) -> "System":
         return replace(self, terms=tuple(terms))

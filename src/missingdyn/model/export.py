@@ -28,7 +28,6 @@ from missingdyn._util import atomic_write
 from missingdyn._util.arrays import TINY, Floats
 from missingdyn._util.c_source import CSource, block, literal
 from missingdyn._util.errors import InputError, spelled, warn_unused
-from missingdyn._util.jit import LANES
 from missingdyn._util.version import __version__
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import with_signals
@@ -196,7 +195,7 @@ def _run(closure: Closure, record: Record, clock: Floats) -> tuple[Floats, Float
     """The white numbers that each step uses, and y. Everything but y follows the samples."""
     samples = np.moveaxis(record.values, 2, 0)
     depth = closure.depth
-    wide = samples[..., None].repeat(LANES, axis=-1)
+    wide = closure.as_batch(samples[..., None])
     memory = Memory(closure, wide[: depth + 1].copy(), np.random.default_rng(0), noisy=True)
     y = samples[:, memory.y_channels].reshape(len(samples), -1).copy()
     white = np.zeros((len(samples), 1 + closure.rule.ahead, y.shape[1]))
@@ -208,7 +207,7 @@ def _run(closure: Closure, record: Record, clock: Floats) -> tuple[Floats, Float
         memory.y()[:] = predicted
         memory.look_ahead(record, clock[time : time + 1])
         for k in range(time + closure.rule.ahead + 1 - memory.predicted):
-            white[time, k] = same_numbers.standard_normal((y.shape[1], LANES))[:, 0]
+            white[time, k] = same_numbers.standard_normal((y.shape[1], wide.shape[-1]))[:, 0]
         y[time] = memory.held()[..., 0].ravel()
     return white.reshape(len(samples), -1), y
 
@@ -225,8 +224,9 @@ def cut_to_stencil(fitted: FittedClosure, width: int) -> FittedClosure:
     local = 2 * int(np.abs(closure.embedding.taps[:, 2:]).max()) + 1
     if width % 2 == 0 or not local <= width <= widest:
         raise InputError(f"Give {spelled('stencil')} an odd width from {local} to {widest}.")
-    samples = fitted.example(closure.depth + LANES)
-    history = np.stack([samples[k : k + closure.depth + 1] for k in range(LANES)], axis=-1)
+    samples = fitted.example(closure.depth + _CHECK_STEPS)
+    windows = [samples[k : k + closure.depth + 1] for k in range(_CHECK_STEPS)]
+    history = closure.as_batch(np.stack(windows, axis=-1))
     terms = tuple(term.cut(reach, history, closure.depth) for term in closure.mean.terms)
     cut = replace(closure, mean=replace(closure.mean, terms=terms))
     whole, rest = (each.expected(history, closure.depth) for each in (closure, cut))

@@ -20,7 +20,6 @@ import xarray as xr
 
 from missingdyn._util.arrays import Floats, Ints, evenly, length_of
 from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
-from missingdyn._util.jit import LANES
 from missingdyn._util.parallel import Budget
 from missingdyn._util.validation import Index, validated
 from missingdyn.closure.bases import BASIS_OPTIONS
@@ -54,6 +53,8 @@ _SAMPLES = 2000
 
 _MOST_CURVED_CHANNELS = 6  # a cubic in more of them is no simple reference
 _EXCERPT_STEPS = 8  # beyond the history that the first of them needs
+
+_PROBED_TIMES = 8  # for the influence of each lag; with few sites, the square of this
 _SOURCES = {
     OBSERVED: "The missing term is observed.",
     RECOVERED: "The missing term was recovered from x; it includes any diffusion.",
@@ -484,7 +485,7 @@ def closure_fit(
 
 
 def _influence(closure: Closure, record: Record) -> Floats:
-    count = LANES if record.sites > LANES else LANES**2
+    count = _PROBED_TIMES if record.sites > _PROBED_TIMES else _PROBED_TIMES**2
     times = np.resize(evenly(record.starts(closure.mean.depth), count), count)
     return influence(closure, record.histories(times, closure.mean.depth), record.statistics[1])
 

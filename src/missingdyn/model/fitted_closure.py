@@ -324,6 +324,7 @@ def influence(closure: Closure, history: Floats, scale: Floats) -> Floats:
     It is NaN for those that the closure does not read. `history` holds some states to look from.
     """
     mean = closure.mean
+    history = closure.as_batch(history)
     now = len(history) - 1
     nx = closure.x_range.shape[1]
     out = np.full((history.shape[1], mean.depth + 1), np.nan)

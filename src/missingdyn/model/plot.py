@@ -11,7 +11,6 @@ import xarray as xr
 
 from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import InputError
-from missingdyn._util.jit import LANES
 from missingdyn.data.layout import first_values
 from missingdyn.dynamics.integrate import from_rows
 from missingdyn.equations.system import variables_of
@@ -25,6 +24,8 @@ _MOST_STATES = 4
 _MOST_RUNS = 6
 _MOST_SLICES = 6
 _POINTS = 200
+
+_PROBED_STATES = 8  # at which the influence of each lag is measured
 _BEYOND = 0.15  # of the data's range, which a term is drawn on either side of it
 _BAND = 1.96  # standard errors, for 95 %
 
@@ -124,7 +125,7 @@ def result_figure(result: Any) -> Figure:
 def _at_steady_states(fitted: FittedClosure) -> Floats:
     """For a model that stores no influence, from the states at which its dynamics were probed."""
     states = [from_rows(rows, fitted.layout.sites) for rows in (fitted.known.x, fitted.known.y)]
-    known = np.concatenate(states)[..., :LANES]
+    known = np.concatenate(states)[..., :_PROBED_STATES]
     present = np.zeros((len(fitted.channel_names), *known.shape[1:]))
     present[: len(known)] = known
     spread = present.std(axis=(1, 2))

@@ -145,6 +145,8 @@ class Policy:
     leads: int = 12  # that are scored
     blocks: int = 20  # of starts, in all folds together; they are taken as independent
     starts: tuple[int, int] = (200, 440)  # in all folds together; more if the horizon is short
+    group: int = 8  # of starts or members: they come in whole groups, and a group is scored as one
+    scouting_starts: int = 64  # that find the lead at which skill is lost
     short_horizon: int = 50  # steps; with fewer, the work that is saved goes to more starts
     value_steps: tuple[float, float] = (3e5, 1.5e6)  # of all forecasts together
     calls: tuple[int, int] = (1200, 10_000)  # from Python, for all folds; each takes about 30 µs

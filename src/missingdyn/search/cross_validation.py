@@ -37,13 +37,13 @@ from missingdyn.closure.bases import Features, Form, Request, Style
 from missingdyn.closure.bases.pod import Pod
 from missingdyn.closure.bases.products import Products
 from missingdyn.closure.closure import Closure, DiscreteLaw
-from missingdyn.closure.constraints import Fence, Range
+from missingdyn.closure.constraints import Constraint, Fence, Range
 from missingdyn.closure.delay_vector import Embedding
-from missingdyn.closure.fit import fit_law
-from missingdyn.closure.grids import LocalProblem, Summary, problem_for, with_direct_terms
+from missingdyn.closure.fit import build_closure, fit_law
+from missingdyn.closure.grids import LocalProblem, Summary, problem_for
 from missingdyn.closure.regression import Problem
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, probes, results
-from missingdyn.options import BASES, ladder
+from missingdyn.options import BASES, STEPPERS, ladder
 from missingdyn.search.candidates import POLICY, Candidate, Recipe, Space
 from missingdyn.search.folds import (
     EARLY,
@@ -103,18 +103,16 @@ class Fitter:
         ridges = self._penalties(candidate)
         settings = space.settings
         solution, mean = problem.solved(summary, ridges, settings.cutoff, settings.rank)
+        direct = []
         if form := candidate.direct_form:
             z = space.linear(candidate)
             request = replace(self._request(form, z), spans=space.spans_without(without, z.depth))
-            mean = with_direct_terms(mean, form.basis, request, candidate.ridge)
-        closure = Closure.bare(self.record, mean, stepper=candidate.stepper)
-        if space.network and mean.embedding.channels.max(initial=0) >= space.network.first:
-            if without is None:
-                network = space.network
-            else:
-                network = space.network.only(without)
-            closure = replace(closure, signals=(*closure.signals, network))
-        closure = self._fenced(closure) if candidate.fenced else closure
+            direct.append((form.basis, request, candidate.ridge))
+        network = space.network
+        if network and without is not None:
+            network = network.only(without)
+        guards = self._fence(candidate) if candidate.fenced else []
+        closure = build_closure(self.record, mean, candidate.stepper, guards, direct, network)
         if candidate.refined:
             refiner = Refiner(problem.interior, ridges, space.dynamics, horizon)
             return refiner.improved(closure, solution, space.spans_without(without))
@@ -197,17 +195,17 @@ class Fitter:
             ridges[-problem.bases[-1].size :] = candidate.cycle_ridge
         return ridges
 
-    def _fenced(self, closure: Closure) -> Closure:
+    def _fence(self, candidate: Candidate) -> list[Constraint]:
         """With y bounded, and x pulled back where y can do that, a run cannot escape."""
         record = self.record
         margins = POLICY.fence_margin * np.outer([-1, 1], np.ptp(record.bounds, axis=0))
         limits = record.bounds + margins
-        guards: list[Any] = [Range(record.rules.lifted(limits[:, record.y_channels]))]
-        if self.space.source != OBSERVED and not closure.rule.ahead:
+        guards: list[Constraint] = [Range(record.rules.lifted(limits[:, record.y_channels]))]
+        if self.space.source != OBSERVED and not STEPPERS[candidate.stepper].ahead:
             guards.append(
                 Fence(record.rules.lifted(limits[:, : record.nx]), POLICY.fence_pull / record.dt)
             )
-        return replace(closure, constraints=(*guards, *closure.constraints))
+        return guards
 
 
 def _excess(errors: Floats, least: Floats) -> float:

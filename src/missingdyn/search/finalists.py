@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from missingdyn._util.arrays import Floats, Ints, evenly, stream, within
+from missingdyn._util.arrays import Floats, Ints, evenly, rounded_up, stream, within
 from missingdyn._util.errors import InputError, listed, spelled
-from missingdyn._util.jit import LANES, padded
 from missingdyn._util.parallel import Workers
 from missingdyn.closure.bases.pod import LinearTerm
 from missingdyn.closure.closure import Closure
@@ -116,12 +115,12 @@ def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Int
     step_work = record.sites * (terms + _TERM_WORK * record.nx) * (record.ny + _TERM_WORK)
     # The members and the steps give way by the same factor.
     cut = min(1.0, np.sqrt(POLICY.free_work / (members * steps * step_work)))
-    count = padded(int(members * cut) or 1) if members > 2 else 1
+    count = rounded_up(int(members * cut) or 1, POLICY.group) if members > 2 else 1
     affordable = min(POLICY.free_steps, POLICY.free_value_steps / record.x[..., 0].size)
     covering = min(2 * record.length, affordable) / count
     steps = int(max(steps * cut, covering))
     if space.dynamics.takes_one_state:
-        count = min(count, LANES)
+        count = min(count, POLICY.group)
         steps = min(steps, POLICY.slow_steps)
     steps += 2 * closure.depth
     starts = record.starts(closure.depth)

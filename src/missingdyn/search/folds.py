@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from missingdyn._util.arrays import Floats, Ints, evenly, stream
+from missingdyn._util.arrays import Floats, Ints, evenly, rounded_up, stream
 from missingdyn._util.errors import InputError, listed
-from missingdyn._util.jit import LANES, padded
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.run import run
 from missingdyn.data.record import Rules
@@ -88,8 +87,8 @@ class Costs:
         horizon = min(horizon, max(POLICY.horizons[0], steps_of_two_folds))
         folds = self._folds(stage, horizon)
         starts = max(_FEWEST_STARTS, self._starts(stage, horizon) // folds)
-        if starts > LANES:
-            starts = padded(starts)
+        if starts > POLICY.group:
+            starts = rounded_up(starts, POLICY.group)
         whole_steps = 0
         if with_whole_runs:
             by_calls = 2 * POLICY.calls[stage] // self.calls
@@ -147,7 +146,7 @@ class Trials:
         if a run diverged.
         """
         errors = self.errors(closure, self.starts[fold], self.leads).mean(axis=0)
-        groups = np.array_split(errors, max(min(len(errors), 4), len(errors) // LANES))
+        groups = np.array_split(errors, max(min(len(errors), 4), len(errors) // POLICY.group))
         logs = np.log([group.mean(axis=0) + ROUNDING for group in groups]).mean(axis=1)
         scores = self._by_blocks(logs)
         if not self.test.whole_steps:
@@ -200,7 +199,7 @@ class Trials:
 
     def lead_of_lost_skill(self, closure: Closure, fold: int) -> int:
         """Some variables may stay predictable long after the rest, and count for up to twice."""
-        times = evenly(self.starts[fold], 8 * LANES)
+        times = evenly(self.starts[fold], POLICY.scouting_starts)
         errors = self.errors(closure, times, np.arange(self.horizon + 1))
         curves = np.fmin(errors, 2.0).mean(axis=1)  # two unrelated states differ by two variances
         is_lost = np.vstack([curves, curves.mean(axis=0)]) > POLICY.lost_skill

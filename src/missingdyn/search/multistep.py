@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats, Ints, Span, chunks, evenly, stream, times_in
-from missingdyn._util.jit import padded
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.ensemble import Ensemble, Memory
 from missingdyn.closure.regression import Problem, Solution
@@ -192,7 +191,7 @@ class Refiner:
         record = self.problem.record
         steps = fit.errors.shape[1]
         runs = 1 + record.ny * steps  # the first is not kicked
-        index = np.resize(np.arange(len(times) * runs), padded(len(times) * runs))
+        index = np.resize(np.arange(len(times) * runs), fit.closure.batch_for(len(times) * runs))
         past = record.histories(times[index // runs], fit.closure.depth)
         memory = _Kicked(fit.closure, past, stream(0, "unused"), False, spare=steps)
         memory.kicks = np.zeros((steps, record.ny, 1, len(index)))

@@ -18,6 +18,7 @@ from missingdyn._util.parallel import log
 from missingdyn.closure.bases.pod import LinearTerm
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import Embedding
+from missingdyn.closure.fit import build_closure
 from missingdyn.closure.regression import Regression
 from missingdyn.closure.run import run
 from missingdyn.data.layout import Variable
@@ -153,4 +154,4 @@ def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> N
 def _averaged(system: Any, record: Record) -> Closure:
     weights = np.full((1, 1, 1), system.averaged_slope)
     term = LinearTerm(Embedding.of([0], [0]), np.arange(1), weights, np.zeros((1, 1)))
-    return Closure.bare(record, Regression(1, (term,)))
+    return build_closure(record, Regression(1, (term,)))

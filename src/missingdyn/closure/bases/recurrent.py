@@ -30,6 +30,8 @@ from missingdyn.closure.delay_vector import Embedding, Signal
 from missingdyn.closure.regression import Sums
 from missingdyn.data.record import Record
 
+BATCH = LANES  # the sequences that one `Pass` runs side by side
+
 _DELAYS = (1, 2, 3, 5, 9)
 _SAMPLES = 100_000
 

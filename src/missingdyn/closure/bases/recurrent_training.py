@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats, Ints, Span, stream
-from missingdyn._util.jit import LANES
 from missingdyn.closure.bases.products import wave_embedding
-from missingdyn.closure.bases.recurrent import Pass, Recurrent
+from missingdyn.closure.bases.recurrent import BATCH, Pass, Recurrent
 from missingdyn.data.record import Record
 
 USUAL_HIDDEN = 16
@@ -22,8 +21,8 @@ SAMPLES_PER_CHANNEL = 200  # with fewer, a network has no chance against a regre
 # A gradient goes back through one window, and the state runs on from each window to the next.
 # Short ones give many quick updates, so they come first. The long ones then teach slow memory.
 _WINDOWS = (50, 250)
-_WINDOWS_IN_A_RUN = 8  # long ones, on average, before a lane starts anew somewhere else
-_STEPS = (200_000, 800_000)  # of each lane in all: the fewest and the most
+_WINDOWS_IN_A_RUN = 8  # long ones, on average, before a sequence starts anew somewhere else
+_STEPS = (200_000, 800_000)  # of each sequence in all: the fewest and the most
 _STEPS_PER_SAMPLE = 60
 _CHECKS = 40  # on held-out data, in the course of a training
 _PATIENCE = 16  # checks in a row that may show no gain
@@ -31,7 +30,7 @@ _RATE = 0.01
 _MOMENTUM = 0.9
 _SMOOTHING = 0.99
 _AVERAGED = 50  # updates, over which the weights that are checked are a running mean
-_LONGEST_CHECK = 2048  # steps of each lane
+_LONGEST_CHECK = 2048  # steps of each sequence
 _FORGOTTEN = 0.02  # of the output's spread: a state that makes less difference is forgotten
 
 
@@ -103,7 +102,7 @@ class TrainingData:
         return np.where(is_right, 0.0, misses)
 
     def passed(self, weights: Floats, sites: Ints, times: Ints, state: Floats) -> Pass:
-        """`times` is (time, lane), and goes round from the end of the record to its beginning."""
+        """`times` is (time, sequence), and goes round from the end of the record to its beginning."""
         return Pass(weights, self.read[:, sites, times], self.kept[times], state)
 
 
@@ -123,11 +122,11 @@ def trained(data: TrainingData, fold: Span, seed: int, seconds: float = np.inf) 
     best = parameters.copy()
     least = np.inf
     misses = 0
-    lanes = _Lanes(data, fold, rng)
+    batch = _Batch(data, fold, rng)
     momentum = 0 * parameters
     size = 0 * parameters
     for update, window in enumerate(windows, 1):
-        gradient = lanes.gradient(parameters[:rows], parameters[rows:], window)
+        gradient = batch.gradient(parameters[:rows], parameters[rows:], window)
         momentum += (1 - _MOMENTUM) * (gradient - momentum)
         size += max(1 - _SMOOTHING, 1 / update) * (gradient**2 - size)
         rate = _RATE * (1 + np.cos(np.pi * done[update - 1])) / 2
@@ -164,8 +163,8 @@ def held_out_outputs(signal: Recurrent, record: Record, folds: Sequence[Span]) -
     return outputs
 
 
-class _Lanes:
-    """Eight runs through the record. A run is not scored in the fold, nor while it warms up."""
+class _Batch:
+    """A batch of runs through the record. A run is not scored in the fold, nor while it warms up."""
 
     def __init__(self, data: TrainingData, fold: Span, rng: np.random.Generator) -> None:
         self.data = data
@@ -173,9 +172,9 @@ class _Lanes:
         self.target = data.target.copy()
         self.target[..., slice(*fold)] = np.nan
         self.known = np.flatnonzero(np.isfinite(self.target).any(axis=(0, 1)))
-        self.sites, self.starts, self.ages = np.zeros((3, LANES), int)
-        self.state = np.zeros((data.blank.hidden, LANES))
-        self.anew = np.ones(LANES, bool)
+        self.sites, self.starts, self.ages = np.zeros((3, BATCH), int)
+        self.state = np.zeros((data.blank.hidden, BATCH))
+        self.anew = np.ones(BATCH, bool)
 
     def gradient(self, weights: Floats, readout: Floats, window: int) -> Floats:
         """Of the mean squared error over the next window, scaled so that no window dominates."""
@@ -197,7 +196,7 @@ class _Lanes:
         self.starts = self.starts + window
         self.ages += window
         is_idle = warm[0] & np.isnan(target).all(axis=(0, 1))
-        self.anew = is_idle | (self.rng.random(LANES) < window / data.window / _WINDOWS_IN_A_RUN)
+        self.anew = is_idle | (self.rng.random(BATCH) < window / data.window / _WINDOWS_IN_A_RUN)
         gradient = np.vstack(one.gradients(readout, misses / misses.size))
         return gradient / max(1.0, float(np.linalg.norm(gradient)))
 
@@ -213,14 +212,14 @@ def _first_weights(data: TrainingData, rng: np.random.Generator) -> Floats:
 
 
 def _held_out_error(data: TrainingData, network: Trained, fold: Span) -> float:
-    """The lanes share out the fold and the sites, and each warms up before its part."""
+    """The sequences share out the fold and the sites, and each warms up before its part."""
     first, stop = fold
     warm_up = 2 * data.window
-    part = min(-(first - stop) // LANES + 1, _LONGEST_CHECK)
-    starts = np.linspace(first, max(first, stop - part), LANES).astype(int)
-    sites = np.linspace(0, data.target.shape[1] - 1, LANES).astype(int)
+    part = min(-(first - stop) // BATCH + 1, _LONGEST_CHECK)
+    starts = np.linspace(first, max(first, stop - part), BATCH).astype(int)
+    sites = np.linspace(0, data.target.shape[1] - 1, BATCH).astype(int)
     times = (starts + np.arange(-warm_up, part)[:, None]) % len(data.kept)
-    one = data.passed(network.weights, sites, times, np.zeros((data.blank.hidden, LANES)))
+    one = data.passed(network.weights, sites, times, np.zeros((data.blank.hidden, BATCH)))
     misses = data.misses(one.outputs(network.readout), data.target[:, sites, times])[:, warm_up:]
     return float(np.nan_to_num(misses**2).mean())
 
@@ -230,9 +229,9 @@ def _memory(data: TrainingData, network: Trained) -> tuple[Floats, int]:
     hidden = data.blank.hidden
     length = len(data.kept)
     steps = min(length // 2, _LONGEST_CHECK)
-    starts = np.linspace(0, length - 2 * steps, LANES).astype(int)
-    sites = np.zeros(LANES, int)
-    zeros = np.zeros((hidden, LANES))
+    starts = np.linspace(0, length - 2 * steps, BATCH).astype(int)
+    sites = np.zeros(BATCH, int)
+    zeros = np.zeros((hidden, BATCH))
     times = starts + np.arange(2 * steps)[:, None]
     early, late = (data.passed(network.weights, sites, t, zeros) for t in (times, times[steps:]))
     gaps = early.outputs(network.readout)[:, steps:] - late.outputs(network.readout)

@@ -9,7 +9,7 @@ import xarray as xr
 import missingdyn as md
 from missingdyn.data.series import series_of
 from missingdyn.options import ReadOptions, RecordOptions
-from missingdyn.readers.sources import datasets_of
+from missingdyn.readers.sources import read_tables
 from tests.examples import oscillation
 
 VALUES = (oscillation(96)["u"].values + 20).round(2)
@@ -22,7 +22,7 @@ def read(tmp_path):
         if isinstance(content, str):
             (tmp_path / "data").write_text(content)
             content = tmp_path / "data"
-        return series_of(datasets_of(content, ReadOptions(**options)), x, (), RecordOptions(dt))
+        return series_of(read_tables(content, ReadOptions(**options)), x, (), RecordOptions(dt))
 
     return series
 

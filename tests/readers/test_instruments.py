@@ -17,7 +17,7 @@ import missingdyn as md
 from missingdyn.data.series import series_of
 from missingdyn.options import ReadOptions, RecordOptions
 from missingdyn.readers import formats
-from missingdyn.readers.sources import datasets_of
+from missingdyn.readers.sources import read_tables
 from tests.examples import oscillation
 
 A, B = (oscillation(100)[name].values.round(3) for name in "uv")
@@ -28,7 +28,7 @@ DAYS = pd.date_range("2016-11-20", periods=100)
 
 
 def by_default(data, **options):
-    return series_of(datasets_of(data, ReadOptions(**options)), None, (), RecordOptions())
+    return series_of(read_tables(data, ReadOptions(**options)), None, (), RecordOptions())
 
 
 def rows(form, times=range(100)):

@@ -10,6 +10,7 @@ from scipy.io import savemat
 import missingdyn as md
 from missingdyn.data.series import series_of
 from missingdyn.options import RecordOptions
+from missingdyn.readers.table import Table
 from tests.examples import oscillation
 
 CLEAN = oscillation(60).round(2)
@@ -42,7 +43,7 @@ def series(tmp_path):
             content(path)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return series_of([md.read(path, **options)], names, (), RecordOptions(dt))
+        return series_of([Table.of(md.read(path, **options))], names, (), RecordOptions(dt))
 
     return read
 

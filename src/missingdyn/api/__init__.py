@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from missingdyn._util.errors import PathLike
 from missingdyn._util.validation import Option, Options, declared, wording
 from missingdyn.options import BasisCode
+from missingdyn.readers.table import Table
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _RETURNS = "Returns\n-------"
@@ -28,7 +29,7 @@ class ArrowTable(Protocol):
 
 Labelled: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | ArrowTable
 OneRecord: TypeAlias = PathLike | Labelled | Mapping[str, ArrayLike] | np.ndarray
-Data: TypeAlias = OneRecord | Sequence[OneRecord]
+Data: TypeAlias = OneRecord | Sequence[OneRecord] | Table | Sequence[Table]
 Names = str | Sequence[str]
 ArrayFunction = Callable[..., ArrayLike]
 Dynamics = PathLike | ArrayFunction | tuple[ArrayFunction, ArrayFunction | tuple[object, ...]]

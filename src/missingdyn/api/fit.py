@@ -33,8 +33,7 @@ from missingdyn.options import (
     RecordOptions,
     Settings,
 )
-from missingdyn.readers import sources
-from missingdyn.readers.sources import datasets_of
+from missingdyn.readers.sources import read_record, read_tables
 
 
 @taking({"Other Parameters": ReadOptions})
@@ -66,7 +65,7 @@ def read(path: OneRecord, **options: OptionValue) -> xr.Dataset:
     array([ 3., nan,  5.])
     """
     check_names(read, options)
-    return sources.read(path, ReadOptions.among(options))
+    return read_record(path, ReadOptions.among(options)).as_dataset()
 
 
 @taking(FIT_OPTIONS)
@@ -220,5 +219,5 @@ def _task(
     settings = Settings.among(options)
     described = RecordOptions.among(options)
     equations = EquationOptions.among(options)
-    datasets = datasets_of(data, ReadOptions.among(options))
-    return Task(datasets, x, y, known, described, equations, settings, seed)
+    tables = read_tables(data, ReadOptions.among(options))
+    return Task(tables, x, y, known, described, equations, settings, seed)

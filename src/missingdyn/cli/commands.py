@@ -3,7 +3,7 @@
 import re
 import shlex
 from argparse import Namespace
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from math import ceil, isnan
 from pathlib import Path
 from typing import Any
@@ -20,14 +20,13 @@ from missingdyn._util.validation import cells_in, declared
 from missingdyn.api.store import figure_of
 from missingdyn.data.align import counted
 from missingdyn.data.variables import words_of
-from missingdyn.model import apply_closure
-from missingdyn.model.forecast import LABEL_COLUMNS, as_table, history_datasets
+from missingdyn.model.forecast import LABEL_COLUMNS, as_frame, future_tables, history_tables
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
 from missingdyn.readers import trajectories
 from missingdyn.readers.dates import WALL
 from missingdyn.readers.missing_values import doubtful
-from missingdyn.readers.sources import datasets_of, read
-from missingdyn.readers.table import NO_STATE, notes_of, quoted
+from missingdyn.readers.sources import read_record, read_tables
+from missingdyn.readers.table import NO_STATE, Table, quoted
 from missingdyn.readers.trajectories import files_named_by, rows_of_each
 
 _COLUMNS = ("variable", "size", "units", "missing", "min", "mean", "max", "std", "remark")
@@ -87,13 +86,13 @@ def run_inspect(options: Namespace) -> None:
         print(f"A model of {', '.join(model.x)}, with dt = {model.dt:g}.")
         describe(model, with_candidates=True)
         return
-    dataset = read(options.file, reading_of(options))
-    time_axis, notes, left_out = _time_axis(dataset)
-    print(f"{options.file}: {dataset.sizes['time'] - left_out:,} samples.")
+    table = read_record(options.file, reading_of(options))
+    time_axis, notes, left_out = _time_axis(table)
+    print(f"{options.file}: {table.length - left_out:,} samples.")
     for note in notes:
         print(f"Note: {note}.")
     print(time_axis)
-    rows = [_row(str(name), v) for name, v in dataset.data_vars.items() if "time" in v.dims]
+    rows = [_row(str(name), v) for name, v in table.dataset.items() if "time" in v.dims]
     columns = [name for name in _COLUMNS if any(name in row for row in rows)]
     cells = [[row.get(name, "") for name in columns] for row in rows]
     print(pd.DataFrame(cells, columns=columns).to_string(index=False) if rows else "No variables.")
@@ -111,27 +110,27 @@ def describe(model: Any, with_candidates: bool) -> None:
     print(f"A forecast needs the last {samples}.")
 
 
-def _time_axis(dataset: Any) -> tuple[str, list[str], int]:
+def _time_axis(table: Table) -> tuple[str, Sequence[str], int]:
     """A line on the first trajectory, all notes, and how many of its rows are no samples."""
 
-    parts = trajectories.split_dimension(dataset)
+    parts = trajectories.split_dimension(table)
     each = trajectories.rows_of_each(parts[0])
-    first = parts[0].isel(time=each[0])
+    first = parts[0].rows(each[0])
     count = len(parts) * len(each)
-    if "time" not in first.coords or first.sizes["time"] < 2:
-        return "No time axis: give --dt to fit, or name one with --time.", notes_of(first), 0
+    if not first.has_times or first.length < 2:
+        return "No time axis: give --dt to fit, or name one with --time.", first.notes, 0
     try:
         samples, counts, step = counted(first, None)
     except InputError as problem:
-        return f"Time: {problem}", notes_of(first), 0
+        return f"Time: {problem}", first.notes, 0
     ends = [
         f"{t:.12g}" if isinstance(t, float) and t % 1 else re.sub(r"\.0{6,}$", "", str(t))
-        for t in samples.get(WALL, samples["time"]).values[[0, -1]]
+        for t in samples.dataset.get(WALL, samples.time).values[[0, -1]]
     ]
     which = f" in the first of {count} trajectories" if count > 1 else ""
     span = f"{ends[0]} to {ends[1]}, step {step}, {(np.diff(counts) > 1).sum()} gaps"
-    line = f"Time (from {dataset.attrs['time_source']!r}){which}: {span}."
-    return line, notes_of(samples), len(each[0]) - len(counts)
+    line = f"Time (from {table.time_source!r}){which}: {span}."
+    return line, samples.notes, len(each[0]) - len(counts)
 
 
 def _row(name: str, variable: Any) -> dict[str, object]:
@@ -161,10 +160,10 @@ def _row(name: str, variable: Any) -> dict[str, object]:
 def run_fit(options: Namespace) -> None:
 
     check_output(options.output, holds("model"), [*options.data, options.dynamics])
-    datasets = datasets_of(options.data, reading_of(options))
-    x, y = (names(text, datasets[0].variables) for text in (options.x, options.y))
+    tables = read_tables(options.data, reading_of(options))
+    x, y = (names(text, tables[0].dataset.variables) for text in (options.x, options.y))
     chosen = values_of(options, RecordOptions, EquationOptions, Settings)
-    model = md.fit(datasets, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)
+    model = md.fit(tables, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)
     md.save(model, options.output)
     describe(model, options.verbose)
     known = ["--dynamics", options.dynamics] if options.dynamics else []
@@ -191,12 +190,12 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
     model = md.load(options.model)
     layout = model._content.data
     reading = reading_of(options)
-    data = apply_closure.history_datasets(layout, options.data, reading)
-    future = options.future and apply_closure.future_datasets(layout, options.future, data, reading)
+    data = history_tables(layout, options.data, reading)
+    future = options.future and future_tables(layout, options.future, data, reading)
     more |= given(options, "members", "seed", "dynamics")
     result = function(model, data, options.steps, future=future, **more)
     if is_table:
-        write_csv(as_table(result), options.output, _DIGITS, LABEL_COLUMNS, is_ours)
+        write_csv(as_frame(result), options.output, _DIGITS, LABEL_COLUMNS, is_ours)
     else:
         netcdf.write(result, options.output, "forecast", vars(options))
     dims = [dim for dim in ("series", "start", "member", "quantile", "lead") if dim in result.dims]
@@ -217,7 +216,7 @@ def run_verify(options: Namespace) -> None:
     is_our_scores = netcdf.holds("verification")
     check_output(folder / "scores.nc", is_our_scores, inputs)
     check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
-    data = history_datasets(model._content.data, options.data, reading_of(options))
+    data = history_tables(model._content.data, options.data, reading_of(options))
     settings = given(options, "members", "seed", "dynamics")
     scores = md.verify(model, data, options.steps, **settings)
     if options.steps is None:
@@ -271,7 +270,7 @@ def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
         return None
     layout = model._content.layout
     needed = model.history + _DENSITY_SPAN // layout.sites + _DENSITIES
-    tail = data.isel(time=rows_of_each(data)[-1][-needed:])
+    tail = data.rows(rows_of_each(data)[-1][-needed:])
     try:
         density = md.density(model, tail, y=layout.channel_names[layout.nx], dynamics=dynamics)
     except FunctionError:

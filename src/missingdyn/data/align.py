@@ -1,8 +1,6 @@
-"""Put the rows of a trajectory in order, count their steps, and place them on a clock.
+"""Place the rows of tables on a model's clock, and stack their trajectories into one record.
 
-Trajectories end to end, as one record in which each keeps its label and its own dates.
-
-Add the inputs of a second table to each trajectory, by its label and by their times.
+Each trajectory keeps its label and its own dates. Future inputs join it by both.
 """
 
 import warnings
@@ -23,7 +21,7 @@ from missingdyn.data.time_step import BUSINESS_DAYS, MONTHS, Step, spacing_of, u
 from missingdyn.data.variables import forecastable
 from missingdyn.readers import dates, trajectories
 from missingdyn.readers.in_memory import ROW_NUMBER
-from missingdyn.readers.table import noted, notes_of, quoted, source_of
+from missingdyn.readers.table import Table, quoted
 
 VALUES = "missingdyn values"  # the variable of a table that holds all its channels
 
@@ -74,12 +72,12 @@ class Placed:
 class Counted(NamedTuple):
     """A trajectory in order, with the steps from its first row to each."""
 
-    dataset: xr.Dataset
+    table: Table
     counts: Ints
     step: Step | None
 
 
-def clock_of(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, list[str]]:
+def clock_of(tables: Sequence[Table], dt: float | None) -> tuple[Clock, list[str]]:
     """The first trajectory gives the origin, and the longest the step, which it shows best.
 
     Also returns the notes on how that step was found.
@@ -88,191 +86,173 @@ def clock_of(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, lis
     longest = max(each, key=lambda pair: len(pair[1]))
     best = counted(_part(*longest), None)
     if dt is None and best.step is None:
-        raise _no_time_axis(best.dataset)
-    if each[0] is longest:
-        first = best
-    else:
-        first = counted(_part(*each[0]), best.step)
+        raise _no_time_axis(best.table)
+    first = best if each[0] is longest else counted(_part(*each[0]), best.step)
     if first.step != best.step:
         raise _other_step(first, best.step, "the longest file has")
-    clock = Clock.set_by(*first, float(dt or (best.step or Step(1)).size))
-    return clock, _notes(best.dataset)
+    dt = float(dt or (best.step or Step(1)).size)
+    return Clock.set_by(first.table.dataset, first.counts, first.step, dt), notes_of(best.table)
 
 
-def placed(table: xr.Dataset, clock: Clock, owner: str) -> list[Placed]:
+def _part(table: Table, rows: Ints) -> Table:
+    return table if len(rows) == table.length else table.rows(rows)
+
+
+def placed(table: Table, clock: Clock, owner: str) -> list[Placed]:
     """The trajectories of a table, which must have the clock's step. `owner` set that step."""
-    each = trajectories.rows_of_each(table)
-    if len(each) > 1:
-        together = _placed_together(table, each, clock)
-    else:
-        together = None
-    if together:
+    if trajectories.is_long_table(table) and (together := _placed_together(table, clock)):
         return [together]
-    return [_placed_alone(_part(table, rows), clock, owner) for rows in each]
+    return [_placed_alone(part, clock, owner) for part in trajectories.split_rows(table)]
 
 
-def counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> Counted:
+def counted(table: Table, usual: Step | None, slack: float = 0.0) -> Counted:
     """If rows without a value upset the even step, they are no samples, and are left out."""
     try:
-        return _counted(dataset, usual, slack)
+        return _counted(table, usual, slack)
     except InputError:
-        is_idle = _has_no_value(dataset)
+        is_idle = _has_no_value(table)
         if is_idle.all() or not is_idle.any():
             raise
     note = f"left out {is_idle.sum()} rows without a value, since some lie between the samples"
-    return _counted(noted(dataset.isel(time=~is_idle), note), usual, slack)
+    return _counted(table.rows(~is_idle).noted(note), usual, slack)
 
 
-def _part(table: xr.Dataset, rows: Ints) -> xr.Dataset:
-    if len(rows) == table.sizes["time"]:
-        return table
-    return table.isel(time=rows)
-
-
-def _placed_alone(dataset: xr.Dataset, clock: Clock, owner: str) -> Placed:
+def _placed_alone(table: Table, clock: Clock, owner: str) -> Placed:
     """Give each row its place on the clock, or refuse data that have another step than `owner`."""
-    as_written = "time" not in dataset.coords or "time_zone" not in dataset["time"].attrs
-    found = counted(in_terms_of(clock, dataset), clock.tick, clock.slack or 0.0)
-    dataset, counts, step = found
+    as_written = not table.has_times or "time_zone" not in table.time.attrs
+    found = counted(in_terms_of(clock, table), clock.tick, clock.slack or 0.0)
+    table, counts, step = found
     if step and (step.size != clock.tick.size or not step.matches(clock.tick)):
         raise _other_step(found, clock.tick, owner)
     if step is None:
         timeline = Timeline(counts * clock.dt, counts.astype(float), None, {})
     else:
-        time = dataset["time"]
-        wall = dataset.coords.get(dates.WALL)
-        position = clock.positions(dataset, counts, step)
-        wall_values = None if wall is None else wall.values
-        timeline = Timeline(time.values, position, step, dict(time.attrs), wall_values, as_written)
-    rows = _with_rows(dataset, counts, timeline)
-    return replace(rows, misfit=clock.misfit(dataset), doubt=clock.doubt(dataset))
+        position = clock.positions(table.dataset, counts, step)
+        timeline = Timeline.of(table.dataset, position, step, as_written)
+    rows = _with_rows(table, counts, timeline)
+    return replace(rows, misfit=clock.misfit(table.dataset), doubt=clock.doubt(table.dataset))
 
 
-def _placed_together(table: xr.Dataset, each: list[Ints], clock: Clock) -> Placed | None:
+def _placed_together(table: Table, clock: Clock) -> Placed | None:
     """A long table at once, which only saves time. None unless each row is on the next tick."""
-    if clock.step is None or "time" not in table.coords or table["time"].isnull().any():
+    each = trajectories.rows_of_each(table)
+    if len(each) < 2 or clock.step is None or not table.has_times or table.time.isnull().any():
         return None
-    as_written = "time_zone" not in table["time"].attrs
-    table = in_terms_of(clock, table.isel(time=np.concatenate(each)))
+    as_written = "time_zone" not in table.time.attrs
+    table = in_terms_of(clock, table.rows(np.concatenate(each)))
+    dataset = table.dataset
     tick = clock.tick
-    time = table["time"]
-    in_unit = Step(tick.size, unit_of(time.variable)).matches(tick)
-    if dates.WALL in table.coords or clock.shifts or clock.misfit(table) or not in_unit:
+    in_unit = Step(tick.size, unit_of(table.time.variable)).matches(tick)
+    if dates.WALL in dataset.coords or clock.shifts or clock.misfit(dataset) or not in_unit:
         return None
     counts = np.concatenate([np.arange(len(rows)) for rows in each])
-    position = clock.exact_positions(table, tick)
+    position = clock.exact_positions(dataset, tick)
     if not (np.abs(np.diff(position) - 1)[counts[1:] > 0] < _EXACTLY).all():
         return None
-    position = clock.snapped(position, 0.0)
-    timeline = Timeline(time.values, position, tick, dict(time.attrs), None, as_written)
+    timeline = Timeline.of(dataset, clock.snapped(position, 0.0), tick, as_written)
     return _with_rows(table, counts, timeline)
 
 
-def _with_rows(dataset: xr.Dataset, counts: Ints, timeline: Timeline) -> Placed:
-    values = dataset.variables[VALUES].values
+def _with_rows(table: Table, counts: Ints, timeline: Timeline) -> Placed:
+    values = table.dataset.variables[VALUES].values
     firsts = np.flatnonzero(counts == 0)
     gaps = int((np.diff(counts) > 1).sum())
     incomplete = int(np.isnan(values).any(axis=(0, 1)).sum())
     if incomplete or gaps:
-        dataset = noted(
-            dataset, f"{incomplete} samples with missing values and {gaps} gaps in time"
-        )
-    labels = trajectories.labels_at(dataset, firsts)
-    own_labels = trajectories.labels_at(dataset, firsts, even_of_one=True)
-    return Placed(values, counts, timeline, labels, own_labels, _notes(dataset))
+        table = table.noted(f"{incomplete} samples with missing values and {gaps} gaps in time")
+    labels = trajectories.labels_at(table, firsts)
+    own_labels = trajectories.labels_at(table, firsts, even_of_one=True)
+    return Placed(values, counts, timeline, labels, own_labels, notes_of(table))
 
 
-def _notes(dataset: xr.Dataset) -> list[str]:
-    return [f"{source_of(dataset)}: {note}" for note in notes_of(dataset)]
+def notes_of(table: Table) -> list[str]:
+    return [f"{table.name}: {note}" for note in table.notes]
 
 
-def _has_no_value(dataset: xr.Dataset) -> np.ndarray:
+def _has_no_value(table: Table) -> np.ndarray:
     """For each row. It goes by the variables that are used or, if none are chosen, by all."""
-    is_idle = np.ones(dataset.sizes["time"], bool)
-    for name in [VALUES] if VALUES in dataset else forecastable(dataset):
-        variable = dataset.variables[name]
+    is_idle = np.ones(table.length, bool)
+    for name in [VALUES] if VALUES in table.dataset else forecastable(table):
+        variable = table.dataset.variables[name]
         is_idle &= variable.isnull().all([dim for dim in variable.dims if dim != "time"]).values
     return is_idle
 
 
 def _other_step(found: Counted, expected: Step | None, owner: str) -> InputError:
     return InputError(
-        f"{source_of(found.dataset)} has time step {found.step}, but {owner} {expected}. "
+        f"{found.table.name} has time step {found.step}, but {owner} {expected}. "
         "Resample the data, so that all have one step."
     )
 
 
-def _no_time_axis(dataset: xr.Dataset) -> InputError:
-    arrays = {name: dataset[name].values for name in forecastable(dataset) if name != VALUES}
+def _no_time_axis(table: Table) -> InputError:
+    arrays = {name: table.dataset[name].values for name in forecastable(table) if name != VALUES}
     columns = {n: v for n, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "iuf"}
     rising = [name for name, v in columns.items() if (v[1:] >= v[:-1]).all() and v[-1] > v[0]]
     if 0 < len(rising) < len(arrays):
         return InputError(
-            f"{source_of(dataset)} has no even clock, but {quoted(rising)} may tell the time. "
+            f"{table.name} has no even clock, but {quoted(rising)} may tell the time. "
             f"Name it with {spelled('time')}, or leave it out of {spelled('x')} and give "
             f"{spelled('time', 'none')} and the step."
         )
     return InputError(
-        f"{source_of(dataset)} has no time axis. Give {spelled('dt')}, or name the axis "
+        f"{table.name} has no time axis. Give {spelled('dt')}, or name the axis "
         f"with {spelled('time')}."
     )
 
 
-def _in_time_order(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+def _in_time_order(table: Table) -> Table:
     """Put the earliest row first, and drop rows that only repeat the one before."""
-    notes = []
-    index = dataset.indexes["time"]
+    index = table.dataset.indexes["time"]
     if index.is_monotonic_decreasing and index[0] != index[-1]:
-        dataset = dataset.isel(time=slice(None, None, -1))
-        notes.append("the latest time came first, so the rows were reversed")
-    times = dataset["time"].values
+        table = table.rows(slice(None, None, -1))
+        table = table.noted("the latest time came first, so the rows were reversed")
+    times = table.time.values
     again = np.flatnonzero(times[1:] == times[:-1])
     if len(again):
-        data = dataset.drop_vars([c for c in dataset.coords if "time" in dataset[c].dims])
+        data = table.dataset.drop_vars(table.time.coords)
         if data.isel(time=again).equals(data.isel(time=again + 1)):
-            dataset = dataset.isel(time=np.delete(np.arange(len(times)), again + 1))
-            notes.append(f"left out {len(again)} rows that repeat the one before")
-    return dataset, notes
+            table = table.rows(np.delete(np.arange(len(times)), again + 1))
+            table = table.noted(f"left out {len(again)} rows that repeat the one before")
+    return table
 
 
-def in_terms_of(clock: Clock, dataset: xr.Dataset) -> xr.Dataset:
+def in_terms_of(clock: Clock, table: Table) -> Table:
     """Read the times as the training data's were read, which a short file cannot tell by itself."""
-    if "time" not in dataset.coords or not dataset.sizes["time"] or not clock.calendar:
-        return dataset
-    time = dataset["time"].variable
+    if not table.has_times or not table.length or not clock.calendar:
+        return table
+    time = table.time.variable
     tick = clock.tick
     if tick.unit in MONTHS and dates.are_years(time.values) and unit_of(time) in ("", "years"):
-        return dataset.assign_coords(time=dates.months_of(time.values))
-    if not dates.has_dates(dataset):
-        return dataset
+        return dates.with_times(table, dates.months_of(time.values))
+    if not dates.has_dates(table.dataset):
+        return table
     has_zone = "time_zone" in time.attrs
     if clock.zone and not has_zone:
         try:
-            utc = dates.localised(dataset, clock.zone).tz_convert(None).to_numpy()
+            utc = dates.localised(table, clock.zone).tz_convert(None).to_numpy()
         except InputError:  # `Clock.misfit` says so, if the time matters
-            return dataset
-        time = xr.Variable("time", utc, {"time_zone": clock.zone})
-        return dataset.drop_vars(dates.WALL, errors="ignore").assign_coords(time=time)
+            return table
+        return dates.with_times(table, xr.Variable("time", utc, {"time_zone": clock.zone}))
     by_date = tick.unit in ("days", BUSINESS_DAYS, *MONTHS) and clock.calendar != UNKNOWN
     if has_zone and not clock.zone and by_date:
-        wall = dates.wall_times(dataset)
-        return dataset.drop_vars(dates.WALL, errors="ignore").assign_coords(time=wall)
-    return dataset
+        return dates.with_times(table, dates.wall_times(table.dataset))
+    return table
 
 
-def _counted(dataset: xr.Dataset, usual: Step | None, slack: float = 0.0) -> Counted:
-    rows = dataset.sizes["time"]
+def _counted(table: Table, usual: Step | None, slack: float = 0.0) -> Counted:
+    rows = table.length
     if not rows:
-        raise InputError(f"{source_of(dataset)} has no samples. Give a longer record.")
-    if "time" in dataset.coords and rows > 1:
-        dataset, notes = _in_time_order(dataset)
-        spacing = spacing_of(dataset, usual, slack)
-        return Counted(noted(dataset, *notes, *spacing.notes), spacing.counts, spacing.step)
-    if ROW_NUMBER in dataset.coords and rows > 1:
-        index = dataset[ROW_NUMBER].values - dataset[ROW_NUMBER].values[0]
+        raise InputError(f"{table.name} has no samples. Give a longer record.")
+    if table.has_times and rows > 1:
+        table = _in_time_order(table)
+        spacing = spacing_of(table, usual, slack)
+        return Counted(table.noted(*spacing.notes), spacing.counts, spacing.step)
+    if ROW_NUMBER in table.dataset.coords and rows > 1:
+        index = table.dataset[ROW_NUMBER].values - table.dataset[ROW_NUMBER].values[0]
         note = "took the holes in the index for gaps; otherwise reset the index"
-        return Counted(noted(dataset, note), index // np.gcd.reduce(index), None)
-    return Counted(dataset, np.arange(rows), usual if "time" in dataset.coords else None)
+        return Counted(table.noted(note), index // np.gcd.reduce(index), None)
+    return Counted(table, np.arange(rows), usual if table.has_times else None)
 
 
 @dataclass(frozen=True)

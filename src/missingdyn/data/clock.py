@@ -1,6 +1,6 @@
-"""A model's clock. The training data set it, and every later file is placed on it.
+"""A model's clock, which the training data set, and the timeline of any record on it.
 
-The times of a record's samples, in the data's own calendar, and the times that follow them.
+The timeline keeps the times in the data's own calendar, and gives those that follow them.
 """
 
 from collections.abc import Callable, Sequence
@@ -280,6 +280,14 @@ class Timeline:
     attrs: dict[str, Any]
     wall: np.ndarray | None = None
     as_written: bool = True
+
+    @classmethod
+    def of(
+        cls, dataset: xr.Dataset, position: Floats, step: Step | None, as_written: bool
+    ) -> "Timeline":
+        time = dataset["time"]
+        wall = dataset[WALL].values if WALL in dataset.coords else None
+        return cls(time.values, position, step, dict(time.attrs), wall, as_written)
 
     @classmethod
     def joined(

@@ -1,8 +1,7 @@
-"""From datasets to one checked record, in three steps: describe, place and stack.
+"""From tables to what a fit takes: an evenly spaced series, or runs as they were measured.
 
-A fit describes the variables and sets the clock. All data then go the same way, with those.
-
-Runs as they were measured: at any times, and with any variable missing from any row.
+A fit describes the variables and sets the clock. All data are then placed with those. Measured
+runs may have any times, and any variable may be missing from any row.
 """
 
 from collections.abc import Sequence
@@ -32,63 +31,62 @@ from missingdyn.data.record import Record
 from missingdyn.data.time_step import EVEN, Step, check_known, typical_step
 from missingdyn.data.variables import forecastable, layout_of, left_out_of, values_of
 from missingdyn.options import RecordOptions
-from missingdyn.readers import dates, trajectories
 from missingdyn.readers.names import find_name
-from missingdyn.readers.table import source_of
+from missingdyn.readers.table import Table
+from missingdyn.readers.trajectories import labels_at, split_rows
 
 _MOST_NAMES = 20
 
 
 def series_of(
-    datasets: Sequence[xr.Dataset],
+    tables: Sequence[Table],
     x: str | Sequence[str] | None,
     y: str | Sequence[str],
     options: RecordOptions,
     bridged: int = 0,
 ) -> Series:
     """The series to fit. What was read and what was guessed go to the log."""
-    layout = layout_of(datasets, x, y, options)
-    tables = [table_of(each, layout, "the first file", bridged, to_fit=True) for each in datasets]
-    clock, notes = clock_of(tables, options.dt)
-    parts = [part for table in tables for part in placed(table, clock, "the longest file has")]
+    layout = layout_of(tables, x, y, options)
+    filled = [with_values(each, layout, "the first file", bridged, to_fit=True) for each in tables]
+    clock, notes = clock_of(filled, options.dt)
+    parts = [part for table in filled for part in placed(table, clock, "the longest file has")]
     series = stacked(parts, layout, clock, bridged, lead_in=False)
     series = replace(series, notes=list(dict.fromkeys(series.notes + notes)))
-    _log(series, datasets[0])
+    _log(series, tables[0])
     if x is None:
-        return replace(series, left_out=left_out_of(datasets[0], layout))
+        return replace(series, left_out=left_out_of(tables[0], layout))
     return series
 
 
 def later_trajectories(
-    datasets: Sequence[xr.Dataset], layout: Layout, clock: Clock, bridged: int
+    tables: Sequence[Table], layout: Layout, clock: Clock, bridged: int
 ) -> list[Placed]:
     """Of data for a model that has this layout and this clock."""
-    tables = [table_of(dataset, layout, "the model", bridged, to_fit=False) for dataset in datasets]
+    tables = [with_values(table, layout, "the model", bridged, to_fit=False) for table in tables]
     return [part for table in tables for part in placed(table, clock, "the model was fitted at")]
 
 
-def table_of(
-    dataset: xr.Dataset, layout: Layout, owner: str, bridged: int, to_fit: bool
-) -> xr.Dataset:
-    """The dataset with one more variable, `VALUES`, which is (channel, site, time).
+def with_values(table: Table, layout: Layout, owner: str, bridged: int, to_fit: bool) -> Table:
+    """The table with one more variable, `VALUES`, which is (channel, site, time).
 
     The data must match the layout, which is that of `owner`. Where gaps are `bridged`, a filter
     can also fill in sites that were never measured.
     """
     same_mask = not bridged and layout.grid is not None
-    blocks = [values_of(dataset, variable, owner, same_mask) for variable in layout.x + layout.y]
+    blocks = [values_of(table, variable, owner, same_mask) for variable in layout.x + layout.y]
     # In a fit, a row without x teaches nothing, so its level of a category need not be known.
     unused = np.isnan(blocks[0]).all(axis=0) if to_fit else False
     for variable in layout.inputs:
-        values = values_of(dataset, variable, owner, unused_rows=unused)
+        values = values_of(table, variable, owner, unused_rows=unused)
         blocks.append(values.repeat(layout.sites, axis=0) if variable.size == 1 else values)
     values = np.concatenate(blocks)
     values[~np.isfinite(values)] = np.nan
     values = values.reshape(-1, layout.sites, values.shape[1])
-    return dataset.assign({VALUES: ((f"{VALUES} channel", f"{VALUES} site", "time"), values)})
+    dims = (f"{VALUES} channel", f"{VALUES} site", "time")
+    return table.holding(table.dataset.assign({VALUES: (dims, values)}))
 
 
-def _log(series: Series, dataset: xr.Dataset) -> None:
+def _log(series: Series, table: Table) -> None:
     record = series.record
     layout = series.layout
     step = series.clock.step
@@ -103,7 +101,7 @@ def _log(series: Series, dataset: xr.Dataset) -> None:
     )
     for note in series.notes:
         log.warning("%s.", note)
-    available = forecastable(dataset)
+    available = forecastable(table)
     taken = {find_name(name, available) for name in names}
     if unused := [name for name in available if name not in taken]:
         log.info("Left out %s.", ", ".join(unused[:_MOST_NAMES]))
@@ -153,16 +151,14 @@ class MeasuredRun:
         return found
 
 
-def tables_of(
-    datasets: Sequence[xr.Dataset], layout: Layout, owner: str, to_fit: bool
-) -> list[xr.Dataset]:
+def run_tables(tables: Sequence[Table], layout: Layout, owner: str, to_fit: bool) -> list[Table]:
     """Time goes on over a weekend, unless the user says otherwise."""
     plain = replace(layout, grid=None)
-    tables = [table_of(dataset, plain, owner, 0, to_fit) for dataset in datasets]
-    return [table.assign_attrs(weekends=table.attrs.get("weekends", "gaps")) for table in tables]
+    tables = [with_values(table, plain, owner, 0, to_fit) for table in tables]
+    return [replace(table, weekends=table.weekends or "gaps") for table in tables]
 
 
-def clock_for(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, bool]:
+def clock_for(tables: Sequence[Table], dt: float | None) -> tuple[Clock, bool]:
     """The clock of training data, and whether all their times lie on its ticks."""
     try:
         clock = clock_of(tables, dt)[0]
@@ -170,23 +166,22 @@ def clock_for(tables: Sequence[xr.Dataset], dt: float | None) -> tuple[Clock, bo
             placed(table, clock, "the longest run has")
         return clock, (clock.slack or 0.0) <= EVEN
     except InputError:
-        if not all("time" in table.coords for table in tables):
+        if not all(table.has_times for table in tables):
             raise
     if dt is not None:
         raise InputError(
             f"The times are uneven, so {spelled('dt')} cannot say how long a step is. Leave it "
             "out, and give the times as numbers in the drift's unit."
         )
-    runs = [_in_order(t.isel(time=rows)) for t in tables for rows in trajectories.rows_of_each(t)]
-    step = typical_step(max(runs, key=lambda run: run.sizes["time"])["time"])
-    clock = Clock.set_by(runs[0], np.arange(runs[0].sizes["time"]), step, step.size)
+    runs = [_in_order(part) for table in tables for part in split_rows(table)]
+    step = typical_step(max(runs, key=lambda run: run.length).time)
+    clock = Clock.set_by(runs[0].dataset, np.arange(runs[0].length), step, step.size)
     return replace(clock, slack=None), False
 
 
-def measured_runs(tables: Sequence[xr.Dataset], clock: Clock, values: int) -> list[MeasuredRun]:
+def measured_runs(tables: Sequence[Table], clock: Clock, values: int) -> list[MeasuredRun]:
     """`values` says how many of the tables' channels are x. The rest are inputs."""
-    parts = [table.isel(time=rows) for table in tables for rows in trajectories.rows_of_each(table)]
-    return [_run(part, clock, values) for part in parts]
+    return [_run(part, clock, values) for table in tables for part in split_rows(table)]
 
 
 def as_record(runs: Sequence[MeasuredRun]) -> Record:
@@ -198,20 +193,20 @@ def as_record(runs: Sequence[MeasuredRun]) -> Record:
 
 def times_on(clock: Clock, time: xr.Variable) -> Floats:
     """In the drift's unit, from the data's own numbers or dates."""
-    dataset = in_terms_of(clock, xr.Dataset(coords={"time": time}))
+    dataset = in_terms_of(clock, Table(xr.Dataset(coords={"time": time}))).dataset
     return clock.readings(clock.exact_positions(dataset, clock.tick))
 
 
-def _in_order(part: xr.Dataset) -> xr.Dataset:
+def _in_order(part: Table) -> Table:
     check_known(part)
-    return part.isel(time=np.argsort(part["time"].values, kind="stable"))
+    return part.rows(np.argsort(part.time.values, kind="stable"))
 
 
-def _run(part: xr.Dataset, clock: Clock, values: int) -> MeasuredRun:
+def _run(part: Table, clock: Clock, values: int) -> MeasuredRun:
     """One trajectory, in which rows with the same time are averaged. `values` counts those of x."""
-    if not part.sizes["time"]:
-        raise InputError(f"{source_of(part)} has no samples. Give a longer record.")
-    if "time" in part.coords:
+    if not part.length:
+        raise InputError(f"{part.name} has no samples. Give a longer record.")
+    if part.has_times:
         part = _in_order(part)
         timeline = _timeline(part, clock)
         times = clock.readings(timeline.position)
@@ -219,33 +214,30 @@ def _run(part: xr.Dataset, clock: Clock, values: int) -> MeasuredRun:
         counts = counted(part, None).counts
         times = np.multiply(counts, clock.dt)
         timeline = Timeline(times, counts.astype(float), None, {})
-    rows = pd.DataFrame(part[VALUES].values[:, 0].T).groupby(times)
+    rows = pd.DataFrame(part.dataset[VALUES].values[:, 0].T).groupby(times)
     means = rows.mean().to_numpy()
     repeats = rows.count().to_numpy(float)
     times, firsts = np.unique(times, return_index=True)
-    label = trajectories.labels_at(part, np.arange(1), even_of_one=True)[0]
+    label = labels_at(part, np.arange(1), even_of_one=True)[0]
     x, inputs = np.split(means, [values], axis=1)
     return MeasuredRun(times, x, repeats[:, :values], inputs, timeline.at(firsts), label)
 
 
-def _timeline(part: xr.Dataset, clock: Clock) -> Timeline:
+def _timeline(part: Table, clock: Clock) -> Timeline:
     """Its step is the even one of these times, or else the typical one."""
-    if calendar_of(part["time"].variable) and not clock.calendar:
+    if calendar_of(part.time.variable) and not clock.calendar:
         raise InputError(
-            f"{source_of(part)} has dates, but the model was fitted to times that are numbers. "
+            f"{part.name} has dates, but the model was fitted to times that are numbers. "
             "Give data with the same kind of time axis."
         )
-    as_written = "time_zone" not in part["time"].attrs
+    as_written = "time_zone" not in part.time.attrs
     part = in_terms_of(clock, part)
     step: Step | None = clock.tick
-    if len(np.unique(part["time"].values)) > 1:
+    if len(np.unique(part.time.values)) > 1:
         try:
-            step = counted(part.drop_vars(VALUES).assign(row=part["time"].notnull()), None).step
+            times_alone = part.dataset.drop_vars(VALUES).assign(row=part.time.notnull())
+            step = counted(part.holding(times_alone), None).step
         except InputError:
-            step = typical_step(part["time"])
-    if dates.WALL in part.coords:
-        wall = part[dates.WALL].values
-    else:
-        wall = None
-    position = clock.exact_positions(part, clock.tick)
-    return Timeline(part["time"].values, position, step, dict(part["time"].attrs), wall, as_written)
+            step = typical_step(part.time)
+    position = clock.exact_positions(part.dataset, clock.tick)
+    return Timeline.of(part.dataset, position, step, as_written)

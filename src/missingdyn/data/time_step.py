@@ -17,7 +17,7 @@ from missingdyn._util.arrays import Floats, Ints
 from missingdyn._util.errors import InputError, spelled
 from missingdyn._util.netcdf import part, stored
 from missingdyn.data.layout import canonical
-from missingdyn.readers.table import source_of
+from missingdyn.readers.table import Table
 
 _NOT_INFERRED = ("SMS", "SME")  # pandas can make these, but not tell them
 _PLAIN = ("MS", "ME", "QS", "QE", "YS", "YE")  # they are counted without pandas
@@ -141,40 +141,40 @@ class _Numbers(NamedTuple):
     resolution: float = 0.0  # the rounding that their storage allows
 
 
-def spacing_of(dataset: xr.Dataset, usual: Step | None = None, slack: float = 0.0) -> Spacing:
+def spacing_of(table: Table, usual: Step | None = None, slack: float = 0.0) -> Spacing:
     """The times must rise. Their step is the `usual` one if they cannot be told from that.
 
     `slack` is how many steps a time may stray, beyond what these times show themselves.
     """
-    check_known(dataset)
-    times = dataset["time"].values
+    check_known(table)
+    times = table.time.values
     frequency = usual.frequency if usual else None
-    if usual is None and dataset.attrs.get("weekends") != "gaps" and (times[1:] > times[:-1]).all():
-        frequency = frequency_of(times, dataset["time"].attrs.get("frequency"))
+    if usual is None and table.weekends != "gaps" and (times[1:] > times[:-1]).all():
+        frequency = frequency_of(times, table.time.attrs.get("frequency"))
     if frequency is None or times.dtype.kind != "M":
-        return _by_length(dataset, usual, slack)
+        return _by_length(table, usual, slack)
     counts = counts_of(times, times[0], frequency)
     if counts is None:
-        return _by_length(dataset, usual and replace(usual, frequency=None), slack)
-    _check_rising(dataset, np.diff(counts).astype(float))
+        return _by_length(table, usual and replace(usual, frequency=None), slack)
+    _check_rising(table, np.diff(counts).astype(float))
     seconds = usual_seconds(times[0], frequency)
     months = round(seconds / _MEAN_MONTH)
-    step = _named(seconds, "seconds", dataset["time"])
+    step = _named(seconds, "seconds", table.time)
     if seconds > _SHORTEST_MONTH:
-        step = _named(months, "months", dataset["time"])
+        step = _named(months, "months", table.time)
     note = f"took the dates to have pandas's frequency {frequency}"
     return Spacing(usual or replace(step, frequency=frequency), counts, [note])
 
 
-def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing:
+def _by_length(table: Table, usual: Step | None, slack: float) -> Spacing:
     """Take the typical difference of the times as the step, and count the steps to each row.
 
     A difference may stray from a whole number of steps by rounding or a little jitter.
     """
-    time = dataset["time"]
-    numbers = _as_numbers(time, dataset.attrs.get("weekends"), usual)
+    time = table.time
+    numbers = _as_numbers(time, table.weekends, usual)
     steps = np.diff(numbers.values)
-    _check_rising(dataset, steps)
+    _check_rising(table, steps)
     size = _typical(steps)
     likely = usual.size_in(numbers.unit) if usual else size
     printed = _printed_resolution(numbers.values, likely)
@@ -194,7 +194,7 @@ def _by_length(dataset: xr.Dataset, usual: Step | None, slack: float) -> Spacing
                 f"{steps[at - 1] / size:.3g} steps of {_named(size, numbers.unit, time)}"
             )
             remedy = f"Resample to an even step, or fit equations with {spelled('unknown')}"
-            raise _refusal(dataset, at, what, remedy)
+            raise _refusal(table, at, what, remedy)
         notes.append(
             f"took the times as even, though they stray by up to {resolution / 2 / size:.0%} "
             "of a step; resample the data if that matters"
@@ -222,33 +222,27 @@ def typical_step(time: xr.DataArray) -> Step:
     return replace(step, size=float(f"{step.size:.3g}"))
 
 
-def _refusal(dataset: xr.Dataset, index: int, what: str, remedy: str) -> InputError:
-    in_text = "line" in dataset.coords
-    if in_text:
-        place = f"line {dataset['line'].values[index]}"
-    else:
-        place = f"index {index}"
+def _refusal(table: Table, index: int, what: str, remedy: str) -> InputError:
+    lines = table.dataset.coords.get("line")
+    place = f"index {index}" if lines is None else f"line {lines.values[index]}"
     return InputError(
-        f"{source_of(dataset)}, {place}: {what}. {remedy}; or, if the rows are evenly spaced "
+        f"{table.name}, {place}: {what}. {remedy}; or, if the rows are evenly spaced "
         f"whatever their times say, give {spelled('time', 'none')} and {spelled('dt')}."
     )
 
 
-def check_known(dataset: xr.Dataset) -> None:
-    times = dataset["time"].values
-    if times.dtype.kind == "f":
-        unknown = ~np.isfinite(times)
-    else:
-        unknown = pd.isna(times)
+def check_known(table: Table) -> None:
+    times = table.time.values
+    unknown = ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)
     if unknown.any():
         what = "the time is missing or not a valid date"
-        raise _refusal(dataset, int(unknown.argmax()), what, "Correct it")
+        raise _refusal(table, int(unknown.argmax()), what, "Correct it")
 
 
-def _check_rising(dataset: xr.Dataset, steps: Floats) -> None:
+def _check_rising(table: Table, steps: Floats) -> None:
     if (steps <= 0).any():
         at = int(np.argmax(steps <= 0)) + 1
-        times = dataset["time"].values
+        times = table.time.values
         if steps[at - 1] == 0:
             fault = "is duplicated"
         else:
@@ -257,7 +251,7 @@ def _check_rising(dataset: xr.Dataset, steps: Floats) -> None:
             "Sort the rows and drop repeats, or name the column that tells trajectories apart "
             f"with {spelled('runs')}"
         )
-        raise _refusal(dataset, at, f"the time {times[at]} {fault}", remedy)
+        raise _refusal(table, at, f"the time {times[at]} {fault}", remedy)
 
 
 def _typical(steps: Floats) -> float:

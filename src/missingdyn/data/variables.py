@@ -1,6 +1,7 @@
-"""Take one variable out of a dataset, and refuse it unless it is the one that is expected.
+"""Describe the variables of a fit, and take them out of later tables.
 
-Describe the variables that a fit is to use: their names, dimensions, levels and grid.
+A variable has a name, units and dimensions, or else the levels of a category. Later data are
+refused unless they match.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ from missingdyn.readers.dates import WALL
 from missingdyn.readers.in_memory import CATEGORICAL, EXACT_INTEGERS, ROW_NUMBER
 from missingdyn.readers.missing_values import doubtful
 from missingdyn.readers.names import MISSING, find_name
-from missingdyn.readers.table import NO_STATE, choices_in, source_of
+from missingdyn.readers.table import NO_STATE, Table, choices_in
 
 _MOST_LISTED = _MOST_LEVELS = 40
 _LABEL_ROUNDING = 1e-6  # labels may have been stored in single precision
@@ -37,16 +38,16 @@ _MOST_AXES = 3
 _FEWEST_SITES = 3  # along each axis: a site and its two neighbours
 
 
-def forecastable(dataset: xr.Dataset) -> list[str]:
+def forecastable(table: Table) -> list[str]:
     """The variables that are x unless the user names some."""
-    return [name for name, reason in why_no_state(dataset).items() if reason is None]
+    return [name for name, reason in why_no_state(table).items() if reason is None]
 
 
-def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
+def why_no_state(table: Table) -> dict[str, str | None]:
     """For each variable along time, what it is if it is not fit to be x."""
-    of_time = str(dataset.attrs["time_source"]).split(" and ")
+    of_time = str(table.time_source).split(" and ")
     reasons: dict[str, str | None] = {}
-    for name, variable in dataset.data_vars.items():
+    for name, variable in table.dataset.data_vars.items():
         is_empty = bool(variable.isnull().all())
         # An empty column without a name is left by a comma at each line's end.
         if (
@@ -54,10 +55,7 @@ def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
             and name not in of_time
             and not (is_empty and str(name).isdigit())
         ):
-            if is_empty:
-                reasons[str(name)] = "all missing"
-            else:
-                reasons[str(name)] = variable.attrs.get(NO_STATE)
+            reasons[str(name)] = "all missing" if is_empty else variable.attrs.get(NO_STATE)
             if variable.dtype.kind in "SU" or (
                 CATEGORICAL in variable.attrs and variable.dtype == object
             ):
@@ -66,25 +64,25 @@ def why_no_state(dataset: xr.Dataset) -> dict[str, str | None]:
 
 
 def describe_input(
-    datasets: Sequence[xr.Dataset], name: str, x: Variable, axes: Sequence[Axis]
+    tables: Sequence[Table], name: str, x: Variable, axes: Sequence[Axis]
 ) -> list[Variable]:
     """A category becomes one variable for each level but the first: 1 at that level, else 0.
 
     Its levels are those that come up where `x` is known, since a fit learns nothing of others.
     """
-    array = _found(datasets[0], name)
+    array = _found(tables[0], name)
     is_text = array.dtype.kind in "SU" or array.attrs.get(NO_STATE) == "text"
     is_text = is_text or (array.dtype == object and "problem" not in array.attrs)
     if array.ndim > 1 or not (is_text or CATEGORICAL in array.attrs):
-        return [describe(datasets[0], name, axes)]
+        return [describe(tables[0], name, axes)]
     seen: set[str] = set()
-    for dataset in datasets:
-        has_x = np.isfinite(values_of(dataset, x, "the first file")).any(axis=0)
-        seen.update(words_of(_found(dataset, name).values)[has_x].tolist())
+    for table in tables:
+        has_x = np.isfinite(values_of(table, x, "the first file")).any(axis=0)
+        seen.update(words_of(_found(table, name).values)[has_x].tolist())
     levels = tuple(sorted(seen - {""}))
     if not 0 < len(levels) <= _MOST_LEVELS:
         raise InputError(
-            f"{source_of(datasets[0])}: the input {name!r} has {len(levels):,} different words, "
+            f"{tables[0].name}: the input {name!r} has {len(levels):,} different words, "
             f"and a category may have from 1 to {_MOST_LEVELS}. Group them, or leave it out."
         )
     plain = Variable(name, name, levels=levels)
@@ -135,13 +133,13 @@ def indicator(
     return np.where(is_known, words == expected.level, np.nan)
 
 
-def describe(dataset: xr.Dataset, name: str, like: Sequence[Axis] = ()) -> Variable:
+def describe(table: Table, name: str, like: Sequence[Axis] = ()) -> Variable:
     """The dimensions that it shares with `like` come in the same order."""
-    array = _array(dataset, name, like)
+    array = _array(table, name, like)
     axes = tuple(_axis(array, dim) for dim in array.dims if dim != "time")
     values = array.values.reshape(-1, array.sizes["time"])
     if not np.isfinite(values).any():
-        raise InputError(f"{source_of(dataset)}: every value of {name!r} is missing. Leave it out.")
+        raise InputError(f"{table.name}: every value of {name!r} is missing. Leave it out.")
     long_name = array.attrs.get("long_name", name)
     units = array.attrs.get("units", UNKNOWN_UNITS)
     return Variable(name, str(long_name), str(units), axes, _live_cells(values))
@@ -157,45 +155,42 @@ def _live_cells(values: Floats) -> tuple[int, ...] | None:
 
 
 def values_of(
-    dataset: xr.Dataset,
+    table: Table,
     expected: Variable,
     owner: str,
     same_mask: bool = False,
     unused_rows: Any = False,
 ) -> Floats:
     """(value, time), with dimensions and labels in the order that `owner` has them."""
-    where = source_of(dataset)
     name = expected.name
     if expected.levels:
-        return indicator(_found(dataset, name).values, expected, where, owner, unused_rows)[None]
-    array = _array(dataset, name, expected.axes)
+        return indicator(_found(table, name).values, expected, table.name, owner, unused_rows)[None]
+    array = _array(table, name, expected.axes)
     units = str(array.attrs.get("units", UNKNOWN_UNITS))
     if not same_units(units, expected.units):
         raise InputError(
-            f"{where}: {name!r} is in {units}, but {owner} has it in {expected.units}. "
+            f"{table.name}: {name!r} is in {units}, but {owner} has it in {expected.units}. "
             "Convert the data."
         )
     if array.shape[:-1] != expected.shape:
         raise InputError(
-            f"{where}: {name!r} has {_counted(array.shape[:-1])} values at each time, but {owner} "
-            f"has {_counted(expected.shape)}. Give matching data."
+            f"{table.name}: {name!r} has {_counted(array.shape[:-1])} values at each time, but "
+            f"{owner} has {_counted(expected.shape)}. Give matching data."
         )
     values = array.values.astype(float, copy=False)
     for position, axis in enumerate(expected.axes):
         labels = _axis(array, array.dims[position]).labels
         if labels is not None and axis.labels is not None:
-            values = _in_order(values, position, labels, axis, f"{where}: {name!r}", owner)
+            values = _in_order(values, position, labels, axis, f"{table.name}: {name!r}", owner)
     values = values.reshape(-1, values.shape[-1])
     if same_mask and np.isfinite(values).any() and _live_cells(values) != expected.live:
         raise InputError(
-            f"{where}: the masked cells of {name!r} are not those that {owner} has. Give data on "
-            "the same grid, with missing values on its land and nowhere else."
+            f"{table.name}: the masked cells of {name!r} are not those that {owner} has. Give "
+            "data on the same grid, with missing values on its land and nowhere else."
         )
-    if expected.live is None:
-        values = values
-    else:
+    if expected.live is not None:
         values = values[list(expected.live)]
-    _check_no_sentinel(dataset, name, values)
+    _check_no_sentinel(table, name, values)
     return values
 
 
@@ -203,32 +198,30 @@ def _counted(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape)) or "1"
 
 
-def _found(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    where = source_of(dataset)
-    bookkeeping = ("time", "line", ROW_NUMBER, WALL)
-    along = [n for n, v in dataset.variables.items() if "time" in v.dims and n not in bookkeeping]
+def _found(table: Table, name: str) -> xr.DataArray:
+    ours = ("time", "line", ROW_NUMBER, WALL)
+    along = [n for n, v in table.dataset.variables.items() if "time" in v.dims and n not in ours]
     found = find_name(name, along)
     if found is None:
-        others = [repr(str(n)) for n in along if n != dataset.attrs.get("runs")][:_MOST_LISTED]
+        others = [repr(str(n)) for n in along if n != table.runs][:_MOST_LISTED]
         remedy = f"Choose from {', '.join(others)}." if others else "Add it."
-        raise InputError(f"{where} has no variable {name!r} along time. {remedy}")
-    return dataset[found]
+        raise InputError(f"{table.name} has no variable {name!r} along time. {remedy}")
+    return table.dataset[found]
 
 
-def _array(dataset: xr.Dataset, name: str, like: Sequence[Axis]) -> xr.DataArray:
+def _array(table: Table, name: str, like: Sequence[Axis]) -> xr.DataArray:
     """With time last, and without dimensions of length one.
 
     A dimension that has the name of one in `like` takes its place. The others keep their order.
     """
-    where = source_of(dataset)
-    array = _found(dataset, name)
+    array = _found(table, name)
     if array.dtype.kind not in "biuf":
         problem = array.attrs.get("problem") or (
             f"it is {array.dtype}. Give real numbers; split complex values into two variables."
         )
         if array.attrs.get(NO_STATE) == "text":
             problem = f"it holds words, which can only be a category in {spelled('inputs')}."
-        raise InputError(f"{where}: cannot use {name!r}; {problem}")
+        raise InputError(f"{table.name}: cannot use {name!r}; {problem}")
     if array.ndim == 1:
         return array
     array = array.squeeze([dim for dim in array.dims if dim != "time" and array.sizes[dim] == 1])
@@ -273,15 +266,12 @@ def _in_order(values: Floats, position: int, labels: Any, axis: Axis, what: str,
     return values.take(order, position)
 
 
-def _check_no_sentinel(dataset: xr.Dataset, name: str, values: Floats) -> None:
-    if dataset.attrs.get("sentinels") == "none":
-        mark = None
-    else:
-        mark = doubtful(values)
+def _check_no_sentinel(table: Table, name: str, values: Floats) -> None:
+    mark = None if table.sentinels == "none" else doubtful(values)
     if mark is not None:
         advice = spelled("missing", float(f"{mark:.7g}") if mark % 1 or mark > 1e9 else int(mark))
         raise InputError(
-            f"{source_of(dataset)}: {name!r} holds {mark:.7g} once, far from its other values. If "
+            f"{table.name}: {name!r} holds {mark:.7g} once, far from its other values. If "
             f"that marks a missing value give {advice}; if it is real, "
             f"{spelled('missing', 'none')}."
         )
@@ -292,13 +282,13 @@ def names_in(names: str | Sequence[str] | None) -> list[str]:
 
 
 def layout_of(
-    datasets: Sequence[xr.Dataset],
+    tables: Sequence[Table],
     x: str | Sequence[str] | None,
     y: str | Sequence[str],
     options: RecordOptions,
 ) -> Layout:
-    """As the first dataset has the variables. Without `x`, it is all that has no other use."""
-    first = datasets[0]
+    """As the first table has the variables. Without `x`, it is all that has no other use."""
+    first = tables[0]
     y_names = names_in(y)
     input_names = names_in(options.inputs)
     x_names = names_in(x)
@@ -311,24 +301,21 @@ def layout_of(
         raise InputError(f"Name at least one variable in {spelled('x')}, and no variable twice.")
     leading = describe(first, x_names[0])
     # On a grid, the cells of all variables are paired by the names of their dimensions.
-    if options.periodic or options.grid is not None:
-        axes = leading.axes
-    else:
-        axes = ()
+    axes = leading.axes if options.periodic or options.grid is not None else ()
     described = [leading, *(describe(first, name, axes) for name in x_names[1:] + y_names)]
     for name in input_names:
-        described += describe_input(datasets, name, leading, axes)
+        described += describe_input(tables, name, leading, axes)
     variables = with_distinct_keys(described)
     of_x = variables[: len(x_names)]
     others = variables[len(x_names) :]
     of_y = others[: len(y_names)]
     inputs = others[len(y_names) :]
-    return Layout(of_x, of_y, _grid(of_x, of_y, inputs, options), inputs, choices_in(datasets))
+    return Layout(of_x, of_y, _grid(of_x, of_y, inputs, options), inputs, choices_in(tables))
 
 
-def left_out_of(dataset: xr.Dataset, layout: Layout) -> list[str]:
+def left_out_of(table: Table, layout: Layout) -> list[str]:
     """The variables that are not fit to be x and have no other use, each with the reason."""
-    reasons = why_no_state(dataset)
+    reasons = why_no_state(table)
     used = {find_name(variable.name, reasons) for variable in layout.y + layout.inputs}
     return [f"{name} ({why})" for name, why in reasons.items() if why and name not in used]
 
@@ -345,10 +332,7 @@ def _grid(
     kinds = names_in(options.grid or "periodic")
     kinds = kinds * len(shape) if len(kinds) == 1 else kinds
     live = x[0].live
-    if live is None:
-        masked = ()
-    else:
-        masked = tuple(np.setdiff1d(range(prod(shape)), live).tolist())
+    masked = () if live is None else tuple(np.setdiff1d(range(prod(shape)), live).tolist())
     grid = Grid(shape, tuple(kind == "periodic" for kind in kinds), masked)
     asked = spelled("grid") if options.grid else spelled("periodic", True)
     if (

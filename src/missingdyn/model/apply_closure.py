@@ -46,8 +46,8 @@ from missingdyn.model.forecast import (
     Leads,
     Owners,
     check_size,
-    future_datasets,
-    history_datasets,
+    future_tables,
+    history_tables,
 )
 from missingdyn.model.verify import (
     MOST_VALUES,
@@ -59,6 +59,7 @@ from missingdyn.model.verify import (
 )
 from missingdyn.options import ReadOptions
 from missingdyn.readers.names import find_name
+from missingdyn.readers.table import Table
 from missingdyn.scores.climate import mean_of_known, spectrum
 
 _BEYOND = 0.2  # of an input's range; later data of the same kind seldom pass it by more
@@ -71,13 +72,13 @@ def trajectories_for(fitted: FittedClosure, data: Any, future: Any = None) -> li
     layout = fitted.data
     clock = fitted.clock
     bridged = _bridged(fitted)
-    history = history_datasets(layout, data, ReadOptions())
-    complete = [_with_unused_y(fitted, dataset) for dataset in history]
+    history = history_tables(layout, data, ReadOptions())
+    complete = [_with_unused_y(fitted, table) for table in history]
     parts = later_trajectories(complete, layout, clock, bridged)
     parts = [_without_doubt_if_training_data(fitted, part) for part in parts]
     if future is not None:
-        datasets = future_datasets(layout, future, history, ReadOptions())
-        futures = later_trajectories(datasets, replace(layout, x=(), y=()), clock, bridged)
+        tables = future_tables(layout, future, history, ReadOptions())
+        futures = later_trajectories(tables, replace(layout, x=(), y=()), clock, bridged)
         parts = with_futures(parts, futures, layout.nx)
     for note in dict.fromkeys(note for part in parts for note in part.notes):
         log.info("%s.", note)
@@ -100,20 +101,20 @@ def _without_doubt_if_training_data(fitted: FittedClosure, part: Placed) -> Plac
     return part
 
 
-def _with_unused_y(fitted: FittedClosure, dataset: xr.Dataset) -> xr.Dataset:
+def _with_unused_y(fitted: FittedClosure, table: Table) -> Table:
     """A closure that never looks back at y does not need it in the data."""
     closure = fitted.closure
     nx = fitted.layout.nx
     ny = fitted.layout.ny
     reads_y = np.isin(closure.mean.embedding.channels, range(nx, nx + ny)).any()
     if fitted.source != OBSERVED or closure.warm_up or closure.rule.depth or reads_y:
-        return dataset
+        return table
     for variable in fitted.data.y:
-        if find_name(variable.name, dataset.variables) is None:
+        if find_name(variable.name, table.dataset.variables) is None:
             dims = ["time", *(f"{variable.key}_axis_{k}" for k in range(len(variable.shape)))]
-            zeros = np.zeros((dataset.sizes["time"], *variable.shape))
-            dataset = dataset.assign({variable.name: (dims, zeros)})
-    return dataset
+            zeros = np.zeros((table.length, *variable.shape))
+            table = table.holding(table.dataset.assign({variable.name: (dims, zeros)}))
+    return table
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from missingdyn.data.align import distinct_labels, matched
 from missingdyn.data.clock import Timeline
 from missingdyn.data.layout import UNKNOWN_UNITS, Layout, Variable, with_distinct_keys
 from missingdyn.data.record import Record
-from missingdyn.data.series import MeasuredRun, as_record, measured_runs, tables_of, times_on
+from missingdyn.data.series import MeasuredRun, as_record, measured_runs, run_tables, times_on
 from missingdyn.dynamics.user_code import Known
 from missingdyn.equations.forecast import Runner
 from missingdyn.equations.system import variables_of
@@ -33,8 +33,8 @@ from missingdyn.model.forecast import (
     Leads,
     Owners,
     check_size,
-    future_datasets,
-    history_datasets,
+    future_tables,
+    history_tables,
 )
 from missingdyn.model.verify import (
     Forecaster,
@@ -44,6 +44,7 @@ from missingdyn.model.verify import (
 )
 from missingdyn.options import ReadOptions
 from missingdyn.readers.names import find_name
+from missingdyn.readers.table import Table
 
 _SAME_TIME = 1e-6  # of a step
 
@@ -64,9 +65,9 @@ def run_labels(runs: Sequence[MeasuredRun]) -> list[Any]:
 def runs_for(model: FittedEquations, data: Any, future: Any = None) -> list[MeasuredRun]:
     """If the data hold a state that was unobserved in the fit, it counts as measured."""
     layout = replace(model.data, x=state_variables(model))
-    history = history_datasets(model.data, data, ReadOptions())
-    complete = [_with_every_state(dataset, model.completed.hidden) for dataset in history]
-    tables = tables_of(complete, layout, "the model", to_fit=False)
+    history = history_tables(model.data, data, ReadOptions())
+    complete = [_with_every_state(table, model.completed.hidden) for table in history]
+    tables = run_tables(complete, layout, "the model", to_fit=False)
     _check_clock(model, tables)
     runs = measured_runs(tables, model.clock, model.measured + len(model.completed.hidden))
     for run, label in zip(runs, run_labels(runs), strict=True):
@@ -78,23 +79,24 @@ def runs_for(model: FittedEquations, data: Any, future: Any = None) -> list[Meas
             raise InputError(f"{which} no measurement to start from. Give at least one.")
     if future is None:
         return runs
-    datasets = future_datasets(model.data, future, history, ReadOptions())
-    tables = tables_of(datasets, replace(layout, x=()), "the model", to_fit=False)
+    tables = future_tables(model.data, future, history, ReadOptions())
+    tables = run_tables(tables, replace(layout, x=()), "the model", to_fit=False)
     futures = measured_runs(tables, model.clock, 0)
     offered, wanted = ([run.label for run in each] for each in (futures, runs))
     pairs = zip(runs, matched(futures, offered, wanted, run_labels(runs)), strict=True)
     return [_with_future(run, own, model.clock.dt) for run, own in pairs]
 
 
-def _with_every_state(dataset: xr.Dataset, hidden: Sequence[str]) -> xr.Dataset:
-    lacking = [name for name in hidden if find_name(name, dataset.variables) is None]
-    return dataset.assign({n: ("time", np.full(dataset.sizes["time"], np.nan)) for n in lacking})
+def _with_every_state(table: Table, hidden: Sequence[str]) -> Table:
+    lacking = [name for name in hidden if find_name(name, table.dataset.variables) is None]
+    unmeasured = dict.fromkeys(lacking, ("time", np.full(table.length, np.nan)))
+    return table.holding(table.dataset.assign(unmeasured))
 
 
-def _check_clock(model: FittedEquations, tables: Sequence[xr.Dataset]) -> None:
+def _check_clock(model: FittedEquations, tables: Sequence[Table]) -> None:
     """Only equations that read the time need the data to be on the model's clock."""
     if model.completed.reads_time:
-        for misfit in filter(None, map(model.clock.misfit, tables)):
+        for misfit in filter(None, (model.clock.misfit(table.dataset) for table in tables)):
             raise InputError(f"This model depends on the time, and {misfit}.")
 
 

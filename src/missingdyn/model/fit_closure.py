@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from missingdyn._util.arrays import Floats, Ints, evenly, length_of
 from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
@@ -39,6 +38,7 @@ from missingdyn.dynamics.user_code import Known
 from missingdyn.model.fitted_closure import FittedClosure, Signature, influence, landmarks_of
 from missingdyn.model.model import ClosureModel
 from missingdyn.options import AUTO, EquationOptions, RecordOptions, Settings
+from missingdyn.readers.table import Table
 from missingdyn.scores.climate import Climatology
 from missingdyn.search import choose, closure_from
 from missingdyn.search.cross_validation import HeldOut
@@ -236,7 +236,7 @@ def _of_the_noise(settings: Settings, record: Record, closure: Closure) -> dict[
 class Task:
     """All that the user gave to `fit`."""
 
-    datasets: Sequence[xr.Dataset]
+    tables: Sequence[Table]
     x: str | Sequence[str] | None
     y: str | Sequence[str]
     known: Known | None
@@ -247,7 +247,7 @@ class Task:
 
     def series(self) -> Series:
         bridged = SHORT_GAP if self.settings.allows_for_noise else 0
-        return series_of(self.datasets, self.x, self.y, self.described, bridged)
+        return series_of(self.tables, self.x, self.y, self.described, bridged)
 
 
 class Training:

@@ -10,20 +10,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from missingdyn._util.arrays import TINY, Floats
 from missingdyn._util.errors import FunctionError, InputError, listed, spelled, warn_unused
 from missingdyn._util.parallel import Budget, log
 from missingdyn._util.validation import declared
-from missingdyn.data.align import Series
+from missingdyn.data.align import Series, notes_of
 from missingdyn.data.layout import Layout
 from missingdyn.data.series import (
     MeasuredRun,
     as_record,
     clock_for,
     measured_runs,
-    tables_of,
+    run_tables,
 )
 from missingdyn.data.variables import layout_of, names_in
 from missingdyn.dynamics.integrate import RECOVERED
@@ -40,7 +39,7 @@ from missingdyn.options import (
     FORMULA,
     EquationOptions,
 )
-from missingdyn.readers.table import notes_of, source_of
+from missingdyn.readers.table import Table
 from missingdyn.search.cross_validation import HeldOut
 from missingdyn.search.finalists import skill_in_words
 
@@ -63,10 +62,10 @@ class EquationFit:
 
 def equation_fit(task: Task, options: EquationOptions, budget: Budget) -> EquationFit:
     """From datasets to completed equations, with the clock and the names that a model needs."""
-    layout = layout_of(task.datasets, task.x, (), task.described)
-    tables = tables_of(task.datasets, layout, "the first file", to_fit=True)
+    layout = layout_of(task.tables, task.x, (), task.described)
+    tables = run_tables(task.tables, layout, "the first file", to_fit=True)
     clock, is_even = clock_for(tables, task.described.dt)
-    for note in dict.fromkeys(f"{source_of(t)}: {note}" for t in tables for note in notes_of(t)):
+    for note in dict.fromkeys(note for table in tables for note in notes_of(table)):
         log.warning("%s.", note)
     runs = measured_runs(tables, clock, sum(variable.size for variable in layout.x))
     outcome = complete(runs, layout, task.known, options, budget)
@@ -126,7 +125,7 @@ def memory_pays(found: EquationFit, known: Known | None, series: Series, held_ou
 
 
 def formula_against(
-    datasets: Sequence[xr.Dataset],
+    tables: Sequence[Table],
     series: Series,
     known: Known | None,
     options: EquationOptions,
@@ -136,7 +135,7 @@ def formula_against(
     """It is fitted to some of the other folds."""
     layout = series.layout
     runs = measured_runs(
-        tables_of(datasets, layout, "the first file", True), series.clock, layout.nx
+        run_tables(tables, layout, "the first file", True), series.clock, layout.nx
     )
     try:
         others = _without_fold(runs, series, held_out)
@@ -236,7 +235,7 @@ def equations_with_any_memory(task: Task) -> EquationModel:
     if settings.basis == FORMULA:
         settings = replace(settings, basis=AUTO, recipe=None)
         if options.unknown is None:
-            layout = layout_of(task.datasets, task.x, (), task.described)
+            layout = layout_of(task.tables, task.x, (), task.described)
             options = with_a_term_for_each_state(options, layout)
     found = equation_fit(task, options, budget)
     asked = _given(settings, CLOSURE_OPTIONS)
@@ -335,7 +334,7 @@ def closure_or_formula(task: Task) -> Model:
     if not suits_a_formula(fitted, task.known):
         return closed.model
     options = with_a_term_for_each_state(task.equations, series.layout)
-    verdict = formula_against(task.datasets, series, task.known, options, closed.held_out, budget)
+    verdict = formula_against(task.tables, series, task.known, options, closed.held_out, budget)
     selection = with_formula(closed.model.selection, verdict)
     if not verdict.wins:
         return replace(closed.model, selection=selection)

@@ -19,8 +19,8 @@ from missingdyn.closure.ensemble import NEVER
 from missingdyn.data.clock import Timeline
 from missingdyn.data.layout import Layout, Variable, first_values, making_room_for
 from missingdyn.options import ReadOptions
-from missingdyn.readers.sources import datasets_of
-from missingdyn.readers.table import Reading, choices_in
+from missingdyn.readers.sources import read_tables
+from missingdyn.readers.table import Reading, Table, choices_in
 from missingdyn.scores.forecast import angle_of, mean_and_quantiles
 
 _TIMES = ("start_time", "valid_time", "local_time")
@@ -65,20 +65,20 @@ class Forecasts(NamedTuple):
     history: Floats
 
 
-def history_datasets(layout: Layout, data: Any, options: ReadOptions) -> list[xr.Dataset]:
+def history_tables(layout: Layout, data: Any, options: ReadOptions) -> list[Table]:
     """Read as the training data were, wherever the options do not say otherwise."""
-    return datasets_of(data, _reading(options, layout.x + layout.y + layout.inputs, layout))
+    return read_tables(data, _reading(options, layout.x + layout.y + layout.inputs, layout))
 
 
-def future_datasets(
-    layout: Layout, future: Any, history: Sequence[xr.Dataset], options: ReadOptions
-) -> list[xr.Dataset]:
+def future_tables(
+    layout: Layout, future: Any, history: Sequence[Table], options: ReadOptions
+) -> list[Table]:
     """Read as the history was, so that the same column labels their series."""
     if not layout.inputs:
         raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
     reading = _reading(options, layout.inputs, layout)
     usual = choices_in(history).completed_by(reading.usual)
-    return datasets_of(future, replace(reading, usual=usual, role="future"))
+    return read_tables(future, replace(reading, usual=usual, role="future"))
 
 
 def _reading(options: ReadOptions, variables: Sequence[Variable], layout: Layout) -> Reading:
@@ -163,7 +163,7 @@ def as_quantiles(result: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:
     return summed
 
 
-def as_table(result: xr.Dataset) -> pd.DataFrame:
+def as_frame(result: xr.Dataset) -> pd.DataFrame:
     """One row for each start and valid time. An ensemble becomes its mean and its quantiles."""
     if "series" in result.dims and "start_time" not in result.coords:
         result = making_room_for("series", result)  # it is an axis of the user's own variables

@@ -1,8 +1,7 @@
-"""netCDF, HDF5 and Zarr, decoded by the CF conventions.
+"""Readers of binary formats: netCDF, HDF5, Zarr, MATLAB, NumPy, Parquet and spreadsheets.
 
-MATLAB and NumPy files. None is ever unpickled.
-
-Spreadsheets and Parquet, through pandas and the libraries of the extra `formats`.
+The first three are decoded by the CF conventions, and the last two need the extra `formats`.
+No file is ever unpickled.
 """
 
 import datetime
@@ -24,8 +23,8 @@ from missingdyn._util.errors import InputError, opening, spelled
 from missingdyn._util.netcdf import check_version, damaged
 from missingdyn.options import TABLE_OPTIONS
 from missingdyn.readers.in_memory import from_arrays, from_frame
-from missingdyn.readers.rows import NoNumbers, Row, dataset_of
-from missingdyn.readers.table import NO_STATE, Reading, noted, quoted
+from missingdyn.readers.rows import NoNumbers, Row, table_of
+from missingdyn.readers.table import NO_STATE, Reading, Table, quoted
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CF_ATTRIBUTES = (
@@ -44,7 +43,7 @@ class NetcdfReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
-    def read(self, path: Path, options: Reading) -> xr.Dataset:
+    def read(self, path: Path, options: Reading) -> Table:
         with opening(path):
             _check_whole(path)
             raw = _opened(path)
@@ -65,7 +64,7 @@ class Hdf5Reader:
                     return True
         return False
 
-    def read(self, path: Path, options: Reading) -> xr.Dataset:
+    def read(self, path: Path, options: Reading) -> Table:
         import h5py
 
         with opening(path), _hdf5_file(path) as file:
@@ -81,7 +80,7 @@ class Hdf5Reader:
                 with suppress(OSError, AttributeError):  # the netCDF library reads less than h5py
                     raw = _opened(path)
             if raw is None:
-                raw = _plain_arrays(sets)
+                raw = Table(_plain_arrays(sets))
         return _decoded(raw)
 
 
@@ -104,15 +103,15 @@ class ZarrReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
-    def read(self, path: Path, options: Reading) -> xr.Dataset:
+    def read(self, path: Path, options: Reading) -> Table:
         import zarr  # noqa: F401  # so that its absence is named
 
         with opening(path):
             raw = xr.load_dataset(path, engine="zarr", decode_cf=False, consolidated=False)
-        return _decoded(raw)
+        return _decoded(Table.of(raw))
 
 
-def _opened(path: Path) -> xr.Dataset:
+def _opened(path: Path) -> Table:
     try:
         file = netCDF4.Dataset(path)
     except OSError:  # another program may hold a lock on it
@@ -120,7 +119,7 @@ def _opened(path: Path) -> xr.Dataset:
     with file:
         dataset = _loaded(file)
         check_version(dataset, path)
-        return _with_groups(dataset, file)
+        return _with_groups(Table.of(dataset), file)
 
 
 def _loaded(group: Any) -> xr.Dataset:
@@ -129,22 +128,23 @@ def _loaded(group: Any) -> xr.Dataset:
     return dataset
 
 
-def _with_groups(dataset: xr.Dataset, parent: Any) -> xr.Dataset:
+def _with_groups(table: Table, parent: Any) -> Table:
     """A variable in a group goes by its path. It is x only if the user names it."""
+    dataset = table.dataset
     for group in parent.groups.values():
         prefix = group.path.lstrip("/")
         own_dims = {dim: f"{prefix}/{dim}" for dim in group.dimensions}
         for name, variable in _loaded(group).variables.items():
             dims = [own_dims.get(dim, dim) for dim in variable.dims]
             if any(dataset.sizes.get(d, n) != n for d, n in zip(dims, variable.shape, strict=True)):
-                dataset = noted(dataset, f"left out '{prefix}/{name}', which has other dimensions")
+                table = table.noted(f"left out '{prefix}/{name}', which has other dimensions")
                 continue
             attrs = variable.attrs | {NO_STATE: "in a group"}
             dataset[f"{prefix}/{name}"] = (dims, variable.values, attrs)
         if own_dims and group.variables:
-            dataset = noted(dataset, f"the group {prefix!r} has dimensions of its own")
-        dataset = _with_groups(dataset, group)
-    return dataset
+            table = table.noted(f"the group {prefix!r} has dimensions of its own")
+        table = _with_groups(table, group)
+    return table
 
 
 def _check_whole(path: Path) -> None:
@@ -186,8 +186,9 @@ def _plain_arrays(sets: dict[str, Any]) -> xr.Dataset:
     return dataset.set_coords([name for name in scales if name in dataset.data_vars])
 
 
-def _decoded(raw: xr.Dataset) -> xr.Dataset:
+def _decoded(table: Table) -> Table:
     """Unpack, mask what is missing, and decode the times that can be; others stay numbers."""
+    raw = table.dataset
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
@@ -199,7 +200,7 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
         for name in list(dataset.variables):
             if " since " in str(dataset.variables[name].attrs.get("units")):
                 dataset[name] = _as_dates(dataset.variables[name])
-    return dataset
+    return table.holding(dataset)
 
 
 def _invalid(raw: xr.Variable, unpacked: xr.Variable) -> np.ndarray:
@@ -269,7 +270,7 @@ class MatlabReader:
                 "can open. Save its times and values as plain arrays."
             )
         if objects:
-            return noted(dataset, f"left out the objects {quoted(objects)}")
+            return Table(dataset).noted(f"left out the objects {quoted(objects)}")
         return dataset
 
 
@@ -338,10 +339,10 @@ class ParquetReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return head.startswith(b"PAR1")
 
-    def read(self, path: Path, options: Reading) -> xr.Dataset:
+    def read(self, path: Path, options: Reading) -> Table:
         with opening(path):
             frame = pd.read_parquet(path)
-        return from_frame(frame).assign_attrs(table=1)
+        return Table(from_frame(frame), has_columns=True)
 
 
 class SpreadsheetReader:
@@ -352,7 +353,7 @@ class SpreadsheetReader:
     def recognises(self, path: Path, head: bytes) -> bool:
         return head.startswith((ZIP, _OLD_EXCEL))
 
-    def read(self, path: Path, options: Reading) -> xr.Dataset:
+    def read(self, path: Path, options: Reading) -> Table:
         with opening(path):
             book = pd.ExcelFile(path, engine=_engine(path))
         with book:
@@ -364,13 +365,13 @@ class SpreadsheetReader:
                     )
                 rows = [Row(k, list(map(_text, row))) for k, row in enumerate(cells.values, 1)]
                 try:
-                    dataset = dataset_of([row for row in rows if any(row.cells)], path, options)
+                    table = table_of([row for row in rows if any(row.cells)], path, options)
                 except NoNumbers:
                     continue
                 if options.sheet is None and len(names) > 1:
                     note = f"read the sheet {name!r} of {len(names)}; {spelled('sheet')} picks one"
-                    return noted(dataset, note)
-                return dataset
+                    return table.noted(note)
+                return table
         raise NoNumbers(path)
 
 

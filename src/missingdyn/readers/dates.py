@@ -1,12 +1,8 @@
-"""Time zones and daylight saving.
+"""Dates as people write them: as text, as packed numbers such as 197901, or in several columns.
 
 Samples less than a day apart are evenly spaced in UTC, so they are held in UTC with their zone
 beside them. Daily and longer ones are evenly spaced on the calendar, so they keep their local date.
 Where the clocks changed in a zone that is not named, the coordinate `WALL` keeps the rows' times.
-
-Times written as text, as packed numbers such as 197901, or across several columns.
-
-Find the columns of numbers that together make an even clock, such as a year, a day and HHMM.
 """
 
 import re
@@ -23,7 +19,7 @@ import xarray as xr
 
 from missingdyn._util.errors import InputError, spelled
 from missingdyn.readers.names import CLOCK, DATE, DOTTED_CLOCK, NO_YEAR, PACKED_STAMP, stem
-from missingdyn.readers.table import noted, source_of
+from missingdyn.readers.table import Table
 
 UTC = "UTC"
 WALL = "local_time"
@@ -118,43 +114,47 @@ def has_dates(dataset: xr.Dataset) -> bool:
     return "time" in dataset.coords and dataset["time"].dtype.kind == "M"
 
 
-def with_even_clock(dataset: xr.Dataset, zone: str | None) -> xr.Dataset:
+def with_even_clock(table: Table, zone: str | None) -> Table:
     """Undo daylight saving in times that name no zone."""
-    if not has_dates(dataset) or not dataset.sizes["time"]:
-        return dataset
-    time = dataset["time"]
+    dataset = table.dataset
+    if not has_dates(dataset) or not table.length:
+        return table
+    time = table.time
     if zone is None:
         settled = "time_zone" in time.attrs or WALL in dataset.coords
-        if settled or time.size < 3:
-            return dataset
-        return _without_clock_changes(dataset)
+        return table if settled or time.size < 3 else _without_clock_changes(table)
     if "time_zone" in time.attrs:
         even = time.variable.copy()
         even.attrs["time_zone"] = zone
     else:
-        even = from_index(localised(dataset, zone), "time")
-    return dataset.drop_vars(WALL, errors="ignore").assign_coords(time=even)
+        even = from_index(localised(table, zone), "time")
+    return with_times(table, even)
 
 
-def localised(dataset: xr.Dataset, zone: str) -> pd.DatetimeIndex:
+def with_times(table: Table, times: Any) -> Table:
+    """In place of its own, and of any that it kept as they were written."""
+    return table.holding(table.dataset.drop_vars(WALL, errors="ignore").assign_coords(time=times))
+
+
+def localised(table: Table, zone: str) -> pd.DatetimeIndex:
     """The data's times, which name no zone, read as those of this one."""
     tz = zone_named(zone)
     try:
-        return pd.DatetimeIndex(wall_times(dataset)).tz_localize(tz, ambiguous="infer")
+        return pd.DatetimeIndex(wall_times(table.dataset)).tz_localize(tz, ambiguous="infer")
     except Exception as error:  # its type depends on the version of pandas
         raise InputError(
-            f"{source_of(dataset)}: the times are not those of {zone} ({error}). "
+            f"{table.name}: the times are not those of {zone} ({error}). "
             f"Read them with another {spelled('time_zone')}."
         ) from error
 
 
-def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
+def _without_clock_changes(table: Table) -> Table:
     """Close the jumps of an hour that fall on a night when clocks change, and note that."""
-    times = dataset["time"].values
+    times = table.time.values
     steps = np.diff(times)
     usual = np.sort(steps)[len(steps) // 2]
     if np.isnat(usual) or abs(usual) > _HOUR:
-        return dataset
+        return table
     shifted = times.copy()
     changes = []
     # Where the time turns back by more than an hour, another trajectory begins.
@@ -168,12 +168,13 @@ def _without_clock_changes(dataset: xr.Dataset) -> xr.Dataset:
             shifted[first:at] += steps[at - 1] - usual  # the last rows keep their times
             changes.append(str(date.date()))
     if not changes:
-        return dataset
+        return table
     note = (
         f"took the jump of an hour on {', '.join(changes[:3])} for daylight saving; otherwise give "
         f"{spelled('time_zone', 'UTC')}"
     )
-    return noted(dataset.assign_coords({"time": shifted, WALL: ("time", times)}), note)
+    dataset = table.dataset.assign_coords({"time": shifted, WALL: ("time", times)})
+    return table.holding(dataset).noted(note)
 
 
 class AmbiguousDates(InputError):

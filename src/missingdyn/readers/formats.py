@@ -1,6 +1,7 @@
-"""Compressed files and archives. One file is unpacked to a temporary folder, and read there.
+"""From a file to a table: unpack any archive, and find the reader of its format.
 
-Readers turn one kind of file into a dataset. Finding its time axis comes afterwards.
+One file of an archive is unpacked to a temporary folder, and read there. Finding the time axis
+comes afterwards.
 """
 
 import bz2
@@ -15,13 +16,12 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple, Protocol
 
-import xarray as xr
-
 from missingdyn._util.errors import MAX_BYTES, InputError, opening, spelled
 from missingdyn._util.validation import Registry
 from missingdyn.options import TABLE_OPTIONS
 from missingdyn.readers.binary import ZIP
-from missingdyn.readers.table import Reading
+from missingdyn.readers.in_memory import as_table
+from missingdyn.readers.table import Reading, Table
 
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -126,19 +126,12 @@ class Reader(Protocol):
         """`head` is the first kilobyte of the file, and empty for a folder."""
 
     def read(self, path: Path, options: Reading) -> Any:
-        """A Dataset, or an array if the file names nothing."""
-
-
-class BareArray(NamedTuple):
-    """Values without names or times, and where they came from."""
-
-    values: Any
-    source: str
+        """A Table, a Dataset, or an array if the file names nothing."""
 
 
 def read_file(
     path: Path, options: Reading, source: str, depth: int = 0
-) -> tuple[xr.Dataset | BareArray, tuple[str, ...]]:
+) -> tuple[Table, tuple[str, ...]]:
     """Also returns the `FILE_OPTIONS` that apply. What no reader recognises is tried as text."""
     with TemporaryDirectory() as folder:
         inner = None
@@ -164,9 +157,7 @@ def read_file(
     return found, (*used, "sheet")
 
 
-def _read_plain(
-    path: Path, options: Reading, source: str
-) -> tuple[xr.Dataset | BareArray, tuple[str, ...]]:
+def _read_plain(path: Path, options: Reading, source: str) -> tuple[Table, tuple[str, ...]]:
     """By the first reader that knows the file, or else as text; and the options it heeds."""
     head = _head(path, source)
     reader = next((each for each in READERS.values() if each.recognises(path, head)), None)
@@ -177,7 +168,7 @@ def _read_plain(
             table = read_text(path, options, list(READERS))
         except OSError as error:
             raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from error
-        return table.assign_attrs(source=source), (*TABLE_OPTIONS, "encoding")
+        return replace(table, source=source), (*TABLE_OPTIONS, "encoding")
     try:
         found = reader.read(path, options)
     except (InputError, MemoryError):
@@ -192,10 +183,7 @@ def _read_plain(
             f"Cannot make a time series of what {source} holds ({type(error).__name__}: {error}). "
             "Save its times and values as plain arrays, or as a table."
         ) from error
-    used = getattr(reader, "options", ())
-    if isinstance(found, xr.Dataset):
-        return found.assign_attrs(source=source), used
-    return BareArray(found, source), used
+    return replace(as_table(found, options), source=source), getattr(reader, "options", ())
 
 
 def _head(path: Path, source: str) -> bytes:

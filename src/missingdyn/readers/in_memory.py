@@ -1,4 +1,4 @@
-"""Arrays, mappings and data frames as datasets."""
+"""Arrays, mappings and data frames as tables."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,8 @@ import xarray as xr
 
 from missingdyn._util.errors import InputError, spelled
 from missingdyn.readers import dates
-from missingdyn.readers.table import NO_STATE, Reading, noted, with_choices
+from missingdyn.readers.names import SPLIT_COMPLEX
+from missingdyn.readers.table import NO_STATE, Reading, Table
 
 AXIS_WORDS = ("rows", "columns")
 CATEGORICAL = "categorical"  # an attribute: even if the values are numbers, they only name levels
@@ -24,10 +25,10 @@ def distinct(names: Sequence[str]) -> list[str]:
     return [f"{n} (column {k})" if counts[n] > 1 else n for k, n in enumerate(names, 1)]
 
 
-def from_array(array: np.ndarray, options: Reading) -> xr.Dataset:
+def from_array(array: np.ndarray, options: Reading) -> Table:
     """A bare array. The columns of a table are named by position, from 1."""
     if array.dtype.names:
-        return from_arrays({name: array[name] for name in array.dtype.names})
+        return Table(from_arrays({name: array[name] for name in array.dtype.names}))
     if not array.size:
         raise InputError(f"The array has shape {array.shape}. Give one of (time, variable).")
     array = array if array.ndim == 2 else np.atleast_1d(array.squeeze())
@@ -54,19 +55,18 @@ def from_array(array: np.ndarray, options: Reading) -> xr.Dataset:
                 f"{spelled('time', other)}"
             )
     dataset = _columns(table.T if axis == "rows" else table, ("row",))
-    return noted(with_choices(dataset, axis=axis), *notes)
+    return Table(dataset, has_columns=True).with_choices(axis=axis).noted(*notes)
 
 
 def _columns(columns: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
-    variables = {str(k): (dims, column) for k, column in enumerate(columns, 1)}
-    return xr.Dataset(variables, attrs={"table": 1})
+    return xr.Dataset({str(k): (dims, column) for k, column in enumerate(columns, 1)})
 
 
-def _from_block(array: np.ndarray, options: Reading) -> xr.Dataset:
+def _from_block(array: np.ndarray, options: Reading) -> Table:
     """Either (run, time, variable), or a field with time along one of axis_0, axis_1 and so on."""
     dims = [f"axis_{k}" for k in range(array.ndim)]
     if options.time is not None and options.time in dims:
-        return with_choices(xr.Dataset({"x": (dims, array)}), axis=options.time)
+        return Table(xr.Dataset({"x": (dims, array)})).with_choices(axis=options.time)
     usual = options.usual.axis if options.runs is None else None
     longest = dims[int(np.argmax(array.shape))]
     axis = usual if usual in dims else longest
@@ -86,11 +86,10 @@ def _from_block(array: np.ndarray, options: Reading) -> xr.Dataset:
             f"otherwise give {spelled('time')} or {spelled('runs')} another axis"
         )
     if axis == "runs":
-        dataset = _columns(np.moveaxis(array, 2, 0), ("axis_0", "time"))
-        dataset = dataset.assign_attrs(runs="axis_0", table=0)
+        table = Table(_columns(np.moveaxis(array, 2, 0), ("axis_0", "time")), runs="axis_0")
     else:
-        dataset = xr.Dataset({"x": (["time" if dim == axis else dim for dim in dims], array)})
-    return noted(with_choices(dataset, axis=axis), *notes)
+        table = Table(xr.Dataset({"x": (["time" if dim == axis else dim for dim in dims], array)}))
+    return table.with_choices(axis=axis).noted(*notes)
 
 
 def from_arrays(
@@ -165,3 +164,40 @@ def floats_if_exact(integers: np.ndarray) -> np.ndarray:
     """Long labels, and times in nanoseconds, would lose their last digits."""
     is_exact = np.abs(integers.astype(float)).max(initial=0) < EXACT_INTEGERS
     return integers.astype(float) if is_exact else integers
+
+
+def as_table(data: Any, reading: Reading) -> Table:
+    """From any table or array in memory."""
+    if isinstance(data, Table):
+        return data
+    if hasattr(data, "to_pandas") and not isinstance(data, xr.Dataset | xr.DataArray):
+        data = _as_pandas(data)
+    if isinstance(data, pd.Series):
+        data = data.to_frame("x" if data.name is None else data.name)
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="x" if data.name is None else data.name)
+    if isinstance(data, xr.Dataset):
+        return Table.of(data)
+    if isinstance(data, pd.DataFrame):
+        return Table(from_frame(data))
+    if isinstance(data, Mapping):
+        return Table(from_arrays(data))
+    if hasattr(data, "__len__") and np.iscomplexobj(data[:1] if isinstance(data, list) else data):
+        raise InputError(f"The array is complex. {SPLIT_COMPLEX}")
+    try:
+        if not getattr(getattr(data, "dtype", None), "names", None):
+            data = np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A {type(data).__name__} is not data. Give a path, a table or an array of numbers."
+        ) from error
+    return from_array(data, reading)
+
+
+def _as_pandas(table: Any) -> Any:
+    """From Arrow or Polars."""
+    try:
+        return table.to_pandas()
+    except ImportError:  # Polars needs Arrow for that
+        frame = table.to_frame() if hasattr(table, "to_frame") else table
+        return pd.DataFrame(frame.to_dict(as_series=False))

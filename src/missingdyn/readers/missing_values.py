@@ -1,6 +1,7 @@
 """Numbers such as -999 that stand for a missing value without saying so."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 from missingdyn._util.arrays import Floats, runs_of
 from missingdyn._util.errors import spelled
 from missingdyn.readers.names import find_name
-from missingdyn.readers.table import Choices, Reading, noted, quoted, with_choices
+from missingdyn.readers.table import Choices, Reading, Table, quoted
 
 # With more than seven nines, single precision would round a fraction to a power of ten.
 _NINES = [10**whole - 10.0**-part for whole in range(2, 10) for part in range(max(1, 8 - whole))]
@@ -53,30 +54,35 @@ def marks_for(reading: Reading) -> tuple[list[float], list[str]] | None:
     return [mark for mark in marks if not isinstance(mark, str)], words
 
 
-def masked(datasets: Sequence[xr.Dataset], reading: Reading) -> list[xr.Dataset]:
+def masked(tables: Sequence[Table], reading: Reading) -> list[Table]:
     """Mask the known marks, and the numbers that are clearly sentinels in the record as a whole."""
     marks = marks_for(reading)
     if marks is None:
-        return [with_choices(d.assign_attrs(sentinels="none"), missing=_NONE) for d in datasets]
-    parts = [dataset.copy() for dataset in datasets]
-    to_mask = [part for part in parts if part.attrs.get("sentinels") != "none"]
+        return [replace(table, sentinels="none").with_choices(missing=_NONE) for table in tables]
+    parts = [table.holding(table.dataset.copy()) for table in tables]
     holders: dict[Any, list[xr.Dataset]] = {}
-    for part in to_mask:
-        numbers = [*marks[0], *np.atleast_1d(part.attrs.get("declared_missing", []))]
-        for name, variable in part.data_vars.variables.items():
-            if variable.dtype.kind in "iuf" and "time" in variable.dims:
-                holders.setdefault(name, []).append(part)
-                _mask(part, name, [*numbers, *known_sentinels(reading.usual, str(name))])
+    for part in parts:
+        declared: Any = (
+            [] if part.declared_missing is None else np.atleast_1d(part.declared_missing)
+        )
+        for name, variable in part.dataset.data_vars.variables.items():
+            if (
+                part.sentinels != "none"
+                and variable.dtype.kind in "iuf"
+                and "time" in variable.dims
+            ):
+                holders.setdefault(name, []).append(part.dataset)
+                known = known_sentinels(reading.usual, str(name))
+                _mask(part.dataset, name, [*marks[0], *declared, *known])
     guesses: dict[tuple[float, bool], dict[str, int]] = {}
     for name, having in holders.items():
         settled = [mark for own, mark, _ in reading.usual.sentinels if own == str(name)]
         found = _guessed(_end_to_end(having, name), str(name), settled, guesses)
-        for part in having:
-            _mask(part, name, found)
+        for dataset in having:
+            _mask(dataset, name, found)
     sentinels = tuple((name, *guess) for guess, names in guesses.items() for name in names)
-    chosen = {"missing": given_marks(reading.missing), "sentinels": sentinels}
-    notes = [_note(*guess, counts) for guess, counts in guesses.items()]
-    return [noted(with_choices(parts[0], **chosen), *notes), *parts[1:]]
+    first = parts[0].with_choices(missing=given_marks(reading.missing), sentinels=sentinels)
+    return [first.noted(*(_note(*guess, counts) for guess, counts in guesses.items())), *parts[1:]]
 
 
 def known_sentinels(choices: Choices, name: str) -> list[float]:

@@ -1,6 +1,6 @@
-"""Match the names of variables as people mean them, and tell those of times and counters.
+"""What the words of a table mean: the names of variables, times and counters, and its cells.
 
-What the cells of a text table mean: numbers in either decimal convention, dates, or nothing.
+A cell holds a number in either decimal convention, a date, or a mark for a missing value.
 """
 
 import re

@@ -1,17 +1,15 @@
-"""The names and the units of a table's columns, from the lines above its data.
+"""From rows of cells to a table: which rows hold data, and what each column holds.
 
-An instrument's settings, which it writes above its table or beside it.
-
-Tables with a row for each year and a column for each month, as climate indices are published.
-
-From rows of cells to a dataset: which rows hold data, and what each column holds.
+Around the data stand the names and units of the columns, and an instrument's settings. Climate
+indices come with a row for each year and a column for each month, and are unfolded.
 """
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from statistics import mode
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,15 +34,7 @@ from missingdyn.readers.names import (
     may_be_code,
     numbers,
 )
-from missingdyn.readers.table import (
-    NO_STATE,
-    Reading,
-    choices_in,
-    noted,
-    notes_of,
-    quoted,
-    with_choices,
-)
+from missingdyn.readers.table import NO_STATE, Reading, Table, quoted
 
 _UNIT = re.compile(rf"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*|{PLAIN_UNIT}|UTC|TS|RN|Sequence")
 _LIST_OF_NAMES = re.compile(r"\W*(fields|columns?|variables)\b\s*[:=]?\s*(.+)", re.IGNORECASE)
@@ -70,7 +60,6 @@ _EARLIEST_YEAR = 1500  # below this, an unnamed first column is more likely a co
 # Twelve different quantities would differ more in their spread than the months of one do.
 _MOST_SPREAD_RATIO = 10
 
-__all__ = ["NoNumbers", "Row", "dataset_of"]
 _SAMPLED_ROWS = 200
 _MOST_SETTINGS = 5  # rows that look like data
 _MOSTLY = 0.6  # the share of values that makes a column one of data
@@ -145,10 +134,7 @@ def _nearest(above: list[Row], data: list[str], spaced: bool) -> Header:
     """Among the last rows that are as wide as the data, the one that holds names."""
     width = len(data)
     filled = max(k for k, cell in enumerate(data, 1) if cell or k == 1)
-    if not spaced:
-        fewest = max(filled - 1, 1)
-    else:
-        fewest = max(filled - 1, min(2, filled))
+    fewest = max(filled - 1, min(2, filled) if spaced else 1)
     full = [
         row
         for row in above[-_NEAREST_ROWS:]
@@ -250,25 +236,24 @@ def _apart_from_the_left(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     return table, [row._replace(cells=row.cells[:empty]) for row in rows[:_MOST_ROWS]]
 
 
-def unfolded(
-    table: xr.Dataset, below: list[list[str]], options: Reading, path: Path
-) -> xr.Dataset | None:
-    """One monthly variable, called `value`; None if the table is not of this kind."""
-    names = [str(name) for name in table.data_vars]
+def unfolded(table: Table, below: list[list[str]], options: Reading, path: Path) -> Table:
+    """One monthly variable, called `value`, if the table has a column for each month."""
+    columns = table.dataset
+    names = [str(name) for name in columns.data_vars]
     asked = options.table == "year-by-month"
     if options.table == "plain" or (options.time is not None and not asked):
-        return None
-    if len(names) < 13 or not _has_years(table, names):
+        return table
+    if len(names) < 13 or not _has_years(columns, names):
         if asked:
             raise InputError(
                 f"{path} has no column of rising years followed by twelve of numbers. Leave out "
                 f"{spelled('table')}."
             )
-        return None
-    years = table[names[0]].values.astype(int)
-    values = np.stack([table[name].values for name in names[1:13]], axis=1)
+        return table
+    years = columns[names[0]].values.astype(int)
+    values = np.stack([columns[name].values for name in names[1:13]], axis=1)
     if not (asked or _are_months(names, years, values)):
-        return None
+        return table
     months = (12 * (years[:, None] - 1970) + np.arange(12)).ravel()
     rest = _unfinished_year(below, years[-1] + 1)
     months = np.concatenate([months, months[-1] + 1 + np.arange(len(rest))])
@@ -276,10 +261,10 @@ def unfolded(
     dataset = xr.Dataset({"value": ("time", np.append(values, rest))}, {"time": dates})
     # NOAA writes the code for a missing value alone on the line below the table.
     codes = [row[0] for row in below[:2] if len(row) == 1 and is_number(row[0])]
-    dataset.attrs["declared_missing"] = numbers(codes, ".")
+    monthly = Table(dataset, notes=table.notes, choices=table.choices)
+    monthly = replace(monthly, declared_missing=numbers(codes, "."))
     note = f"took each row for a year of months; otherwise give {spelled('table', 'plain')}"
-    dataset = with_choices(dataset, **vars(choices_in([table])))
-    return noted(dataset, *notes_of(table), *([] if asked else [note]))
+    return monthly if asked else monthly.noted(note)
 
 
 def _has_years(table: xr.Dataset, names: list[str]) -> bool:
@@ -318,10 +303,7 @@ class _Shape:
     def __init__(self, rows: list[Row]) -> None:
         sample = [rows[k].cells for k in evenly(np.arange(len(rows)), _SAMPLED_ROWS)]
         sample = sample[len(sample) // 4 :]  # the first rows may be titles
-        if sample:
-            self.width = Counter(map(len, sample)).most_common(1)[0][0]
-        else:
-            self.width = 0
+        self.width = mode(map(len, sample)) if sample else 0
         sample = [row for row in sample if len(row) == self.width]
         shares = [np.mean([is_data(row[k]) for row in sample]) for k in range(self.width)]
         self.columns = [k for k, share in enumerate(shares) if share > _MOSTLY]
@@ -346,7 +328,7 @@ class _Shape:
         return len(row.cells) >= self.width and is_value(row.cells[self.columns[0]])
 
 
-def dataset_of(rows: list[Row], path: Path, options: Reading, delimiter: str = ",") -> xr.Dataset:
+def table_of(rows: list[Row], path: Path, options: Reading, delimiter: str = ",") -> Table:
     """Find the table among the rows of a file, name its columns, and note what was skipped."""
     rows, beside = apart_from_settings(rows)
     plain = [row for row in rows if row.comment is None]
@@ -358,38 +340,29 @@ def dataset_of(rows: list[Row], path: Path, options: Reading, delimiter: str = "
     below = plain[stop:]
     width = max(shape.width, len(header.names))
     _pad(data, width, delimiter == " ", path)
-    dataset = _columns(data, header, width, options, delimiter)
+    table = _columns(data, header, width, options, delimiter)
     if step := declared_step(above + beside):
-        dataset = _with_declared_times(dataset, step, declared_start(above + beside))
-    by_month = unfolded(dataset, [row.cells for row in below], options, path)
+        table = _with_declared_times(table, step, declared_start(above + beside))
+    table = unfolded(table, [row.cells for row in below], options, path)
     remarks = len([row for row in above if row.line not in header.lines and row.comment is None])
     within = stop - first - len(data)
-    if by_month is not None:
-        dataset = by_month
-    if not (remarks or within or below):
-        return noted(dataset)
     note = f"skipped {remarks} lines above the table, {within} within it and {len(below)} below"
-    return noted(dataset, note)
+    return table.noted(note) if remarks or within or below else table
 
 
-def _with_declared_times(dataset: xr.Dataset, step: float, start: float | None) -> xr.Dataset:
+def _with_declared_times(table: Table, step: float, start: float | None) -> Table:
     """If the header gives the start too, a first column that goes 0, 1, 2 only counts the rows."""
-    dataset.attrs["declared_step"] = step
-    first = dataset[next(iter(dataset.data_vars))]
-    if start is not None:
-        dataset.attrs["declared_start"] = start
-        if first.dtype.kind == "f" and step != 1 and (np.diff(first.values) == 1).all():
-            first.attrs[NO_STATE] = "a clock or a counter"
-    return dataset
+    first = next(iter(table.dataset.values()))
+    counts = first.dtype.kind == "f" and (np.diff(first.values) == 1).all()
+    if start is not None and step != 1 and counts:
+        first.attrs[NO_STATE] = "a clock or a counter"
+    return replace(table, declared_step=step, declared_start=start)
 
 
 def _extent(plain: list[Row], shape: _Shape, options: Reading, path: Path) -> tuple[int, int]:
     """The first row of data, and the one after the last."""
     after = options.header if isinstance(options.header, int) else 0
-    if shape.columns:
-        later = [k for k, row in enumerate(plain) if row.line > after]
-    else:
-        later = []
+    later = [k for k, row in enumerate(plain) if shape.columns and row.line > after]
     first = next((k for k in later if shape.is_clean(plain[k])), None)
     if first is None:
         first = next((k for k in later if shape.holds_data(plain[k])), None)
@@ -485,7 +458,7 @@ def _names(header: Header, width: int) -> list[str]:
 
 def _columns(
     data: list[Row], header: Header, width: int, options: Reading, delimiter: str
-) -> xr.Dataset:
+) -> Table:
     """A variable for each column. One that shows no decimal mark takes that of the others."""
     columns = list(zip(*(row.cells for row in data), strict=True))
     # A separator at the end of every line leaves a column with neither a name nor a cell.
@@ -516,12 +489,11 @@ def _columns(
         f"give {spelled('missing', 'none')}"
         for codes, names in coded.items()
     ]
-    attrs = {"table": 1, "notes": notes}
-    if header.names and not header.names[0]:
-        attrs["index_column"] = "1"  # as pandas and R write it
-    dataset = xr.Dataset(variables, {"line": ("row", [row.line for row in data])}, attrs)
+    dataset = xr.Dataset(variables, {"line": ("row", [row.line for row in data])})
+    index_column = "1" if header.names and not header.names[0] else None
+    table = Table(dataset, has_columns=True, index_column=index_column).noted(*notes)
     decimal = next(iter(in_any_column)) if len(in_any_column) == 1 else None
-    return with_choices(dataset, decimal=decimal, missing=sum(coded, ()))
+    return table.with_choices(decimal=decimal, missing=sum(coded, ()))
 
 
 def _as_written(name: str, column: Sequence[str], values: Floats, options: Reading) -> np.ndarray:

@@ -1,24 +1,30 @@
-"""How a record was read. Its other files, and all that a model gets later, are read alike.
+"""The typed table that every reader gives, with what is known of how it was read.
 
-Each guess that a reader makes leaves one line with the dataset, for the user to see.
+A record's other files, and all that a model gets later, are read with the same `Choices`. Each
+guess of a reader leaves a note with the table, for the user to see.
 """
 
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from missingdyn._util import netcdf
+from missingdyn._util.arrays import Floats
 from missingdyn._util.netcdf import part, stored
 from missingdyn._util.validation import declared
 from missingdyn.options import ReadOptions
 
-_ATTRIBUTE = "choices"
-
 _MOST_NAMES = 10
+
+_PLAIN_FIELDS = (
+    *("source", "role", "index_column", "declared_step", "declared_start", "declared_missing"),
+    *("time_source", "runs", "label", "series", "weekends", "sentinels"),
+)
 
 NO_STATE = "no_state"  # the attribute that says what such a column is instead
 
@@ -73,6 +79,95 @@ class Choices:
 
 
 @dataclass(frozen=True)
+class Table:
+    """A dataset, and what the readers have found out about it.
+
+    Attributes:
+        source: The file that it came from.
+        role: What messages call it, if it is not the history: "future".
+        notes: What was guessed or left out.
+        has_columns: Whether it was laid out in columns, of which the first may be the time.
+        index_column: One that pandas or R wrote without a name.
+        declared_step, declared_start, declared_missing: As the file's header or footer has them.
+        time_source: What gave the time, once the dimension `time` has been found.
+        runs: The column or dimension that tells trajectories apart, or "none".
+        label: A column of labels, even if all rows have the same one.
+        series: Its own label, if it was cut from a dimension of trajectories.
+        weekends: As the option.
+        sentinels: "none" if no number may be taken for a missing value.
+    """
+
+    dataset: xr.Dataset
+    source: str | None = None
+    role: str | None = None
+    notes: tuple[str, ...] = ()
+    choices: Choices = Choices()
+    has_columns: bool = False
+    index_column: str | None = None
+    declared_step: float | None = None
+    declared_start: float | None = None
+    declared_missing: Floats | None = None
+    time_source: str | None = None
+    runs: Any = None
+    label: Any = None
+    series: Any = None
+    weekends: str | None = None
+    sentinels: str | None = None
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "Table":
+        """The inverse of `as_dataset`. Of another program's attributes, only two are heeded."""
+        attrs = dataset.attrs
+        notes = tuple(map(str, np.atleast_1d(attrs.get("notes", []))))
+        if "time_source" not in attrs:
+            return cls(dataset, attrs.get("source"), notes=notes)
+        known: dict[str, Any] = {name: attrs.get(name) for name in _PLAIN_FIELDS}
+        if "choices" in attrs:
+            known["choices"] = netcdf.rebuild(json.loads(attrs["choices"]), {})
+        return cls(dataset, notes=notes, has_columns=bool(attrs.get("table")), **known)
+
+    def as_dataset(self) -> xr.Dataset:
+        """With the fields as attributes that netCDF can hold, so that they last until a fit."""
+        attrs = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        attrs = {name: value for name, value in attrs.items() if value is not None}
+        choices = json.dumps(netcdf.flatten(self.choices, {}))
+        return self.dataset.assign_attrs(
+            attrs, notes=list(self.notes), choices=choices, table=int(self.has_columns)
+        )
+
+    @property
+    def name(self) -> str:
+        """What to call it at the start of a message."""
+        if self.role:
+            return f"The {self.role} {self.source or 'table'}"
+        return str(self.source or "The data")
+
+    @property
+    def length(self) -> int:
+        return self.dataset.sizes["time"]
+
+    @property
+    def has_times(self) -> bool:
+        return "time" in self.dataset.coords
+
+    @property
+    def time(self) -> xr.DataArray:
+        return self.dataset["time"]
+
+    def holding(self, dataset: xr.Dataset) -> "Table":
+        return replace(self, dataset=dataset)
+
+    def rows(self, index: Any) -> "Table":
+        return self.holding(self.dataset.isel(time=index))
+
+    def noted(self, *notes: str) -> "Table":
+        return replace(self, notes=self.notes + notes)
+
+    def with_choices(self, **chosen: Any) -> "Table":
+        return replace(self, choices=Choices(**chosen).completed_by(self.choices))
+
+
+@dataclass(frozen=True)
 class Reading(ReadOptions):
     """The user's options, and what is already known of the data.
 
@@ -94,34 +189,15 @@ class Reading(ReadOptions):
             return replace(options, **known)
         return cls(**{name: getattr(options, name) for name in declared(ReadOptions)}, **known)
 
-    def after(self, datasets: Iterable[xr.Dataset]) -> "Reading":
+    def after(self, tables: Iterable[Table]) -> "Reading":
         """With whatever these have settled."""
-        return replace(self, usual=self.usual.completed_by(choices_in(datasets)))
+        return replace(self, usual=self.usual.completed_by(choices_in(tables)))
 
 
-def choices_in(datasets: Iterable[xr.Dataset]) -> Choices:
+def choices_in(tables: Iterable[Table]) -> Choices:
     """Where they differ, the first counts."""
-    whole = Choices()
-    for text in dict.fromkeys(dataset.attrs.get(_ATTRIBUTE) for dataset in datasets):
-        if isinstance(text, str) and text.startswith('{"part": "choices"'):
-            whole = whole.completed_by(netcdf.rebuild(json.loads(text), {}))
-    return whole
-
-
-def with_choices(dataset: xr.Dataset, **chosen: Any) -> xr.Dataset:
-    """Keep them with the dataset, as text, so that they last through `read` and then `fit`."""
-    whole = Choices(**chosen).completed_by(choices_in([dataset]))
-    return dataset.assign_attrs({_ATTRIBUTE: json.dumps(netcdf.flatten(whole, {}))})
-
-
-def notes_of(dataset: xr.Dataset) -> list[str]:
-    return [str(note) for note in np.atleast_1d(dataset.attrs.get("notes", []))]
-
-
-def noted(dataset: xr.Dataset, *notes: str) -> xr.Dataset:
-    if notes:
-        return dataset.assign_attrs(notes=[*notes_of(dataset), *notes])
-    return dataset
+    distinct = dict.fromkeys(table.choices for table in tables)
+    return reduce(Choices.completed_by, distinct, Choices())
 
 
 def quoted(names: Sequence[str]) -> str:
@@ -131,12 +207,3 @@ def quoted(names: Sequence[str]) -> str:
     else:
         more = ""
     return ", ".join(map(repr, names[:_MOST_NAMES])) + more
-
-
-def source_of(dataset: xr.Dataset) -> str:
-    """What to call the dataset at the start of a message."""
-    role = dataset.attrs.get("role")
-    source = dataset.attrs.get("source")
-    if role:
-        return f"The {role} {source or 'table'}"
-    return str(source or "The data")

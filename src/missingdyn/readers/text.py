@@ -1,14 +1,14 @@
-"""A large table that goes on as its first lines do is left to the C parser of pandas.
+"""Text files: decode them, find the delimiter, and cut the lines into rows of cells.
 
-Text files: find the encoding and the delimiter, and cut the lines into rows of cells.
+A large table that goes on as its first lines do is left to the C parser of pandas.
 """
 
 import csv
 import re
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from missingdyn._util.arrays import evenly
 from missingdyn._util.errors import InputError, spelled
 from missingdyn.readers.in_memory import floats_if_exact
 from missingdyn.readers.names import MISSING, decimal_marks, is_data
-from missingdyn.readers.rows import Row, apart_from_settings, dataset_of
-from missingdyn.readers.table import Reading, noted
+from missingdyn.readers.rows import Row, apart_from_settings, table_of
+from missingdyn.readers.table import Reading, Table
 
 _LARGE_BYTES = 2**20  # below this, the careful way takes a fraction of a second
 _HEAD_BYTES = 2**16
@@ -46,19 +46,18 @@ def head_of(path: Path, options: Reading) -> str | None:
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES).rpartition(b"\n")[0]
     try:
-        if head and b"\x00" not in head:
-            return head.decode()
-        return None
+        return head.decode() if head and b"\x00" not in head else None
     except UnicodeError:
         return None
 
 
-def read_large(path: Path, head: list[Row], delimiter: str, options: Reading) -> xr.Dataset | None:
+def read_large(path: Path, head: list[Row], delimiter: str, options: Reading) -> Table | None:
     """None as soon as anything is irregular; then the file is read cell by cell."""
     try:
-        sample = dataset_of(head, path, options, delimiter)
+        table = table_of(head, path, options, delimiter)
     except InputError:
         return None
+    sample = table.dataset
     if "line" not in sample.coords or apart_from_settings(head)[1]:
         return None
     names = list(sample.data_vars)
@@ -87,7 +86,7 @@ def read_large(path: Path, head: list[Row], delimiter: str, options: Reading) ->
         # Without `fastpath`, xarray would look through all the text for dates.
         variables[name] = xr.Variable(("row",), values, expected.attrs, fastpath=True)
     lines = {"line": ("row", np.arange(first, first + len(frame)))}
-    return xr.Dataset(variables, lines, sample.attrs)
+    return table.holding(xr.Dataset(variables, lines))
 
 
 def _parsed(path: Path, delimiter: str, decimal: str, first_line: int) -> pd.DataFrame | None:
@@ -109,19 +108,18 @@ def _parsed(path: Path, delimiter: str, decimal: str, first_line: int) -> pd.Dat
         return None
 
 
-def read_text(path: Path, options: Reading, other_formats: Sequence[str]) -> xr.Dataset:
+def read_text(path: Path, options: Reading, other_formats: Sequence[str]) -> Table:
     """`other_formats` are named if the file is no text."""
     head = head_of(path, options)
     if head is not None:
         rows, delimiter = _rows(head, path)
-        dataset = read_large(path, rows, delimiter, options)
-        if dataset is not None:
-            return dataset
+        if table := read_large(path, rows, delimiter, options):
+            return table
     text, notes = _decoded(path, options.encoding, options.usual.encoding)
     if re.search(r"[\x00-\x08]", text):
         raise InputError(f"{path} is not text, nor {', '.join(other_formats)}. Convert it to one.")
     rows, delimiter = _rows(text, path)
-    return noted(dataset_of(rows, path, options, delimiter), *notes)
+    return table_of(rows, path, options, delimiter).noted(*notes)
 
 
 def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, list[str]]:
@@ -160,12 +158,9 @@ def _rows(text: str, path: Path) -> tuple[list[Row], str]:
         except csv.Error as error:
             raise InputError(f"{path}, line {number}: {error}. Correct the line.") from error
         if any(parts) or line.strip() == '""':
-            if len(rows) < _ROWS_OF_NAMES:
-                aligned = re.split(r" {2,}|\t+", bare.strip())
-            else:
-                aligned = []
-            whole = line.strip() if comment else None
-            rows.append(Row(number, parts, whole, aligned if delimiter == " " else ()))
+            may_be_names = delimiter == " " and len(rows) < _ROWS_OF_NAMES
+            aligned = re.split(r" {2,}|\t+", bare.strip()) if may_be_names else []
+            rows.append(Row(number, parts, line.strip() if comment else None, aligned))
     return rows, delimiter
 
 
@@ -213,7 +208,7 @@ def _delimiter(lines: Sequence[str]) -> str:
 
     def merit(delimiter: str) -> tuple[bool, float, bool]:
         split = [_split(line, delimiter) for line in sample]
-        width = Counter(map(len, split)).most_common(1)[0][0]
+        width = mode(map(len, split))
         share = float(np.mean([is_data(cell) for row in split for cell in row]))
         # A tab, semicolon or bar on every line is there for nothing else, unless cells hold spaces.
         certain = delimiter in _RARE_DELIMITERS and share >= 0.5

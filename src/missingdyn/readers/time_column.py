@@ -1,12 +1,11 @@
-"""The times that one column, or a few together, stand for.
+"""Find which columns or which dimension of a table give the time.
 
-Mark the columns that only count, or tell the time again, so that they are not fitted.
-
-Find which variable or dimension of a dataset is time.
+Other columns that only count, or tell the time again, are marked so that they are not fitted.
 """
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ from missingdyn.readers.names import (
     stem,
     unit_in,
 )
-from missingdyn.readers.table import NO_STATE, Reading, noted, source_of, with_choices
+from missingdyn.readers.table import NO_STATE, Reading, Table
 
 _CENTURIES = 200  # years; the distance between such dates nearly overflows in nanoseconds
 Columns = dict[Any, xr.Variable]
@@ -109,15 +108,13 @@ def _past_midnight(times: xr.Variable) -> xr.Variable:
     return times.copy(data=times.values + days)
 
 
-def with_bookkeeping_marked(dataset: xr.Dataset, of_clock: Collection[Any]) -> xr.Dataset:
+def _with_clocks_marked(table: Table, of_clock: Collection[Any]) -> Table:
     """`of_clock` are the columns that make up a clock, whether or not it is used."""
+    dataset = table.dataset
     names = [name for name, array in dataset.data_vars.items() if array.dims == ("time",)]
     # In a table without names, what stands before the clock's end numbers the station or the day.
     last = max((names.index(name) for name in of_clock if name in names), default=0)
-    if "time" in dataset.coords:
-        times = dataset["time"].values
-    else:
-        times = np.empty(0)
+    times = table.time.values if table.has_times else np.empty(0)
     marked = {}
     for place, name in enumerate(names):
         variable = dataset.variables[name]
@@ -125,16 +122,15 @@ def with_bookkeeping_marked(dataset: xr.Dataset, of_clock: Collection[Any]) -> x
             continue
         values = variable.values
         is_before = str(name).isdigit() and place < last
-        is_counter = is_counter_name(name) or name == dataset.attrs.get("index_column") or is_before
+        is_counter = is_counter_name(name) or name == table.index_column or is_before
         is_clock = is_time_name(name) or is_wall_time(name) or _spells_dates(values)
         counts = (is_clock and _never_falls(values)) or (is_counter and _counts(values))
-        in_a_table = bool(dataset.attrs.get("table"))
-        if name in of_clock or counts or (in_a_table and dates.follows(values, times)):
+        if name in of_clock or counts or (table.has_columns and dates.follows(values, times)):
             marked[name] = variable.copy(deep=False)
             marked[name].attrs = variable.attrs | {NO_STATE: "a clock or a counter"}
     if len(marked) < len(dataset.data_vars) or of_clock:
-        return dataset.assign(marked)
-    return dataset
+        return table.holding(dataset.assign(marked))
+    return table
 
 
 def _spells_dates(values: np.ndarray) -> bool:
@@ -157,50 +153,44 @@ def _never_falls(values: np.ndarray) -> bool:
     )
 
 
-def with_time(dataset: xr.Dataset, options: Reading) -> xr.Dataset:
+def with_time(table: Table, options: Reading) -> Table:
     """Call the time dimension `time`, with the times as its coordinate if there are any."""
     choice = None if options.time in AXIS_WORDS else options.time
-    settled = dataset.attrs.get("time_source")
-    if settled and "time" in dataset.dims and (choice is None or str(choice) == settled):
-        return dataset
-    where = source_of(dataset)
-    if not dataset.sizes or not dataset.data_vars:
-        raise InputError(f"{where} holds no arrays of numbers. Give a time series.")
+    settled = table.time_source
+    if settled and "time" in table.dataset.dims and (choice is None or str(choice) == settled):
+        return table
+    if not table.dataset.sizes or not table.dataset.data_vars:
+        raise InputError(f"{table.name} holds no arrays of numbers. Give a time series.")
     if choice is None:
-        dataset = _with_first_column_apart(dataset)
+        table = _with_first_column_apart(table)
     columns = {
         name: _plain(variable)
-        for name, variable in dataset.variables.items()
+        for name, variable in table.dataset.variables.items()
         if variable.ndim == 1 and variable.size and name not in (ROW_NUMBER, "line")
     }
-    if choice is None:
-        names = _usual_names(dataset, columns, options)
-    else:
-        names = [str(choice)]
+    names = _usual_names(table.dataset, columns, options) if choice is None else [str(choice)]
     ignore = [name.lower() for name in names] == ["none"]
     if not names:
         columns = {name: c for name, c in columns.items() if name not in options.variables}
-    used, dim = _chosen(dataset, columns, [] if ignore else names, ignore)
+    used, dim = _chosen(table, columns, [] if ignore else names, ignore)
     if ignore:
-        of_clock = _time_columns(dataset, columns, sure=True)
-        dataset = with_bookkeeping_marked(_renamed(dataset, dim, used), of_clock)
-        return with_choices(dataset.assign_attrs(time_source="none"), time=("none",))
+        of_clock = _time_columns(table.dataset, columns)
+        table = _with_clocks_marked(_renamed(table, dim, used), of_clock)
+        return replace(table, time_source="none").with_choices(time=("none",))
     if not used:
-        return _without_times(dataset, dim)
+        return _without_times(table, dim)
+
     parts = _date_parts(columns, used, options.usual.date_parts if names else None)
-    times = times_in_columns(
-        columns, used, parts, dates.Order(options.dates, options.usual.dates), where
-    )
+    order = dates.Order(options.dates, options.usual.dates)
+    times = times_in_columns(columns, used, parts, order, table.name)
     notes = [] if names else _doubts(used, times)
     if "note" in times.encoding:
         notes.append(times.encoding.pop("note"))
-    order = times.encoding.pop("dates", None)
-    dataset = noted(_renamed(dataset, dim, used), *notes)
-    if WALL in times.attrs:
-        dataset = dataset.assign_coords({WALL: ("time", times.attrs.pop(WALL))})
-    dataset = with_bookkeeping_marked(dataset.assign_coords(time=times), used)
-    dataset = with_choices(dataset, time=tuple(map(str, used)), date_parts=parts, dates=order)
-    return dataset.assign_attrs(time_source=" and ".join(map(str, used)))
+    chosen = {"time": tuple(map(str, used)), "dates": times.encoding.pop("dates", None)}
+    wall = {WALL: ("time", times.attrs.pop(WALL))} if WALL in times.attrs else {}
+    table = _renamed(table, dim, used).noted(*notes).with_choices(date_parts=parts, **chosen)
+    table = table.holding(table.dataset.assign_coords(wall | {"time": times}))
+    return replace(_with_clocks_marked(table, used), time_source=" and ".join(map(str, used)))
 
 
 def _usual_names(dataset: xr.Dataset, columns: Columns, options: Reading) -> list[str]:
@@ -212,32 +202,32 @@ def _usual_names(dataset: xr.Dataset, columns: Columns, options: Reading) -> lis
     return []
 
 
-def _without_times(dataset: xr.Dataset, dim: Any) -> xr.Dataset:
+def _without_times(table: Table, dim: Any) -> Table:
     """No column tells the time, though a header may."""
     if not str(dim).startswith(("row", "dim_", "time")):  # those are names of our own making
-        dataset = with_choices(dataset, time=(str(dim),))
-    dataset = _renamed(dataset, dim, [])
-    step = dataset.attrs.get("declared_step")
+        table = table.with_choices(time=(str(dim),))
+    table = _renamed(table, dim, [])
+    step = table.declared_step
     if not step:
-        return with_bookkeeping_marked(dataset, []).assign_attrs(time_source="none")
-    times = dataset.attrs.get("declared_start", 0.0) + step * np.arange(dataset.sizes["time"])
+        return replace(_with_clocks_marked(table, []), time_source="none")
+    times = (table.declared_start or 0.0) + step * np.arange(table.length)
     note = f"took the step {step:g} from the header; otherwise give {spelled('time', 'none')}"
-    dataset = with_bookkeeping_marked(dataset.assign_coords(time=times), [])
-    return noted(dataset, note).assign_attrs(time_source="the header")
+    table = _with_clocks_marked(dates.with_times(table, times), [])
+    return replace(table, time_source="the header").noted(note)
 
 
-def _with_first_column_apart(dataset: xr.Dataset) -> xr.Dataset:
+def _with_first_column_apart(table: Table) -> Table:
     """A lone matrix without named axes, whose first column rises evenly, holds its own times."""
-    (name, array), *others = dataset.data_vars.items()
+    (name, array), *others = table.dataset.data_vars.items()
     if others or array.ndim != 2 or not all(str(dim).startswith("dim_") for dim in array.dims):
-        return dataset
+        return table
     rows, across = sorted(array.dims, key=array.sizes.__getitem__, reverse=True)
     first = array.isel({across: 0})
     if not (_mostly_even(first.values) and _mostly_rising(first.values)):
-        return dataset
+        return table
     rest = array.isel({across: slice(1, None)})
     note = f"took the first column of {name!r} for the time; otherwise give {spelled('time', rows)}"
-    return noted(xr.Dataset({name: rest, "time": first}, attrs=dataset.attrs), note)
+    return table.holding(xr.Dataset({name: rest, "time": first})).noted(note)
 
 
 def _doubts(used: list[Any], times: xr.Variable) -> list[str]:
@@ -264,42 +254,38 @@ def _plain(variable: xr.Variable) -> xr.Variable:
 
 
 def _chosen(
-    dataset: xr.Dataset, columns: Columns, names: list[str], ignore: bool
+    table: Table, columns: Columns, names: list[str], ignore: bool
 ) -> tuple[list[Any], Any]:
     """The variables that give the time, and its dimension. Without `names`, they are guessed."""
-    used = [find_name(name, {*columns, *dataset.dims}) for name in names]
+    dims = table.dataset.dims
+    used = [find_name(name, {*columns, *dims}) for name in names]
     if None in used:
-        listed = ", ".join(map(str, dict.fromkeys([*dataset.dims, *columns])))
-        raise InputError(
-            f"{source_of(dataset)} has no {names[0]!r} to use as time. It has: {listed}."
-        )
+        listed = ", ".join(map(str, dict.fromkeys([*dims, *columns])))
+        raise InputError(f"{table.name} has no {names[0]!r} to use as time. It has: {listed}.")
     if used and used[0] not in columns:
         return [], used[0]
-    if not used and (not ignore or len(dataset.sizes) > 1):
-        used = _time_columns(dataset, columns)
-    return used, columns[used[0]].dims[0] if used else _time_dimension(dataset)
+    if not used and (not ignore or len(dims) > 1):
+        used = _time_columns(table.dataset, columns) or _leading(table, columns)
+    return used, columns[used[0]].dims[0] if used else _time_dimension(table)
 
 
-def _renamed(dataset: xr.Dataset, dim: Any, used: list[Any]) -> xr.Dataset:
+def _renamed(table: Table, dim: Any, used: list[Any]) -> Table:
     """Columns without a name stay, so that the others keep their numbers."""
-    where = source_of(dataset)
+    dataset = table.dataset
     if "time" in dataset.dims and dim != "time":
         dataset = dataset.rename({"time": "time_"})
     own = {dim, "time"} | {name for name in used if not str(name).isdigit()}
     dataset = dataset.drop_vars(own, errors="ignore")
     if dim not in dataset.dims:
         raise InputError(
-            f"{where} has no variable along {dim!r}. Name the time axis with {spelled('time')}."
+            f"{table.name} has no variable along {dim!r}. Name the time with {spelled('time')}."
         )
-    if dim == "time":
-        return dataset
-    return dataset.rename_dims({dim: "time"})
+    return table.holding(dataset if dim == "time" else dataset.rename_dims({dim: "time"}))
 
 
-def _time_columns(dataset: xr.Dataset, columns: Columns, sure: bool = False) -> list[Any]:
+def _time_columns(dataset: xr.Dataset, columns: Columns) -> list[Any]:
     """The guesses, from the surest to the weakest."""
-    guesses = [_marked, _written_as_dates, _parts_of_dates, _named, _stamps]
-    for guess in guesses if sure else [*guesses, _leading]:
+    for guess in (_marked, _written_as_dates, _parts_of_dates, _named, _stamps):
         if found := guess(dataset, columns):
             return found
     return []
@@ -382,19 +368,20 @@ def _stamps(dataset: xr.Dataset, columns: Columns) -> list[Any]:
     return []
 
 
-def _leading(dataset: xr.Dataset, columns: Columns) -> list[Any]:
+def _leading(table: Table, columns: Columns) -> list[Any]:
     """The first column of a table, if it rises evenly or is an index that rises."""
+    dataset = table.dataset
     filled = (
         name for name, array in dataset.data_vars.items() if array[:_SAMPLED_ROWS].notnull().any()
     )
-    leading = next(filled, None) if dataset.attrs.get("table") else None
+    leading = next(filled, None) if table.has_columns else None
     counter = stem(leading) in ("index", "id", "unnamed0")
     if leading not in columns or len(dataset.data_vars) < 2 or counter:
         return []
     values = dataset[leading].values
     if NO_STATE in dataset[leading].attrs:
         return []
-    is_index = dataset.attrs.get("index_column") == leading and _mostly_rising(values)
+    is_index = table.index_column == leading and _mostly_rising(values)
     if is_index or _mostly_even(values):
         return [leading]
     return []
@@ -415,7 +402,8 @@ def _mostly_even(values: np.ndarray) -> bool:
     return bool(np.mean(np.abs(steps - typical) < 0.15 * abs(typical)) > _MOST)
 
 
-def _time_dimension(dataset: xr.Dataset) -> Any:
+def _time_dimension(table: Table) -> Any:
+    dataset = table.dataset
     named = [dim for dim in dataset.dims if is_time_name(dim)]
     named += [dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims]
     longest, *others = sorted(dataset.sizes, key=dataset.sizes.__getitem__, reverse=True)
@@ -423,7 +411,7 @@ def _time_dimension(dataset: xr.Dataset) -> Any:
         return named[0]
     if others and dataset.sizes[longest] < _CLEARLY_LONGER * dataset.sizes[others[0]]:
         raise InputError(
-            f"{source_of(dataset)} does not say which of {longest!r} and {others[0]!r} is time. "
+            f"{table.name} does not say which of {longest!r} and {others[0]!r} is time. "
             f"Give {spelled('time', longest)}, or the other."
         )
     return longest

@@ -1,12 +1,10 @@
-"""Several trajectories in one dataset. Its attribute `runs` names what tells them apart.
-
-One record that is split over several files.
-"""
+"""How tables map to trajectories: several in one table, or one that is split over several files."""
 
 import glob
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -18,7 +16,7 @@ from missingdyn._util.arrays import Ints
 from missingdyn._util.errors import InputError, spelled
 from missingdyn.readers.dates import WALL, with_even_clock
 from missingdyn.readers.names import find_name, is_label_name, is_run_name
-from missingdyn.readers.table import Reading, choices_in, noted, notes_of, source_of, with_choices
+from missingdyn.readers.table import Reading, Table, choices_in
 
 PLACE = "missingdyn place"  # a column that only counts the items of a list
 
@@ -29,78 +27,82 @@ _MOST_COLUMNS_TRIED = 20
 _LONGEST_STEP = 1.5  # times the usual one; months differ by less
 
 
-def with_runs(dataset: xr.Dataset, reading: Reading) -> xr.Dataset:
-    """The attribute `label` names a column of labels, even if all rows have the same one."""
-    if reading.runs is None and "runs" in dataset.attrs:
-        return dataset
+def with_runs(table: Table, reading: Reading) -> Table:
+    """Find the column or the dimension that tells its trajectories apart."""
     choice = reading.runs
+    if choice is None and table.runs is not None:
+        return table
     if str(choice or reading.usual.runs or "").lower() == "none":
-        return with_choices(dataset.assign_attrs(runs="none"), runs="none")
-    names = [name for name in (*dataset.dims, *dataset.variables) if name != "time"]
-    if reading.usual.runs:
-        usual = find_name(reading.usual.runs, set(names))
-    else:
-        usual = None
+        return replace(table, runs="none").with_choices(runs="none")
+    dataset = table.dataset
+    names = {*dataset.dims, *dataset.variables} - {"time"}
+    usual = find_name(reading.usual.runs, names) if reading.usual.runs else None
     if label := _label_column(dataset, usual, reading):
-        dataset = dataset.assign_attrs(label=label)
+        table = replace(table, label=label)
     if choice is not None:
-        name = find_name(choice, set(names))
+        name = find_name(choice, names)
         if name is None:
             raise InputError(
-                f"{source_of(dataset)} has no {choice!r} to tell trajectories apart. Give the "
+                f"{table.name} has no {choice!r} to tell trajectories apart. Give the "
                 f"name of a column or a dimension as {spelled('runs')}."
             )
-        return _marked(dataset, name)
+        return _marked(table, name)
     if usual is not None and _count(dataset, usual) > 1:
-        return _marked(dataset, usual)
+        return _marked(table, usual)
     name = _run_dimension(dataset) or _run_column(dataset, reading)
     if name is None and (restarts := _restarts(dataset)) is not None:
         name = "trajectory"
-        dataset = dataset.assign_coords(trajectory=("time", restarts))
+        table = table.holding(dataset.assign_coords(trajectory=("time", restarts)))
     if name is None:
-        return dataset
-    note = (
-        f"took {name!r} to part {_count(dataset, name)} trajectories; otherwise give "
+        return table
+    return _marked(table, name).noted(
+        f"took {name!r} to part {_count(table.dataset, name)} trajectories; otherwise give "
         f"{spelled('runs', 'none')}"
     )
-    return noted(_marked(dataset, name), note)
 
 
-def split_dimension(dataset: xr.Dataset) -> list[xr.Dataset]:
-    """Trajectories along a dimension, each with its label in the attribute `series`."""
-    name = dataset.attrs.get("runs")
-    if name not in dataset.dims:
-        return [dataset]
-    labels = enumerate(plain_labels(dataset[name].values))
-    return [dataset.isel({name: k}, drop=True).assign_attrs(series=label) for k, label in labels]
+def split_dimension(table: Table) -> list[Table]:
+    """Trajectories along a dimension, each with its label."""
+    if table.runs not in table.dataset.dims:
+        return [table]
+    return [
+        replace(table, dataset=table.dataset.isel({table.runs: k}, drop=True), series=label)
+        for k, label in enumerate(plain_labels(table.dataset[table.runs].values))
+    ]
 
 
-def is_long_table(dataset: xr.Dataset) -> bool:
-    name = dataset.attrs.get("runs")
-    return name in dataset.coords and dataset[name].dims == ("time",)
+def is_long_table(table: Table) -> bool:
+    return table.runs in table.dataset.coords and table.dataset[table.runs].dims == ("time",)
 
 
-def rows_of_each(dataset: xr.Dataset) -> list[Ints]:
+def rows_of_each(table: Table) -> list[Ints]:
     """The rows of each trajectory, in the order in which they first appear."""
-    if not is_long_table(dataset):
-        return [np.arange(dataset.sizes["time"])]
-    run = pd.factorize(dataset[dataset.attrs["runs"]].values, use_na_sentinel=False)[0]
+    if not is_long_table(table):
+        return [np.arange(table.length)]
+    run = pd.factorize(table.dataset[table.runs].values, use_na_sentinel=False)[0]
     return np.split(np.argsort(run, kind="stable"), np.cumsum(np.bincount(run))[:-1])
 
 
-def labels_at(dataset: xr.Dataset, rows: Ints, even_of_one: bool = False) -> list[Any]:
+def split_rows(table: Table) -> list[Table]:
+    """A table for each trajectory."""
+    if not is_long_table(table):
+        return [table]
+    return [table.rows(rows) for rows in rows_of_each(table)]
+
+
+def labels_at(table: Table, rows: Ints, even_of_one: bool = False) -> list[Any]:
     """The label of the trajectory that each row belongs to, or None.
 
     With `even_of_one`, a column of labels counts even if it parts nothing.
     """
-    if "series" in dataset.attrs:
-        return [dataset.attrs["series"]] * len(rows)
-    name = dataset.attrs["runs"] if is_long_table(dataset) else None
+    if table.series is not None:
+        return [table.series] * len(rows)
+    name = table.runs if is_long_table(table) else None
     if name in (None, PLACE):
-        name = dataset.attrs.get("label") if even_of_one else None
-    if name not in dataset.variables or not dataset.sizes["time"]:
+        name = table.label if even_of_one else None
+    if name not in table.dataset.variables or not table.length:
         return [None] * len(rows)
-    return plain_labels(dataset[name].values[rows])
+    return plain_labels(table.dataset[name].values[rows])
 
 
 def plain_labels(values: np.ndarray) -> list[Any]:
@@ -111,13 +113,11 @@ def plain_labels(values: np.ndarray) -> list[Any]:
     return [int(k) if isinstance(k, float) and k.is_integer() else k for k in labels]
 
 
-def _marked(dataset: xr.Dataset, name: Any) -> xr.Dataset:
-    if name not in dataset.dims:
-        dataset = dataset.set_coords(name)
-    dataset = dataset.assign_attrs(runs=name)
-    if name == PLACE:
-        return dataset
-    return with_choices(dataset, runs=str(name))
+def _marked(table: Table, name: Any) -> Table:
+    if name not in table.dataset.dims:
+        table = table.holding(table.dataset.set_coords(name))
+    table = replace(table, runs=name)
+    return table if name == PLACE else table.with_choices(runs=str(name))
 
 
 def _count(dataset: xr.Dataset, name: Any) -> int:
@@ -132,10 +132,7 @@ def _columns(dataset: xr.Dataset, reading: Reading) -> list[Any]:
 
 def _label_column(dataset: xr.Dataset, usual: Any, reading: Reading) -> Any:
     """One that has the same label in all the rows of a trajectory."""
-    if PLACE in dataset:
-        trajectory = dataset[PLACE].values
-    else:
-        trajectory = np.zeros(dataset.sizes["time"])
+    trajectory = dataset[PLACE].values if PLACE in dataset else np.zeros(dataset.sizes["time"])
     goes_on = np.diff(trajectory) == 0
     for name in _columns(dataset, reading):
         if name == usual or is_label_name(name):
@@ -198,112 +195,101 @@ def files_named_by(data: Any) -> list[str] | None:
     return found
 
 
-def joined_if_consecutive(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+def joined_if_consecutive(tables: list[Table]) -> list[Table]:
     """As one, if they come from files of one form, each of which goes on where another ends.
 
     A file may begin with rows that the one before has too.
     """
-    datasets = list(datasets)
-    if len(datasets) < 2 or not all(map(_is_timed_file, datasets)):
-        return datasets
-    if any(map(is_long_table, datasets)):
-        return _long_tables_joined(datasets)
-    if len(set(map(_form, datasets))) > 1 or len(set(map(_label, datasets))) > 1:
-        return datasets
-    parts = sorted(map(_earliest_first, datasets), key=lambda each: each["time"].values[0])
+    if len(tables) < 2 or not all(map(_is_timed_file, tables)):
+        return tables
+    if any(map(is_long_table, tables)):
+        return _long_tables_joined(tables)
+    labels = {labels_at(table, np.zeros(1, int), even_of_one=True)[0] for table in tables}
+    if len(set(map(_form, tables))) > 1 or len(labels) > 1:
+        return tables
+    parts = sorted(map(_earliest_first, tables), key=lambda each: each.time.values[0])
     new_rows = [parts[0]]
     for first, second in pairwise(parts):
-        shared = int((second["time"].values <= first["time"].values[-1]).sum())
-        is_later = first["time"].values[0] < second["time"].values[0]
+        shared = int((second.time.values <= first.time.values[-1]).sum())
+        is_later = first.time.values[0] < second.time.values[0]
         if not is_later or not (shared or _goes_on(first, second)):
-            return datasets
+            return tables
         if shared and not _rows(first, slice(-shared, None)).equals(_rows(second, slice(shared))):
             note = (
-                f"its times overlap with those of {source_of(first)}, but its values differ, so "
+                f"its times overlap with those of {first.name}, but its values differ, so "
                 "the files were taken for separate trajectories; if they are one record, remove "
                 "the overlap from one"
             )
-            return [noted(each, note) if _is_same_file(each, second) else each for each in datasets]
-        new_rows.append(second.isel(time=slice(shared, None)))
+            return [each.noted(note) if each.name == second.name else each for each in tables]
+        new_rows.append(second.rows(slice(shared, None)))
     whole = _end_to_end(new_rows)
-    if whole is None:
-        return datasets
-    return [with_even_clock(whole, None)]
+    return tables if whole is None else [with_even_clock(whole, None)]
 
 
-def _long_tables_joined(tables: list[xr.Dataset]) -> list[xr.Dataset]:
+def _long_tables_joined(tables: list[Table]) -> list[Table]:
     """As one, unless a label has other values at the same time in two of them."""
-    name = next(filter(is_long_table, tables)).attrs["runs"]
-    if any(name not in table.variables for table in tables):
+    name = next(filter(is_long_table, tables)).runs
+    if any(name not in table.dataset.variables for table in tables):
         return tables
-    marked = [table.set_coords(name).assign_attrs(runs=name) for table in tables]
+    marked = [_marked(table, name) for table in tables]
     if len(set(map(_form, marked))) > 1:
         return tables
-    whole = _end_to_end(sorted(marked, key=lambda each: each["time"].values.min()))
+    whole = _end_to_end(sorted(marked, key=lambda each: each.time.values.min()))
     if whole is None:
         return tables
-    keys = pd.MultiIndex.from_arrays([whole[name].values, whole["time"].values])
+    keys = pd.MultiIndex.from_arrays([whole.dataset[name].values, whole.time.values])
     again = np.flatnonzero(keys.duplicated())
     key, _ = pd.factorize(keys)
     first_with_key = np.unique(key, return_index=True)[1]
     if not _rows(whole, again).equals(_rows(whole, first_with_key[key[again]])):
         return tables
-    return [whole.isel(time=np.sort(first_with_key))]
+    return [whole.rows(np.sort(first_with_key))]
 
 
-def _end_to_end(parts: Sequence[xr.Dataset]) -> xr.Dataset | None:
+def _end_to_end(parts: Sequence[Table]) -> Table | None:
     """None if their other axes differ, which is reported when they are compared."""
-    parts = [_by_the_wall(part) for part in parts]
+    datasets = [_by_the_wall(part.dataset) for part in parts]
     try:
-        whole = xr.concat(parts, "time", "minimal", "minimal", "equals", join="exact")
+        whole = xr.concat(datasets, "time", "minimal", "minimal", "equals", join="exact")
     except ValueError:
         return None
-    notes = dict.fromkeys(note for part in parts for note in notes_of(part))
-    source = f"{source_of(parts[0])} to {source_of(parts[-1])}"
-    whole = whole.assign_attrs(parts[0].attrs | {"source": source, "notes": list(notes)})
-    whole = with_choices(whole, **vars(choices_in(parts)))
-    return noted(whole, f"joined {len(parts)} files into one record")
+    notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+    source = f"{parts[0].name} to {parts[-1].name}"
+    table = replace(parts[0], dataset=whole, source=source, notes=notes, choices=choices_in(parts))
+    return table.noted(f"joined {len(parts)} files into one record")
 
 
-def _is_timed_file(dataset: xr.Dataset) -> bool:
-    is_timed = "time" in dataset.coords and dataset.sizes["time"] > 0
-    if not is_timed or "source" not in dataset.attrs or "series" in dataset.attrs:
-        return False
-    return not pd.isna(dataset["time"].values).any()
+def _is_timed_file(table: Table) -> bool:
+    is_whole_file = table.source is not None and table.series is None
+    return is_whole_file and table.has_times and table.length > 0 and not table.time.isnull().any()
 
 
-def _is_same_file(first: xr.Dataset, second: xr.Dataset) -> bool:
-    return source_of(first) == source_of(second)
-
-
-def _label(dataset: xr.Dataset) -> Any:
-    return labels_at(dataset, np.zeros(1, int), even_of_one=True)[0]
-
-
-def _form(dataset: xr.Dataset) -> Any:
-    time = dataset["time"]
+def _form(table: Table) -> Any:
+    time = table.time
     calendar = getattr(time.values[0], "calendar", None)
-    variables = frozenset((name, v.dims, str(v.attrs.get("units"))) for name, v in dataset.items())
+    variables = frozenset(
+        (name, v.dims, str(v.attrs.get("units"))) for name, v in table.dataset.items()
+    )
     kind = "f" if time.dtype.kind in "iu" else time.dtype.kind
     return variables, kind, calendar, str(time.attrs.get("units")), time.attrs.get("time_zone")
 
 
-def _earliest_first(dataset: xr.Dataset) -> xr.Dataset:
-    if dataset.indexes["time"].is_monotonic_decreasing:
-        return dataset.isel(time=slice(None, None, -1))
-    return dataset
+def _earliest_first(table: Table) -> Table:
+    if table.dataset.indexes["time"].is_monotonic_decreasing:
+        return table.rows(slice(None, None, -1))
+    return table
 
 
-def _rows(dataset: xr.Dataset, index: Any) -> xr.Dataset:
+def _rows(table: Table, index: Any) -> xr.Dataset:
     """Their times and values, without the numbers of their lines."""
-    return dataset.isel(time=index).reset_coords(drop=True)
+    return table.dataset.isel(time=index).reset_coords(drop=True)
 
 
-def _goes_on(first: xr.Dataset, second: xr.Dataset) -> bool:
+def _goes_on(first: Table, second: Table) -> bool:
     """Whether no more than a step lies between them."""
-    steps = np.diff(np.concatenate([first["time"].values, second["time"].values]))
+    steps = np.diff(np.concatenate([first.time.values, second.time.values]))
     usual = np.sort(steps)[len(steps) // 2]
-    return bool(steps[first.sizes["time"] - 1] < _LONGEST_STEP * usual)
+    return bool(steps[first.length - 1] < _LONGEST_STEP * usual)
 
 
 def _by_the_wall(dataset: xr.Dataset) -> xr.Dataset:

@@ -8,8 +8,6 @@ from dataclasses import replace
 from math import isclose
 from typing import Any
 
-import xarray as xr
-
 import missingdyn as md
 from missingdyn._util import atomic_write, netcdf
 from missingdyn._util.arrays import Floats
@@ -24,8 +22,9 @@ from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
 from missingdyn.model.file import save
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
-from missingdyn.readers.sources import datasets_of
-from missingdyn.readers.trajectories import rows_of_each
+from missingdyn.readers.sources import read_tables
+from missingdyn.readers.table import Table
+from missingdyn.readers.trajectories import split_rows
 from missingdyn.scores import draw
 from missingdyn.study.generate_data import Origin, write
 
@@ -105,8 +104,8 @@ def step_of(source: Mapping[str, Any]) -> float:
 
 
 def _series(source: Mapping[str, Any]) -> Series:
-    datasets = datasets_of(source["files"], ReadOptions.among(source))
-    return series_of(datasets, source["x"], source["y"], RecordOptions.among(source))
+    tables = read_tables(source["files"], ReadOptions.among(source))
+    return series_of(tables, source["x"], source["y"], RecordOptions.among(source))
 
 
 def complete_equations(
@@ -115,8 +114,8 @@ def complete_equations(
     """Fit to the earlier runs, score on the later ones, and write the four outputs."""
     source = job["source"]
     seed = job["seed"]
-    datasets = datasets_of(source["files"], ReadOptions.among(source))
-    train, test = _split(datasets, source["test_share"])
+    tables = read_tables(source["files"], ReadOptions.among(source))
+    train, test = _split(tables, source["test_share"])
     names = [*declared(RecordOptions), *declared(EquationOptions), "dynamics"]
     options = {name: source[name] for name in names}
     fitted = md.fit(train, source["x"], source["y"], seed=seed, cores=1, **options)
@@ -127,15 +126,11 @@ def complete_equations(
     draw.save(figure_of(fitted), [figure], job)
 
 
-def _split(
-    datasets: Sequence[xr.Dataset], share: float
-) -> tuple[list[xr.Dataset], list[xr.Dataset]]:
+def _split(tables: Sequence[Table], share: float) -> tuple[list[Table], list[Table]]:
     """The last runs are held out or, if the share is less than one run, the end of each."""
-    runs = [dataset.isel(time=rows) for dataset in datasets for rows in rows_of_each(dataset)]
+    runs = [run for table in tables for run in split_rows(table)]
     if held_out := int(share * len(runs)):
         return runs[:-held_out], runs[-held_out:]
-    cuts = [round((1 - share) * run.sizes["time"]) for run in runs]
-    pairs = list(zip(runs, cuts, strict=True))
-    return [run.isel(time=slice(cut)) for run, cut in pairs], [
-        run.isel(time=slice(cut, None)) for run, cut in pairs
-    ]
+    cuts = [(run, round((1 - share) * run.length)) for run in runs]
+    training = [run.rows(slice(cut)) for run, cut in cuts]
+    return training, [run.rows(slice(cut, None)) for run, cut in cuts]

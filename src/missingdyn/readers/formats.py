@@ -16,11 +16,13 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple, Protocol
 
+import numpy as np
+
 from missingdyn._util.errors import MAX_BYTES, InputError, opening, spelled
 from missingdyn._util.validation import Registry
 from missingdyn.options import TABLE_OPTIONS
 from missingdyn.readers.binary import ZIP
-from missingdyn.readers.in_memory import as_table
+from missingdyn.readers.in_memory import as_table, from_array
 from missingdyn.readers.table import Reading, Table
 
 _STREAMS: dict[bytes, Callable[..., Any]] = {
@@ -183,7 +185,8 @@ def _read_plain(path: Path, options: Reading, source: str) -> tuple[Table, tuple
             f"Cannot make a time series of what {source} holds ({type(error).__name__}: {error}). "
             "Save its times and values as plain arrays, or as a table."
         ) from error
-    return replace(as_table(found, options), source=source), getattr(reader, "options", ())
+    make_table = from_array if isinstance(found, np.ndarray) else as_table
+    return replace(make_table(found, options), source=source), getattr(reader, "options", ())
 
 
 def _head(path: Path, source: str) -> bytes:

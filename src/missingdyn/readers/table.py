@@ -131,9 +131,8 @@ class Table:
         attrs = {name: getattr(self, name) for name in _PLAIN_FIELDS}
         attrs = {name: value for name, value in attrs.items() if value is not None}
         choices = json.dumps(netcdf.flatten(self.choices, {}))
-        return self.dataset.assign_attrs(
-            attrs, notes=list(self.notes), choices=choices, table=int(self.has_columns)
-        )
+        attrs |= {"table": 1} if self.has_columns else {}
+        return self.dataset.assign_attrs(attrs, notes=list(self.notes), choices=choices)
 
     @property
     def name(self) -> str:

@@ -30,10 +30,10 @@ def rng():
 def hasty(monkeypatch):
     """For tests of how parts fit together, and not of how good a choice is."""
     less = {"starts": (40, 80), "free_work": 1e6, "ensemble_work": 1e6, "finalists": 1}
-    less |= {"horizons": (4, 8), "turns_alone": ((1, 2),), "turns_with_sums": ((1, 2),)}
+    less |= {"horizons": (4, 8), "rounds_alone": ((1, 2),), "rounds_with_sums": ((1, 2),)}
     less |= {
-        "turns_of_growth": ((1, 2),),
-        "last_turn": (0, 0),
+        "rounds_of_growth": ((1, 2),),
+        "last_round": (0, 0),
         "short_horizon": 1,
         "fewest_ensembles": 0,
     }

@@ -27,7 +27,7 @@ def one_variable(samples: int) -> Work:
 
 def lorenz_96() -> Work:
     rng = np.random.default_rng(0)
-    x, b = l96.Model(eps=0.5).simulate(_SHARE * 1000, 0.01, 20, rng).record.values
+    x, b = l96.Lorenz96(eps=0.5).simulate(_SHARE * 1000, 0.01, 20, rng).record.values
     data = xr.Dataset({"X": (("site", "time"), x), "B": (("site", "time"), b)})
     options = {"dynamics": records.slow_drift, "periodic": True, "dt": 0.01}
     return lambda: md.fit(data, "X", "B", **options).summary

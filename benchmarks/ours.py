@@ -11,7 +11,7 @@ from missingdyn.data.record import Record
 from missingdyn.options import Settings
 from missingdyn.study.systems import l96, linear, tbh
 
-LORENZ, BURGERS = l96.Model(eps=0.5), tbh.Model()
+LORENZ, BURGERS = l96.Lorenz96(eps=0.5), tbh.BurgersHopf()
 STEP, SAMPLES, STEPS_PER_SAMPLE = 0.001, 5000, 10
 RIDGE, LAGS, FORECAST_STEPS = 1e-6, 500, 500
 CHECKED = np.arange(1000, 2000)  # the times at which two fits are compared
@@ -36,7 +36,7 @@ def lorenz_record(sites: int) -> Record:
 
 
 def linear_record(length: float = 10_000) -> Record:
-    return linear.Model(eps=1.3).simulate(length, 0.01, 0, _rng()).record
+    return linear.LinearGaussian(eps=1.3).simulate(length, 0.01, 0, _rng()).record
 
 
 def hermite_closure(record: Record) -> Closure:

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks import ours, theirs
 from benchmarks.measure import Timing, Work, isolated, show
-from missingdyn._util.jit import LANES, fma, kernel, splat, store
+from missingdyn._util.jit import LANES, fma, jit, splat, store
 
 _ROUNDS = 20_000_000
 
@@ -91,7 +91,7 @@ def _multiply_adds(chains: int) -> Work:
     return lambda: run(np.arange(1.0, LANES + 1) / 10)
 
 
-@kernel
+@jit
 def _six_chains(v: Any) -> None:
     a, b, c, d, e, f = splat(v[0]), splat(v[1]), splat(v[2]), splat(v[3]), splat(v[4]), splat(v[5])
     k = a
@@ -101,7 +101,7 @@ def _six_chains(v: Any) -> None:
     store(v, 0, a + b + c + d + e + f)
 
 
-@kernel
+@jit
 def _eight_chains(v: Any) -> None:
     a, b, c, d = splat(v[0]), splat(v[1]), splat(v[2]), splat(v[3])
     e, f, g, h = splat(v[4]), splat(v[5]), splat(v[6]), splat(v[7])

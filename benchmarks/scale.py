@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks.measure import Work, isolated, show
 from benchmarks.stages import plan_with, stages
-from missingdyn.study.grid import Run
+from missingdyn.study.grid import TruthRun
 from missingdyn.study.plan import for_data, for_diagnostics, for_fit, for_run
 
 _ALL = ("train", "test", "truth", "fit", "run", "diagnose")
@@ -38,7 +38,7 @@ def _as_it_is(work: Work) -> Work:
 
 def _measured(system: str, eps: float, settings: Any, last: str) -> dict[str, dict[str, Any]]:
     plan = plan_with(systems={system: settings})
-    point, truth, found = plan.point(system, "memory", eps), Run(system, eps), {}
+    point, truth, found = plan.point(system, "memory", eps), TruthRun(system, eps), {}
     requests = {role: for_data(plan, truth, role) for role in _ALL[:2]} | {
         "truth": for_diagnostics(plan, truth),
         "fit": for_fit(plan, point),

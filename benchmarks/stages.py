@@ -11,7 +11,7 @@ from benchmarks.measure import Work
 from missingdyn.cli.reproduce import workflow_root
 from missingdyn.study import diagnostics, fit_embedding, generate_data, run_closure
 from missingdyn.study.check_config import checked_plan
-from missingdyn.study.grid import Point, Run
+from missingdyn.study.grid import Point, TruthRun
 from missingdyn.study.plan import Plan
 
 
@@ -28,7 +28,7 @@ def _true_climate(job: dict[str, Any], output: Path) -> None:
 
 def stages(plan: Plan, point: Point, folder: Path) -> dict[str, Work]:
     """In order. Each writes the file NAME.nc; `run` also writes free.nc."""
-    truth = Run(point.system, point.eps)
+    truth = TruthRun(point.system, point.eps)
 
     def stage(function: Any, job: dict[str, Any], *names: str) -> Work:
         return partial(function, job, *(folder / f"{name}.nc" for name in names))

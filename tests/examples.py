@@ -35,7 +35,7 @@ def simulated(system, length, dt=0.01, seed=0, spinup=5):
 
 @cache
 def lorenz(length, seed=0):
-    return simulated(l96.Model(eps=0.5), length, seed=seed)
+    return simulated(l96.Lorenz96(eps=0.5), length, seed=seed)
 
 
 def lorenz_drift(x):

@@ -13,8 +13,11 @@ FIXED = {"m": 1, "n": 0, "basis": "pod"}
 
 
 def test_the_public_names_are_these():
-    functions = ["density", "expectation", "export", "fit", "forecast", "load", "online", "plot"]
-    assert dir(md) == ["InputError", "Model", *functions, "read", "save", "simulate", "verify"]
+    assert dir(md) == [
+        *("ClosureModel", "EquationModel", "InputError", "Model", "density", "expectation"),
+        *("export", "fit", "fit_closure", "fit_equations", "forecast", "load", "online", "plot"),
+        *("read", "save", "simulate", "verify"),
+    ]
     assert all(getattr(md, name).__doc__ for name in dir(md))
 
 
@@ -61,7 +64,7 @@ def test_data_after_a_start_do_not_change_its_forecast(source, rng):
 
 
 def test_the_conditional_density_of_the_linear_model_is_the_exact_gaussian():
-    system = linear.Model(eps=0.1)
+    system = linear.LinearGaussian(eps=0.1)
     (xx, xy), (_, yy) = system.transition(1)[1][:2, :2]
     data = dataset_of(system, simulated(system, 50_000, 0.5))
     model = md.fit(data, "x", "y", dynamics=lambda x: -x, m=0, n=0, basis="hermite", noise="white")
@@ -84,7 +87,7 @@ def test_the_conditional_density_can_have_two_peaks_whose_weights_follow_z(rng):
 
 
 def test_averaged_drift_and_diffusion_reach_the_known_limit():
-    system = quadratic.Model(eps=0.002)
+    system = quadratic.QuadraticSlowFast(eps=0.002)
     data, known = dataset_of(system, simulated(system, 3000, 0.02)), system.dynamics(0.02)
     model = md.fit(data, "x", "y", dynamics=known, m=0, n=0, basis="hermite", noise="none")
     grid = np.linspace(-5, 4, 901)
@@ -104,7 +107,7 @@ def test_averaged_drift_and_diffusion_reach_the_known_limit():
 
 
 def test_lorenz_from_x_alone_forecasts_within_5_percent_of_one_with_b():
-    train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
+    train, test = (dataset_of(l96.Lorenz96(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
     options = {"dynamics": lorenz_drift, "periodic": True, "basis": "hermite", "noise": "none"}
     errors = []
     for y in ("B", ()):
@@ -190,7 +193,7 @@ def raising(x):
         ({"m": 2, "basis": "hermite", "degree": 50}, "limit is 6,000.*degree="),
         ({"m": 1.5}, "whole number"),
         ({"basis": "wavelet"}, "basis must be one of"),
-        ({"dt": -1}, "positive"),
+        ({"dt": -1}, "above 0"),
         ({"periodic": True}, "periodic=True needs"),
         ({"dynamics": raising}, "drift raised ZeroDivisionError: oops"),
         ({"dynamics": lambda x: x[..., 0]}, "returned shape"),

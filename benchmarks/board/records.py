@@ -154,7 +154,7 @@ def wrong_coefficient() -> Row:
 
 
 def _two_scales() -> xr.Dataset:
-    x = l96.Model(eps=0.5).simulate(600, 0.05, 10, np.random.default_rng(0)).record.x[0]
+    x = l96.Lorenz96(eps=0.5).simulate(600, 0.05, 10, np.random.default_rng(0)).record.x[0]
     return field(0.05, X=x.T)
 
 

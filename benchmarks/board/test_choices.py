@@ -113,7 +113,7 @@ def test_a_double_well_keeps_its_two_peaks(rng, hasty):
 def test_the_choice_beats_the_papers_closure_on_lorenz_96(monkeypatch):
     monkeypatch.setitem(vars(POLICY), "horizons", (4, 100))  # the lead that is scored
     monkeypatch.setitem(vars(POLICY), "starts", (160, 160))
-    train, test = (dataset_of(l96.Model(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
+    train, test = (dataset_of(l96.Lorenz96(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
     errors = []
     for options in (
         {"neighbours": 0, "noise": "white", "basis": "hermite", "degree": 3},

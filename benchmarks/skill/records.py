@@ -181,7 +181,7 @@ def slow_drift(x: np.ndarray) -> np.ndarray:
 def noisy_lorenz_96() -> list[dict[str, Any]]:
     """Lorenz-96 measured with noise of 0.35: RMSE of the mean of 20 members against the truth"""
     rng = np.random.default_rng(0)
-    truth = l96.Model(eps=0.5).simulate(1300, 0.05, 20, rng).record.x[0].T
+    truth = l96.Lorenz96(eps=0.5).simulate(1300, 0.05, 20, rng).record.x[0].T
     seen = xr.Dataset({"X": (("time", "site"), truth + 0.35 * rng.standard_normal(truth.shape))})
     train, test, rows = seen.isel(time=slice(20_000)), seen.isel(time=slice(20_000, -40)), []
     for option in (None, "auto"):

@@ -57,14 +57,14 @@ BASES = OpenRegistry(
         "fourier": "missingdyn.closure.bases.fourier:FourierBasis",
         "recurrent": "missingdyn.closure.bases.recurrent:RecurrentBasis",
         "bends": "missingdyn.closure.bases.bends:BendsBasis",
-        "products": "missingdyn.closure.bases.products:SparseBasis",
-        "unclamped": "missingdyn.closure.bases.hermite:ExactBasis",
+        "products": "missingdyn.closure.bases.products:ProductsBasis",
+        "unclamped": "missingdyn.closure.bases.hermite:UnclampedBasis",
         "dense": "missingdyn.closure.bases.kernel:DenseBasis",
         "polynomial": "missingdyn.closure.bases.hermite:WilksBasis",
         "narma": "missingdyn.closure.bases.hermite:NarmaBasis",
     },
     group="missingdyn.bases",
-    adapter="missingdyn.closure.bases.user:OutsideBasis",
+    adapter="missingdyn.closure.bases.user:UserBasis",
 )
 
 # Each entry is a function from a `Scatter` to a `NoiseLaw`.
@@ -97,10 +97,10 @@ FORMULA = "formula"  # no basis of a closure: the equations are completed instea
 
 _SUM_OF_BASES = "missingdyn.closure.bases.pod:SummedBasis"
 
-_GROWTH = 1.45  # reaches lag 551 in 18 rungs, with lags 0 to 4 all present
+_GROWTH = 1.45  # reaches lag 551 in 18 lags, with lags 0 to 4 all present
 
 
-def ladder(longest: int) -> list[int]:
+def geometric_lags(longest: int) -> list[int]:
     """Lags from 0 up to `longest`: every one at first, then each about half as long again."""
     lags = [0]
     while (following := max(lags[-1] + 1, round(lags[-1] * _GROWTH))) <= longest:
@@ -284,7 +284,7 @@ class EquationOptions(Options):
     """With any of these, the equations are fitted through the solver."""
 
     parameters: Named[Guess] | None = option(
-        None, "constants to estimate, which go to the arguments of the same names in drift or step"
+        None, "values to estimate, which go to the arguments of the same names in drift or step"
     )
     unknown: Named[Texts] | None = option(
         None,
@@ -371,7 +371,7 @@ class Settings(Options):
         "whether the search chooses by forecasts, or by the statistics of long free runs",
     )
     cores: Count | None = option(
-        None, "how many cores the search uses, by default all; its result does not depend on that"
+        None, "how many cores the search uses, by default all up to 16; its result is the same"
     )
     budget: Positive | None = option(
         None, "the seconds after which the search returns the best closure so far"
@@ -486,7 +486,7 @@ class Settings(Options):
             return sorted({int(lag) for lag in lags})
         last = int(lags)
         if self.sparse:
-            every = sorted({*ladder(last), last})
+            every = sorted({*geometric_lags(last), last})
         else:
             every = list(range(last + 1))
         return [lag for lag in every if first <= lag <= last]

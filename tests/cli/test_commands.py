@@ -92,7 +92,10 @@ def test_results_come_as_csv_or_netcdf_and_each_kind_can_be_drawn(cli):
 def test_every_option_of_fit_is_a_flag_and_a_config_key():
     options = set(inspect.signature(md.fit).parameters) - {"data", "features", "seed"}
     flags = vars(parser().parse_args(["fit", "data", "--x", "u", "-o", "model"]))
-    assert options <= set(flags) & {*config.Closure.model_fields, *config.Source.model_fields}
+    assert options <= set(flags) & {
+        *config.ClosureSection.model_fields,
+        *config.DataSection.model_fields,
+    }
 
 
 @pytest.mark.parametrize(

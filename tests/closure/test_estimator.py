@@ -156,7 +156,7 @@ def test_an_embedding_reads_the_lag_and_neighbour_that_it_names(rng):
 
 @pytest.mark.parametrize(("eps", "slope"), [(0.01, -0.9612), (1.3, 0.0612)])
 def test_the_linear_closure_finds_the_exact_conditional_mean(eps, slope):
-    model = linear.Model(eps=eps)
+    model = linear.LinearGaussian(eps=eps)
     assert model.exact_weights(0.1, 0)[0] == pytest.approx(slope, abs=1e-4)
     closure = fit_fixed(simulated(model, 50_000, 0.1), Settings(5, 0, "pod", ridge=0))
     weights = closure.mean.terms[1].weights.ravel()

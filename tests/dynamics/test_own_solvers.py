@@ -101,11 +101,11 @@ def test_the_search_finds_the_stencil_and_the_edges(shape, grid, rng):
 
 
 def ring(**options):
-    return lorenz(20), l96.Model(eps=0.5).dynamics(0.01), Settings(**options)
+    return lorenz(20), l96.Lorenz96(eps=0.5).dynamics(0.01), Settings(**options)
 
 
 def burgers(**options):
-    system = tbh.Model(10)
+    system = tbh.BurgersHopf(10)
     return simulated(system, 100, 0.05), system.dynamics(0.05), Settings(**options)
 
 

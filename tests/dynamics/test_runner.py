@@ -17,7 +17,7 @@ from tests.examples import lorenz, simulated
 
 @pytest.mark.parametrize("midpoint", [False, True])
 def test_the_ring_buffer_matches_a_plain_loop(midpoint, rng):
-    record, dynamics = lorenz(20), l96.Model(eps=0.5).dynamics(0.01)
+    record, dynamics = lorenz(20), l96.Lorenz96(eps=0.5).dynamics(0.01)
     settings = Settings([0, 3], [1, 7], "hermite", degree=2, neighbours=1, noise="none")
     closure = replace(fit_fixed(record, settings), stepper="midpoint" if midpoint else "hold")
     values = record.values[..., :140].copy()
@@ -33,7 +33,7 @@ def test_the_ring_buffer_matches_a_plain_loop(midpoint, rng):
 
 @pytest.mark.parametrize("m", [0, 50])
 def test_a_free_run_has_the_acv_that_its_spectrum_predicts(m, rng):
-    model = linear.Model(eps=1.3)
+    model = linear.LinearGaussian(eps=1.3)
     record = simulated(model, 20_000, 0.1)
     closure = fit_fixed(record, Settings(m, 0, "pod", ridge=0, noise="none"))
     x = run(closure, model.dynamics(0.1), record, np.arange(64) * 100 + 60, 6000, rng).x[:, :, :, 0]

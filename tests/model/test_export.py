@@ -19,12 +19,12 @@ SHORT = {"m": 2, "n": 0}
 
 
 def ring(**options):
-    data = dataset_of(l96.Model(eps=0.5), lorenz(20))
+    data = dataset_of(l96.Lorenz96(eps=0.5), lorenz(20))
     return md.fit(data, "X", "B", dynamics=lorenz_drift, periodic=True, **options)
 
 
 def line():
-    data = dataset_of(l96.Model(eps=0.5), lorenz(20)).assign(u=("time", np.sin(np.arange(2000))))
+    data = dataset_of(l96.Lorenz96(eps=0.5), lorenz(20)).assign(u=("time", np.sin(np.arange(2000))))
     options = {"m": 1, "n": 1, "basis": "pod", "neighbours": 1, "inputs": "u", "trend": True}
     return md.fit(data, "X", dynamics=lambda x, dt: 0.99 * x, grid="bounded", **options)
 
@@ -109,7 +109,7 @@ def test_the_library_follows_online_and_holds_no_state(tmp_path):
 @needs_fortran
 def test_the_fortran_solver_has_the_true_climate(tmp_path):
     truth = lorenz(600)
-    data = dataset_of(l96.Model(eps=0.5), truth).isel(time=slice(20_000))
+    data = dataset_of(l96.Lorenz96(eps=0.5), truth).isel(time=slice(20_000))
     options = {"m": 1, "n": 2, "basis": "hermite", "degree": 4}
     md.export(md.fit(data, "X", dynamics=lorenz_drift, periodic=True, **options), tmp_path)
     call(["make"], cwd=tmp_path)

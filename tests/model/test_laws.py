@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import missingdyn as md
 from missingdyn.data.record import Grid
-from missingdyn.scores.climate import Yardstick, in_blocks
+from missingdyn.scores.climate import ClimateReference, in_blocks
 from tests.examples import oscillation
 
 PRESENT = {"m": 0, "n": 0, "dt": 1}
@@ -164,7 +164,7 @@ def test_a_run_is_like_the_record_unless_it_differs_or_grows(rng):
     def red(members, length):
         return lfilter([1], [1, -0.7], rng.standard_normal((1, 1, members, length)))
 
-    yardstick = Yardstick(in_blocks(red(1, 20_000), 16), 1, Grid.ring(1), 10)
+    yardstick = ClimateReference(in_blocks(red(1, 20_000), 16), 1, Grid.ring(1), 10)
     same = red(32, 2000)
     assert yardstick.compared(same).error < 1 and not yardstick.compared(same).grows
     assert yardstick.compared(rng.permuted(same, axis=-1)).worst in (
@@ -172,5 +172,7 @@ def test_a_run_is_like_the_record_unless_it_differs_or_grows(rng):
         "rate of transitions",
     )
     assert yardstick.compared(same * np.linspace(1, 1.5, 2000)).grows
-    dry = Yardstick(in_blocks(red(1, 20_000).clip(-2), 16), 1, Grid.ring(1), 10).compared(same)
+    dry = ClimateReference(in_blocks(red(1, 20_000).clip(-2), 16), 1, Grid.ring(1), 10).compared(
+        same
+    )
     assert dry.worst == "time at its ends" and dry.error > 3

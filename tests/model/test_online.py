@@ -24,7 +24,7 @@ OPTIONS = {
 @pytest.mark.parametrize("members", [1, 3])
 @pytest.mark.parametrize("kind", OPTIONS)
 def test_a_loop_of_ones_own_is_the_forecast_even_with_a_restart(kind, members, tmp_path):
-    data = dataset_of(l96.Model(eps=0.5), lorenz(20))
+    data = dataset_of(l96.Lorenz96(eps=0.5), lorenz(20))
     model = md.fit(data, "X", dynamics=lorenz_drift, periodic=True, **OPTIONS[kind])
     term = md.online(model, data, members=members, seed=4)
     x = term.start

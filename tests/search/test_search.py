@@ -11,7 +11,7 @@ from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import OBSERVED, Dynamics, Setup
 from missingdyn.options import Settings
 from missingdyn.search import choose
-from missingdyn.search.candidates import Candidate, Space
+from missingdyn.search.candidates import Candidate, SearchSpace
 from missingdyn.search.cross_validation import Fitter
 from tests.examples import lorenz
 from tests.processes import call
@@ -45,7 +45,7 @@ def test_the_level_is_read_only_if_something_pulls_it_back(spring):
 
 
 def fitter_of(record, settings):
-    return Fitter(Space(Setup(record, None, Dynamics(), OBSERVED), settings))
+    return Fitter(SearchSpace(Setup(record, None, Dynamics(), OBSERVED), settings))
 
 
 def test_a_candidate_is_the_plain_fit_of_its_lags():

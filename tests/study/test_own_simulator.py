@@ -13,7 +13,7 @@ import xarray as xr
 from benchmarks.stages import plan_with
 from missingdyn import InputError
 from missingdyn.study import generate_data
-from missingdyn.study.grid import Run
+from missingdyn.study.grid import TruthRun
 from tests.processes import ROOT, call, quick
 
 DT, LEAD = 0.1, 1.0
@@ -101,7 +101,9 @@ def test_a_fault_in_the_file_gets_one_message_that_names_it(tmp_path, old, new, 
     file.write_text(SIMULATOR.replace(old, new))
     with pytest.raises(InputError, match=rf"model\.py.*{message}"):
         plan = plan_with(systems={"mine": SYSTEM | {"model": str(file)}})
-        generate_data.generate_data(plan.data_job(Run("mine", 1.0), "train"), tmp_path / "train.nc")
+        generate_data.generate_data(
+            plan.data_job(TruthRun("mine", 1.0), "train"), tmp_path / "train.nc"
+        )
     assert not (tmp_path / "train.nc").exists()
 
 

@@ -34,7 +34,7 @@ def orders(errors):
 
 @pytest.mark.parametrize(("sites", "fast"), [(18, 20), (4, 2), (8, 3), (9, 5), (33, 4)])
 def test_lorenz_kernel_matches_plain_rk4(sites, fast, rng):
-    model = l96.Model(eps=0.3, K=sites, J=fast, F=8, hx=-0.7, hy=1.2)
+    model = l96.Lorenz96(eps=0.3, K=sites, J=fast, F=8, hx=-0.7, hy=1.2)
     x, y = 3 * rng.standard_normal(sites), rng.standard_normal((sites, fast))
     expected = rk4(lambda s: lorenz_rate(model, s), np.append(x, y), 0.002, 15)
     samples = model.advance(x, y, 0.002, 5, 3)
@@ -43,7 +43,7 @@ def test_lorenz_kernel_matches_plain_rk4(sites, fast, rng):
 
 
 def test_lorenz_integrator_has_order_four(rng):
-    model = l96.Model(eps=0.5, K=6, J=4)
+    model = l96.Lorenz96(eps=0.5, K=6, J=4)
     start = rng.standard_normal(30)
     exact = solve_ivp(
         lambda t, s: lorenz_rate(model, s), (0, 0.2), start, "DOP853", rtol=1e-13, atol=1e-13
@@ -58,7 +58,7 @@ def test_lorenz_integrator_has_order_four(rng):
 
 @pytest.mark.parametrize("modes", [3, 7, 8, 9, 16, 50])
 def test_burgers_kernel_matches_the_triple_sum(modes, rng):
-    model = tbh.Model(modes)
+    model = tbh.BurgersHopf(modes)
     state = model.initial_state(rng)
     expected = rk4(triple_sum, state[0] + 1j * state[1], 0.001, 2)
     sample = model.advance(state, 0.001, 2, 1, hold=False)[:, 0]
@@ -68,7 +68,7 @@ def test_burgers_kernel_matches_the_triple_sum(modes, rng):
 
 
 def test_burgers_integrator_has_order_four(rng):
-    model = tbh.Model(10)
+    model = tbh.BurgersHopf(10)
     start = model.initial_state(rng)
     exact = solve_ivp(
         lambda t, u: triple_sum(u),
@@ -87,7 +87,7 @@ def test_burgers_integrator_has_order_four(rng):
 
 
 def test_burgers_energy_is_held_and_its_drift_recorded(rng):
-    model = tbh.Model()
+    model = tbh.BurgersHopf()
     held = model.initial_state(rng)
     free = held.copy()
     changes = model.advance(held, 0.002, 10, 20)[-1]
@@ -97,7 +97,7 @@ def test_burgers_energy_is_held_and_its_drift_recorded(rng):
 
 
 def test_burgers_runs_start_and_stay_at_hamiltonian_zero(rng):
-    model = tbh.Model()
+    model = tbh.BurgersHopf()
     for _ in range(5):
         u = model.initial_state(rng)
         assert abs(tbh.hamiltonian(u)) < 1e-10
@@ -107,12 +107,16 @@ def test_burgers_runs_start_and_stay_at_hamiltonian_zero(rng):
     assert tbh.hamiltonian(np.array([[1.0, 1, 0], [0, 0, 0]])) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("system", [l96.Model(eps=0.5), tbh.Model(), linear.Model(eps=1)])
+@pytest.mark.parametrize(
+    "system", [l96.Lorenz96(eps=0.5), tbh.BurgersHopf(), linear.LinearGaussian(eps=1)]
+)
 def test_each_fast_step_matches_its_plain_drift(system, rng):
     layout, fast = system.layout, system.dynamics(0.05)
     x, y = (rng.standard_normal((n, layout.sites, 5)) for n in (layout.nx, layout.ny))
     plain = Dynamics(fast.drift, substeps=fast.substeps)
-    tolerance = 1e-7 if isinstance(system, linear.Model) else 1e-13  # its own step is exact
+    tolerance = (
+        1e-7 if isinstance(system, linear.LinearGaussian) else 1e-13
+    )  # its own step is exact
     np.testing.assert_allclose(fast.flow(x, y, 0.05), plain.flow(x, y, 0.05), atol=tolerance)
 
 
@@ -120,7 +124,7 @@ def test_each_fast_step_matches_its_plain_drift(system, rng):
 def test_linear_samples_have_the_exact_covariances(eps):
     # The Lyapunov equation for the paper's coefficients, solved on paper.
     xy = (eps - 1) / (2 * (eps + 1))
-    model = linear.Model(eps=eps)
+    model = linear.LinearGaussian(eps=eps)
     exact = model.exact_covariances(0.1, 10)
     np.testing.assert_allclose(exact[0], [1 + xy, xy], rtol=1e-10)
     x, y = simulated(model, 40_000, 0.1).values[:, 0]
@@ -129,7 +133,7 @@ def test_linear_samples_have_the_exact_covariances(eps):
 
 
 def test_the_shared_noise_and_the_true_y_give_back_the_true_x(rng):
-    model = linear.Model(eps=1.3)
+    model = linear.LinearGaussian(eps=1.3)
     run = model.simulate(5, 0.001, 0, rng)
     x, y = run.record.values
     kicks = model.shared_noise(run.extras["w"][0], 0.001)(np.arange(x.shape[1] - 1))
@@ -139,4 +143,4 @@ def test_the_shared_noise_and_the_true_y_give_back_the_true_x(rng):
 
 def test_a_blow_up_is_reported_with_its_time(rng):
     with pytest.raises(InputError, match=r"blew up by t = \d"):
-        l96.Model(eps=0.01, step=0.01, step_per_eps=1).simulate(20, 0.01, 0, rng)
+        l96.Lorenz96(eps=0.01, step=0.01, step_per_eps=1).simulate(20, 0.01, 0, rng)

@@ -21,7 +21,7 @@ rule stated_setups:
 
 
 rule verdicts:
-    """Judge each claim."""
+    """CrossValidator each claim."""
     input:
         list(evidence_for("claims").values()),
     output:
@@ -110,7 +110,7 @@ rule comparison_table:
 
 
 rule robustness_table:
-    """Judge each claim on independent repeats of the study."""
+    """CrossValidator each claim on independent repeats of the study."""
     input:
         [file for files in repeated_evidence() for file in files.values()],
     output:

@@ -11,7 +11,7 @@ from snakemake.utils import update_config
 from missingdyn.study import launch
 from missingdyn.study import plan as sizes
 from missingdyn.study.plan import FIGURES
-from missingdyn.study.grid import VALUE, Point, Run, changes_in, diagnostics_of
+from missingdyn.study.grid import VALUE, Point, TruthRun, changes_in, diagnostics_of
 from missingdyn.study.provenance import made_by
 from missingdyn.study.systems import is_file
 from missingdyn.study.provenance import content_of, digest, source_of_module
@@ -119,7 +119,7 @@ def start_run():
 def run_at(wildcards):
     system, _, repeat = wildcards.system.partition(".")
     eps = None if wildcards.eps == "none" else float(wildcards.eps)
-    return Run(system, eps, int(repeat or 0), changes_in(wildcards.changes))
+    return TruthRun(system, eps, int(repeat or 0), changes_in(wildcards.changes))
 
 
 def point_at(wildcards):
@@ -193,7 +193,7 @@ def evidence_for(name, repeat=0):
     files = {key: diagnostics_of(replace(place, repeat=repeat)) for key, place in places}
     if name in ("fig1_linear", "memory_convergence", "claims"):
         for size in ("small", "large"):
-            run = Run("linear", getattr(plan.config.paper, f"linear_{size}_eps"))
+            run = TruthRun("linear", getattr(plan.config.paper, f"linear_{size}_eps"))
             files[f"linear_{size}/exact"] = f"results/diagnostics/{run}/exact.nc"
     if name == "claims":
         files["stated"] = "results/diagnostics/stated_setups.nc"

@@ -1,11 +1,4 @@
-"""Array types, and small helpers for indices. A state is (channel, site, member).
-
-Sets of lags that reach far back with few entries.
-
-The square root of a covariance.
-
-Random streams that depend on one seed and a job's identity, and on nothing else.
-"""
+"""Array types, spans of indices, and seeded random streams. A state is (channel, site, member)."""
 
 import hashlib
 from collections.abc import Iterator, Sequence

@@ -1,8 +1,7 @@
-"""The one way out. Every file is written beside its place, and moved there once it is whole.
+"""Every file is written beside its place, and moved there once it is whole.
 
-A file that is already there is replaced only if it is one of ours, of the same kind.
-
-Tables as CSV and Markdown, in which text stays text and labels keep every digit.
+A file that is already there is replaced only if it is one of ours, of the same kind. In CSV and
+Markdown, text stays text and labels keep every digit.
 """
 
 import math

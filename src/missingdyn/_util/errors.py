@@ -1,14 +1,9 @@
-"""The errors and warnings that users are meant to see, and how their messages name an option.
-
-Sizes above which a request is refused before anything is allocated.
-
-Why a library could not open a file, in that library's own words.
-"""
+"""The errors and warnings that users are meant to see, and the limits on the size of a request."""
 
 import errno
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -19,7 +14,7 @@ PathLike = str | os.PathLike[str]
 MAX_DEGREE = 50
 MAX_TERMS = 6000  # C_ZZ and its factor then take 0.6 GB
 MAX_HIDDEN = 128  # a network then takes several minutes to train
-MAX_STATES = 600  # of equations that are fitted; the derivative of one piece is dense in them
+MAX_STATES = 600  # of equations that are fitted; the derivative of an interval is dense in them
 MAX_LAG = 100_000
 MAX_VALUES = 250_000_000  # 2 GB of float64
 MAX_BYTES = 8 * MAX_VALUES  # that an archive may unpack to
@@ -84,12 +79,15 @@ def warn_unused(name: str, reason: str) -> None:
     warnings.warn(f"{name} has no effect: {reason}.", stacklevel=4)
 
 
+def in_words(names: Iterable[str], conjunction: str = "and") -> str:
+    """Such as "a, b and c"."""
+    *others, last = names
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
 def listed(*names: str) -> str:
     """Options as a list of alternatives: "-m, -n or --degree"."""
-    *others, last = map(spelled, names)
-    if others:
-        return f"{', '.join(others)} or {last}"
-    return last
+    return in_words(map(spelled, names), "or")
 
 
 def check_terms(count: int, remedy: str) -> None:

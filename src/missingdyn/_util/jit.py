@@ -1,12 +1,9 @@
-"""Compile a kernel with Numba, cached on disk where that is safe.
+"""Compile with Numba, cached on disk where that is safe, and with SIMD vectors of eight float64.
 
-The length of a vector, and the constants of the exponential that kernels and C share.
-
-A vector of eight float64 for Numba kernels, with `+`, `-`, `*`, `/` and the functions below.
-
-It is LLVM's own type, which maps to whatever width the processor has. Numba's vectoriser does not
-keep sums in registers across nested loops. This needs parts of Numba that are not public, so
-pyproject.toml caps its version. Nothing is bounds-checked: callers pad their arrays.
+A vector has `+`, `-`, `*`, `/` and the functions below. It is LLVM's own type, which maps to
+whatever width the processor has. Numba's vectoriser does not keep sums in registers across nested
+loops. This needs parts of Numba that are not public, so pyproject.toml caps its version. Nothing is
+bounds-checked: callers pad their arrays.
 """
 
 import hashlib
@@ -40,7 +37,7 @@ TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))  # to rounding,
 _IR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Decorator. There is no `fastmath`: it could remove the checks for NaN."""
     dispatcher: Any = numba.njit(function, error_model="numpy", **options)
     folder = os.path.join(cache_directory(), _digest_of_sources(function))
@@ -50,9 +47,9 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
-def lean_kernel(function: Callable[..., Any]) -> Any:
-    """A `kernel` that allocates nothing, and so need not count references to its arrays."""
-    return kernel(function, _nrt=False)
+def lean_jit(function: Callable[..., Any]) -> Any:
+    """As `jit`, for a kernel that allocates nothing, and so need not count references to its arrays."""
+    return jit(function, _nrt=False)
 
 
 @cache

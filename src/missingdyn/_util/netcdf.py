@@ -1,9 +1,7 @@
-"""netCDF files that say what they are and where they came from.
+"""netCDF files that say what they are, and how an object becomes JSON and named arrays in one.
 
-How an object becomes JSON and named arrays, and comes back. docs/reference/model-file.md.
-
-A stored class declares its kind with `part`, and the stored name of each field with `stored`.
-Those names belong to the file format. The Python names beside them can change freely.
+A stored class declares its kind with `part`, and the stored name of each field with `stored`. Those
+names belong to the file format (docs/reference/model-file.md). Python's names can change freely.
 """
 
 import json

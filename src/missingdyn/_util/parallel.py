@@ -1,11 +1,8 @@
-"""Progress of long loops, as a bar on a terminal.
+"""Long work: share it among processes, show its progress, and keep it within a budget of time.
 
-Share the calls of a function among processes. The results do not depend on their number.
-
-The workers are started afresh and not forked, since a user's solver may have threads of its own.
-Whatever a worker cannot do is done here, so an error is always raised in this process.
-
-The time that a user allows for a fit.
+The results do not depend on the number of workers. They are started afresh and not forked, since a
+user's solver may have threads of its own. Whatever a worker cannot do is done here, so an error is
+always raised in this process.
 """
 
 import logging

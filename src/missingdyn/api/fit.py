@@ -99,7 +99,7 @@ def fit(
     features : callable, optional
         From x, (..., value), to features of your own, (..., feature).
     seed : int from 0, default 0
-        For the trial runs of the search. The same seed gives the same model.
+        For the random runs of the search. The same seed gives the same model.
 
     Returns
     -------
@@ -109,8 +109,8 @@ def fit(
     Raises
     ------
     InputError
-        If the data are too few or unevenly spaced, options contradict one another, one of your
-        functions raises, or every candidate diverges.
+        If the data are too few, a closure is given uneven times, options contradict one another,
+        one of your functions raises, or every candidate diverges.
     TypeError
         For an option that does not exist.
 
@@ -147,8 +147,18 @@ def fit_closure(
 
     Parameters
     ----------
-    data, x, y, dynamics, features, seed
-        As for `fit`.
+    data : path or table or list
+        Anything that `read` takes, or a list with one such for each trajectory.
+    x : str or list of str, optional
+        The variables to forecast; by default all that are not y or inputs.
+    y : str or list of str, default ()
+        The observed missing terms. Without any, an additive one is recovered from x.
+    dynamics : path or callable or tuple, optional
+        What you know, in any form that `fit` takes.
+    features : callable, optional
+        From x, (..., value), to features of your own, (..., feature).
+    seed : int from 0, default 0
+        For the random runs of the search.
 
     Returns
     -------
@@ -187,8 +197,14 @@ def fit_equations(
 
     Parameters
     ----------
-    data, x, dynamics, seed
-        As for `fit`. The times may be uneven.
+    data : path or table or list
+        Anything that `read` takes, or a list with one for each run. The times may be uneven.
+    x : str or list of str, optional
+        The measured states; by default all variables that are not inputs.
+    dynamics : path or callable or tuple, optional
+        Your equations: a Python file, a drift or a solver ``step(x, dt)``.
+    seed : int from 0, default 0
+        It is kept in the recipe. The fit itself has nothing random.
 
     Returns
     -------

@@ -1,7 +1,4 @@
-"""The public functions that run a model.
-
-The public functions that give the conditional law of the missing term.
-"""
+"""The public functions that run a model, or give the conditional law of its missing term."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any

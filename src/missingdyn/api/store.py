@@ -96,7 +96,7 @@ def export(
     """Write the closure as C99, with a header, a Fortran module and a Makefile.
 
     ``make check`` in the directory compares both languages with values from Python. Completed
-    equations give their constants, and one function for their unknown terms.
+    equations give their parameters, and one function for their unknown terms.
 
     Parameters
     ----------

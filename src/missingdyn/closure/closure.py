@@ -1,11 +1,8 @@
-"""Steppers: which value of y the known dynamics get over the step from t to t + 1.
+"""A closure as data: y(t) = E[y | z(t)] + noise, and the value of y that the drift gets.
 
-The closure gives y at the sample times, but the drift needs it all through the step. Holding y(t)
-delays it by half a step, which matters once y changes much within a step.
-
-What a noise law must be able to do.
-
-A closure is data: the conditional mean of y, and what is known of the scatter about it.
+Jiang and Harlim (arXiv:1905.08082) hold y(t) over the step from t to t + 1, in their equation 3.
+That delays it by half a step, which matters once y changes much within a step. So a `Stepper`
+may mix in its neighbours.
 """
 
 from abc import ABC, abstractmethod
@@ -92,7 +89,7 @@ class Moment(NamedTuple):
 
 
 class NoiseLaw(ABC):
-    """A frozen dataclass, marked with `schema.part`."""
+    """A frozen dataclass, marked with `netcdf.part`."""
 
     @property
     @abstractmethod
@@ -136,7 +133,7 @@ class NoiseLaw(ABC):
         return ""
 
     def check(self, ny: int, channels: int, grid: Grid) -> None:  # noqa: B027
-        """Raise `schema.Malformed` if the arrays, read from a file, are unsafe to evaluate."""
+        """Raise `Malformed` if the arrays, read from a file, are unsafe to evaluate."""
 
 
 @part("law")

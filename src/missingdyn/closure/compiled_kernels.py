@@ -1,11 +1,9 @@
-"""A regression laid out flat, for the compiled loop to evaluate at the sites of one member.
+"""The kernels of the compiled loop, which repeat `Memory` and `Ensemble` for one member.
 
-The kernels of the terms fill their vectors with members. With one member, the loop fills them with
-sites, taps or centres instead, and for that it needs the same numbers in another order.
+A term's own kernel fills its SIMD vectors with members. With one member these fill them with sites,
+taps or centres instead, from a `Tape` that has the same numbers in another order. They are all in
+one file, because Numba notices edits only in the file of the kernel that it calls.
 
-The compiled loop itself. It repeats `Memory` and `Ensemble` for one member; see `tape`.
-
-All its kernels are in one file, because Numba notices edits only in the file of the one it calls.
 The history is flat, in the order (time, channel, site), and `now` is the place of the present.
 """
 
@@ -21,7 +19,7 @@ from missingdyn._util.jit import (
     exp,
     fma,
     lane_sum,
-    lean_kernel,
+    lean_jit,
     load,
     padded,
     splat,
@@ -204,7 +202,7 @@ _LAYOUTS: dict[type, Any] = {
 }
 
 
-@lean_kernel
+@lean_jit
 def take_steps(
     history: Floats,
     now: int,
@@ -248,7 +246,7 @@ def take_steps(
     return steps
 
 
-@lean_kernel
+@lean_jit
 def _rk4(rate: Any, work: Any, parameters: Floats, h: float) -> None:
     """One classical step of Runge and Kutta, of length h, on `work.x` in place."""
     x = work.x
@@ -269,7 +267,7 @@ def _rk4(rate: Any, work: Any, parameters: Floats, h: float) -> None:
         x[i] += h / 6 * (total[i] + slope[i])
 
 
-@lean_kernel
+@lean_jit
 def _predict(history: Floats, now: int, tape: Any, program: Any, work: Any, white: Floats) -> None:
     """Write y at `now` into the flat history: its mean, its constraints, and its noise."""
     sites = program.sites
@@ -283,11 +281,11 @@ def _predict(history: Floats, now: int, tape: Any, program: Any, work: Any, whit
             y = out[c, s]
             y = low if y < low else y
             history[_at(first + c * sites + s)] = high if y > high else y
-        if program.fence_rate:
+        if program.restoring_rate:
             for s in range(sites):
                 x = history[now + c * sites + s]
-                excess = x - min(max(x, program.fence[0, c]), program.fence[1, c])
-                history[first + c * sites + s] -= program.fence_rate * excess
+                excess = x - min(max(x, program.restoring[0, c]), program.restoring[1, c])
+                history[first + c * sites + s] -= program.restoring_rate * excess
         if program.limits_y:
             for i in range(c * sites, (c + 1) * sites):
                 least = (program.bounds[0, c] - history[now + i]) / program.dt
@@ -309,7 +307,7 @@ def _predict(history: Floats, now: int, tape: Any, program: Any, work: Any, whit
             history[first + i] += scale * residual
 
 
-@lean_kernel
+@lean_jit
 def _evaluate(
     tape: Any, regression: int, history: Floats, now: int, sites: int, out: Floats, scratch: Floats
 ) -> None:
@@ -338,7 +336,7 @@ def _evaluate(
                     out[_at(integers[term.targets + o]), s] += scratch[_at(o * wide + s)]
 
 
-@lean_kernel
+@lean_jit
 def _project(
     term: Any, integers: Ints, reals: Floats, history: Floats, now: int, sites: int, scratch: Floats
 ) -> None:
@@ -373,7 +371,7 @@ def _project(
             scratch[_at(row * wide + site)] = even + odd
 
 
-@lean_kernel
+@lean_jit
 def _dot(left: Floats, i: int, right: Floats, j: int, count: int) -> float:
     """Of `count` numbers from left[i] and right[j] on; a whole number of vectors."""
     a = b = c = d = splat(0.0)
@@ -388,7 +386,7 @@ def _dot(left: Floats, i: int, right: Floats, j: int, count: int) -> float:
     return lane_sum((a + b) + (c + d))
 
 
-@lean_kernel
+@lean_jit
 def _hermite(
     term: Any, integers: Ints, reals: Floats, sites: int, out: Floats, scratch: Floats
 ) -> None:
@@ -463,11 +461,11 @@ def _hermite(
             store(out, target, total)
 
 
-@lean_kernel
+@lean_jit
 def _gaussian(
     term: Any, integers: Ints, reals: Floats, sites: int, out: Floats, scratch: Floats
 ) -> None:
-    """Add a kernel's bumps to `out`, at the points that `_project` has left in `scratch`."""
+    """Add a kernel's Gaussians to `out`, at the points that `_project` has left in `scratch`."""
     axes = term.rows
     count = term.count
     wide = padded(sites)
@@ -492,7 +490,7 @@ def _gaussian(
             out[integers[term.targets + o], site] += total / mass
 
 
-@lean_kernel
+@lean_jit
 def _products(
     term: Any,
     integers: Ints,

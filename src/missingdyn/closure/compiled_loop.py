@@ -16,7 +16,7 @@ from missingdyn._util.errors import FunctionError
 from missingdyn._util.jit import LANES, padded
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.compiled_kernels import Tape, aligned, take_steps, tape_of
-from missingdyn.closure.constraints import Bounds, Fence, Range
+from missingdyn.closure.constraints import Bounds, Range, Restoring
 from missingdyn.closure.ensemble import Ensemble
 from missingdyn.closure.noise.gaussian import GaussianNoise
 from missingdyn.data.record import cycle_waves
@@ -92,8 +92,8 @@ class _Program(NamedTuple):
     shares: Floats
     x_range: Floats
     y_range: Floats
-    fence: Floats
-    fence_rate: float
+    restoring: Floats
+    restoring_rate: float
     bounds: Floats  # (lower, upper and tolerance; channel)
     limits_y: bool
     scaled: bool
@@ -119,12 +119,12 @@ class _Parts(NamedTuple):
 
     noise: GaussianNoise | None
     y_range: Range | None
-    fence: Fence | None
+    restoring: Restoring | None
     bounds: Bounds | None
 
 
 def _parts_of(closure: Closure) -> _Parts | None:
-    known = [Range, Fence, Bounds]  # in the order in which the loop applies them
+    known = [Range, Restoring, Bounds]  # in the order in which the loop applies them
     found: dict[type, Any] = {type(each): each for each in closure.constraints}
     in_order = [type(each) for each in closure.constraints] == [k for k in known if k in found]
     if not in_order or not isinstance(closure.noise, GaussianNoise | None):
@@ -216,7 +216,7 @@ class Loop:
         """All that the loop needs besides the terms. An absent constraint has no limits."""
         closure = self.memory.closure
         record = self.record
-        noise, y_range, fence, bounds = self.parts
+        noise, y_range, restoring, bounds = self.parts
         weights = closure.rule.weights
         unlimited = np.outer([-np.inf, np.inf], np.ones(record.ny))
         return _Program(
@@ -230,8 +230,8 @@ class Loop:
             shares=np.array(list(weights.values()), dtype=float),
             x_range=np.ascontiguousarray(closure.x_range),
             y_range=y_range.limits if y_range else unlimited,
-            fence=fence.limits if fence else unlimited,
-            fence_rate=float(fence.rate) if fence else 0.0,
+            restoring=restoring.limits if restoring else unlimited,
+            restoring_rate=float(restoring.rate) if restoring else 0.0,
             bounds=np.vstack([bounds.limits, bounds.tolerance]) if bounds else np.empty((0, 0)),
             limits_y=bool(bounds and bounds.limits_y),
             scaled=bool(noise and noise.scale),

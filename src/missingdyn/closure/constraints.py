@@ -1,16 +1,9 @@
-"""Constraints: what y or x must obey, whatever the terms and the noise give.
+"""What y or x must obey, whatever the regression and the noise give.
 
-Keep the mean of y within a range, since a polynomial can be wild beyond its data.
-
-Pull x back where it leaves the range of the data: y gains rate × (nearest limit − x).
-
-Limits that x never passes, and on which it may rest.
-
-Bring each angle back into its range after a step.
-
-The divergence of a local flux. What leaves one site enters the next, so the sum is zero.
-
-Some channels of y sum to zero over the grid, noise included.
+clipping to the training range    y ← clip(y, low, high), since a polynomial is wild beyond it
+a restoring force                 y ← y + rate × (clip(x, low, high) − x)
+bounds and angles                 x ← clip(x, low, high), or x modulo a full turn
+conservation                      Σ y = 0 over the grid, or y is the divergence of a flux
 """
 
 from dataclasses import dataclass
@@ -32,7 +25,7 @@ static void keep_in_range(double *mean, const double *limits) {
 }
 """
 
-_FENCE_C = """
+_RESTORING_C = """
 static void pull_back(double *mean, const double *x, const double *limits, double rate) {
     for (int i = 0; i < Y_VALUES; i++)
         mean[i] += rate * (clip(x[i], limits[i / SITES], limits[NX + i / SITES]) - x[i]);
@@ -42,7 +35,7 @@ static void pull_back(double *mean, const double *x, const double *limits, doubl
 _ROUNDING = 1e-13  # of the range of x: a step that ends so near a limit was aimed at it
 
 _BOUNDS_C = """
-/* The y with which a step ends on a limit. `change` is the stepper's, if there is one. */
+/* The y with which a step ends on a limit. `change` is the solver's, if there is one. */
 static double y_to_reach(double limit, int i, const double *x, const double *change) {
     return (limit - x[i]) / DT - (change ? change[i] : 0.0);
 }
@@ -76,7 +69,7 @@ static void remove_mean(double *values) {
 
 
 class Constraint:
-    """A frozen dataclass, marked with `schema.part`. It overrides the steps at which it acts.
+    """A frozen dataclass, marked with `netcdf.part`. It overrides the steps at which it acts.
 
     Arrays are (channel, site, member), and `present` holds every channel at the time of y. In C,
     `mean`, `y` and `present` point to the same values.
@@ -100,7 +93,7 @@ class Constraint:
         return ""
 
     def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:
-        """Raise `schema.Malformed` if the arrays, read from a file, do not fit these sizes."""
+        """Raise `Malformed` if the arrays, read from a file, do not fit these sizes."""
 
 
 def clipped(values: Floats, limits: Floats) -> Floats:
@@ -128,7 +121,7 @@ class Range(Constraint):
 
 @part("fence")
 @dataclass(frozen=True)
-class Fence(Constraint):
+class Restoring(Constraint):
     """Only for a y that is added to the rate of change of x."""
 
     limits: Floats = stored("limits", "side", "x_channel")
@@ -139,7 +132,7 @@ class Fence(Constraint):
         return mean + self.rate * (clipped(x, self.limits) - x)
 
     def c_on_mean(self, c: CSource) -> str:
-        c.define(_FENCE_C)
+        c.define(_RESTORING_C)
         return c.call("pull_back", "mean", "present", self.limits, self.rate)
 
     def check(self, nx: int, ny: int, channels: int, grid: Grid) -> None:
@@ -172,7 +165,7 @@ class Bounds(Constraint):
         """The least and the greatest y, (side, channel, site, member)."""
         nx = self.limits.shape[1]
         room = (self.limits[:, :, None, None] - present[:nx]) / self.dt
-        # The stepper's change of x comes after x and y.
+        # The solver's change of x comes after x and y.
         if self.moved_by == "stepper":
             return room - present[2 * nx : 3 * nx]
         return room

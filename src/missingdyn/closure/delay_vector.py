@@ -1,8 +1,8 @@
-"""Delay embeddings: which lags and neighbours of which channels make up z.
+"""The delay vector z(t) = (x(t−m), …, x(t), y(t−n), …, y(t−1)).
 
-Signals: channels that a closure works out itself, which its terms read like any other.
-
-The cosine and the sine of each angle, which stand for it in z, since they do not jump.
+See section 1 of Jiang and Harlim (arXiv:1905.08082). An `Embedding` lists the channel, the lag and
+the neighbour of each entry. A `Signal` is a channel that the closure works out itself, such as the
+cosine of an angle, and that z may hold like any other.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ import numpy as np
 from missingdyn._util.arrays import Floats, Ints, Span, evenly, times_in
 from missingdyn._util.c_source import CSource, block
 from missingdyn._util.errors import MAX_LAG
-from missingdyn._util.jit import LANES, fma, kernel, load, splat, store
+from missingdyn._util.jit import LANES, fma, jit, load, splat, store
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.data.record import Grid, Record
 
@@ -164,7 +164,7 @@ class Embedding:
         require((np.abs(self.taps[:, 2:].astype(float)) <= grid.sites).all(), "a tap's offset")
 
 
-@kernel
+@jit
 def _project(
     history: Floats,
     now: int,
@@ -216,7 +216,7 @@ def _project(
 
 
 class Signal(ABC):
-    """A frozen dataclass, marked with `schema.part`. It may carry a state from step to step.
+    """A frozen dataclass, marked with `netcdf.part`. It may carry a state from step to step.
 
     Attributes:
         first: The first of its channels.
@@ -259,7 +259,7 @@ class Signal(ABC):
         return np.empty((0, record.sites, len(times)))
 
     def check(self) -> None:  # noqa: B027
-        """Raise `schema.Malformed` if the arrays, read from a file, do not fit together."""
+        """Raise `Malformed` if the arrays, read from a file, do not fit together."""
 
 
 def with_signals(record: Record, signals: Sequence[Signal]) -> Record:

@@ -1,6 +1,8 @@
-"""What a closure carries from step to step: the recent past, and the state of its noise.
+"""One step of equation 3 of Jiang and Harlim (arXiv:1905.08082), for a batch of members.
 
-A batch of members that take their steps together.
+    y(t) = E[y | z(t)] + noise,   x(t + 1) = the flow of the known dynamics with that y
+
+`Memory` holds the recent past and the state of the noise, and `Ensemble` moves x.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints
-from missingdyn._util.jit import kernel
+from missingdyn._util.jit import jit
 from missingdyn.closure.closure import Closure, Moment
 from missingdyn.closure.delay_vector import Signal
 from missingdyn.data.record import Record, cycle_waves
@@ -243,7 +245,7 @@ class Ensemble:
         return dynamics.averaged_step(memory.x, atoms, weights, pair, dt, rng)
 
 
-@kernel
+@jit
 def _parked(history: Floats, x: Floats, limits: Floats, lost: np.ndarray) -> bool:
     """Whether any member has left the limits. It is marked, and moved to where it stays finite."""
     nx, sites, members = x.shape

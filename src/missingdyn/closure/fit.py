@@ -1,10 +1,7 @@
-"""Fit the noise law that the settings ask for.
+"""Fit the closure that fixed settings describe: E[y | z], the noise about it, and its law.
 
-Least squares for errors e(t) + b e(t - 1): undo that average, and regress as usual.
-
-Fit the closure that fixed settings describe.
-
-Learn the conditional law of y less its mean, as the probabilities of some cells.
+The mean is equation 11 of Jiang and Harlim (arXiv:1905.08082). The conditional law p(y | z) is
+their equation 8, with the indicators of some cells of the residual as the basis on y.
 """
 
 from collections.abc import Sequence
@@ -15,7 +12,7 @@ import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats, Ints, Span, length_of, psd_root
 from missingdyn._util.errors import InputError, check_terms, listed, spelled
-from missingdyn._util.jit import kernel
+from missingdyn._util.jit import jit
 from missingdyn._util.parallel import track
 from missingdyn.closure.bases import BASIS_OPTIONS, Basis, Features, Request, Term
 from missingdyn.closure.bases.pod import Pod
@@ -77,7 +74,10 @@ def with_noise(
 
 
 def with_moving_average(problem: Problem, spans: list[Span]) -> tuple[float, Sums]:
-    """The best weight, and the sums of the samples from which that average is undone."""
+    """The best weight, and the sums of the samples from which that average is undone.
+
+    For errors e(t) + b e(t − 1), undoing the average leaves an ordinary regression.
+    """
     from scipy.optimize import minimize_scalar
 
     targets = len(problem.outputs)
@@ -110,7 +110,7 @@ def with_moving_average(problem: Problem, spans: list[Span]) -> tuple[float, Sum
     return weight, sums_for(weight)
 
 
-@kernel
+@jit
 def _undo(rows: Floats, site: int, weight: float, settled: Floats) -> None:
     """u(t) = (1 + b) r(t) - b u(t - 1) for each row r. `settled`, (time, row), gets the last ones.
 

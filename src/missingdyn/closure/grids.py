@@ -1,12 +1,10 @@
 """One regression for all the sites of a grid, on features of each site's surroundings.
 
-Sites near an edge lack some neighbours and feel the boundary, so they get weights of their own.
-Those that face the edges alike share them, and the ridge pulls them towards the interior's.
+    y(site) = c · φ(z(site)),   or, if y is conserved,   y = divergence of the flux c · φ(z)
 
-The regression for a grid with edges, if some channels of y are conserved.
-
-Each of those is the divergence of a flux, which is linear in the features. So it is regressed
-on their divergences along each axis. Any other channel is regressed on the features themselves.
+Sites near an edge lack some neighbours and feel the boundary, so they get coefficients of their
+own. Those that face the edges alike share them, and the ridge pulls them towards the interior's.
+A flux is linear in the features, so y is regressed on their divergences along each axis.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,10 @@
 """Estimate the state from noisy measurements of x, with an ensemble square-root Kalman filter.
 
-Each member carries its own recent history, and a measurement corrects all of it. So the oldest
-part is smoothed, and a closure with memory starts from a past that fits together.
+    state ← state + P Hᵀ (H P Hᵀ + R)⁻¹ (measurement − x)
+
+See Whitaker and Hamill, Mon. Wea. Rev. 130 (2002) 1913. Each member carries its own recent history,
+and a measurement corrects all of it. So the oldest part is smoothed, and a closure with memory
+starts from a past that fits together.
 """
 
 from collections.abc import Iterator
@@ -54,7 +57,7 @@ def filtered_histories(
     """Histories for `run`. The members of a start have the filter's mean and its spread."""
     size = padded(max(_MEMBERS, members))
     parts = []
-    kalman = Filter(closure, dynamics, record, noise, size, closure.depth, rng)
+    kalman = KalmanFilter(closure, dynamics, record, noise, size, closure.depth, rng)
     for first, stop in chunks([(0, len(starts))], kalman.batch):
         *_, history = kalman.passes(starts[first:stop], SPIN_UP)
         history = kalman.in_order(history)
@@ -72,7 +75,7 @@ def filtered_histories(
     return histories
 
 
-class Filter:
+class KalmanFilter:
     """Filters several stretches of a record side by side. `noise` has a size for each channel."""
 
     def __init__(
@@ -97,7 +100,7 @@ class Filter:
         self.taper = np.tile(_taper(record, _REACH * np.sqrt(members)), (1, record.nx))
         size = (self.depth + 1) * record.values[..., 0].size
         self.batch = max(1, _VALUES_AT_ONCE // (size * max(members, record.nx * record.sites)))
-        self.surprise = np.empty(0)  # at the latest step: minus the log likelihood of each stretch
+        self.log_loss = np.empty(0)  # at the latest step: minus the log likelihood of each stretch
         self.now = 0
 
     def passes(self, ends: Ints, steps: int) -> Iterator[Floats]:
@@ -130,7 +133,7 @@ class Filter:
                 if self.closure.constraints:
                     for sample in memory.history:
                         sample[: record.nx] = self.closure.on_state(sample[: record.nx])
-                self.surprise[lost] = np.inf
+                self.log_loss[lost] = np.inf
                 ensemble.refresh()
             yield history
 
@@ -151,8 +154,8 @@ class Filter:
     def _update(self, history: Floats, times: Ints, active: np.ndarray) -> None:
         """Kalman's update of each ensemble's whole history, from the measurement of x at its time.
 
-        The spread S and the miss are in units of the measurement noise, so the miss has the
-        covariance S S' / (members - 1) + I. Arrays here are (ensemble, value, member).
+        The spread S and the innovation are in units of the measurement noise, so the latter has
+        the covariance S S' / (members - 1) + I. Arrays here are (ensemble, value, member).
         """
         record = self.record
         count = self.members
@@ -163,13 +166,13 @@ class Filter:
         x = present.reshape(len(noise), -1, count).swapaxes(0, 1)
         mean = x.mean(axis=2, keepdims=True)
         spread = (x - mean) * weight
-        miss = (np.nan_to_num(measured).T[..., None] - mean) * weight
+        innovation = (np.nan_to_num(measured).T[..., None] - mean) * weight
         identity = np.eye(len(noise))
         across = spread.swapaxes(1, 2) / (count - 1)
         root = np.linalg.cholesky(spread @ across * np.tile(self.taper, (record.nx, 1)) + identity)
-        whitened = np.linalg.solve(root, miss)
+        whitened = np.linalg.solve(root, innovation)
         logs = np.log(np.diagonal(root, axis1=1, axis2=2))
-        self.surprise = (whitened[..., 0] ** 2 / 2 + logs).sum(axis=1)
+        self.log_loss = (whitened[..., 0] ** 2 / 2 + logs).sum(axis=1)
         # Andrews's square root: the mean moves by the gain, and the spread by a reduced gain.
         pull = np.linalg.solve(
             root.swapaxes(1, 2), whitened - np.linalg.solve(root + identity, spread)

@@ -1,6 +1,9 @@
-"""What the known dynamics make of a record: their features, their substeps, and the y they miss.
+"""Recover the missing term y from x, where it was not observed.
 
-From a user's functions to the dynamics of a run, and the y that they leave unexplained.
+    x(t + dt) = the flow of dx/dt = drift(x) + y over dt, solved for a constant y
+
+This is the discrete-time model error of Chorin and Lu, PNAS 112 (2015) 9804. `set_up` also turns
+the user's functions into the dynamics of a run.
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +39,7 @@ _PLAIN_ITERATIONS = 4
 _VALUES_AT_ONCE = 2**16  # RK4's temporaries then stay in the cache
 _CONVERGED = 1e-10  # as a share of a value
 _ROUNDING = 1e-14  # as a share of the largest value at its time
-_STIFF = "If the model is stiff, define its own stepper step(x, dt) in place of the drift."
+_STIFF = "If the model is stiff, define its own solver step(x, dt) in place of the drift."
 
 _STRAIGHT = 1e-6  # a drift that bends less than this share of its size is linear in y
 
@@ -99,24 +102,24 @@ def _forcing(times: Ints, record: Record, dynamics: Dynamics) -> Floats:
     y = np.zeros_like(record.x[..., times])
     left = np.arange(len(times))
     dt = record.dt
-    change = last_miss = y.copy()
+    change = last_residual = y.copy()
     for iteration in range(_MOST_ITERATIONS):
         now = record.x[..., times[left]]
         then = record.x[..., times[left] + 1]
         reached = dynamics.driven_flow(now, y[..., left], dt, Drive.of(record, times[left]))
-        miss = record.rules.difference(then, reached)
+        residual = record.rules.difference(then, reached)
         gain: Floats | float
         if iteration < _PLAIN_ITERATIONS:
             gain = 1 / dt
         else:
-            gain = _secant(change, last_miss - miss, dt)
-        y[..., left] += gain * miss
+            gain = _secant(change, last_residual - residual, dt)
+        y[..., left] += gain * residual
         size = np.abs(now) + np.abs(then) + np.abs(y[..., left]) * dt
         allowed = _CONVERGED * size + _ROUNDING * size.max(axis=(0, 1))
-        going = ~(np.abs(miss) <= allowed).all(axis=(0, 1))
+        going = ~(np.abs(residual) <= allowed).all(axis=(0, 1))
         left = left[going]
-        change = (gain * miss)[..., going]
-        last_miss = miss[..., going]
+        change = (gain * residual)[..., going]
+        last_residual = residual[..., going]
         if not len(left):
             return y
     raise InputError(
@@ -220,7 +223,7 @@ class _Functions:
     ) -> "_Functions":
         """Call each of the user's functions on some states, to learn how it takes an ensemble."""
         offered = {role for role, count in (("y", record.ny), ("u", record.n_inputs)) if count}
-        # A recovered y includes the kicks of the diffusion, so the closure's noise stands for both.
+        # A recovered y includes the diffusion, so the closure's noise stands for both.
         names = ["drift", "diffusion"] if record.ny else ["drift"]
         names = [*(names if known.drift else ["step"]), "features"]
         calls = {
@@ -282,7 +285,7 @@ class _Functions:
         return self._call("diffusion", x, y, t, u)
 
     def _features(self, x: Floats, drive: Drive) -> Floats:
-        """(member, value): the rate of change by a stepper, and then the user's features."""
+        """(member, value): the rate of change by a solver, and then the user's features."""
         arguments = (x, np.zeros_like(x), drive.time, drive.after)
         columns = []
         if "step" in self.calls:

@@ -1,16 +1,12 @@
-"""Two summaries of many samples, from either of which a ridge regression can be solved.
+"""The kernel embedding of conditional distributions, which is a ridge regression on features φ.
 
-A sample lists the features and then the targets. Solutions are coefficients (target, feature) and
-intercepts, which are not penalised. A ridge is one number, or one for each feature.
+    E[y | z] = C_YZ (C_ZZ + λ I)⁻¹ φ(z),   C_YZ = mean of y φ(z)ᵀ,   C_ZZ = mean of φ(z) φ(z)ᵀ
 
-A fitted function of z with several outputs: a sum of terms.
+These are equations 9, 11 and 12 of Jiang and Harlim (arXiv:1905.08082), after Song et al., ICML
+(2009). The basis of the RKHS on y cancels from them, so only that on z is chosen.
 
-Sums of products of lagged values, from cross-correlations.
-
-Over a series padded with zeros, the sum of a product depends only on the difference of the two
-lags. Taking away the windows that overhang either end leaves the sum over whole windows.
-
-The one estimator: gather C_ZZ and C_YZ a block at a time, and solve C_YZ (C_ZZ + ridge I)^-1.
+A sample lists the features and then the targets. A solution is coefficients (target, feature) and
+intercepts, which are not penalised. A ridge λ is one number, or one for each feature.
 """
 
 from collections.abc import Iterator, Sequence
@@ -87,10 +83,7 @@ class Sums:
 
     def error(self, solution: Solution) -> float:
         """The mean squared residual of a solution on these samples."""
-        coefficients, intercept = solution
-        residual = np.hstack([-coefficients, np.eye(len(intercept))])
-        squares = np.sum(residual @ self.second * residual) - 2 * intercept @ residual @ self.first
-        return float(squares / self.count + intercept @ intercept) / len(intercept)
+        return float(self.errors(solution).mean())
 
     def errors(self, solution: Solution) -> Floats:
         """The same for each target by itself."""
@@ -278,7 +271,11 @@ def _sizes(term: Any, dim: str) -> set[int]:
 
 
 def lag_sums(series: Floats, stream: Ints, lag: Ints) -> tuple[Floats, Floats]:
-    """Sums of z and of z z^T, where z[a] = series[stream[a], t - lag[a]], over every possible t."""
+    """Sums of z and of z z^T, where z[a] = series[stream[a], t - lag[a]], over every possible t.
+
+    Over a series padded with zeros, the sum of a product depends only on the difference of the two
+    lags. Taking away the windows that overhang either end leaves the sum over whole windows.
+    """
     depth = int(lag.max())
     length = series.shape[1]
     correlation = _cross_correlation(series, depth)
@@ -388,7 +385,7 @@ class Problem:
         sources = self.record.geometry.sources(streams[:, 1:])
         mean, scale = (s[channel, None] for s in self.record.statistics)
         pieces = list(chunks(spans, _LONGEST_SERIES))
-        # On a shorter piece, mending the ends of the correlations costs more than they save.
+        # On a shorter piece, correcting the ends of the correlations costs more than they save.
         shortest = 4 * self.depth + 16 * len(streams)
         sums = self.direct_sums([(a, b) for a, b in pieces if b - a < shortest])
         for start, stop in pieces:

@@ -1,7 +1,4 @@
-"""How named variables map to the channels and sites of a record, and back.
-
-Whether two spellings are the same unit. Nothing is ever converted.
-"""
+"""How named variables map to the channels and sites of a record. Units are never converted."""
 
 import json
 import re

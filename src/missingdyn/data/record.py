@@ -1,10 +1,7 @@
-"""Cycles as channels of a record: the cosine and the sine of each harmonic of each period.
+"""A time series as the numerical code sees it: one array, with NaN at every break.
 
-Sites that obey one law, and which site is whose neighbour.
-
-What the user knows of some variables: that they have bounds, are angles, or are conserved.
-
-A time series as the numerical code sees it: one array, with NaN at every break.
+Its channels include the cosine and the sine of any cycle. Its `Grid` says which site is whose
+neighbour, and its `Rules` which variables have bounds, are angles, or are conserved.
 """
 
 from collections.abc import Mapping, Sequence
@@ -243,7 +240,7 @@ class Record:
     The channels are x, y, features of x, inputs, cycles and signals, in that order. An input may
     act on x at its own time, so the sample at t holds the input of t + 1, where its step ends.
     `clock` is the time of each sample in the unit of `dt`. Without a grid, the sites form a ring.
-    x is `moved_by` "y" alone, by a "stepper" and y, or by a "drift" that takes y.
+    x is `moved_by` "y" alone, by a solver ("stepper") and y, or by a "drift" that takes y.
     """
 
     values: Floats

@@ -1,6 +1,6 @@
-"""Calendar frequencies of pandas whose steps are of unequal length, such as business hours.
+"""The step of a time axis and its gaps. Times that are truly uneven are refused.
 
-The step of a time axis and its gaps. Times that are truly uneven are refused.
+Steps may differ in length if they follow a calendar frequency of pandas, such as business hours.
 """
 
 import re

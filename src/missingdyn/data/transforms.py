@@ -1,10 +1,7 @@
-"""A slow drift of the mean: a polynomial in time for each value of x.
+"""What is done to a record before a closure sees it, and undone in what the closure gives.
 
-Reduce a field to the amplitudes of its leading patterns, and expand those again.
-
-From the options `bounds`, `angles` and `conserve` to rules, which the data must obey.
-
-What is done to a record before a closure sees it, and undone in what the closure gives.
+A field may be reduced to the amplitudes of its leading EOFs, and lose a polynomial trend. The
+options `bounds`, `angles` and `conserve` become rules, which the data must obey.
 """
 
 from collections.abc import Mapping, Sequence
@@ -370,7 +367,7 @@ def prepare(
 ) -> tuple[Preparation, list[str]]:
     """Also returns remarks for the user. Only a search can judge what `auto` offers.
 
-    Without a drift or a stepper `y_joins_x`: it is forecast too, so it has a trend of its own.
+    Without a drift or a solver `y_joins_x`: it is forecast too, so it has a trend of its own.
     """
     rules = rules_of(series, options, y_joins_x)
     ruled = rules.limits is not None or bool(rules.angles)

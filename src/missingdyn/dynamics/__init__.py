@@ -1,1 +1,1 @@
-"""The known part of a system."""
+"""The known part of a system: the user's drift or solver, and its integration over a step."""

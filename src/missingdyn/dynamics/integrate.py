@@ -1,4 +1,10 @@
-"""The known part of a system, and how it advances x over one step while y is held."""
+"""Advance x over one step of the known dynamics, by the classical Runge-Kutta method.
+
+    dx = E[a(x, y) | z] dt + E[b bᵀ | z]^½ dW
+
+This is equation 3 of Jiang and Harlim (arXiv:1905.08082). If a is linear in y and b is free of it,
+the mean of y is enough. Otherwise both are averaged over the conditional law.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -83,7 +89,7 @@ class Dynamics:
     nonlinear in y, or the diffusion depends on it.
 
     `features` takes x and the `Drive`. If `stepped`, the first features are what the user's own
-    stepper adds to x per unit time, and there is no drift.
+    solver adds to x per unit time, and there is no drift.
     """
 
     drift: Field | None = None
@@ -183,9 +189,11 @@ class Dynamics:
                 rows = rk4(mean_drift, rows, h)
                 continue
             b = self.diffusion(np.tile(rows, (count, 1)), held[: count * members])
-            kick = np.sqrt(h) * _kick(b.reshape(count, members, *b.shape[1:]), shares, rng)
-            # The Itô kick enters as a steady force, which makes additive noise second order.
-            rows = rk4(lambda at, force=kick / h: mean_drift(at) + force, rows, h)  # type: ignore[misc]
+            increment = np.sqrt(h) * _diffusion_increment(
+                b.reshape(count, members, *b.shape[1:]), shares, rng
+            )
+            # The Itô increment enters as a steady force, which makes additive noise second order.
+            rows = rk4(lambda at, force=increment / h: mean_drift(at) + force, rows, h)  # type: ignore[misc]
         return rows.T.reshape(x.shape)
 
 
@@ -245,7 +253,7 @@ def reads_time(dynamics: Dynamics, states: Probes, dt: float) -> bool:
     return not np.array_equal(usual, changed)
 
 
-def _kick(b: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
+def _diffusion_increment(b: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
     """A Gaussian draw whose covariance is the weighted mean of b b^T over the atoms."""
     white = rng.standard_normal(shares.shape[1:])
     if b.ndim == 3:

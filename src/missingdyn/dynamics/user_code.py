@@ -1,7 +1,4 @@
-"""A user's own dynamics, from a file or from functions.
-
-Work out how a user's function wants to be called, and call it for a whole ensemble.
-"""
+"""A user's own dynamics: load them, find how each function is to be called, and call it."""
 
 import inspect
 import os
@@ -21,6 +18,8 @@ from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import FunctionError, InputError, spelled
 from missingdyn._util.jit import unused_numba_cache
 from missingdyn.dynamics.integrate import Probes
+
+_SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
 
 _FUNCTIONS = ("drift", "diffusion", "step", "features")
 
@@ -154,7 +153,7 @@ def _is_installed(name: str) -> bool:
 class Call:
     """`roles` says what each argument gets: x, y, t, u, dt, or the next of `args`.
 
-    `constants` go to the arguments of their names. Each is a number, or has one for each member.
+    `parameters` go to the arguments of their names. Each is a number, or has one for each member.
     """
 
     function: Callable[..., Any]
@@ -165,8 +164,8 @@ class Call:
     dt: float
     manner: str = ROWS
     constant_shape: tuple[int, ...] | None = None  # of a diffusion that all members share
-    constants: Mapping[str, Any] = field(default_factory=dict)
-    constant_axes: int = 0  # of the arrays that the function can take as constants; 0 for none
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameter_axes: int = 0  # of the arrays that the function can take as parameters; 0 for none
 
     def __str__(self) -> str:
         return f"{self.name}({', '.join(self.roles)})"
@@ -186,7 +185,7 @@ class Call:
         # Copies, in case the function writes to its arguments.
         x = x.copy("C" if self.manner == SINGLY else "K")
         y = y.copy("K")
-        if not self.constant_axes and any(map(np.ndim, self.constants.values())):
+        if not self.parameter_axes and any(map(np.ndim, self.parameters.values())):
             return self._each_with_its_constants(x, y, t, u)
         if self.manner == SINGLY:
             return np.array(
@@ -202,9 +201,9 @@ class Call:
     def _each_with_its_constants(self, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
         results = []
         for member in range(len(x)):
-            own = {name: float(values[member]) for name, values in self.constants.items()}
+            own = {name: float(values[member]) for name, values in self.parameters.items()}
             arguments = (each[member : member + 1] for each in (x, y, t, u))
-            results.append(replace(self, constants=own)._ensemble(*arguments))
+            results.append(replace(self, parameters=own)._ensemble(*arguments))
         return np.concatenate(results)
 
     def _once(self, x: Any, y: Any, t: Any, u: Any) -> Floats:
@@ -213,8 +212,8 @@ class Call:
         values = [next(extra) if role == "args" else given[role] for role in self.roles]
         by_place = len(values) - len(self.keywords)
         by_name = dict(zip(self.keywords, values[by_place:], strict=True))
-        for name, value in self.constants.items():
-            if np.ndim(value) and self.constant_axes > 1:
+        for name, value in self.parameters.items():
+            if np.ndim(value) and self.parameter_axes > 1:
                 by_name[name] = value[:, None]
             else:
                 by_name[name] = value
@@ -227,33 +226,34 @@ def call_of(
     args: tuple[Any, ...],
     dt: float,
     offered: set[str],
-    constants: Mapping[str, float] | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> Call:
     """Read the signature. `offered` holds y if it is observed, and u if there are inputs."""
-    parameters = parameters_of(function)
-    scipy_style = len(parameters) > 1 and parameters[0].name in ("t", "time", "_", "_t")
+    parameters = parameters or {}
+    arguments = arguments_of(function)
+    scipy_style = len(arguments) > 1 and arguments[0].name in ("t", "time", "_", "_t")
     roles = ["t", "x"] if scipy_style else ["x"]
     keywords: list[str] = []
     by_name = False
-    for place, parameter in enumerate(parameters):
+    for place, argument in enumerate(arguments):
         spare_args = len(args) - roles.count("args")
-        if parameter.kind is parameter.VAR_POSITIONAL:
+        if argument.kind is argument.VAR_POSITIONAL:
             if name == "step" and "dt" not in roles:
                 roles.append("dt")
             roles += ["args"] * spare_args
-        elif parameter.name in (constants or {}):
+        elif argument.name in parameters:
             by_name = True
         elif place >= (2 if scipy_style else 1):
-            role = _role(parameter, name, roles, spare_args, offered)
-            by_name = by_name or role is None or parameter.kind is parameter.KEYWORD_ONLY
+            role = _role(argument, name, roles, spare_args, offered)
+            by_name = by_name or role is None or argument.kind is argument.KEYWORD_ONLY
             if role is not None:
                 roles.append(role)
                 if by_name:
-                    keywords.append(parameter.name)
-    return Call(function, name, tuple(roles), tuple(keywords), args, dt, constants=constants or {})
+                    keywords.append(argument.name)
+    return Call(function, name, tuple(roles), tuple(keywords), args, dt, parameters=parameters)
 
 
-def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code may have no signature
@@ -305,17 +305,17 @@ def tried(call: Call, probes: Probes, inputs: Floats) -> Call:
     return call
 
 
-def with_constants_for_each(call: Call, probes: Probes, inputs: Floats) -> Call:
+def with_parameters_for_each(call: Call, probes: Probes, inputs: Floats) -> Call:
     """The call that takes an array for each constant, if the function gets that right."""
     arguments = probes.x, probes.y, probes.drive.time, inputs
     factors = np.linspace(0.99, 1.01, len(probes.x))
-    varied = replace(call, constants={n: v * factors for n, v in call.constants.items()})
+    varied = replace(call, parameters={n: v * factors for n, v in call.parameters.items()})
     alone, _ = _attempt(varied, arguments)
     if call.manner != SINGLY:
         for axes in (1, 2):
-            together, _ = _attempt(replace(varied, constant_axes=axes), arguments)
+            together, _ = _attempt(replace(varied, parameter_axes=axes), arguments)
             if together is not None and alone is not None and _close(together, alone):
-                return replace(call, constant_axes=axes)
+                return replace(call, parameter_axes=axes)
     return call
 
 
@@ -385,3 +385,23 @@ def _keeps_members_apart(call: Call, arguments: Any, sample: Floats, alone: Floa
 def _close(ours: Floats, theirs: Floats) -> bool:
     margin = _SAME * np.abs(np.nan_to_num(theirs, posinf=0, neginf=0)).max()
     return ours.shape == theirs.shape and np.allclose(ours, theirs, _SAME, margin, equal_nan=True)
+
+
+def check_given(known: Known | None, is_needed: bool) -> None:
+    """A model takes dynamics if, and only if, it was fitted with some."""
+    flag = spelled("dynamics")
+    is_given = known is not None and known.has_model
+    if is_needed and not is_given:
+        raise InputError(f"The model was fitted with known dynamics. Give the same with {flag}.")
+    if is_given and not is_needed:
+        raise InputError(f"The model was fitted without dynamics. Leave out {flag}, or fit again.")
+
+
+def check_same(found: Floats, stored: Floats) -> None:
+    """Refuse functions whose values at some states are not those that a model stored."""
+    margin = _SAME_DYNAMICS * np.nan_to_num(np.abs(stored)).max(axis=0)
+    if found.shape != stored.shape or not np.isclose(found, stored, 0, margin, True).all():
+        raise InputError(
+            "The dynamics differ from those that the model was fitted with: some function gives "
+            "other values. Give the original dynamics and features, or fit again."
+        )

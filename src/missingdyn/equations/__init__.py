@@ -1,1 +1,1 @@
-"""Complete a modeller's equations: their constants, their unknown terms and their hidden states."""
+"""Grey-box identification: the parameters, unknown terms and hidden states of equations."""

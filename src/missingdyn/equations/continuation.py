@@ -1,8 +1,10 @@
-"""From first guesses to a fit, by tying the pieces together ever more tightly.
+"""From first guesses to a fit, by continuation in the continuity penalty.
 
-The *stiffness* is the noise of a measurement over the gap that is allowed at a join. A state then
-depends on about that many samples on either side. So with loose joins the fit only compares
-neighbouring samples, and has no false minima; with stiff ones, each run is one solution.
+    penalty = σ / q, the noise of a measurement over the gap that is allowed between two intervals
+
+A state depends on about that many samples on either side. With a weak penalty the fit only compares
+neighbouring samples, and has no false minima. With a strong one, each run is one solution. See
+Ramsay et al., J. R. Stat. Soc. B 69 (2007) 741.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,24 +22,24 @@ from missingdyn.equations.system import variables_of
 from missingdyn.equations.term_selection import proposed
 from missingdyn.equations.terms import Expression, Library
 
-# The first stiffness, and the factor from each to the next.
-_LOOSEST = 0.2
+# The first penalty, and the factor from each to the next.
+_WEAKEST = 0.2
 _TIGHTENING = 5.0
 _FIRM = 25.0
-_RIGID = 10  # times the nodes of a run; the gaps then add up to less than the error of a start
-_STIFFEST = 1e4  # more would gain little, and cost digits in the normal equations
-_STEPS = 12  # of the optimiser, at each stiffness on the way
+_CONTINUOUS = 10  # times the nodes of a run; the gaps then add up to less than the error of a start
+_STRONGEST = 1e4  # more would gain little, and cost digits in the normal equations
+_STEPS = 12  # of the optimiser, at each penalty on the way
 _LAST_STEPS = 60  # of the optimiser, at the end
-_PROPOSALS = 3  # of other forms, at each stiffness
+_PROPOSALS = 3  # of other forms, at each penalty
 _PROBES = 32  # random vectors, which give the degrees of freedom to a few per cent
 _LEAST_FACTOR = 1e-3  # on the variance; exact data would make it that of rounding
 _CLOSE_RUN = 0.25  # of the variance; a solution that leaves less still follows the data
-_OPEN_JOINS = 0.2  # of the cost; with more in the gaps, the pieces are not one solution
+_OPEN_GAPS = 0.2  # of the cost; with more in the gaps, the intervals are not one solution
 
 
 @dataclass(frozen=True)
 class Stage:
-    """The best fit at one stiffness.
+    """The best fit at one penalty.
 
     Attributes:
         assumed: The noise that it was fitted with, times the factor that suits its whole cost.
@@ -48,7 +50,7 @@ class Stage:
     fit: Fit
     assumed: Noise
     noise: Noise
-    stiffness: float
+    penalty: float
     deviance: float
 
 
@@ -58,11 +60,11 @@ class Completion:
 
     chosen: Stage
     noise: Noise
-    is_rigid: bool  # whether each run of the chosen one is a single solution
-    leaves_something: bool  # whether loose joins are clearly likelier than rigid ones
+    is_continuous: bool  # whether each run of the chosen one is a single solution
+    leaves_something: bool  # whether process noise is clearly likelier than none
 
 
-class Completer:
+class Continuation:
     """`variable_of` numbers the variable of each measured state. `own` has the user's formulas."""
 
     def __init__(
@@ -76,56 +78,56 @@ class Completer:
         """The first attempt whose runs are single solutions, or else the likeliest of all."""
         attempts: list[list[Stage]] = []
         with progress_bar(desc="completing the equations", unit=" fits") as bar:
-            for start, loosest in self._starts(fit, noise):
-                attempts.append(self._tightened(start, noise, loosest, bar))
-                if _ends_rigid(attempts[-1]) or self.budget.spent():
+            for start, weakest in self._starts(fit, noise):
+                attempts.append(self._tightened(start, noise, weakest, bar))
+                if _ends_continuous(attempts[-1]) or self.budget.spent():
                     break
         stages = attempts[-1]
-        is_rigid = _ends_rigid(stages)
+        is_continuous = _ends_continuous(stages)
         likeliest = _likely(stages)[-1]
         chosen = stages[-1]
         leaves_something = likeliest is not chosen and not chosen.fit.is_exact
-        if not is_rigid:
+        if not is_continuous:
             best = min(chain(*attempts), key=lambda stage: stage.deviance)
             chosen = self._likeliest_near(best)
         if not self.budget.spent():
-            chosen = self._stage(chosen.fit, chosen.noise, chosen.stiffness, _LAST_STEPS)
+            chosen = self._stage(chosen.fit, chosen.noise, chosen.penalty, _LAST_STEPS)
         noise = chosen.noise
         if leaves_something:
-            noise = likeliest.assumed if is_rigid else chosen.assumed
-        return Completion(chosen, noise, is_rigid, leaves_something)
+            noise = likeliest.assumed if is_continuous else chosen.assumed
+        return Completion(chosen, noise, is_continuous, leaves_something)
 
     def libraries(self, fit: Fit) -> list[Library]:
-        pieces = fit.problem.pieces
-        variables = variables_of(fit.states, pieces.times, pieces.inputs)
+        intervals = fit.problem.intervals
+        variables = variables_of(fit.states, intervals.times, intervals.inputs)
         return [
             Library.of(term, variables[list(term.reads)], self.own.get(term.name, ()))
             for term in fit.problem.system.terms
         ]
 
     def _starts(self, fit: Fit, noise: Noise) -> Iterator[tuple[Fit, float]]:
-        """First fits, each with the stiffness to begin at. The user's own guess comes first."""
-        yield fit, _LOOSEST
+        """First fits, each with the penalty to begin at. The user's own guess comes first."""
+        yield fit, _WEAKEST
         system = fit.problem.system
-        if system.constants and not system.is_stepper:
-            # One Euler step is linear in most constants, so it finds them from any guess.
-            loose = _weighted(fit, noise.tied(_LOOSEST**2, len(self.variable_of)))
-            euler = loose.with_problem(system=replace(system, substeps=0))
+        if system.parameters and not system.is_solver:
+            # One Euler step is linear in most parameters, so it finds them from any guess.
+            weak = _weighted(fit, noise.tied(_WEAKEST**2, len(self.variable_of)))
+            euler = weak.with_problem(system=replace(system, substeps=0))
             rough = with_substeps(
-                replace(optimised(euler, self.budget, _STEPS), problem=loose.problem)
+                replace(optimised(euler, self.budget, _STEPS), problem=weak.problem)
             )
-            if rough.cost < loose.cost / 2:
-                yield rough, _LOOSEST
+            if rough.cost < weak.cost / 2:
+                yield rough, _WEAKEST
         if fit.states.shape[1] > len(self.variable_of):
-            yield fit, _FIRM  # with loose joins, a hidden state can stray from its equation
+            yield fit, _FIRM  # with a weak penalty, a hidden state can stray from its equation
 
-    def _tightened(self, fit: Fit, noise: Noise, loosest: float, bar: Any) -> list[Stage]:
-        """Up to rigid joins, unless the states lose the measurements on the way."""
-        rigid = _rigid(fit)
-        count = int(np.ceil(np.log(rigid / min(loosest, rigid)) / np.log(_TIGHTENING)))
+    def _tightened(self, fit: Fit, noise: Noise, weakest: float, bar: Any) -> list[Stage]:
+        """Up to continuous runs, unless the states lose the measurements on the way."""
+        strongest = _continuous(fit)
+        count = int(np.ceil(np.log(strongest / min(weakest, strongest)) / np.log(_TIGHTENING)))
         stages: list[Stage] = []
-        for stiffness in np.geomspace(rigid, loosest, count + 1)[::-1]:
-            stages.append(self._stage(fit, noise, stiffness, _STEPS))
+        for penalty in np.geomspace(strongest, weakest, count + 1)[::-1]:
+            stages.append(self._stage(fit, noise, penalty, _STEPS))
             fit = stages[-1].fit
             noise = stages[-1].noise
             bar.update()
@@ -134,20 +136,20 @@ class Completer:
         return stages
 
     def _likeliest_near(self, best: Stage) -> Stage:
-        """Between the stiffnesses that were tried, and below them."""
+        """Between the penalties that were tried, and below them."""
         for factor in (_TIGHTENING**0.5, _TIGHTENING**0.25):
-            for stiffness in (best.stiffness / factor, best.stiffness * factor):
+            for penalty in (best.penalty / factor, best.penalty * factor):
                 if self.budget.spent():
                     return best
-                other = self._stage(best.fit, best.noise, stiffness, _STEPS)
+                other = self._stage(best.fit, best.noise, penalty, _STEPS)
                 if other.deviance < best.deviance:
                     best = other
                     break
         return best
 
-    def _stage(self, fit: Fit, noise: Noise, stiffness: float, steps: int) -> Stage:
-        """Fit at one stiffness, try other forms of the terms, and estimate the noise anew."""
-        noise = noise.tied(stiffness, len(self.variable_of))
+    def _stage(self, fit: Fit, noise: Noise, penalty: float, steps: int) -> Stage:
+        """Fit at one penalty, try other forms of the terms, and estimate the noise anew."""
+        noise = noise.tied(penalty, len(self.variable_of))
         fit = optimised(_weighted(fit, noise), self.budget, steps)
         tried: set[object] = set()
         for _ in range(_PROPOSALS):
@@ -162,25 +164,23 @@ class Completer:
             other = optimised(proposal.fit, self.budget, steps)
             # The linear problem can mislead if the other form lies far away.
             margin = 1 + CLEARLY_LIKELIER / proposal.samples
-            if other.cost > margin * max(proposal.promised, fit.cost):
+            if other.cost > margin * max(proposal.predicted, fit.cost):
                 break
             fit = other
             if not is_new:
                 break
         linear = Linearised(fit)
         deviance = deviance_of(fit, linear.by_states) + _price_of_values(fit, linear)
-        pieces = fit.problem.pieces
+        intervals = fit.problem.intervals
         freedom = _freedom(fit, linear)
-        length = correlation_length(fit.misses, pieces)
+        length = correlation_length(fit.misfits, intervals)
         assumed = noise.scaled(np.sqrt(_factor_on_variance(fit)))
-        noise = noise.updated(pieces, fit.states, freedom, self.variable_of, length)
-        return Stage(
-            fit, assumed, noise.tied(stiffness, len(self.variable_of)), stiffness, deviance
-        )
+        noise = noise.updated(intervals, fit.states, freedom, self.variable_of, length)
+        return Stage(fit, assumed, noise.tied(penalty, len(self.variable_of)), penalty, deviance)
 
 
 def _weighted(fit: Fit, noise: Noise) -> Fit:
-    return with_substeps(fit.with_problem(weights=noise.weights(fit.problem.pieces, fit.states)))
+    return with_substeps(fit.with_problem(weights=noise.weights(fit.problem.intervals, fit.states)))
 
 
 def _forms(fit: Fit) -> tuple[object, ...]:
@@ -192,43 +192,45 @@ def _likely(stages: Sequence[Stage]) -> list[Stage]:
     return [stage for stage in stages if stage.deviance <= least + CLEARLY_LIKELIER]
 
 
-def _rigid(fit: Fit) -> float:
-    return min(_RIGID * fit.problem.pieces.longest_run, _STIFFEST)
+def _continuous(fit: Fit) -> float:
+    return min(_CONTINUOUS * fit.problem.intervals.longest_run, _STRONGEST)
 
 
-def _ends_rigid(stages: Sequence[Stage]) -> bool:
+def _ends_continuous(stages: Sequence[Stage]) -> bool:
     """Whether single solutions are likely or, though they are not, still follow the data."""
     last = stages[-1]
-    if last.stiffness < _rigid(last.fit):
+    if last.penalty < _continuous(last.fit):
         return False
-    return _likely(stages)[-1] is last or (_follows(last.fit) and _is_joined(last.fit))
+    return _likely(stages)[-1] is last or (_follows(last.fit) and _has_small_gaps(last.fit))
 
 
 def _follows(fit: Fit) -> bool:
     """Whether the states leave little of the measurements' variance."""
-    measured = fit.problem.pieces.measured
+    measured = fit.problem.intervals.measured
     varies = np.fmax.reduce(measured) > np.fmin.reduce(measured)
     left = np.nanmean((fit.states - measured)[:, varies] ** 2, axis=0)
     return bool(np.mean(left / np.nanvar(measured[:, varies], axis=0)) < _CLOSE_RUN)
 
 
-def _is_joined(fit: Fit) -> bool:
+def _has_small_gaps(fit: Fit) -> bool:
     gaps = fit.residuals[fit.states.size :]
-    return bool(gaps @ gaps < _OPEN_JOINS * fit.cost)
+    return bool(gaps @ gaps < _OPEN_GAPS * fit.cost)
 
 
 def deviance_of(fit: Fit, by_states: StateJacobian) -> float:
     """By Laplace's method, with the states integrated out and the best factor on all the noise."""
     weights = fit.problem.weights
-    widths = -2 * (np.log(weights.nodes[weights.nodes > 0]).sum() + np.log(weights.joins).sum())
+    widths = -2 * (
+        np.log(weights.nodes[weights.nodes > 0]).sum() + np.log(weights.continuity).sum()
+    )
     factor = _factor_on_variance(fit)
     misfit = fit.cost / factor + _free_residuals(fit) * np.log(factor)
     return float(misfit + widths + by_states.log_determinant)
 
 
 def _free_residuals(fit: Fit) -> int:
-    pieces = fit.problem.pieces
-    return max(int(pieces.is_measured.sum()) - fit.states[pieces.firsts].size, 1)
+    intervals = fit.problem.intervals
+    return max(int(intervals.is_measured.sum()) - fit.states[intervals.firsts].size, 1)
 
 
 def _factor_on_variance(fit: Fit) -> float:
@@ -239,7 +241,7 @@ def _price_of_values(fit: Fit, linear: Linearised) -> float:
     """Each value that the data fix costs as much as in BIC."""
     squares = (linear.columns**2).sum(axis=0)
     fixed = np.sum(squares / (squares + fit.problem.system.ridges + TINY))
-    return float(fixed * np.log(fit.problem.pieces.is_measured.sum()))
+    return float(fixed * np.log(fit.problem.intervals.is_measured.sum()))
 
 
 def _freedom(fit: Fit, linear: Linearised) -> Floats:

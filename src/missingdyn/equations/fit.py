@@ -1,7 +1,4 @@
-"""From the user's function, options and runs to a first fit, or to a clear refusal.
-
-Complete the equations on some runs: the one way into this package for a fit.
-"""
+"""From the user's function, options and runs to completed equations, or to a clear refusal."""
 
 import inspect
 from collections.abc import Mapping, Sequence
@@ -15,13 +12,13 @@ from missingdyn._util.parallel import Budget
 from missingdyn.data.layout import Layout
 from missingdyn.data.series import MeasuredRun
 from missingdyn.dynamics.integrate import Drive, Probes
-from missingdyn.dynamics.user_code import Call, Known, call_of, parameters_of, quickest
-from missingdyn.equations.continuation import Completer, Completion
+from missingdyn.dynamics.user_code import Call, Known, arguments_of, call_of, quickest
+from missingdyn.equations.continuation import Completion, Continuation
 from missingdyn.equations.likelihood import Noise
 from missingdyn.equations.result import Completed, FittedRuns, Uncertainty, doubts, findings
-from missingdyn.equations.shooting import MOST_SUBSTEPS, Fit, Problem, with_substeps
-from missingdyn.equations.system import Pieces, System
-from missingdyn.equations.terms import ONE, Expression, Term
+from missingdyn.equations.shooting import MOST_SUBSTEPS, Fit, ShootingProblem, with_substeps
+from missingdyn.equations.system import Intervals, System
+from missingdyn.equations.terms import ONE, Expression, UnknownTerm
 from missingdyn.options import EquationOptions, with_bounds
 from missingdyn.readers.names import find_name
 
@@ -31,7 +28,7 @@ _FIRST_NUDGE = 1e-18  # of y
 _CLEAR_CHANGE = 1e-7  # of a state, as a share of its size
 
 _MOST_DERIVATIVES = 4_000_000  # samples times the square of the states; 0.5 GB is then in use
-_MOST_SAMPLES = 50_000  # more would take minutes, and fix no constant that these leave open
+_MOST_SAMPLES = 50_000  # more would take minutes, and fix no parameter that these leave open
 _SHORTEST_PART = 50  # samples of a run that are worth keeping, if a record must be cut
 _KEPT_VALUES = 8000  # of the training runs, in a model
 
@@ -42,44 +39,44 @@ def variable_names(layout: Layout, hidden: Sequence[str]) -> list[str]:
     return [*plain.channel_names, *hidden, *plain.input_names, TIME]
 
 
-def call_for(known: Known | None, constants: Mapping[str, float], dt: float) -> Call | None:
+def call_for(known: Known | None, parameters: Mapping[str, float], dt: float) -> Call | None:
     """The user's drift or step, with its signature read. It has not been tried yet."""
     if known is None or not known.has_model:
         return None
     name = "drift" if known.drift else "step"
     function = getattr(known, name)
-    arguments = parameters_of(function)
+    arguments = arguments_of(function)
     takes_any = any(each.kind is each.VAR_KEYWORD for each in _all_arguments(function))
-    for constant in constants:
-        if constant not in [each.name for each in arguments[1:]] and not takes_any:
+    for parameter in parameters:
+        if parameter not in [each.name for each in arguments[1:]] and not takes_any:
             raise InputError(
-                f"{name} takes no argument {constant!r}; it takes "
+                f"{name} takes no argument {parameter!r}; it takes "
                 f"{', '.join(each.name for each in arguments)}. Add it there, or leave it out of "
                 f"{spelled('parameters')}."
             )
-    return call_of(function, name, known.args, dt, {"u"}, constants)
+    return call_of(function, name, known.args, dt, {"u"}, parameters)
 
 
 def system_of(call: Call | None, options: EquationOptions, names: list[str], states: int) -> System:
     """Each unknown term begins as zero. `names` are those of `variable_names`."""
     unknown = options.unknown or {}
-    constants = tuple(options.parameters or ())
-    if call is None and constants:
+    parameters = tuple(options.parameters or ())
+    if call is None and parameters:
         raise InputError(f"{spelled('parameters')} go to a drift. Give {spelled('dynamics')}.")
     if call and call.name == "step" and unknown:
         raise InputError(
             f"{spelled('unknown')} terms stand inside the equation, where step cannot take them. "
             "Define a drift, or leave them out."
         )
-    terms = tuple(Term(name, _places(name, reads, names)) for name, reads in unknown.items())
+    terms = tuple(UnknownTerm(name, _places(name, reads, names)) for name, reads in unknown.items())
     if call and "y" in call.roles:
         if options.unknown is None:
             raise InputError(
                 f"{call} takes y. Name its entries, and what each may read, with "
                 f"{spelled('unknown')}."
             )
-        return System(call, constants, terms)
-    return System(call, constants, terms, _added_to(list(unknown), names[:states]))
+        return System(call, parameters, terms)
+    return System(call, parameters, terms, _added_to(list(unknown), names[:states]))
 
 
 def own_formulas(
@@ -97,21 +94,23 @@ def own_formulas(
     return found
 
 
-def first_fit(system: System, options: EquationOptions, pieces: Pieces, noise: Noise) -> Fit:
+def first_fit(system: System, options: EquationOptions, intervals: Intervals, noise: Noise) -> Fit:
     """With the first guesses, and with states that pass through the measurements."""
     guesses = np.reshape(
         [with_bounds(each) for each in (options.parameters or {}).values()], (-1, 3)
     )
     values = guesses[:, 0]
     limits = guesses[:, 1:].T
-    states = pieces.interpolated(noise.guess)
-    _check_count(system, pieces)
+    states = intervals.interpolated(noise.guess)
+    _check_count(system, intervals)
     nodes = probed_nodes(states)
-    drive = Drive(pieces.times[nodes], pieces.inputs[nodes], pieces.inputs[nodes])
+    drive = Drive(intervals.times[nodes], intervals.inputs[nodes], intervals.inputs[nodes])
     system = tried(system, Probes(states[nodes], np.empty(0), drive), values)
     scales = np.append(np.where(values, np.abs(values), 1.0), np.ones(len(system.terms)))
     fit = Fit(
-        Problem(system, pieces, noise.weights(pieces, states), limits, scales), values, states
+        ShootingProblem(system, intervals, noise.weights(intervals, states), limits, scales),
+        values,
+        states,
     )
     fit = _finite(fit)
     scales[len(values) :] = [_scale_of(k, fit) for k in range(len(system.terms))]
@@ -134,8 +133,8 @@ def tried(system: System, probes: Probes, values: Floats) -> System:
     """With the quickest manner of calling the user's function that works."""
     if system.call is None:
         return system
-    constants = dict(zip(system.constants, values.tolist(), strict=False))
-    call = replace(system.call, constants=constants)
+    parameters = dict(zip(system.parameters, values.tolist(), strict=False))
+    call = replace(system.call, parameters=parameters)
     call = quickest(call, with_some_y(probes, len(system.terms)), probes.drive.after)[0]
     return replace(system, call=call)
 
@@ -177,21 +176,21 @@ def _added_to(terms: list[str], states: list[str]) -> tuple[int, ...]:
     )
 
 
-def _check_count(system: System, pieces: Pieces) -> None:
-    measurements = int(pieces.is_measured.sum())
-    starts = len(pieces.firsts) * pieces.measured.shape[1]
-    constants = len(system.constants)
+def _check_count(system: System, intervals: Intervals) -> None:
+    measurements = int(intervals.is_measured.sum())
+    starts = len(intervals.firsts) * intervals.measured.shape[1]
+    parameters = len(system.parameters)
     terms = len(system.terms)
-    if measurements <= constants + terms + starts:
+    if measurements <= parameters + terms + starts:
         raise InputError(
-            f"There are {measurements} measurements, which is too few for {constants} constants, "
+            f"There are {measurements} measurements, which is too few for {parameters} parameters, "
             f"{terms} unknown terms and the {starts} states at which the runs start. Give more "
             "data, or fix some of those."
         )
 
 
 def _finite(fit: Fit) -> Fit:
-    """A first fit in which every piece has an end. Terms begin as one if they cannot as zero."""
+    """A first fit in which every interval has an end. Terms begin as one if they cannot as zero."""
     system = fit.problem.system
     as_one = system.with_terms([replace(term, formulas=(ONE,)) for term in system.terms])
     ones = np.append(fit.values, np.ones(len(system.terms)))
@@ -201,7 +200,7 @@ def _finite(fit: Fit) -> Fit:
             start = start.within_domain()
             if np.isfinite(start.cost):
                 return with_substeps(start)
-    guesses = ", ".join(f"{n} = {v:g}" for n, v in zip(system.constants, fit.values, strict=True))
+    guesses = ", ".join(f"{n} = {v:g}" for n, v in zip(system.parameters, fit.values, strict=True))
     raise InputError(
         f"The equations blow up, or give NaN, between two samples at the first guess"
         f"{f' ({guesses})' if guesses else ''}. Give a better guess, check the units and any "
@@ -210,12 +209,12 @@ def _finite(fit: Fit) -> Fit:
 
 
 def _scale_of(k: int, fit: Fit) -> float:
-    """The size of the term k that would change some state by its own size within a piece."""
+    """The size of the term k that would change some state by its own size within an interval."""
     system = fit.problem.system
-    pieces = fit.problem.pieces
-    some = evenly(np.arange(len(pieces.starts)), _PROBES)
-    x = fit.states[pieces.starts[some]]
-    spans = pieces.spans.of(some)
+    intervals = fit.problem.intervals
+    some = evenly(np.arange(len(intervals.starts)), _PROBES)
+    x = fit.states[intervals.starts[some]]
+    spans = intervals.spans.of(some)
     y_of = system.unknown(fit.values)
     unit = np.eye(len(system.terms))[k]
     for nudge in np.geomspace(_FIRST_NUDGE, 1 / _FIRST_NUDGE, 19):
@@ -227,7 +226,7 @@ def _scale_of(k: int, fit: Fit) -> float:
         change = np.nanmax(np.abs(ends - fit.ends[some]) / fit.problem.weights.sizes[0], initial=0)
         if change > _CLEAR_CHANGE:
             return float(nudge / change)
-    if pieces.is_measured.any(axis=0).all():
+    if intervals.is_measured.any(axis=0).all():
         raise InputError(
             f"The drift does not use the unknown term {system.terms[k].name!r}, which is "
             f"y[..., {k}]. Use it there, or leave it out of {spelled('unknown')}."
@@ -236,7 +235,7 @@ def _scale_of(k: int, fit: Fit) -> float:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CompletedFit:
     """`leaves_something` says that the residuals are not noise."""
 
     completed: Completed
@@ -251,8 +250,8 @@ def complete(
     options: EquationOptions,
     budget: Budget,
     most_samples: int = _MOST_SAMPLES,
-) -> Outcome:
-    """Estimate the constants, the unknown terms and every state, from at most so many samples."""
+) -> CompletedFit:
+    """Estimate the parameters, the unknown terms and every state, from at most so many samples."""
     hidden = dict(options.unobserved or {})
     names = variable_names(layout, list(hidden))
     sizes = [variable.size for variable in layout.x]
@@ -262,13 +261,15 @@ def complete(
     guesses = {name: with_bounds(each)[0] for name, each in (options.parameters or {}).items()}
     most = min(most_samples, _MOST_DERIVATIVES // states**2)
     used = _affordable([run for run in map(_trimmed, runs) if len(run.times)], most)
-    pieces = Pieces.of(used, states, splits_gaps=not (known and known.step and not known.drift))
-    _check_pieces(pieces, names)
-    noise = Noise.at_first(pieces, variable_of, np.array(list(hidden.values()), float))
+    intervals = Intervals.of(
+        used, states, splits_gaps=not (known and known.step and not known.drift)
+    )
+    _check_intervals(intervals, names)
+    noise = Noise.at_first(intervals, variable_of, np.array(list(hidden.values()), float))
     call = call_for(known, guesses, noise.usual_length)
     system = system_of(call, options, names, states)
-    completer = Completer(variable_of, own_formulas(options, system, names), budget)
-    completion = completer.completed(first_fit(system, options, pieces, noise), noise)
+    continuation = Continuation(variable_of, own_formulas(options, system, names), budget)
+    completion = continuation.completed(first_fit(system, options, intervals, noise), noise)
 
     fit = completion.chosen.fit
     uncertainty = Uncertainty(fit)
@@ -277,10 +278,10 @@ def complete(
     remarks = [
         *findings(completed, names, units),
         _account(completion, runs, used),
-        *doubts(completion, uncertainty, completer.libraries(fit)),
+        *doubts(completion, uncertainty, continuation.libraries(fit)),
     ]
     leaves_something = completion.leaves_something or uncertainty.correlation_length > 1
-    return Outcome(completed, remarks, leaves_something)
+    return CompletedFit(completed, remarks, leaves_something)
 
 
 def _check(runs: Sequence[MeasuredRun], names: Sequence[str], states: int) -> None:
@@ -296,10 +297,10 @@ def _check(runs: Sequence[MeasuredRun], names: Sequence[str], states: int) -> No
         raise InputError("No run has measurements at two times. Give longer runs.")
 
 
-def _check_pieces(pieces: Pieces, names: Sequence[str]) -> None:
-    lacking = np.flatnonzero(np.isnan(pieces.inputs).any(axis=0))
+def _check_intervals(intervals: Intervals, names: Sequence[str]) -> None:
+    lacking = np.flatnonzero(np.isnan(intervals.inputs).any(axis=0))
     if len(lacking):
-        name = names[pieces.measured.shape[1] + lacking[0]]
+        name = names[intervals.measured.shape[1] + lacking[0]]
         raise InputError(
             f"A run has no value of the input {name!r}. Add it, or leave that run out."
         )
@@ -326,17 +327,17 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
     """What a model keeps of the fit, with a few of its nodes for pictures."""
     fit = completion.chosen.fit
     system = fit.problem.system
-    pieces = fit.problem.pieces
+    intervals = fit.problem.intervals
     kept = evenly(np.arange(len(fit.states)), max(100, _KEPT_VALUES // fit.states.shape[1]))
     runs = FittedRuns(
-        pieces.times[kept],
-        pieces.run[kept],
-        pieces.measured[kept],
+        intervals.times[kept],
+        intervals.run[kept],
+        intervals.measured[kept],
         fit.states[kept],
-        pieces.inputs[kept],
+        intervals.inputs[kept],
     )
     completed = Completed(
-        constants=system.constants,
+        parameters=system.parameters,
         hidden=hidden,
         terms=system.terms,
         added_to=system.added_to,
@@ -346,7 +347,7 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
         limits=np.ascontiguousarray(fit.problem.limits),
         scales=fit.problem.scales,
         noise=completion.noise,
-        is_kicked=completion.leaves_something,
+        has_process_noise=completion.leaves_something,
         function=system.call.name if system.call else None,
         reads_time=_reads_time(fit),
         runs=runs,
@@ -358,9 +359,9 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
 
 def _reads_time(fit: Fit) -> bool:
     system = fit.problem.system
-    pieces = fit.problem.pieces
-    spans = pieces.spans._replace(begin=pieces.spans.begin + np.ptp(pieces.times) / np.pi)
-    later = system.advanced(fit.states[pieces.starts], spans, fit.values)
+    intervals = fit.problem.intervals
+    spans = intervals.spans._replace(begin=intervals.spans.begin + np.ptp(intervals.times) / np.pi)
+    later = system.advanced(fit.states[intervals.starts], spans, fit.values)
     return not np.array_equal(later, fit.ends)
 
 
@@ -370,7 +371,7 @@ def _account(
     counts = [sum(int(run.repeats.sum()) for run in each) for each in (used, runs)]
     of_all = f" of the {counts[1]:,}" if counts[0] < counts[1] else ""
     each = "each as one solution" if len(used) > 1 else "as one solution"
-    if not completion.is_rigid:
-        each = f"in pieces of about {max(2, round(2 * completion.chosen.stiffness)):,} samples"
+    if not completion.is_continuous:
+        each = f"in intervals of about {max(2, round(2 * completion.chosen.penalty)):,} samples"
     what = f"{len(used)} runs" if len(used) > 1 else "one run"
     return f"Fitted to {counts[0]:,}{of_all} measurements in {what}, {each}."

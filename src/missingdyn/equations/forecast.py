@@ -13,8 +13,8 @@ from missingdyn.data.series import MeasuredRun
 from missingdyn.equations.continuation import deviance_of
 from missingdyn.equations.likelihood import CLEARLY_LIKELIER
 from missingdyn.equations.result import Completed
-from missingdyn.equations.shooting import Fit, Linearised, Problem, optimised
-from missingdyn.equations.system import Pieces, Spans, System
+from missingdyn.equations.shooting import Fit, Linearised, ShootingProblem, optimised
+from missingdyn.equations.system import Intervals, Spans, System
 
 _HISTORY = (10, 200)  # the fewest and the most samples that a start is estimated from
 _HISTORY_DERIVATIVES = 100_000  # samples times the square of the states, between those limits
@@ -33,33 +33,35 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Runner:
+class EquationRunner:
     """`system` has the user's function, and `completed` all else."""
 
     completed: Completed
     system: System
 
     def start_of(self, history: MeasuredRun) -> Start:
-        """At its last row. The values stay fixed, and the joins are as stiff as is likely."""
+        """At its last row. The values stay fixed, and the penalty is as strong as is likely."""
         noise = self.completed.noise
         width = len(self.completed.noise.share)
         history = history.rows(
             slice(-int(np.clip(_HISTORY_DERIVATIVES // width**2, *_HISTORY)), None)
         )
         history = history.rows(slice(history.rows_with_x[0], None))
-        pieces = Pieces.of([history], width, splits_gaps=not self.system.is_stepper)
-        states = pieces.interpolated(noise.guess)
-        if not len(pieces.starts):
-            weights = noise.weights(pieces, states).nodes[0]
+        intervals = Intervals.of([history], width, splits_gaps=not self.system.is_solver)
+        states = intervals.interpolated(noise.guess)
+        if not len(intervals.starts):
+            weights = noise.weights(intervals, states).nodes[0]
             return Start(states[0], np.diag(weights**-2), np.zeros((width, len(self.values))))
-        system = self._for_lengths(pieces.spans.length)
-        loosest = max(float(noise.share.max()), noise.jump)
-        count = 1 + int(np.ceil(np.log(loosest / noise.jump) / np.log(_TIGHTENING)))
+        system = self._for_lengths(intervals.spans.length)
+        weakest = max(float(noise.share.max()), noise.jump)
+        count = 1 + int(np.ceil(np.log(weakest / noise.jump) / np.log(_TIGHTENING)))
         least = np.inf
         best = None
-        for jump in np.geomspace(loosest, noise.jump, count):
-            weights = replace(noise, jump=jump).weights(pieces, states)
-            problem = Problem(system, pieces, weights, self.completed.limits, self.completed.scales)
+        for jump in np.geomspace(weakest, noise.jump, count):
+            weights = replace(noise, jump=jump).weights(intervals, states)
+            problem = ShootingProblem(
+                system, intervals, weights, self.completed.limits, self.completed.scales
+            )
             fit = _repaired(Fit(problem, self.values, states))
             fit = optimised(fit, Budget(None), _STEPS, fixed_values=True)
             states = fit.states
@@ -86,7 +88,7 @@ class Runner:
         """The states, (start, member, lead, state), and each member's values.
 
         Each start has a run, for its inputs, and its own times, of which the first is its own.
-        With `rng`, members draw their values and their start, and get any kicks.
+        With `rng`, members draw their values and their start, and get any process noise.
         """
         x, values = self._members(starts, members, rng)
         grids = [self._grid(run, each) for run, each in zip(runs, times, strict=True)]
@@ -107,7 +109,7 @@ class Runner:
             spans = Spans(padded[:, step], lengths, inputs[:, step], inputs[:, step + 1])
             spans = spans.of(np.nonzero(going)[0])
             after = system.advanced(x[going], spans, values if rng is None else values[going])
-            if rng is not None and self.completed.is_kicked:
+            if rng is not None and self.completed.has_process_noise:
                 noise = self.completed.noise
                 after += noise.jumps(noise.sizes(after), spans.length) * rng.normal(
                     size=after.shape
@@ -126,9 +128,9 @@ class Runner:
         if rng is None:
             return x, self.values
         completed = self.completed
-        constants = len(self.completed.constants)
+        parameters = len(self.completed.parameters)
         values = self.values + _drawn(completed.covariance, x.shape[:2], rng)
-        values[..., :constants] = np.clip(values[..., :constants], *completed.limits)
+        values[..., :parameters] = np.clip(values[..., :parameters], *completed.limits)
         for k, start in enumerate(starts):
             x[k] += (values[k] - self.values) @ start.responses.T
             x[k] += _drawn(start.covariance, (members,), rng)

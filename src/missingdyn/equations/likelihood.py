@@ -1,6 +1,8 @@
-"""How far a state may lie from its measurement, and how far two pieces may fail to join.
+"""The Gaussian state-space model that weights the residuals of multiple shooting.
 
-Whether the residuals of a fit are noise.
+    measured = state + σ × noise,   next state = flow(state) + q × noise
+
+σ is the measurement noise, constant or in proportion to the level, and q is the process noise.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +12,7 @@ import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats, Ints
 from missingdyn._util.netcdf import part, stored
-from missingdyn.equations.system import Pieces
+from missingdyn.equations.system import Intervals
 
 LEAST_NOISE = 1e-5  # of a variable's size; below it, the solver's own error would be fitted
 _FIRST_NOISE = 0.03  # the same, before there is an estimate
@@ -29,13 +31,13 @@ class Weights(NamedTuple):
     Attributes:
         targets: (node, state): the measurement or, at the start of a run, else the first guess.
         nodes: (node, state), of the state less its target. It is 0 where there is no target.
-        joins: (piece, state), of the next node's state less the end of the piece.
+        continuity: (interval, state), of the next node's state less the end of the interval.
         sizes: (node, state): what counts as a large change of each state.
     """
 
     targets: Floats
     nodes: Floats
-    joins: Floats
+    continuity: Floats
     sizes: Floats
 
 
@@ -49,8 +51,8 @@ class Noise:
         spread: Of each state in the training data.
         least_level: For a state with proportional noise, the least size that it has; otherwise 0.
         guess: For a state of which a run has no measurement.
-        jump: The standard deviation of the gap at a join, as a share of the size.
-        usual_length: Of a piece. The variance of a gap grows in proportion to the length.
+        jump: The standard deviation of the gap between two intervals, as a share of the size.
+        usual_length: Of an interval. The variance of a gap grows in proportion to the length.
     """
 
     share: Floats = stored("share", "state")
@@ -61,19 +63,19 @@ class Noise:
     usual_length: float = stored("usual_length")
 
     @classmethod
-    def at_first(cls, pieces: Pieces, variable_of: Ints, hidden: Floats) -> "Noise":
+    def at_first(cls, intervals: Intervals, variable_of: Ints, hidden: Floats) -> "Noise":
         """`variable_of` numbers the variable of each measured state. `hidden` has first guesses."""
-        seen = pieces.measured[:, : len(variable_of)]
+        seen = intervals.measured[:, : len(variable_of)]
         spread = np.sqrt(_pooled(np.nanvar(seen, axis=0), variable_of))
         mean = np.nanmean(seen, axis=0)
         spread = np.where(spread > 0, spread, np.where(mean, np.abs(mean), 1.0))
         spread = np.append(spread, np.where(hidden, np.abs(hidden), np.median(spread)))
         share = np.full(len(spread), _FIRST_NOISE)
-        length = float(np.median(pieces.spans.length))
+        length = float(np.median(intervals.spans.length))
         least_level = 0 * spread
         for variable in np.unique(variable_of):
             own = np.flatnonzero(variable_of == variable)
-            measured = seen[:, own][pieces.is_measured[:, own]]
+            measured = seen[:, own][intervals.is_measured[:, own]]
             least_level[own] = measured.min() if _is_wide_amount(measured) else 0.0
         return cls(share, spread, least_level, np.append(mean, hidden), _FIRST_NOISE, length)
 
@@ -85,27 +87,32 @@ class Noise:
         return np.where(self.is_proportional, np.maximum(states, self.least_level), self.spread)
 
     def jumps(self, sizes: Floats, lengths: Floats) -> Floats:
-        """The standard deviation of the gap after each piece, (piece, state)."""
+        """The standard deviation of the gap after each interval, (interval, state)."""
         return self.jump * sizes * np.sqrt(lengths / self.usual_length)[:, None]
 
-    def weights(self, pieces: Pieces, states: Floats) -> Weights:
+    def weights(self, intervals: Intervals, states: Floats) -> Weights:
         sizes = self.sizes(states)
-        targets = np.where(pieces.is_measured, pieces.measured, self.guess)
-        nodes = np.sqrt(pieces.repeats) / (self.share * sizes)
+        targets = np.where(intervals.is_measured, intervals.measured, self.guess)
+        nodes = np.sqrt(intervals.repeats) / (self.share * sizes)
         vague = 1 / (_START_SPREAD * self.spread)
-        nodes[pieces.firsts] = np.where(pieces.is_measured, nodes, vague)[pieces.firsts]
-        joins = 1 / self.jumps(sizes[pieces.starts + 1], pieces.spans.length)
-        return Weights(targets, nodes, joins, sizes)
+        nodes[intervals.firsts] = np.where(intervals.is_measured, nodes, vague)[intervals.firsts]
+        continuity = 1 / self.jumps(sizes[intervals.starts + 1], intervals.spans.length)
+        return Weights(targets, nodes, continuity, sizes)
 
-    def tied(self, stiffness: float, measured: int) -> "Noise":
-        """With gaps that are `stiffness` times smaller than the noise of the measured states."""
-        return replace(self, jump=float(np.sqrt(np.mean(self.share[:measured] ** 2))) / stiffness)
+    def tied(self, penalty: float, measured: int) -> "Noise":
+        """With gaps that are `penalty` times smaller than the noise of the measured states."""
+        return replace(self, jump=float(np.sqrt(np.mean(self.share[:measured] ** 2))) / penalty)
 
     def scaled(self, factor: float) -> "Noise":
         return replace(self, share=factor * self.share, jump=factor * self.jump)
 
     def updated(
-        self, pieces: Pieces, states: Floats, freedom: Floats, variable_of: Ints, length: float
+        self,
+        intervals: Intervals,
+        states: Floats,
+        freedom: Floats,
+        variable_of: Ints,
+        length: float,
     ) -> "Noise":
         """The kind and the size of noise that the residuals of a fit show.
 
@@ -116,10 +123,10 @@ class Noise:
         least_level = self.least_level.copy()
         for variable in np.unique(variable_of):
             own = np.flatnonzero(variable_of == variable)
-            known = pieces.is_measured[:, own]
-            measured = pieces.measured[:, own][known]
+            known = intervals.is_measured[:, own]
+            measured = intervals.measured[:, own][known]
             fitted = states[:, own][known]
-            squares = (measured - fitted) ** 2 * pieces.repeats[:, own][known]
+            squares = (measured - fitted) ** 2 * intervals.repeats[:, own][known]
             sizes = np.full(len(squares), self.spread[own[0]])
             levels = np.maximum(fitted, measured.min())
             least_level[own] = 0.0
@@ -162,14 +169,14 @@ def _pooled(values: Floats, groups: Ints) -> Floats:
     return (np.bincount(groups, values) / np.bincount(groups))[groups]
 
 
-def lag_correlation(misses: Floats, pieces: Pieces) -> float:
+def lag_correlation(misfits: Floats, intervals: Intervals) -> float:
     """Of each residual with the one before it of the same state and run; 0 if it could be chance.
 
-    `misses` is (node, state), and NaN where there is no measurement.
+    `misfits` is (node, state), and NaN where there is no measurement.
     """
-    states, nodes = np.nonzero(pieces.is_measured.T)
-    values = misses[nodes, states]
-    follows = (np.diff(states) == 0) & (np.diff(pieces.run[nodes]) == 0)
+    states, nodes = np.nonzero(intervals.is_measured.T)
+    values = misfits[nodes, states]
+    follows = (np.diff(states) == 0) & (np.diff(intervals.run[nodes]) == 0)
     products = (values[1:] * values[:-1])[follows]
     correlation = products.sum() / max(values @ values, TINY)
     if correlation * np.sqrt(len(products)) > _CLEAR:
@@ -177,8 +184,8 @@ def lag_correlation(misses: Floats, pieces: Pieces) -> float:
     return 0.0
 
 
-def correlation_length(misses: Floats, pieces: Pieces) -> float:
+def correlation_length(misfits: Floats, intervals: Intervals) -> float:
     """How many residuals in a row tell as much as one that is independent."""
-    correlation = lag_correlation(misses, pieces)
-    longest = max(1.0, pieces.is_measured.sum() / _LEAST_INDEPENDENT)
+    correlation = lag_correlation(misfits, intervals)
+    longest = max(1.0, intervals.is_measured.sum() / _LEAST_INDEPENDENT)
     return min((1 + correlation) / max(1 - correlation, TINY), longest)

@@ -1,8 +1,6 @@
-"""What a fit of the equations leaves: all that a model keeps of it, without the user's code.
+"""What a model keeps of completed equations: their values, their uncertainty, and their text.
 
-How well the data fix the values of a fit, and which constants they cannot tell apart.
-
-Completed equations as text: for SymPy, and in the sentences of a summary.
+covariance of the values = variance of the residuals × (Jᵀ J)⁻¹,   with J at the minimum
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,23 +10,23 @@ from math import floor, log10
 import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats, Ints
-from missingdyn._util.errors import spelled
+from missingdyn._util.errors import in_words, spelled
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.dynamics.integrate import Drive, Probes
 from missingdyn.dynamics.user_code import Call
 from missingdyn.equations.continuation import Completion
 from missingdyn.equations.likelihood import Noise, correlation_length
-from missingdyn.equations.shooting import Fit, Linearised, stiffeners
+from missingdyn.equations.shooting import Fit, Linearised, prior_weights
 from missingdyn.equations.system import Spans, System
 from missingdyn.equations.term_selection import without
-from missingdyn.equations.terms import ONE, Library, Term, symbol
+from missingdyn.equations.terms import ONE, Library, UnknownTerm, symbol
 
 _MOST_SUBSTEPS = 2**10
 
-_VAGUE = 1e-3  # so a constant of which the data say nothing gets an error of 1,000 times its size
-LOOSE = 0.5  # of its size: with a larger error, a constant is not determined
-_ENTANGLED = 0.02  # of a constant's effect; with less left to it alone, others stand in for it
-_PARTNER = 0.7  # the correlation of two constants that stand in for each other
+_VAGUE = 1e-3  # so a parameter of which the data say nothing gets an error of 1,000 times its size
+UNDETERMINED = 0.5  # of its size: with a larger error, a parameter is not determined
+_ENTANGLED = 0.02  # of a parameter's effect; with less left to it alone, others stand in for it
+_PARTNER = 0.7  # the correlation of two parameters that stand in for each other
 
 _MOST_NOISES = 8
 
@@ -53,18 +51,18 @@ class Completed:
     Attributes:
         hidden: The names of the unobserved states.
         covariance: Of the values.
-        limits: The bounds of the constants, (side, constant).
-        scales: A typical size of each constant, and then of each term.
+        limits: The bounds of the parameters, (side, parameter).
+        scales: A typical size of each parameter, and then of each term.
         noise: That of the measurements, with the gaps that are likeliest.
-        is_kicked: Whether those gaps are real, so that the members of a forecast get them too.
+        has_process_noise: Whether those gaps are real, so that forecasts get them too.
         function: "drift" or "step", or None if the user gave neither.
         probed: The nodes of `runs` at which the system was tried.
-        results: Its rates there or, for a stepper, its states after the usual step.
+        results: Its rates there or, for a solver, its states after the usual step.
     """
 
-    constants: tuple[str, ...] = stored("constants")
+    parameters: tuple[str, ...] = stored("constants")
     hidden: tuple[str, ...] = stored("hidden")
-    terms: tuple[Term, ...] = stored("terms")
+    terms: tuple[UnknownTerm, ...] = stored("terms")
     added_to: tuple[int, ...] = stored("added_to")
     substeps: int = stored("substeps")
     values: Floats = stored("values", "value")
@@ -72,7 +70,7 @@ class Completed:
     limits: Floats = stored("limits", "side", "constant")
     scales: Floats = stored("scales", "scale")
     noise: Noise = stored("noise")
-    is_kicked: bool = stored("is_kicked")
+    has_process_noise: bool = stored("is_kicked")
     function: str | None = stored("function")
     reads_time: bool = stored("reads_time")
     runs: FittedRuns = stored("runs")
@@ -92,12 +90,12 @@ class Completed:
         return Probes(runs.states[nodes], np.empty((len(nodes), 0)), drive)
 
     def system(self, call: Call | None) -> System:
-        return System(call, self.constants, self.terms, self.added_to, self.substeps)
+        return System(call, self.parameters, self.terms, self.added_to, self.substeps)
 
     def results_of(self, system: System) -> Floats:
         """What `results` holds, from this system."""
         x, _, (times, inputs, _) = self.probes
-        if not system.is_stepper:
+        if not system.is_solver:
             return system.rate(x, times, inputs, self.values)
         spans = Spans(times, np.full(len(x), self.noise.usual_length), inputs, inputs)
         return system.advanced(x, spans, self.values)
@@ -105,12 +103,12 @@ class Completed:
     def check(self, measured: int, inputs: int) -> None:
         """Raise `Malformed` unless it fits so many measured states and inputs."""
         states = measured + len(self.hidden)
-        require(all(isinstance(name, str) for name in self.constants + self.hidden), "a name")
+        require(all(isinstance(name, str) for name in self.parameters + self.hidden), "a name")
         require(type(self.substeps) is int and 0 < self.substeps <= _MOST_SUBSTEPS, "the substeps")
         require(len(self.values) == len(self.system(None).ridges), "the values")
         require(self.covariance.shape == 2 * self.values.shape, "the covariance")
-        require(self.limits.shape == (2, len(self.constants)), "the bounds")
-        require(len(self.scales) == len(self.constants) + len(self.terms), "the scales")
+        require(self.limits.shape == (2, len(self.parameters)), "the bounds")
+        require(len(self.scales) == len(self.parameters) + len(self.terms), "the scales")
         require(len(self.noise.share) == self.runs.states.shape[1] == states, "the states")
         require(self.runs.inputs.shape[1] == inputs, "the inputs")
         require(np.isin(self.probed, range(len(self.runs.times))).all(), "the probes")
@@ -126,18 +124,18 @@ class Uncertainty:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
-        pieces = fit.problem.pieces
+        intervals = fit.problem.intervals
         system = fit.problem.system
         self.columns = Linearised(fit).triangle[:, :-1]
         lengths = np.linalg.norm(self.columns, axis=0)
-        brakes = stiffeners(fit, lengths)
-        brakes[: len(system.constants)] *= _VAGUE
-        matrix = np.vstack([self.columns, np.diag(np.hypot(np.sqrt(system.ridges), brakes))])
+        priors = prior_weights(fit, lengths)
+        priors[: len(system.parameters)] *= _VAGUE
+        matrix = np.vstack([self.columns, np.diag(np.hypot(np.sqrt(system.ridges), priors))])
         unit = np.linalg.norm(matrix, axis=0)
         root = np.linalg.inv(np.linalg.qr(matrix / unit, mode="r")) / unit[:, None]
-        fixed = np.sum((self.columns @ root) ** 2) + fit.states[pieces.firsts].size
-        self.correlation_length = correlation_length(fit.misses, pieces)
-        self.variance = fit.cost / max(pieces.is_measured.sum() - fixed, 1.0)
+        fixed = np.sum((self.columns @ root) ** 2) + fit.states[intervals.firsts].size
+        self.correlation_length = correlation_length(fit.misfits, intervals)
+        self.variance = fit.cost / max(intervals.is_measured.sum() - fixed, 1.0)
         if fit.is_exact:  # what is left is the solver's own error
             self.correlation_length = 1.0
             self.variance = 1.0
@@ -146,39 +144,43 @@ class Uncertainty:
 
     @property
     def sizes(self) -> Floats:
-        """Of the constants."""
-        count = len(self.fit.problem.system.constants)
-        return np.maximum(np.abs(self.fit.values[:count]), LOOSE * self.fit.problem.scales[:count])
+        """Of the parameters."""
+        count = len(self.fit.problem.system.parameters)
+        return np.maximum(
+            np.abs(self.fit.values[:count]), UNDETERMINED * self.fit.problem.scales[:count]
+        )
 
-    def loose_groups(self) -> list[list[int]]:
-        """The constants that are not determined. Those in one group stand in for one another."""
+    def undetermined_groups(self) -> list[list[int]]:
+        """The parameters that are not determined. Those in one group stand in for one another."""
         errors = np.sqrt(np.diagonal(self.covariance)) + np.sqrt(TINY)
         correlation = self.covariance / np.outer(errors, errors)
         groups: list[set[int]] = []
-        for constant in np.flatnonzero(errors[: len(self.sizes)] > LOOSE * self.sizes).tolist():
-            partners = np.abs(correlation[constant, : len(self.sizes)]) > _PARTNER
-            group = {constant, *np.flatnonzero(partners).tolist()}
+        for parameter in np.flatnonzero(
+            errors[: len(self.sizes)] > UNDETERMINED * self.sizes
+        ).tolist():
+            partners = np.abs(correlation[parameter, : len(self.sizes)]) > _PARTNER
+            group = {parameter, *np.flatnonzero(partners).tolist()}
             group = group.union(*(other for other in groups if other & group))
             groups = [other for other in groups if not other & group] + [group]
         return [sorted(group) for group in groups]
 
     def absorbed_by(self, libraries: Sequence[Library]) -> dict[int, list[int]]:
-        """For each term, the constants whose work it could do if it had another form."""
-        constants = len(self.sizes)
-        if not constants or not libraries:
+        """For each term, the parameters whose work it could do if it had another form."""
+        parameters = len(self.sizes)
+        if not parameters or not libraries:
             return {}
         columns = Linearised(self.fit, [library.whole for library in libraries]).triangle[:, :-1]
-        own = columns[:, :constants]
-        first = constants
+        own = columns[:, :parameters]
+        first = parameters
         found = {}
         for term, library in enumerate(libraries):
             of_term = columns[:, first : first + library.whole.size]
             first += library.whole.size
             left = np.linalg.norm(without(of_term, own), axis=0)
             is_entangled = left < _ENTANGLED * np.linalg.norm(own, axis=0)
-            is_loose = left * LOOSE * self.sizes < np.sqrt(self.variance)
-            if (is_entangled & is_loose).any():
-                found[term] = np.flatnonzero(is_entangled & is_loose).tolist()
+            is_undetermined = left * UNDETERMINED * self.sizes < np.sqrt(self.variance)
+            if (is_entangled & is_undetermined).any():
+                found[term] = np.flatnonzero(is_entangled & is_undetermined).tolist()
         return found
 
 
@@ -198,7 +200,7 @@ def for_sympy(completed: Completed, names: Sequence[str]) -> dict[str, str]:
     return texts
 
 
-def factors_of(term: Term, read: Sequence[str]) -> list[str]:
+def factors_of(term: UnknownTerm, read: Sequence[str]) -> list[str]:
     """What each coefficient of a formula multiplies; empty for the constant."""
     return ["" if formula == ONE else formula.in_terms_of(read) for formula in term.formulas]
 
@@ -212,20 +214,20 @@ def with_error(value: float, error: float) -> str:
 
 
 def findings(completed: Completed, names: Sequence[str], units: Sequence[str]) -> Iterator[str]:
-    """One sentence for each constant and each term, and one on the noise."""
+    """One sentence for each parameter and each term, and one on the noise."""
     values = completed.values
     errors = completed.errors
-    for k, name in enumerate(completed.constants):
+    for k, name in enumerate(completed.parameters):
         yield f"{name} = {with_error(values[k], errors[k])}"
     for term, place in zip(completed.terms, completed.system(None).places, strict=True):
         read = [names[k] for k in term.reads]
         if term.spline:
-            yield f"{term.name} is a smooth curve in {_joined(read)}, since no short formula fits."
+            yield f"{term.name} is a smooth curve in {in_words(read)}, since no short formula fits."
             continue
         parts = zip(values[place], errors[place], factors_of(term, read), strict=True)
         total = _sum([(v, f"({with_error(abs(v), e)})", factor) for v, e, factor in parts])
         yield f"{term.name} = {total}"
-    yield f"The noise of the measurements is {_joined(_noises(completed, names, units))}."
+    yield f"The noise of the measurements is {in_words(_noises(completed, names, units))}."
 
 
 def doubts(
@@ -234,16 +236,16 @@ def doubts(
     """The warnings of a summary."""
     fit = completion.chosen.fit
     system = fit.problem.system
-    names = system.constants
-    for group in uncertainty.loose_groups():
-        listed = _joined([names[k] for k in group])
+    names = system.parameters
+    for group in uncertainty.undetermined_groups():
+        listed = in_words([names[k] for k in group])
         if len(group) > 1:
             yield f"Warning: the data cannot tell {listed} apart. Give all but one a value."
         else:
             yield f"Warning: the data do not determine {listed}. Give it a value, or measure more."
     for term, group in uncertainty.absorbed_by(libraries).items():
         yield (
-            f"Warning: {_joined([names[k] for k in group])} cannot be told apart from the unknown "
+            f"Warning: {in_words([names[k] for k in group])} cannot be told apart from the unknown "
             f"term {system.terms[term].name}. Trust the value and its error only if that term "
             "has the form that was found."
         )
@@ -291,10 +293,3 @@ def _sum(parts: Sequence[tuple[float, str, str]]) -> str:
     if text.startswith(" - "):
         return f"-{text[3:]}"
     return text[3:] or "0"
-
-
-def _joined(names: Sequence[str]) -> str:
-    *others, last = names
-    if others:
-        return f"{', '.join(others)} and {last}"
-    return last

@@ -1,15 +1,11 @@
-"""The least-squares problem near one fit, with the states at the nodes eliminated.
+"""Multiple shooting: fit the values and the state s at every node together, by least squares.
 
-The residuals are the misses at the nodes, and then the gaps at the joins. A node's state touches
-only its own piece and the one before, so the normal equations of the states are banded, and the
-work grows in proportion to the number of samples.
+    cost = Σ |s_i − measured_i|² / σ² + Σ |s_(i+1) − flow(s_i)|² / q² + roughness of any curve
 
-Multiple shooting: fit the values and the state at every node together, by least squares.
-
-The cost is the sum of the squared residuals of `linear.py`, and of the penalty on any curve's
-roughness. No piece is long enough to blow up or to lose its phase, even in chaos.
-
-How many steps of the solver a piece needs, so that its error is far below the noise.
+See Bock, in Numerical Treatment of Inverse Problems (1983) 95. The second sum is the continuity
+penalty. No interval is long enough to blow up or to lose its phase, even in chaos. A node's state
+touches only its own interval and the one before, so the normal equations of the states are banded,
+and the work grows in proportion to the number of samples.
 """
 
 from collections.abc import Sequence
@@ -23,59 +19,59 @@ from scipy.optimize import lsq_linear
 from missingdyn._util.arrays import TINY, Floats, chunks, evenly
 from missingdyn._util.parallel import Budget
 from missingdyn.equations.likelihood import LEAST_NOISE, Weights
-from missingdyn.equations.system import Pieces, Spans, System, variables_of
-from missingdyn.equations.terms import Term
+from missingdyn.equations.system import Intervals, Spans, System, variables_of
+from missingdyn.equations.terms import UnknownTerm
 
 _VALUES_AT_ONCE = 200_000  # states of all members in one call; more would leave the cache
 _NUDGE = 1e-6  # of a size, for finite differences
-_STEPPERS_NUDGE = 1e-4  # a user's solver may have an error of its own, which is not smooth
+_SOLVERS_NUDGE = 1e-4  # a user's solver may have an error of its own, which is not smooth
 _JITTERS = (0.0, 1e-14, 1e-11, 1e-8)  # shares of the diagonal, against rounding
 
 _SMALL_GAIN = 0.02  # in the variance of one residual: a seventh of a standard error
 _DAMPINGS = (0.0, *np.logspace(-4, 4, 9))  # of Levenberg and Marquardt, in the order of trial
 _CORRECTIONS = 3  # of the states after each step
-_MOST_FAILING = 0.5  # of the pieces; with more, it is the equations that are at fault
+_MOST_FAILING = 0.5  # of the intervals; with more, it is the equations that are at fault
 _ROWS_AT_ONCE = 2000  # which stay in the cache
 _EXACT = 0.1  # of the least noise, as a mean square
 _RANK = 1e-10  # the least length of a column's own part, as a share of its whole length
 
 MOST_SUBSTEPS = 128
-_SHARE = 0.3  # of the noise, or of the gap that a join is allowed, for the solver's error
+_SHARE = 0.3  # of the noise, or of the gap that is allowed, for the solver's error
 _LEAST_ERROR = 1e-8  # of a state's size
-_SAMPLED_PIECES = 500
+_SAMPLED_INTERVALS = 500
 
 
-def residuals_of(states: Floats, ends: Floats, pieces: Pieces, weights: Weights) -> Floats:
-    """`ends` has the state at the end of each piece."""
-    misses = weights.nodes * (states - weights.targets)
-    gaps = weights.joins * (states[pieces.starts + 1] - ends)
-    return np.concatenate([misses.ravel(), gaps.ravel()])
+def residuals_of(states: Floats, ends: Floats, intervals: Intervals, weights: Weights) -> Floats:
+    """`ends` has the state at the end of each interval."""
+    misfits = weights.nodes * (states - weights.targets)
+    gaps = weights.continuity * (states[intervals.starts + 1] - ends)
+    return np.concatenate([misfits.ravel(), gaps.ravel()])
 
 
 class StateJacobian:
     """J, the derivative of the residuals by the states, and the Cholesky factor of J'J.
 
-    `growth` is (piece, state at its end, state at its start). Arrays of states are
+    `growth` is (interval, state at its end, state at its start). Arrays of states are
     (node, state, column) here, and arrays of residuals (residual, column).
     """
 
-    def __init__(self, growth: Floats, pieces: Pieces, weights: Weights) -> None:
-        self.starts = pieces.starts
+    def __init__(self, growth: Floats, intervals: Intervals, weights: Weights) -> None:
+        self.starts = intervals.starts
         self.at_nodes = weights.nodes[..., None]
-        self.by_next = weights.joins[..., None]
+        self.by_next = weights.continuity[..., None]
         self.by_own = -self.by_next * growth
         self.factor = _factorised(self._band())
 
     def times(self, states: Floats) -> Floats:
-        misses = self.at_nodes * states
+        misfits = self.at_nodes * states
         gaps = self.by_next * states[self.starts + 1] + self.by_own @ states[self.starts]
-        return np.concatenate([misses, gaps]).reshape(-1, states.shape[-1])
+        return np.concatenate([misfits, gaps]).reshape(-1, states.shape[-1])
 
     def fitted_to(self, residuals: Floats) -> Floats:
         """The change of the states that best makes these residuals: (J'J)^-1 J' r."""
         blocks = residuals.reshape(-1, self.at_nodes.shape[1], residuals.shape[-1])
-        misses, gaps = np.split(blocks, [len(self.at_nodes)])
-        pull = self.at_nodes * misses
+        misfits, gaps = np.split(blocks, [len(self.at_nodes)])
+        pull = self.at_nodes * misfits
         pull[self.starts + 1] += self.by_next * gaps
         pull[self.starts] += self.by_own.swapaxes(1, 2) @ gaps
         return self.solved(pull)
@@ -124,44 +120,44 @@ def derivatives(
     system: System,
     values: Floats,
     states: Floats,
-    pieces: Pieces,
+    intervals: Intervals,
     sizes: Floats,
     scales: Floats,
-    terms: Sequence[Term],
+    terms: Sequence[UnknownTerm],
 ) -> tuple[Floats, Floats]:
-    """Of the end of each piece, by finite differences. One batched run gives nearly all of them.
+    """Of the end of each interval, by finite differences. One batched run gives nearly all of them.
 
-    Returns those by the state at its start, (piece, state, state), and those by the constants and
-    by the coefficients of `terms`, (piece, state, value). Those terms need not be the system's own,
-    but read the same variables. `scales` has a typical size of each constant, and of each term.
+    Returns those by the state at its start, (interval, state, state), and those by the parameters
+    and the coefficients of `terms`, (interval, state, value). Those need not be the system's own
+    terms, but read the same variables. `scales` has a typical size of each parameter and term.
     """
-    x = states[pieces.starts]
-    spans = pieces.spans
-    nudge = _STEPPERS_NUDGE if system.is_stepper else _NUDGE
-    constants = len(system.constants)
+    x = states[intervals.starts]
+    spans = intervals.spans
+    nudge = _SOLVERS_NUDGE if system.is_solver else _NUDGE
+    parameters = len(system.parameters)
     width = x.shape[1]
     of_features = []
-    for term, scale in zip(terms, scales[constants:], strict=False):
+    for term, scale in zip(terms, scales[parameters:], strict=False):
         features = term.features(variables_of(x, spans.begin, spans.before)[list(term.reads)])
         of_features.append(nudge * scale / np.maximum(np.abs(features).max(axis=1), np.sqrt(TINY)))
-    of_states = nudge * sizes[pieces.starts]
-    of_constants = nudge * np.maximum(scales[:constants], np.abs(values[:constants]))
+    of_states = nudge * sizes[intervals.starts]
+    of_parameters = nudge * np.maximum(scales[:parameters], np.abs(values[:parameters]))
     blocks = 1 + width + sum(term.size for term in terms)
-    found = np.empty((len(x), width, blocks - 1 + constants))
+    found = np.empty((len(x), width, blocks - 1 + parameters))
     for first, stop in chunks([(0, len(x))], max(1, _VALUES_AT_ONCE // (blocks * width))):
         own = slice(first, stop)
         ends = _nudged_ends(
             system, values, x[own], spans.of(own), of_states[own], terms, of_features
         )
         changes = [ends[1 : 1 + width]]
-        for nudged in values + np.eye(constants, len(values)) * of_constants[:, None]:
+        for nudged in values + np.eye(parameters, len(values)) * of_parameters[:, None]:
             changes.append(system.advanced(x[own], spans.of(own), nudged)[None])
         changes.append(ends[1 + width :])
         with np.errstate(all="ignore"):
             found[own] = np.moveaxis(np.concatenate(changes) - ends[0], 0, -1)
     found[~np.isfinite(found)] = 0.0  # the nudge has left the drift's domain
     growth = found[..., :width] / of_states[:, None]
-    return growth, found[..., width:] / np.concatenate([of_constants, *of_features])
+    return growth, found[..., width:] / np.concatenate([of_parameters, *of_features])
 
 
 def _nudged_ends(
@@ -170,10 +166,10 @@ def _nudged_ends(
     x: Floats,
     spans: Spans,
     of_states: Floats,
-    terms: Sequence[Term],
+    terms: Sequence[UnknownTerm],
     of_features: Sequence[Floats],
 ) -> Floats:
-    """(block, piece, state). Block 0 is not nudged; then each state is, and then each feature."""
+    """(block, interval, state). Block 0 is not nudged; then each state is, then each feature."""
     count, width = x.shape
     blocks = 1 + width + sum(term.size for term in terms)
     starts = np.tile(x, (blocks, 1, 1))
@@ -204,16 +200,16 @@ def _nudged_ends(
 
 
 @dataclass(frozen=True)
-class Problem:
+class ShootingProblem:
     """What stays fixed during one fit.
 
     Attributes:
-        limits: The lower and the upper bound of each constant, (side, constant).
-        scales: A typical size of each constant, and then of each term.
+        limits: The lower and the upper bound of each parameter, (side, parameter).
+        scales: A typical size of each parameter, and then of each term.
     """
 
     system: System
-    pieces: Pieces
+    intervals: Intervals
     weights: Weights
     limits: Floats
     scales: Floats
@@ -223,23 +219,25 @@ class Problem:
 class Fit:
     """Values, and the state at each node, (node, state)."""
 
-    problem: Problem
+    problem: ShootingProblem
     values: Floats
     states: Floats
     has_converged: bool = False
 
     @cached_property
     def ends(self) -> Floats:
-        """The state at the end of each piece."""
-        pieces = self.problem.pieces
-        if not len(pieces.starts):
+        """The state at the end of each interval."""
+        intervals = self.problem.intervals
+        if not len(intervals.starts):
             return self.states[:0]
-        return self.problem.system.advanced(self.states[pieces.starts], pieces.spans, self.values)
+        return self.problem.system.advanced(
+            self.states[intervals.starts], intervals.spans, self.values
+        )
 
     @cached_property
     @np.errstate(all="ignore")
     def residuals(self) -> Floats:
-        return residuals_of(self.states, self.ends, self.problem.pieces, self.problem.weights)
+        return residuals_of(self.states, self.ends, self.problem.intervals, self.problem.weights)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -248,16 +246,16 @@ class Fit:
         return float(total) if np.isfinite(total) else np.inf
 
     @property
-    def misses(self) -> Floats:
+    def misfits(self) -> Floats:
         """The weighted residual of each measurement, (node, state); NaN where there is none."""
         at_nodes = self.residuals[: self.states.size].reshape(self.states.shape)
-        return np.where(self.problem.pieces.is_measured, at_nodes, np.nan)
+        return np.where(self.problem.intervals.is_measured, at_nodes, np.nan)
 
     @property
     def is_exact(self) -> bool:
         """Whether the residuals are far below the least noise that is ever assumed."""
         weights = self.problem.weights
-        is_measured = self.problem.pieces.is_measured
+        is_measured = self.problem.intervals.is_measured
         floors = (LEAST_NOISE * weights.nodes * weights.sizes)[is_measured]
         return self.cost < _EXACT * float(floors @ floors)
 
@@ -269,7 +267,7 @@ class Fit:
 
         Noise can take a measurement where the drift is not defined, as below the zero of a root.
         """
-        starts = self.problem.pieces.starts
+        starts = self.problem.intervals.starts
         works = np.isfinite(self.ends).all(axis=1)
         if works.all() or works.mean() < 1 - _MOST_FAILING:
             return self
@@ -282,7 +280,7 @@ class Fit:
     def moved(self, values: Floats, states: Floats) -> "Fit":
         """A node from which the equations would have no solution stays where it is."""
         fit = Fit(self.problem, values, states)
-        failed = self.problem.pieces.starts[~np.isfinite(fit.ends).all(axis=1)]
+        failed = self.problem.intervals.starts[~np.isfinite(fit.ends).all(axis=1)]
         if not len(failed):
             return fit
         states = states.copy()
@@ -301,24 +299,24 @@ class Linearised:
         rest: The residuals after that change.
     """
 
-    def __init__(self, fit: Fit, terms: Sequence[Term] | None = None) -> None:
-        """With `terms`, the values are the constants and the coefficients of those."""
+    def __init__(self, fit: Fit, terms: Sequence[UnknownTerm] | None = None) -> None:
+        """With `terms`, the values are the parameters and the coefficients of those."""
         problem = fit.problem
         weights = fit.problem.weights
         growth, by_values = derivatives(
             problem.system,
             fit.values,
             fit.states,
-            problem.pieces,
+            problem.intervals,
             weights.sizes,
             problem.scales,
             problem.system.terms if terms is None else terms,
         )
-        self.by_states = StateJacobian(growth, problem.pieces, weights)
+        self.by_states = StateJacobian(growth, problem.intervals, weights)
         count = by_values.shape[2]
         direct = np.zeros((len(fit.residuals), count + 1))
-        at_joins = -weights.joins[..., None] * by_values
-        direct[fit.states.size :, :count] = at_joins.reshape(weights.joins.size, count)
+        at_gaps = -weights.continuity[..., None] * by_values
+        direct[fit.states.size :, :count] = at_gaps.reshape(weights.continuity.size, count)
         direct[:, count] = fit.residuals
         changes = -self.by_states.fitted_to(direct)
         left = direct + self.by_states.times(changes)
@@ -384,38 +382,38 @@ def corrected(fit: Fit, by_states: StateJacobian) -> Fit:
     return fit
 
 
-def stiffeners(fit: Fit, lengths: Floats) -> Floats:
+def prior_weights(fit: Fit, lengths: Floats) -> Floats:
     """For each value, a weight on its change that keeps it put if the data say nothing of it.
 
-    To change a constant by its own size costs as much as one residual. `lengths` are those of
+    To change a parameter by its own size costs as much as one residual. `lengths` are those of
     the columns.
     """
-    constants = len(fit.problem.system.constants)
+    parameters = len(fit.problem.system.parameters)
     weights = _RANK * lengths + np.sqrt(TINY)
-    sizes = np.maximum(fit.problem.scales[:constants], np.abs(fit.values[:constants]))
-    weights[:constants] += 1 / sizes
+    sizes = np.maximum(fit.problem.scales[:parameters], np.abs(fit.values[:parameters]))
+    weights[:parameters] += 1 / sizes
     return weights
 
 
 def _least_gain(fit: Fit) -> float:
-    return _SMALL_GAIN * max(1.0, fit.cost / fit.problem.pieces.is_measured.sum())
+    return _SMALL_GAIN * max(1.0, fit.cost / fit.problem.intervals.is_measured.sum())
 
 
 def _step(fit: Fit, linear: Linearised, damping: float) -> Floats:
-    """The change of the values, within the bounds of the constants."""
+    """The change of the values, within the bounds of the parameters."""
     if not len(fit.values):
         return fit.values
     columns = linear.triangle[:, :-1]
     rest = linear.triangle[:, -1]
     roughness = np.sqrt(fit.problem.system.ridges)
     lengths = np.linalg.norm(columns, axis=0)
-    brakes = np.hypot(np.sqrt(damping) * lengths, stiffeners(fit, lengths))
-    matrix = np.vstack([columns, np.diag(roughness), np.diag(brakes)])
-    target = -np.concatenate([rest, roughness * fit.values, 0 * brakes])
+    priors = np.hypot(np.sqrt(damping) * lengths, prior_weights(fit, lengths))
+    matrix = np.vstack([columns, np.diag(roughness), np.diag(priors)])
+    target = -np.concatenate([rest, roughness * fit.values, 0 * priors])
     unit = np.linalg.norm(matrix, axis=0)
     room = np.full((2, len(unit)), np.inf) * [[-1], [1]]
-    constants = fit.problem.limits.shape[1]
-    room[:, :constants] = fit.problem.limits - fit.values[:constants]
+    parameters = fit.problem.limits.shape[1]
+    room[:, :parameters] = fit.problem.limits - fit.values[:parameters]
     change = lsq_linear(matrix / unit, target, tuple(room * unit), method="bvls").x / unit
     return np.clip(change, *room)
 
@@ -423,18 +421,18 @@ def _step(fit: Fit, linear: Linearised, damping: float) -> Floats:
 def with_substeps(fit: Fit) -> Fit:
     """The fewest that are accurate enough, by doubling."""
     system = fit.problem.system
-    pieces = fit.problem.pieces
+    intervals = fit.problem.intervals
     weights = fit.problem.weights
-    if system.is_stepper or not len(pieces.starts):
+    if system.is_solver or not len(intervals.starts):
         return fit
-    some = evenly(np.arange(len(pieces.starts)), _SAMPLED_PIECES)
-    x = fit.states[pieces.starts[some]]
-    spans = pieces.spans.of(some)
-    sizes = weights.sizes[pieces.starts[some]]
-    noise = np.median(1 / (weights.nodes * weights.sizes)[pieces.is_measured])
-    # The errors of all pieces of a run may add up, and must still be well below the noise.
-    harmless = max(_SHARE * noise / pieces.longest_run, _LEAST_ERROR)
-    allowed = np.maximum(_SHARE / weights.joins[some], harmless * sizes)
+    some = evenly(np.arange(len(intervals.starts)), _SAMPLED_INTERVALS)
+    x = fit.states[intervals.starts[some]]
+    spans = intervals.spans.of(some)
+    sizes = weights.sizes[intervals.starts[some]]
+    noise = np.median(1 / (weights.nodes * weights.sizes)[intervals.is_measured])
+    # The errors of all intervals of a run may add up, and must still be well below the noise.
+    harmless = max(_SHARE * noise / intervals.longest_run, _LEAST_ERROR)
+    allowed = np.maximum(_SHARE / weights.continuity[some], harmless * sizes)
     substeps = 1
     coarse = replace(system, substeps=1).advanced(x, spans, fit.values)
     while substeps < MOST_SUBSTEPS:

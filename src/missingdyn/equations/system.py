@@ -1,6 +1,8 @@
-"""The user's equations with their unknown terms filled in, and how they advance a state.
+"""The user's equations with their unknown terms filled in, and the shooting intervals of some runs.
 
-Runs that are cut into pieces. Each piece begins at a *node*, whose state is fitted.
+    dx/dt = drift(x, y, t, u, parameters),   y_k = Σ c_kj f_kj(x, u, t)
+
+Each interval begins at a *node*, whose state is fitted.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,13 +17,13 @@ from missingdyn._util.arrays import Floats, Ints
 from missingdyn.data.series import MeasuredRun
 from missingdyn.dynamics.integrate import driven_rk4
 from missingdyn.dynamics.user_code import Call
-from missingdyn.equations.terms import Term
+from missingdyn.equations.terms import UnknownTerm
 
 # From the variables that terms can read, (variable, member), to y, (member, term).
 Unknown = Callable[[Floats], Floats]
-_SAME_LENGTH = 9  # digits in which two pieces agree, if one call of a stepper is to serve both
+_SAME_LENGTH = 9  # digits in which two intervals agree, if one call of a solver is to serve both
 
-_MOST_EXTRA_NODES = 4  # for each sample; a longer gap gets longer pieces
+_MOST_EXTRA_NODES = 4  # for each sample; a longer gap gets longer intervals
 
 
 class Spans(NamedTuple):
@@ -42,39 +44,39 @@ class Spans(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """dx/dt = drift(x, y, t, u, constants), where y holds the unknown terms.
+    """dx/dt = drift(x, y, t, u, parameters), where y holds the unknown terms.
 
-    The *values* of a fit are one vector: the constants, then the coefficients of each term.
+    The *values* of a fit are one vector: the parameters, then the coefficients of each term.
     They are (value,), or (member, value) if each member has its own.
 
     Attributes:
         call: The user's drift or step. Without one, the terms are the whole rate.
-        constants: The names of the arguments that get the first values.
+        parameters: The names of the arguments that get the first values.
         added_to: If the drift takes no y, the state to whose rate each term is added.
         substeps: Of the fourth-order Runge-Kutta method, in each span. With 0, a span is one step
             of Euler's method.
     """
 
     call: Call | None
-    constants: tuple[str, ...] = ()
-    terms: tuple[Term, ...] = ()
+    parameters: tuple[str, ...] = ()
+    terms: tuple[UnknownTerm, ...] = ()
     added_to: tuple[int, ...] = ()
     substeps: int = 1
 
     @property
-    def is_stepper(self) -> bool:
+    def is_solver(self) -> bool:
         return self.call is not None and self.call.name == "step"
 
     @property
     def places(self) -> list[slice]:
         """Where the values have the coefficients of each term."""
-        edges = accumulate([len(self.constants), *(term.size for term in self.terms)])
+        edges = accumulate([len(self.parameters), *(term.size for term in self.terms)])
         return [slice(first, stop) for first, stop in pairwise(edges)]
 
     @property
     def ridges(self) -> Floats:
         """The penalty on the square of each value."""
-        return np.concatenate([np.zeros(len(self.constants)), *(t.ridges for t in self.terms)])
+        return np.concatenate([np.zeros(len(self.parameters)), *(t.ridges for t in self.terms)])
 
     def unknown(self, values: Floats) -> Unknown:
         coefficients = [values[..., place] for place in self.places]
@@ -100,7 +102,7 @@ class System:
         self, x: Floats, spans: Spans, values: Floats, unknown: Unknown | None = None
     ) -> Floats:
         """The state of each member at the end of its span. `unknown` replaces the terms."""
-        if self.is_stepper:
+        if self.is_solver:
             return self._stepped(x, spans, values)
         call = self._bound(values)
         y_of = unknown or self.unknown(values)
@@ -112,16 +114,16 @@ class System:
             return x + spans.length[:, None] * rate(x, 0.5)
         return driven_rk4(rate, x, spans.length[:, None] / self.substeps, self.substeps)
 
-    def with_terms(self, terms: Sequence[Term]) -> "System":
+    def with_terms(self, terms: Sequence[UnknownTerm]) -> "System":
         return replace(self, terms=tuple(terms))
 
     def _bound(self, values: Floats) -> Call | None:
-        return self.call and replace(self.call, constants=self._by_name(values))
+        return self.call and replace(self.call, parameters=self._by_name(values))
 
     def _by_name(self, values: Floats) -> Mapping[str, Any]:
         if values.ndim == 1:
-            return dict(zip(self.constants, values.tolist(), strict=False))
-        return dict(zip(self.constants, values.T, strict=False))
+            return dict(zip(self.parameters, values.tolist(), strict=False))
+        return dict(zip(self.parameters, values.T, strict=False))
 
     def _rate(self, call: Call | None, y_of: Unknown, x: Floats, t: Floats, u: Floats) -> Floats:
         y = y_of(variables_of(x, t, u)) if self.terms else np.empty((len(x), 0))
@@ -136,9 +138,9 @@ class System:
         after = np.empty_like(x)
         for members in _of_equal_length(spans.length):
             own = spans.of(members)
-            constants = self._by_name(values if values.ndim == 1 else values[members])
+            parameters = self._by_name(values if values.ndim == 1 else values[members])
             dt = float(f"{own.length.mean():.12g}")  # without the rounding of a difference
-            call = replace(self.call, dt=dt, constants=constants)
+            call = replace(self.call, dt=dt, parameters=parameters)
             after[members] = call(x[members], np.empty((len(members), 0)), own.begin, own.after)
         return after
 
@@ -154,7 +156,7 @@ def _of_equal_length(lengths: Floats) -> list[Ints]:
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Intervals:
     """The nodes of all runs, end to end.
 
     Attributes:
@@ -172,12 +174,12 @@ class Pieces:
     run: Ints
 
     @classmethod
-    def of(cls, runs: Sequence[MeasuredRun], states: int, splits_gaps: bool) -> "Pieces":
-        """There is a node at each sample and, with `splits_gaps`, some within long intervals."""
-        intervals = np.concatenate([np.diff(run.times) for run in runs])
+    def of(cls, runs: Sequence[MeasuredRun], states: int, splits_gaps: bool) -> "Intervals":
+        """There is a node at each sample and, with `splits_gaps`, some within long gaps."""
+        steps = np.concatenate([np.diff(run.times) for run in runs])
         usual = np.inf
-        if splits_gaps and len(intervals):
-            usual = max(np.median(intervals), intervals.mean() / _MOST_EXTRA_NODES)
+        if splits_gaps and len(steps):
+            usual = max(np.median(steps), steps.mean() / _MOST_EXTRA_NODES)
         parts = [_nodes(run, states, usual) for run in runs]
         numbers = np.repeat(np.arange(len(runs)), [len(part[0]) for part in parts])
         times, measured, repeats, inputs = map(np.concatenate, zip(*parts, strict=True))
@@ -185,7 +187,7 @@ class Pieces:
 
     @cached_property
     def starts(self) -> Ints:
-        """The node at which each piece begins. It ends at the next one."""
+        """The node at which each interval begins. It ends at the next one."""
         return np.flatnonzero(np.diff(self.run) == 0)
 
     @cached_property

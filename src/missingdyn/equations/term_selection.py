@@ -13,8 +13,8 @@ import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats
 from missingdyn.equations.likelihood import LEAST_NOISE, correlation_length
-from missingdyn.equations.shooting import Fit, Linearised, corrected, stiffeners
-from missingdyn.equations.terms import Library, Term
+from missingdyn.equations.shooting import Fit, Linearised, corrected, prior_weights
+from missingdyn.equations.terms import Library, UnknownTerm
 
 MOST_FORMULAS = 5  # in one term; a longer sum is no law, and a curve serves better
 _BEAM = 40  # subsets of each size that are extended
@@ -27,7 +27,7 @@ _RIDGES = np.logspace(-12, 1, 40)  # as shares of the largest eigenvalue
 _LIGHT_RIDGE = 1e-8
 
 
-class Form(NamedTuple):
+class TermForm(NamedTuple):
     """The features of a library that a term has. With a ridge, it is a curve."""
 
     features: tuple[int, ...]
@@ -36,24 +36,24 @@ class Form(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposal:
-    """A fit with other forms, and the cost that the linear problem promises for it."""
+    """A fit with other forms, and the cost that the linear problem predicts for it."""
 
     fit: Fit
-    promised: float
+    predicted: float
     samples: float  # that are independent
 
 
 def proposed(fit: Fit, libraries: Sequence[Library]) -> Proposal:
     problem = _Subsets(fit, libraries)
     forms = problem.best_forms(problem.measurements)
-    length = correlation_length(problem.misses(forms), fit.problem.pieces)
+    length = correlation_length(problem.misfits(forms), fit.problem.intervals)
     if length > 1:  # what is left is no noise, so many residuals tell the same
         forms = problem.best_forms(problem.measurements / length)
     return Proposal(*problem.fit_of(forms), problem.measurements / length)
 
 
 class _Subsets:
-    """The columns are those of the constants, and then those of each library.
+    """The columns are those of the parameters, and then those of each library.
 
     `target` is what they must fit if the present terms are taken away.
     """
@@ -62,14 +62,14 @@ class _Subsets:
         self.fit = fit
         self.libraries = libraries
         system = fit.problem.system
-        pieces = fit.problem.pieces
-        self.constants = len(system.constants)
-        self.measurements = int(pieces.is_measured.sum())
+        intervals = fit.problem.intervals
+        self.parameters = len(system.parameters)
+        self.measurements = int(intervals.is_measured.sum())
         # Each library gets the present form as further features, which are then taken away.
         self.linear = Linearised(fit, _Both.of(libraries, system.terms))
         self.firsts = []
         self.removal = np.zeros(self.linear.columns.shape[1])
-        first = self.constants
+        first = self.parameters
         for library, place in zip(libraries, system.places, strict=True):
             self.firsts.append(first)
             first += library.whole.size
@@ -80,10 +80,10 @@ class _Subsets:
         self.target = -(self.linear.triangle[:, -1] + self.columns @ self.removal)
         self.lengths = np.linalg.norm(self.columns, axis=0)
         weights = fit.problem.weights
-        floors = (LEAST_NOISE * weights.nodes * weights.sizes)[pieces.is_measured]
+        floors = (LEAST_NOISE * weights.nodes * weights.sizes)[intervals.is_measured]
         self.least_cost = float(floors @ floors)
 
-    def best_forms(self, samples: float) -> list[Form]:
+    def best_forms(self, samples: float) -> list[TermForm]:
         """Each term in turn, beginning with all the others as flexible as they can be."""
         forms = [self._most_flexible(k) for k in range(len(self.libraries))]
         for _ in range(_SWEEPS):
@@ -94,40 +94,40 @@ class _Subsets:
                 break
         return forms
 
-    def misses(self, forms: Sequence[Form]) -> Floats:
-        """As `Fit.misses`, with the best coefficients for these forms."""
+    def misfits(self, forms: Sequence[TermForm]) -> Floats:
+        """As `Fit.misfits`, with the best coefficients for these forms."""
         residuals = self.linear.rest + self.linear.columns @ self._change(forms)[0]
         at_nodes = residuals[: self.fit.states.size].reshape(self.fit.states.shape)
-        return np.where(self.fit.problem.pieces.is_measured, at_nodes, np.nan)
+        return np.where(self.fit.problem.intervals.is_measured, at_nodes, np.nan)
 
-    def fit_of(self, forms: Sequence[Form]) -> tuple[Fit, float]:
-        """A first fit with these forms, and its promised cost."""
+    def fit_of(self, forms: Sequence[TermForm]) -> tuple[Fit, float]:
+        """A first fit with these forms, and its predicted cost."""
         change, cost = self._change(forms)
         fit = self.fit
         problem = self.fit.problem
-        constants = np.clip(
-            fit.values[: self.constants] + change[: self.constants], *problem.limits
+        parameters = np.clip(
+            fit.values[: self.parameters] + change[: self.parameters], *problem.limits
         )
-        values = np.concatenate([constants, change[self._indices(forms)[self.constants :]]])
+        values = np.concatenate([parameters, change[self._indices(forms)[self.parameters :]]])
         terms = [_term_of(*each) for each in zip(self.libraries, forms, strict=True)]
         start = fit.with_problem(system=problem.system.with_terms(terms))
         states = fit.states + self.linear.correction + self.linear.responses @ change
         tried = [start.moved(values, each) for each in (states, fit.states)]
         return corrected(min(tried, key=lambda each: each.cost), self.linear.by_states), cost
 
-    def _indices(self, forms: Sequence[Form]) -> list[int]:
+    def _indices(self, forms: Sequence[TermForm]) -> list[int]:
         pairs = zip(self.firsts, forms, strict=True)
-        return [*range(self.constants), *(first + k for first, f in pairs for k in f.features)]
+        return [*range(self.parameters), *(first + k for first, f in pairs for k in f.features)]
 
-    def _matrix(self, forms: Sequence[Form]) -> Floats:
+    def _matrix(self, forms: Sequence[TermForm]) -> Floats:
         """The columns of these forms, with a row below them for the penalty on each."""
         indices = self._indices(forms)
         terms = [_term_of(*each) for each in zip(self.libraries, forms, strict=True)]
-        ridges = np.concatenate([np.zeros(self.constants), *(term.ridges for term in terms)])
-        penalties = np.hypot(np.sqrt(ridges), stiffeners(self.fit, self.lengths[indices]))
+        ridges = np.concatenate([np.zeros(self.parameters), *(term.ridges for term in terms)])
+        penalties = np.hypot(np.sqrt(ridges), prior_weights(self.fit, self.lengths[indices]))
         return np.vstack([self.columns[:, indices], np.diag(penalties)])
 
-    def _change(self, forms: Sequence[Form]) -> tuple[Floats, float]:
+    def _change(self, forms: Sequence[TermForm]) -> tuple[Floats, float]:
         """Of every column's value, from the present fit to the best with these forms; its cost."""
         matrix = self._matrix(forms)
         target = np.pad(self.target, (0, matrix.shape[1]))
@@ -137,17 +137,17 @@ class _Subsets:
         change[self._indices(forms)] = solution
         return change, float(np.sum((matrix @ solution - target) ** 2))
 
-    def _most_flexible(self, k: int) -> Form:
+    def _most_flexible(self, k: int) -> TermForm:
         """A curve that is hardly held back or, if there can be none, the constant."""
         library = self.libraries[k]
         longest = self.lengths[self.firsts[k] :][list(library.bends)].max(initial=1.0)
-        return Form(library.straight + library.bends, float(_LIGHT_RIDGE * longest**2))
+        return TermForm(library.straight + library.bends, float(_LIGHT_RIDGE * longest**2))
 
-    def _best_form(self, k: int, forms: Sequence[Form], samples: float) -> Form:
+    def _best_form(self, k: int, forms: Sequence[TermForm], samples: float) -> TermForm:
         """The short formula or the curve that suits term k best, while the others stay."""
         library = self.libraries[k]
         own = slice(self.firsts[k], self.firsts[k] + library.whole.size)
-        others = self._matrix([Form(()) if j == k else form for j, form in enumerate(forms)])
+        others = self._matrix([TermForm(()) if j == k else form for j, form in enumerate(forms)])
         lengths = np.maximum(self.lengths[own], TINY)
         both = np.column_stack([self.columns[:, own] / lengths, self.target])
         both = without(others, np.pad(both, [(0, others.shape[1]), (0, 0)]))
@@ -167,19 +167,19 @@ class _Subsets:
             both = without(columns[:, list(library.straight)], np.column_stack([bends, target]))
             costs, complexities, ridges = _curves(both[:, :-1], both[:, -1])
             scores = misfit(costs) + complexities + price * len(library.straight)
-            curve = Form(library.straight + library.bends, ridges[scores.argmin()])
+            curve = TermForm(library.straight + library.bends, ridges[scores.argmin()])
             scored.append((scores.min(), curve))
         return min(scored, key=lambda each: each[0])[1]
 
 
 @dataclass(frozen=True)
-class _Both(Term):
+class _Both(UnknownTerm):
     """The features of a library, and then those of the present form."""
 
-    parts: tuple[Term, ...] = ()
+    parts: tuple[UnknownTerm, ...] = ()
 
     @classmethod
-    def of(cls, libraries: Sequence[Library], terms: Sequence[Term]) -> list[Term]:
+    def of(cls, libraries: Sequence[Library], terms: Sequence[UnknownTerm]) -> list[UnknownTerm]:
         pairs = zip(libraries, terms, strict=True)
         return [cls(term.name, term.reads, parts=(each.whole, term)) for each, term in pairs]
 
@@ -191,7 +191,7 @@ class _Both(Term):
         return np.vstack([part.features(z) for part in self.parts])
 
 
-def _term_of(library: Library, form: Form) -> Term:
+def _term_of(library: Library, form: TermForm) -> UnknownTerm:
     whole = library.whole
     formulas = tuple(whole.formulas[k] for k in form.features if k < len(whole.formulas))
     is_curve = len(formulas) < len(form.features)
@@ -213,13 +213,13 @@ def _short_formulas(
     prices: Floats,
     misfit: Callable[[Floats], Floats],
     has_curve: bool,
-) -> list[tuple[float, Form]]:
+) -> list[tuple[float, TermForm]]:
     """The best subset of each size with its score, by a beam search.
 
     Where there can be a curve, a sum is left out if it is only a curve in disguise.
     """
     beam: list[tuple[int, ...]] = [()]
-    best = [(float(misfit(target @ target)), Form(()))]
+    best = [(float(misfit(target @ target)), TermForm(()))]
     for _ in range(MOST_FORMULAS):
         scores: dict[tuple[int, ...], float] = {}
         for subset in beam:
@@ -232,7 +232,7 @@ def _short_formulas(
                 scores[tuple(sorted((*subset, feature)))] = score
         beam = sorted(scores, key=scores.__getitem__)[:_BEAM]
         if beam and not (has_curve and _is_a_curve_in_disguise(beam, scores, prices)):
-            best.append((scores[beam[0]], Form(beam[0])))
+            best.append((scores[beam[0]], TermForm(beam[0])))
     return best
 
 

@@ -1,6 +1,9 @@
-"""Formulas as text. They are checked and interpreted here, and never run as Python code.
+"""The form of an unknown term: a sum of formulas, and perhaps a polyharmonic spline.
 
-The form of an unknown term: a few formulas, and perhaps a smooth curve.
+    y = Σ c_j f_j(z) + Σ w_k |s(z) − knot_k|³
+
+The library of formulas is that of Brunton, Proctor and Kutz, PNAS 113 (2016) 3932. Formulas are
+text, which is checked and interpreted here, and never run as Python code.
 """
 
 import ast
@@ -212,7 +215,7 @@ class Spline:
 
 @part("unknown term")
 @dataclass(frozen=True)
-class Term:
+class UnknownTerm:
     """One entry of y, as a sum of features, each with a coefficient that is kept elsewhere.
 
     Attributes:
@@ -269,17 +272,19 @@ class Library:
         is_usual: For each formula but those axes, whether it is a monomial or one of the user's.
     """
 
-    whole: Term
+    whole: UnknownTerm
     is_usual: np.ndarray
 
     @classmethod
-    def of(cls, term: Term, z: Floats, own: Sequence[Expression]) -> "Library":
+    def of(cls, term: UnknownTerm, z: Floats, own: Sequence[Expression]) -> "Library":
         """For the samples z, (variable, sample), of what the term reads."""
         usual = list(dict.fromkeys([*_monomials(len(z)), *own]))
         rarer = [each for k, values in enumerate(z) for each in _of_one_variable(f"z{k}", values)]
         formulas = tuple(dict.fromkeys(usual + rarer))
         spline = Spline.through(z)
-        whole = Term(term.name, term.reads, formulas + (spline.axes if spline else ()), spline)
+        whole = UnknownTerm(
+            term.name, term.reads, formulas + (spline.axes if spline else ()), spline
+        )
         return cls(whole, np.arange(len(formulas)) < len(usual))
 
     @property

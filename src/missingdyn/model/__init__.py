@@ -1,1 +1,1 @@
-"""A trained model: making it, applying it to new data, scoring it, storing and exporting it."""
+"""The two kinds of model: fitting them, applying them to new data, storing and exporting them."""

@@ -1,9 +1,4 @@
-"""Whether a model depends on the time, and so needs its data to be on its clock.
-
-Read the data that a model is applied to: one series or many, with any later inputs.
-
-Bring new data and dynamics to a model, and refuse those that are not its own.
-"""
+"""Forecast later data with a closure. Data and dynamics that are not its own are refused."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -38,7 +33,7 @@ from missingdyn.dynamics.integrate import (
     reads_time,
     results,
 )
-from missingdyn.dynamics.user_code import Known
+from missingdyn.dynamics.user_code import Known, check_given, check_same
 from missingdyn.model.fitted_closure import FittedClosure, fingerprints
 from missingdyn.model.forecast import (
     RECENT_SAMPLES,
@@ -63,7 +58,6 @@ from missingdyn.readers.table import Table
 from missingdyn.scores.climate import mean_of_known, spectrum
 
 _BEYOND = 0.2  # of an input's range; later data of the same kind seldom pass it by more
-_SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
 _MOST_STARTS = 1000
 _FEWEST_STARTS = 20
 
@@ -320,13 +314,9 @@ def case_of(
 
 def _set_up(fitted: FittedClosure, record: Record, layout: Layout, known: Known | None) -> Setup:
     """The known dynamics, if they give the values that the model stored for them."""
-    has_model = known is not None and known.has_model
+    check_given(known, fitted.source != INCREMENT)
     flag = spelled("dynamics")
     signature = fitted.known
-    if not has_model and fitted.source != INCREMENT:
-        raise InputError(f"The model was fitted with known dynamics. Give the same with {flag}.")
-    if has_model and fitted.source == INCREMENT:
-        raise InputError(f"The model was fitted without dynamics. Leave out {flag}, or fit again.")
     if signature.features and not (known and (known.features or known.step)):
         raise InputError(
             f"The model was fitted with features of its own. Give the same with {flag}."
@@ -337,17 +327,7 @@ def _set_up(fitted: FittedClosure, record: Record, layout: Layout, known: Known 
     trend = fitted.preparation.trend
     states = signature.states
     setup = set_up(record, layout, known, signature.decisions, trend, states)
-    found = results(setup.dynamics, states, record.dt)
-    stored = signature.values
-    if (
-        found.shape != stored.shape
-        or setup.record.n_features != signature.features
-        or not (np.abs(found - stored) <= _SAME_DYNAMICS * np.abs(stored).max(axis=0)).all()
-    ):
-        raise InputError(
-            "The dynamics differ from those that the model was fitted with: some function gives "
-            "other values. Give the original dynamics and features, or fit again."
-        )
+    check_same(results(setup.dynamics, states, record.dt), signature.values)
     return setup
 
 

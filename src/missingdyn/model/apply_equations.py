@@ -1,9 +1,4 @@
-"""Read the data that a model in continuous time is applied to, with any later inputs.
-
-Hindcast with completed equations, at a step or at given times.
-
-Score completed equations on later runs. A lead counts samples, whatever their times.
-"""
+"""Forecast later runs with completed equations. A lead counts samples, whatever their times."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +19,7 @@ from missingdyn.data.layout import UNKNOWN_UNITS, Layout, Variable, with_distinc
 from missingdyn.data.record import Record
 from missingdyn.data.series import MeasuredRun, as_record, measured_runs, run_tables, times_on
 from missingdyn.dynamics.user_code import Known
-from missingdyn.equations.forecast import Runner
+from missingdyn.equations.forecast import EquationRunner
 from missingdyn.equations.system import variables_of
 from missingdyn.model.fitted_equations import FittedEquations
 from missingdyn.model.forecast import (
@@ -117,7 +112,7 @@ def _with_future(run: MeasuredRun, future: MeasuredRun, dt: float) -> MeasuredRu
 
 
 @dataclass(frozen=True)
-class Request:
+class ForecastRequest:
     """One forecast: from a row of the run with this number, to times in the drift's unit.
 
     The first of the times is that of the row. `written` has them as the data write their times.
@@ -141,7 +136,7 @@ def requests_for(
     steps: int | None,
     at: Any,
     every: int | None,
-) -> list[Request]:
+) -> list[ForecastRequest]:
     """From the last measurement of each run, or from each `every`-th."""
     check_size(len(model.completed.noise.share), len(runs), steps or 0)
     requests = []
@@ -163,16 +158,16 @@ class Integration:
     """It estimates the start of each request once, for any number of ensembles."""
 
     def __init__(
-        self, model: FittedEquations, known: Known | None, requests: Sequence[Request]
+        self, model: FittedEquations, known: Known | None, requests: Sequence[ForecastRequest]
     ) -> None:
         self.model = model
         self.requests = requests
-        self.runner = Runner(model.completed, model.system_for_members(known))
+        self.runner = EquationRunner(model.completed, model.system_for_members(known))
         each = track(requests, "estimating the starts")
         self.starts = [self.runner.start_of(request.history) for request in each]
 
     def paths(self, members: int, rng: np.random.Generator | None) -> tuple[Floats, Floats]:
-        """As `Runner.paths`."""
+        """As `EquationRunner.paths`."""
         steps = len(self.requests[0].times) - 1
         check_size(len(self.starts[0].state), len(self.requests) * members, steps)
         runs = [request.run for request in self.requests]
@@ -256,7 +251,7 @@ class EquationForecaster(Forecaster):
             times = run.timeline.labels(request.written[1:], "time")
             yield OpenLoopRun(truth, ours.single[:, 0, 0, 1:], ours.ensemble[:, 0, :, 1:], times)
 
-    def _owners(self, requests: Sequence[Request]) -> Owners:
+    def _owners(self, requests: Sequence[ForecastRequest]) -> Owners:
         numbers = np.array([request.number for request in requests])
         return Owners(numbers, self.labels if len(self.runs) > 1 else ())
 
@@ -270,12 +265,14 @@ def _unused(name: str, variables: Sequence[Variable]) -> str | None:
 
 def _at_steps(
     model: FittedEquations, number: int, run: MeasuredRun, row: int, steps: int
-) -> Request:
+) -> ForecastRequest:
     written = run.timeline.after(np.array([row]), np.arange(steps + 1), model.clock.dt)[0]
     return _request(model, number, run, row, written)
 
 
-def _at_times(model: FittedEquations, number: int, run: MeasuredRun, row: int, at: Any) -> Request:
+def _at_times(
+    model: FittedEquations, number: int, run: MeasuredRun, row: int, at: Any
+) -> ForecastRequest:
     """The start comes first, whether or not it is among the times."""
     timeline = run.timeline
     start = run.timeline.times[row : row + 1]
@@ -312,7 +309,7 @@ def _like(times: np.ndarray, timeline: Timeline) -> np.ndarray:
 
 def _request(
     model: FittedEquations, number: int, run: MeasuredRun, row: int, written: np.ndarray
-) -> Request:
+) -> ForecastRequest:
     times = written
     if run.timeline.step:
         times = times_on(model.clock, xr.Variable("time", written, run.timeline.attrs))
@@ -321,10 +318,10 @@ def _request(
             f"The model's clock counts in {model.clock.tick.unit}, which cannot tell these "
             "times apart. Give times that are further apart."
         )
-    return Request(number, run, row, times - times[0] + run.times[row], written)
+    return ForecastRequest(number, run, row, times - times[0] + run.times[row], written)
 
 
-def _driven(requests: list[Request], dt: float) -> list[Request]:
+def _driven(requests: list[ForecastRequest], dt: float) -> list[ForecastRequest]:
     """Those of one run whose inputs are known up to their last time."""
     run = requests[0].run
     ends = [run.times[np.isfinite(values)].max(initial=-np.inf) for values in run.inputs.T]
@@ -338,7 +335,7 @@ def _driven(requests: list[Request], dt: float) -> list[Request]:
     return [request for request in requests if request.times[-1] <= end]
 
 
-def spaced_requests(runs: Sequence[MeasuredRun], steps: int, most: int) -> list[Request]:
+def spaced_requests(runs: Sequence[MeasuredRun], steps: int, most: int) -> list[ForecastRequest]:
     """From starts that are spread over the runs, each to the next `steps` samples."""
     possible = []
     for number, run in enumerate(runs):
@@ -356,11 +353,13 @@ def spaced_requests(runs: Sequence[MeasuredRun], steps: int, most: int) -> list[
     requests = []
     for number, rows in (possible[k] for k in evenly(np.arange(len(possible)), most)):
         run = runs[number]
-        requests.append(Request(number, run, rows[0], run.times[rows], run.timeline.times[rows]))
+        requests.append(
+            ForecastRequest(number, run, rows[0], run.times[rows], run.timeline.times[rows])
+        )
     return requests
 
 
-def truth_of(model: FittedEquations, requests: Sequence[Request]) -> Floats:
+def truth_of(model: FittedEquations, requests: Sequence[ForecastRequest]) -> Floats:
     """(value, start, lead), of the measured states."""
     rows = [each.run.x[np.searchsorted(each.run.times, each.times)] for each in requests]
     return np.moveaxis(np.array(rows), 2, 0)[: model.measured]

@@ -1,4 +1,9 @@
-"""The conditional law of y given z, at the times of a record: its density, and expectations."""
+"""The conditional law of y given z, at the times of a record.
+
+    p(y | z) = Σ w_k(z) N(y; mean + atom_k),   E[g(y) | z] = Σ w_k(z) g(mean + atom_k)
+
+These stand for equations 8 and 11 of Jiang and Harlim (arXiv:1905.08082).
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -1,14 +1,7 @@
-"""Fill in the templates of an export.
+"""Write a model as C and Fortran source: fixed templates, and a file of its numbers.
 
-Write the constants and the unknown terms of completed equations as C and Fortran.
-
-Values from Python's own evaluation of a closure, which `make check` compares the export with.
-
-Cut a closure to a stencil, for a solver that is split over processes.
-
-The numbers of a closure, and the statements of its parts, for templates/closure.c.
-
-Write a closure as C and Fortran source: fixed templates, and a file of its numbers.
+A closure may be cut to a stencil, for a solver that is split over processes. `make check` compares
+the export with values from Python's own evaluation.
 """
 
 import json
@@ -37,7 +30,7 @@ from missingdyn.data.layout import Variable
 from missingdyn.data.record import Record, cycle_frequencies, cycle_waves
 from missingdyn.dynamics.integrate import INCREMENT
 from missingdyn.equations.system import variables_of
-from missingdyn.equations.terms import Term
+from missingdyn.equations.terms import UnknownTerm
 from missingdyn.model.fitted_closure import FittedClosure
 from missingdyn.model.fitted_equations import FittedEquations
 
@@ -103,12 +96,12 @@ def equation_sources(model: FittedEquations, name: str) -> SourceSet:
         _statement(f"y[{k}]", term, completed.values[place], sources, c)
         for k, (term, place) in enumerate(zip(completed.terms, system.places, strict=True))
     ]
-    constants = completed.values[: len(completed.constants)].tolist()
+    constants = completed.values[: len(completed.parameters)].tolist()
     meanings = {
         "x": model.names[:states],
         "u": model.names[states:-1],
         "y": [term.name for term in completed.terms],
-        "parameters": completed.constants,
+        "parameters": completed.parameters,
     }
     fields = {
         "name": name,
@@ -129,7 +122,9 @@ def equation_sources(model: FittedEquations, name: str) -> SourceSet:
     return SourceSet(name, texts)
 
 
-def _statement(target: str, term: Term, values: Floats, sources: list[str], c: CSource) -> str:
+def _statement(
+    target: str, term: UnknownTerm, values: Floats, sources: list[str], c: CSource
+) -> str:
     """C that sets `target` to the term. `sources` has the C of each variable that it may read."""
     pairs = zip(values.tolist(), term.formulas, strict=False)
     summands = [f"{literal(value)} * {formula.c_code()}" for value, formula in pairs]

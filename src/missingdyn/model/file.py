@@ -1,12 +1,6 @@
-"""Open a model file of format 1, by rewriting its structure as that of format 2.
+"""A model as one netCDF file with no code in it, and the migrations from earlier formats.
 
-Open what format 2 stored, by rewriting its structure as that of the present format.
-
-Open what format 3 stored. It lacks only the choices of how the data were read.
-
-The user's functions in a pickle. The model opens without any that cannot be brought back.
-
-A model as one netCDF file, with no code in it. docs/reference/model-file.md has the schema.
+docs/reference/model-file.md has the schema. A pickle holds that file, and the user's functions.
 """
 
 import hashlib

@@ -1,10 +1,6 @@
-"""What `fit` prints: the form of the closure, then remarks such as its skill, then any warnings.
+"""From a series and its dynamics to a closure model and its summary, for users and for the study.
 
-Options that the data suggest, for the summary of a fit.
-
-Which of the settings that a user gave had no effect on a fit, and why.
-
-From a series and its dynamics to a model: the one way in, for users and for the study.
+The summary gives the form of the closure, then remarks such as its skill, and then any warnings.
 """
 
 import json
@@ -18,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from missingdyn._util.arrays import Floats, Ints, evenly, length_of
-from missingdyn._util.errors import FunctionError, InputError, spelled, warn_unused
+from missingdyn._util.errors import FunctionError, InputError, in_words, spelled, warn_unused
 from missingdyn._util.parallel import Budget
 from missingdyn._util.validation import Index, validated
 from missingdyn.closure.bases import BASIS_OPTIONS
@@ -129,10 +125,7 @@ def _listed(names: Sequence[str]) -> str:
     names = list(dict.fromkeys(names))
     if len(names) > _MOST_NAMES:
         return f"{names[0]}, {names[1]} and {len(names) - 2} more"
-    *others, last = names
-    if others:
-        return f"{', '.join(others)} and {last}"
-    return last
+    return in_words(names)
 
 
 def hints(setup: Setup, allows_for_noise: bool) -> list[str]:

@@ -28,7 +28,7 @@ from missingdyn.data.variables import layout_of, names_in
 from missingdyn.dynamics.integrate import RECOVERED
 from missingdyn.dynamics.user_code import Known
 from missingdyn.equations.fit import complete, variable_names
-from missingdyn.model.apply_equations import Integration, Request, spaced_requests, truth_of
+from missingdyn.model.apply_equations import ForecastRequest, Integration, spaced_requests, truth_of
 from missingdyn.model.fit_closure import Task, closure_fit, recipe_of
 from missingdyn.model.fitted_closure import FittedClosure, landmarks_of
 from missingdyn.model.fitted_equations import FittedEquations
@@ -185,27 +185,31 @@ def _skill(
 ) -> tuple[float, float]:
     states = model.completed.runs.states
     simple = truth[..., 0], states.mean(axis=0)[:, None]
-    misses = [
+    residuals = [
         (each - truth[..., lead]) / model.completed.noise.spread[:, None]
         for each in (forecasts[..., lead], *simple)
     ]
-    ours, persistence, climatology = (np.sqrt(np.nanmean(each**2)) + TINY for each in misses)
+    ours, persistence, climatology = (np.sqrt(np.nanmean(each**2)) + TINY for each in residuals)
     return ours / persistence, ours / climatology
 
 
-def _forecasts(model: FittedEquations, known: Known | None, requests: Sequence[Request]) -> Floats:
+def _forecasts(
+    model: FittedEquations, known: Known | None, requests: Sequence[ForecastRequest]
+) -> Floats:
     """(value, start, lead)."""
     return np.moveaxis(Integration(model, known, requests).paths(1, None)[0][:, 0], 2, 0)
 
 
-def _requests(runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut) -> list[Request]:
+def _requests(
+    runs: Sequence[MeasuredRun], series: Series, held_out: HeldOut
+) -> list[ForecastRequest]:
     leads = series.record.dt * np.arange(held_out.truth.shape[-1])
     requests = []
     for start in held_out.starts:
         number = int(series.owners[start])
         run = runs[number]
         row = int(np.abs(run.times - series.record.time_of(start)).argmin())
-        requests.append(Request(number, run, row, run.times[row] + leads, leads))
+        requests.append(ForecastRequest(number, run, row, run.times[row] + leads, leads))
     return requests
 
 
@@ -271,7 +275,7 @@ def _check_options(task: Task) -> None:
             remedy = f"Leave it out, or name a measured term in {spelled('inputs')}"
         raise InputError(f"{spelled(name)} cannot go with {cause}. {remedy}.")
     if task.known and task.known.diffusion:
-        warn_unused("diffusion", "completed equations estimate any kicks by themselves")
+        warn_unused("diffusion", "completed equations estimate any process noise by themselves")
 
 
 def _given(options: Any, names: Sequence[str]) -> list[str]:

@@ -1,9 +1,4 @@
-"""The numerical content of a model: all that its file holds, but for its text.
-
-A closure's mean multiplied out into plain products of the data, as a table.
-
-How much each lag of each channel matters to a closure.
-"""
+"""The content of a `ClosureModel`, with its coefficients and the influence of each lag."""
 
 from dataclasses import dataclass, replace
 from functools import cache, reduce
@@ -54,7 +49,7 @@ class Signature:
     values: Floats = stored("values", "probe", "result")
     substeps: int = stored("substeps")
     averaged: bool = stored("averaged")
-    features: int = stored("features", default=0)  # channels, with those of a stepper
+    features: int = stored("features", default=0)  # channels, with those of a solver
     stepped: bool = stored("stepped", default=False)
 
     @classmethod
@@ -213,7 +208,7 @@ class FittedClosure:
         require(expected.inputs == layout.inputs, "the inputs")
         require(layout.y == expected.y if self.source == OBSERVED else layout.ny == layout.nx, "y")
         require(known.x.shape[1] == values == len(self.climatology.mean), "the size of x")
-        require(not known.stepped or known.features >= layout.nx, "the stepper's features")
+        require(not known.stepped or known.features >= layout.nx, "the solver's features")
         require(
             prepared.trend is None or prepared.trend.coefficients.shape[1] == values, "the trend"
         )

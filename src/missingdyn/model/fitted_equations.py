@@ -1,7 +1,4 @@
-"""Models in continuous time, whose equations were completed: making, running and scoring them.
-
-The content of a model in continuous time, and the user's function as that model calls it.
-"""
+"""The content of an `EquationModel`, and the user's function as that model calls it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,18 +9,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from missingdyn._util.arrays import Floats, Ints
-from missingdyn._util.errors import InputError, spelled
+from missingdyn._util.errors import InputError
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
-from missingdyn.dynamics.user_code import Known, with_constants_for_each
+from missingdyn.dynamics.user_code import Known, check_given, check_same, with_parameters_for_each
 from missingdyn.equations.fit import call_for, tried, variable_names, with_some_y
 from missingdyn.equations.result import Completed
 from missingdyn.equations.system import Spans, System
 from missingdyn.model.fitted_closure import FittedClosure
 
 _COLUMNS = ["output", "term", "variable", "lag", "offset", "coefficient", "error"]
-_SAME_DYNAMICS = 1e-7  # relative; it allows for another order of the same operations
 
 
 @part("continuous model")
@@ -58,9 +54,9 @@ class FittedEquations:
     @property
     def parameters(self) -> pd.DataFrame:
         completed = self.completed
-        count = len(self.completed.constants)
+        count = len(self.completed.parameters)
         columns = {"value": completed.values[:count], "error": completed.errors[:count]}
-        return pd.DataFrame(columns, pd.Index(completed.constants, name="name"))
+        return pd.DataFrame(columns, pd.Index(completed.parameters, name="name"))
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -88,48 +84,34 @@ class FittedEquations:
     def system_with(self, known: Known | None) -> System:
         """Refused unless the user's function gives what it gave in the fit."""
         completed = self.completed
-        flag = spelled("dynamics")
-        has_model = known is not None and known.has_model
-        if completed.function and not has_model:
-            raise InputError(
-                f"The model was fitted with known dynamics. Give the same with {flag}."
-            )
-        if has_model and not completed.function:
-            raise InputError(f"The model was fitted without dynamics. Leave out {flag}.")
-        constants = dict(zip(completed.constants, completed.values.tolist(), strict=False))
-        call = call_for(known, constants, completed.noise.usual_length)
+        check_given(known, bool(completed.function))
+        parameters = dict(zip(completed.parameters, completed.values.tolist(), strict=False))
+        call = call_for(known, parameters, completed.noise.usual_length)
         system = tried(completed.system(call), completed.probes, completed.values)
-        found = completed.results_of(system)
-        stored = completed.results
-        margin = _SAME_DYNAMICS * np.nan_to_num(np.abs(stored)).max(axis=0)
-        if not np.isclose(found, stored, 0, margin, equal_nan=True).all():
-            raise InputError(
-                "The dynamics differ from those that the model was fitted with: they give other "
-                "values. Give the original dynamics, or fit again."
-            )
+        check_same(completed.results_of(system), completed.results)
         return system
 
     def system_for_members(self, known: Known | None) -> System:
-        """As `system_with`, for members that each have their own constants."""
+        """As `system_with`, for members that each have their own parameters."""
         system = self.system_with(known)
         probes = self.completed.probes
-        if system.call is None or not system.constants:
+        if system.call is None or not system.parameters:
             return system
         probes = with_some_y(probes, len(system.terms))
-        call = with_constants_for_each(system.call, probes, probes.drive.after)
+        call = with_parameters_for_each(system.call, probes, probes.drive.after)
         return replace(system, call=call)
 
     def as_known(self, known: Known | None) -> Known:
         """The completed equations as the known dynamics of a closure with memory."""
         functions = _AsKnown(self.system_with(known), self.completed.values)
         has_inputs = bool(self.data.inputs)
-        if functions.system.is_stepper:
+        if functions.system.is_solver:
             return Known(step=functions.driven_step if has_inputs else functions.step)
         return Known(drift=functions.driven_drift if has_inputs else functions.drift)
 
     def rate_with(self, known: Known | None) -> Callable[..., Floats]:
         if self.completed.function == "step":
-            raise InputError("The model has a stepper, and so no rate. Use forecast, or your step.")
+            raise InputError("The model has a solver, and so no rate. Use forecast, or your step.")
         return _Rate(
             self.system_with(known),
             self.completed.values,

@@ -1,7 +1,4 @@
-"""Run a model from new data, and label the result as the data were labelled.
-
-Sum up the members of a forecast: as quantiles, or as a table.
-"""
+"""Run a model from new data, and label the result: as members, as quantiles or as a table."""
 
 import warnings
 from collections.abc import Sequence

@@ -108,7 +108,7 @@ class Model(ABC):
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """The constants that were estimated, by name, with the columns `value` and `error`."""
+        """Those that were estimated, by name, with the columns `value` and `error`."""
         return pd.DataFrame({"value": [], "error": []})
 
     @property

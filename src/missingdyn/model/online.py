@@ -1,7 +1,4 @@
-"""The values of one time, as a user's own loop gives them, by the same rules as rows of data.
-
-A closure that the user's own loop calls once a step.
-"""
+"""A closure that the user's own loop calls once a step. Its values are read as rows of data are."""
 
 import hashlib
 import json

@@ -1,7 +1,4 @@
-"""What `plot` shows of completed equations: the runs with their fits, and the unknown terms.
-
-What `plot` shows for each kind of result.
-"""
+"""What `plot` shows of each kind of model and of result."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,4 @@
-"""Score a model's forecasts of a user's data beside three references.
-
-Score one long free run against a whole record, as hydrologists and ocean modellers do.
-"""
+"""Score a model on a user's data: by lead beside three baselines, or in an open-loop simulation."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -158,9 +155,9 @@ def units_of(variables: Sequence[Variable]) -> str:
     return units.pop() if len(units) == 1 else UNKNOWN_UNITS
 
 
-def _by_series(series: Owners, misses: Floats) -> Floats:
+def _by_series(series: Owners, residuals: Floats) -> Floats:
     """The RMSE, (series, lead), from (value, start, lead); NaN for a series with no start."""
-    squares = pd.DataFrame(mean_of_known(misses**2, 0)).groupby(series.of_starts).mean()
+    squares = pd.DataFrame(mean_of_known(residuals**2, 0)).groupby(series.of_starts).mean()
     return np.sqrt(squares.reindex(range(len(series.labels))).to_numpy())
 
 
@@ -200,8 +197,8 @@ def _scores(
     rmse, low, high = root_mean_band(mean_of_known((single - truth)[:, kept] ** 2, 0))
     scores = {"rmse": rmse, "rmse_low": low, "rmse_high": high}
     scores["correlation"] = _correlation(single[:, kept], truth[:, kept])
-    miss = forecast.ensemble.mean(axis=2) - truth
-    scores["rmse_of_mean"] = np.sqrt(mean_of_known(miss**2, (0, 1)))
+    residual = forecast.ensemble.mean(axis=2) - truth
+    scores["rmse_of_mean"] = np.sqrt(mean_of_known(residual**2, (0, 1)))
     if forecast.ensemble.shape[2] == 1:
         scores["crps"] = mean_of_known(np.abs(single - truth), (0, 1))
         scores["spread"] = np.full(len(leads), np.nan)

@@ -1,10 +1,10 @@
 """Long-time statistics of runs (channel, site, replicate, time). NaN marks missing samples.
 
-How the variance of fields on a grid is shared between scales.
+    ACF(lag) = mean of a(t) a(t + lag) / variance,   where the anomaly a is x less its mean
 
-Whether long runs behave as a record does, within what its own sampling error allows.
-
-The forecast that knows only the time of year: the mean and the spread of x along its cycles.
+With the densities, cross-correlations and spectra, these are the statistics of section 4 of Jiang
+and Harlim (arXiv:1905.08082). `ClimateReference` says whether runs agree with a record within its
+sampling error, and `Climatology` is the forecast that knows only the time of year.
 """
 
 from dataclasses import dataclass
@@ -194,7 +194,7 @@ class ClimateError(NamedTuple):
     grows: bool = False
 
 
-class Yardstick:
+class ClimateReference:
     """The statistics of a record. States are (channel, site, replicate, time): x, and then y."""
 
     def __init__(self, states: Floats, nx: int, grid: Grid, lags: int) -> None:

@@ -1,8 +1,6 @@
-"""What a figure shows, as data: both the drawing and the file of plotted numbers come from this.
+"""Figures as data, from which both the drawing and the file of plotted numbers come.
 
-Draw panels for print, with one colour-blind-safe style (Okabe and Ito) for each closure.
-
-The figures of `verify` and `plot`.
+They are drawn for print, with one colour-blind-safe style (Okabe and Ito) for each closure.
 """
 
 import warnings

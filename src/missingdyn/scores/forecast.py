@@ -1,8 +1,9 @@
 """Scores of forecasts (value, start, member, lead) against the truth (value, start, lead).
 
-The mean and the quantiles of an ensemble, of plain values or of angles.
+    CRPS = mean |member − truth| − mean |member − other member| / 2
 
-95 % intervals from samples along the first axis: independent replicates, or blocks of starts.
+See Gneiting and Raftery, J. Am. Stat. Assoc. 102 (2007) 359. The 95 % intervals come from samples
+along the first axis: independent replicates, or blocks of starts.
 """
 
 import warnings
@@ -204,7 +205,7 @@ def resampled(samples: Floats, stream: int = 0, widened: bool = True) -> Floats:
     rng = np.random.default_rng(stream)
     picks = rng.multinomial(count, np.full(count, 1 / count), _DRAWS)
     # The bootstrap's spread is that of a normal law with the samples' own variance, which is too
-    # narrow for a few samples. Dividing by a draw of chi, as Student's t does, mends that.
+    # narrow for a few samples. Dividing by a draw of chi, as Student's t does, corrects that.
     chi: Floats | float
     if widened:
         chi = np.sqrt(rng.chisquare(max(1, count - 1), (_DRAWS, 1)) / count)

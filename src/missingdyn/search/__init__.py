@@ -1,4 +1,8 @@
-"""Choose a closure by its forecasts of held-out folds of the training record, and by free runs."""
+"""Model selection: choose a closure by cross-validation on the training record, and by free runs.
+
+`tuning` proposes `candidates`, `cross_validation` fits each without one of the `folds` and scores
+its forecasts there, and `finalists` picks among the best.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,8 +18,13 @@ from missingdyn.closure.bases.recurrent import RecurrentBasis, estimates_x
 from missingdyn.closure.closure import Closure
 from missingdyn.dynamics.integrate import Setup
 from missingdyn.options import Settings
-from missingdyn.search.candidates import POLICY, Recipe, Space
-from missingdyn.search.cross_validation import HeldOut, Judge, held_out, memory_without_level
+from missingdyn.search.candidates import POLICY, Recipe, SearchSpace
+from missingdyn.search.cross_validation import (
+    CrossValidator,
+    HeldOut,
+    held_out,
+    memory_without_level,
+)
 from missingdyn.search.finalists import (
     Selection,
     candidate_table,
@@ -23,7 +32,7 @@ from missingdyn.search.finalists import (
     skill,
     winner_remarks,
 )
-from missingdyn.search.tuning import Pool, Rounds
+from missingdyn.search.tuning import Proposer, Rounds
 
 
 @dataclass(frozen=True)
@@ -43,22 +52,22 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
     With `optional_cycles`, a candidate may leave out the record's cycles.
     """
     budget = Budget(settings.budget)
-    space = Space(setup, settings)
+    space = SearchSpace(setup, settings)
     cores = settings.cores or allowed_cores()
     if "recurrent" not in settings.bases and (memory := memory_without_level(space, seed)):
         space.keep_to_changes(memory)
     elif _affords_a_network(space):
         space = _with_network(setup, space, cores, seed, budget)
-    judge = Judge(space, seed)
-    with workers(cores, judge, Judge.fingerprint) as processes:
+    validator = CrossValidator(space, seed)
+    with workers(cores, validator, CrossValidator.fingerprint) as processes:
         with progress_bar(unit=" candidates") as bar:
-            rounds = Rounds(Pool(space, optional_cycles), processes, budget, bar)
+            rounds = Rounds(Proposer(space, optional_cycles), processes, budget, bar)
             finalists = rounds.finalists()
         selection = Selection(space, finalists, processes, budget.spent)
         entry, winner = selection.winner()
         calls = [(winner.recipe, entry.test, is_held_out) for is_held_out in (True, False)]
         skills = processes.map(skill, calls)
-        forecasts = held_out(judge, winner.recipe, entry.test)
+        forecasts = held_out(validator, winner.recipe, entry.test)
     table = candidate_table(rounds.latest.values(), selection, entry)
     remarks = winner_remarks(winner, skills, setup, settings.aim)
     remarks.append(f"It was chosen from {len(table)} candidates.")
@@ -69,7 +78,7 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
 def closure_from(given: Any, setup: Setup, settings: Settings, seed: int) -> Closure:
     """The closure of a `Choice.recipe`, by the same code as in the search."""
     recipe = Recipe.of(given, settings.bases)
-    space = Space(setup, settings)
+    space = SearchSpace(setup, settings)
     candidate = recipe.candidate
     if recipe.memory_of_changes:
         space.keep_to_changes(recipe.memory_of_changes)
@@ -81,10 +90,10 @@ def closure_from(given: Any, setup: Setup, settings: Settings, seed: int) -> Clo
             "these data have. Give more data, or leave it out."
         )
     with workers(1, None):  # the sums of BLAS are then those of the search
-        return closure_of(Judge(space, seed), recipe)
+        return closure_of(CrossValidator(space, seed), recipe)
 
 
-def _affords_a_network(space: Space) -> bool:
+def _affords_a_network(space: SearchSpace) -> bool:
     """Unless asked for, it is tried where there are inputs, and many samples for each of them."""
     record = space.record
     settings = space.settings
@@ -98,7 +107,9 @@ def _affords_a_network(space: Space) -> bool:
     )
 
 
-def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: Budget) -> Space:
+def _with_network(
+    setup: Setup, space: SearchSpace, cores: int, seed: int, budget: Budget
+) -> SearchSpace:
     record = space.record
     settings = space.settings
     data = recurrent_training.TrainingData.of(
@@ -113,4 +124,4 @@ def _with_network(setup: Setup, space: Space, cores: int, seed: int, budget: Bud
         network = recurrent_training.signal_of(data, trained)
         outputs = recurrent_training.held_out_outputs(network, record, space.folds)
     budget.spent(POLICY.exploring_share / 2)
-    return Space(replace(setup, record=record.with_signal(outputs)), settings, network)
+    return SearchSpace(replace(setup, record=record.with_signal(outputs)), settings, network)

@@ -1,10 +1,7 @@
-"""The constants of the search. A *score* is the log of a squared error, so 0.01 is about 1 %.
+"""What the search may try: its constants, a candidate, its recipe, and what a record affords.
 
-A candidate: one recipe for a closure, which the search can vary a piece at a time.
-
-A recipe says all about a closure but its coefficients, as data that JSON can hold.
-
-What a record affords and the settings allow: lags, neighbours and folds.
+A recipe says all about a closure but its coefficients, as data that JSON can hold. A *score* is the
+log of a squared error, so 0.01 is about 1 %.
 """
 
 from collections.abc import Mapping, Sequence
@@ -51,7 +48,7 @@ from missingdyn.options import (
     NoiseName,
     PastLag,
     Settings,
-    ladder,
+    geometric_lags,
 )
 
 Lags = tuple[int, ...]
@@ -64,9 +61,9 @@ SEARCHED = Registry(
         "beside lags": "missingdyn.closure.bases.recurrent:BesideLagsBasis",
         "clamped": "missingdyn.closure.bases.hermite:HermiteBasis",
         "bends": "missingdyn.closure.bases.bends:DrivenBendsBasis",
-        "sparse": "missingdyn.closure.bases.products:SparseBasis",
+        "sparse": "missingdyn.closure.bases.products:ProductsBasis",
         "kernel": "missingdyn.closure.bases.kernel:KernelBasis",
-        "exact": "missingdyn.closure.bases.hermite:ExactBasis",
+        "exact": "missingdyn.closure.bases.hermite:UnclampedBasis",
         "dense": "missingdyn.closure.bases.kernel:DenseBasis",
     }
 )
@@ -95,6 +92,8 @@ _OF_FORM = {
     "size": Annotated[Index, Le(MAX_TERMS)],
     **dict.fromkeys(("width", "fading"), Positive),
 }
+
+_FIELD_OF_KEY = {"fenced": "clipped"}  # stored recipes fix the keys
 
 
 @dataclass(frozen=True)
@@ -131,15 +130,15 @@ class Policy:
     cycle_ridges: tuple[float, ...] = (1e-4, 1e-2, 0.1, 0.3, 1.0, 3.0)
     safe_ridge: float = 1e-6  # it tames nearly equal lags, and costs noisy data nothing
     exact_share: float = 1e-6  # with less of y's variance left after a step, the data are exact
-    trial_rows: int = 10_000  # at least, and at most ten times as many
-    trial_work: float = 1e9  # multiplications, which give a smaller candidate more rows
+    fold_rows: int = 10_000  # at least, and at most ten times as many
+    fold_work: float = 1e9  # multiplications, which give a smaller candidate more rows
     final_work: float = 2e11  # several seconds, and 50,000 samples of 2,000 terms
-    fence_margin: float = 0.15  # of the data's range, which a longer record would widen a little
-    fence_pull: float = 0.5  # of the excess in each step; at 1 or more it would overshoot
+    clipping_margin: float = 0.15  # of the data's range, which a longer record would widen a little
+    restoring_share: float = 0.5  # of the excess in each step; at 1 or more it would overshoot
 
     # A test of forecasts. In a pair, the first is for the early rounds and the second for the last.
     horizons: tuple[int, int] = (4, 400)  # the shortest and the longest, in steps
-    horizon_beside_whole_runs: int = 40  # they judge what lies beyond
+    horizon_beside_open_loop: int = 40  # they score what lies beyond
     lost_skill: float = 0.5  # of the variance, as a squared error
     worst_error: float = 10.0  # in variances; one wild forecast should not decide a mean
     leads: int = 12  # that are scored
@@ -155,11 +154,11 @@ class Policy:
     slow_steps: int = 3_000  # of all members, if the dynamics take one state at a time
 
     # The rounds.
-    # In each turn, how many families are tuned, and how many neighbours the best of each gets.
-    turns_alone: tuple[tuple[int, int], ...] = ((9, 3), (3, 4), (2, 5), (2, 5), (1, 6), (1, 6))
-    turns_with_sums: tuple[tuple[int, int], ...] = ((2, 4), (1, 6), (1, 6))
-    turns_of_growth: tuple[tuple[int, int], ...] = ((2, 2), (1, 2))
-    last_turn: tuple[int, int] = (1, 3)  # a closure that has grown can need another width
+    # In each round, how many families are tuned, and how many neighbours the best of each gets.
+    rounds_alone: tuple[tuple[int, int], ...] = ((9, 3), (3, 4), (2, 5), (2, 5), (1, 6), (1, 6))
+    rounds_with_sums: tuple[tuple[int, int], ...] = ((2, 4), (1, 6), (1, 6))
+    rounds_of_growth: tuple[tuple[int, int], ...] = ((2, 2), (1, 2))
+    last_round: tuple[int, int] = (1, 3)  # a closure that has grown can need another width
     reach_of_growth: float = 0.7  # half the squared error; a family further behind stays small
     summed_families: int = 3  # the best, whose forms are offered to one another
     renewing: float = 0.4  # a gain of a family, after which its failed changes are tried again
@@ -167,20 +166,20 @@ class Policy:
 
     # Comparing scores.
     perfect: float = 1e-20  # of the variance: a squared error that is only rounding
-    nearly_perfect: float = 1e-16  # a last fit with less keeps its promise, whatever that was
+    nearly_perfect: float = 1e-16  # a last fit with less is as good as any fold
     close: float = 0.015  # as good, for a user
     price_of_size: float = 0.02  # what ten times the terms must gain
     price_of_clamping: float = 0.15  # the same, for a closure that cannot hold beyond its data
     terms_of_a_law: int = 12  # with more products, a closure is unlikely to be the true law
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
-    broken_promise: float = 1.4  # of the last fit over its folds: twice the RMSE
+    refit_loss: float = 1.4  # of the last fit over its folds: twice the RMSE
     for_climate: float = 0.15  # given up for a closure that keeps the climate
     for_stability: float = 7.0  # the same, for one that does not grow: 30 times the RMSE
 
     # Ensembles and free runs.
     members: int = 4  # of an ensemble; more starts say more than more members
     fewest_ensembles: int = 240  # fewer miss the rare large errors, and so get too little noise
-    spread_gaps: tuple[float, float] = (0.06, 0.15)  # from the error: never, and always, mended
+    spread_gaps: tuple[float, float] = (0.06, 0.15)  # from the error: never, and always, corrected
     ensemble_work: float = 1e8  # terms that are evaluated, in about a quarter of a second
     free_members: int = 256
     free_horizons: int = 40  # that a free run lasts, if the work allows
@@ -210,7 +209,7 @@ class Candidate:
         refined: Whether the coefficients are adjusted on runs of many steps.
         open_ridge: Whether its fit is still to choose the ridge.
         keeps_ridge: Whether runs chose its ridge, so that its neighbours have the same.
-        lags, style: What `Space.with_lags` made its lags from.
+        lags, style: What `SearchSpace.with_lags` made its lags from.
         tied: Whether its lags follow those of its only form.
     """
 
@@ -226,7 +225,7 @@ class Candidate:
     cycle_ridge: float | None = None
     ridge: float = 0.0
     damped: bool = False
-    fenced: bool = False
+    clipped: bool = False
     refined: bool = False
     open_ridge: bool = False
     lags: Lags = field(default=(0,), compare=False)
@@ -247,14 +246,14 @@ class Candidate:
     @property
     def is_unbounded(self) -> bool:
         """Whether it is nonlinear, and nothing holds it back beyond the data."""
-        return bool(self.forms) and not self.fenced and all(b.extrapolates for b in self.family)
+        return bool(self.forms) and not self.clipped and all(b.extrapolates for b in self.family)
 
     @property
     def extrapolates(self) -> bool:
-        """Whether it is the better bet beyond the data than a closure with a clamp or a fence.
+        """Whether it is the better bet beyond the data than a closure that is clamped or clipped.
 
         A short polynomial can be the true law. And inputs can drive a system out there at any
-        time, where a fence is sure to fail.
+        time, where clipping is sure to fail.
         """
         products = sum(form.size or 0 for form in self.forms)
         is_short = products <= POLICY.terms_of_a_law
@@ -299,7 +298,7 @@ class Candidate:
             ridge=0.0,
             open_ridge=False,
             damped=False,
-            fenced=False,
+            clipped=False,
             refined=False,
         )
 
@@ -327,7 +326,7 @@ class Candidate:
             "solved by QR": self.by_qr,
             f"{self.stepper} stepper": self.stepper != HOLD,
             "linear terms damped": self.damped,
-            "fenced": self.fenced,
+            "clipped": self.clipped,
             "refined on runs": self.refined,
         }
         return ", ".join([*parts, *(trait for trait, has in traits.items() if has)])
@@ -349,7 +348,7 @@ class Recipe:
         factor: On that law's spread.
         damping: The share of x's distance from its mean that is taken off in each step.
         horizon: Of the runs that a refined candidate is adjusted on.
-        memory_of_changes: See `Space.keep_to_changes`; 0 if the level of x may be read.
+        memory_of_changes: See `SearchSpace.keep_to_changes`; 0 if the level of x may be read.
     """
 
     candidate: Candidate
@@ -385,13 +384,13 @@ class Recipe:
 
 def _entries(owner: Any, kinds: Mapping[str, Any]) -> dict[str, Any]:
     """Those that differ from their defaults."""
-    values = {f.name: getattr(owner, f.name) for f in fields(owner) if f.name in kinds}
-    defaults = {f.name: f.default for f in fields(owner)}
-    return {name: value for name, value in values.items() if value != defaults[name]}
+    keys = {_FIELD_OF_KEY.get(key, key): key for key in kinds}
+    changed = [f.name for f in fields(owner) if getattr(owner, f.name) != f.default]
+    return {keys[name]: getattr(owner, name) for name in changed if name in keys}
 
 
 def _values(given: Mapping[str, Any], kinds: Mapping[str, Any]) -> dict[str, Any]:
-    own = {name: value for name, value in given.items() if name in kinds}
+    own = {_FIELD_OF_KEY.get(key, key): value for key, value in given.items() if key in kinds}
     return {n: tuple(value) if isinstance(value, list) else value for n, value in own.items()}
 
 
@@ -426,7 +425,7 @@ def _refusal(fault: str) -> InputError:
     )
 
 
-class Space:
+class SearchSpace:
     """The record with its folds, and the memories and styles of z that may be tried on it."""
 
     def __init__(self, setup: Setup, settings: Settings, network: Recurrent | None = None) -> None:
@@ -461,7 +460,9 @@ class Space:
         self.memory_of_changes = 0
         self.steady_inputs = _steady_inputs(record)
         self.windows = self._affordable_windows()
-        widest = self.state(self.with_lags(self.plainest, ladder(self.windows[-1]), self.styles[0]))
+        widest = self.state(
+            self.with_lags(self.plainest, geometric_lags(self.windows[-1]), self.styles[0])
+        )
         check_terms(len(widest), f"Lower {listed('m', 'n')}, or use fewer variables.")
         self.depth = max(widest.depth, *features, self.windows[-1] if self.lags_are_open else 0, 0)
         self.spans = record.spans(self.depth)
@@ -593,9 +594,9 @@ class Space:
         per_lag = (record.nx + record.ny + record.n_inputs) * len(stencil)
         most = min(POLICY.most_linear_terms, lengths.sum() * record.sites // 3)
         windows = [0]
-        for window in ladder(POLICY.longest_memory)[1:]:
+        for window in geometric_lags(POLICY.longest_memory)[1:]:
             usable = np.maximum(lengths - window, 0).sum() / max(1, lengths.sum())
-            if usable >= POLICY.usable_share and len(ladder(window)) * per_lag <= most:
+            if usable >= POLICY.usable_share and len(geometric_lags(window)) * per_lag <= most:
                 windows.append(window)
         return windows
 

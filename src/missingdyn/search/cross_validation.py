@@ -1,17 +1,7 @@
-"""Fit a candidate to all folds but one, or to the whole record.
+"""Cross-validate a candidate: fit it to all folds but one, and score its forecasts of that one.
 
 The sums of each fold are gathered once, and serve every ridge and every fold that is left out.
-
-All that the search asks of a candidate. Each answer depends on the question alone.
-
-So any process can give it, and the caches here only save time.
-
-The winner's forecasts of one fold, so that a model of another sort can be judged alike.
-
-Whether x only adds up its changes, as the position of a driven mass does.
-
-Such a record is often made under feedback, along a path that repeats. A closure that reads the
-level of x, or a long history, can then learn that path by heart, and every fold agrees with it.
+Each answer depends on the question alone, so any process can give it, and caches only save time.
 """
 
 import hashlib
@@ -37,22 +27,22 @@ from missingdyn.closure.bases import Features, Form, Request, Style
 from missingdyn.closure.bases.pod import Pod
 from missingdyn.closure.bases.products import Products
 from missingdyn.closure.closure import Closure, DiscreteLaw
-from missingdyn.closure.constraints import Constraint, Fence, Range
+from missingdyn.closure.constraints import Constraint, Range, Restoring
 from missingdyn.closure.delay_vector import Embedding
 from missingdyn.closure.fit import build_closure, fit_law
 from missingdyn.closure.grids import LocalProblem, Summary, problem_for
 from missingdyn.closure.regression import Problem
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, probes, results
-from missingdyn.options import BASES, STEPPERS, ladder
-from missingdyn.search.candidates import POLICY, Candidate, Recipe, Space
+from missingdyn.options import BASES, STEPPERS, geometric_lags
+from missingdyn.search.candidates import POLICY, Candidate, Recipe, SearchSpace
 from missingdyn.search.folds import (
     EARLY,
     LAST,
     ROUNDING,
     Costs,
     Entry,
+    Scorer,
     Test,
-    Trials,
     allowance,
     leads_up_to,
     loss_of,
@@ -72,7 +62,7 @@ _BLOCKS = 6
 class Fitter:
     """The features, such as a kernel's centres or a clamp, adapt to all but the `unseen` fold."""
 
-    def __init__(self, space: Space, unseen: int | None = None) -> None:
+    def __init__(self, space: SearchSpace, unseen: int | None = None) -> None:
         self.space = space
         self.record = space.record
         self._unseen = unseen
@@ -111,7 +101,7 @@ class Fitter:
         network = space.network
         if network and without is not None:
             network = network.only(without)
-        guards = self._fence(candidate) if candidate.fenced else []
+        guards = self._clipping(candidate) if candidate.clipped else []
         closure = build_closure(self.record, mean, candidate.stepper, guards, direct, network)
         if candidate.refined:
             refiner = Refiner(problem.interior, ridges, space.dynamics, horizon)
@@ -176,8 +166,8 @@ class Fitter:
     def _gather_folds(self, design: Candidate, by_qr: bool) -> list[Summary]:
         space = self.space
         problem = self.problem(design)
-        rows = max(POLICY.trial_work / (1 + problem.size) ** 2, _ROWS_PER_TERM * problem.size)
-        share = min(1.0, np.clip(rows, POLICY.trial_rows, 10 * POLICY.trial_rows) / space.samples)
+        rows = max(POLICY.fold_work / (1 + problem.size) ** 2, _ROWS_PER_TERM * problem.size)
+        share = min(1.0, np.clip(rows, POLICY.fold_rows, 10 * POLICY.fold_rows) / space.samples)
         spans = self.record.spans(problem.depth)
         folds = [within(spans, *fold) for fold in space.folds]
         return [problem.summary(thinned(f, int(share * length_of(f))), by_qr) for f in folds]
@@ -195,15 +185,17 @@ class Fitter:
             ridges[-problem.bases[-1].size :] = candidate.cycle_ridge
         return ridges
 
-    def _fence(self, candidate: Candidate) -> list[Constraint]:
+    def _clipping(self, candidate: Candidate) -> list[Constraint]:
         """With y bounded, and x pulled back where y can do that, a run cannot escape."""
         record = self.record
-        margins = POLICY.fence_margin * np.outer([-1, 1], np.ptp(record.bounds, axis=0))
+        margins = POLICY.clipping_margin * np.outer([-1, 1], np.ptp(record.bounds, axis=0))
         limits = record.bounds + margins
         guards: list[Constraint] = [Range(record.rules.lifted(limits[:, record.y_channels]))]
         if self.space.source != OBSERVED and not STEPPERS[candidate.stepper].ahead:
             guards.append(
-                Fence(record.rules.lifted(limits[:, : record.nx]), POLICY.fence_pull / record.dt)
+                Restoring(
+                    record.rules.lifted(limits[:, : record.nx]), POLICY.restoring_share / record.dt
+                )
             )
         return guards
 
@@ -218,20 +210,20 @@ def _excess(errors: Floats, least: Floats) -> float:
     return float(np.mean((errors - least) / (POLICY.close * sizes)))
 
 
-class Judge:
+class CrossValidator:
     """Fits candidates and scores them. Each process has its own."""
 
-    def __init__(self, space: Space, seed: int) -> None:
+    def __init__(self, space: SearchSpace, seed: int) -> None:
         self.space = space
         self.seed = seed
         self.fitter = Fitter(space)
         self.costs = Costs(space)
-        self.trials = cache(lambda test: Trials(space, test, seed))
+        self.scorer = cache(lambda test: Scorer(space, test, seed))
         self._blind_fitter = cache(lambda fold: Fitter(space, unseen=fold))
         self._closure = lru_cache(maxsize=_CACHED_CLOSURES)(self._fit)
 
     def __reduce__(self) -> Any:
-        return Judge, (self.space, self.seed)  # another process makes its own caches
+        return CrossValidator, (self.space, self.seed)  # another process makes its own caches
 
     def fingerprint(self) -> bytes:
         """What the user's own code gives at some states, which every process must agree on."""
@@ -252,9 +244,9 @@ class Judge:
         """Fitted without a fold, or else to the whole record. Only refining uses the horizon."""
         return self._closure(candidate, without, horizon if candidate.refined else 1)
 
-    def entry(self, candidate: Candidate, test: Test, rival: Entry | None) -> Entry:
-        """It is dropped once it is clearly behind the rival. If it diverges, it gets a fence."""
-        trials = self.trials(test)
+    def entry(self, candidate: Candidate, test: Test, reference: Entry | None) -> Entry:
+        """It is dropped once it is clearly behind the reference. If it diverges, it is clipped."""
+        scorer = self.scorer(test)
         by_fold = []
         candidate = self.fitter.with_ridge(candidate)
         terms = self.fitter.size(candidate)
@@ -262,24 +254,28 @@ class Judge:
         exact = bool(self.fitter.one_step_errors(candidate).mean() < POLICY.exact_share)
         for fold in folds:
             closure = self._held_out(candidate, fold, test)
-            by_fold.append(trials.score(closure, fold))
+            by_fold.append(scorer.score(closure, fold))
             scores = np.concatenate(by_fold)
-            if np.isnan(scores).any() and not candidate.fenced:
-                return self.entry(replace(candidate, fenced=True), test, rival)
+            if np.isnan(scores).any() and not candidate.clipped:
+                return self.entry(replace(candidate, clipped=True), test, reference)
             if np.isnan(scores).any():
                 return Entry(candidate, terms, test, scores, np.inf)
-            if rival and fold != folds[-1] and not self._is_strict(test):
-                loss, error = loss_of(scores, rival.scores)
-                if loss > max(POLICY.hopeless, allowance(candidate, rival.candidate), 2 * error):
-                    return Entry(candidate, terms, test, scores, rival.score + loss, True, exact)
+            if reference and fold != folds[-1] and not self._is_strict(test):
+                loss, error = loss_of(scores, reference.scores)
+                if loss > max(
+                    POLICY.hopeless, allowance(candidate, reference.candidate), 2 * error
+                ):
+                    return Entry(
+                        candidate, terms, test, scores, reference.score + loss, True, exact
+                    )
         score = float(pooled(scores).mean())
-        if rival and len(scores) != len(rival.scores):
-            score = rival.score + loss_of(scores, rival.scores)[0]
+        if reference and len(scores) != len(reference.scores):
+            score = reference.score + loss_of(scores, reference.scores)[0]
         return Entry(candidate, terms, test, scores, score, False, exact)
 
     def folds_of(self, candidate: Candidate, test: Test) -> list[int]:
         """Two, if each needs a fit from the start. Refining can go wrong in any fold, though."""
-        folds = list(self.trials(test).starts)
+        folds = list(self.scorer(test).starts)
         is_slow = any(form.basis.is_slow for form in candidate.forms)
         is_slow |= candidate.refined and not test.is_last
         if is_slow and not self._is_strict(test):
@@ -287,19 +283,19 @@ class Judge:
         return folds
 
     def reach(self, candidate: Candidate, horizon: int) -> tuple[int, bool]:
-        """The lead at which it loses its skill, and whether it keeps that through whole runs."""
+        """The lead at which it loses its skill, and whether it keeps that in open loop."""
         longest = self.costs.longest_horizon
         candidate = self.fitter.with_ridge(candidate)
-        trials = self.trials(replace(self.costs.test(EARLY, longest, False), horizon=longest))
-        fold = next(iter(trials.starts))
+        scorer = self.scorer(replace(self.costs.test(EARLY, longest, False), horizon=longest))
+        fold = next(iter(scorer.starts))
         closure = self.closure(candidate, fold, horizon)
-        lead = trials.lead_of_lost_skill(closure, fold)
+        lead = scorer.lead_of_lost_skill(closure, fold)
         if self.space.record.n_inputs:  # they keep a run on course, even if it follows them badly
             return lead, True
         # In one long record, a run through a fold is a single forecast, and says less than many.
         if lead < longest or not self.space.by_trajectories:
             return lead, False
-        whole = self.trials(self.costs.test(EARLY, longest, True))
+        whole = self.scorer(self.costs.test(EARLY, longest, True))
         return lead, whole.keeps_skill_throughout(closure, fold)
 
     def _is_strict(self, test: Test) -> bool:
@@ -309,7 +305,7 @@ class Judge:
         in a short record, products that were picked with the fold in view fit its noise.
         """
         space = self.space
-        most = POLICY.trial_rows if space.by_trajectories else POLICY.short_record
+        most = POLICY.fold_rows if space.by_trajectories else POLICY.short_record
         return test.is_last and space.samples <= most
 
     def _held_out(self, candidate: Candidate, fold: int, test: Test) -> Closure:
@@ -367,46 +363,51 @@ class HeldOut:
         return np.log([block.mean(axis=0) + ROUNDING for block in blocks]).mean(axis=1)
 
 
-def held_out(judge: Judge, recipe: Recipe, test: Test) -> HeldOut:
-    trials = judge.trials(test)
-    record = judge.space.record
-    fold = next(iter(trials.starts))
-    starts = evenly(trials.starts[fold], _MOST_STARTS)
+def held_out(validator: CrossValidator, recipe: Recipe, test: Test) -> HeldOut:
+    scorer = validator.scorer(test)
+    record = validator.space.record
+    fold = next(iter(scorer.starts))
+    starts = evenly(scorer.starts[fold], _MOST_STARTS)
     leads = np.arange(test.horizon + 1)
-    forecasts = trials.forecasts(
-        judge.closure(recipe.candidate, fold, recipe.horizon), starts, leads
+    forecasts = scorer.forecasts(
+        validator.closure(recipe.candidate, fold, recipe.horizon), starts, leads
     )
     shape = (-1, len(starts), len(leads))
     scale = record.statistics[1][: record.nx].repeat(record.sites)
-    truth = trials.truth(starts, leads)
+    truth = scorer.truth(starts, leads)
     return HeldOut(
-        judge.space.folds[fold], starts, truth.reshape(shape), forecasts.reshape(shape), scale
+        validator.space.folds[fold], starts, truth.reshape(shape), forecasts.reshape(shape), scale
     )
 
 
-def memory_without_level(space: Space, seed: int) -> int | None:
-    """The fewest changes of x that forecast it closely; None if its level seems to matter."""
+def memory_without_level(space: SearchSpace, seed: int) -> int | None:
+    """The fewest changes of x that forecast it closely; None if its level seems to matter.
+
+    That finds an integrator, such as the position of a driven mass. Its record is often made under
+    feedback, along a path that repeats. A closure that reads the level of x, or a long history, can
+    then learn that path by heart, and every fold agrees with it.
+    """
     if Style.CHANGES not in space.styles or space.source != INCREMENT or space.settings.first_lag:
         return None
     windows = [window for window in space.windows if window < POLICY.unfolding_length]
     first, stop = space.folds[0]
-    if _fastest_return(space, ladder(windows[-1])) * (stop - first) > POLICY.few_returns:
+    if _fastest_return(space, geometric_lags(windows[-1])) * (stop - first) > POLICY.few_returns:
         return None
-    judge = Judge(space, seed)
-    test = judge.costs.test(LAST, judge.costs.longest_horizon, True)
+    validator = CrossValidator(space, seed)
+    test = validator.costs.test(LAST, validator.costs.longest_horizon, True)
     for window in windows[1:]:
-        candidate = space.with_lags(space.plainest, ladder(window), Style.CHANGES)
-        if judge.entry(candidate, test, None).score < np.log(POLICY.closely**2):
+        candidate = space.with_lags(space.plainest, geometric_lags(window), Style.CHANGES)
+        if validator.entry(candidate, test, None).score < np.log(POLICY.closely**2):
             return window
     return None
 
 
-def _fastest_return(space: Space, lags: list[int]) -> float:
+def _fastest_return(space: SearchSpace, lags: list[int]) -> float:
     """The share of a displacement of x that a linear closure takes back in each step."""
     record = space.record
     sites = np.arange(space.record.sites)
     z = space.state(space.with_lags(replace(space.plainest, neighbours=0), lags, Style.Y))
-    times = times_in(space.spans, 1 + POLICY.trial_rows // record.sites)
+    times = times_in(space.spans, 1 + POLICY.fold_rows // record.sites)
     values = z.at(record, times, sites)
     y = record.y[..., times].reshape(record.ny, -1)
     values = values - values.mean(axis=1, keepdims=True)

@@ -1,10 +1,7 @@
-"""Long runs with noise, which show whether a closure is stable and keeps the record's climate.
+"""Pick the winner among the finalists, and say why.
 
-What is asked of a finalist: its noise, its free run, and its skill beside simple forecasts.
-
-Pick the winner among the finalists, by long free runs and by held-out ensembles.
-
-What the search tells the user: a table of the candidates, and remarks on the winner.
+Long free runs show whether each is stable and keeps the record's climate. Held-out ensembles
+choose the winner's noise.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -26,9 +23,9 @@ from missingdyn.closure.run import run
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import OBSERVED, Setup
 from missingdyn.options import AUTO, NOISES
-from missingdyn.scores.climate import BLOCKS, ClimateError, Climatology, Yardstick, in_blocks
-from missingdyn.search.candidates import POLICY, Recipe, Space
-from missingdyn.search.cross_validation import Judge
+from missingdyn.scores.climate import BLOCKS, ClimateError, ClimateReference, Climatology, in_blocks
+from missingdyn.search.candidates import POLICY, Recipe, SearchSpace
+from missingdyn.search.cross_validation import CrossValidator
 from missingdyn.search.folds import (
     Costs,
     Entry,
@@ -60,7 +57,7 @@ class FreeRun(NamedTuple):
         return bool(np.isfinite(self.climate.error)) and not self.climate.grows
 
 
-def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
+def free_run(space: SearchSpace, closure: Closure, terms: int, horizon: int, seed: int) -> FreeRun:
     """Run it with noise from some states of the record, and compare its climate with theirs."""
     record = space.record
     every = max(1, horizon // POLICY.leads)
@@ -85,16 +82,16 @@ def free_run(space: Space, closure: Closure, terms: int, horizon: int, seed: int
     settled = states[..., states.shape[-1] // 5 :]  # the start is forgotten after a fifth
     replicate = settled.shape[-1] // max(1, BLOCKS // len(starts))
     lags = min(POLICY.free_horizons * horizon // every, replicate, record.length // every // BLOCKS)
-    climate = _yardstick(space, every, lags // 4).compared(settled)
+    climate = _climate_reference(space, every, lags // 4).compared(settled)
     return FreeRun(climate, steps, len(starts), free.x.min(axis=(1, 2, 3, 4)))
 
 
 @lru_cache(maxsize=1)
-def _yardstick(space: Space, every: int, lags: int) -> Yardstick:
+def _climate_reference(space: SearchSpace, every: int, lags: int) -> ClimateReference:
     record = space.record
     x = _unwound(record.x[..., ::every], record)
     states = np.concatenate([x, record.y[..., ::every]])[:, :, None]
-    return Yardstick(in_blocks(states, BLOCKS), len(x), record.geometry, lags)
+    return ClimateReference(in_blocks(states, BLOCKS), len(x), record.geometry, lags)
 
 
 def _unwound(x: Floats, record: Record) -> Floats:
@@ -107,7 +104,7 @@ def _unwound(x: Floats, record: Record) -> Floats:
     return np.concatenate([plain, *(angle.waves(x[angle.channel]) for angle in angles)])
 
 
-def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Ints, int]:
+def _plan(space: SearchSpace, closure: Closure, terms: int, horizon: int) -> tuple[Ints, int]:
     """The members together run for twice the record, and for longer if that is cheap."""
     record = space.record
     members = max(1.0, POLICY.free_members / record.sites**POLICY.site_worth)
@@ -131,7 +128,7 @@ def _plan(space: Space, closure: Closure, terms: int, horizon: int) -> tuple[Int
     return np.resize(evenly(starts, count), count), steps
 
 
-class Outcome(NamedTuple):
+class Finalist(NamedTuple):
     """A recipe's closure of the whole record, and its free run.
 
     `shortfall` is its score on a fold, less that of the closure which never saw the fold.
@@ -148,63 +145,73 @@ class Skill(NamedTuple):
 
     over_persistence: Floats
     over_climatology: Floats
-    whole_run: tuple[int, float] | None  # its steps, and its share of climatology's
+    open_loop: tuple[int, float] | None  # its steps, and its share of climatology's
 
 
-def closure_of(judge: Judge, recipe: Recipe, without: int | None = None) -> Closure:
+def closure_of(validator: CrossValidator, recipe: Recipe, without: int | None = None) -> Closure:
     """With its noise and its damping."""
-    space = judge.space
+    space = validator.space
     candidate = recipe.candidate
-    closure = judged = judge.closure(candidate, without, recipe.horizon)
+    closure = scored = validator.closure(candidate, without, recipe.horizon)
     spans = space.spans_without(without, closure.depth)
-    if 2 * judge.fitter.problem(candidate.design).size > space.samples:
+    if 2 * validator.fitter.problem(candidate.design).size > space.samples:
         # It nearly passes through its own samples, so only those of another fold show its errors.
         unseen = len(space.folds) // 2 if without is None else without
-        judged = judge.closure(candidate, unseen, recipe.horizon)
+        scored = validator.closure(candidate, unseen, recipe.horizon)
         spans = within(space.spans, *space.folds[unseen])
     settings = replace(space.settings, noise=recipe.noise)
-    by_waves = not judge.costs.free_runs_are_cheap
-    noise = with_noise(judged, space.record, settings, spans=spans, by_waves=by_waves).noise
+    by_waves = not validator.costs.free_runs_are_cheap
+    noise = with_noise(scored, space.record, settings, spans=spans, by_waves=by_waves).noise
     return _damped(
         _scaled(replace(closure, noise=noise), recipe.factor), space.record, recipe.damping
     )
 
 
-def outcome_of(judge: Judge, recipe: Recipe, test: Test) -> Outcome:
-    """If its free run diverges, a fence is tried, where another run can be afforded."""
+def outcome_of(validator: CrossValidator, recipe: Recipe, test: Test) -> Finalist:
+    """If its free run diverges, clipping is tried, where another run can be afforded."""
     candidate = recipe.candidate
-    closure = closure_of(judge, recipe)
-    free = free_run(judge.space, closure, judge.fitter.size(candidate), test.horizon, judge.seed)
-    if np.isinf(free.climate.error) and not candidate.fenced and judge.costs.free_runs_are_cheap:
-        return outcome_of(judge, replace(recipe, candidate=replace(candidate, fenced=True)), test)
-    return Outcome(recipe, closure, free, 0.0)
+    closure = closure_of(validator, recipe)
+    free = free_run(
+        validator.space, closure, validator.fitter.size(candidate), test.horizon, validator.seed
+    )
+    if (
+        np.isinf(free.climate.error)
+        and not candidate.clipped
+        and validator.costs.free_runs_are_cheap
+    ):
+        return outcome_of(
+            validator, replace(recipe, candidate=replace(candidate, clipped=True)), test
+        )
+    return Finalist(recipe, closure, free, 0.0)
 
 
-def checked_outcome(judge: Judge, recipe: Recipe, test: Test, promised: Floats) -> Outcome:
-    """`promised` are the scores of its folds, which begin with those of the first."""
-    outcome = outcome_of(judge, recipe, test)
-    trials = judge.trials(test)
-    bare = judge.closure(outcome.recipe.candidate, None, recipe.horizon)
-    scores = trials.score(bare, next(iter(trials.starts)))
+def checked_outcome(
+    validator: CrossValidator, recipe: Recipe, test: Test, expected: Floats
+) -> Finalist:
+    """`expected` are the scores of its folds, which begin with those of the first."""
+    outcome = outcome_of(validator, recipe, test)
+    scorer = validator.scorer(test)
+    bare = validator.closure(outcome.recipe.candidate, None, recipe.horizon)
+    scores = scorer.score(bare, next(iter(scorer.starts)))
     if pooled(scores).mean() < np.log(POLICY.nearly_perfect):
         return outcome
-    shortfall = np.nan_to_num(loss_of(scores, promised)[0], nan=np.inf)
+    shortfall = np.nan_to_num(loss_of(scores, expected)[0], nan=np.inf)
     return outcome._replace(shortfall=float(shortfall))
 
 
-def calibrated(judge: Judge, recipe: Recipe, test: Test) -> tuple[Recipe, Floats]:
+def calibrated(validator: CrossValidator, recipe: Recipe, test: Test) -> tuple[Recipe, Floats]:
     """With the factor at which held-out ensembles spread as far as they err, and their log CRPS."""
-    trials = judge.trials(test)
-    folds = judge.folds_of(recipe.candidate, test)
-    closures = {fold: closure_of(judge, recipe, fold) for fold in folds}
-    terms = max(judge.fitter.size(recipe.candidate), POLICY.most_linear_terms)
+    scorer = validator.scorer(test)
+    folds = validator.folds_of(recipe.candidate, test)
+    closures = {fold: closure_of(validator, recipe, fold) for fold in folds}
+    terms = max(validator.fitter.size(recipe.candidate), POLICY.most_linear_terms)
     work = POLICY.ensemble_work / (terms * len(folds))
-    later = slice(len(trials.leads) // 2, None)
+    later = slice(len(scorer.leads) // 2, None)
     tried: list[tuple[float, float, Floats]] = []  # log factor, log of spread over error, CRPS
     size = 0.0
     slope = 1.0
     for _ in range(_TRIES):
-        found = [trials.ensembles(_scaled(closures[k], np.exp(size)), k, work) for k in folds]
+        found = [scorer.ensembles(_scaled(closures[k], np.exp(size)), k, work) for k in folds]
         variance, error, crps = map(np.concatenate, zip(*found, strict=True))
         if not len(crps):
             return recipe, np.full(1, np.inf)
@@ -222,34 +229,34 @@ def calibrated(judge: Judge, recipe: Recipe, test: Test) -> tuple[Recipe, Floats
     return replace(recipe, factor=float(np.exp(size))), scores
 
 
-def skill(judge: Judge, recipe: Recipe, test: Test, is_held_out: bool) -> Skill:
+def skill(validator: CrossValidator, recipe: Recipe, test: Test, is_held_out: bool) -> Skill:
     """Of the closures that never saw a fold, or else of the last fit, on the same starts."""
-    trials = judge.trials(test)
-    record = judge.space.record
+    scorer = validator.scorer(test)
+    record = validator.space.record
     climatology = Climatology.of(record)
     leads = np.arange(test.horizon + 1)
     found = []
-    whole_runs = []
+    open_loop = []
     steps = 0
-    for fold in judge.folds_of(recipe.candidate, test):
-        closure = judge.closure(recipe.candidate, fold if is_held_out else None, recipe.horizon)
+    for fold in validator.folds_of(recipe.candidate, test):
+        closure = validator.closure(recipe.candidate, fold if is_held_out else None, recipe.horizon)
         closure = _damped(closure, record, recipe.damping)
-        times = trials.starts[fold]
-        truth = trials.truth(times, leads)
+        times = scorer.starts[fold]
+        truth = scorer.truth(times, leads)
         clock = record.time_of(times)[:, None] + record.dt * leads
         simple = truth[..., :1], climatology.mean_at(clock).reshape(truth.shape)
-        errors = [trials.errors(closure, times, leads), *(trials.squared(s, truth) for s in simple)]
+        errors = [scorer.errors(closure, times, leads), *(scorer.squared(s, truth) for s in simple)]
         found.append(np.mean(np.nan_to_num(errors, nan=POLICY.worst_error), axis=1))
-        if test.whole_steps:
-            whole_runs.append(
-                np.nan_to_num(trials.whole_run_errors(closure, fold), nan=POLICY.worst_error)
+        if test.open_loop_steps:
+            open_loop.append(
+                np.nan_to_num(scorer.open_loop_errors(closure, fold), nan=POLICY.worst_error)
             )
-            steps = max(steps, int(trials.whole_runs(fold).steps.max()))
+            steps = max(steps, int(scorer.open_loop(fold).steps.max()))
     ours, *others = np.sqrt(np.concatenate(found, axis=1).mean(axis=1))[:, 1:]
     persistence, usual = np.maximum(others, np.finfo(float).eps)
-    if not whole_runs:
+    if not open_loop:
         return Skill(ours / persistence, ours / usual, None)
-    whole = float(np.sqrt(np.concatenate(whole_runs).mean()) / usual.mean())
+    whole = float(np.sqrt(np.concatenate(open_loop).mean()) / usual.mean())
     return Skill(ours / persistence, ours / usual, (steps, whole))
 
 
@@ -272,7 +279,11 @@ class Selection:
     """`tried` keeps each free run that the choice rests on, by the entry that it came from."""
 
     def __init__(
-        self, space: Space, entries: Sequence[Entry], processes: Workers, stop: Callable[[], bool]
+        self,
+        space: SearchSpace,
+        entries: Sequence[Entry],
+        processes: Workers,
+        stop: Callable[[], bool],
     ) -> None:
         if not entries:
             raise _all_diverged()
@@ -282,9 +293,9 @@ class Selection:
         self.preferred = list(in_order_of_preference(entries))
         self.test = entries[0].test
         self.is_cheap = Costs(space).free_runs_are_cheap
-        self.tried: dict[Entry, Outcome] = {}
+        self.tried: dict[Entry, Finalist] = {}
 
-    def winner(self) -> tuple[Entry, Outcome]:
+    def winner(self) -> tuple[Entry, Finalist]:
         if self.space.settings.aim == "climate":
             entry = self._truest()
             return entry, self._tuned(self.tried[entry])
@@ -293,7 +304,7 @@ class Selection:
             return entry, self._with_best_noise(self.tried[entry])
         return entry, self.tried[entry]
 
-    def _run_in_turn(self, finalists: list[Entry]) -> Iterator[tuple[Entry, Outcome]]:
+    def _run_in_turn(self, finalists: list[Entry]) -> Iterator[tuple[Entry, Finalist]]:
         """The best with memory and the best without come first, since either side may fail.
 
         As many run at once as there are cores. Those that are never asked for change nothing.
@@ -317,23 +328,25 @@ class Selection:
                 self.tried[entry] = outcome
                 yield entry, outcome
 
-    def _outcomes(self, recipes: Sequence[Recipe]) -> list[Outcome]:
+    def _outcomes(self, recipes: Sequence[Recipe]) -> list[Finalist]:
         return self.processes.map(outcome_of, [(recipe, self.test) for recipe in recipes])
 
-    def _keeps_climate(self, outcome: Outcome) -> bool:
-        """Whole runs have shown that, if they were tested. Transients have no climate to keep."""
-        if self.test.whole_steps and self.space.by_trajectories:
+    def _keeps_climate(self, outcome: Finalist) -> bool:
+        """Any open-loop runs have shown that. Transients have no climate to keep."""
+        if self.test.open_loop_steps and self.space.by_trajectories:
             return bool(np.isfinite(outcome.run.climate.error))
-        return outcome.run.stable and (self.test.whole_steps > 0 or outcome.run.climate.error <= 1)
+        return outcome.run.stable and (
+            self.test.open_loop_steps > 0 or outcome.run.climate.error <= 1
+        )
 
     def _score(self, entry: Entry) -> float:
         """That of its folds, unless the closure of the whole record has let them down."""
         outcome = self.tried[entry]
         score = entry.score
-        if outcome.shortfall > POLICY.broken_promise:
+        if outcome.shortfall > POLICY.refit_loss:
             score += outcome.shortfall
-        if entry.candidate.extrapolates and outcome.recipe.candidate.fenced:
-            score += POLICY.price_of_clamping  # it was preferred for needing no fence
+        if entry.candidate.extrapolates and outcome.recipe.candidate.clipped:
+            score += POLICY.price_of_clamping  # it was preferred for needing no clipping
         return score
 
     def _best_forecaster(self) -> Entry:
@@ -374,7 +387,7 @@ class Selection:
                 break
         return self._close_to_the_truest(self._bounded(), 1 + POLICY.for_climate)
 
-    def _tuned(self, best: Outcome) -> Outcome:
+    def _tuned(self, best: Finalist) -> Finalist:
         """Change the noise and the damping while that brings the climate clearly closer."""
         space = self.space
         rules = self.space.record.rules
@@ -415,7 +428,7 @@ class Selection:
         least = min(distances.values())
         return next(entry for entry, distance in distances.items() if not distance > ratio * least)
 
-    def _with_best_noise(self, usual: Outcome) -> Outcome:
+    def _with_best_noise(self, usual: Finalist) -> Finalist:
         """The law with the best held-out ensembles, the simplest in a tie, that spoils nothing."""
         noise = usual.closure.noise
         is_white = noise is not None and not noise.warm_up and not len(noise.embedding)
@@ -445,13 +458,13 @@ class Selection:
         return [law for law in NOISES if self.is_cheap and law not in ("white", "ar1")]
 
 
-def _distance(outcome: Outcome) -> float:
+def _distance(outcome: Finalist) -> float:
     if outcome.run.stable:
         return outcome.run.climate.distance
     return np.inf
 
 
-def _is_true(outcome: Outcome) -> bool:
+def _is_true(outcome: Finalist) -> bool:
     """Whether its climate is as near to the record's as another record's would be."""
     return _distance(outcome) < POLICY.true_climate
 
@@ -491,7 +504,7 @@ def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
             if climate.grows:
                 return "grew in a free run"
             return "diverged in a free run"
-        if outcome.shortfall > POLICY.broken_promise:
+        if outcome.shortfall > POLICY.refit_loss:
             return "worse after the last fit"
         if climate.error <= 1:
             return "no truer in climate"
@@ -505,13 +518,13 @@ def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
     return "less skill"
 
 
-def winner_remarks(winner: Outcome, skills: Sequence[Skill], setup: Setup, aim: str) -> list[str]:
+def winner_remarks(winner: Finalist, skills: Sequence[Skill], setup: Setup, aim: str) -> list[str]:
     """`skills` are those of the folds and of the last fit. The worse of the two is told."""
     found = []
     record = setup.record
     recipe = winner.recipe
-    if recipe.candidate.fenced:
-        found.append("It is fenced: y stays within the data's range, and so cannot hold beyond it.")
+    if recipe.candidate.clipped:
+        found.append("It clips y to the training range, and so cannot hold beyond it.")
     if recipe.damping:
         found.append(f"Each step damps x by a share of {recipe.damping:.2g}.")
     if recipe.factor != 1:
@@ -520,15 +533,17 @@ def winner_remarks(winner: Outcome, skills: Sequence[Skill], setup: Setup, aim: 
     persistence = max(skill.over_persistence[lead - 1] for skill in skills)
     climatology = max(skill.over_climatology[lead - 1] for skill in skills)
     found.append(skill_in_words(lead, persistence, climatology))
-    if whole_runs := [skill.whole_run for skill in skills if skill.whole_run]:
-        steps, share = max(whole_runs)
-        found.append(f"In whole runs of {steps:,} steps, it is {share:.2g} times climatology's.")
+    if open_loop := [skill.open_loop for skill in skills if skill.open_loop]:
+        steps, share = max(open_loop)
+        found.append(
+            f"In open-loop runs of {steps:,} steps, it is {share:.2g} times climatology's."
+        )
     if skills[0].over_climatology.min() > _NO_SKILL:
         found.append(
             "Warning: it is no better than climatology at any lead. The data may be noise, too "
             "coarsely sampled, or driven by something that they do not hold."
         )
-    found.append(_of_free_run(winner.run, bool(whole_runs) and aim != "climate"))
+    found.append(_of_free_run(winner.run, bool(open_loop) and aim != "climate"))
     assert winner.run.lowest is not None
     negative = np.flatnonzero((record.bounds[0, : record.nx] >= 0) & (winner.run.lowest < 0))
     if len(negative):
@@ -547,12 +562,12 @@ def skill_in_words(lead: int, persistence: float, climatology: float) -> str:
     )
 
 
-def _of_free_run(run: FreeRun, was_run_whole: bool) -> str:
+def _of_free_run(run: FreeRun, ran_open_loop: bool) -> str:
     members = f" and {run.members} members" if run.members > 1 else ""
     tried = f"free run of {run.steps:,} steps{members}"
     if run.climate.grows:
         return f"Warning: a {tried} grows beyond the record, and a longer one may diverge."
-    if was_run_whole:
+    if ran_open_loop:
         return f"A {tried} does not grow."
     if run.climate.error <= 1:
         return f"A {tried} keeps the climate."

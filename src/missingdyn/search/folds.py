@@ -1,10 +1,10 @@
-"""One estimate of what a run costs, which sizes every round. It counts work, and reads no clock.
+"""Score forecasts of held-out folds, and rank candidates by those scores.
 
-A step costs a few calls from Python, whatever its size, and then some work for each value.
+    score = the mean over leads of log(mean squared error / variance)
 
-Carry out a test: forecast held-out folds, and score the errors.
-
-How a candidate did in a test, and how two of them compare.
+Candidates within one standard error tie, and the smaller is preferred (Hastie, Tibshirani and
+Friedman, The Elements of Statistical Learning, section 7.10). A test is sized by counting work and
+never by the clock, so the choice is the same on every machine.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,16 +21,16 @@ from missingdyn.closure.run import run
 from missingdyn.data.record import Rules
 from missingdyn.scores.climate import mean_of_known
 from missingdyn.scores.forecast import crps
-from missingdyn.search.candidates import POLICY, Candidate, Space
+from missingdyn.search.candidates import POLICY, Candidate, SearchSpace
 
 # The places of the rounds in the pairs of `POLICY`.
 EARLY = 0
 LAST = 1
-_STAGES = 4  # of a step of Runge and Kutta; a user's own stepper is taken to have as many
+_STAGES = 4  # of a step of Runge and Kutta; a user's own solver is taken to have as many
 _FEWEST_STARTS = 2
 
 ROUNDING = 1e-22  # of the variance: a smaller squared error says nothing
-_MOST_WHOLE_RUNS = 32
+_MOST_OPEN_LOOP_RUNS = 32
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,16 @@ class Test:
     """Forecasts of held-out folds, by which the candidates of a round are compared.
 
     Attributes:
-        folds: How many take a turn.
+        folds: How many are held out, one at a time.
         starts: In each of them.
         horizon: The steps of a forecast.
-        whole_steps: The most steps of a run through a whole fold or trajectory; 0 for none.
+        open_loop_steps: The most steps of a run through a whole fold or trajectory; 0 for none.
     """
 
     folds: int
     starts: int
     horizon: int
-    whole_steps: int = 0
+    open_loop_steps: int = 0
     is_last: bool = False
 
 
@@ -55,7 +55,7 @@ class Test:
 class Costs:
     """How many values and calls a step of this record takes, and so how large a test can be."""
 
-    space: Space
+    space: SearchSpace
 
     @property
     def values(self) -> int:
@@ -79,22 +79,22 @@ class Costs:
         """Whether the work of one lets it last for as many steps as would show anything."""
         return self.values * POLICY.free_horizons * POLICY.horizons[1] < POLICY.free_value_steps / 2
 
-    def test(self, stage: int, horizon: int, with_whole_runs: bool) -> Test:
+    def test(self, stage: int, horizon: int, with_open_loop: bool) -> Test:
         """The largest test that a stage, `EARLY` or `LAST`, affords up to this horizon."""
-        if with_whole_runs:
-            horizon = min(horizon, POLICY.horizon_beside_whole_runs)
+        if with_open_loop:
+            horizon = min(horizon, POLICY.horizon_beside_open_loop)
         steps_of_two_folds = POLICY.calls[stage] // (2 * self.calls)
         horizon = min(horizon, max(POLICY.horizons[0], steps_of_two_folds))
         folds = self._folds(stage, horizon)
         starts = max(_FEWEST_STARTS, self._starts(stage, horizon) // folds)
         if starts > POLICY.group:
             starts = rounded_up(starts, POLICY.group)
-        whole_steps = 0
-        if with_whole_runs:
+        open_loop_steps = 0
+        if with_open_loop:
             by_calls = 2 * POLICY.calls[stage] // self.calls
             by_values = int(POLICY.value_steps[stage] / self.values)
-            whole_steps = max(horizon, min(by_calls, by_values))
-        return Test(folds, starts, horizon, whole_steps, is_last=stage == LAST)
+            open_loop_steps = max(horizon, min(by_calls, by_values))
+        return Test(folds, starts, horizon, open_loop_steps, is_last=stage == LAST)
 
     def _folds(self, stage: int, horizon: int) -> int:
         """As many as hold ample samples, if the calls allow; at least two in the last test."""
@@ -115,17 +115,17 @@ class Costs:
         return starts
 
 
-class WholeRuns(NamedTuple):
+class OpenLoopStarts(NamedTuple):
     """One start for each trajectory in a fold, and the steps that it has left there."""
 
     starts: Ints
     steps: Ints
 
 
-class Trials:
-    """`starts` has those of each fold that takes a turn, from the middle one outwards."""
+class Scorer:
+    """`starts` has those of each fold that is held out, from the middle one outwards."""
 
-    def __init__(self, space: Space, test: Test, seed: int) -> None:
+    def __init__(self, space: SearchSpace, test: Test, seed: int) -> None:
         self.space = space
         self.test = test
         self.seed = seed
@@ -142,16 +142,16 @@ class Trials:
         """The log of the squared error, averaged over leads, for blocks of the fold's starts.
 
         With the log, every lead counts alike, and ten times less error is always the same gain.
-        With whole runs, a second column has their squared error, for as many stretches. It is NaN
-        if a run diverged.
+        With open-loop runs, a second column has their squared error, for as many stretches. It is
+        NaN if a run diverged.
         """
         errors = self.errors(closure, self.starts[fold], self.leads).mean(axis=0)
         groups = np.array_split(errors, max(min(len(errors), 4), len(errors) // POLICY.group))
         logs = np.log([group.mean(axis=0) + ROUNDING for group in groups]).mean(axis=1)
         scores = self._by_blocks(logs)
-        if not self.test.whole_steps:
+        if not self.test.open_loop_steps:
             return scores
-        whole = self.whole_run_errors(closure, fold)
+        whole = self.open_loop_errors(closure, fold)
         stretches = np.array_split(np.resize(whole, max(len(whole), len(scores))), len(scores))
         return np.column_stack([scores, [each.mean() + ROUNDING for each in stretches]])
 
@@ -166,7 +166,7 @@ class Trials:
         """Squared, in variances, as (channel, start, lead). NaN after a divergence."""
         return self.squared(self.forecasts(closure, times, leads), self.truth(times, leads))
 
-    def whole_runs(self, fold: int) -> WholeRuns:
+    def open_loop(self, fold: int) -> OpenLoopStarts:
         """From the first usable start of each stretch in the fold. Short stretches are left out."""
         record = self.record
         first, stop = self.space.folds[fold]
@@ -179,12 +179,12 @@ class Trials:
         # Starts whose runs end at the same time lie in one stretch.
         _, earliest = np.unique(times + steps, return_index=True)
         is_long = 2 * steps[earliest] > steps.max()
-        kept = evenly(earliest[is_long], _MOST_WHOLE_RUNS)
-        return WholeRuns(times[kept], np.minimum(steps[kept], self.test.whole_steps))
+        kept = evenly(earliest[is_long], _MOST_OPEN_LOOP_RUNS)
+        return OpenLoopStarts(times[kept], np.minimum(steps[kept], self.test.open_loop_steps))
 
-    def whole_run_errors(self, closure: Closure, fold: int) -> Floats:
-        """At each known x of each whole run, one run after another."""
-        starts, steps = self.whole_runs(fold)
+    def open_loop_errors(self, closure: Closure, fold: int) -> Floats:
+        """At each known x of each open-loop run, one run after another."""
+        starts, steps = self.open_loop(fold)
         leads = np.arange(1, steps.max() + 1)
         is_known = np.isfinite(self.truth(starts, leads)).all(axis=(0, 1))
         errors = self.errors(closure, starts, leads).mean(axis=0)
@@ -194,8 +194,8 @@ class Trials:
         return self.record.x[..., np.minimum(times[:, None] + leads, self.record.length - 1)]
 
     def squared(self, x: Floats, truth: Floats) -> Floats:
-        misses = self.record.rules.difference(x, truth)[self.channels] / self.scale
-        return np.minimum((misses**2).mean(axis=1), POLICY.worst_error)
+        residuals = self.record.rules.difference(x, truth)[self.channels] / self.scale
+        return np.minimum((residuals**2).mean(axis=1), POLICY.worst_error)
 
     def lead_of_lost_skill(self, closure: Closure, fold: int) -> int:
         """Some variables may stay predictable long after the rest, and count for up to twice."""
@@ -208,9 +208,9 @@ class Trials:
         return int(min(max(lead, POLICY.horizons[0]), self.horizon))
 
     def keeps_skill_throughout(self, closure: Closure, fold: int) -> bool:
-        """As a driven or a damped system can. It goes by the later half of the whole runs."""
-        starts, steps = self.whole_runs(fold)
-        if steps.max() >= self.test.whole_steps:  # they were cut short, and so do not show it
+        """As a driven or a damped system can. It goes by the later half of the open-loop runs."""
+        starts, steps = self.open_loop(fold)
+        if steps.max() >= self.test.open_loop_steps:  # they were cut short, and so do not show it
             return False
         leads = np.arange(steps.min() // 2, steps.min()) + 1
         errors = np.fmin(self.errors(closure, starts, leads), 2.0)
@@ -239,12 +239,12 @@ class Trials:
             closure, self.space.dynamics, self.record, times, self.horizon, rng, members=count
         ).x
         truth = self.truth(times, self.leads)[:, :, :, None]
-        misses = rules.centred(rules.difference(x[..., self.leads], truth), axis=3)
-        misses = _nearest_zero(misses, rules)[self.channels] / self.scale[..., None]
-        misses = np.nan_to_num(misses, nan=np.sqrt(POLICY.worst_error))
-        variance = misses.var(axis=3, ddof=1) * (count + 1) / count
-        mean = misses.mean(axis=3)
-        found = variance, mean**2, crps(misses, np.zeros_like(mean), fair=True)
+        residuals = rules.centred(rules.difference(x[..., self.leads], truth), axis=3)
+        residuals = _nearest_zero(residuals, rules)[self.channels] / self.scale[..., None]
+        residuals = np.nan_to_num(residuals, nan=np.sqrt(POLICY.worst_error))
+        variance = residuals.var(axis=3, ddof=1) * (count + 1) / count
+        mean = residuals.mean(axis=3)
+        found = variance, mean**2, crps(residuals, np.zeros_like(mean), fair=True)
         first, second, third = (self._by_blocks(each.mean(axis=(0, 1))) for each in found)
         return first + ROUNDING, second + ROUNDING, np.maximum(third, 0) + ROUNDING
 
@@ -275,17 +275,17 @@ def leads_up_to(horizon: int) -> Ints:
     return np.unique(np.ceil(horizon * shares)).astype(int)
 
 
-def _nearest_zero(misses: Floats, rules: Rules) -> Floats:
-    """Move each ensemble of angles by whole turns, so that its mean misses by the least."""
-    mean = misses.mean(axis=3, keepdims=True)
-    return misses - mean + rules.difference(mean, 0.0)
+def _nearest_zero(residuals: Floats, rules: Rules) -> Floats:
+    """Move each ensemble of angles by whole turns, so that its mean errs the least."""
+    mean = residuals.mean(axis=3, keepdims=True)
+    return residuals - mean + rules.difference(mean, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
     """`scores` are by blocks of starts. They stop early if it was dropped or is slow to fit.
 
-    `score` is their mean, or else its rival's score plus its loss in the blocks that both have.
+    `score` is their mean, or else its reference's score plus its loss in the blocks that both have.
     It is infinite if a forecast diverged.
     """
 
@@ -299,7 +299,7 @@ class Entry:
 
 
 def pooled(scores: Floats) -> Floats:
-    """One score for each block, in which any whole runs count as much as the forecasts.
+    """One score for each block, in which any open-loop runs count as much as the forecasts.
 
     The runs of all folds count by the log of their mean, as they do for a user, so one bad run
     weighs in full. Each block gets its share of that to first order, which shows the scatter.
@@ -321,9 +321,9 @@ def ties(scores: Floats, best: Floats, margin: float = 0.0) -> bool:
     return loss <= max(error, margin)
 
 
-def allowance(candidate: Candidate, rival: Candidate) -> float:
+def allowance(candidate: Candidate, reference: Candidate) -> float:
     """How far it may be behind and still be preferred, since it can hold beyond its data."""
-    if candidate.extrapolates and not rival.extrapolates:
+    if candidate.extrapolates and not reference.extrapolates:
         return POLICY.price_of_clamping
     return 0.0
 

@@ -1,7 +1,9 @@
-"""Refine a closure's coefficients on the error of runs of many steps, by Gauss-Newton.
+"""Refine a closure's coefficients c on the error of runs of many steps, by Levenberg-Marquardt.
 
-A coefficient acts on a run only through y. So the response of x to a small kick of y at each step,
-times the feature at that step, gives the derivative, whatever the dynamics are.
+    ∂x(t) / ∂c = Σ over s < t of ∂x(t) / ∂y(s) φ(z(s))
+
+A coefficient acts on a run only through y. So perturbing y at each step gives the derivative,
+whatever the dynamics are.
 """
 
 from collections.abc import Sequence
@@ -18,7 +20,7 @@ from missingdyn.closure.run import run
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import Dynamics
 
-_KICK = 1e-6  # of y's spread: small enough to be linear, and far above rounding
+_PERTURBATION = 1e-6  # of y's spread: small enough to be linear, and far above rounding
 _ROUNDS = 4
 _CHEAP_ROUNDS = 12
 _MOST_TERMS = 520
@@ -57,7 +59,7 @@ def effort_for(
     else:
         steps = min(_LONGEST, horizon // 2)
     size = record.ny * (terms + 1)
-    # Each start takes a run for each kick, and adds its rows to the normal equations.
+    # Each start takes a run for each perturbation, and adds its rows to the normal equations.
     step = terms * (_TERM_WORK + record.ny) + _STEP_WORK
     history = (depth + steps) * len(record.values) * _COPY_WORK
     work = record.ny * steps * (steps * step + history) + steps * record.nx * size**2 / 2
@@ -75,15 +77,15 @@ class _Fit(NamedTuple):
     errors: Floats  # squared, in variances, as (start, lead)
 
 
-class _Kicked(Memory):
-    """Adds `kicks`, (step, channel, site, member), to y."""
+class _Perturbed(Memory):
+    """Adds `perturbations`, (step, channel, site, member), to y."""
 
-    kicks: Floats
+    perturbations: Floats
 
     def predict(self, stop: int) -> None:
         super().predict(stop)
-        self.y()[:] += self.kicks[0]
-        self.kicks = self.kicks[1:]
+        self.y()[:] += self.perturbations[0]
+        self.perturbations = self.perturbations[1:]
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ class Refiner:
             fit = better
         return fit.closure
 
-    def _misses(self, x: Floats, times: Ints) -> Floats:
+    def _residuals(self, x: Floats, times: Ints) -> Floats:
         """In standard units, for runs (channel, start, lead) that begin with lead 1."""
         record = self.problem.record
         truth = record.x[:, 0, times[:, None] + np.arange(1, x.shape[-1] + 1)]
@@ -134,7 +136,7 @@ class Refiner:
             stream(0, "unused"),
             noise=False,
         ).x[:, 0, :, 0, 1:]
-        return np.minimum(self._misses(x, times) ** 2, _WORST_ERROR).mean(axis=0)
+        return np.minimum(self._residuals(x, times) ** 2, _WORST_ERROR).mean(axis=0)
 
     def _step(self, fit: _Fit, times: Ints) -> _Fit | None:
         """One step of Levenberg and Marquardt; None if no damping of it lowers the loss."""
@@ -173,31 +175,33 @@ class Refiner:
         first_lead = 0.0
         each = steps * max(record.nx * size, steps * record.ny * len(record.values))
         for first, stop in chunks([(0, len(times))], 1 + _VALUES_AT_ONCE // each):
-            misses, responses, features = self._linearised(fit, times[first:stop])
+            residuals, responses, features = self._linearised(fit, times[first:stop])
             weight = weights[first:stop, :, None]
             responses = np.nan_to_num(responses * weight[..., None, None])
-            by_kick = responses.reshape(len(responses), -1, steps)
-            rows = (by_kick @ np.nan_to_num(features)).reshape(-1, size)
+            by_step = responses.reshape(len(responses), -1, steps)
+            rows = (by_step @ np.nan_to_num(features)).reshape(-1, size)
             matrix += rows.T @ rows
-            gradient += rows.T @ np.nan_to_num(misses * weight).ravel()
+            gradient += rows.T @ np.nan_to_num(residuals * weight).ravel()
             first_lead += (responses[:, 0] ** 2).sum() / record.ny
         return matrix, gradient, first_lead
 
     @np.errstate(all="ignore")
     def _linearised(self, fit: _Fit, times: Ints) -> tuple[Floats, Floats, Floats]:
-        """In standard units: the misses (start, lead, x), their responses to kicks
+        """In standard units: the residuals (start, lead, x), their responses to perturbations
         (start, lead, x, y, step), and the features (start, step, feature).
         """
         record = self.problem.record
         steps = fit.errors.shape[1]
-        runs = 1 + record.ny * steps  # the first is not kicked
+        runs = 1 + record.ny * steps  # the first is not perturbed
         index = np.resize(np.arange(len(times) * runs), fit.closure.batch_for(len(times) * runs))
         past = record.histories(times[index // runs], fit.closure.depth)
-        memory = _Kicked(fit.closure, past, stream(0, "unused"), False, spare=steps)
-        memory.kicks = np.zeros((steps, record.ny, 1, len(index)))
-        kicked = np.flatnonzero(index % runs)
-        channel, step = np.divmod(index[kicked] % runs - 1, steps)
-        memory.kicks[step, channel, 0, kicked] = _KICK * self.problem.target.scale[channel]
+        memory = _Perturbed(fit.closure, past, stream(0, "unused"), False, spare=steps)
+        memory.perturbations = np.zeros((steps, record.ny, 1, len(index)))
+        perturbed = np.flatnonzero(index % runs)
+        channel, step = np.divmod(index[perturbed] % runs - 1, steps)
+        memory.perturbations[step, channel, 0, perturbed] = (
+            _PERTURBATION * self.problem.target.scale[channel]
+        )
         ensemble = Ensemble(memory, self.dynamics, record, times[index // runs])
         for _ in range(steps):
             ensemble.advance()
@@ -207,12 +211,12 @@ class Refiner:
         scale = record.statistics[1][: record.nx]
         start = fit.closure.depth
         x = history[start + 1 :, : record.nx, 0]  # (lead, channel, start, run)
-        misses = self._misses(x[..., 0].transpose(1, 2, 0), times).transpose(1, 2, 0)
+        residuals = self._residuals(x[..., 0].transpose(1, 2, 0), times).transpose(1, 2, 0)
         x = x.swapaxes(0, 1)
         changes = (
             record.rules.difference(x[..., 1:], x[..., :1]).transpose(2, 1, 0, 3) / scale[:, None]
         )
-        responses = (changes / _KICK).reshape(*misses.shape, record.ny, steps)
+        responses = (changes / _PERTURBATION).reshape(*residuals.shape, record.ny, steps)
         now = start + np.arange(steps)[:, None, None]
         site = np.arange(1)
         features = [np.ones((1, len(times) * steps))]
@@ -222,7 +226,7 @@ class Refiner:
                 -1, each.features(z.transpose(1, 2, 0).reshape(z.shape[1], len(times) * steps))
             )
         return (
-            misses,
+            residuals,
             responses,
             np.concatenate(features).T.reshape(len(times), steps, -1),
         )

@@ -1,12 +1,11 @@
-"""The size of the error in measurements, from the spectrum of each channel.
+"""Fit the closure of a state that is measured with error, by expectation-maximisation.
 
-White noise adds a constant to the spectrum. An autoregression plus that constant is fitted by
-Whittle's likelihood, so the noise is found even where the signal never sinks below it.
+    spectrum of the measurements = spectrum of an autoregression + the variance of the noise
 
-Fit the closure of a state that is measured with error, by expectation-maximisation.
-
-A regression on the measurements would learn their noise. So a smoother draws plausible states
-given the present closure, the closure is refitted to those, and the two take turns.
+Whittle's likelihood of that model gives the noise, even where the signal never sinks below it. A
+regression on the measurements would learn their noise. So a smoother draws states given the present
+closure, and the closure is refitted to those. See Shumway and Stoffer, J. Time Ser. Anal. 3
+(1982) 253.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,7 +19,7 @@ from missingdyn._util.errors import FunctionError, InputError, spelled
 from missingdyn._util.parallel import Budget, track
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.fit import fit_fixed, fit_law
-from missingdyn.closure.kalman import Filter, beginnings, filtered_histories
+from missingdyn.closure.kalman import KalmanFilter, beginnings, filtered_histories
 from missingdyn.closure.missing_term import features_of, missing_term
 from missingdyn.closure.run import run
 from missingdyn.data.record import Record
@@ -51,7 +50,7 @@ _HELD_OUT = 5  # every fifth stretch chooses between forms
 _LEAST_GAIN = 2e-3  # in log likelihood for each measurement, for a larger form
 _LOST = 100  # what a step counts as, beyond the usual, if a member diverged in it
 _CLEAR_LOSS = 0.1  # in the log of the squared error
-_NOISE_STEP = 0.7  # the turns shrink the closure's noise slowly, so smaller noise is tried too
+_NOISE_STEP = 0.7  # the rounds shrink the closure's noise slowly, so smaller noise is tried too
 
 
 @dataclass(frozen=True)
@@ -217,10 +216,10 @@ def fit_noisy(
             if best is None or isinstance(error, FunctionError):
                 raise
             continue
-        surprise = smoother.surprise(closure, smoother.held_out)
-        if best is None or surprise < least - _LEAST_GAIN:
+        log_loss = smoother.log_loss(closure, smoother.held_out)
+        if best is None or log_loss < least - _LEAST_GAIN:
             best = NoisyFit(closure, form, noise, drawn)
-            least = surprise
+            least = log_loss
             if setup.source != INCREMENT:  # the dynamics have already made these states truer
                 states = drawn
     assert best is not None
@@ -343,9 +342,9 @@ class _Smoother:
                 break
         return closure, states
 
-    def surprise(self, closure: Closure, ends: Ints) -> float:
+    def log_loss(self, closure: Closure, ends: Ints) -> float:
         """Minus the log likelihood of each measurement, but for a constant."""
-        totals = self._each_step(closure, ends, 0, lambda kalman, _: kalman.surprise)
+        totals = self._each_step(closure, ends, 0, lambda kalman, _: kalman.log_loss)
         return float(
             np.minimum(totals, np.median(totals) + _LOST).mean() / self.record.x[..., 0].size
         )
@@ -354,7 +353,7 @@ class _Smoother:
         assert closure.noise is not None
         some = evenly(self.fitting, max(8, len(self.fitting) // 4))
         quieter = replace(closure, noise=closure.noise.scaled(_NOISE_STEP))
-        if self.surprise(quieter, some) < self.surprise(closure, some):
+        if self.log_loss(quieter, some) < self.log_loss(closure, some):
             return quieter
         return closure
 
@@ -362,7 +361,7 @@ class _Smoother:
         """States that are drawn given the measurements, with a gap after each stretch."""
         depth = closure.depth + _LAG
 
-        def oldest(kalman: Filter, history: Floats) -> Floats:
+        def oldest(kalman: KalmanFilter, history: Floats) -> Floats:
             return history[(kalman.now - depth) % len(history), ..., :_DRAWS].transpose(0, 1, 3, 2)
 
         values = np.moveaxis(self._each_step(closure, self.fitting, depth, oldest), 0, -1)
@@ -373,10 +372,14 @@ class _Smoother:
         return replace(self.record, values=parted.reshape(*values.shape[:2], -1), clock=None)
 
     def _each_step(
-        self, closure: Closure, ends: Ints, depth: int, read: Callable[[Filter, Floats], Floats]
+        self,
+        closure: Closure,
+        ends: Ints,
+        depth: int,
+        read: Callable[[KalmanFilter, Floats], Floats],
     ) -> Floats:
         """What `read` gives, (step, ..., stretch), with the same random numbers at each call."""
-        kalman = Filter(
+        kalman = KalmanFilter(
             closure,
             self.setup.dynamics,
             self.record,

@@ -1,6 +1,4 @@
-"""The candidates: the first ones of each family, and the neighbours of any candidate.
-
-The rounds of the search: all first candidates, then turns of tuning, and then a last test.
+"""The rounds of the search: the first candidates, then their neighbours, and then a last test.
 
 Every candidate of a round takes the same test, so a round is one map over the processes. When the
 test changes, the best of each kind takes it anew, and so no family is ever lost.
@@ -18,9 +16,9 @@ import numpy as np
 from missingdyn._util.parallel import Budget, Workers
 from missingdyn.closure.bases import DELAYS, Basis, Form, SearchState, Style, beside
 from missingdyn.dynamics.integrate import OBSERVED
-from missingdyn.options import AUTO, BASES, STEPPERS, ladder
-from missingdyn.search.candidates import POLICY, Candidate, Space
-from missingdyn.search.cross_validation import Judge
+from missingdyn.options import AUTO, BASES, STEPPERS, geometric_lags
+from missingdyn.search.candidates import POLICY, Candidate, SearchSpace
+from missingdyn.search.cross_validation import CrossValidator
 from missingdyn.search.folds import (
     EARLY,
     LAST,
@@ -43,10 +41,10 @@ _AT_ONCE = 32  # candidates, between two looks at the progress and the time
 _ON_A_BUDGET = 4  # the same, if there is a budget
 
 
-class Pool:
-    """Proposes candidates within a `Space`. It never runs one."""
+class Proposer:
+    """Proposes candidates within a `SearchSpace`. It never runs one."""
 
-    def __init__(self, space: Space, optional_cycles: bool) -> None:
+    def __init__(self, space: SearchSpace, optional_cycles: bool) -> None:
         self.space = space
         self.optional_cycles = optional_cycles
         self.record = space.record
@@ -56,7 +54,7 @@ class Pool:
         """The two shortest memories, and every third one back from the longest."""
         space = self.space
         windows = space.windows[:2] + sorted(space.windows[:1:-3])
-        offered = product(map(ladder, windows), space.styles)
+        offered = product(map(geometric_lags, windows), space.styles)
         return self._allowed(space.with_lags(space.plainest, *each) for each in offered)
 
     def seasonal(self) -> list[Candidate]:
@@ -73,7 +71,7 @@ class Pool:
             means.append(False)
         offered = []
         for window in space.windows[:2]:
-            base = space.with_lags(space.plainest, ladder(window), space.styles[0])
+            base = space.with_lags(space.plainest, geometric_lags(window), space.styles[0])
             offered += [replace(base, periods=subset) for subset in subsets]
             if len(space.state(base)):
                 for mean, ridge in product(means, POLICY.cycle_ridges[1::2]):
@@ -86,7 +84,7 @@ class Pool:
             ridge = max(basis.ridge, least_ridge)
         else:
             ridge = self.settings.ridge
-        bare = replace(self.space.plainest, ridge=ridge, fenced=basis.fenced, tied=True)
+        bare = replace(self.space.plainest, ridge=ridge, clipped=basis.clipped, tied=True)
         bare = self.space.with_lags(bare, [0], self.space.styles[0])
         return self._allowed(self._with_form(bare, form) for form in self._forms(basis, search))
 
@@ -237,7 +235,7 @@ class Pool:
                 summed = replace(
                     other,
                     forms=candidate.forms,
-                    fenced=candidate.fenced,
+                    clipped=candidate.clipped,
                     neighbours=reach,
                     keeps_ridge=False,
                 )
@@ -261,10 +259,10 @@ class Pool:
         can_join &= sum(each.basis.fades_away for each in forms) < 2
         if form in candidate.forms or len(forms) > _MOST_FORMS or not can_join:
             return {}
-        fenced = candidate.fenced or form.basis.fenced
+        clipped = candidate.clipped or form.basis.clipped
         ridge = candidate.ridge or POLICY.safe_ridge
         ridge = ridge if self.settings.ridge is None else self.settings.ridge
-        base = replace(candidate, tied=False, fenced=fenced, ridge=ridge, keeps_ridge=False)
+        base = replace(candidate, tied=False, clipped=clipped, ridge=ridge, keeps_ridge=False)
         return {("plus", form): self._with_form(base, form)}
 
     def _other_lags(self, candidate: Candidate) -> Changes:
@@ -286,14 +284,18 @@ class Pool:
         # Beside a kernel, linear lags matter little. A sum still tries the best linear ones.
         if candidate.direct_form or not any(form.basis.fades_away for form in candidate.forms):
             for window in beside(space.windows, longest) + beside(space.windows[::3], longest):
-                found["memory", window] = space.with_lags(untied, ladder(window), candidate.style)
-            if self.record.sites == 1 and longest < POLICY.longest_z // 4:  # the ladder has holes
+                found["memory", window] = space.with_lags(
+                    untied, geometric_lags(window), candidate.style
+                )
+            if (
+                self.record.sites == 1 and longest < POLICY.longest_z // 4
+            ):  # geometric lags have holes
                 every = range(longest + 1)
                 found["every lag", longest] = space.with_lags(untied, every, candidate.style)
         for style in space.styles:
             found[style] = space.with_lags(untied, candidate.lags, style)
         for window in beside(space.windows[::2], max(candidate.input_lags, default=0)):
-            lags = space.input_lags(ladder(window), candidate.stepper)
+            lags = space.input_lags(geometric_lags(window), candidate.stepper)
             found["inputs", window] = replace(untied, input_lags=lags)
         return {change: self._opened(each) for change, each in found.items() if each != candidate}
 
@@ -308,7 +310,7 @@ class Pool:
         return found
 
     def _other_steppers(self, candidate: Candidate) -> Changes:
-        """They come first: a y that is held too late is an error that no basis can mend."""
+        """They come first: a y that is held too late is an error that no basis can undo."""
         space = self.space
         # A y that is not observed is already the mean over its step, and needs no retiming.
         if self.settings.stepper != AUTO or space.source != OBSERVED or space.dynamics.averaged:
@@ -335,10 +337,10 @@ class Pool:
 class Rounds:
     """`latest` has the entry of each candidate in the last test that it took."""
 
-    def __init__(self, pool: Pool, processes: Workers, budget: Budget, bar: Any) -> None:
-        self.pool = pool
-        self.space = pool.space
-        self.costs = Costs(pool.space)
+    def __init__(self, proposer: Proposer, processes: Workers, budget: Budget, bar: Any) -> None:
+        self.proposer = proposer
+        self.space = proposer.space
+        self.costs = Costs(proposer.space)
         self.processes = processes
         self.budget = budget
         self.bar = bar
@@ -349,42 +351,42 @@ class Rounds:
         self._entered: set[Basis] = set()
         self._scouted: set[Candidate] = set()
         self._lead = 1  # the longest for which any candidate has kept its skill
-        linear = pool.linear()
+        linear = proposer.linear()
         self.test = self._test_for(EARLY, [linear[0], linear[-1]], 1)
         self._first_horizon = self.test.horizon
 
     def finalists(self) -> list[Entry]:
         """Go through all the rounds. Returns the entries of the last test, the best first."""
-        self._take("the first candidates", self.pool.linear() + self.pool.seasonal())
+        self._take("the first candidates", self.proposer.linear() + self.proposer.seasonal())
         self._take("the first candidates", self._newcomers(0))
-        turns = [
-            *((self._neighbours, size) for size in POLICY.turns_alone),
-            *((self._sums_and_neighbours, size) for size in POLICY.turns_with_sums),
-            *((self._enlargements, size) for size in POLICY.turns_of_growth),
-            (self._neighbours, POLICY.last_turn),
+        rounds = [
+            *((self._neighbours, size) for size in POLICY.rounds_alone),
+            *((self._sums_and_neighbours, size) for size in POLICY.rounds_with_sums),
+            *((self._enlargements, size) for size in POLICY.rounds_of_growth),
+            (self._neighbours, POLICY.last_round),
         ]
-        for number, (offer, (families, batch)) in enumerate(turns, 1):
+        for number, (offer, (families, batch)) in enumerate(rounds, 1):
             if self._is_over():
                 break
             self._lengthen()
             self._tune(offer, families, batch, self._newcomers(number))
         if self._eligible() and not self.budget.spent(POLICY.exploring_share):
             self._lengthen()
-            has_whole_runs = self.test.whole_steps > 0
-            self._change_to(self.costs.test(LAST, self._lead, has_whole_runs))
+            has_open_loop = self.test.open_loop_steps > 0
+            self._change_to(self.costs.test(LAST, self._lead, has_open_loop))
         return self._eligible()
 
     def _neighbours(self, leader: Entry) -> Changes:
-        return self.pool.neighbours(leader, self._state())
+        return self.proposer.neighbours(leader, self._state())
 
     def _sums_and_neighbours(self, leader: Entry) -> Changes:
-        sums = self.pool.sums(leader, self._leaders()[: POLICY.summed_families], self._state())
+        sums = self.proposer.sums(leader, self._leaders()[: POLICY.summed_families], self._state())
         return _in_turn(sums, self._neighbours(leader))
 
     def _enlargements(self, leader: Entry) -> Changes:
         if leader.score > self._eligible()[0].score + POLICY.reach_of_growth:
             return {}
-        return self.pool.enlargements(leader, self._state())
+        return self.proposer.enlargements(leader, self._state())
 
     def _eligible(self) -> list[Entry]:
         """Those without the bases that the user asked for count only while there are no others."""
@@ -405,22 +407,22 @@ class Rounds:
 
     def _state(self, tuned: Form | None = None) -> SearchState:
         is_exact = any(entry.exact for entry in self._leaders())
-        return self.pool.search_state(self._first_horizon, is_exact, tuned)
+        return self.proposer.search_state(self._first_horizon, is_exact, tuned)
 
-    def _newcomers(self, turn: int) -> list[Candidate]:
+    def _newcomers(self, number: int) -> list[Candidate]:
         """The first candidates of each basis that has none yet. Some build on a tuned relative."""
         found = []
         best = [entry.candidate for entry in self._leaders()[:2] if entry.candidate.forms]
         for basis in self.space.bases:
-            must_wait = turn < basis.first_turn and len(self.space.bases) > 1
+            must_wait = number < basis.first_round and len(self.space.bases) > 1
             if basis in self._entered or must_wait:
                 continue
             relatives = [each for each in best if each.forms[-1].basis.name == basis.name]
             if basis.direct and relatives:
                 search = self._state(tuned=relatives[0].forms[-1])
-                own = self.pool.first_of(basis, search, relatives[0].ridge)
+                own = self.proposer.first_of(basis, search, relatives[0].ridge)
             else:
-                own = self.pool.first_of(basis, self._state(), 0.0)
+                own = self.proposer.first_of(basis, self._state(), 0.0)
             if own:
                 self._entered.add(basis)
             found += own
@@ -433,14 +435,14 @@ class Rounds:
         batch: int,
         newcomers: list[Candidate],
     ) -> None:
-        """One turn: the best families that have something to try each try a batch of it."""
+        """One round: the best families that have something to try each try a batch of it."""
         leaders = self._leaders()
         moves = []
         offers = (self._untried(leader, offer(leader)) for leader in leaders)
         for untried in islice(filter(None, offers), families):
             moves += untried[:batch]
-        rivals = [leader for leader, _, _ in moves] + leaders[:1] * len(newcomers)
-        self._take("tuning", [candidate for *_, candidate in moves] + newcomers, rivals)
+        references = [leader for leader, _, _ in moves] + leaders[:1] * len(newcomers)
+        self._take("tuning", [candidate for *_, candidate in moves] + newcomers, references)
         for leader, change, candidate in moves:
             entry = self._current.get(candidate.identity)
             if entry is None or not _is_clearly_better(entry, leader):
@@ -459,7 +461,8 @@ class Rounds:
     def _test_for(self, stage: int, candidates: Sequence[Candidate], horizon: int) -> Test:
         """Up to the lead at which the best of these loses its skill."""
         leads, lasts = zip(
-            *self.processes.map(Judge.reach, [(c, horizon) for c in candidates]), strict=True
+            *self.processes.map(CrossValidator.reach, [(c, horizon) for c in candidates]),
+            strict=True,
         )
         self._lead = max(self._lead, *leads)
         return self.costs.test(stage, self._lead, any(lasts))
@@ -469,11 +472,11 @@ class Rounds:
         best = self._eligible()[0].candidate
         test = self.test
         is_at_its_limit = self._lead == self.costs.longest_horizon > test.horizon
-        if best in self._scouted or test.whole_steps or is_at_its_limit:
+        if best in self._scouted or test.open_loop_steps or is_at_its_limit:
             return
         self._scouted.add(best)
         longer = self._test_for(EARLY, [best], test.horizon)
-        if longer.whole_steps or longer.horizon > _LONGER * test.horizon:
+        if longer.open_loop_steps or longer.horizon > _LONGER * test.horizon:
             self._change_to(longer)
             self._failed.clear()
 
@@ -490,21 +493,25 @@ class Rounds:
         if not self._eligible():  # they all diverge in it, so the free runs must decide
             self._current, self.test = before
 
-    def _take(self, name: str, candidates: list[Candidate], rivals: Sequence[Entry] = ()) -> None:
-        """The present test. Each is compared with its rival, or else with the best so far."""
+    def _take(
+        self, name: str, candidates: list[Candidate], references: Sequence[Entry] = ()
+    ) -> None:
+        """The present test. Each is compared with its reference, or else with the best so far."""
         best = next(iter(ranked(self._current.values())), None)
         calls = {}
         for index, candidate in enumerate(candidates):
             if candidate.identity not in self._current:
-                rival = rivals[index] if index < len(rivals) else best
-                calls[candidate.identity] = (candidate, rival)
+                reference = references[index] if index < len(references) else best
+                calls[candidate.identity] = (candidate, reference)
         waiting = list(calls.values())
         size = _AT_ONCE if np.isinf(self.budget.seconds) else _ON_A_BUDGET
         for first in range(0, len(waiting), size):
             if self._current and self.budget.spent(POLICY.exploring_share) and self._is_over():
                 return
             batch = waiting[first : first + size]
-            entries = self.processes.map(Judge.entry, [(c, self.test, rival) for c, rival in batch])
+            entries = self.processes.map(
+                CrossValidator.entry, [(c, self.test, reference) for c, reference in batch]
+            )
             for (proposed, _), entry in zip(batch, entries, strict=True):
                 self._current[proposed.identity] = self._current[entry.candidate] = entry
                 self.latest[entry.candidate] = entry

@@ -1,6 +1,6 @@
-"""The unit of the times in the settings of a user's data: samples, or the data's own unit.
+"""Check the settings before any job starts, and name the key that is wrong.
 
-Check the settings before any job starts, and name the key that is wrong.
+For a user's data, their times count samples unless `dt` gives the data's own unit.
 """
 
 import difflib
@@ -17,19 +17,19 @@ from missingdyn._util.errors import InputError, called_from, check_terms, check_
 from missingdyn._util.validation import declared, from_config
 from missingdyn.data.layout import Layout
 from missingdyn.options import FORMULA, EquationOptions, ReadOptions, RecordOptions, Settings
-from missingdyn.study.config import Climate, Config, Forecast, System, all_keys
+from missingdyn.study.config import Climate, Config, Forecast, SystemSection, all_keys
 from missingdyn.study.grid import Point
 from missingdyn.study.plan import Plan
 from missingdyn.study.systems import parameters_of, simulator
 
 _TIMES: dict[type, tuple[str, ...]] = {
-    System: ("history", "score_lead"),
+    SystemSection: ("history", "score_lead"),
     Climate: ("length", "every", "max_lag", "spinup"),
     Forecast: ("lead", "every"),
 }
 
 
-def in_its_unit(system: System) -> System:
+def in_its_unit(system: SystemSection) -> SystemSection:
     """Times count samples, unless `dt` is given or a step is no whole number of samples.
 
     Otherwise they are in the data's unit, and each time that is left out is its usual number of
@@ -119,7 +119,7 @@ def _check_multiple(name: str, value: float, dt: float) -> None:
         raise InputError(f"{name} = {value:g} is not a whole multiple of dt = {dt:g}. Change one.")
 
 
-def _completed(system: System) -> System:
+def _completed(system: SystemSection) -> SystemSection:
     """With an eps if that is left to the sweep or the files, and with times in their unit."""
     if (system.model is None) == (system.data is None):
         raise InputError("Give either model (a built-in system or a .py file) or data (your own).")
@@ -133,7 +133,7 @@ def _completed(system: System) -> System:
     return in_its_unit(system)
 
 
-def _check_source(system: System) -> None:
+def _check_source(system: SystemSection) -> None:
     source = system.data
     assert source is not None
     for group in (ReadOptions, RecordOptions):
@@ -161,7 +161,7 @@ def _check_source(system: System) -> None:
             raise InputError(f"There is no file {Path(path).resolve()}. Correct the path.")
 
 
-def _check_system(system: System) -> None:
+def _check_system(system: SystemSection) -> None:
     climate = system.climate
     _check_multiple("climate.every", climate.every, system.dt)
     if not climate.every <= climate.max_lag < climate.length:
@@ -185,7 +185,7 @@ def _check_system(system: System) -> None:
             raise InputError(f"Unknown key parameters.{name}. Choose from {', '.join(known)}.")
 
 
-def _check_point(plan: Plan, system: System, point: Point) -> None:
+def _check_point(plan: Plan, system: SystemSection, point: Point) -> None:
     _check_multiple("tau", point.tau, system.dt)
     closure = system.closures[point.closure]
     job = plan.fit_job(point)
@@ -206,7 +206,7 @@ def _check_point(plan: Plan, system: System, point: Point) -> None:
         return
     settings = _checked_settings(job)
     if closure.fitted_to:
-        _check_told(plan, point, settings)
+        _check_conditioned(plan, point, settings)
     runs = [*plan.training_runs(point), point.tested_run]
     if system.data:
         for run in runs:
@@ -261,7 +261,7 @@ def _check_lengths(plan: Plan, point: Point, settings: Settings, layout: Layout)
         check_values(size, f"The run {name!r}", "Lower its size, or raise its every.")
 
 
-def _check_told(plan: Plan, point: Point, settings: Settings) -> None:
+def _check_conditioned(plan: Plan, point: Point, settings: Settings) -> None:
     system = plan.config.systems[point.system]
     closure = system.closures[point.closure]
     if system.data or settings.automatic or settings.allows_for_noise or closure.choose:

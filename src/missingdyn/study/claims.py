@@ -1,7 +1,4 @@
-"""From checks with intervals to a verdict.
-
-The paper's claims, each as a list of checks.
-"""
+"""The paper's claims, each as a list of checks with intervals, and the verdicts that follow."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -318,7 +315,7 @@ class Claims:
         return [Check(what, Estimate(share, low, high), "<=", self.criteria["blow_ups"])]
 
     def c19(self) -> list[Check]:
-        """Burgers-Hopf: POD alone does not recover the climate, and white noise mends that"""
+        """Burgers-Hopf: POD alone does not recover the climate, and white noise restores it"""
         alone = self._matches("tbh", ["noiseless"], ["pdf", "acv"], ">=")
         with_noise = self._matches("tbh", ["memory"], ["pdf", "acv"])
         return _part("POD alone fails", alone) + _part("with noise it succeeds", with_noise)

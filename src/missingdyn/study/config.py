@@ -1,9 +1,7 @@
 """The schema of the study's settings. config/README.md says what each key means.
 
-Print the config's JSON schema, for editors: `python -m missingdyn.study.json_schema`.
-
-It is looser than the config's classes in three ways. A file may give only some keys, since files
-merge; null takes an entry out; and a number may be text, such as 1/128.
+`python -m missingdyn.study.config` prints it as JSON, for editors. That form allows more: a file
+may give only some keys, since files merge; null takes an entry out; and a number may be text.
 """
 
 import json
@@ -92,7 +90,7 @@ def _keys_of(*groups: Any) -> Any:
     return create_model("Options", __base__=Section, **keys)
 
 
-class Source(_keys_of(ReadOptions, RecordOptions, EquationOptions)):  # type: ignore[misc]
+class DataSection(_keys_of(ReadOptions, RecordOptions, EquationOptions)):  # type: ignore[misc]
     """A user's own data."""
 
     files: Annotated[dict[Positive, Paths] | Paths, Field(union_mode="left_to_right")]
@@ -136,7 +134,7 @@ class Forecast(Section):
     noise: bool | None = None
 
 
-class Closure(_keys_of(Settings)):  # type: ignore[misc]
+class ClosureSection(_keys_of(Settings)):  # type: ignore[misc]
     """The options of `fit`, with a time step and the runs that this closure gets."""
 
     tau: Positive | None = None
@@ -164,11 +162,11 @@ class Sweep(Section):
         return {name: _listed(values) for name, values in (self.model_extra or {}).items()}
 
 
-class System(Section):
+class SystemSection(Section):
     """A model or a user's data, with its records, experiments and closures."""
 
     model: str | None = None
-    data: Source | None = None
+    data: DataSection | None = None
     parameters: dict[str, Parameter] = {}
     eps: Positive | None = None
     dt: Positive = 1
@@ -179,7 +177,7 @@ class System(Section):
     score_lead: Positive = 6
     climate: Climate = Climate()
     forecasts: dict[Name, Forecast] = {"single": Forecast(), "ensemble": Forecast(members=9)}
-    closures: dict[Name, Closure] = {"auto": Closure()}
+    closures: dict[Name, ClosureSection] = {"auto": ClosureSection()}
     sweep: Sweep | None = None
 
 
@@ -230,7 +228,7 @@ class OceanClosure(_keys_of(Settings)):  # type: ignore[misc]
 
 
 class Turbulence(Section):
-    """The ocean model's grids and run lengths, and the constants that its rivals try."""
+    """The ocean model's grids and run lengths, and the coefficients that its baselines try."""
 
     fine: Size = 256
     kept: Size = 64
@@ -252,7 +250,7 @@ class Turbulence(Section):
 
 
 def all_keys() -> set[str]:
-    sections: list[Any] = [Source, Closure, *Section.__subclasses__()]
+    sections: list[Any] = [DataSection, ClosureSection, *Section.__subclasses__()]
     return {key for section in sections for key in section.model_fields}
 
 
@@ -262,7 +260,7 @@ class Config(Section):
     seed: Annotated[int, Field(ge=0)]
     targets: Annotated[list[Target], BeforeValidator(_listed)]
     swept: Texts | None = None
-    systems: dict[Name, System]
+    systems: dict[Name, SystemSection]
     paper: Paper
     criteria: Criteria
     turbulence: Turbulence = Turbulence()

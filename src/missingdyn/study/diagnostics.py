@@ -1,8 +1,6 @@
 """Stage 4: reduce runs to statistics and scores, each by block and as a mean with its interval.
 
-Statistics with intervals, from the diagnostics keyed "regime/closure".
-
-Gather the diagnostics of a sweep into one dataset, with a dimension for each of its axes.
+Those of a sweep are gathered into one dataset, with a dimension for each of its axes.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,12 +1,6 @@
-"""Figures. They pick numbers out of diagnostics and draw them; they compute nothing.
+"""Stage 5: the paper's six figures, the comparison with baselines, and the maps of a sweep.
 
-Curves and the usual panels, from a set of diagnostics keyed by closure.
-
-The paper's six figures, and the one that checks its Appendix B.
-
-The automatic closure beside the paper's and the stochastic baselines; and any added system.
-
-Skill maps of a sweep. They draw the axes that vary, and their heading names the rest.
+They pick numbers out of diagnostics and draw them; they compute nothing.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,8 +1,6 @@
-"""Give a baseline its best settings: those whose ensembles forecast held-out training data best.
+"""Stage 2: fit a closure to the training record, at the closure's own time step.
 
-A stored trajectory at a closure's time step, together with the known part of its system.
-
-Stage 2: fit a closure to the training record.
+A baseline gets its best settings: those whose ensembles forecast held-out training data best.
 """
 
 from collections.abc import Mapping, Sequence
@@ -58,8 +56,8 @@ def tuned(job: Mapping[str, Any], setup: Setup) -> tuple[dict[str, Any], list[st
         for axis, values in enumerate(options.values()):
             others = [(*best[:axis], k, *best[axis + 1 :]) for k in range(len(values))]
             best = min(best, *others, key=score)
-    told = ", ".join(f"{name} = {value}" for name, value in chosen(best).items())
-    return job["settings"] | chosen(best), [f"Chose {told} by the CRPS of held-out ensembles."]
+    listed = ", ".join(f"{name} = {value}" for name, value in chosen(best).items())
+    return job["settings"] | chosen(best), [f"Chose {listed} by the CRPS of held-out ensembles."]
 
 
 def _held_out_crps(job: Mapping[str, Any], setup: Setup, settings: Settings) -> float:
@@ -91,13 +89,13 @@ def stride_of(job: Mapping[str, Any]) -> int:
 def setup_of(
     job: Mapping[str, Any], paths: Sequence[PathLike], like: Dynamics | None = None
 ) -> tuple[Setup, Origin | None]:
-    """There are several paths only if the closure is `told` the values at which each was made."""
+    """There are several paths only if the closure is conditioned on the parameters of each."""
     system = job["system"]
     record, layout, origin = read(paths[0], stride_of(job))
-    if "told" in job:
+    if "conditioned" in job:
         others = [read(path, stride_of(job))[0] for path in paths[1:]]
-        record = _joined([record, *others], list(zip(*job["told"].values(), strict=True)))
-        inputs = tuple(Variable(name, name) for name in job["told"])
+        record = _joined([record, *others], list(zip(*job["conditioned"].values(), strict=True)))
+        inputs = tuple(Variable(name, name) for name in job["conditioned"])
         setup = simulator(system).setup(record, like)
         return replace(setup, layout=replace(setup.layout, inputs=inputs)), None
     if "model" in system:
@@ -113,16 +111,18 @@ def setup_of(
     return set_up(record, layout, known, like, trend), origin
 
 
-def _joined(records: Sequence[Record], told: Sequence[Sequence[float]]) -> Record:
+def _joined(records: Sequence[Record], conditioned: Sequence[Sequence[float]]) -> Record:
     """One record, in which each run has its own values as constant inputs."""
     parts = []
-    for record, values in zip(records, told, strict=True):
+    for record, values in zip(records, conditioned, strict=True):
         shape = (len(values), record.sites, record.length)
         inputs = np.broadcast_to(np.reshape(values, (-1, 1, 1)), shape)
         run = np.concatenate([record.values, inputs])
         gap = np.full_like(run[..., :1], np.nan)
         parts += [run, gap]
-    return replace(records[0], values=np.concatenate(parts[:-1], axis=2), n_inputs=len(told[0]))
+    return replace(
+        records[0], values=np.concatenate(parts[:-1], axis=2), n_inputs=len(conditioned[0])
+    )
 
 
 def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> None:

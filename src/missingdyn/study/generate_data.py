@@ -1,8 +1,6 @@
-"""Records as netCDF files.
+"""Stage 1 for a built-in system: simulate the full model, and store its records as netCDF.
 
-Stage 1 for a built-in system: simulate the full model.
-
-Reference data that need no closure: exact results, and the paper's set-ups run as stated.
+Exact results, and the paper's set-ups run as stated, need no closure and are made here too.
 """
 
 import json

@@ -1,7 +1,4 @@
-"""Places on the grid, and the folders that they have.
-
-The grid of a sweep: its axes, and the point at each place on them.
-"""
+"""Places on the grid of (ε, τ, m, n), their folders, and the axes of a sweep."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -50,7 +47,7 @@ def _folders(changes: Changes, prefix: str = "") -> str:
 
 
 @dataclass(frozen=True)
-class Run:
+class TruthRun:
     """The true system at one eps, which every closure there shares.
 
     Attributes:
@@ -67,11 +64,11 @@ class Run:
         system = f"{self.system}.{self.repeat}" if self.repeat else self.system
         return f"{system}/eps={text_of(self.eps)}{_folders(self.changes)}"
 
-    def at(self, changes: Changes) -> "Run":
+    def at(self, changes: Changes) -> "TruthRun":
         """With other values of eps or of some parameters."""
         values = dict(self.changes) | dict(changes)
         eps = float(values.pop("eps")) if "eps" in values else self.eps
-        return Run(self.system, eps, self.repeat, changes_of(values))
+        return TruthRun(self.system, eps, self.repeat, changes_of(values))
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,7 @@ class Point:
     """A closure that is fitted to one run, and scored on the same or on another.
 
     Attributes:
-        changes: As those of a `Run`.
+        changes: As those of a `TruthRun`.
         options: Changes of the closure's options.
         tested: Where the run on which it is scored differs from the one that it is fitted to.
     """
@@ -96,23 +93,23 @@ class Point:
     tested: Changes = ()
 
     @property
-    def run(self) -> Run:
+    def run(self) -> TruthRun:
         """The one that it is fitted to."""
-        return Run(self.system, self.eps, self.repeat, self.changes)
+        return TruthRun(self.system, self.eps, self.repeat, self.changes)
 
     @property
-    def tested_run(self) -> Run:
+    def tested_run(self) -> TruthRun:
         """The one that it is scored on, which is the same for every training length."""
         parameters = tuple(change for change in self.changes if change[0] != TRAIN)
-        return Run(self.system, self.eps, self.repeat, parameters).at(self.tested)
+        return TruthRun(self.system, self.eps, self.repeat, parameters).at(self.tested)
 
     def __str__(self) -> str:
         closure = f"tau={text_of(self.tau)}/m={self.m}/n={self.n}/{self.closure}"
         return f"{self.run}/{closure}{_folders(self.options)}{_folders(self.tested, 'tested_')}"
 
 
-def diagnostics_of(place: Point | Run) -> str:
-    name = "truth" if isinstance(place, Run) else "diagnostics"
+def diagnostics_of(place: Point | TruthRun) -> str:
+    name = "truth" if isinstance(place, TruthRun) else "diagnostics"
     return f"results/diagnostics/{place}/{name}.nc"
 
 

@@ -1,16 +1,10 @@
-"""What a run needs around it: a Python that jobs find, and conda's file.
-
-Remove the locks that a killed run of this workflow left, and no others.
-
-Snakemake's locks do not say whose they are. So each run lists its own in a note, and holds that
-note open under a lock of the system's, which ends with the process.
-
-Start a job's script: `python -m missingdyn.study.launch SCRIPT ARGUMENT...`.
+"""Start a job's script: `python -m missingdyn.study.launch SCRIPT ARGUMENT...`.
 
 Most jobs would spend longer importing than working. So on one machine, the workflow keeps a warm
 process that has done the imports, and each job is a fork of it. Without one, the script runs here.
 
-The warm process that forks the jobs of a local run; see `launch`.
+Snakemake's locks do not say whose they are. So each run lists its own in a note, and holds that
+note open under a lock of the system's, which ends with the process. Only a dead run's are removed.
 """
 
 import atexit

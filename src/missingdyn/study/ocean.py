@@ -1,14 +1,10 @@
-"""The optional study of a coarse ocean model, after Ross et al., JAMES 15 (2023) e2022MS003258.
+"""Subgrid parameterisation of an ocean model, after Ross et al., JAMES 15 (2023) e2022MS003258.
 
-Two quasi-geostrophic layers on a periodic square, with the parameters of pyqg's eddy regime.
+    ∂q/∂t + J(ψ, q) + the mean flow's terms = drag + the subgrid forcing
 
-The state is the potential vorticity q of each layer, (..., layer, y, x), in SI units.
-
-Two closures that ocean models use. Each takes a row of constants for each member.
-
-The fine run, the fit of each closure, its free run, and their scores.
-
-Snapshots and spectra of the coarse ocean with each closure.
+Two quasi-geostrophic layers lie on a periodic square, with the parameters of pyqg's eddy regime.
+The state is the potential vorticity q of each layer, (..., layer, y, x), in SI units. The baselines
+are Smagorinsky's closure and backscatter, which take a row of coefficients for each member.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -147,7 +143,7 @@ class Ocean:
         return energy.reshape(*energy.shape[:-2], -1) @ np.eye(shell.max() + 1)[shell]
 
 
-Rival = Callable[[Ocean, Modes, Floats], Modes]
+Baseline = Callable[[Ocean, Modes, Floats], Modes]
 
 
 def smagorinsky(ocean: Ocean, q: Modes, constants: Floats) -> Modes:
@@ -181,7 +177,7 @@ def _strain(ocean: Ocean, psi: Modes, constant: Floats) -> tuple[Floats, Floats,
     return tension, shear, 2 * length**2 * np.hypot(tension, shear)
 
 
-RIVALS: dict[str, Rival] = {"smagorinsky": smagorinsky, "backscatter": backscatter}
+BASELINES: dict[str, Baseline] = {"smagorinsky": smagorinsky, "backscatter": backscatter}
 
 
 def generate(job: Job, output: PathLike) -> None:
@@ -201,7 +197,7 @@ def generate(job: Job, output: PathLike) -> None:
 
 
 def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
-    """On the first half. A rival gets the constants whose free run has the truest spectrum."""
+    """On the first half. A baseline gets the coefficients that give the truest spectrum."""
     ocean = Ocean(job["grid"])
     name = job["closure"]
     record = halves(truth, ocean)[0]
@@ -213,8 +209,8 @@ def fit(job: Job, truth: PathLike, output: PathLike, cores: int = 1) -> None:
         return
     offered = np.array(list(product(*job["constants"])))
     errors = np.zeros(1)
-    if name in RIVALS:
-        runs = _rival_runs(ocean, name, offered, record, job["tuning_years"])
+    if name in BASELINES:
+        runs = _baseline_runs(ocean, name, offered, record, job["tuning_years"])
         target = spectrum_of(ocean, record)
         errors = np.array(
             [spectrum_error(_spectrum(ocean, _settled(run)), target, ocean) for run in runs]
@@ -240,7 +236,7 @@ def run(job: Job, truth: PathLike, closure: PathLike, output: PathLike) -> None:
         states = _values(result.isel(start=0, member=0, lead=slice(None, None, _KEPT_EVERY)))
     else:
         constants = netcdf.read(closure, "constants")["constants"].values
-        (states,) = _rival_runs(ocean, name, constants[None], record, job["years"])
+        (states,) = _baseline_runs(ocean, name, constants[None], record, job["years"])
     netcdf.write(_states(states.astype(np.float32), _KEPT_EVERY * STEP), output, "ocean", job)
 
 
@@ -303,15 +299,15 @@ def _settled(states: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def _rival_runs(
+def _baseline_runs(
     ocean: Ocean, name: str, constants: Floats, record: xr.Dataset, years: float
 ) -> Floats:
-    """(member, time, layer, y, x), with one member for each row of constants."""
+    """(member, time, layer, y, x), with one member for each row of coefficients."""
 
     def of_the_rival(q: Modes) -> Modes:
-        return RIVALS[name](ocean, q, constants)
+        return BASELINES[name](ocean, q, constants)
 
-    extra = of_the_rival if name in RIVALS else None
+    extra = of_the_rival if name in BASELINES else None
     q = ocean.modes(_values(record.isel(time=[-1]))).repeat(len(constants), axis=0)
     states = []
     for _ in track(range(round(years * YEAR / STEP / _KEPT_EVERY)), name):

@@ -1,10 +1,7 @@
-"""Which grid points each figure, table and sweep needs.
+"""From the config to jobs: the grid points that each target needs, and the settings of each job.
 
-The settings that each job depends on. A job reruns only if its own have changed.
-
-Memory (MB) and runtime (minutes) to request, from a job's size.
-
-They leave half as much memory again as the benchmarks measure, and thrice the time or more.
+A job reruns only if its own settings have changed. Its request for memory (MB) leaves half as much
+again as the benchmarks measure, and that for runtime (minutes) thrice the time or more.
 """
 
 from dataclasses import asdict, replace
@@ -23,8 +20,8 @@ from missingdyn.study.grid import (
     TESTED,
     TRAIN,
     Point,
-    Run,
     SweepGrid,
+    TruthRun,
     axis_of,
     changes_of,
     option_value,
@@ -69,7 +66,7 @@ class Needs:
         m, n = (LISTED if isinstance(lags, list) else lags for lags in (own.m, own.n))
         return Point(system, eps, own.tau or settings.dt, m, n, closure)
 
-    def needs(self, name: str) -> dict[str, Point | Run]:
+    def needs(self, name: str) -> dict[str, Point | TruthRun]:
         """The diagnostics that a figure or a table draws on, keyed "regime/closure"."""
         paper = self.config.paper
         regimes = {
@@ -80,10 +77,10 @@ class Needs:
             "tbh": ("tbh", None),
         }
 
-        def at(regime: str, *closures: str) -> dict[str, Point | Run]:
+        def at(regime: str, *closures: str) -> dict[str, Point | TruthRun]:
             system, eps = regimes[regime]
             points = {f"{regime}/{c}": self.point(system, c, eps) for c in closures}
-            return {f"{regime}/truth": Run(system, eps), **points}
+            return {f"{regime}/truth": TruthRun(system, eps), **points}
 
         if name == "fig1_linear":
             pathwise = product(sorted(set(paper.pathwise_eps)), _LINEAR)
@@ -111,10 +108,10 @@ class Needs:
         parts.append(at("tbh", "noiseless"))
         return {key: point for part in parts for key, point in part.items()}
 
-    def summary_needs(self, system: str) -> dict[str, Point | Run]:
+    def summary_needs(self, system: str) -> dict[str, Point | TruthRun]:
         settings = self.config.systems[system]
         points = {c: self.point(system, c, settings.eps) for c in settings.closures}
-        return {"truth": Run(system, settings.eps), **points}
+        return {"truth": TruthRun(system, settings.eps), **points}
 
     def sweep_grid(self, system: str) -> SweepGrid:
         """The values along each axis of a system's sweep. An axis that is not listed has one."""
@@ -151,16 +148,16 @@ class Needs:
         names = parameters_of(settings.model) if settings.model else []
         return {name: settings.parameters.get(name) for name in names if name != "eps"}
 
-    def transfer_needs(self) -> dict[str, Point | Run]:
-        """Keyed "parameter/value/closure". A closure that is told one value skips the others."""
+    def transfer_needs(self) -> dict[str, Point | TruthRun]:
+        """Keyed "parameter/value/closure". One conditioned on a parameter skips the others."""
         if (transfer := self.config.transfer) is None:
             return {}
         if transfer.system not in self.config.systems:
             raise InputError(f"transfer.system is {transfer.system}, which is no system. Add it.")
         system = self.config.systems[transfer.system]
         own_values = self.parameters(transfer.system) | {"eps": system.eps}
-        yardstick = self.point(transfer.system, transfer.refitted, system.eps)
-        needs: dict[str, Point | Run] = {}
+        reference = self.point(transfer.system, transfer.refitted, system.eps)
+        needs: dict[str, Point | TruthRun] = {}
         for name, values in transfer.tested_at.items():
             if own_values.get(name) is None:
                 raise InputError(
@@ -168,10 +165,10 @@ class Needs:
                 )
             for value in axis_of([own_values[name], *values]):
                 tested = () if value == own_values[name] else changes_of({name: value})
-                run = yardstick.run.at(tested)
+                run = reference.run.at(tested)
                 folder = f"{name}/{text_of(value)}"
                 needs[f"{folder}/truth"] = run
-                needs[f"{folder}/refitted"] = replace(yardstick, eps=run.eps, changes=run.changes)
+                needs[f"{folder}/refitted"] = replace(reference, eps=run.eps, changes=run.changes)
                 for key, closure in system.closures.items():
                     if not closure.fitted_to or name in closure.fitted_to:
                         point = self.point(transfer.system, key, system.eps)
@@ -209,7 +206,7 @@ class Needs:
 class Plan(Needs):
     """Each method named after a job gives its settings, as data that JSON can hold."""
 
-    def training_runs(self, point: Point) -> list[Run]:
+    def training_runs(self, point: Point) -> list[TruthRun]:
         """One, unless the closure is fitted to several values."""
         fitted_to = self.config.systems[point.system].closures[point.closure].fitted_to
         runs = []
@@ -219,18 +216,18 @@ class Plan(Needs):
             runs.append(point.run.at(changes_of(others)))
         return runs
 
-    def value_in(self, run: Run, name: str) -> float | None:
+    def value_in(self, run: TruthRun, name: str) -> float | None:
         """Of eps, or of a parameter."""
         if name == "eps":
             return run.eps
         return self.system_job(run)["parameters"].get(name)
 
     def equations_job(self, system: str) -> dict[str, Any]:
-        run = Run(system, None)
+        run = TruthRun(system, None)
         job = self.data_job(run, "train")
         return job | {"system": self.system_job(run), "seed": self.config.seed}
 
-    def system_job(self, run: Run) -> dict[str, Any]:
+    def system_job(self, run: TruthRun) -> dict[str, Any]:
         system = self.config.systems[run.system]
         job = {"name": run.system, "eps": run.eps, "dt": system.dt}
         if system.data:
@@ -245,11 +242,11 @@ class Plan(Needs):
             job["content"] = content_of(*modules_beside(system.model))
         return job | {"model": system.model, "parameters": parameters}
 
-    def length(self, run: Run, role: str) -> float:
+    def length(self, run: TruthRun, role: str) -> float:
         """Of a simulated training or test record."""
         return float(dict(run.changes).get(role, getattr(self.config.systems[run.system], role)))
 
-    def data_job(self, run: Run, role: str) -> dict[str, Any]:
+    def data_job(self, run: TruthRun, role: str) -> dict[str, Any]:
         """The settings that decide one record: its `role` is train, test or climate."""
         system = self.config.systems[run.system]
         job: dict[str, Any] = {"role": role}
@@ -307,10 +304,10 @@ class Plan(Needs):
         job = self._job(point, [point.tested_run])
         return job | {"forecasts": forecasts, "free": free, "history": system.history}
 
-    def diagnostics_job(self, place: Point | Run) -> dict[str, Any]:
+    def diagnostics_job(self, place: Point | TruthRun) -> dict[str, Any]:
         job = self.config.systems[place.system].climate.model_dump(include={"max_lag", "every"})
         job["seed"] = self.config.seed + place.repeat
-        if isinstance(place, Run):
+        if isinstance(place, TruthRun):
             return job | {"data": self.data_job(place, "climate")}
         point = {key: value for key, value in asdict(place).items() if value is not None}
         for kind, prefix in (("changes", ""), ("options", ""), ("tested", TESTED)):
@@ -320,7 +317,7 @@ class Plan(Needs):
 
     def exact_job(self, eps: float) -> dict[str, Any]:
         return {
-            "system": self.system_job(Run("linear", eps)),
+            "system": self.system_job(TruthRun("linear", eps)),
             "tau": self.point("linear", "memory").tau,
             "max_lag": self.config.systems["linear"].climate.max_lag,
             "m": sorted(set(self.config.paper.convergence_m)),
@@ -329,7 +326,7 @@ class Plan(Needs):
     def stated_job(self) -> dict[str, Any]:
         paper = self.config.paper
         return {
-            "system": self.system_job(Run("l96", paper.l96_small_eps)),
+            "system": self.system_job(TruthRun("l96", paper.l96_small_eps)),
             "length": self.config.systems["l96"].train,
             "seed": self.config.seed,
             "step": paper.stated_step,
@@ -361,17 +358,17 @@ class Plan(Needs):
         transfer = self.config.transfer
         assert transfer is not None
         system = self.config.systems[transfer.system]
-        own = Run(transfer.system, system.eps)
+        own = TruthRun(transfer.system, system.eps)
         fitted_to = {
             f"{name}/{key}": closure.fitted_to.get(name, [self.value_in(own, name)])
             for name in transfer.tested_at
             for key, closure in system.closures.items()
         }
         return {
-            "yardstick": transfer.refitted,
+            "reference": transfer.refitted,
             "score_lead": system.score_lead,
             "fitted_to": fitted_to,
-            "told": [key for key, closure in system.closures.items() if closure.fitted_to],
+            "conditioned": [key for key, closure in system.closures.items() if closure.fitted_to],
         }
 
     def sweep_job(self, system: str) -> dict[str, Any]:
@@ -414,7 +411,7 @@ class Plan(Needs):
             "tuning_years": own.tuning_years,
         }
 
-    def width(self, run: Point | Run) -> tuple[int, int]:
+    def width(self, run: Point | TruthRun) -> tuple[int, int]:
         """How many values of x and of y a sample holds; a guess for a user's data."""
         if self.config.systems[run.system].data:
             return 20, 20
@@ -433,15 +430,17 @@ class Plan(Needs):
             sizes[name] = forecast["starts"] * paths * leads
         return {name: round(size * values) for name, size in sizes.items()}
 
-    def _job(self, point: Point, runs: list[Run]) -> dict[str, Any]:
+    def _job(self, point: Point, runs: list[TruthRun]) -> dict[str, Any]:
         """What fitting to some runs, and running on one, have in common."""
         job = {"system": self.system_job(runs[0]), "tau": point.tau, "identity": str(point)}
         if names := self.config.systems[point.system].closures[point.closure].fitted_to:
-            job["told"] = {name: [self.value_in(run, name) for run in runs] for name in names}
+            job["conditioned"] = {
+                name: [self.value_in(run, name) for run in runs] for name in names
+            }
         return job | {"seed": self.config.seed + point.repeat}
 
 
-def for_data(plan: Plan, run: Run, role: str) -> dict[str, int]:
+def for_data(plan: Plan, run: TruthRun, role: str) -> dict[str, int]:
     """The memory and the minutes to request for one record, from its values and its steps."""
     system = plan.config.systems[run.system]
     values = _record_values(plan, run, role)
@@ -476,8 +475,8 @@ def for_run(plan: Plan, point: Point) -> dict[str, int]:
     return _request(_record_values(plan, point.tested_run, "test") + 1.5 * saved, seconds)
 
 
-def for_diagnostics(plan: Plan, run: Point | Run) -> dict[str, int]:
-    if isinstance(run, Run):
+def for_diagnostics(plan: Plan, run: Point | TruthRun) -> dict[str, int]:
+    if isinstance(run, TruthRun):
         return for_data(plan, run, "climate")
     values = float(max(plan.run_sizes(run).values()))
     return _request(2 * values, 1e-6 * values)
@@ -487,7 +486,7 @@ def _request(values: float, seconds: float) -> dict[str, int]:
     return {"mem_mb": ceil(_INTERPRETER_MB + 8e-6 * values), "runtime": 2 + ceil(seconds / 60)}
 
 
-def _record_values(plan: Plan, run: Run, role: str) -> float:
+def _record_values(plan: Plan, run: TruthRun, role: str) -> float:
     system = plan.config.systems[run.system]
     if system.data:
         samples = _OWN_SAMPLES

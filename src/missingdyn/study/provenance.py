@@ -1,8 +1,6 @@
-"""Digests of what a job depends on, so that a change reruns what it affects and nothing else.
+"""What made a result: the version, the commit, the seed, and the settings of every stage.
 
-What made a result: the version, the commit, the seed, and the settings of every stage.
-
-What a rule hands to its script, and the log of that job.
+Digests of what a job depends on make a change rerun what it affects, and nothing else.
 """
 
 import argparse

@@ -1,11 +1,4 @@
-"""Write the verdicts, and say whether they agree with the reference.
-
-How the verdicts fare when the whole study is repeated with independent data.
-
-The table that compares the automatic closure with the paper's and with the baselines.
-
-One small file that holds the study's results, and what is needed to make them again.
-"""
+"""The study's tables: the verdicts, their robustness, the comparison, and their archive."""
 
 import zipfile
 from collections import Counter
@@ -96,7 +89,7 @@ Parametric Models using a Nonparametric Framework" (arXiv:1905.08082).
 *.pdf             The figures.
 *.nc              Their numbers, as PANEL.CURVE.x, .y, .low and .high.
 claims.*          The verdict on each claim; checks.csv has every check.
-comparison.*      The automatic closure beside the paper's and the rivals.
+comparison.*      The automatic closure beside the paper's and the baselines.
 config.yaml       All the settings.
 requirements.txt  The pinned version of each library.
 
@@ -278,7 +271,7 @@ def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathL
             k.split("/")[1]: dict(_scores(evidence, k, f"{regime}/{best}", lead)) for k in keys
         }
         if regime == "l96_large":
-            names = [name for name in columns if name != "recurrent"]  # it is ours, and no rival
+            names = [name for name in columns if name != "recurrent"]  # it is ours, and no baseline
             columns["auto"] |= dict(_gains(evidence, regime, names, lead))
         rows += [
             {"regime": title, "closure": closure, "score": score, **value._asdict()}
@@ -313,7 +306,7 @@ def _has_spread(evidence: Evidence, key: str, run: str) -> bool:
 def _gains(
     evidence: Evidence, regime: str, names: list[str], lead: float
 ) -> Iterator[tuple[str, Estimate]]:
-    """The automatic closure's errors over those of the rival that is strongest in each."""
+    """The automatic closure's errors over those of the baseline that is strongest in each."""
     errors = {"RMSE": {name: evidence.rmse(f"{regime}/{name}", lead) for name in names}}
     for run, start in _STARTS.items():
         errors[f"CRPS, {start}"] = {
@@ -324,8 +317,11 @@ def _gains(
     for score, draws in errors.items():
         ours = draws.pop("auto", None)
         if ours is not None and draws:
-            rival = min(draws, key=lambda name: draws[name][0])
-            yield f"{score}, over the strongest rival's ({rival})", estimate(ours / draws[rival])
+            baseline = min(draws, key=lambda name: draws[name][0])
+            yield (
+                f"{score}, over the best baseline's ({baseline})",
+                estimate(ours / draws[baseline]),
+            )
 
 
 def _scores(evidence: Evidence, key: str, best: str, lead: float) -> Iterator[tuple[str, Estimate]]:

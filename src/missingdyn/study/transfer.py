@@ -14,13 +14,13 @@ from missingdyn.study.diagnostics import Evidence, scores_of
 from missingdyn.study.figures import L96, symbol_of
 from missingdyn.study.provenance import made_by
 
-REFITTED = "refitted"  # the closure that is fitted anew at each value, as the yardstick
+REFITTED = "refitted"  # the closure that is fitted anew at each value, as the reference
 _SHOWN = ("rmse", "rmse_ratio", "acf_error")
 _METHOD = """\
 # Transfer
 
 Each closure is scored on runs in which one value differs from those that it was fitted to. The
-known equations always get the run's own values. `{refitted}` is the closure `{yardstick}`, fitted
+known equations always get the run's own values. `{refitted}` is the closure `{reference}`, fitted
 anew to a run at the tested value. `rmse` is at lead {lead:g}, and `rmse_ratio` is that over the
 refitted closure's, from the same starts. `acf_error` is the largest gap to the true ACF. Brackets
 hold 95 % intervals, which take the training runs as given. Members that diverged are left out.
@@ -37,7 +37,7 @@ def write_transfer(
     rows = [_row(evidence, key, job) for key in files if not key.endswith("/truth")]
     shown = pd.DataFrame(rows).drop(columns=["useful_lead", "pdf_error"])
     shown[list(_SHOWN)] = shown[list(_SHOWN)].map(str)
-    facts = {"yardstick": job["yardstick"], "lead": job["score_lead"], "made_by": made_by(job)}
+    facts = {"reference": job["reference"], "lead": job["score_lead"], "made_by": made_by(job)}
     csv, text, *pictures = outputs
     write_csv(pd.DataFrame(map(_with_bounds, rows)), csv)
     write_text(_METHOD.format(refitted=REFITTED, **facts) + "\n" + markdown(shown), text)
@@ -104,12 +104,12 @@ def _curve(closure: str, rows: pd.DataFrame, score: str, job: Mapping[str, Any])
     style = closure
     label = L96.get(closure, draw.plain(closure))
     if closure == REFITTED:
-        yardstick = job["yardstick"]
+        reference = job["reference"]
         style = "truth"
-        label = f"{L96.get(yardstick, draw.plain(yardstick))}, refitted there"
-    elif closure in job["told"]:
+        label = f"{L96.get(reference, draw.plain(reference))}, refitted there"
+    elif closure in job["conditioned"]:
         style = "auto"
-        label = "fitted to several values, and told the value"
+        label = "fitted to several values, and conditioned on the value"
     if lost := rows["diverged"].sum():
         label += f" ({lost} diverged)"
     band = list(zip(*rows[score], strict=True))

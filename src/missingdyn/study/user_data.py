@@ -1,6 +1,6 @@
-"""Stage 1 for a user's system: read the files, and split them into training and test records.
+"""Stage 1 for a user's data: read the files, and split them into training and test records.
 
-Complete a user's equations on part of their runs, and score them on the rest.
+Equations with something open skip the stages: they are fitted to some runs and scored on the rest.
 """
 
 from collections.abc import Mapping, Sequence

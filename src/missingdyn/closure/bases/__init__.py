@@ -1,8 +1,8 @@
-"""Polynomials in the entries of z, written out as sums of plain products.
+"""Bases: the features φ(z) in E[y | z] = Σ c_l φ_l(z).
 
-Terms: fitted functions of z, which a run evaluates and a model file stores.
-
-What a basis is given, and what it must give back. docs/extending.md has an example.
+That is equation 11 of Jiang and Harlim (arXiv:1905.08082). A `Basis` adapts `Features` to a record.
+With their coefficients they become a `Term`, which a run evaluates and a model file stores. Some
+terms can be multiplied out into a `Polynomial` of the entries of z.
 """
 
 from abc import ABC, abstractmethod
@@ -58,7 +58,7 @@ def product_of(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 class Term(ABC):
-    """A frozen dataclass, marked with `schema.part`.
+    """A frozen dataclass, marked with `netcdf.part`.
 
     An array whose first dimension is called "group" has one entry for all sites, or one for each.
     """
@@ -123,7 +123,7 @@ class Term(ABC):
         """Raise `InputError` if it calls a user's code, and that has changed since the fit."""
 
     def check(self) -> None:  # noqa: B027
-        """Raise `schema.Malformed` if the arrays, read from a file, are unsafe to evaluate."""
+        """Raise `Malformed` if the arrays, read from a file, are unsafe to evaluate."""
 
 
 def c_of_site(c: CSource, array: Floats) -> str:
@@ -243,8 +243,8 @@ class Basis(ABC):
     moving_average: ClassVar[bool] = False  # its errors are modelled as MA(1)
 
     # In the search:
-    first_turn: ClassVar[int] = 0  # of tuning, in which it joins; later if it builds on another
-    fenced: ClassVar[bool] = True  # its candidates get a fence from the start
+    first_round: ClassVar[int] = 0  # of tuning, in which it joins; later if it builds on another
+    clipped: ClassVar[bool] = True  # its candidates are clipped from the start
     accumulates: ClassVar[bool] = False  # its forms are added to those that a closure has
     fades_away: ClassVar[bool] = False  # it vanishes away from the data
     extrapolates: ClassVar[bool] = False  # it can hold beyond the data

@@ -1,6 +1,8 @@
-"""A broken line in each entry of z, for dry friction, dead zones and thresholds.
+"""A piecewise-linear basis, for dry friction, dead zones and thresholds.
 
-Beyond the data, each line goes straight on.
+    y = a + b · z + Σ c_jk max(z_j − knot_jk, 0)
+
+See Friedman, Ann. Statist. 19 (1991) 1. Beyond the data, each function goes straight on.
 """
 
 from dataclasses import dataclass
@@ -47,7 +49,7 @@ class BendsBasis(Basis):
 
     name = "bends"
     options = ("centres",)
-    fenced = False
+    clipped = False
 
     def features(self, request: Request) -> list[Features]:
         """Equally many samples lie between each knot and the next."""

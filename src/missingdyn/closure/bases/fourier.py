@@ -1,10 +1,9 @@
-"""A linear map between fields that is the same at every place along a grid's periodic axes.
+"""The Fourier basis: on a periodic grid the waves are the POD modes, so C_ZZ is block diagonal.
 
-So it is a product for each wavenumber, and a convolution in space.
+    ŷ(k) = C_YZ(k) (C_ZZ(k) + λ I)⁻¹ ẑ(k),   for each wavenumber k
 
-A linear function of whole fields, with a matrix for each wavenumber.
-
-A ridge regression for each wavenumber. On a periodic grid, the waves are the POD modes.
+This is equation 17 of Jiang and Harlim (arXiv:1905.08082), wave by wave. In space it is a
+convolution.
 """
 
 from collections.abc import Callable
@@ -301,7 +300,7 @@ class FourierBasis(Basis):
     name = "fourier"
     options = ("degree",)  # of a local polynomial beside it
     direct = combines = True
-    fenced = False
+    clipped = False
 
     def obstacle(self, record: Record) -> str | None:
         grid = record.geometry

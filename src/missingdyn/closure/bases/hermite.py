@@ -1,15 +1,9 @@
-"""A sum of products of Hermite polynomials in whitened z.
+"""The Hermite basis, orthonormal under the Gaussian with the data's mean and covariance.
 
-Products of Hermite polynomials, orthonormal under the Gaussian that matches the data.
+    y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …,   where w is z whitened
 
-Sums of products of two-variable tensor Hermite features, without the features.
-
-Each product is a polynomial of twice the degree on each axis, so its sum over the samples equals a
-weighted sum over a Chebyshev grid, and the weights follow from the samples' Chebyshev moments.
-
-One polynomial of high degree, unclamped. On exact data and solved by QR, it gains digits.
-
-Two published closures that the paper's method is compared with.
+See section 2.2 of Jiang and Harlim (arXiv:1905.08082). The polynomial closures of Wilks and of
+Chorin and Lu, which the paper's method is compared with, use the same features.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +17,7 @@ from numpy.polynomial import chebyshev
 from missingdyn._util.arrays import Floats, Ints
 from missingdyn._util.c_source import CSource
 from missingdyn._util.errors import InputError, check_terms, listed, spelled
-from missingdyn._util.jit import LANES, clip, fma, kernel, load, splat, store
+from missingdyn._util.jit import LANES, clip, fma, jit, load, splat, store
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.closure.bases import (
     DELAYS,
@@ -45,7 +39,7 @@ from missingdyn.closure.bases import (
 from missingdyn.closure.bases.pod import Pod, pod_modes
 from missingdyn.closure.delay_vector import Embedding
 from missingdyn.data.record import CONSTANT
-from missingdyn.options import ladder
+from missingdyn.options import geometric_lags
 
 STEMS_AT_ONCE = 4
 # Of a polynomial that is multiplied out.
@@ -235,7 +229,7 @@ class HermiteTerm(Term):
         require(count == term_count(axes - 1, width - 1, self.total), "a polynomial's stems")
 
 
-@kernel
+@jit
 def _add_polynomial(
     whitened: Floats,
     box: Floats,
@@ -304,7 +298,7 @@ class HermiteBasis(Basis):
     name = "hermite"
     options = ("degree", "total_degree")
     guarded = accumulates = True
-    fenced = False
+    clipped = False
 
     def features(self, request: Request) -> list[Features]:
         return [polynomials(request, request.degree or affordable_degree(request))]
@@ -337,10 +331,12 @@ class HermiteBasis(Basis):
     def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
         longest = self.lags(form)[-1]
         degrees = [{"degree": degree} for degree in beside(_DEGREES, form.degree)]
-        return degrees + [{"delays": lag + 1} for lag in beside(ladder(2 * longest + 2), longest)]
+        return degrees + [
+            {"delays": lag + 1} for lag in beside(geometric_lags(2 * longest + 2), longest)
+        ]
 
     def lags(self, form: Form) -> list[int]:
-        return ladder(form.delays - 1)
+        return geometric_lags(form.delays - 1)
 
     def describe(self, form: Form) -> str:
         return f"degree {form.degree} {self.reach_of(form)}"
@@ -475,7 +471,11 @@ class Hermite:
 
 
 class GridSums:
-    """Accumulates whitened samples that lie within `REACH`."""
+    """Accumulates whitened samples that lie within `REACH`.
+
+    A product of two features is a polynomial of twice the degree on each axis. So its sum equals a
+    weighted sum over a Chebyshev grid, and the weights follow from the samples' Chebyshev moments.
+    """
 
     def __init__(self, degree: int, outputs: int) -> None:
         self.degree = degree
@@ -509,7 +509,7 @@ class GridSums:
         return (single @ self.target_moments @ single.T).reshape(len(self.target_moments), -1)
 
 
-@kernel
+@jit
 def _chebyshev_table(points: Floats, count: int) -> Floats:
     table = np.empty((count, len(points)))
     for i in range(len(points)):
@@ -524,10 +524,12 @@ def _chebyshev_table(points: Floats, count: int) -> Floats:
     return table
 
 
-class ExactBasis(Basis):
+class UnclampedBasis(Basis):
     """y = Σ c[j, k, …] He_j(w₁) He_k(w₂) …, where w is z whitened.
 
     See Jiang and Harlim, arXiv:1905.08082, section 2.
+
+    On exact data and solved by QR, one polynomial of high degree gains many digits.
     """
 
     name = "hermite"

@@ -1,13 +1,9 @@
-"""A weighted sum of Gaussian bumps in scaled z.
+"""Gaussian basis functions: kernel ridge regression in the RKHS of a Gaussian kernel on z.
 
-A Gaussian kernel on z, through Nyström centres, beside the linear terms.
+    y = a + b · z + Σ c_i exp(−|z − z_i|² / 2 width²)
 
-Kernel ridge regression with a bump on every sample, for a record that is short enough.
-
-A curved attractor of several dimensions needs that many. With as many centres as samples, one
-Cholesky factorisation of the kernel's matrix is much cheaper than gathering features.
-
-Diffusion maps: eigenfunctions of the Laplacian on the shape that the samples of z trace out.
+The centres z_i are a Nyström subset (Williams and Seeger, NeurIPS 13 (2001) 682), or every sample.
+Diffusion maps turn the same kernel into eigenfunctions of the Laplacian on the samples' manifold.
 """
 
 from collections.abc import Callable
@@ -29,7 +25,7 @@ from missingdyn._util.jit import (
     TAYLOR,
     exp,
     fma,
-    kernel,
+    jit,
     load,
     padded,
     splat,
@@ -55,7 +51,7 @@ CENTRES_AT_ONCE = 4  # their sums overlap in the processor; more would not fit A
 # The terms nearly cancel, so C repeats the vectors' own exponential, digit for digit.
 _C_EXPONENTIAL = f"""
 /* e^x for x <= 0: x = n log 2 + r, and a Taylor series gives e^r. */
-static double bump(double x) {{
+static double gaussian(double x) {{
     static const double taylor[] = {{{", ".join(map(str, TAYLOR))}}};
     double n, r, series = taylor[0];
     if (isnan(x)) return x;
@@ -67,8 +63,8 @@ static double bump(double x) {{
 }}
 """
 _C = """
-static void add_bumps(double *out, double *z, int taps, int count, const int *outputs, int axes,
-                      const double *scaling, const double *offset, int bumps,
+static void add_gaussians(double *out, double *z, int taps, int count, const int *outputs, int axes,
+                      const double *scaling, const double *offset, int gaussians,
                       const double *centres, const double *levels, const double *weights,
                       const double *masses) {
     double *point = z + taps, *heights = point + axes;
@@ -77,16 +73,16 @@ static void add_bumps(double *out, double *z, int taps, int count, const int *ou
         point[v] = dot(offset[v], scaling + v * taps, z, taps);
         own = fma(point[v] * -0.5, point[v], own);
     }
-    for (int k = 0; k < bumps; k++) {
+    for (int k = 0; k < gaussians; k++) {
         double exponent = own + levels[k];
         for (int v = 0; v < axes; v++) exponent = fma(centres[k * axes + v], point[v], exponent);
-        heights[k] = bump(exponent);
+        heights[k] = gaussian(exponent);
         if (masses) mass = fma(masses[k], heights[k], mass);
     }
     for (int o = 0; o < count; o++) {
         double sums[4] = {0.0, 0.0, 0.0, 0.0};
-        for (int k = 0; k < bumps; k++)
-            sums[k % 4] = fma(weights[o * bumps + k], heights[k], sums[k % 4]);
+        for (int k = 0; k < gaussians; k++)
+            sums[k % 4] = fma(weights[o * gaussians + k], heights[k], sums[k % 4]);
         out[outputs[o] * SITES] += ((sums[0] + sums[1]) + (sums[2] + sums[3])) / mass;
     }
 }
@@ -99,7 +95,7 @@ _MORE_CENTRES = (1000, 2000)
 _SAMPLES_PER_CENTRE = 4  # with fewer, a centre on every sample is quicker
 _MOST_AXES = 32  # a longer z is replaced by its leading POD modes
 _FEWEST_POINTS = 1000  # that the centres are picked from; with many centres, any samples will do
-_ROUNDING = 1e-13  # a bump that the others reproduce this closely adds nothing
+_ROUNDING = 1e-13  # a Gaussian that the others reproduce this closely adds nothing
 _PICKED_AT_ONCE = 48
 
 _MOST_CENTRES = 5000  # the matrix then takes 200 MB, and a second to factorise
@@ -111,7 +107,7 @@ _NARROWING = 0.4
 _LEAST_EIGENVALUE = 1e-9  # the extension divides by it, and so magnifies rounding
 
 
-def bumps(centres: Floats, points: Floats) -> Floats:
+def gaussians(centres: Floats, points: Floats) -> Floats:
     """exp(-|point - centre|^2 / 2) as (centre, point), from (centre, axis) and (axis, point)."""
     exponents = centres @ points
     exponents -= (centres**2).sum(axis=1)[:, None] / 2
@@ -124,7 +120,7 @@ def bumps(centres: Floats, points: Floats) -> Floats:
 class GaussianTerm(Term):
     """Σ weights[i] exp(-|p - centres[i]|² / 2), where p = scaling @ z + offset.
 
-    With `masses`, the sum is divided by that of the bumps weighted by them.
+    With `masses`, the sum is divided by that of the Gaussians weighted by them.
     """
 
     embedding: Embedding = stored("embedding")
@@ -156,7 +152,7 @@ class GaussianTerm(Term):
         axes = np.arange(len(self.scaling))
         points = np.zeros((len(axes), *out.shape[1:]))
         self.embedding.project(history, now, self.scaling[None], self.offset[None], points, axes)
-        _add_bumps(points, *self.padded, out, self.outputs)
+        _add_gaussians(points, *self.padded, out, self.outputs)
 
     def c_code(self, c: CSource) -> str:
         c.define(_C_EXPONENTIAL)
@@ -165,7 +161,7 @@ class GaussianTerm(Term):
         axes = len(self.scaling)
         return self.c_at_each_site(
             c,
-            "add_bumps",
+            "add_gaussians",
             axes,
             self.scaling,
             self.offset,
@@ -181,8 +177,8 @@ class GaussianTerm(Term):
         require(self.centres.size > 0, "the centres of a kernel")
 
 
-@kernel
-def _add_bumps(
+@jit
+def _add_gaussians(
     points: Floats,
     centres: Floats,
     levels: Floats,
@@ -191,7 +187,7 @@ def _add_bumps(
     out: Floats,
     outputs: Ints,
 ) -> None:
-    """Add the weighted bumps at `points`, (axis, site, member), to `out`.
+    """Add the weighted Gaussians at `points`, (axis, site, member), to `out`.
 
     -|p - c|² / 2 is worked out as c · p - |p|² / 2 - |c|² / 2. `levels` holds that last part.
     """
@@ -256,7 +252,7 @@ class KernelBasis(Basis):
         scaling, offset, points = scaled_sample(request, max(_FEWEST_POINTS, most))
         picked, factor = _pivoted_cholesky(points, most)
         centres = np.ascontiguousarray(points.T[picked])
-        return [Bumps(request.embedding, scaling, offset, centres, factor)]
+        return [NystromFeatures(request.embedding, scaling, offset, centres, factor)]
 
     def first_forms(self, search: SearchState) -> list[Form]:
         """Of the present, of enough delays, and of twice as many, which noisy data need."""
@@ -307,8 +303,8 @@ def scaled_sample(request: Request, count: int) -> tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Bumps:
-    """Bumps made orthonormal in the kernel's own norm, so that a ridge is kernel ridge regression.
+class NystromFeatures:
+    """Gaussians made orthonormal in the RKHS, so that a ridge is kernel ridge regression.
 
     `factor` is the Cholesky factor of the kernel's matrix on the centres.
     """
@@ -326,7 +322,7 @@ class Bumps:
     def features(self, z: Floats) -> Floats:
         from scipy.linalg.blas import dtrsm
 
-        heights = bumps(self.centres, self.scaling @ z + self.offset[:, None])
+        heights = gaussians(self.centres, self.scaling @ z + self.offset[:, None])
         # Solved from the right on the transpose, which BLAS can do in place.
         return dtrsm(1.0, self.factor.T, heights.T, side=1, overwrite_b=True).T
 
@@ -341,7 +337,7 @@ class Bumps:
 
 
 def _pivoted_cholesky(points: Floats, most: int) -> tuple[Ints, Floats]:
-    """Pick centres where the bumps so far describe the kernel worst, a handful at a time."""
+    """Pick centres where those so far describe the kernel worst, a handful at a time."""
     from scipy.linalg import lapack, solve_triangular
 
     count = points.shape[1]
@@ -353,7 +349,7 @@ def _pivoted_cholesky(points: Floats, most: int) -> tuple[Ints, Floats]:
         done = len(picked)
         chances = np.where(left > _ROUNDING, left, 0.0) ** 2
         drawn = np.unique(rng.choice(count, _PICKED_AT_ONCE, p=chances / chances.sum()))
-        rest = bumps(points.T[drawn], points) - rows[:done, drawn].T @ rows[:done]
+        rest = gaussians(points.T[drawn], points) - rows[:done, drawn].T @ rows[:done]
         factor, order, rank, _ = lapack.dpstrf(rest[:, drawn], tol=_ROUNDING, lower=True)
         rank = min(rank, len(rows) - done)
         left[drawn[order[rank:] - 1]] = 0.0  # rounding could otherwise offer them for ever
@@ -368,17 +364,21 @@ def _pivoted_cholesky(points: Floats, most: int) -> tuple[Ints, Floats]:
 
 
 class DenseBasis(KernelBasis):
-    """y = Σ c_i exp(-|z - z_i|² / 2 width²), where z_i runs over the training samples."""
+    """y = Σ c_i exp(-|z - z_i|² / 2 width²), where z_i runs over the training samples.
+
+    A curved attractor of several dimensions needs that many. One Cholesky factorisation of the
+    kernel's matrix is then much cheaper than gathering features.
+    """
 
     ridge = 1e-16
     options = ("width",)
     direct = is_slow = is_variant = True
-    first_turn = 6
+    first_round = 6
 
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
     ) -> list[Term]:
-        """Solve (K + n ridge I) c = y, where K has the bumps of the n samples at one another."""
+        """Solve (K + n ridge I) c = y, where K is the kernel matrix of the n samples."""
         from scipy.linalg import lapack
 
         record = request.record
@@ -393,7 +393,7 @@ class DenseBasis(KernelBasis):
         penalty = max(ridge * len(centres), _LEAST_PENALTY)
         failed = True
         while failed:
-            matrix = bumps(centres, points).T  # in Fortran order, so that LAPACK copies nothing
+            matrix = gaussians(centres, points).T  # in Fortran order, so that LAPACK copies nothing
             matrix[np.diag_indices(len(centres))] += penalty
             _, weights, failed = lapack.dposv(matrix, y.T, lower=True, overwrite_a=True)
             penalty *= 100
@@ -405,7 +405,7 @@ class DenseBasis(KernelBasis):
         return min(_MOST_CENTRES, request.samples)
 
     def first_forms(self, search: SearchState) -> list[Form]:
-        """The tuned kernel, also with the narrower bumps or the longer memory that it affords."""
+        """The tuned kernel, also with the smaller width or the longer memory that it affords."""
         if self in search.asked:
             return [Form(self, k * search.delays, width=_USUAL_WIDTH) for k in (1, 2)]
         record = search.record
@@ -457,7 +457,7 @@ class Eigenfunctions:
         cls, embedding: Embedding, scaling: Floats, offset: Floats, points: Floats
     ) -> "Eigenfunctions":
         centres = np.ascontiguousarray(points.T)
-        kernel = bumps(centres, points)
+        kernel = gaussians(centres, points)
         masses = 1 / kernel.sum(axis=1)  # so that the result does not depend on the density
         kernel *= np.outer(masses, masses)
         degrees = kernel.sum(axis=1)
@@ -473,7 +473,7 @@ class Eigenfunctions:
         return len(self.extension)
 
     def features(self, z: Floats) -> Floats:
-        heights = bumps(self.centres, self.scaling @ z + self.offset[:, None])
+        heights = gaussians(self.centres, self.scaling @ z + self.offset[:, None])
         return self.extension @ heights / (self.masses @ heights)
 
     def term(self, coefficients: Floats, outputs: Ints) -> GaussianTerm:

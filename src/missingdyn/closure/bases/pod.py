@@ -1,8 +1,8 @@
-"""A linear function of z.
+"""The POD basis, with which the kernel embedding is a linear regression.
 
-The POD basis: linear in z, and diagonal in C_ZZ.
+    E[y | z] = (Yᵀ Z) (Zᵀ Z)⁻¹ (z − mean z)
 
-Several bases on one delay vector, fitted in one regression.
+See equations 14 to 17 of Jiang and Harlim (arXiv:1905.08082). A sum of bases has these terms once.
 """
 
 from collections.abc import Sequence

@@ -1,16 +1,11 @@
-"""A sum of a few chosen products of the entries of z.
+"""A sparse polynomial: a few products of the entries of z, picked from all those of low degree.
 
-Chosen products of the entries of z: sparse polynomials, and coefficients that follow a cycle.
+    y = a + b · z + Σ c_i z_j z_k …
 
-Choose the few features of a regression that explain most, from the sums of its samples.
-
-Features are added one at a time (Chen, Billings and Luo, Int. J. Control 50 (1989) 1873). An early
-pick is often only a stand-in for several true ones, so after each addition, picks are exchanged
-for other features while that lowers the error.
-
-A few products of the entries of z, picked from all those of low degree.
-
-They are never clamped, so if the system has that form, they hold beyond the data.
+They are added one at a time (Chen, Billings and Luo, Int. J. Control 50 (1989) 1873). An early pick
+often only stands in for several true ones, so picks are then exchanged while that lowers the error.
+They are never clamped, so if the system has that form, they hold beyond the data. Products with
+the waves of a cycle give coefficients that follow it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,7 +17,7 @@ import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints, thinned
 from missingdyn._util.c_source import CSource
-from missingdyn._util.jit import LANES, fma, kernel, load, splat, store
+from missingdyn._util.jit import LANES, fma, jit, load, splat, store
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.closure.bases import (
     DELAYS,
@@ -135,7 +130,7 @@ class ProductTerm(Term):
         require(inside.all(), "the factors of a product")
 
 
-@kernel
+@jit
 def _add_products(
     history: Floats,
     times: Ints,
@@ -327,13 +322,13 @@ class _SubsetFit:
             return None
 
 
-class SparseBasis(Basis):
+class ProductsBasis(Basis):
     """y = a + b · z + Σ c_i z_j z_k …, for a few chosen products."""
 
     name = "products"
     options = ("degree", "centres")
     accumulates = extrapolates = True
-    fenced = False
+    clipped = False
 
     def features(self, request: Request) -> list[Features]:
         return [Pod.of(request.embedding, request.record), *self.beside_linear(request)]

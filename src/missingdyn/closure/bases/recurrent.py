@@ -1,15 +1,12 @@
-"""Terms that read the estimate g of a recurrent network, which `learning/networks.py` trains.
-
-One network's pass through eight series at once, and its gradient. See `recurrent`.
-
-The mean output of a few small gated recurrent networks (Cho et al., arXiv:1406.1078).
+"""The mean output g of a few small gated recurrent units (Cho et al., arXiv:1406.1078).
 
 With v the standardised channels that it reads, each network steps its hidden state h as
 
     reset, update = σ(G [h, v, 1])
     h ← h + update · (tanh(P [reset · h, v, 1]) − h)
 
-and gives R [h, v, 1]. One set of weights serves every site.
+and gives R [h, v, 1]. One set of weights serves every site. `recurrent_training` finds them, and
+a closure's terms read g like any other channel.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +19,7 @@ import pandas as pd
 from missingdyn._util.arrays import Floats, Ints, Span, chunks, times_in
 from missingdyn._util.c_source import CSource, block
 from missingdyn._util.errors import spelled
-from missingdyn._util.jit import LANES, clip, exp, fma, kernel, lean_kernel, load, splat, store
+from missingdyn._util.jit import LANES, clip, exp, fma, jit, lean_jit, load, splat, store
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.closure.bases import Basis, Features, Form, Request, SearchState, Term, beside
 from missingdyn.closure.bases.pod import LinearTerm, Pod
@@ -76,7 +73,7 @@ def estimates_x(record: Record) -> bool:
 
 
 class RecurrentBasis(Basis):
-    """It trusts the network, and corrects it by its latest misses, so a long run follows it.
+    """It trusts the network, and corrects it by its latest residuals, so a long run follows it.
 
     y = g + Σ a_k (y − g)(t − k).
 
@@ -87,7 +84,7 @@ class RecurrentBasis(Basis):
     ridge = 1e-8
     options = ("hidden",)
     tunable = direct = reads_network = True
-    fenced = False
+    clipped = False
 
     def obstacle(self, record: Record) -> str | None:
         if record.rules.conserved and not record.geometry.wraps:
@@ -107,12 +104,12 @@ class RecurrentBasis(Basis):
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float
     ) -> list[Term]:
-        """One linear term: the estimate in full, plus a fitted share of each recent miss."""
+        """One linear term: the estimate in full, plus a fitted share of each recent residual."""
         record = request.record
         count = request.record.ny
         lags = range(min(request.embedding.depth, _DELAYS[-1]))
         of_x = estimates_x(record)
-        # Each miss is a value, less the estimate that was made of it.
+        # Each residual is a value, less the estimate that was made of it.
         if of_x:
             values = Embedding.around(record, range(record.nx), lags)
         else:
@@ -133,9 +130,9 @@ class RecurrentBasis(Basis):
 
         left = target(times).reshape(count, -1)
         left = left - weights @ at(trusted)
-        misses = at(values) - at(estimates)
-        scale = np.maximum(misses.std(axis=1), np.finfo(float).tiny)
-        shares, offset = Sums.of(np.vstack([misses / scale[:, None], left])).solve(count, ridge)
+        residuals = at(values) - at(estimates)
+        scale = np.maximum(residuals.std(axis=1), np.finfo(float).tiny)
+        shares, offset = Sums.of(np.vstack([residuals / scale[:, None], left])).solve(count, ridge)
         weights = np.hstack([weights, shares / scale, -shares / scale])
         z = trusted + values + estimates
         return [LinearTerm(z, np.arange(count), weights[None], offset[None])]
@@ -152,7 +149,7 @@ class RecurrentBasis(Basis):
         return [{"delays": delays} for delays in beside(_DELAYS, form.delays)]
 
     def describe(self, form: Form) -> str:
-        return f"a recurrent network, corrected by its last {form.delays - 1} misses"
+        return f"a recurrent network, corrected by its last {form.delays - 1} residuals"
 
 
 class BesideLagsBasis(RecurrentBasis):
@@ -217,7 +214,7 @@ def _flat(array: Floats) -> Floats:
     return array.reshape(len(array), -1)
 
 
-@lean_kernel
+@lean_jit
 def _multiply(matrix: Floats, rows: Any, columns: Any, vector: Floats, out: Floats) -> None:
     """For a range of rows and one of columns; four rows at once, so that their sums overlap."""
     first, stop = rows
@@ -243,7 +240,7 @@ def _multiply(matrix: Floats, rows: Any, columns: Any, vector: Floats, out: Floa
         store(out, (row, 0), a)
 
 
-@lean_kernel
+@lean_jit
 def _squash(sums: Floats, first: int, stop: int, gain: float) -> None:
     """σ(gain · sum), in place. The vectors' exponential takes no positive number."""
     limit = splat(_SATURATED)
@@ -252,7 +249,7 @@ def _squash(sums: Floats, first: int, stop: int, gain: float) -> None:
         store(sums, (k, 0), rising / (rising + splat(_OF_SATURATED)))
 
 
-@lean_kernel
+@lean_jit
 def _step(weights: Floats, h: Floats, v: Floats, gates: Floats) -> None:
     """Move `h` on, in place. `v` ends with what is read, and `gates` gets the gates and P."""
     hidden = len(h)
@@ -273,7 +270,7 @@ def _step(weights: Floats, h: Floats, v: Floats, gates: Floats) -> None:
         store(gates, (2 * hidden + k, 0), proposed)
 
 
-@kernel
+@jit
 def next_states(weights: Floats, read: Floats, states: Floats) -> Floats:
     """One step of each network, (network, unit, column). The columns fill whole vectors."""
     networks, hidden, columns = states.shape
@@ -293,7 +290,7 @@ def next_states(weights: Floats, read: Floats, states: Floats) -> Floats:
     return after
 
 
-@kernel
+@jit
 def _forward(
     weights: Floats,
     read: Floats,
@@ -326,7 +323,7 @@ def _forward(
             store(gates, (k, t, 0), load(sums, (k, 0)))
 
 
-@kernel
+@jit
 def _backward(
     transposed: Floats,
     kept: Floats,

@@ -93,16 +93,16 @@ class TrainingData:
     def window(self) -> int:
         return int(np.clip(len(self.kept) // _WINDOWS_IN_A_RUN, 2, _WINDOWS[1]))
 
-    def misses(self, outputs: Floats, target: Floats) -> Floats:
+    def residuals(self, outputs: Floats, target: Floats) -> Floats:
         """Where x rests on a bound, any output beyond that bound is right."""
         limits = (self.blank.limits - self.target_mean) / self.target_scale
         low, high = limits[:, :, None, None]
-        misses = outputs - target
-        is_right = ((target <= low) & (misses < 0)) | ((target >= high) & (misses > 0))
-        return np.where(is_right, 0.0, misses)
+        residuals = outputs - target
+        is_right = ((target <= low) & (residuals < 0)) | ((target >= high) & (residuals > 0))
+        return np.where(is_right, 0.0, residuals)
 
     def passed(self, weights: Floats, sites: Ints, times: Ints, state: Floats) -> Pass:
-        """`times` is (time, sequence), and goes round from the end of the record to its beginning."""
+        """`times` is (time, sequence), and wraps round from the end of the record."""
         return Pass(weights, self.read[:, sites, times], self.kept[times], state)
 
 
@@ -121,7 +121,7 @@ def trained(data: TrainingData, fold: Span, seed: int, seconds: float = np.inf) 
     averaged = parameters.copy()
     best = parameters.copy()
     least = np.inf
-    misses = 0
+    failures = 0
     batch = _Batch(data, fold, rng)
     momentum = 0 * parameters
     size = 0 * parameters
@@ -135,12 +135,12 @@ def trained(data: TrainingData, fold: Span, seed: int, seconds: float = np.inf) 
         out_of_time = time.monotonic() - began > seconds
         if update - 1 in checks or out_of_time:
             error = _held_out_error(data, Trained(averaged[:rows], averaged[rows:]), fold)
-            misses += 1
+            failures += 1
             if error < least:
                 best = averaged.copy()
                 least = error
-                misses = 0
-            if misses > _PATIENCE or out_of_time:
+                failures = 0
+            if failures > _PATIENCE or out_of_time:
                 break
     return Trained(best[:rows], best[rows:])
 
@@ -164,7 +164,7 @@ def held_out_outputs(signal: Recurrent, record: Record, folds: Sequence[Span]) -
 
 
 class _Batch:
-    """A batch of runs through the record. A run is not scored in the fold, nor while it warms up."""
+    """Runs through the record. A run is not scored in the fold, nor while it warms up."""
 
     def __init__(self, data: TrainingData, fold: Span, rng: np.random.Generator) -> None:
         self.data = data
@@ -190,14 +190,14 @@ class _Batch:
         one = data.passed(weights, self.sites, times, self.state)
         target = self.target[:, self.sites, times]
         warm = self.ages + ahead >= data.window // 2
-        misses = data.misses(one.outputs(readout), target)
-        misses = np.where(warm & np.isfinite(target), misses, 0.0)
+        residuals = data.residuals(one.outputs(readout), target)
+        residuals = np.where(warm & np.isfinite(target), residuals, 0.0)
         self.state = one.states[:, -1].copy()
         self.starts = self.starts + window
         self.ages += window
         is_idle = warm[0] & np.isnan(target).all(axis=(0, 1))
         self.anew = is_idle | (self.rng.random(BATCH) < window / data.window / _WINDOWS_IN_A_RUN)
-        gradient = np.vstack(one.gradients(readout, misses / misses.size))
+        gradient = np.vstack(one.gradients(readout, residuals / residuals.size))
         return gradient / max(1.0, float(np.linalg.norm(gradient)))
 
 
@@ -220,8 +220,10 @@ def _held_out_error(data: TrainingData, network: Trained, fold: Span) -> float:
     sites = np.linspace(0, data.target.shape[1] - 1, BATCH).astype(int)
     times = (starts + np.arange(-warm_up, part)[:, None]) % len(data.kept)
     one = data.passed(network.weights, sites, times, np.zeros((data.blank.hidden, BATCH)))
-    misses = data.misses(one.outputs(network.readout), data.target[:, sites, times])[:, warm_up:]
-    return float(np.nan_to_num(misses**2).mean())
+    residuals = data.residuals(one.outputs(network.readout), data.target[:, sites, times])[
+        :, warm_up:
+    ]
+    return float(np.nan_to_num(residuals**2).mean())
 
 
 def _memory(data: TrainingData, network: Trained) -> tuple[Floats, int]:

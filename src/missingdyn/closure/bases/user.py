@@ -47,14 +47,14 @@ def offering(code: Any) -> Iterator[None]:
         _OFFERED.reset(token)
 
 
-class OutsideBasis(Basis):
+class UserBasis(Basis):
     """y = a + c · features(z).
 
     It is the user's own.
     """
 
     options = ()
-    fenced = False
+    clipped = False
 
     def __init__(self, code: Any, name: str | None = None) -> None:
         remember(code)
@@ -83,7 +83,7 @@ class OutsideBasis(Basis):
 class _Adapted:
     """The features are standardised, so that a ridge treats them alike."""
 
-    basis: OutsideBasis
+    basis: UserBasis
     embedding: Embedding
     arrays: Mapping[str, Floats]
     mean: Floats
@@ -98,14 +98,14 @@ class _Adapted:
         values = _evaluated(self.basis.code, self.basis.name, z, self.arrays)
         return (values - self.mean[:, None]) / self.scale[:, None]
 
-    def term(self, coefficients: Floats, outputs: Ints) -> "OutsideTerm":
+    def term(self, coefficients: Floats, outputs: Ints) -> "UserTerm":
         code = self.basis.code
         name = self.basis.name
         shapes = json.dumps({key: array.shape for key, array in self.arrays.items()})
         numbers = np.concatenate([np.empty(0), *(array.ravel() for array in self.arrays.values())])
         at_probes = _evaluated(code, name, self.probes, self.arrays)
         weights = (coefficients / self.scale)[None]
-        return OutsideTerm(
+        return UserTerm(
             self.embedding,
             outputs,
             name,
@@ -121,7 +121,7 @@ class _Adapted:
 
 @part("outside term")
 @dataclass(frozen=True)
-class OutsideTerm(Term):
+class UserTerm(Term):
     """`numbers` holds the basis's arrays end to end, and `shapes` says in JSON how to cut them."""
 
     embedding: Embedding = stored("embedding")

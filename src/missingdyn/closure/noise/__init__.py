@@ -1,4 +1,4 @@
-"""The scatter of y about a closure's mean in a record, from which a noise law is fitted."""
+"""The residuals y − E[y | z] in a record, from which a noise law is fitted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

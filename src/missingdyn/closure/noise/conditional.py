@@ -13,7 +13,7 @@ import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats, Ints, evenly
 from missingdyn._util.c_source import CSource
-from missingdyn._util.jit import kernel
+from missingdyn._util.jit import jit
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.closure.bases.pod import pod_modes
 from missingdyn.closure.bases.products import wave_embedding
@@ -122,7 +122,7 @@ class ConditionalNoise(NoiseLaw):
         require(count and (is_leaf | is_branch).all(), "the nodes of a tree")
 
 
-@kernel
+@jit
 def _descend(nodes: Ints, thresholds: Floats, coordinates: Floats) -> Ints:
     leaves = np.empty(coordinates.shape[1], np.int64)
     for i in range(len(leaves)):

@@ -1,8 +1,8 @@
 """Gaussian noise, correlated across variables and sites, and optionally in time and state.
 
-Gaussian noise near a bound. To cut it off there would raise its mean, so it is shifted first.
+    y − E[y | z] = scale(z) r,   r(t) = ar r(t−1) + e(t) + ma e(t−1)
 
-With the bound d standard deviations below the mean, the shifted mean a solves a Φ(a) + φ(a) = d.
+The AR(1) case is that of Wilks, Q. J. R. Meteorol. Soc. 131 (2005) 389.
 """
 
 from dataclasses import dataclass, replace
@@ -353,7 +353,11 @@ def _shifts() -> tuple[Floats, Floats]:
 @part("censored noise")
 @dataclass(frozen=True)
 class CensoredNoise(NoiseLaw):
-    """The `inner` noise, shifted and cut off so that x keeps its bounds and y its mean."""
+    """The `inner` noise, shifted and cut off so that x keeps its bounds and y its mean.
+
+    To cut it off would raise its mean. With the bound d standard deviations below the mean, the
+    shifted mean a solves a Φ(a) + φ(a) = d.
+    """
 
     inner: GaussianNoise = stored("inner")
     bounds: Bounds = stored("bounds")

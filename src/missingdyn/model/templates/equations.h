@@ -15,7 +15,7 @@ extern "C" {
 #define ${NAME}_Y_SIZE ${y_size}
 #define ${NAME}_PARAMETER_SIZE ${parameters_size}
 
-/* The constants that were estimated, for your drift. */
+/* The parameters that were estimated, for your drift. */
 void ${name}_parameters(double *parameters);
 
 /* The unknown terms y. Call it at every stage of your solver, and give y to your drift. */

@@ -1,8 +1,7 @@
-"""Built-in systems. A module here defines `Model`, a subclass of `System`, and is found by name.
+"""The full models: built-in ones, and those that a user's Python file simulates.
 
-The system that a job's settings describe: a built-in one, or one in a user's file.
-
-A system that a user's Python file simulates. docs/workflow.md says what the file defines.
+A module here defines one subclass of `BuiltInSystem`, and is found by its name. docs/workflow.md
+says what a user's file defines.
 """
 
 import inspect
@@ -65,7 +64,7 @@ class Simulator(ABC):
         """One of its runs, with the known part. `like` has what an earlier fit decided."""
 
 
-class System(Simulator):
+class BuiltInSystem(Simulator):
     """A built-in one: a frozen dataclass of its parameters. One named `eps` is set by the grid."""
 
     @abstractmethod
@@ -136,7 +135,8 @@ def model_class(name: str) -> Any:
             f"There is no built-in model {name!r}. Choose from {', '.join(known)}, or name a "
             ".py file."
         )
-    return import_module(f"{__name__}.{name}").Model
+    module = import_module(f"{__name__}.{name}").__name__
+    return next(each for each in BuiltInSystem.__subclasses__() if each.__module__ == module)
 
 
 def is_file(model: str | None) -> bool:
@@ -146,7 +146,7 @@ def is_file(model: str | None) -> bool:
 def parameters_of(model: str) -> list[str]:
     """All that the model takes, with eps among them if it has one."""
     if is_file(model):
-        return source_of(model).parameters
+        return system_file(model).parameters
     return [field.name for field in fields(model_class(model))]
 
 
@@ -171,7 +171,7 @@ def simulator(system: Mapping[str, Any]) -> Simulator:
 
 
 @dataclass(frozen=True)
-class Source:
+class SystemFile:
     """What the file defines."""
 
     x: list[str]
@@ -194,7 +194,7 @@ class Source:
 
 
 @cache
-def source_of(file: str) -> Source:
+def system_file(file: str) -> SystemFile:
     """What a user's file defines, or an error that names what it lacks."""
     if not Path(file).is_file():
         raise InputError(f"There is no file {Path(file).resolve()}. Correct the path.")
@@ -212,7 +212,7 @@ def source_of(file: str) -> Source:
             raise InputError(f"{file} has no function {name}. {_REMEDY}")
     known = load_known(defined)
     assert known is not None
-    return Source(x, y, defined["simulate"], known)
+    return SystemFile(x, y, defined["simulate"], known)
 
 
 def with_values(known: Known, values: Mapping[str, float]) -> Known:
@@ -229,7 +229,7 @@ class OwnSimulator(Simulator):
 
     def __init__(self, file: str, values: Mapping[str, float], dt: float) -> None:
         self.file = file
-        self.source = source_of(file)
+        self.source = system_file(file)
         self.dt = dt
         self.values = dict(values)
         for argument in self.source.defaults:
@@ -268,7 +268,7 @@ class OwnSimulator(Simulator):
             lines = [f.lineno for f in frames if Path(f.filename).name == Path(self.file).name]
             where = f" in line {lines[-1]}" if lines else ""
             raise InputError(
-                f"{self} raised {type(error).__name__}{where}: {error}. Mend that function."
+                f"{self} raised {type(error).__name__}{where}: {error}. Correct that function."
             ) from error
 
     def _checked(self, path: Floats, times: Floats) -> Floats:

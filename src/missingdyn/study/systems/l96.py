@@ -7,11 +7,11 @@ import numpy as np
 
 from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import InputError
-from missingdyn._util.jit import LANES, fma, kernel, load, padded, splat, store
+from missingdyn._util.jit import LANES, fma, jit, load, padded, splat, store
 from missingdyn.data.layout import Axis, Layout, Variable
 from missingdyn.data.record import Grid
 from missingdyn.dynamics.integrate import Dynamics
-from missingdyn.study.systems import BUILT_IN_STEPS, System, compiler, substeps
+from missingdyn.study.systems import BUILT_IN_STEPS, BuiltInSystem, compiler, substeps
 
 _LONGEST_SLOW_STEP = 0.025
 
@@ -29,7 +29,7 @@ class _SlowLayer(Dynamics):
 
 
 @dataclass(frozen=True)
-class Model(System):
+class Lorenz96(BuiltInSystem):
     """The RK4 step is the smaller of `step` and `step_per_eps` times eps."""
 
     eps: float
@@ -85,7 +85,7 @@ def _slow_rate(x: Floats, b: Floats, out: Floats, parameters: Floats) -> None:
         here = right
 
 
-@kernel
+@jit
 def _integrate(
     x: Floats,
     y: Floats,
@@ -97,7 +97,7 @@ def _integrate(
     steps: int,
     samples: int,
 ) -> Floats:
-    """RK4 on both layers, as `Model.advance` describes. Returns (X or B, site, sample)."""
+    """RK4 on both layers, as `Lorenz96.advance` describes. Returns (X or B, site, sample)."""
     K, J = y.shape
     # Row 0 is X and row 2 + j is Y[:, j], so vectors run along the sites. Rows 1, J + 2 and J + 3,
     # and two columns before and one after the sites, repeat the cyclic neighbours.
@@ -160,7 +160,7 @@ def _integrate(
     return out
 
 
-@kernel
+@jit
 def _wrap(arrays: Floats, a: int, K: int, J: int) -> None:
     """Copy the cyclic neighbours into the spare rows and columns of array `a`."""
     first = LANES
@@ -175,7 +175,7 @@ def _wrap(arrays: Floats, a: int, K: int, J: int) -> None:
     arrays[a, 0, last + 1] = arrays[a, 0, first]
 
 
-@kernel
+@jit
 def _slow_flow(start: Floats, push: Floats, h: float, steps: int) -> Floats:
     """RK4 steps of the slow variables. `push` is the forcing plus the closure, held fixed."""
     K, members = start.shape

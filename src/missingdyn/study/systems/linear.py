@@ -7,19 +7,19 @@ import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints, psd_root
 from missingdyn._util.errors import InputError
-from missingdyn._util.jit import kernel
+from missingdyn._util.jit import jit
 from missingdyn.data.layout import Layout, Variable
 from missingdyn.dynamics.integrate import Dynamics
-from missingdyn.study.systems import System
+from missingdyn.study.systems import BuiltInSystem
 
 
 @dataclass(frozen=True)
 class _ExactStep(Dynamics):
-    """x becomes decay x + gain y + kick N(0, 1)."""
+    """x becomes decay x + gain y + spread N(0, 1)."""
 
     decay: float = 0.0
     gain: float = 0.0
-    kick: float = 0.0
+    spread: float = 0.0
 
     def flow(self, x: Floats, y: Floats, dt: float) -> Floats:
         return self.decay * x + self.gain * y
@@ -28,11 +28,11 @@ class _ExactStep(Dynamics):
         moved = self.flow(x, y, dt)
         if rng is None:
             return moved
-        return moved + self.kick * rng.standard_normal(x.shape)
+        return moved + self.spread * rng.standard_normal(x.shape)
 
 
 @dataclass(frozen=True)
-class Model(System):
+class LinearGaussian(BuiltInSystem):
     """A slow x and a fast y:
 
     dx = (a11 x + a12 y) dt + sigma_x dW
@@ -74,13 +74,13 @@ class Model(System):
             diffusion=lambda x, y: np.full_like(x, self.sigma_x),
             decay=decay,
             gain=self.a12 * (decay - 1) / self.a11,
-            kick=self.sigma_x * np.sqrt((decay**2 - 1) / (2 * self.a11)),
+            spread=self.sigma_x * np.sqrt((decay**2 - 1) / (2 * self.a11)),
         )
 
     def shared_noise(self, w: Floats, dt: float) -> Callable[[Ints], Floats]:
-        """The kicks that give a closure the truth's own Brownian path, from `w` sampled at `dt`."""
-        kicks = w[1:] - np.exp(self.a11 * dt) * w[:-1]
-        return lambda times: kicks[times][None, None]
+        """The increments of the truth's own Brownian path, from `w` sampled at `dt`."""
+        increments = w[1:] - np.exp(self.a11 * dt) * w[:-1]
+        return lambda times: increments[times][None, None]
 
     def transition(self, dt: float) -> tuple[Floats, Floats]:
         """The matrix that advances the mean of (x, y, w), and the stationary covariance."""
@@ -102,9 +102,9 @@ class Model(System):
     def exact_covariances(self, dt: float, lags: int) -> Floats:
         """E[(x, y)(t + k dt) x(t)] for k = 0 to `lags`, as (lag, 2)."""
         matrix, covariance = self.transition(dt)
-        kicks = np.zeros((lags + 1, 3))
-        kicks[0] = covariance[:, 0]
-        return _iterate(np.zeros(3), matrix, kicks)[:2].T
+        increments = np.zeros((lags + 1, 3))
+        increments[0] = covariance[:, 0]
+        return _iterate(np.zeros(3), matrix, increments)[:2].T
 
     def exact_weights(self, dt: float, m: int) -> Floats:
         """The weights of x at lags 0 to m in the conditional mean of y."""
@@ -118,18 +118,18 @@ class Model(System):
         size = 1 << int(400 / dt + 8 * (lags + len(weights))).bit_length()
         polynomial = np.concatenate([[1.0], -step.gain * weights])
         polynomial[1] -= step.decay
-        return np.fft.irfft(step.kick**2 / np.abs(np.fft.rfft(polynomial, size)) ** 2)[: lags + 1]
+        return np.fft.irfft(step.spread**2 / np.abs(np.fft.rfft(polynomial, size)) ** 2)[: lags + 1]
 
 
-@kernel
-def _iterate(state: Floats, matrix: Floats, kicks: Floats) -> Floats:
-    out = np.empty((3, len(kicks)))
-    for t in range(len(kicks)):
+@jit
+def _iterate(state: Floats, matrix: Floats, increments: Floats) -> Floats:
+    out = np.empty((3, len(increments)))
+    for t in range(len(increments)):
         x = state[0]
         y = state[1]
         w = state[2]
         for i in range(3):
             out[i, t] = state[i] = (
-                matrix[i, 0] * x + matrix[i, 1] * y + matrix[i, 2] * w + kicks[t, i]
+                matrix[i, 0] * x + matrix[i, 1] * y + matrix[i, 2] * w + increments[t, i]
             )
     return out

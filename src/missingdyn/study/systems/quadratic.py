@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from missingdyn._util.arrays import Floats
-from missingdyn._util.jit import kernel
+from missingdyn._util.jit import jit
 from missingdyn.data.layout import Layout, Variable
 from missingdyn.dynamics.integrate import Dynamics
-from missingdyn.study.systems import System, substeps
+from missingdyn.study.systems import BuiltInSystem, substeps
 
 
 @dataclass(frozen=True)
-class Model(System):
+class QuadraticSlowFast(BuiltInSystem):
     """The system above, with a time-scale ratio and the strength of its coupling."""
 
     eps: float
@@ -47,7 +47,7 @@ class Model(System):
         ]
 
 
-@kernel
+@jit
 def _integrate(
     state: Floats,
     coupling: float,

@@ -8,10 +8,10 @@ import numpy as np
 
 from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import InputError
-from missingdyn._util.jit import LANES, fma, kernel, load, splat, store
+from missingdyn._util.jit import LANES, fma, jit, load, splat, store
 from missingdyn.data.layout import Layout, Variable
 from missingdyn.dynamics.integrate import Dynamics
-from missingdyn.study.systems import BUILT_IN_STEPS, System, compiler, substeps
+from missingdyn.study.systems import BUILT_IN_STEPS, BuiltInSystem, compiler, substeps
 
 # In a block of wavenumbers k0 + lane, the share of the pair (p, k - p) for p = k0 / 2 + row:
 # whole if p is the larger of the two, half if they are equal, and none otherwise.
@@ -46,7 +46,7 @@ class _FirstMode(Dynamics):
 
 
 @dataclass(frozen=True)
-class Model(System):
+class BurgersHopf(BuiltInSystem):
     """The energy, the sum of |u_k|^2 over k = 1 to `modes`, is held at modes / beta."""
 
     modes: int = 50
@@ -100,7 +100,7 @@ class Model(System):
         return lambda count: self.advance(u, dt / steps, steps, count)[:, None]
 
 
-@kernel
+@jit
 def _integrate(
     u: Floats, h: float, steps: int, samples: int, energy: float, hold: bool, shares: Floats
 ) -> Floats:
@@ -157,7 +157,7 @@ def _integrate(
     return out
 
 
-@kernel
+@jit
 def _convolve(wide: Floats, zero: int, modes: int, shares: Floats, sums: Floats) -> None:
     """Half the sum of u_p u_q over p + q = k, taking each pair once, for eight k at a time."""
     for k in range(1, modes + 1):
@@ -182,7 +182,7 @@ def _convolve(wide: Floats, zero: int, modes: int, shares: Floats, sums: Floats)
         store(sums, (1, k), ri + ir)
 
 
-@kernel
+@jit
 def _first_mode_flow(x: Floats, y: Floats, h: float) -> Floats:
     """One RK4 step of u¹ for each member, with u² and F held."""
     out = np.empty_like(x)

@@ -4,12 +4,12 @@ import numpy as np
 
 from missingdyn.closure.bases import Form
 from missingdyn.closure.bases.kernel import KernelBasis
-from missingdyn.closure.bases.products import SparseBasis
+from missingdyn.closure.bases.products import ProductsBasis
 from missingdyn.search import folds
 from missingdyn.search.candidates import Candidate
 from missingdyn.search.folds import Entry, in_order_of_preference, ranked, with_best_of_each_kind
 
-KERNEL, PRODUCTS = (Form(KernelBasis()),), (Form(SparseBasis()),)
+KERNEL, PRODUCTS = (Form(KernelBasis()),), (Form(ProductsBasis()),)
 
 
 def entry(candidate, score, terms=1, scatter=0.0):

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import missingdyn as md
-from missingdyn.closure.constraints import Fence, Range
+from missingdyn.closure.constraints import Range, Restoring
 from missingdyn.dynamics.integrate import Dynamics
 from tests.processes import call
 
@@ -15,26 +15,26 @@ GROWING = {"t": np.arange(30.0), "x": 1.1 ** np.arange(30) / 10}
 FIXED = {"m": 0, "n": 0, "basis": "pod", "ridge": 0, "noise": "none"}
 
 
-def fenced():
+def clipped():
     """dx = x / 10, less half of the excess over 2, rests at x = 2.5."""
     model = md.fit(GROWING, **FIXED)
     fitted = model._closure
     limits = np.array([[-2.0], [2.0]])
-    closure = replace(fitted.closure, constraints=(Range(limits), Fence(limits, 0.5)))
+    closure = replace(fitted.closure, constraints=(Range(limits), Restoring(limits, 0.5)))
     return replace(model, _content=replace(fitted, closure=closure))
 
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_fence_leaves_the_inside_alone_and_holds_a_run_that_would_escape(compiled, monkeypatch):
     monkeypatch.setattr(Dynamics, "worth_compiling", 1 if compiled else 1000)
-    x = md.forecast(fenced(), GROWING, 80)["x"].values.ravel()
+    x = md.forecast(clipped(), GROWING, 80)["x"].values.ravel()
     np.testing.assert_allclose(x[:4], 1.1 ** np.arange(29, 33) / 10)
     assert x[-1] == pytest.approx(2.5)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_exported_fence_pulls_from_both_sides(tmp_path):
-    md.export(fenced(), tmp_path)
+    md.export(clipped(), tmp_path)
     call(["cc", "-std=c99", "-shared", "-fPIC", "closure.c", "-lm", "-o", "c.so"], cwd=tmp_path)
     library, state, y = ctypes.CDLL(str(tmp_path / "c.so")), np.zeros(1000), np.zeros(1)
     library.closure_start(state.ctypes, 0, 0)

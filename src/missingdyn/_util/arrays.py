@@ -39,8 +39,11 @@ def within(spans: Sequence[Span], first: int, stop: int) -> list[Span]:
 
 def times_in(spans: Sequence[Span], most: int | None = None) -> Ints:
     """The indices in the spans; at most `most`, spread evenly."""
-    times = np.concatenate([np.arange(*span) for span in spans])
-    return times if most is None else evenly(times, most)
+    starts, stops = np.array(spans, dtype=np.int64).reshape(-1, 2).T
+    ends = np.cumsum(np.maximum(stops - starts, 0))
+    count = int(ends.max(initial=0))
+    places = np.arange(count) if most is None else _spread_over(count, most)
+    return places + (stops - ends)[np.searchsorted(ends, places, "right")]
 
 
 def thinned(spans: Sequence[Span], most: int) -> list[Span]:
@@ -53,7 +56,11 @@ def thinned(spans: Sequence[Span], most: int) -> list[Span]:
 
 
 def evenly(items: Ints, most: int) -> Ints:
-    return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+    return items[_spread_over(len(items), most)]
+
+
+def _spread_over(count: int, most: int) -> Ints:
+    return np.linspace(0, count - 1, min(most, count)).round().astype(int)
 
 
 def next_odd(number: int) -> int:

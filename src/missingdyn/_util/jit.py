@@ -48,7 +48,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def lean_jit(function: Callable[..., Any]) -> Any:
-    """As `jit`, for a kernel that allocates nothing, and so need not count references to its arrays."""
+    """For a kernel that allocates nothing, and so need not count references to its arrays."""
     return jit(function, _nrt=False)
 
 

@@ -340,7 +340,7 @@ def fit_law(record: Record, closure: Closure) -> DiscreteLaw:
     times = scatter.times()
     residuals = scatter.residuals(times).reshape(record.ny, -1)
     atoms, cell = _quantise(residuals)
-    indicators = (cell == np.arange(len(atoms))[:, None]).astype(float)
+    indicators = cell == np.arange(len(atoms))[:, None]
     sets, features = scatter.small_basis(times)
     coefficients, _ = regress(features, indicators)
     # Shrink by the share of the fitted variation that sampling noise alone would give.

@@ -51,13 +51,9 @@ class Placed:
     misfit: str | None = None
     doubt: str | None = None
 
-    @property
-    def is_first(self) -> np.ndarray:
-        return self.counts == 0
-
     def each(self) -> Iterator["Placed"]:
         """One for each trajectory."""
-        edges = [*np.flatnonzero(self.is_first), len(self.counts)]
+        edges = [*np.flatnonzero(self.counts == 0), len(self.counts)]
         for number, (first, stop) in enumerate(pairwise(edges)):
             yield replace(
                 self,
@@ -298,37 +294,24 @@ def stacked(
     A gap of up to `bridged` steps gets an empty sample for each. With `lead_in`, the first
     trajectory has one before it too, and those samples hold the inputs of each first row.
     """
-    counts = np.concatenate([part.counts for part in parts])
-    is_first = np.concatenate([part.is_first for part in parts])
-    missed = np.where(is_first, 0, np.diff(counts, prepend=0) - 1)
-    is_bridged = (missed > 0) & (missed <= bridged)
-    empty_before = np.where(is_bridged, missed, is_first | (missed > 0))
-    sample_of_row = np.cumsum(empty_before + 1) - 1
-
-    values = np.full((*parts[0].values.shape[:2], sample_of_row[-1] + 1), np.nan)
-    ends = np.cumsum([len(part.counts) for part in parts])
-    for part, samples in zip(parts, np.split(sample_of_row, ends[:-1]), strict=True):
-        values[..., samples] = part.values
+    next_rows, own_rows, steps_on = _empty_samples(parts, bridged)[:, 0 if lead_in else 1 :]
+    places = next_rows + np.arange(len(next_rows))
+    values = np.concatenate([part.values for part in parts], axis=2)
+    if len(places):
+        values = np.insert(values, next_rows, np.nan, axis=2)
     inputs = values[layout.nx + layout.ny :]
     inputs[..., :-1] = inputs[..., 1:].copy()  # each sample holds the input at the end of its step
     inputs[..., -1] = np.nan
+    leading_in = places[own_rows == next_rows]
     if not lead_in:
-        inputs[..., sample_of_row[is_first] - 1] = np.nan
-
-    # An empty sample takes the time of the row before its gap, or of the row that it leads in to.
-    next_row = np.repeat(np.arange(len(counts)), empty_before + 1)
-    samples = np.arange(len(next_row))
-    in_gap = (samples != sample_of_row[next_row]) & ~is_first[next_row]
-    row = next_row - in_gap
-    timeline = Timeline.joined([part.timeline for part in parts], clock.readings).at(row)
-    # The clock runs on through a bridged gap, and stands still in any other.
-    steps_on = np.where(in_gap & is_bridged[next_row], samples - sample_of_row[row], 0)
-    timeline = replace(timeline, position=timeline.position + steps_on)
-
-    kept = slice(0 if lead_in else 1, None)
-    timeline = timeline.at(kept)
+        inputs[..., leading_in] = np.nan
+    timeline = Timeline.joined([part.timeline for part in parts], clock.readings)
+    if len(places):
+        timeline = timeline.at(np.insert(np.arange(len(timeline.times)), next_rows, own_rows))
+        timeline.position[places] += steps_on
+    lengths = np.diff([0, *leading_in[1 if lead_in else 0 :], values.shape[2]])
     record = Record(
-        values[..., kept],
+        values,
         layout.nx,
         clock.dt,
         n_inputs=len(layout.input_names),
@@ -343,9 +326,25 @@ def stacked(
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
         misfits=[part.misfit for part in parts if part.misfit],
         doubts=[part.doubt for part in parts if part.doubt],
-        labels=labels_of(parts) if is_first.sum() > 1 else (),
-        owners=(np.cumsum(is_first) - 1)[row][kept],
+        labels=labels_of(parts) if len(lengths) > 1 else (),
+        owners=np.repeat(np.arange(len(lengths), dtype=np.int32), lengths),
     )
+
+
+def _empty_samples(parts: Sequence[Placed], bridged: int) -> Ints:
+    """For each: the row that it comes before, the row whose time it takes, and the steps from that.
+
+    The clock runs on through a bridged gap, and stands still in any other.
+    """
+    counts = np.concatenate([part.counts for part in parts])
+    breaks = np.append(0, np.flatnonzero(np.diff(counts) != 1) + 1)
+    missed = np.where(counts[breaks] == 0, 0, counts[breaks] - counts[breaks - 1] - 1)
+    is_bridged = (missed > 0) & (missed <= bridged)
+    sizes = np.where(is_bridged, missed, 1)
+    next_rows = breaks.repeat(sizes)
+    within_gap = np.arange(len(next_rows)) - np.searchsorted(next_rows, next_rows)
+    steps_on = is_bridged.repeat(sizes) * (within_gap + 1)
+    return np.array([next_rows, next_rows - (counts[next_rows] > 0), steps_on])
 
 
 def distinct_labels(own: Sequence[Any]) -> list[Any]:

@@ -370,13 +370,11 @@ class Record:
 
     def starts(self, depth: int, ahead: int = 0) -> Ints:
         """Times with `depth` complete samples behind them, and x and inputs known `ahead`."""
-        times = np.arange(depth, self.length - ahead)
-        usable = (
-            _all_between(self.complete, times - depth, times)
-            & _all_between(self.x_known, times, times + ahead + 1)
-            & _all_between(_known(self.inputs), times, times + ahead)
-        )
-        return times[usable]
+        count = max(0, self.length - ahead - depth)
+        usable = _all_in_windows(self.complete, depth, count)
+        usable &= _all_in_windows(self.x_known[depth:], ahead + 1, count)
+        usable &= _all_in_windows(_known(self.inputs)[depth:], ahead, count)
+        return depth + np.flatnonzero(usable)
 
     def driven_for(self, times: Ints) -> Ints:
         """For how many steps from each time the inputs are known."""
@@ -398,6 +396,8 @@ class Record:
         return replace(self, values=np.concatenate([self.x, y, rest]))
 
     def with_features(self, features: Floats) -> "Record":
+        if not len(features) and not self.n_features:
+            return self
         own = self.feature_channels
         parts = [self.values[: own.start], features, self.values[own.stop :]]
         return replace(self, values=np.concatenate(parts), n_features=len(features))
@@ -435,6 +435,7 @@ def _known(values: Floats) -> np.ndarray:
     return np.asarray(np.isfinite(values).all(axis=(0, 1)))
 
 
-def _all_between(mask: np.ndarray, first: Ints, stop: Ints) -> np.ndarray:
-    failures = np.concatenate([[0], np.cumsum(~mask)])
-    return failures[first] == failures[stop]
+def _all_in_windows(mask: np.ndarray, width: int, count: int) -> np.ndarray:
+    """Whether the mask holds throughout each of the first `count` windows of this width."""
+    failures = np.cumsum(np.append(False, ~mask))
+    return failures[:count] == failures[width : width + count]

@@ -180,10 +180,11 @@ def _by_length(table: Table, usual: Step | None, slack: float) -> Spacing:
     printed = _printed_resolution(numbers.values, likely)
     resolution = max(numbers.resolution, printed, 2 * slack * size)
     multiples = np.round(steps / size)
-    strays = np.where(multiples < _LONG_GAP, np.abs(steps - multiples * size), 0.0)
+    strays = np.abs(steps - multiples * size)
+    strays[multiples >= _LONG_GAP] = 0.0
     allowed = min(max(EVEN * size, 1.1 * resolution), 0.35 * size)
     uneven = (multiples < 1) | (strays > allowed)
-    counts = np.concatenate([[0], np.cumsum(multiples)]).astype(np.int64)
+    counts = np.append(0, np.cumsum(multiples, dtype=np.int64))
     notes = []
     if uneven.any():
         resolution = 2 * _jitter(numbers.values, counts, size)
@@ -337,7 +338,7 @@ def seconds_since_first(times: np.ndarray) -> Floats:
 
 
 def _plain_numbers(time: xr.DataArray) -> _Numbers:
-    numbers = time.values.astype(float)
+    numbers = time.values.astype(float, copy=False)
     single = time.dtype.kind == "f" and (numbers == numbers.astype(np.float32)).all()
     largest = np.abs(numbers).max()
     resolution = float(np.spacing(np.float32(largest) if single else largest))

@@ -227,13 +227,14 @@ def fingerprints(record: Record) -> Ints:
     """A hash of each short stretch of the first variable that varies, at single precision."""
     channel = int(np.argmax(np.nanstd(record.x[:, 0], axis=1) > 0))
     with np.errstate(over="ignore"):
-        bits = record.x[channel, 0].astype(np.float32).view(np.int32).astype(np.int64)
+        bits = record.x[channel, 0].astype(np.float32).view(np.int32)
     count = max(0, len(bits) - _LANDMARK_LENGTH + 1)
     hashes = np.zeros(count, np.int64)
     changes = np.zeros(count, np.int8)
     for k in range(_LANDMARK_LENGTH):
-        hashes = hashes * _HASH_BASE + bits[k : k + count]
-        changes[bits[k : k + count] != bits[:count]] += 1
+        hashes *= _HASH_BASE
+        hashes += bits[k : k + count]
+        changes += bits[k : k + count] != bits[:count]
     return hashes[changes > _LANDMARK_LENGTH // 2]  # a flat stretch could be any record's
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from missingdyn._util.arrays import Floats, Ints, Span, times_in, within
+from missingdyn._util.arrays import Floats, Ints, Span, chunks, times_in, within
 from missingdyn._util.errors import InputError
 from missingdyn.closure.bases import Features
 from missingdyn.closure.bases.hermite import Hermite
@@ -17,6 +17,8 @@ from missingdyn.closure.regression import Solution, Sums
 from missingdyn.data.record import Record
 
 _SAMPLES = 200_000  # they fix a variance to a few parts in a thousand
+
+_SAMPLES_AT_ONCE = 20_000
 # The small basis: its lags, its modes, its clamp, and the samples to make it curved.
 _RECENT_LAGS = 8
 _MODES = 4
@@ -100,5 +102,8 @@ class Scatter:
         return [polynomials, waves], np.concatenate([polynomials.features(z), of_waves])
 
 
-def regress(features: Floats, targets: Floats) -> Solution:
-    return Sums.of(np.concatenate([features, targets])).solve(len(targets), _RIDGE)
+def regress(features: Floats, targets: np.ndarray) -> Solution:
+    sums = Sums.zeros(len(features) + len(targets))
+    for first, stop in chunks([(0, features.shape[1])], _SAMPLES_AT_ONCE):
+        sums.add(np.concatenate([features[:, first:stop], targets[:, first:stop]]))
+    return sums.solve(len(targets), _RIDGE)

@@ -49,7 +49,7 @@ systems:
       memory_ranks: {<<: *memory, forecasts: [single, narrow, wide, wider], replicates: 2}
       neighbours: {basis: hermite, degree: 3, m: 0, n: 1, neighbours: 1, noise: none, forecasts: [single], replicates: 8}
       history: {basis: pod, m: 125, n: 125, sparse: true, noise: none, forecasts: [single], replicates: 8}
-      # The rivals get the best of the listed settings, by held-out ensembles.
+      # The baselines get the best of the listed settings, by held-out ensembles.
       ar1:
         {<<: *wilks, noise: ar1, forecasts: &ensembles [single, perturbed, ensemble], choose: {noise_steps: [1, 2, 5, 10, 20, 40, 100, 400]}}
       narma:

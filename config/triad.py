@@ -32,17 +32,17 @@ def simulate(
     steps = ceil(STEPS_PER_EPS * interval / eps)
     exchange = coupling / sqrt(eps) * interval / steps
     decay = exp(-interval / steps / eps)
-    kicks = sqrt(1 - decay**2) * rng.standard_normal((len(times), steps, 2))
+    noise = sqrt(1 - decay**2) * rng.standard_normal((len(times), steps, 2))
 
     u, v, w = rng.standard_normal(3).tolist()
     path = np.empty((len(times), 2))
     for row in range(len(times)):
         path[row] = u, v * w
-        for kick_v, kick_w in kicks[row].tolist():
+        for noise_v, noise_w in noise[row].tolist():
             mid_u = u + exchange * v * w / 2
             mid_v = v - exchange * u * w / 4
             mid_w = w - exchange * u * v / 4
             u += exchange * mid_v * mid_w
-            v = decay * (v - exchange * mid_u * mid_w / 2) + kick_v
-            w = decay * (w - exchange * mid_u * mid_v / 2) + kick_w
+            v = decay * (v - exchange * mid_u * mid_w / 2) + noise_v
+            w = decay * (w - exchange * mid_u * mid_v / 2) + noise_w
     return path

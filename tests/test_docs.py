@@ -45,7 +45,7 @@ def test_the_tutorial_and_its_sweep(tmp_path):
 
 
 def test_a_basis_of_ones_own_needs_only_numpy(tmp_path):
-    run_blocks(blocks("docs/extending.md", stop="## A term"), tmp_path)
+    run_blocks(blocks("docs/extending.md"), tmp_path)
     assert "outside term" in xr.load_dataset(tmp_path / "waves.nc").structure
 
 
@@ -54,7 +54,7 @@ def test_a_term_a_noise_law_a_stepper_and_a_reader_each_take_a_file_and_a_line(t
     for part in ("src", "workflow", "scripts", "config", "envs"):
         shutil.copytree(ROOT / part, tmp_path / part)
     shutil.copy(ROOT / "Snakefile", tmp_path)
-    found = blocks("docs/extending.md", "## A term", "## An option")
+    found = blocks("CONTRIBUTING.md", "### A term", "### An option")
     run_blocks(found, tmp_path)
     files = dict.fromkeys(("BASES", "NOISES", "STEPPERS"), "options.py")
     files["READERS"] = "readers/formats.py"

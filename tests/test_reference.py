@@ -47,3 +47,13 @@ def test_the_manual_gives_the_verdicts_of_the_reference():
     )
     assert shown.items() <= words.to_dict().items()
     assert set(claims.index[claims["part_of"].isna()]) <= set(shown)
+
+
+def test_the_page_for_contributors_names_every_module_and_no_other():
+    page = (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+    rows = dict(re.findall(r"^\| `([\w/]+)/` \| (.*) \|$", page, re.MULTILINE))
+    named = {f"{folder}/{n}" for folder, row in rows.items() for n in re.findall(r"`(\w+)`", row)}
+    package = ROOT / "src/missingdyn"
+    modules = {str(path.relative_to(package))[:-3] for path in package.glob("*/**/*.py")}
+    assert named <= modules
+    assert all(module.endswith("__init__") for module in modules - named)

@@ -1,8 +1,8 @@
 """
-A stiff PDE with your own stepper
-=================================
+A stiff PDE with your own solver
+================================
 
-The Kuramoto-Sivashinsky equation is too stiff for RK4, so we bring a spectral stepper. One of its
+The Kuramoto-Sivashinsky equation is too stiff for RK4, so we bring a spectral solver. One of its
 coefficients is wrong by a tenth. The closure learns one correction for all points of the ring.
 """
 
@@ -15,7 +15,7 @@ import missingdyn as md
 q = 2 * np.pi * np.fft.rfftfreq(32, 22 / 32)
 
 
-def stepper(coefficient):
+def solver(coefficient):
     def advection(v):
         return -0.5j * q * np.fft.rfft(np.fft.irfft(v) ** 2)
 
@@ -36,17 +36,17 @@ def run(step, x, steps):
 
 
 start = np.random.default_rng(0).standard_normal(32)
-truth = run(stepper(1.0), (start - start.mean()) / 10, 3800)[500:]
+truth = run(solver(1.0), (start - start.mean()) / 10, 3800)[500:]
 past = xr.Dataset({"u": (("time", "point"), truth[:3001])})
 
-model = md.fit(past, dynamics=stepper(1.1), periodic=True, dt=0.25)
+model = md.fit(past, dynamics=solver(1.1), periodic=True, dt=0.25)
 print(model.summary)
 
 # %%
 # Each panel shows a forecast less the truth. White is right.
 
 forecasts = {
-    "The stepper alone": run(stepper(1.1), truth[3000], 300),
+    "The solver alone": run(solver(1.1), truth[3000], 300),
     "With the closure": md.forecast(model, past, 300)["u"].values[0, 0],
 }
 figure = Figure((7.2, 3.4), layout="constrained")

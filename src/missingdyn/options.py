@@ -1,7 +1,7 @@
 """Every option of `read` and `fit`, and the registries of the parts that an option can name.
 
 Each option is declared here once, for Python, the command line and the config. Importing them
-costs no numerical library. docs/extending.md says how to add an option or a part.
+costs no numerical library. CONTRIBUTING.md says how to add an option or a part.
 """
 
 import math

@@ -27,7 +27,7 @@ rule turbulence_generate:
 
 
 rule turbulence_fit:
-    """Learn a closure for one grid, or tune a rival's constants."""
+    """Learn a closure for one grid, or tune a baseline's coefficients."""
     input:
         "results/turbulence/fine.nc",
     output:

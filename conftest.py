@@ -7,6 +7,7 @@ import pytest
 
 from missingdyn.cli import main
 from missingdyn.closure.bases import recurrent_training
+from missingdyn.search import observation_noise
 from missingdyn.search.candidates import POLICY
 
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # the tests themselves already keep every core busy
@@ -31,16 +32,16 @@ def hasty(monkeypatch):
     """For tests of how parts fit together, and not of how good a choice is."""
     less = {"starts": (40, 80), "free_work": 1e6, "ensemble_work": 1e6, "finalists": 1}
     less |= {"horizons": (4, 8), "rounds_alone": ((1, 2),), "rounds_with_sums": ((1, 2),)}
-    less |= {
-        "rounds_of_growth": ((1, 2),),
-        "last_round": (0, 0),
-        "short_horizon": 1,
-        "fewest_ensembles": 0,
-    }
+    less |= {"rounds_of_growth": ((1, 2),), "last_round": (0, 0), "short_horizon": 1}
+    less |= {"fewest_ensembles": 0, "calls": (60, 120), "free_horizons": 10, "climate_tries": 1}
+    less |= {"ridges": (1e-10, 1e-6, 1e-3, 0.1), "free_steps": 500}
     for name, value in less.items():
         assert name in vars(POLICY), f"the search has no setting {name}"
         monkeypatch.setitem(vars(POLICY), name, value)
-    monkeypatch.setattr(recurrent_training, "_STEPS", (3000, 3000))
+    monkeypatch.setattr(recurrent_training, "_STEPS", (1000, 1000))
+    monkeypatch.setattr(recurrent_training, "_CHECKS", 4)
+    monkeypatch.setattr(observation_noise, "_ROUNDS", 1)
+    monkeypatch.setattr(observation_noise, "_ORDERS", (1,))
 
 
 @pytest.fixture

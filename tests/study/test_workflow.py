@@ -45,12 +45,13 @@ def checkout(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def study(checkout):
+    """It is made from the sources themselves, whose kernels are cached, and goes on from a copy."""
     directory = checkout.with_name("mon étude")
 
     def run(*arguments, **options):
         return quick(directory, *arguments, env={"PYTHONPATH": str(checkout / "src")}, **options)
 
-    run()
+    quick(directory)
     run.results = directory / "results"
     return run
 
@@ -130,8 +131,8 @@ def test_the_archive_holds_the_results_and_a_config_that_asks_for_the_same(study
     assert "Nothing to be done" in call(command("reproduce", *arguments), env=environment)
 
 
-def test_transfer_finds_that_a_closure_which_is_told_the_forcing_holds_between(study):
-    study("transfer")
+def test_transfer_finds_that_a_closure_conditioned_on_the_forcing_holds_between(study):
+    quick(study.results.parent, "transfer")
     table = pd.read_csv(study.results / "transfer.csv").set_index(["closure", "value"])
     assert table.loc[("memory", 10), "rmse_ratio"] == 1
     assert table.loc[("memory", 8), "training values"] == "beyond"

@@ -22,7 +22,7 @@ def test_a_cached_kernel_follows_a_constant_from_another_file(tmp_path, monkeypa
     for factor in (2, 3):
         names = {"FACTOR": factor, "__name__": __name__}
         exec(compile(path.read_text(), path, "exec"), names)
-        assert jit.kernel(names["scaled"])(5) == 5 * factor
+        assert jit.jit(names["scaled"])(5) == 5 * factor
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 

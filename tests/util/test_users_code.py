@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import missingdyn as md
-from missingdyn.closure.bases import kernel
+from missingdyn._util.jit import jit
 from tests.examples import LINEAR, driven
 from tests.processes import call
 
@@ -123,7 +123,7 @@ def test_a_pickle_opens_after_its_dynamics_file_has_moved(tmp_path):
 
 def test_code_that_another_job_cached_under_the_same_number_is_not_run(tmp_path):
     """Numba numbers its files in the order of compilation, so two jobs can take the same one."""
-    source = f"from {kernel.__module__} import kernel\n@jit\ndef first(a): return a[0]\n"
+    source = f"from {jit.__module__} import jit\n@jit\ndef first(a): return a[0]\n"
     (tmp_path / "toy.py").write_text(source)
     use = "import numpy, toy; print(toy.first(numpy.full(2, 1.5)), toy.first(numpy.full(2, 7)))"
     here = {"cwd": tmp_path, "env": {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}

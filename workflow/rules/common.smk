@@ -135,7 +135,7 @@ def code(script, wildcards):
     system = plan.config.systems[run_at(wildcards).system]
     modules = []
     unused = ["equations", "api", "model.plot", "model.export", "model.fitted_equations"]
-    unused += ["model.apply_closure", "model.apply_equations", "model.verify"]
+    unused += ["model.apply_closure", "model.apply_equations", "model.verify", "scores.draw"]
     if system.model:
         unused += ["study.user_data", "readers.sources"]
     if system.model and not is_file(system.model):

@@ -425,3 +425,16 @@ def _later_month(date: Any, months: int) -> Any:
     year, month = divmod(12 * date.year + date.month - 1 + int(months), 12)
     first = date.replace(year=year, month=month + 1, day=1)
     return first.replace(day=min(date.day, first.daysinmonth))
+
+
+def clock_of_format_2(fields: dict[str, Any], dt: float) -> Any:
+    """Take out the fields of a clock that format 2 had, and join them."""
+    step = fields.pop("step", None)
+    dated = fields.pop("dated", False)
+    if "preparation" in fields:
+        origin = fields["preparation"]["fields"].pop("origin", 0.0)
+    else:
+        origin = 0.0
+    size = step["fields"]["size"] if step else dt
+    clock = {"dt": dt, "step": step, "origin": origin / dt * size}
+    return {"part": "clock", "fields": clock | {"calendar": UNKNOWN if dated else None}}

@@ -9,17 +9,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.polynomial import polynomial
 
+from missingdyn._util import netcdf
 from missingdyn._util.arrays import TINY, Floats, chunks, evenly
 from missingdyn._util.errors import InputError, spelled
 from missingdyn._util.netcdf import part, stored
 from missingdyn.data.align import Series
-from missingdyn.data.layout import Axis, Layout, Variable
+from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS, Axis, Layout, Variable
 from missingdyn.data.record import Angle, Record, Rules, cycle_harmonics, cycle_waves, limits_of
 from missingdyn.data.variables import names_in
 from missingdyn.options import AUTO, RecordOptions
 from missingdyn.readers.names import find_name
+
+_UNSTATED = (NO_UNITS, f"{NO_UNITS} per unit time")
 
 # A trend is worth a remark if it holds this share of the variance, at this many standard errors.
 _LEAST_SHARE = 0.2
@@ -448,3 +452,27 @@ def _periods(series: Series, option: Any, searching: bool) -> tuple[float, ...]:
                 f"{spelled('period')} in the unit of that step, and more than two steps long."
             )
     return periods
+
+
+def give_y_no_trend(fields: dict[str, Any], arrays: dict[Any, xr.Variable]) -> None:
+    """Format 2 removed no trend from a y that joins x, and stored no columns for one."""
+    trend = fields.get("preparation", {}).get("fields", {}).get("trend")
+    if trend:
+        data: Layout = netcdf.rebuild(fields["data"], arrays)
+        name = trend["fields"]["coefficients"]["array"]
+        values = data.ny * data.sites
+        padded = np.pad(arrays[name].values, [(0, 0), (0, values)])
+        arrays[name] = xr.Variable(arrays[name].dims, padded)
+
+
+def forget_unstated_units(node: Any) -> None:
+    """Up to format 3, a variable whose data stated no units was stored as a pure number."""
+    if isinstance(node, list):
+        for item in node:
+            forget_unstated_units(item)
+    elif isinstance(node, dict) and "fields" in node:
+        fields = node["fields"]
+        is_unstated = node["part"] == "variable" and fields["units"] in _UNSTATED
+        if is_unstated and fields["long_name"] != AMPLITUDE:  # which is truly a pure number
+            fields["units"] = UNKNOWN_UNITS
+        forget_unstated_units(list(fields.values()))

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,15 +19,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn import closure as closure_package
 from missingdyn._util import netcdf
 from missingdyn._util.errors import InputError
 from missingdyn.closure.bases.user import offering
 from missingdyn.closure.delay_vector import Embedding
-from missingdyn.data.clock import UNKNOWN
-from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS, Layout
+from missingdyn.data.clock import clock_of_format_2
+from missingdyn.data.layout import Layout
 from missingdyn.data.time_step import MONTHS, SECONDS
-from missingdyn.data.transforms import AMPLITUDE
+from missingdyn.data.transforms import forget_unstated_units, give_y_no_trend
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED
 from missingdyn.dynamics.user_code import Known, load_known
 from missingdyn.model.fitted_closure import FittedClosure
@@ -44,7 +44,6 @@ _KINDS = {
     "Step": "step",
 }
 
-_UNSTATED = (NO_UNITS, f"{NO_UNITS} per unit time")
 
 _PYTHON = sys.implementation.cache_tag
 
@@ -140,7 +139,7 @@ def _renamed(node: Any) -> Any:
 def migrated_from_format_2(structure: Any, arrays: dict[Any, xr.Variable]) -> Any:
     """Of a model. `arrays` are changed in place."""
     fields = structure["fields"]
-    fields["clock"] = clock_from(fields, fields.pop("dt"))
+    fields["clock"] = clock_of_format_2(fields, fields.pop("dt"))
     for closure in filter(None, (fields["closure"], fields.get("memoryless"))):
         _list_constraints(closure["fields"])
     if fields["source"] == INCREMENT:
@@ -154,43 +153,6 @@ def _list_constraints(closure: dict[str, Any]) -> None:
     fence = closure.pop("fence", None)
     guard = y_range and {"part": "range", "fields": {"limits": y_range}}
     closure["constraints"] = [each for each in (guard, fence) if each]
-
-
-def clock_from(fields: dict[str, Any], dt: float) -> Any:
-    """Take out the pieces of a clock that format 2 had, and join them."""
-    step = fields.pop("step", None)
-    dated = fields.pop("dated", False)
-    if "preparation" in fields:
-        origin = fields["preparation"]["fields"].pop("origin", 0.0)
-    else:
-        origin = 0.0
-    size = step["fields"]["size"] if step else dt
-    clock = {"dt": dt, "step": step, "origin": origin / dt * size}
-    return {"part": "clock", "fields": clock | {"calendar": UNKNOWN if dated else None}}
-
-
-def give_y_no_trend(fields: dict[str, Any], arrays: dict[Any, xr.Variable]) -> None:
-    """Format 2 removed no trend from a y that joins x, and stored no columns for one."""
-    trend = fields.get("preparation", {}).get("fields", {}).get("trend")
-    if trend:
-        data: Layout = netcdf.rebuild(fields["data"], arrays)
-        name = trend["fields"]["coefficients"]["array"]
-        values = data.ny * data.sites
-        padded = np.pad(arrays[name].values, [(0, 0), (0, values)])
-        arrays[name] = xr.Variable(arrays[name].dims, padded)
-
-
-def forget_unstated_units(node: Any) -> None:
-    """Up to format 3, a variable whose data stated no units was stored as a pure number."""
-    if isinstance(node, list):
-        for item in node:
-            forget_unstated_units(item)
-    elif isinstance(node, dict) and "fields" in node:
-        fields = node["fields"]
-        is_unstated = node["part"] == "variable" and fields["units"] in _UNSTATED
-        if is_unstated and fields["long_name"] != AMPLITUDE:  # which is truly a pure number
-            fields["units"] = UNKNOWN_UNITS
-        forget_unstated_units(list(fields.values()))
 
 
 def packed_code(model: Model) -> dict[str, tuple[bytes | None, ...]]:
@@ -267,7 +229,7 @@ def save(model: Model, path: netcdf.PathLike, provenance: Mapping[str, Any]) -> 
 def load(path: netcdf.PathLike) -> Model:
     """Migrate the file to the present format, rebuild its parts, and check them."""
     dataset = netcdf.read(path, "model")
-    netcdf.declare_all_in(closure_package)
+    netcdf.declare_all_in(import_module("missingdyn.closure"))
     try:
         if dataset.attrs["format_version"] == 1:
             structure, arrays = migrated_from_format_1(dataset)

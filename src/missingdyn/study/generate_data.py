@@ -17,11 +17,10 @@ from missingdyn._util.arrays import Floats, stream
 from missingdyn._util.errors import InputError, PathLike
 from missingdyn._util.netcdf import described, part, stored
 from missingdyn._util.parallel import track
-from missingdyn.data.clock import Clock
+from missingdyn.data.clock import Clock, clock_of_format_2
 from missingdyn.data.layout import Layout, labelled, unlabelled
 from missingdyn.data.record import Record
-from missingdyn.data.transforms import Preparation
-from missingdyn.model.file import clock_from, give_y_no_trend
+from missingdyn.data.transforms import Preparation, give_y_no_trend
 from missingdyn.study.systems import simulator
 
 
@@ -69,7 +68,7 @@ def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None
         arrays = dict(dataset.variables)
         if structure and dataset.attrs["format_version"] == 2:
             fields = structure["fields"]
-            fields |= {"readings": fields["clock"], "clock": clock_from(fields, record.dt)}
+            fields |= {"readings": fields["clock"], "clock": clock_of_format_2(fields, record.dt)}
             if not layout.y:
                 give_y_no_trend(fields, arrays)
         origin = netcdf.rebuild(structure, arrays)

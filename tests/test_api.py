@@ -86,6 +86,7 @@ def test_the_conditional_density_can_have_two_peaks_whose_weights_follow_z(rng):
     assert (md.density(model, at, [0.0]) < 0.25 * md.density(model, at, [2.0]).values).all()
 
 
+@pytest.mark.slow
 def test_averaged_drift_and_diffusion_reach_the_known_limit():
     system = quadratic.QuadraticSlowFast(eps=0.002)
     data, known = dataset_of(system, simulated(system, 3000, 0.02)), system.dynamics(0.02)
@@ -106,6 +107,7 @@ def test_averaged_drift_and_diffusion_reach_the_known_limit():
     assert float(x.var()) == pytest.approx(np.average((grid - mean) ** 2, weights=law), rel=0.06)
 
 
+@pytest.mark.slow
 def test_lorenz_from_x_alone_forecasts_within_5_percent_of_one_with_b():
     train, test = (dataset_of(l96.Lorenz96(eps=0.5), lorenz(150, seed)) for seed in (0, 1))
     options = {"dynamics": lorenz_drift, "periodic": True, "basis": "hermite", "noise": "none"}
@@ -156,6 +158,7 @@ def test_windows_never_span_a_gap_or_two_trajectories():
 
 
 @pytest.mark.parametrize("settings", [{}, FIXED, FIXED | {"basis": "hermite"}])
+@pytest.mark.slow
 def test_constant_collinear_and_rescaled_variables_do_no_harm(settings):
     data = oscillation()
     odd = xr.Dataset({"u": data["u"] * 1e-9, "v": data["v"] * 1e9 + 1e11})

@@ -27,6 +27,7 @@ def test_help_loads_no_numerical_library():
     assert not re.search(r"\b(numpy|numba|xarray|snakemake)\b", done.stderr)
 
 
+@pytest.mark.slow
 def test_awkward_names_and_paths_stay_text_from_fit_to_verify(cli, hasty):
     names = {"u": "=1+1 $a_$", "v": "débit, m³/s"}
     Path("mes données").mkdir()
@@ -69,6 +70,7 @@ def test_the_seed_decides_the_ensemble(cli):
     assert not np.array_equal(ensemble(1), ensemble(2))
 
 
+@pytest.mark.slow
 def test_results_come_as_csv_or_netcdf_and_each_kind_can_be_drawn(cli):
     oscillation().assign_coords(time=pd.date_range("2020", periods=400)).to_netcdf("data.nc")
     cli("fit", "data.nc", "--x", "u,v", *FIXED, "-o", "model.nc")

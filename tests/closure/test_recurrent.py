@@ -47,6 +47,7 @@ def model():
         return md.fit(data, "flow", inputs=["rain", "heat"], bounds={"flow": (0, None)}, **options)
 
 
+@pytest.mark.slow
 def test_it_learns_a_store_that_no_short_memory_holds(model):
     later = snowy_river(1000, 1)
     linear = md.fit(snowy_river(1500, 0), "flow", inputs=["rain", "heat"], m=9, n=0, basis="pod")
@@ -67,6 +68,7 @@ def test_the_state_spins_up_through_gaps_in_x_and_a_short_history_is_named(model
         md.forecast(model, past[-model.history :], 5, future=future)
 
 
+@pytest.mark.slow
 def test_the_scores_of_a_long_run_are_their_formulas(model):
     scores = md.verify(model, snowy_river(600, 2)).isel(variable=0)
     run, truth, low, high = (scores[name].values for name in ("run", "record", "low", "high"))

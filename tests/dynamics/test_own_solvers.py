@@ -141,6 +141,7 @@ def test_the_compiled_loop_gives_the_numbers_of_numpy(case, monkeypatch):
         np.testing.assert_allclose(getattr(run(True), name), getattr(expected, name), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_users_drift_is_compiled_where_numba_can(monkeypatch):
     data = oscillation()
     model = md.fit(data, dynamics=lambda x: -0.1 * np.tanh(x), **FIXED)

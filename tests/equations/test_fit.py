@@ -125,6 +125,7 @@ def enzyme(**options):
     return model
 
 
+@pytest.mark.slow
 def test_a_law_that_no_short_formula_fits_becomes_a_curve_that_sympy_reads():
     assert "uptake is a smooth curve in S" in enzyme().summary
 

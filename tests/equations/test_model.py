@@ -147,6 +147,7 @@ def test_what_needs_a_held_term_points_to_the_rate():
 
 
 @pytest.mark.parametrize("persistence", [0.0, 0.98])
+@pytest.mark.slow
 def test_memory_is_kept_only_where_it_pays(persistence, rng, hasty):
     """A force that swings is what memory can learn. White kicks are not."""
     force = lfilter([0.1], [1, -1.8 * persistence, persistence**2], rng.standard_normal(900))
@@ -163,6 +164,7 @@ def test_memory_is_kept_only_where_it_pays(persistence, rng, hasty):
         assert md.forecast(model, data, 1)["x"][0, 0, 1] == pytest.approx(closed, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_default_fit_finds_a_formula_and_keeps_a_closure_for_solvers(tmp_path, hasty):
     def drift(x):
         return rates(x[..., 1], -4 * x[..., 0])
@@ -178,6 +180,7 @@ def test_the_default_fit_finds_a_formula_and_keeps_a_closure_for_solvers(tmp_pat
     assert again.equations == model.equations
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_workflow_give_the_same_constant(cli, tmp_path):
     Path("known.py").write_text(SOURCE)
     runs = [*swings(names="q"), LATER[["time", "q"]]]

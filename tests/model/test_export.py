@@ -55,6 +55,7 @@ MODELS = {
 
 @pytest.mark.parametrize("kind", MODELS)
 @needs_c
+@pytest.mark.slow
 def test_each_language_agrees_with_python_under_the_sanitisers(kind, tmp_path):
     md.export(MODELS[kind](), tmp_path / "a b", name="Sub_grid")
     flags = [f"CFLAGS=-std=c99 {STRICT}", f"FFLAGS=-std=f2003 {STRICT}"]
@@ -107,6 +108,7 @@ def test_the_library_follows_online_and_holds_no_state(tmp_path):
 
 
 @needs_fortran
+@pytest.mark.slow
 def test_the_fortran_solver_has_the_true_climate(tmp_path):
     truth = lorenz(600)
     data = dataset_of(l96.Lorenz96(eps=0.5), truth).isel(time=slice(20_000))

@@ -79,6 +79,7 @@ def test_random_damage_is_refused_and_a_forgery_raises_only_our_error(whole, see
 
 
 @pytest.mark.parametrize("index", [-(10**6), 10**6])
+@pytest.mark.slow
 def test_a_forged_index_never_reaches_a_kernel(whole, index, load):
     """The kernels check no bounds, so each of these would read or write beyond an array."""
     load(forged(whole))

@@ -39,6 +39,7 @@ DYNAMICS = {
 
 
 @pytest.mark.parametrize("kind", DYNAMICS)
+@pytest.mark.slow
 def test_each_kind_of_format_1_gives_its_forecasts_before_and_after_saving(kind, tmp_path):
     folder, dynamics = STORED / "format-1", DYNAMICS[kind]
     data, name = ("sites.nc", "X") if dynamics is lorenz_drift else ("oscillation.nc", "u")
@@ -50,6 +51,7 @@ def test_each_kind_of_format_1_gives_its_forecasts_before_and_after_saving(kind,
 
 
 @pytest.mark.parametrize("basis", ["auto", "kernel", "diffusion", "hermite", "polynomial", "narma"])
+@pytest.mark.slow
 def test_a_model_survives_saving_whole(tmp_path, basis):
     data = oscillation()
     model = md.fit(data, m=1, n=0, basis=basis)
@@ -65,6 +67,7 @@ def expected_of_format_2(name):
 
 
 @pytest.mark.parametrize("name", format_2.kinds())
+@pytest.mark.slow
 def test_each_kind_of_format_2_gives_its_forecasts_before_and_after_saving(name, tmp_path):
     md.save(md.load(format_2.FOLDER / f"{name}.nc"), tmp_path / "again.nc")
     for path in (format_2.FOLDER / f"{name}.nc", tmp_path / "again.nc"):
@@ -99,6 +102,7 @@ def expected_of_format_3(name):
 
 @pytest.mark.filterwarnings("ignore:.*(spin up|daylight saving)")
 @pytest.mark.parametrize("name", format_3.kinds())
+@pytest.mark.slow
 def test_each_kind_of_format_3_gives_its_forecasts_before_and_after_saving(name, tmp_path):
     stored, again = format_3.FOLDER / f"{name}.nc", tmp_path / f"{name}.nc"
     md.save(format_3.load(stored), again)

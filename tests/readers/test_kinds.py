@@ -138,6 +138,7 @@ def test_arrows_own_types_are_times_and_numbers():
     np.testing.assert_array_equal(found["a"], A)
 
 
+@pytest.mark.slow
 def test_a_sound_archive_is_not_called_damaged_for_lack_of_room(tmp_path):
     text = "t,a\n" + rows("{},1.5", range(20_000))
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(text.encode()))

@@ -109,6 +109,7 @@ def test_ancr_is_a_cosine_and_its_crossing_is_interpolated():
     np.testing.assert_allclose(useful_lead(curves, np.arange(4) / 2), [0.75, 1.5])
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_about_95_times_in_100(rng):
     samples = rng.standard_normal((200, 2, 32, 5))
     bands = np.array([band(a)[1:, 0] for a, _ in samples])

@@ -33,6 +33,7 @@ def test_verdicts_follow_from_the_intervals(checks, expected):
 
 
 @pytest.mark.parametrize("gain", [-1.0, 30.0], ids=["wrong sign", "diverging"])
+@pytest.mark.slow
 def test_a_broken_closure_flips_its_claims(tmp_path, gain):
     coarse = {"dt": 0.05, "closures": {"memory": {"m": 100}}, "sweep": None}
     plan = plan_with(systems={"linear": coarse | {"forecasts": {"pathwise": None}}})

@@ -31,6 +31,7 @@ for action in ("raise", "die", "succeed"):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="there is a warm process only on Linux")
+@pytest.mark.slow
 def test_each_job_is_a_fresh_fork_with_its_own_folder_streams_and_status(tmp_path):
     (tmp_path / "jobs").mkdir()
     (tmp_path / "jobs/job.py").write_text(JOB)
@@ -60,6 +61,7 @@ print(done.stdout + done.stderr, end="")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="there is a warm process only on Linux")
+@pytest.mark.slow
 def test_a_job_on_two_cores_leaves_nothing_behind_to_warn_of(tmp_path):
     (tmp_path / "job.py").write_text(SHARED_JOB)
     assert call([sys.executable, "-c", ONE_JOB], cwd=tmp_path, timeout=300) == "2\n"

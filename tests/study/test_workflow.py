@@ -204,6 +204,7 @@ def test_every_request_grows_on_a_retry(study):
     np.testing.assert_array_equal(requests(2), 2 * first)
 
 
+@pytest.mark.slow
 def test_a_bad_setting_stops_the_run_with_one_message(tmp_path):
     printed = quick(tmp_path / "out", settings={"systems": {"l96": {"trian": 5}}}, status=2)
     assert printed.endswith(
@@ -212,6 +213,7 @@ def test_a_bad_setting_stops_the_run_with_one_message(tmp_path):
     assert "Traceback" not in printed
 
 
+@pytest.mark.slow
 def test_a_point_that_diverges_is_a_result_on_the_map(tmp_path):
     unstable = {
         "closures": {"swept": {"ridge": 0}},

@@ -60,6 +60,7 @@ def sharing(folder, before="", in_a_worker="pass", after=""):
         )
 
 
+@pytest.mark.slow
 def test_a_process_whose_copy_gives_other_values_takes_no_part(tmp_path):
     script = sharing(tmp_path, before="solver.damping = 0.9")
     assert script.communicate(timeout=120)[0] == "[0.9, 0.9]\n"
@@ -67,10 +68,12 @@ def test_a_process_whose_copy_gives_other_values_takes_no_part(tmp_path):
 
 
 @pytest.mark.parametrize("end", ["sys.exit('the solver gave up')", "os._exit(1)"])
+@pytest.mark.slow
 def test_the_work_of_a_process_that_exits_is_done_here(end, tmp_path):
     assert sharing(tmp_path, in_a_worker=end).communicate(timeout=120)[0] == "[0.1, 0.1]\n"
 
 
+@pytest.mark.slow
 def test_a_process_that_keeps_much_of_its_work_is_not_restarted(tmp_path):
     # loky looks at a worker's memory once a second, and by default allows it 300 MB more.
     grow = "solver.kept = b'x' * 400_000_000; time.sleep(1.2)"
@@ -80,6 +83,7 @@ def test_a_process_that_keeps_much_of_its_work_is_not_restarted(tmp_path):
 
 
 @pytest.mark.parametrize("interrupted", [True, False], ids=["Ctrl-C", "SIGTERM"])
+@pytest.mark.slow
 def test_no_process_outlives_its_parent(interrupted, tmp_path):
     script = sharing(tmp_path, in_a_worker="time.sleep(600)")
     while not (tmp_path / "worker").exists():
@@ -121,6 +125,7 @@ def test_a_pickle_opens_after_its_dynamics_file_has_moved(tmp_path):
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_code_that_another_job_cached_under_the_same_number_is_not_run(tmp_path):
     """Numba numbers its files in the order of compilation, so two jobs can take the same one."""
     source = f"from {jit.__module__} import jit\n@jit\ndef first(a): return a[0]\n"

@@ -167,3 +167,12 @@ def test_a_restart_file_of_format_4_goes_on_as_it_did():
     term.restore(format_4.FOLDER / "restart.nc")
     later = format_2.steps_of(term, np.array(expected["x"]), format_2.STEPS)
     np.testing.assert_allclose(later, expected["later"], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "fingerprint"),
+    [("fenced", 3460906225), ("bounds", 1525109172), ("hermite", 2054387867)],
+)
+def test_an_export_still_takes_the_restart_files_of_an_earlier_one(name, fingerprint, tmp_path):
+    md.export(format_3.load(format_3.FOLDER / f"{name}.nc"), tmp_path)
+    assert f"FINGERPRINT {fingerprint}.0" in (tmp_path / "closure_tables.h").read_text()

@@ -35,7 +35,7 @@ static void pull_back(double *mean, const double *x, const double *limits, doubl
 _ROUNDING = 1e-13  # of the range of x: a step that ends so near a limit was aimed at it
 
 _BOUNDS_C = """
-/* The y with which a step ends on a limit. `change` is the solver's, if there is one. */
+/* The y with which a step ends on a limit. `change` is the stepper's, if there is one. */
 static double y_to_reach(double limit, int i, const double *x, const double *change) {
     return (limit - x[i]) / DT - (change ? change[i] : 0.0);
 }

@@ -257,6 +257,7 @@ class Tables:
         for name, value in self.constants.items():
             lines.append(f"#define {name} {value if isinstance(value, str) else literal(value)}")
         text = "\n".join([*lines, "", *self.c.tables])
+        # Restart files hold it, so even the names and comments in the C of a part must stay.
         fingerprint = zlib.crc32("".join([text, *self.code.values()]).encode())
         heading = "/* The numbers of a closure that missingdyn fitted. */"
         return f"{heading}\n#define FINGERPRINT {fingerprint}.0\n{text}"

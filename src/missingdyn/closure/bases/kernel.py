@@ -51,7 +51,7 @@ CENTRES_AT_ONCE = 4  # their sums overlap in the processor; more would not fit A
 # The terms nearly cancel, so C repeats the vectors' own exponential, digit for digit.
 _C_EXPONENTIAL = f"""
 /* e^x for x <= 0: x = n log 2 + r, and a Taylor series gives e^r. */
-static double gaussian(double x) {{
+static double bump(double x) {{
     static const double taylor[] = {{{", ".join(map(str, TAYLOR))}}};
     double n, r, series = taylor[0];
     if (isnan(x)) return x;
@@ -63,8 +63,8 @@ static double gaussian(double x) {{
 }}
 """
 _C = """
-static void add_gaussians(double *out, double *z, int taps, int count, const int *outputs, int axes,
-                      const double *scaling, const double *offset, int gaussians,
+static void add_bumps(double *out, double *z, int taps, int count, const int *outputs, int axes,
+                      const double *scaling, const double *offset, int bumps,
                       const double *centres, const double *levels, const double *weights,
                       const double *masses) {
     double *point = z + taps, *heights = point + axes;
@@ -73,16 +73,16 @@ static void add_gaussians(double *out, double *z, int taps, int count, const int
         point[v] = dot(offset[v], scaling + v * taps, z, taps);
         own = fma(point[v] * -0.5, point[v], own);
     }
-    for (int k = 0; k < gaussians; k++) {
+    for (int k = 0; k < bumps; k++) {
         double exponent = own + levels[k];
         for (int v = 0; v < axes; v++) exponent = fma(centres[k * axes + v], point[v], exponent);
-        heights[k] = gaussian(exponent);
+        heights[k] = bump(exponent);
         if (masses) mass = fma(masses[k], heights[k], mass);
     }
     for (int o = 0; o < count; o++) {
         double sums[4] = {0.0, 0.0, 0.0, 0.0};
-        for (int k = 0; k < gaussians; k++)
-            sums[k % 4] = fma(weights[o * gaussians + k], heights[k], sums[k % 4]);
+        for (int k = 0; k < bumps; k++)
+            sums[k % 4] = fma(weights[o * bumps + k], heights[k], sums[k % 4]);
         out[outputs[o] * SITES] += ((sums[0] + sums[1]) + (sums[2] + sums[3])) / mass;
     }
 }
@@ -161,7 +161,7 @@ class GaussianTerm(Term):
         axes = len(self.scaling)
         return self.c_at_each_site(
             c,
-            "add_gaussians",
+            "add_bumps",
             axes,
             self.scaling,
             self.offset,

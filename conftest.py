@@ -20,6 +20,8 @@ def pytest_collection_modifyitems(items):
         for shared in {"study", "own_study"} & {*item.fixturenames}:
             item.add_marker(pytest.mark.xdist_group(shared))
             item.add_marker(pytest.mark.slow)
+    # The longest come first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: item.path.parent.name not in ("study", "util"))
 
 
 @pytest.fixture

@@ -66,7 +66,9 @@ def test_every_product_is_written_and_a_second_run_does_nothing(study):
     for name in (*FIGURES, "fig7_comparison"):
         assert (study.results / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
         assert coloured_share(study.results / f"figures/{name}.png") > 0.002
-    assert "Nothing to be done" in study()
+    assert "Nothing to be done" in quick(study.results.parent)
+    assert planned(study).keys() <= {"agreement"}  # it reads the reference from the checkout
+    study()
 
 
 def test_every_claim_has_a_verdict_and_an_interval(study):

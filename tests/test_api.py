@@ -14,9 +14,9 @@ FIXED = {"m": 1, "n": 0, "basis": "pod"}
 
 def test_the_public_names_are_these():
     assert dir(md) == [
-        *("ClosureModel", "EquationModel", "InputError", "Model", "density", "expectation"),
-        *("export", "fit", "fit_closure", "fit_equations", "forecast", "load", "online", "plot"),
-        *("read", "save", "simulate", "verify"),
+        *("ClosureModel", "EquationModel", "InputError", "Model", "averaged", "density"),
+        *("expectation", "export", "fit", "fit_closure", "fit_equations", "forecast", "load"),
+        *("online", "plot", "read", "save", "simulate", "verify"),
     ]
     assert all(getattr(md, name).__doc__ for name in dir(md))
 

@@ -11,7 +11,15 @@ from missingdyn._util.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from missingdyn.api.fit import fit, fit_closure, fit_equations, read
-    from missingdyn.api.run import density, expectation, forecast, online, simulate, verify
+    from missingdyn.api.run import (
+        averaged,
+        density,
+        expectation,
+        forecast,
+        online,
+        simulate,
+        verify,
+    )
     from missingdyn.api.store import export, load, plot, save
     from missingdyn.model.model import ClosureModel, EquationModel, Model
 
@@ -20,6 +28,7 @@ __all__ = [
     "EquationModel",
     "InputError",
     "Model",
+    "averaged",
     "density",
     "expectation",
     "export",

@@ -8,7 +8,7 @@ from missingdyn.closure.ensemble import NEVER
 from missingdyn.closure.fit import fit_fixed
 from missingdyn.closure.run import run
 from missingdyn.data.record import Record
-from missingdyn.dynamics.integrate import Dynamics
+from missingdyn.dynamics.integrate import Dynamics, Quadrature
 from missingdyn.options import Settings
 from missingdyn.scores.climate import covariance
 from missingdyn.study.systems import l96, linear
@@ -97,13 +97,14 @@ def test_the_averaged_diffusion_is_the_root_of_the_mean_square(rng):
     def diffusion(x, y):
         return np.array([[1.0, 0.0], [0.0, 0.0]]) + y[:, :1, None] * np.array([[0, 1.0], [2, 0]])
 
-    dynamics = Dynamics(lambda x, y: 0 * x + y**2, diffusion, averaged=True)
+    dynamics = Dynamics(lambda x, y: 0 * x + y, diffusion, averaged=True)
     members, levels, shares = 40_000, np.array([-1.0, 2.0]), np.array([0.75, 0.25])
     atoms, weights = (
         np.tile(levels[:, None, None, None], members),
         np.tile(shares[:, None, None], members),
     )
-    x = dynamics.averaged_step(np.zeros((2, 1, members)), atoms, weights, None, 1.0, rng)[:, 0]
+    y = np.ones((1, 1, members))
+    x = dynamics.step(np.zeros((2, 1, members)), y, 1.0, rng, Quadrature(atoms, weights))[:, 0]
     b = diffusion(None, levels[:, None])
-    np.testing.assert_allclose(x.mean(axis=1), shares @ levels**2, atol=0.04)
+    np.testing.assert_allclose(x.mean(axis=1), 1, atol=0.04)
     np.testing.assert_allclose(np.cov(x), np.einsum("a,ais,ajs->ij", shares, b, b), atol=0.12)

@@ -33,7 +33,6 @@ DYNAMICS = {
     "automatic": None,
     "narma": None,
     "listed-lags": lambda x: -x,
-    "averaged": (lambda x, y: np.tanh(y) - x, lambda x, y: np.sqrt(1 + y**2) / 4),
     **dict.fromkeys(("per-site", "ring", "recovered"), lorenz_drift),
 }
 
@@ -62,11 +61,20 @@ def test_a_model_survives_saving_whole(tmp_path, basis):
     xr.testing.assert_identical(*(md.forecast(m, data, 9, members=3) for m in (model, loaded)))
 
 
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_model_of_a_curved_drift_opens_and_asks_for_a_new_fit(version, tmp_path):
+    md.save(md.load(STORED / f"format-{version}" / "averaged.nc"), tmp_path / "again.nc")
+    model, kind = md.load(tmp_path / "again.nc"), format_2.kinds()["averaged"]
+    assert np.isfinite(md.expectation(model, kind.data, np.square)).all()
+    with pytest.raises(md.InputError, match="Fit it again"):
+        format_2.forecast(model, kind)
+
+
 def expected_of_format_2(name):
     return json.loads((format_2.FOLDER / "forecasts.json").read_text())[name]
 
 
-@pytest.mark.parametrize("name", format_2.kinds())
+@pytest.mark.parametrize("name", [name for name in format_2.kinds() if name != "averaged"])
 @pytest.mark.slow
 def test_each_kind_of_format_2_gives_its_forecasts_before_and_after_saving(name, tmp_path):
     md.save(md.load(format_2.FOLDER / f"{name}.nc"), tmp_path / "again.nc")
@@ -101,7 +109,7 @@ def expected_of_format_3(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*(spin up|daylight saving)")
-@pytest.mark.parametrize("name", format_3.kinds())
+@pytest.mark.parametrize("name", [name for name in format_3.kinds() if name != "averaged"])
 @pytest.mark.slow
 def test_each_kind_of_format_3_gives_its_forecasts_before_and_after_saving(name, tmp_path):
     stored, again = format_3.FOLDER / f"{name}.nc", tmp_path / f"{name}.nc"

@@ -115,6 +115,7 @@ def test_inputs_cycles_a_trend_and_noise_reach_the_workflow(own_study):
     model = md.load(own_study.results / f"closures/seasonal/{POINT}/model.nc")
     later = seasonal_series().isel(time=slice(900, None))
     assert md.verify(model, later, 12)["rmse"][0, 0, -1] < 0.3
+    np.testing.assert_allclose(md.density(model, later).integrate("value"), 1, atol=0.01)
 
 
 @pytest.mark.install

@@ -23,7 +23,7 @@ from missingdyn._util.atomic_write import IsOurs, atomic
 from missingdyn._util.errors import InputError, PathLike
 from missingdyn._util.version import __version__, commit
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _RAW: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
 _COORDINATE_NAMES = {
     "time": "time",

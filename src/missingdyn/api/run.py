@@ -422,3 +422,47 @@ def expectation(
     array([-2., -1.])
     """
     return conditional.expectation(case_for(model, data, dynamics, features, to_run=False), g)
+
+
+def averaged(
+    model: Model,
+    data: Data,
+    *,
+    dynamics: Dynamics | None = None,
+    features: ArrayFunction | None = None,
+) -> xr.Dataset:
+    """Give the closure's drift E[a | z] and its E[b bᵀ | z], at each time that has enough history.
+
+    Parameters
+    ----------
+    model : Model
+        From `fit` or `load`.
+    data : path or table
+        The record that gives x and z, as for `read`.
+    dynamics : path or callable or tuple, optional
+        As it was given to `fit`. A model that was loaded from a file needs it again.
+    features : callable, optional
+        The same, if the model was fitted with features of your own.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``drift`` is on (time), then the sites of a grid, then ``component`` if x has several.
+        ``covariance`` is on (time, row, column), in the order of the values that the drift takes,
+        or on (time) if there is one value. It is zero without a known diffusion.
+
+    Raises
+    ------
+    InputError
+        If the data lack a variable or enough history, or have other units, another
+        step or another grid than the model. Also if the dynamics are not those of the fit.
+
+    Examples
+    --------
+    >>> import numpy as np, missingdyn as md
+    >>> data = {"x": 0.5 ** np.arange(20)}  # it halves in each step
+    >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
+    >>> md.averaged(model, {"x": [4.0, 2.0, 1.0]})["drift"].values[:2].round(6)
+    array([-2., -1.])
+    """
+    return conditional.averaged(case_for(model, data, dynamics, features))

@@ -137,7 +137,7 @@ def export(
 
 
 def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
-    """Draw a forecast, the scores of `verify`, what a model remembers, or completed equations.
+    """Draw a forecast, the scores of `verify`, what a closure learnt, or completed equations.
 
     Parameters
     ----------

@@ -275,7 +275,7 @@ def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
         density = md.density(model, tail, y=layout.channel_names[layout.nx], dynamics=dynamics)
     except FunctionError:
         raise
-    except InputError:  # a model of the study has no law, and the tail may be all gaps
+    except InputError:  # the tail may be all gaps
         return None
     density = density[:, 0] if density.ndim > 2 else density
     if len(density):

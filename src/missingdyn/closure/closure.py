@@ -18,10 +18,12 @@ from missingdyn._util.c_source import CSource
 from missingdyn._util.errors import InputError
 from missingdyn._util.jit import padded
 from missingdyn._util.netcdf import part, part_name, require, stored
+from missingdyn.closure.averaging import Averaging, DiscreteLaw
 from missingdyn.closure.constraints import Constraint
 from missingdyn.closure.delay_vector import Embedding, Signal
 from missingdyn.closure.regression import Regression
 from missingdyn.data.record import Grid, Record
+from missingdyn.dynamics.integrate import Quadrature
 from missingdyn.options import HOLD, STEPPERS
 
 
@@ -136,20 +138,6 @@ class NoiseLaw(ABC):
         """Raise `Malformed` if the arrays, read from a file, are unsafe to evaluate."""
 
 
-@part("law")
-@dataclass(frozen=True)
-class DiscreteLaw:
-    """The conditional law of y less its mean: fixed atoms whose probabilities depend on z."""
-
-    probabilities: Regression = stored("probabilities")
-    atoms: Floats = stored("atoms", "atom", "channel")
-
-    def weights(self, raw: Floats) -> Floats:
-        """Make the regression's values, (atom, ...), a probability distribution."""
-        positive = np.maximum(raw, 0.0)
-        return positive / positive.sum(axis=0)
-
-
 @part("closure")
 @dataclass(frozen=True)
 class Closure:
@@ -165,6 +153,7 @@ class Closure:
     law: DiscreteLaw | None = stored("law", default=None)
     stepper: str = stored("stepper", default=HOLD)
     signals: tuple[Signal, ...] = stored("signals", default=())
+    averaging: Averaging | None = stored("averaging", default=None)
 
     @property
     def spin_up(self) -> int:
@@ -228,6 +217,18 @@ class Closure:
             return self._constrained(mean, record.values[..., times])
         return mean
 
+    @property
+    def remembers_y(self) -> bool:
+        nx = self.x_range.shape[1]
+        y_channels = range(nx, nx + self.mean.outputs)
+        return bool(self.warm_up or np.isin(self.mean.embedding.channels, y_channels).any())
+
+    def law_at(self, history: Floats, now: int, mean: Floats) -> Quadrature:
+        """p(y | z) about that mean, from a ring buffer."""
+        assert self.law is not None
+        marginal = self.law.at(history, now, mean)
+        return self.averaging.joint(marginal) if self.averaging else marginal
+
     def _constrained(self, mean: Floats, present: Floats) -> Floats:
         for constraint in self.constraints:
             mean = constraint.on_mean(mean, present)
@@ -252,3 +253,6 @@ class Closure:
         if self.law:
             require(self.law.atoms.shape[1] == ny, "the atoms")
             self.law.probabilities.check(len(self.law.atoms), channels, grid)
+        if self.averaging:
+            require(self.law is not None, "the law")
+            self.averaging.check(nx, ny, channels, grid)

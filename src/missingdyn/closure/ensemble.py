@@ -6,15 +6,18 @@
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints
+from missingdyn._util.errors import InputError
 from missingdyn._util.jit import jit
+from missingdyn.closure.averaging import Averaging
 from missingdyn.closure.closure import Closure, Moment
 from missingdyn.closure.delay_vector import Signal
 from missingdyn.data.record import Record, cycle_waves
-from missingdyn.dynamics.integrate import Drive, Dynamics, clock_of, from_rows, to_rows
+from missingdyn.dynamics.integrate import Drive, Dynamics, Quadrature, clock_of, from_rows, to_rows
 
 NEVER = -1
 
@@ -119,6 +122,15 @@ class Memory:
                 y = constraint.on_draw(y, self.mean, self.slot(self.now - time))
             self.y(self.now - time)[:] = y
         self.predicted = max(stop, self.predicted)
+
+    def present_mean(self) -> Floats:
+        """E[y | z] at the present, once `held` has predicted it."""
+        if self.closure.rule.ahead:
+            return self.closure.expected(self.history, self.now)
+        return self.mean
+
+    def law(self) -> Quadrature:
+        return self.closure.law_at(self.history, self.now, self.present_mean())
 
     def white(self, steps: int) -> Floats:
         """Standard normal numbers for some steps, (step, source, member); zeros without noise."""
@@ -231,18 +243,40 @@ class Ensemble:
         if dynamics.stepped:
             return memory.x + dt * (memory.slot()[self.record.feature_channels[: memory.nx]] + y)
         rng = memory.rng if memory.noisy and self.forcing is None else None
-        law = memory.closure.law if dynamics.averaged else None
         if dynamics.forced:
-            if not law and not (dynamics.diffusion and rng):
+            if not dynamics.averaged and not (dynamics.diffusion and rng):
                 return dynamics.driven_flow(memory.x, y, dt, self._drive())
             dynamics = dynamics.frozen(self._drive(), dt)
-        if not law:
+        if not dynamics.averaged:
             return dynamics.step(memory.x, y, dt, rng)
-        mean = memory.mean
-        atoms = mean + law.atoms[:, :, None, None]
-        weights = law.weights(law.probabilities(memory.history, memory.now))
-        pair = None if np.array_equal(y, mean) else np.stack([y, 2 * mean - y])
-        return dynamics.averaged_step(memory.x, atoms, weights, pair, dt, rng)
+        return self._averaged_step(dynamics, y, rng)
+
+    def _averaged_step(
+        self, dynamics: Dynamics, y: Floats, rng: np.random.Generator | None
+    ) -> Floats:
+        memory = self.memory
+        closure = memory.closure
+        law = memory.law()
+        if not dynamics.curved:  # the drift is linear in y, so it needs only the mean of the law
+            y = y + (law.moments()[0] - memory.present_mean())
+            return dynamics.step(memory.x, y, self.record.dt, rng, law)
+        assert dynamics.drift is not None
+        is_drawn = memory.noisy and closure.noise is not None
+        averaging = closure.averaging or self._unfitted_averaging(is_drawn)
+        correction = averaging.correction(memory.history, memory.now, is_drawn)
+        draws = [y, memory.y(1)] if averaging.lead else [y]
+        rate_near = partial(averaging.rate_near, dynamics.drift, law, draws * is_drawn, correction)
+        return dynamics.step(memory.x, y, self.record.dt, rng, law, rate_near)
+
+    def _unfitted_averaging(self, is_drawn: bool) -> Averaging:
+        """Up to format 4 a model held only the law. That is enough for the paper's equation."""
+        record = self.record
+        if is_drawn or self.memory.closure.remembers_y or record.sites > 1:
+            raise InputError(
+                "This model is from version 0.4 or earlier, which averaged a drift that is "
+                "nonlinear in y wrongly with noise, with memory and on a grid. Fit it again."
+            )
+        return Averaging.plain(record)
 
 
 @jit

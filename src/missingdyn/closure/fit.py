@@ -1,7 +1,6 @@
-"""Fit the closure that fixed settings describe: E[y | z], the noise about it, and its law.
+"""Fit the closure that fixed settings describe: E[y | z], and the noise about it.
 
-The mean is equation 11 of Jiang and Harlim (arXiv:1905.08082). The conditional law p(y | z) is
-their equation 8, with the indicators of some cells of the residual as the basis on y.
+The mean is equation 11 of Jiang and Harlim (arXiv:1905.08082), as `regression` works it out.
 """
 
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from missingdyn._util.arrays import TINY, Floats, Ints, Span, length_of, psd_root
+from missingdyn._util.arrays import Floats, Ints, Span, length_of
 from missingdyn._util.errors import InputError, check_terms, listed, spelled
 from missingdyn._util.jit import jit
 from missingdyn._util.parallel import track
@@ -18,11 +17,11 @@ from missingdyn.closure.bases import BASIS_OPTIONS, Basis, Features, Request, Te
 from missingdyn.closure.bases.pod import Pod
 from missingdyn.closure.bases.products import Products, wave_embedding
 from missingdyn.closure.bases.recurrent import Recurrent
-from missingdyn.closure.closure import Closure, DiscreteLaw
+from missingdyn.closure.closure import Closure
 from missingdyn.closure.constraints import Bounds, Constraint, NoiseAsFlux, Range, Wrap, ZeroSum
 from missingdyn.closure.delay_vector import AngleWaves, Embedding, Signal
 from missingdyn.closure.grids import LocalProblem, Summary, problem_for
-from missingdyn.closure.noise import Scatter, regress
+from missingdyn.closure.noise import Scatter
 from missingdyn.closure.noise.gaussian import CensoredNoise, GaussianNoise, fit_as_shown
 from missingdyn.closure.regression import Problem, Regression, Sums, per_site
 from missingdyn.data.record import Record
@@ -38,10 +37,6 @@ _KEPT_VALUES = 2**25  # features that are kept from one weight to the next, in 2
 _NEEDS_QR = 1e-10  # with a smaller share of y's variance left, the normal equations limit the fit
 
 _ESCAPE = 100  # standard deviations from the mean at which a member has diverged
-
-_ATOMS = 48
-_SAMPLES_PER_ATOM = 8
-_LLOYD_ROUNDS = 8
 
 
 def with_noise(
@@ -332,42 +327,3 @@ def _check_enough(problem: Problem, spans: list[Span], settings: Settings) -> No
             f"The record is too short: it gives {samples} windows for {problem.size} terms. "
             f"Lower {listed('m', 'n', 'degree')}, set {spelled('ridge')}, or give more data."
         )
-
-
-def fit_law(record: Record, closure: Closure) -> DiscreteLaw:
-    """Embed the residual in a basis of cells, whose conditional means are their probabilities."""
-    scatter = Scatter(record, closure)
-    times = scatter.times()
-    residuals = scatter.residuals(times).reshape(record.ny, -1)
-    atoms, cell = _quantise(residuals)
-    indicators = cell == np.arange(len(atoms))[:, None]
-    sets, features = scatter.small_basis(times)
-    coefficients, _ = regress(features, indicators)
-    # Shrink by the share of the fitted variation that sampling noise alone would give.
-    share = indicators.mean(axis=1)
-    explained = ((coefficients @ features).var(axis=1) / share).sum()
-    expected = (len(atoms) - 1) * (len(features) - 1) / len(cell)
-    coefficients *= max(0.0, 1 - expected / explained) if explained > 0 else 0.0
-    intercept = share - coefficients @ features.mean(axis=1)
-    return DiscreteLaw(Regression.of(sets, coefficients, intercept, np.arange(len(atoms))), atoms)
-
-
-def _quantise(samples: Floats) -> tuple[Floats, Ints]:
-    """Atoms (atom, channel) with the samples' mean and covariance, and the cell of each sample."""
-    from scipy.cluster.vq import vq
-
-    spread = np.maximum(samples.std(axis=1), np.sqrt(TINY))
-    mean = samples.mean(axis=1)
-    points = (samples.T - mean) / spread
-    count = int(np.clip(len(points) // _SAMPLES_PER_ATOM, 1, max(_ATOMS, 2 * len(samples))))
-    # Lloyd's algorithm, started along a ranking that also reaches into the tails.
-    quantiles = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-    centres = points[np.argsort(points[:, 0])[(quantiles * len(points)).astype(int)]]
-    for _ in range(_LLOYD_ROUNDS):
-        cell = np.unique(vq(points, centres, check_finite=False)[0], return_inverse=True)[1]
-        counts = np.bincount(cell)
-        centres = np.stack([np.bincount(cell, column) / counts for column in points.T], axis=1)
-    between = centres.T @ (centres * counts[:, None]) / len(points)
-    whole = points.T @ points / len(points)
-    stretch = np.linalg.pinv(psd_root(between), rcond=1e-6) @ psd_root(whole)
-    return mean + centres @ stretch * spread, cell

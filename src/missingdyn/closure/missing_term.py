@@ -8,6 +8,7 @@ the user's functions into the dynamics of a run.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -165,11 +166,9 @@ def set_up(
         record = record.with_features(features_of(record, dynamics))
     if dynamics.drift:
         assert states is not None
-        like = like or Dynamics(
-            substeps=substeps(dynamics, record, states),
-            averaged=_needs_law(dynamics.frozen(states.drive, record.dt), states),
-        )
-        dynamics = replace(dynamics, substeps=like.substeps, averaged=like.averaged)
+        steps = like.substeps if like else substeps(dynamics, record, states)
+        averaged, curved = _needs_law(dynamics.frozen(states.drive, record.dt), states, record)
+        dynamics = replace(dynamics, substeps=steps, averaged=averaged, curved=curved)
     if not record.ny and not dynamics.drift:
         record = replace(record, moved_by="stepper" if dynamics.stepped else "y")
     record = with_signals(record, AngleWaves.of(record))
@@ -348,8 +347,8 @@ def _check_y(call: Call | None, record: Record) -> None:
         )
 
 
-def _needs_law(dynamics: Dynamics, states: Probes) -> bool:
-    """Whether the drift bends between two values of y, or the diffusion differs at them."""
+def _needs_law(dynamics: Dynamics, states: Probes, record: Record) -> tuple[bool, bool]:
+    """`Dynamics.averaged` and `Dynamics.curved`, from the functions at two values of y."""
     assert dynamics.drift is not None
     x = states.x
     y = states.y
@@ -357,7 +356,16 @@ def _needs_law(dynamics: Dynamics, states: Probes) -> bool:
     ends = dynamics.drift(x, y), dynamics.drift(x, other)
     bend = dynamics.drift(x, (y + other) / 2) - (ends[0] + ends[1]) / 2
     if (np.abs(bend) > _STRAIGHT * np.abs(ends[0]).max(axis=0)).any():
-        return True
-    return dynamics.diffusion is not None and not np.allclose(
-        dynamics.diffusion(x, y), dynamics.diffusion(x, other), rtol=1e-9, atol=0
-    )
+        return True, True
+    diffusion = dynamics.diffusion
+    if diffusion is None:
+        return False, False
+
+    def changes(to: Floats) -> Any:
+        """Of the diffusion, at each site."""
+        differs = ~np.isclose(diffusion(x, y), diffusion(x, to), rtol=1e-9, atol=0)
+        return differs.reshape(len(x), record.nx, record.sites, -1).any(axis=(0, 1, 3))
+
+    middle = record.sites // 2
+    at_one_site = np.where(np.arange(y.shape[1]) % record.sites == middle, other, y)
+    return bool(changes(other).any()), bool(np.delete(changes(at_one_site), middle).any())

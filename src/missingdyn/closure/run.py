@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import ceil
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import with_signals
 from missingdyn.closure.ensemble import NEVER, Ensemble, Forcing, Memory
 from missingdyn.data.layout import Layout, labelled
-from missingdyn.data.record import Record
+from missingdyn.data.record import Record, Rules
 from missingdyn.dynamics.integrate import Dynamics
 
 # A batch's history should fit in the last cache of a processor, and its state in the first.
@@ -25,6 +26,9 @@ _STATE_VALUES = 4000
 _INTERPRETED_VALUES = 8000
 _LARGEST_RING = 2**24
 _STEPS_BETWEEN_CHECKS = 64  # for whether any member is left
+
+_DRAWS = (16, 1024)  # the fewest and the most, whose mean errs by 3 % of their spread
+_DRAWN_VALUES = 2_000_000  # between those limits
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,20 @@ class Run:
         """The ensemble of a run that has nothing random in it."""
         y = None if self.y is None else self.y.repeat(members, 3)
         return Run(self.x.repeat(members, 3), y, self.diverged_at.repeat(members, 1))
+
+    def means(self, count: int, closure: Closure, rules: Rules) -> "Run":
+        """Of each `count` members in a row. A mean has diverged once one of its members has."""
+        x, y = (
+            a if a is None else a.reshape(*a.shape[:3], -1, count, a.shape[4])
+            for a in (self.x, self.y)
+        )
+        assert x is not None
+        mean = rules.centred(x, axis=4).mean(axis=4)
+        mean = closure.on_state(mean.reshape(*mean.shape[:2], -1)).reshape(mean.shape)
+        steps = np.ma.masked_equal(self.diverged_at, NEVER).reshape(
+            len(self.diverged_at), -1, count
+        )
+        return Run(mean, None if y is None else y.mean(axis=4), steps.min(axis=2).filled(NEVER))
 
     def labelled(self, layout: Layout, x_steps: Ints, y_steps: Ints | None = None) -> xr.Dataset:
         """Label the saved steps; y gets a `y_lead` of its own if it was saved at other ones."""
@@ -73,6 +91,7 @@ def run(
     perturbation: float = 0.0,
     forcing: Forcing | None = None,
     histories: Floats | None = None,
+    draws: int | None = None,
     compiled: bool = True,
     label: str | None = None,
 ) -> Run:
@@ -81,10 +100,27 @@ def run(
     Nothing after a start is read but the inputs. `noise` switches on the residual noise and the
     diffusion, and `forcing` replaces the diffusion by a given path. `histories` replace the
     record's, one for each member of each start.
+
+    Through a drift that is nonlinear in y, noise moves the mean of x. A run without noise is then
+    the mean of so many `draws` with it.
     """
     record = with_signals(record, closure.signals)
     total = len(starts) * members
     _check_size(record, total, steps, every, y_every)
+    if not noise and dynamics.curved and closure.noise and closure.averaging:
+        values = total * (steps // every + 1) * record.values[..., 0].size
+        count = draws or int(np.clip(_DRAWN_VALUES // values, *_DRAWS))
+        shared: dict[str, Any] = {
+            "every": every,
+            "y_every": y_every,
+            "forcing": forcing,
+            "label": label,
+        }
+        shared["histories"] = None if histories is None else histories.repeat(count, axis=3)
+        found = run(
+            closure, dynamics, record, starts, steps, rng, members=members * count, **shared
+        )
+        return found.means(count, closure, record.rules)
     has_noise = noise and (closure.noise is not None or dynamics.diffusion is not None)
     if members > 1 and not has_noise and not perturbation and histories is None:
         single = run(

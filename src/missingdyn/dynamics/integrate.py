@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from missingdyn._util.arrays import Floats, Ints, evenly, psd_root
+from missingdyn._util.arrays import TINY, Floats, Ints, evenly, psd_root
 from missingdyn._util.errors import InputError
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
@@ -23,6 +23,8 @@ OBSERVED = "observed"
 RECOVERED = "recovered"
 INCREMENT = "increment"
 _PROBES = 61
+
+_FAR = 37  # standard deviations; beyond, exp would underflow, which is slow
 
 
 def driven_rk4(rate: Callable[[Floats, float], Floats], x: Floats, h: Any, steps: int) -> Floats:
@@ -80,13 +82,65 @@ def _input_rows(record: Record, times: Ints) -> Floats:
     return record.inputs[..., times].reshape(record.n_inputs * record.sites, len(times)).T
 
 
+class Quadrature(NamedTuple):
+    """Values of y, (node, channel, site, member), with their weights, (node, site, member)."""
+
+    nodes: Floats
+    weights: Floats
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation, (channel, site, member)."""
+        weights = self.weights[:, None]
+        mean = (weights * self.nodes).sum(axis=0)
+        return mean, np.sqrt((weights * (self.nodes - mean) ** 2).sum(axis=0))
+
+    def density(self, points: Floats, width: float) -> Floats:
+        """Of each channel at some points, (channel, site, member, point), by Gaussian kernels.
+
+        Their `width` is a share of the spread. The nodes are drawn in, so that the variance stays.
+        """
+        mean, spread = (each[..., None] for each in self.moments())
+        width_of_each = width * np.maximum(spread, np.sqrt(TINY))
+        total = np.zeros(())
+        for node, weight in zip(*self, strict=True):
+            centre = mean + np.sqrt(1 - width**2) * (node[..., None] - mean)
+            distance = np.minimum(np.abs(points - centre) / width_of_each, _FAR)
+            total = total + weight[..., None] * np.exp(-(distance**2) / 2)
+        return total / (np.sqrt(2 * np.pi) * width_of_each)
+
+    def mean_of(self, drift: Field, rows: Floats) -> Floats:
+        """E[a(x, Y)], for x as (member, value)."""
+        return (self._shares(rows) * self._values(drift, rows)).sum(axis=0)
+
+    def mean_square(self, diffusion: Field, rows: Floats) -> Floats:
+        """E[b bᵀ], as (member, value, value), or as (member, value) if b is a diagonal."""
+        b = self._values(diffusion, rows)
+        if b.ndim == 3:
+            return (self._shares(rows) * b**2).sum(axis=0)
+        weighted = b * np.sqrt(self._shares(rows))[..., None]
+        return np.einsum("amis,amjs->mij", weighted, weighted)
+
+    def _values(self, function: Field, rows: Floats) -> Floats:
+        """(node, member, ...), from one call."""
+        count = len(self.nodes)
+        y = self.nodes.transpose(0, 3, 1, 2).reshape(count * len(rows), -1)
+        values = function(np.tile(rows, (count, 1)), y)
+        return values.reshape(count, len(rows), *values.shape[1:])
+
+    def _shares(self, rows: Floats) -> Floats:
+        """The weight of each value's site, (node, member, value)."""
+        channels = rows.shape[1] // self.weights.shape[1]
+        return np.tile(self.weights, (1, channels, 1)).transpose(0, 2, 1)
+
+
 @dataclass(frozen=True)
 class Dynamics:
     """dx = drift(x, y) dt + diffusion(x, y) dW, with the values on the last axis.
 
     `diffusion` returns (member, value, source), or (member, value) for a diagonal matrix. Without
     a drift, dx/dt is y itself. `averaged` says that the mean of y is not enough: the drift is
-    nonlinear in y, or the diffusion depends on it.
+    nonlinear in y, or the diffusion depends on it. `curved` says the first of those, or that the
+    diffusion joins the y of several sites.
 
     `features` takes x and the `Drive`. If `stepped`, the first features are what the user's own
     solver adds to x per unit time, and there is no drift.
@@ -96,6 +150,7 @@ class Dynamics:
     diffusion: Field | None = None
     substeps: int = 1
     averaged: bool = False
+    curved: bool = False
     forced: bool = False
     features: Callable[[Floats, Drive], Floats] | None = None
     stepped: bool = False
@@ -137,7 +192,7 @@ class Dynamics:
 
         def hold(function: Any) -> Field:
             def held(x: Floats, y: Floats) -> Floats:
-                copies = len(x) // len(time)  # `averaged_step` stacks one for each atom
+                copies = len(x) // len(time)  # a `Quadrature` stacks one for each node
                 return function(x, y, np.tile(time, copies), np.tile(inputs, (copies, 1)))
 
             return function and held
@@ -146,54 +201,40 @@ class Dynamics:
             return self
         return replace(self, drift=hold(self.drift), diffusion=hold(self.diffusion), forced=False)
 
-    def step(self, x: Floats, y: Floats, dt: float, rng: np.random.Generator | None) -> Floats:
-        """One step, with the diffusion if there is a random stream."""
-        if self.diffusion is None or rng is None:
-            return self.flow(x, y, dt)
-        return self.averaged_step(x, y[None], np.ones((1, 1, x.shape[-1])), None, dt, rng)
+    def at_times(self, record: Record, times: Ints) -> "Dynamics":
+        """With the time and the inputs of these samples."""
+        drive = Drive.of(record, times)
+        return self.frozen(drive._replace(after=drive.before), 0.0)
 
-    def averaged_step(
+    def step(
         self,
         x: Floats,
-        atoms: Floats,
-        weights: Floats,
-        pair: Floats | None,
+        y: Floats,
         dt: float,
         rng: np.random.Generator | None,
+        law: Quadrature | None = None,
+        rate_near: Callable[[Floats], Callable[[Floats], Floats]] | None = None,
     ) -> Floats:
-        """One step under E[a] and the root of E[b b^T], for y = `atoms` with `weights`.
+        """One step, with the diffusion if there is a random stream.
 
-        `atoms` is (atom, channel, site, member) and `weights` (atom, site, member). A `pair` of
-        values mean ± residual adds half the difference of their drifts, which averages to zero.
+        With a `law`, the diffusion is the root of E[b bᵀ]. `rate_near` replaces the drift at y by a
+        function of x alone, which holds near the rows that it is given.
         """
-        assert self.drift is not None
         drift = self.drift
-        members = x.shape[-1]
-        count = len(atoms)
-        shares = np.tile(weights, (1, len(x), 1)).transpose(0, 2, 1)  # (atom, member, value)
-        signed = shares
-        if pair is not None:
-            atoms = np.concatenate([atoms, pair])
-            half = np.full_like(shares[:1], 0.5)
-            signed = np.concatenate([shares, half, -half])
-        held = np.concatenate([to_rows(atom) for atom in atoms])
-
-        def mean_drift(at: Floats) -> Floats:
-            each = drift(np.tile(at, (len(atoms), 1)), held)
-            return (signed * each.reshape(signed.shape)).sum(axis=0)
-
+        diffusion = rng and self.diffusion
+        if drift is None or not (diffusion or rate_near):
+            return self.flow(x, y, dt)
+        law = law or Quadrature(y[None], np.ones((1, 1, 1)))
+        held = to_rows(y)
         rows = to_rows(x)
         h = dt / self.substeps
         for _ in range(self.substeps):
-            if self.diffusion is None or rng is None:
-                rows = rk4(mean_drift, rows, h)
-                continue
-            b = self.diffusion(np.tile(rows, (count, 1)), held[: count * members])
-            increment = np.sqrt(h) * _diffusion_increment(
-                b.reshape(count, members, *b.shape[1:]), shares, rng
-            )
-            # The Itô increment enters as a steady force, which makes additive noise second order.
-            rows = rk4(lambda at, force=increment / h: mean_drift(at) + force, rows, h)  # type: ignore[misc]
+            rate = rate_near(rows) if rate_near else lambda at: drift(at, held)
+            force: Floats | float = 0.0
+            if rng and diffusion:
+                # As a steady force, the Itô increment makes additive noise second order.
+                force = _gaussian(law.mean_square(diffusion, rows), rng) / np.sqrt(h)
+            rows = rk4(lambda at, rate=rate, force=force: rate(at) + force, rows, h)  # type: ignore[misc]
         return rows.T.reshape(x.shape)
 
 
@@ -253,11 +294,16 @@ def reads_time(dynamics: Dynamics, states: Probes, dt: float) -> bool:
     return not np.array_equal(usual, changed)
 
 
-def _diffusion_increment(b: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
-    """A Gaussian draw whose covariance is the weighted mean of b b^T over the atoms."""
-    white = rng.standard_normal(shares.shape[1:])
-    if b.ndim == 3:
-        return np.sqrt((shares * b**2).sum(axis=0)) * white
-    weighted = b * np.sqrt(shares)[..., None]
-    covariance = np.nan_to_num(np.einsum("amis,amjs->mij", weighted, weighted))
-    return np.einsum("mij,mj->mi", psd_root(covariance), white)
+def as_matrices(covariance: Floats) -> Floats:
+    """(member, value, value), from those or from their diagonals."""
+    if covariance.ndim == 3:
+        return covariance
+    return covariance[..., None] * np.eye(covariance.shape[1])
+
+
+def _gaussian(covariance: Floats, rng: np.random.Generator) -> Floats:
+    """A draw for each member, from covariances or from their diagonals."""
+    white = rng.standard_normal(covariance.shape[:2])
+    if covariance.ndim == 2:
+        return np.sqrt(covariance) * white
+    return np.einsum("mij,mj->mi", psd_root(np.nan_to_num(covariance)), white)

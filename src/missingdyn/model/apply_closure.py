@@ -98,10 +98,7 @@ def _without_doubt_if_training_data(fitted: FittedClosure, part: Placed) -> Plac
 def _with_unused_y(fitted: FittedClosure, table: Table) -> Table:
     """A closure that never looks back at y does not need it in the data."""
     closure = fitted.closure
-    nx = fitted.layout.nx
-    ny = fitted.layout.ny
-    reads_y = np.isin(closure.mean.embedding.channels, range(nx, nx + ny)).any()
-    if fitted.source != OBSERVED or closure.warm_up or closure.rule.depth or reads_y:
+    if fitted.source != OBSERVED or closure.remembers_y or closure.rule.depth:
         return table
     for variable in fitted.data.y:
         if find_name(variable.name, table.dataset.variables) is None:

@@ -1,22 +1,23 @@
-"""The conditional law of y given z, at the times of a record.
+"""The conditional law of y given z, and the dynamics averaged over it, at the times of a record.
 
-    p(y | z) = Σ w_k(z) N(y; mean + atom_k),   E[g(y) | z] = Σ w_k(z) g(mean + atom_k)
+    p(y | z) = Σ w_k(z) N(y; y_k),   E[g(y) | z] = Σ w_k(z) g(y_k)
 
 These stand for equations 8 and 11 of Jiang and Harlim (arXiv:1905.08082).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from missingdyn._util.arrays import TINY, Floats, Ints
+from missingdyn._util.arrays import Floats, Ints
 from missingdyn._util.errors import InputError, check_values, spelled
+from missingdyn.closure.averaging import WIDTH
+from missingdyn.closure.expectations import batches
+from missingdyn.dynamics.integrate import Quadrature, as_matrices
 from missingdyn.model.apply_closure import Case
 
-_FAR = 1400  # a larger squared distance would make exp underflow, which is slow
-_WIDTH = 0.25  # of the law's spread
 _REMEDY = "Give a shorter stretch of data."
 
 
@@ -26,41 +27,26 @@ def density(case: Case, points: Any, name: str | None) -> xr.DataArray:
     if name not in names and (name is not None or len(names) > 1):
         raise InputError(f"Choose the term with {spelled('y')}; the model has {', '.join(names)}.")
     channel = names.index(name) if name else 0
-    times, mean, atoms = _law(case)
-    mean = mean[channel]
-    centre = np.zeros(())
-    squares = np.zeros(())
-    for atom, weight in atoms():
-        centre = centre + weight * atom[channel]
-        squares = squares + weight * atom[channel] ** 2
-    spread = np.sqrt(np.maximum(squares - centre**2, TINY))
+    times, _, (nodes, weights), width = _law(case)
+    law = Quadrature(nodes[:, [channel]], weights)
     if points is None:
+        mean, spread = law.moments()
         points = np.linspace((mean - 5 * spread).min(), (mean + 5 * spread).max(), 201)
     points = np.atleast_1d(np.asarray(points, dtype=float))
-    check_values(3 * mean.size * len(points), "The density", _REMEDY)
-    # Gaussian kernels, on atoms drawn in so that the variance stays as it is. With several
-    # channels the same number of atoms is spread more thinly.
-    width = _WIDTH if len(names) == 1 else 2 * _WIDTH
-    if _draws_of_noise(case, times[:1]):  # it has several times as many
-        width = _WIDTH / 2
-    values = np.zeros((*mean.shape, len(points)))
-    for atom, weight in atoms():
-        at = mean + centre + np.sqrt(1 - width**2) * (atom[channel] - centre)
-        distance = (points - at[..., None]) / (width * spread[..., None])
-        values += weight[..., None] * np.exp(-0.5 * np.minimum(distance**2, _FAR))
-    values /= np.sqrt(2 * np.pi) * width * spread[..., None]
+    check_values(3 * weights[0].size * len(points), "The density", _REMEDY)
+    values = law.density(points, width)[0]
     result = _labelled(values, ["value"], case, times).assign_coords(value=points)
     return result.rename("density").assign_attrs(long_name=f"p({names[channel]} | z)")
 
 
 def expectation(case: Case, g: Callable[[np.ndarray], Any] | None) -> xr.DataArray:
     """E[g(y) | z] for each time and site, as the weighted sum of g over the atoms of the law."""
-    times, mean, atoms = _law(case)
+    times, mean, law, _ = _law(case)
     total = centres = np.moveaxis(mean, 0, -1)
     if g is not None:
         total = np.zeros(())
-        for atom, weight in atoms():
-            values = np.asarray(g(centres + np.moveaxis(atom, 0, -1)), dtype=float)
+        for node, weight in zip(*law, strict=True):
+            values = np.asarray(g(np.moveaxis(node, 0, -1)), dtype=float)
             if values.shape[:2] != weight.shape:
                 raise InputError(
                     f"g returned shape {values.shape} for y of shape {centres.shape}. It must keep "
@@ -73,35 +59,74 @@ def expectation(case: Case, g: Callable[[np.ndarray], Any] | None) -> xr.DataArr
     return _labelled(total, extra, case, times).rename("expectation")
 
 
-def _law(case: Case) -> tuple[Ints, Floats, Callable[[], Iterator[tuple[Floats, Floats]]]]:
-    """The times, the mean, and a way to go through the values of y less its mean.
+def averaged(case: Case) -> xr.Dataset:
+    """E[a | z] and E[b bᵀ | z] at each time."""
+    fitted = case.fitted
+    record = case.record
+    dynamics = case.setup.dynamics
+    times = _times(case, fitted.closure.depth)
+    size = record.nx * record.sites
+    check_values(len(times) * size * (size if dynamics.diffusion else 1), "The result", _REMEDY)
+    drifts = []
+    squares = []
+    for batch in batches(fitted.closure, dynamics, record, times):
+        law = batch.law()
+        drifts.append(batch.drift(law)[..., : batch.size])
+        if dynamics.diffusion:
+            squares.append(as_matrices(batch.covariance(law)[: batch.size]))
+    drift = np.concatenate(drifts, axis=2)
+    if trend := fitted.preparation.trend:
+        drift += trend.change(record.time_of(times), record.dt).reshape(drift.shape)
+    if squares:
+        square = np.concatenate(squares)
+    else:
+        square = np.broadcast_to(0.0, (len(times), size, size))
+    values = np.moveaxis(drift, 0, -1) if record.nx > 1 else drift[0]
+    rates = _labelled(values, ["component"] * (record.nx > 1), case, times)
+    covariance = xr.DataArray(square, dims=("time", "row", "column"))
+    if size == 1:
+        covariance = covariance[:, 0, 0]
+    return xr.Dataset(
+        {
+            "drift": rates.assign_attrs(long_name="E[a | z]"),
+            "covariance": covariance.assign_attrs(long_name="E[b b^T | z]"),
+        }
+    )
 
-    The mean and each value are (channel, site, time), and each value has a weight (site, time).
-    """
-    closure = case.fitted.closure
-    record = case.setup.record
-    if closure.law is None:
-        raise InputError("This model holds only the mean of y. Fit it with missingdyn.fit.")
-    law = closure.law
+
+def _times(case: Case, depth: int) -> Ints:
+    """Those with so much history. No filter bridges gaps here."""
     case.warn_if_off_the_clock("The conditional law")
-    times = case.starts(closure.mean.depth)
-    times = np.intersect1d(times, record.starts(closure.mean.depth))  # no filter bridges gaps here
-    times = times[record.driven_for(times) > 0]
-    check_values(2 * len(times) * record.sites * len(law.atoms), "The conditional law", _REMEDY)
+    times = np.intersect1d(case.starts(depth), case.record.starts(depth))
+    times = times[case.record.driven_for(times) > 0]
+    if not len(times):
+        raise InputError(f"No time has its inputs and {depth + 1} unbroken samples up to it.")
+    return times
+
+
+def _law(case: Case) -> tuple[Ints, Floats, Quadrature, float]:
+    """The times, the mean (channel, site, time), the law, and the width of a density's kernels."""
+    closure = case.fitted.closure
+    record = case.record
+    times = _times(case, closure.mean.depth)
+    law = closure.law
+    if law is None:
+        raise InputError("This model holds only the mean of y. Fit it again.")
+    check_values(2 * len(times) * record.sites * law.atoms.size, "The conditional law", _REMEDY)
     mean = closure.expected_at(record, times)
-    mean += case.fitted.trend_in_y(record.time_of(times)).reshape(mean.shape)
-    if _draws_of_noise(case, times[:1]):
-        draws = _draws_of_noise(case, times)
-        return times, mean, lambda: ((d, np.full(d.shape[1:], 1 / len(draws))) for d in draws)
+    trend = case.fitted.trend_in_y(record.time_of(times)).reshape(mean.shape)
+    if draws := _draws_of_noise(case, times, mean):
+        weights = np.full((len(draws), *mean.shape[1:]), 1 / len(draws))
+        # There are several times as many as the law has atoms.
+        return times, mean + trend, Quadrature(np.stack(draws) + trend, weights), WIDTH / 2
     weights = law.weights(law.probabilities.at(record, times))
-    return times, mean, lambda: zip(law.atoms[..., None, None], weights, strict=True)
+    return times, mean + trend, Quadrature(law.about(mean) + trend, weights), law.kernel_width
 
 
-def _draws_of_noise(case: Case, times: Ints) -> list[Floats]:
-    """Equally likely residuals, if runs draw from a whole law. The constraints have acted."""
+def _draws_of_noise(case: Case, times: Ints, mean: Floats) -> list[Floats]:
+    """Equally likely values of y, if runs draw from a whole law. The constraints have acted."""
     closure = case.fitted.closure
     record = case.setup.record
-    mean = closure.expected_at(record, times)
     present = record.values[..., times]
     draws: list[Floats] = []
     for residual in (closure.noise and closure.noise.atoms(record, times, mean)) or ():
@@ -109,7 +134,7 @@ def _draws_of_noise(case: Case, times: Ints) -> list[Floats]:
         y = mean + residual
         for constraint in closure.constraints:
             y = constraint.on_draw(y, mean, present)
-        draws.append(y - mean)
+        draws.append(y)
     return draws
 
 

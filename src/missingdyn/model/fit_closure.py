@@ -20,7 +20,9 @@ from missingdyn._util.validation import Index, validated
 from missingdyn.closure.bases import BASIS_OPTIONS
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import Embedding, with_signals
-from missingdyn.closure.fit import fit_fixed, fit_law
+from missingdyn.closure.expectations import Profile
+from missingdyn.closure.fit import fit_fixed
+from missingdyn.closure.fit_averaging import with_law
 from missingdyn.closure.kalman import SHORT_GAP
 from missingdyn.closure.missing_term import set_up
 from missingdyn.data.align import Series, check_training_clock
@@ -289,12 +291,10 @@ class Training:
         self.states = with_signals(self.states, closure.signals)
         for name, reason in unused_settings(settings, record, closure).items():
             warn_unused(name, reason)
-        if setup.dynamics.averaged:
-            return self.with_law(closure)
-        return closure
+        return self.with_law(closure)
 
     def with_law(self, closure: Closure) -> Closure:
-        return replace(closure, law=fit_law(self.states, closure))
+        return with_law(closure, self.states, self.setup.dynamics)
 
     def fitted(self, closure: Closure, **more: Any) -> FittedClosure:
         """The closure with all that a model stores beside it. `more` sets further fields."""
@@ -319,6 +319,8 @@ class Training:
             recipe=self.recipe,
             input_range=record.bounds[:, record.input_channels],
         )
+        if setup.dynamics.averaged:
+            more["profile"] = Profile.of(closure, setup.dynamics, self.states)
         return replace(fitted, **more)
 
     def memoryless(self, closure: Closure) -> Closure:
@@ -462,7 +464,6 @@ def closure_fit(
         warn_unused(name, reason)
     training = Training(setup, series.layout, preparation, series.clock)
     closure = training.closure_for(settings, seed, isinstance(options.period, str))
-    closure = closure if closure.law else training.with_law(closure)
     fitted = training.fitted(
         closure,
         memoryless=training.memoryless(closure),
@@ -498,6 +499,9 @@ def _account(setup: Setup, closure: Closure, owners: Ints) -> str:
     parts = [_SOURCES[setup.source]]
     if setup.dynamics.averaged:
         parts.append("The dynamics are averaged over its conditional law.")
+    if closure.averaging and closure.noise:
+        shares = np.linalg.eigvals(closure.averaging.share).real
+        parts.append(f"Up to {100 * shares.max():.0f} % of a draw's effect on the drift reaches x.")
     if possible > used:
         skipped = f", and skipped {possible - used:,} that touch a gap"
     else:

@@ -13,6 +13,7 @@ from missingdyn._util.arrays import Floats, Ints, evenly
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.closure.bases import Polynomial, Tap, Term, constant, product_of, sum_of
 from missingdyn.closure.closure import Closure
+from missingdyn.closure.expectations import Profile
 from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Grid, Record, cycle_names
@@ -76,7 +77,7 @@ class Signature:
 
     @property
     def decisions(self) -> Dynamics:
-        return Dynamics(substeps=self.substeps, averaged=self.averaged)
+        return Dynamics(substeps=self.substeps)
 
 
 @part("model")
@@ -106,6 +107,7 @@ class FittedClosure:
     unfiltered_noise: Floats | None = stored("unfiltered_noise", "x_channel", default=None)
     recipe: str | None = stored("recipe", default=None)
     input_range: Floats | None = stored("input_range", "side", "input_channel", default=None)
+    profile: Profile | None = stored("profile", default=None)
 
     def example(self, length: int) -> Floats:
         """(time, channel, site): the end of the training record, or else one steady state."""

@@ -15,7 +15,7 @@ from missingdyn.model.apply_equations import state_variables
 from missingdyn.model.fitted_closure import FittedClosure, influence
 from missingdyn.model.fitted_equations import FittedEquations
 from missingdyn.scores import draw
-from missingdyn.scores.draw import Curve, Figure, Panel, plain
+from missingdyn.scores.draw import Curve, Density, Figure, Panel, plain
 
 _MOST_STATES = 4
 _MOST_RUNS = 6
@@ -97,11 +97,26 @@ def _terms(model: FittedEquations) -> Iterator[Panel]:
 
 
 def closure_figure(fitted: FittedClosure) -> Figure:
-    """How much each lag matters."""
+    """How much each lag matters and, if the dynamics are averaged over y, what that gives."""
     weights = _at_steady_states(fitted) if fitted.influence is None else fitted.influence
     of_signals = (signal.time_scales for signal in fitted.closure.signals)
     time_scales = next((each for each in of_signals if each is not None), None)
-    return draw.memory(fitted.channel_names, weights, time_scales)
+    memory = draw.memory(fitted.channel_names, weights, time_scales)
+    profile = fitted.profile
+    if profile is None:
+        return memory
+    x, y = (plain(fitted.channel_names[k]) for k in (0, fitted.layout.nx))
+    label = f"mean in a bin of {x}"
+    drift = Curve("truth", label, profile.x, profile.drift)
+    diffusion = Curve("truth", label, profile.x, np.sqrt(profile.variance))
+    panels: list[Panel | Density] = [
+        Density("The conditional density", x, y, profile.x, profile.y, profile.density.T),
+        Panel("The averaged drift", x, "$E[a \\mid z]$", [drift]),
+        Panel("The averaged diffusion", x, "$E[b b^T \\mid z]^{1/2}$", [diffusion], level=0.0),
+    ]
+    if not fitted.closure.mean.depth:
+        return Figure(panels, 3, 2.1)
+    return Figure([*panels, *memory.panels], 2, 2.4)
 
 
 def result_figure(result: Any) -> Figure:

@@ -148,10 +148,22 @@ class Map:
 
 
 @dataclass(frozen=True)
+class Density:
+    """A picture of a density of y for each x, (y, x)."""
+
+    title: str
+    xlabel: str
+    ylabel: str
+    x: Any
+    y: Any
+    values: Any
+
+
+@dataclass(frozen=True)
 class Figure:
     """Panels in rows of `columns`, under one legend and perhaps a heading."""
 
-    panels: Sequence[Panel | Map | Field]
+    panels: Sequence[Panel | Map | Field | Density]
     columns: int
     panel_height: float = 2.15  # inches
     legend: bool = True
@@ -162,7 +174,7 @@ def numbers(figure: Figure) -> xr.Dataset:
     """Variables are named PANEL.CURVE.x, .y, .low and .high."""
     parts = {}
     for letter, panel in zip(ascii_lowercase, figure.panels, strict=False):
-        if isinstance(panel, Field):
+        if isinstance(panel, Field | Density):
             parts[letter] = xr.Dataset(
                 {"values": described(("row", "column"), panel.values, panel.title)}
             )
@@ -237,6 +249,10 @@ def _draw(figure: Figure) -> Canvas:
         axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
         if isinstance(panel, Map):
             _map(canvas, axes, panel)
+            continue
+        if isinstance(panel, Density):
+            image = axes.pcolormesh(panel.x, panel.y, panel.values, cmap="Blues", shading="gouraud")
+            canvas.colorbar(image, ax=axes, label="density")
             continue
         if isinstance(panel, Field):
             _field(canvas, axes, panel)

@@ -177,6 +177,8 @@ class Policy:
     for_stability: float = 7.0  # the same, for one that does not grow: 30 times the RMSE
 
     # Ensembles and free runs.
+    law_steps: int = 2000  # at least, for the law of a fold; its sums then give κ to a tenth
+    weight_of_y: float = 0.5  # of its error beside that of x, if the drift is nonlinear in it
     members: int = 4  # of an ensemble; more starts say more than more members
     fewest_ensembles: int = 240  # fewer miss the rare large errors, and so get too little noise
     spread_gaps: tuple[float, float] = (0.06, 0.15)  # from the error: never, and always, corrected
@@ -451,6 +453,8 @@ class SearchSpace:
         # Without dynamics, past values of y only repeat those of x.
         if setup.source == INCREMENT:
             self.styles = [Style.X]
+        elif setup.dynamics.curved:
+            self.styles = [Style.Y, Style.X]
         else:
             self.styles = [Style.BOTH, Style.Y]
         if setup.source == INCREMENT and record.rules.angles:
@@ -512,6 +516,11 @@ class SearchSpace:
         """Use these lags, which begin at 0, for all that the settings leave open."""
         settings = self.settings
         first = max(settings.first_lag, STEPPERS[candidate.stepper].ahead)
+        dynamics = self.dynamics
+        if dynamics.curved and not dynamics.diffusion and style == Style.Y and len(lags) > 1:
+            # All that is new in the present x then comes from the present y, which in a run it has
+            # not yet felt. A fit would take that for a feedback, and lengthen the memory of x.
+            first = max(first, 1)
         if style in (Style.X, Style.BOTH):
             past_x = [lag for lag in lags if lag > first]
         else:
@@ -579,6 +588,12 @@ class SearchSpace:
         reach = max([candidate.neighbours, *(form.neighbours for form in candidate.forms)])
         if reach > self.record.geometry.widest_reach or not all(map(len, forms)):
             return False
+        if self.dynamics.curved and self.settings.x_lags is self.settings.y_lags is None:
+            # Two lags of x would tell of y as the present x does; see `with_lags`.
+            channels, lags = np.vstack([z.taps[:, :2] for z in (linear, *forms)]).T
+            reads_y = np.isin(channels, self.record.y_channels).any()
+            if reads_y and len(set(lags[channels < self.record.nx])) > 1:
+                return False
         for z in (linear, *forms):
             # A stepper that looks ahead must not read what is not yet known, as the cycles are.
             lags = z.lags[~np.isin(z.channels, self.record.cycle_channels)]

@@ -6,7 +6,7 @@ Each answer depends on the question alone, so any process can give it, and cache
 
 import hashlib
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -26,10 +26,11 @@ from missingdyn._util.arrays import (
 from missingdyn.closure.bases import Features, Form, Request, Style
 from missingdyn.closure.bases.pod import Pod
 from missingdyn.closure.bases.products import Products
-from missingdyn.closure.closure import Closure, DiscreteLaw
+from missingdyn.closure.closure import Closure
 from missingdyn.closure.constraints import Constraint, Range, Restoring
 from missingdyn.closure.delay_vector import Embedding
-from missingdyn.closure.fit import build_closure, fit_law
+from missingdyn.closure.fit import build_closure, with_noise
+from missingdyn.closure.fit_averaging import with_law
 from missingdyn.closure.grids import LocalProblem, Summary, problem_for
 from missingdyn.closure.regression import Problem
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, probes, results
@@ -128,7 +129,9 @@ class Fitter:
                 break  # two smaller ones have gained nothing
         least = np.min(errors, axis=0)
         excesses = np.array([_excess(each, least) for each in errors])
-        return offered[np.argmax(excesses <= excesses.min() + 1)]
+        # A ridge narrows the spread of y, which through a curved drift moves the climate of x.
+        slack = 0 if self.space.dynamics.curved else 1
+        return offered[np.argmax(excesses <= excesses.min() + slack)]
 
     def _request(self, form: Form, z: Embedding) -> Request:
         return Request(
@@ -311,20 +314,28 @@ class CrossValidator:
     def _held_out(self, candidate: Candidate, fold: int, test: Test) -> Closure:
         if not self._is_strict(test):
             return self.closure(candidate, fold, test.horizon)
-        closure = self._blind_fitter(fold).closure(candidate, fold, test.horizon)
-        return replace(closure, law=self._law)
+        return self._averaged(self._blind_fitter(fold).closure(candidate, fold, test.horizon), fold)
 
     def _fit(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
-        return replace(self.fitter.closure(candidate, without, horizon), law=self._law)
+        return self._averaged(self.fitter.closure(candidate, without, horizon), without)
 
-    @cached_property
-    def _law(self) -> DiscreteLaw | None:
-        """Dynamics that are averaged over a law get that of the plainest closure in every trial."""
+    def _averaged(self, closure: Closure, without: int | None) -> Closure:
+        """If the dynamics need its law. A drift that is nonlinear in y needs its noise too."""
         space = self.space
         if not space.dynamics.averaged:
-            return None
-        plain = space.with_lags(space.plainest, [0], space.styles[0])
-        return fit_law(space.record, self.fitter.closure(plain, None, 1))
+            return closure
+        spans = self.law_spans(closure, without)
+        if not np.isfinite(closure.expected_at(space.record, np.array([spans[0][0]]))).all():
+            # Its fit failed, so its runs diverge with any law, and the search drops it.
+            plain = self.closure(space.with_lags(space.plainest, [0], space.styles[0]), None, 1)
+            return replace(closure, law=plain.law, averaging=plain.averaging)
+        if space.dynamics.curved:
+            closure = with_noise(closure, space.record, space.settings, spans=spans)
+        return with_law(closure, space.record, space.dynamics, spans)
+
+    def law_spans(self, closure: Closure, without: int | None) -> list[Span]:
+        spans = self.space.spans_without(without, closure.depth)
+        return thinned(spans, max(POLICY.law_steps, POLICY.fold_rows // self.space.record.sites))
 
 
 class Comparison(NamedTuple):

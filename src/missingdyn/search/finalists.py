@@ -19,6 +19,7 @@ from missingdyn.closure.bases.pod import LinearTerm
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.delay_vector import Embedding
 from missingdyn.closure.fit import with_noise
+from missingdyn.closure.fit_averaging import with_law
 from missingdyn.closure.run import run
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import OBSERVED, Setup
@@ -162,9 +163,11 @@ def closure_of(validator: CrossValidator, recipe: Recipe, without: int | None = 
     settings = replace(space.settings, noise=recipe.noise)
     by_waves = not validator.costs.free_runs_are_cheap
     noise = with_noise(scored, space.record, settings, spans=spans, by_waves=by_waves).noise
-    return _damped(
-        _scaled(replace(closure, noise=noise), recipe.factor), space.record, recipe.damping
-    )
+    closure = _scaled(replace(closure, noise=noise), recipe.factor)
+    if space.dynamics.curved:  # its averaging depends on its noise
+        spans = validator.law_spans(closure, without) if without is not None else spans
+        closure = with_law(closure, space.record, space.dynamics, spans)
+    return _damped(closure, space.record, recipe.damping)
 
 
 def outcome_of(validator: CrossValidator, recipe: Recipe, test: Test) -> Finalist:
@@ -210,7 +213,8 @@ def calibrated(validator: CrossValidator, recipe: Recipe, test: Test) -> tuple[R
     tried: list[tuple[float, float, Floats]] = []  # log factor, log of spread over error, CRPS
     size = 0.0
     slope = 1.0
-    for _ in range(_TRIES):
+    # Where the drift is nonlinear in y, another spread of y would move the mean of x.
+    for _ in range(1 if validator.space.dynamics.curved else _TRIES):
         found = [scorer.ensembles(_scaled(closures[k], np.exp(size)), k, work) for k in folds]
         variance, error, crps = map(np.concatenate, zip(*found, strict=True))
         if not len(crps):
@@ -404,7 +408,7 @@ class Selection:
                 break
             now = best.recipe
             offered = []
-            if best.closure.noise:
+            if best.closure.noise and not space.dynamics.curved:
                 offered += [replace(now, factor=now.factor * f) for f in (factor, 1 / factor)]
             if damps:
                 offered += [replace(now, damping=now.damping + d) for d in (damping, -damping)]

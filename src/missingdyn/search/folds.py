@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from missingdyn._util.arrays import Floats, Ints, evenly, rounded_up, stream
+from missingdyn._util.arrays import TINY, Floats, Ints, evenly, rounded_up, stream
 from missingdyn._util.errors import InputError, listed
 from missingdyn.closure.closure import Closure
 from missingdyn.closure.run import run
@@ -145,9 +145,17 @@ class Scorer:
         With open-loop runs, a second column has their squared error, for as many stretches. It is
         NaN if a run diverged.
         """
-        errors = self.errors(closure, self.starts[fold], self.leads).mean(axis=0)
+        is_random = self.space.dynamics.curved and closure.noise is not None
+        times = self.starts[fold]
+        errors = (
+            self._crps(closure, times) if is_random else self.errors(closure, times, self.leads)
+        )
+        errors = errors.mean(axis=0)
         groups = np.array_split(errors, max(min(len(errors), 4), len(errors) // POLICY.group))
         logs = np.log([group.mean(axis=0) + ROUNDING for group in groups]).mean(axis=1)
+        logs *= 2 if is_random else 1  # a CRPS is like the root of a squared error
+        if self.space.dynamics.curved:
+            logs += POLICY.weight_of_y * self._log_error_of_y(closure, times)
         scores = self._by_blocks(logs)
         if not self.test.open_loop_steps:
             return scores
@@ -158,13 +166,43 @@ class Scorer:
     def forecasts(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
         """Without noise, as (channel, site, start, lead)."""
         dynamics = self.space.dynamics
-        unused = stream(self.seed, "unused")
-        found = run(closure, dynamics, self.record, times, int(leads[-1]), unused, noise=False)
+        rng = stream(self.seed, "forecasts")
+        steps = int(leads[-1])
+        found = run(
+            closure, dynamics, self.record, times, steps, rng, noise=False, draws=POLICY.group
+        )
         return found.x[:, :, :, 0, leads]
 
     def errors(self, closure: Closure, times: Ints, leads: Ints) -> Floats:
         """Squared, in variances, as (channel, start, lead). NaN after a divergence."""
         return self.squared(self.forecasts(closure, times, leads), self.truth(times, leads))
+
+    def _log_error_of_y(self, closure: Closure, starts: Ints) -> float:
+        """One step ahead. The diffusion and the density need it, though x may hardly show it."""
+        record = self.record
+        times = np.add.outer(starts, np.arange(self.horizon))
+        times = np.intersect1d(times, record.starts(closure.mean.depth, 1))
+        times = evenly(times, 1 + POLICY.law_steps // record.sites)
+        if not len(times):
+            return 0.0
+        errors = (record.y[..., times] - closure.expected_at(record, times)) ** 2
+        variances = record.statistics[1][record.y_channels] ** 2 + TINY
+        return float(np.log(np.mean(errors.mean(axis=(1, 2)) / variances) + ROUNDING))
+
+    def _crps(self, closure: Closure, times: Ints) -> Floats:
+        """As `errors`, but of ensembles. Every candidate gets the same random numbers."""
+        residuals = self._residuals(closure, times, stream(self.seed, "forecasts"))
+        scores = crps(residuals, np.zeros_like(residuals[..., 0, :]), fair=True).mean(axis=1)
+        return np.minimum(scores, np.sqrt(POLICY.worst_error))
+
+    def _residuals(self, closure: Closure, times: Ints, rng: np.random.Generator) -> Floats:
+        """Of ensembles, in standard deviations: (channel, site, start, member, lead)."""
+        rules = self.record.rules
+        dynamics = self.space.dynamics
+        x = run(closure, dynamics, self.record, times, self.horizon, rng, members=POLICY.members).x
+        truth = self.truth(times, self.leads)[:, :, :, None]
+        residuals = rules.centred(rules.difference(x[..., self.leads], truth), axis=3)
+        return _nearest_zero(residuals, rules)[self.channels] / self.scale[..., None]
 
     def open_loop(self, fold: int) -> OpenLoopStarts:
         """From the first usable start of each stretch in the fold. Short stretches are left out."""
@@ -226,7 +264,6 @@ class Scorer:
         """
         times = self.starts[fold]
         count = POLICY.members
-        rules = self.record.rules
         with_history = times[np.isin(times, self.record.starts(closure.depth))]
         sites = self.record.sites
         affordable = int(work / (count * self.horizon * sites))
@@ -234,13 +271,7 @@ class Scorer:
         times = evenly(with_history, max(2, affordable, int(needed)))
         if not len(times):
             return (np.empty((0, len(self.leads))),) * 3
-        rng = stream(self.seed, f"ensembles {fold}")
-        x = run(
-            closure, self.space.dynamics, self.record, times, self.horizon, rng, members=count
-        ).x
-        truth = self.truth(times, self.leads)[:, :, :, None]
-        residuals = rules.centred(rules.difference(x[..., self.leads], truth), axis=3)
-        residuals = _nearest_zero(residuals, rules)[self.channels] / self.scale[..., None]
+        residuals = self._residuals(closure, times, stream(self.seed, f"ensembles {fold}"))
         residuals = np.nan_to_num(residuals, nan=np.sqrt(POLICY.worst_error))
         variance = residuals.var(axis=3, ddof=1) * (count + 1) / count
         mean = residuals.mean(axis=3)

@@ -18,7 +18,8 @@ from missingdyn._util.arrays import TINY, Floats, Ints, chunks, evenly, runs_of,
 from missingdyn._util.errors import FunctionError, InputError, spelled
 from missingdyn._util.parallel import Budget, track
 from missingdyn.closure.closure import Closure
-from missingdyn.closure.fit import fit_fixed, fit_law
+from missingdyn.closure.fit import fit_fixed
+from missingdyn.closure.fit_averaging import with_law
 from missingdyn.closure.kalman import KalmanFilter, beginnings, filtered_histories
 from missingdyn.closure.missing_term import features_of, missing_term
 from missingdyn.closure.run import run
@@ -300,7 +301,7 @@ def _with_x(setup: Setup, x: Floats) -> Record:
 def _fitted(setup: Setup, states: Record, form: Settings) -> Closure:
     closure = fit_fixed(states, form)
     if setup.dynamics.averaged:
-        return replace(closure, law=fit_law(states, closure))
+        return with_law(closure, states, setup.dynamics, states.spans(0))
     return closure
 
 

@@ -210,7 +210,7 @@ class Proposer:
         found: dict[Hashable, Candidate] = {}
         if self.settings.ridge is not None or candidate.by_qr or candidate.refined:
             return found
-        for ridge in beside(POLICY.ridges, candidate.ridge):
+        for ridge in () if self.space.dynamics.curved else beside(POLICY.ridges, candidate.ridge):
             found["ridge", ridge] = replace(candidate, ridge=ridge, keeps_ridge=True)
         if any(form.basis.fades_away and not form.basis.direct for form in candidate.forms):
             # Linear terms can cancel against such a term, and throw a run that leaves the data.

@@ -134,7 +134,7 @@ def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> N
         clock = origin.clock.slowed(stride_of(job))
         training = Training(setup, origin.data, origin.preparation, clock)
     if job["settings"]["basis"] == "averaging":
-        closure = _averaged(simulator(job["system"]), setup.record)
+        closure = training.with_law(_averaged(simulator(job["system"]), setup.record))
         remarks = ["The mean of y for frozen x, from the model's equations."]
     else:
         if "choose" in job:

@@ -49,13 +49,15 @@ class Scatter:
         """Whether a covariance is kept for each wavenumber, and not for each pair of sites."""
         return self.closure.mean.spectral or (self.prefers_waves and self.record.geometry.wraps)
 
+    def usable(self, depth: int) -> list[Span]:
+        """The times that have so many samples before them."""
+        spans = self.record.spans(depth)
+        return [common for span in self.spans or () for common in within(spans, *span)] or spans
+
     def times(self, behind: int = 0, fewest: int = 2) -> Ints:
         """Spread over the record, each with `behind` more samples before it than the mean needs."""
-        record = self.record
-        spans = record.spans(self.closure.mean.depth + behind)
-        if self.spans is not None:
-            spans = [common for span in self.spans for common in within(spans, *span)] or spans
-        return times_in(spans, max(_SAMPLES // record.sites, fewest))
+        spans = self.usable(self.closure.mean.depth + behind)
+        return times_in(spans, max(_SAMPLES // self.record.sites, fewest))
 
     def residuals(self, times: Ints) -> Floats:
         """(channel, site, time)."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,9 @@ class _ExactStep(Dynamics):
     def flow(self, x: Floats, y: Floats, dt: float) -> Floats:
         return self.decay * x + self.gain * y
 
-    def step(self, x: Floats, y: Floats, dt: float, rng: np.random.Generator | None) -> Floats:
+    def step(
+        self, x: Floats, y: Floats, dt: float, rng: np.random.Generator | None, *_: Any, **__: Any
+    ) -> Floats:
         moved = self.flow(x, y, dt)
         if rng is None:
             return moved

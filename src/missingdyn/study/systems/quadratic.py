@@ -34,7 +34,10 @@ class QuadraticSlowFast(BuiltInSystem):
 
     def dynamics(self, dt: float) -> Dynamics:
         return Dynamics(
-            lambda x, y: 1 - x - y**2, lambda x, y: np.sqrt(1 + y**2) / 2, averaged=True
+            lambda x, y: 1 - x - y**2,
+            lambda x, y: np.sqrt(1 + y**2) / 2,
+            averaged=True,
+            curved=True,
         )
 
     def sampler(self, dt: float, rng: np.random.Generator) -> Callable[[int], Floats]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import missingdyn as md
 from benchmarks.measure import Work, isolated, show
 from benchmarks.peers import peak_rate
 from benchmarks.stages import plan_with
@@ -10,8 +11,10 @@ from missingdyn.closure.fit import fit_fixed
 from missingdyn.closure.run import run
 from missingdyn.options import Settings
 from missingdyn.study.systems import simulator
+from tests.two_scale import CUBE
 
 _MEMBERS, _STEPS_PER_UNIT = 256, 100
+_EPS, _ENSEMBLE, _RUNS, _SAMPLES = 0.001, 1000, 10, 200
 # The last entry counts the operations in one step: two for each coefficient, and RK4 on the ring.
 _REGIMES = (
     ("linear", "memory", 1.3, 2 * 501),
@@ -41,6 +44,21 @@ def main() -> None:
             }
         )
     show(rows)
+    two_scales()
+
+
+def two_scales() -> None:
+    """An ensemble of a closure that averages y³, against its full model in NumPy."""
+    full, closed = (isolated(_cube, kind, repeats=3).best for kind in ("full", "closed"))
+    show([{"members": _ENSEMBLE, "full (s)": full, "closed (s)": closed, "ratio": full / closed}])
+
+
+def _cube(kind: str) -> Work:
+    if kind == "full":
+        return lambda: CUBE.paths(_EPS, _ENSEMBLE, _SAMPLES, spinup=0).shape
+    data = CUBE.datasets(_EPS, _RUNS, 10 * _SAMPLES)
+    model = md.fit(data, "x", "y", dynamics=CUBE.dynamics, cores=1)
+    return lambda: md.simulate(model, data[0], _SAMPLES, members=_ENSEMBLE).sizes
 
 
 def _length(members: int) -> int:

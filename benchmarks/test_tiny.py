@@ -45,7 +45,9 @@ def printed(monkeypatch, capsys, tmp_path, hasty):
 
 def test_cost(printed, monkeypatch):
     monkeypatch.setattr(peers, "_ROUNDS", 1000)
-    assert "| tbh |" in printed(cost, plan_with=quick_plan, _length=lambda members: 1, _MEMBERS=8)
+    tiny = {"_MEMBERS": 8, "_ENSEMBLE": 8, "_EPS": 0.05, "_SAMPLES": 20}
+    table = printed(cost, plan_with=quick_plan, _length=lambda members: 1, **tiny)
+    assert "| tbh |" in table and "closed (s)" in table
 
 
 def test_endurance(printed):

@@ -13,9 +13,11 @@ from benchmarks.board import records, runs
 from benchmarks.board.records import table, white
 from missingdyn.search.candidates import POLICY
 from missingdyn.study.systems import l96
+from tests.closure.test_averaging import assert_same_climate
 from tests.examples import dataset_of, lorenz, lorenz_drift
 from tests.model.test_real_records import rmse
 from tests.search.test_search import autoregression, chosen
+from tests.two_scale import CUBE, SQUARE
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -181,3 +183,10 @@ def test_a_driven_closure_holds_beyond_its_data():
 
     model = md.fit(response(1, 0), inputs="u", m=0, n=0, input_lags=0)
     assert rmse(model, response(2.5, 1), 20)["closure"] < 0.05
+
+
+@pytest.mark.parametrize(("system", "eps"), [(SQUARE, 0.005), (SQUARE, 0.5), (CUBE, 0.05)])
+def test_the_default_closure_of_a_curved_drift_has_the_true_climate(system, eps):
+    data = system.datasets(eps, 10, 2000)
+    model = md.fit(data, "x", "y", dynamics=system.dynamics, cores=1)
+    assert_same_climate(model, data[0], system, eps)

@@ -6,8 +6,8 @@ A slow x is driven by a fast y, whose equation we pretend not to know:
 
 .. math::
 
-    dx = (\\sin 2y - x)\\,dt + \\sqrt{1/4 + y^2}\\,dW, \\qquad
-    dy = (\\tanh x - y)\\,dt / \\varepsilon + dV / \\sqrt{2 \\varepsilon}
+    dx = (\\sin(2y) - x)\\,dt + \\sqrt{1/4 + y^2}\\,dW, \\qquad
+    dy = (\\tanh(x) - y)\\,dt / \\varepsilon + dV / \\sqrt{2 \\varepsilon}
 
 For frozen x, y is Gaussian with the mean tanh x and the variance 1/4. So averaging theory gives
 the drift and the diffusion of x exactly, in the limit of small ε. The closure should find them.

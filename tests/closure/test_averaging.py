@@ -119,3 +119,9 @@ def test_a_drift_is_never_given_a_y_outside_its_domain(rng):
     data = {"x": rng.normal(1, 0.1, 2000), "y": rng.exponential(size=2000)}
     model = md.fit(data, "x", "y", dynamics=lambda x, y: np.sqrt(y) - x, dt=DT, **MARKOV)
     assert np.isfinite(md.simulate(model, data, 100, members=16)["x"]).all()
+
+
+def test_a_stepper_that_blends_values_of_y_is_refused(rng):
+    data = {"x": rng.standard_normal(300), "y": rng.standard_normal(300)}
+    with pytest.raises(md.InputError, match="midpoint stepper"):
+        md.fit(data, "x", "y", dynamics=SQUARE.drift, dt=DT, stepper="midpoint", **MARKOV)

@@ -271,7 +271,8 @@ class Ensemble:
     def _unfitted_averaging(self, is_drawn: bool) -> Averaging:
         """Up to format 4 a model held only the law. That is enough for the paper's equation."""
         record = self.record
-        if is_drawn or self.memory.closure.remembers_y or record.sites > 1:
+        closure = self.memory.closure
+        if is_drawn or closure.remembers_y or len(closure.rule.weights) > 1 or record.sites > 1:
             raise InputError(
                 "This model is from version 0.4 or earlier, which averaged a drift that is "
                 "nonlinear in y wrongly with noise, with memory and on a grid. Fit it again."

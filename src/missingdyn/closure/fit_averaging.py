@@ -22,7 +22,7 @@ from missingdyn._util.arrays import (
     thinned,
     times_in,
 )
-from missingdyn._util.errors import FunctionError, InputError
+from missingdyn._util.errors import FunctionError, InputError, spelled
 from missingdyn.closure.averaging import Averaging
 from missingdyn.closure.bases.pod import Pod, pod_modes
 from missingdyn.closure.closure import Closure
@@ -94,6 +94,11 @@ def fit_averaging(scatter: Scatter, dynamics: Dynamics) -> Averaging:
     Where y is fast, its samples fix the mean drift far less well than the increments of x do. They
     also show a false dependence on x, since a large x has only just been pushed there.
     """
+    if scatter.closure.stepper != HOLD:
+        raise InputError(
+            f"The {scatter.closure.stepper} stepper changes the spread of y, and so the mean of a "
+            f"drift that is nonlinear in it. Leave out {spelled('stepper')}."
+        )
     record = scatter.record
     limits = _domain(record, dynamics)
     averaging = replace(Averaging.plain(record), limits=limits, fields=_fields(scatter))
@@ -125,7 +130,7 @@ def fit_averaging(scatter: Scatter, dynamics: Dynamics) -> Averaging:
 
 def _lead(scatter: Scatter) -> float:
     """Half the autocorrelation of y over a step, which leaves the least error in x."""
-    if not scatter.closure.remembers_y or scatter.closure.stepper != HOLD:
+    if not scatter.closure.remembers_y:
         return 0.0
     y = scatter.record.y
     times = scatter.times(behind=2)

@@ -49,7 +49,7 @@ class DiscreteLaw:
 
     def about(self, mean: Floats) -> Floats:
         """The values of y, (atom, channel, site, member)."""
-        return self.atoms[:, :, None, None] + mean * self.centred
+        return self.atoms[:, :, None, None] + (mean if self.centred else np.zeros_like(mean))
 
     def at(self, history: Floats, now: int, mean: Floats) -> Quadrature:
         """That of each site by itself."""
@@ -99,11 +99,8 @@ class Averaging:
         return clipped(y, self.limits) if np.isfinite(self.limits).any() else y
 
     def correction(self, history: Floats, now: int, is_drawn: bool) -> Floats:
-        return np.split(self.corrections(history, now), 2)[is_drawn]
-
-    def mean_drift(self, drift: Field, rows: Floats, law: Quadrature) -> Floats:
-        """ā, as (member, value)."""
-        return law.mean_of(drift, rows) + self.offsets.ravel()
+        without_noise, with_noise = np.split(self.corrections(history, now), 2)
+        return with_noise if is_drawn else without_noise
 
     def shared(self, fluctuation: Floats) -> Floats:
         """κ times it, for rows (member, value)."""
@@ -124,7 +121,8 @@ class Averaging:
         def drifts(at: Floats) -> Floats:
             return drift(np.tile(at, (len(values), 1)), held).reshape(len(values), *at.shape)
 
-        rest = self.mean_drift(drift, rows, law) - drifts(rows)[:2].mean(axis=0)
+        mean_drift = law.mean_of(drift, rows) + self.offsets.ravel()
+        rest = mean_drift - drifts(rows)[:2].mean(axis=0)
 
         def rate(at: Floats) -> Floats:
             lower, upper, *drawn = drifts(at)

@@ -264,8 +264,10 @@ class Ensemble:
         is_drawn = memory.noisy and closure.noise is not None
         averaging = closure.averaging or self._unfitted_averaging(is_drawn)
         correction = averaging.correction(memory.history, memory.now, is_drawn)
-        draws = [y, memory.y(1)] if averaging.lead else [y]
-        rate_near = partial(averaging.rate_near, dynamics.drift, law, draws * is_drawn, correction)
+        draws = [y] if is_drawn else []
+        if is_drawn and averaging.lead:
+            draws.append(memory.y(1))
+        rate_near = partial(averaging.rate_near, dynamics.drift, law, draws, correction)
         return dynamics.step(memory.x, y, self.record.dt, rng, law, rate_near)
 
     def _unfitted_averaging(self, is_drawn: bool) -> Averaging:

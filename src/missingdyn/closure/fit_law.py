@@ -10,21 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from missingdyn._util.arrays import (
-    TINY,
-    Floats,
-    Ints,
-    evenly,
-    psd_root,
-)
+from missingdyn._util.arrays import TINY, Floats, Ints, evenly, psd_root
 from missingdyn.closure.averaging import WIDTH, DiscreteLaw
 from missingdyn.closure.bases import Features, Request
 from missingdyn.closure.bases.kernel import KernelBasis
 from missingdyn.closure.noise import Scatter, regress
 from missingdyn.closure.regression import Regression
-from missingdyn.dynamics.integrate import (
-    Quadrature,
-)
+from missingdyn.dynamics.integrate import Quadrature
 
 _ATOMS = 48
 _SAMPLES_PER_ATOM = 8
@@ -51,7 +43,7 @@ def fit_law(
     most = _ATOMS // 2 if curved and record.ny == 1 and not is_flexible else _ATOMS
     atoms, cell = _quantise(values.reshape(record.ny, -1), most)
     indicators = cell == np.arange(len(atoms))[:, None]
-    sets, features = (_gaussians if is_flexible else Scatter.small_basis)(scatter, times)
+    sets, features = _gaussians(scatter, times) if is_flexible else scatter.small_basis(times)
     coefficients, _ = regress(features, indicators)
     share = indicators.mean(axis=1)
     root = np.sqrt(share)[:, None]  # of an indicator's variance
@@ -61,7 +53,8 @@ def fit_law(
         gains = _gains_by_mode(covariance, len(features))
     else:
         # A curved drift needs an exact mean, which the data fix far better than the law's shape.
-        shifts = np.linalg.qr(root * (atoms - share @ atoms))[0][:, : record.ny * curved]
+        directions = np.linalg.qr(root * (atoms - share @ atoms))[0]
+        shifts = directions if curved else directions[:, :0]
         gains = _gains_by_part(covariance, len(features), shifts @ shifts.T)
     coefficients = root * gains @ scaled
     intercept = share - coefficients @ features.mean(axis=1)

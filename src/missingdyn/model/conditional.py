@@ -81,8 +81,10 @@ def averaged(case: Case) -> xr.Dataset:
         square = np.concatenate(squares)
     else:
         square = np.broadcast_to(0.0, (len(times), size, size))
-    values = np.moveaxis(drift, 0, -1) if record.nx > 1 else drift[0]
-    rates = _labelled(values, ["component"] * (record.nx > 1), case, times)
+    if record.nx > 1:
+        rates = _labelled(np.moveaxis(drift, 0, -1), ["component"], case, times)
+    else:
+        rates = _labelled(drift[0], [], case, times)
     covariance = xr.DataArray(square, dims=("time", "row", "column"))
     if size == 1:
         covariance = covariance[:, 0, 0]

@@ -588,7 +588,7 @@ class SearchSpace:
         reach = max([candidate.neighbours, *(form.neighbours for form in candidate.forms)])
         if reach > self.record.geometry.widest_reach or not all(map(len, forms)):
             return False
-        if self.dynamics.curved and self.settings.x_lags is self.settings.y_lags is None:
+        if self.dynamics.curved and self.settings.x_lags is None and self.settings.y_lags is None:
             # Two lags of x would tell of y as the present x does; see `with_lags`.
             channels, lags = np.vstack([z.taps[:, :2] for z in (linear, *forms)]).T
             reads_y = np.isin(channels, self.record.y_channels).any()

@@ -7,7 +7,7 @@ from typing import Any
 from benchmarks.measure import Work, isolated, show
 from benchmarks.stages import plan_with, stages
 from missingdyn.study.grid import TruthRun
-from missingdyn.study.plan import for_data, for_diagnostics, for_fit, for_run
+from missingdyn.study.resources import for_data, for_diagnostics, for_fit, for_run
 
 _ALL = ("train", "test", "truth", "fit", "run", "diagnose")
 _STARTS = {name: {"starts": 10_000} for name in ("single", "perturbed", "ensemble")}

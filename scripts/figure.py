@@ -1,7 +1,7 @@
 from missingdyn.scores.draw import save
 from missingdyn.study import figures
 from missingdyn.study.claims import memory_errors
-from missingdyn.study.diagnostics import Evidence
+from missingdyn.study.evidence import Evidence
 from missingdyn.study.provenance import inputs_by_key, this_job
 
 with this_job() as job:

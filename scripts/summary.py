@@ -1,7 +1,7 @@
 from missingdyn._util.netcdf import read
 from missingdyn.scores.draw import save
-from missingdyn.study.figures import summary
 from missingdyn.study.provenance import inputs_by_key, this_job
+from missingdyn.study.summary import summary
 
 with this_job() as job:
     diagnostics = {key: read(path, "diagnostics") for key, path in inputs_by_key(job).items()}

@@ -15,7 +15,7 @@ from scipy.stats import gmean
 
 from benchmarks.skill import flows, rivals, tuning
 from benchmarks.skill.rivals import LIBRARIES, RIVALS
-from missingdyn.study.provenance import content_of, digest
+from missingdyn.study.tracking import content_of, digest
 
 OURS = "missingdyn"
 _MEMBERS = 20

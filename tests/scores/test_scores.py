@@ -4,19 +4,14 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from missingdyn.scores.climate import climate, covariance
-from missingdyn.scores.forecast import (
-    ancr,
+from missingdyn.scores.forecast import ancr, crps, gaussian_crps, ranks, skill, useful_lead
+from missingdyn.scores.intervals import (
     band,
-    crps,
     distance,
     estimate,
-    gaussian_crps,
     noise_floor,
-    ranks,
     resampled,
     root_mean_band,
-    skill,
-    useful_lead,
 )
 
 

@@ -9,9 +9,9 @@ from scipy import stats
 from benchmarks.stages import plan_with, stages
 from missingdyn._util import netcdf
 from missingdyn.model.file import load, save
-from missingdyn.scores.forecast import Estimate
+from missingdyn.scores.intervals import Estimate
 from missingdyn.study.claims import Check, Claim, Claims, verdict
-from missingdyn.study.diagnostics import Evidence
+from missingdyn.study.evidence import Evidence
 from missingdyn.study.tables import headline_of, mean_check, repeats_needed, write_agreement
 
 HOLDS, FAILS, UNDECIDED = (Check("", Estimate(v, v - 1, v + 1), "<=", 5) for v in (3, 7, 5))

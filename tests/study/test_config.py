@@ -8,7 +8,7 @@ import yaml
 from benchmarks.stages import plan_with
 from missingdyn import InputError
 from missingdyn.study.config import all_keys, json_schema
-from missingdyn.study.plan import for_fit, for_run
+from missingdyn.study.resources import for_fit, for_run
 from tests.processes import ROOT
 
 

@@ -9,12 +9,12 @@ import yaml
 from snakemake.utils import update_config
 
 from missingdyn.study import launch
-from missingdyn.study import plan as sizes
+from missingdyn.study import resources as sizes
 from missingdyn.study.plan import FIGURES
 from missingdyn.study.grid import VALUE, Point, TruthRun, changes_in, diagnostics_of
 from missingdyn.study.provenance import made_by
 from missingdyn.study.systems import is_file
-from missingdyn.study.provenance import content_of, digest, source_of_module
+from missingdyn.study.tracking import content_of, digest, source_of_module
 from missingdyn.study.check_config import checked_plan
 from missingdyn._util.errors import InputError
 

@@ -17,7 +17,8 @@ from missingdyn.data.record import Record
 from missingdyn.model.fitted_closure import fingerprints
 from missingdyn.model.forecast import Forecasts, Leads, Owners
 from missingdyn.scores.climate import mean_of_known
-from missingdyn.scores.forecast import gaussian_crps, mean_and_quantiles, root_mean_band, skill
+from missingdyn.scores.forecast import gaussian_crps, mean_and_quantiles, skill
+from missingdyn.scores.intervals import root_mean_band
 
 MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
 _FAIR_SPREAD = 1.25  # the ratio of spread to error, either way, that still passes

@@ -7,20 +7,17 @@ import difflib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from glob import glob
-from math import comb
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from missingdyn._util.errors import InputError, called_from, check_terms, check_values
-from missingdyn._util.validation import declared, from_config
-from missingdyn.data.layout import Layout
-from missingdyn.options import FORMULA, EquationOptions, ReadOptions, RecordOptions, Settings
+from missingdyn._util.errors import InputError, called_from
+from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
+from missingdyn.study.check_grid import check_multiple, check_point
 from missingdyn.study.config import Climate, Config, Forecast, SystemSection, all_keys
-from missingdyn.study.grid import Point
 from missingdyn.study.plan import Plan
-from missingdyn.study.systems import parameters_of, simulator
+from missingdyn.study.systems import parameters_of
 
 _TIMES: dict[type, tuple[str, ...]] = {
     SystemSection: ("history", "score_lead"),
@@ -94,7 +91,7 @@ def checked_plan(raw: Mapping[str, Any]) -> Plan:
         system = config.systems[point.system]
         own = point == plan.point(point.system, point.closure, point.eps)
         with _blame(f"systems.{point.system}.{f'closures.{point.closure}' if own else 'sweep'}"):
-            _check_point(plan, system, point)
+            check_point(plan, system, point)
     return plan
 
 
@@ -112,11 +109,6 @@ def _blame(key: str) -> Iterator[None]:
             yield
     except InputError as error:
         raise InputError(f"Config key {key}: {error}") from None
-
-
-def _check_multiple(name: str, value: float, dt: float) -> None:
-    if round(value / dt) < 1 or abs(value / dt - round(value / dt)) > 1e-6:
-        raise InputError(f"{name} = {value:g} is not a whole multiple of dt = {dt:g}. Change one.")
 
 
 def _completed(system: SystemSection) -> SystemSection:
@@ -163,7 +155,7 @@ def _check_source(system: SystemSection) -> None:
 
 def _check_system(system: SystemSection) -> None:
     climate = system.climate
-    _check_multiple("climate.every", climate.every, system.dt)
+    check_multiple("climate.every", climate.every, system.dt)
     if not climate.every <= climate.max_lag < climate.length:
         raise InputError("climate.max_lag must lie between climate.every and climate.length.")
     if "single" not in system.forecasts or system.forecasts["single"].lead < system.score_lead:
@@ -183,92 +175,3 @@ def _check_system(system: SystemSection) -> None:
     for name in system.parameters:
         if name not in known:
             raise InputError(f"Unknown key parameters.{name}. Choose from {', '.join(known)}.")
-
-
-def _check_point(plan: Plan, system: SystemSection, point: Point) -> None:
-    _check_multiple("tau", point.tau, system.dt)
-    closure = system.closures[point.closure]
-    job = plan.fit_job(point)
-    for name in set(closure.forecasts or ()) - set(system.forecasts):
-        raise InputError(
-            f"There is no forecast {name!r}. Choose from {', '.join(system.forecasts)}."
-        )
-    if closure.forecasts is not None and "single" not in closure.forecasts:
-        raise InputError("forecasts must include single.")
-    if (
-        job["settings"]["basis"] == FORMULA
-        or (closure.recipe or {}).get("options", {}).get("basis") == FORMULA
-    ):
-        raise InputError("A formula is no closure with a step. Name its terms in data.unknown.")
-    if job["settings"]["basis"] == "averaging":
-        if system.model != "linear":
-            raise InputError("Only the linear model has an averaged closure. Choose another basis.")
-        return
-    settings = _checked_settings(job)
-    if closure.fitted_to:
-        _check_conditioned(plan, point, settings)
-    runs = [*plan.training_runs(point), point.tested_run]
-    if system.data:
-        for run in runs:
-            system.data.at(run.eps)
-        return
-    layout, *others = (simulator(plan.system_job(run)).layout for run in runs)
-    if any(other != layout for other in others):
-        raise InputError("Its runs differ in their variables. Test it on a system of one size.")
-    _check_terms(settings, layout)
-    _check_lengths(plan, point, settings, layout)
-
-
-def _checked_settings(job: Mapping[str, Any]) -> Settings:
-    """With the first of each list under `choose`, once all of them are known to be valid."""
-    first = {}
-    choose = job.get("choose", {})
-    for name, values in choose.items():
-        if name not in declared(Settings):
-            raise InputError(f"choose.{name} is not an option of a closure. Remove it.")
-        values[:] = [from_config(value, declared(Settings)[name].kind) for value in values]
-        first[name] = values[0]
-    settings = Settings(**job["settings"] | first)
-    for name, values in choose.items():
-        for value in values:
-            Settings(**job["settings"] | first | {name: value})
-    return settings
-
-
-def _check_terms(settings: Settings, layout: Layout) -> None:
-    nx, ny = (1, 1) if settings.pairs else (layout.nx, layout.ny)
-    at_a_site = nx * len(settings.x_lags or []) + ny * len(settings.y_lags or [])
-    taps = at_a_site * (2 * (settings.neighbours or 0) + 1)
-    check_terms(taps, "Lower m or n.")
-    if settings.basis in ("hermite", "polynomial") and not settings.automatic:
-        total = taps > 2 if settings.total_degree is None else settings.total_degree
-        degree = settings.degree or 2
-        terms = comb(taps + degree, degree) if total else (degree + 1) ** taps
-        check_terms(terms, "Lower degree, m or n.")
-
-
-def _check_lengths(plan: Plan, point: Point, settings: Settings, layout: Layout) -> None:
-    """The records must be longer than the memory, and they and the runs must fit in memory."""
-    system = plan.config.systems[point.system]
-    memory = max([0, *(settings.x_lags or []), *(settings.y_lags or [])]) * point.tau
-    longest_lead = max(forecast.lead for forecast in system.forecasts.values())
-    if memory + longest_lead >= min(plan.length(point.run, "train"), system.test):
-        raise InputError(f"m = {point.m}, n = {point.n} reach beyond train or test. Lower them.")
-    for role in ("train", "test"):
-        size = plan.length(point.run, role) / system.dt * (layout.nx + layout.ny) * layout.sites
-        check_values(round(size), f"The {role} record", f"Lower {role}.")
-    for name, size in plan.run_sizes(point).items():
-        check_values(size, f"The run {name!r}", "Lower its size, or raise its every.")
-
-
-def _check_conditioned(plan: Plan, point: Point, settings: Settings) -> None:
-    system = plan.config.systems[point.system]
-    closure = system.closures[point.closure]
-    if system.data or settings.automatic or settings.allows_for_noise or closure.choose:
-        raise InputError(
-            "fitted_to needs a model, and a closure that is fitted without trial runs. Give m, n "
-            "and basis, and leave out choose and observation_noise."
-        )
-    for name in closure.fitted_to:
-        if plan.value_in(point.run, name) is None:
-            raise InputError(f"fitted_to.{name} needs a value in the system. Give one.")

@@ -9,8 +9,8 @@ import xarray as xr
 
 from missingdyn._util.arrays import Floats
 from missingdyn._util.netcdf import described
-from missingdyn.scores.forecast import Estimate, estimate, resampled
-from missingdyn.study.diagnostics import Evidence
+from missingdyn.scores.intervals import Estimate, estimate, resampled
+from missingdyn.study.evidence import Evidence
 
 VERDICTS = ("reproduced", "partly reproduced", "not reproduced", "inconclusive")
 REPRODUCED, PARTLY, NOT_REPRODUCED, INCONCLUSIVE = VERDICTS

@@ -1,14 +1,8 @@
-"""Stage 4: reduce runs to statistics and scores, each by block and as a mean with its interval.
+"""Stage 4: reduce runs to statistics and scores, each as a mean with its interval."""
 
-Those of a sweep are gathered into one dataset, with a dimension for each of its axes.
-"""
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
-from math import ceil, floor
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,34 +11,13 @@ from missingdyn._util import netcdf
 from missingdyn._util.arrays import Floats, evenly, stream
 from missingdyn._util.errors import PathLike
 from missingdyn._util.netcdf import described
-from missingdyn._util.parallel import track
 from missingdyn.data.layout import Layout, unlabelled
 from missingdyn.scores.climate import climate, joint, mean_of_known, moments
-from missingdyn.scores.forecast import (
-    Estimate,
-    band,
-    distance,
-    estimate,
-    noise_floor,
-    resampled,
-    skill,
-    total_variation,
-    useful_lead,
-)
-from missingdyn.study.grid import TESTED, SweepGrid, diagnostics_of, is_number, text_of
+from missingdyn.scores.forecast import skill
+from missingdyn.scores.intervals import band
 
 _SCATTER_POINTS = 6000
 _BOUNDS = ["mean", "low", "high"]
-
-_CORRELATIONS = ("acf", "ccf")
-
-_LONG_NAMES = {
-    "rmse": "RMSE at the scored lead",
-    "useful_lead": "lead at which ANCR falls below 0.6",
-    "acf_error": "largest ACF error",
-    "pdf_error": "largest PDF error, as a share of the peak",
-}
-_ENDS = {"": "", "_low": ", lower 95 % bound", "_high": ", upper 95 % bound"}
 
 
 def diagnose_truth(
@@ -199,194 +172,3 @@ def _with_units(stats: xr.Dataset, layout: Layout, time_units: str) -> xr.Datase
             variable.attrs = {"long_name": own.replace("_", " "), **variable.attrs}
             variable.attrs["units"] = found[own]
     return stats
-
-
-class Scaled(NamedTuple):
-    """Two sets of replicates of a statistic on one grid, as shares of the second's peak."""
-
-    ours: Floats
-    theirs: Floats
-
-
-class Evidence:
-    """Some diagnostics. Each method gives one statistic, with its interval or as draws."""
-
-    def __init__(self, data: Mapping[str, xr.Dataset]) -> None:
-        self.data = data
-
-    @classmethod
-    def read(cls, paths: Mapping[str, PathLike]) -> "Evidence":
-        files = {str(path): netcdf.read(path, "diagnostics") for path in set(paths.values())}
-        return cls({key: files[str(path)] for key, path in paths.items()})
-
-    def climate_error(self, key: str, statistic: str, against: str | None = None) -> Estimate:
-        """The largest gap to the truth, or to another closure, over all lags and variables."""
-        ours, theirs = self._scaled(key, statistic, against or _truth(key))
-        gap = distance(ours, theirs)
-        if statistic in _CORRELATIONS:
-            return gap
-        # The gap is measured in units of the peak, so doubt about the peak widens its interval.
-        mean, _, upper = band(theirs)
-        peak = np.abs(mean).argmax()
-        relative_doubt = float(upper[peak] - mean[peak])  # since the peak is scaled to 1
-        doubt = gap.value * relative_doubt
-        return Estimate(gap.value, float(np.maximum(gap.low - doubt, 0.0)), gap.high + doubt)
-
-    def exact_error(self, key: str, exact: str) -> Estimate:
-        acv = self.data[exact]["acv"]
-        lags = self.data[key]["climate.lag"].values
-        ours = self.data[key]["climate.acv"].values[:, 0]
-        theirs = np.interp(lags, acv["lag"].values, acv.values)[None]
-        return distance(ours / theirs[0, 0], theirs / theirs[0, 0])
-
-    def floor(self, key: str, statistic: str, replicates_per_run: float) -> float:
-        return noise_floor(
-            self._scaled(_truth(key), statistic, _truth(key)).theirs, replicates_per_run
-        )
-
-    def scatter_error(self, key: str, run: str) -> Estimate:
-        truth = self.data[_truth(key)]["climate.joint"].values
-        return distance(self.data[key][f"{run}.joint"].values, truth, total_variation)
-
-    def variance_ratio(self, key: str, channels: slice) -> Estimate:
-        ours, theirs = (
-            self.data[k]["climate.variance"].values[:, channels] for k in (key, _truth(key))
-        )
-        return estimate(resampled(ours.sum(axis=1), 1) / resampled(theirs.sum(axis=1), 2))
-
-    def draws(self, key: str, run: str, score: str, lead: float | None = None) -> Floats:
-        """Bootstrap draws over blocks of starts; they are paired between closures."""
-        values = netcdf.unprefixed(self.data[key], run)[score]
-        if lead is None:
-            return resampled(values.values)
-        before, after, share = _around(values, lead)
-        return resampled((1 - share) * before + share * after if share else before)
-
-    def rmse(self, key: str, lead: float) -> Floats:
-        """Between two saved leads it is the error that is interpolated, and not its square."""
-        *squares, share = _around(netcdf.unprefixed(self.data[key], "single")["mse"], lead)
-        before, after = (np.sqrt(resampled(each).clip(0)) for each in squares)
-        if share:
-            return (1 - share) * before + share * after
-        return before
-
-    def mean_rmses(self, keys: Sequence[str], longest: float, run: str = "single") -> Floats:
-        """Of each closure, averaged over the leads before any of them has lost its skill.
-
-        Beyond that, all errors near the same plateau, and would hide what differs.
-        """
-        useful = [self.useful_lead(key, run)[0] for key in keys]
-        until = np.nanmin([longest, *useful])
-        means = []
-        for key in keys:
-            leads = self.data[key][f"{run}.lead_time"].values
-            within = leads <= max(until, leads[1]) + 1e-9
-            curves = np.sqrt(self.draws(key, run, "mse")[:, within].clip(0))
-            means.append(np.trapezoid(curves, leads[within]) / leads[within][-1])
-        return np.array(means)
-
-    def useful_lead(self, key: str, run: str = "single") -> Floats:
-        leads = self.data[key][f"{run}.lead_time"].values
-        return useful_lead(self.draws(key, run, "ancr"), leads)
-
-    def diverged(self, key: str) -> int:
-        return int(self.data[key].attrs.get("diverged", 0))
-
-    def _scaled(self, key: str, statistic: str, against: str) -> Scaled:
-        """Both sides' replicates on the same lags, over the peak unless they are correlations."""
-        ours, theirs = (self.data[k][f"climate.{statistic}"] for k in (key, against))
-        a = ours.values
-        b = theirs.values
-        if "climate.lag" in ours.dims:  # a closure's step may give it other lags
-            own = ours["climate.lag"].values
-            other = theirs["climate.lag"].values
-            within = own <= other[-1] + 1e-9
-            a = a[..., within]
-            b = np.apply_along_axis(lambda row: np.interp(own[within], other, row), -1, b)
-        peak = np.abs(np.nan_to_num(mean_of_known(b, 0))).max(axis=-1, keepdims=True)
-        known = ~np.isnan(b).any(axis=0) & (peak > 0)  # a constant variable has no correlation
-        known = known if known.any() else ~known
-        scale: Floats | float
-        if statistic in _CORRELATIONS:
-            scale = 1.0
-        else:
-            scale = np.where(peak > 0, peak, np.nan)
-        return Scaled((a / scale)[:, known], (b / scale)[:, known])
-
-
-def _around(values: xr.DataArray, lead: float) -> tuple[Floats, Floats, float]:
-    """The values at the saved leads on either side, and how far the lead is from first to second.
-
-    A closure whose step does not divide the lead has no state there.
-    """
-    leads = values["lead_time"].values
-    place = round(float(np.interp(lead, leads, np.arange(len(leads)))), 9)
-    before, after = (values.isel(lead_time=k).values for k in (floor(place), ceil(place)))
-    return before, after, place % 1
-
-
-def _truth(key: str) -> str:
-    return f"{key.rpartition('/')[0]}/truth"
-
-
-def scores_of(diagnostics: xr.Dataset, truth: xr.Dataset, lead: float) -> dict[str, Estimate]:
-    """They leave out the members that diverged."""
-    evidence = Evidence({"/point": diagnostics, "/truth": truth})
-    return {
-        "rmse": estimate(evidence.rmse("/point", lead)),
-        "useful_lead": estimate(evidence.useful_lead("/point")),
-        "acf_error": evidence.climate_error("/point", "acf"),
-        "pdf_error": evidence.climate_error("/point", "pdf"),
-    }
-
-
-def gather_sweep(job: Mapping[str, Any], output: PathLike) -> None:
-    """It finds the files of the points itself, since a command line could not hold them all."""
-    grid = SweepGrid(**job["grid"])
-    workdir = Path(output).parents[2]
-    read_truth = cache(lambda run: netcdf.read(workdir / diagnostics_of(run), "diagnostics"))
-    scores = []
-    diverged = []
-    for place in track(list(grid.places()), "gathering"):
-        point = grid.point_at(place)
-        data = netcdf.read(workdir / diagnostics_of(point), "diagnostics")
-        scores.append(scores_of(data, read_truth(point.tested_run), job["score_lead"]))
-        diverged.append(data.attrs["diverged"] / data.attrs["members"])
-
-    axes = {name: values for name, values in grid.axes.items() if values != [None]}
-    dims = list(axes)
-    shape = [len(values) for values in axes.values()]
-    time_units = data["single.lead_time"].attrs.get("units", "")
-    units = {"rmse": data["single.rmse_band"].attrs.get("units", ""), "useful_lead": time_units}
-    sweep = xr.Dataset(coords={name: _labels(values) for name, values in axes.items()})
-    for name, long_name in _LONG_NAMES.items():
-        for index, (suffix, end) in enumerate(_ENDS.items()):
-            values = np.reshape([each[name][index] for each in scores], shape)
-            sweep[name + suffix] = described(dims, values, long_name + end, units.get(name, "1"))
-    share = np.reshape(diverged, shape)
-    sweep["diverged_fraction"] = described(dims, share, "share of all members that diverged")
-    _describe_axes(sweep, time_units)
-    held = {name: value for name, value in job["held"].items() if name not in axes}
-    sweep.attrs = held | {"system": grid.system, "closure": grid.closure}
-    netcdf.write(sweep.assign_attrs(score_lead=job["score_lead"]), output, "sweep", job)
-
-
-def _labels(values: list[Any]) -> list[Any]:
-    if all(map(is_number, values)):
-        return values
-    return [text_of(value) for value in values]
-
-
-def _describe_axes(sweep: xr.Dataset, time_units: str) -> None:
-    """With the memory in units of time beside each axis of lags."""
-    sweep["tau"].attrs = described((), 0, "time step of the closure", time_units).attrs
-    for name in map(str, sweep.dims):
-        if name.startswith(TESTED):
-            long_name = f"{name.removeprefix(TESTED)} of the run on which the closure is scored"
-            sweep[name].attrs = {"long_name": long_name, "units": "1"}
-    for lags in ("m", "n"):
-        if sweep[lags].dtype.kind == "i":
-            memory = sweep[lags].clip(min=0) * sweep["tau"]
-            long_name = f"memory length {lags} tau"
-            described_memory = described(memory.dims, memory.values, long_name, time_units)
-            sweep.coords[f"{lags}_memory"] = described_memory

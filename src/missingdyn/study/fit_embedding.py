@@ -102,7 +102,6 @@ def setup_of(
         return simulator(system).setup(record, like), None
     from missingdyn.closure.missing_term import set_up
     from missingdyn.dynamics.user_code import load_known
-    from missingdyn.study.systems import with_values
 
     known = load_known(system["dynamics"])
     if known and system["eps"] is not None:

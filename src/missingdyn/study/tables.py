@@ -21,9 +21,9 @@ from missingdyn._util.atomic_write import (
 )
 from missingdyn._util.errors import PathLike
 from missingdyn._util.parallel import log
-from missingdyn.scores.forecast import Estimate, band, estimate, student
+from missingdyn.scores.intervals import Estimate, band, estimate, student
 from missingdyn.study.claims import OUR_OWN, VERDICTS, Check, Claim, Claims, deciding, verdict
-from missingdyn.study.diagnostics import Evidence
+from missingdyn.study.evidence import Evidence
 from missingdyn.study.provenance import made_by
 
 _TEXT = """\

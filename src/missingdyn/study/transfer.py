@@ -9,8 +9,8 @@ from missingdyn._util.atomic_write import markdown, write_csv, write_text
 from missingdyn._util.errors import PathLike
 from missingdyn.scores import draw
 from missingdyn.scores.draw import Curve, Figure, Panel
-from missingdyn.scores.forecast import Estimate, estimate
-from missingdyn.study.diagnostics import Evidence, scores_of
+from missingdyn.scores.intervals import Estimate, estimate
+from missingdyn.study.evidence import Evidence, scores_of
 from missingdyn.study.figures import L96, symbol_of
 from missingdyn.study.provenance import made_by
 

@@ -16,4 +16,4 @@ repos:
         name: snakefmt
         entry: .venv/bin/snakefmt
         language: system
-        files: (^Snakefile|\.smk)$
+        files: (Snakefile$|\.smk)$

@@ -1,34 +1,34 @@
 PYTHON ?= python3
 CORES ?= all
-# To Snakemake, all the cores are the machine's, even in a container that may use fewer.
-ALLOWED_CORES = $(shell .venv/bin/python -c 'import loky; print(loky.cpu_count())')
-SNAKEMAKE = .venv/bin/snakemake --cores $(if $(filter all,$(CORES)),$(ALLOWED_CORES),$(CORES)) --rerun-incomplete
+REPRODUCE = .venv/bin/missingdyn reproduce --cores $(CORES)
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: all figures quick sweep robustness turbulence transfer archive report
+.PHONY: all paper figures quick sweep robustness turbulence transfer archive report
 .PHONY: test test-quick test-oldest lint hooks docs bench pin graph schema
 
-all: .venv/installed
-	$(SNAKEMAKE) figures claims
-	@echo "The paper's figures are in results/figures, and the verdicts in results/claims.md. Our own comparison follows."
-	$(SNAKEMAKE)
+all: paper
+	$(REPRODUCE)
+
+paper: .venv/installed
+	$(REPRODUCE) figures claims
+	@echo "The paper's figures are in results/figures, and the verdicts in results/claims.md."
 
 figures robustness turbulence transfer archive: .venv/installed
-	$(SNAKEMAKE) $@
+	$(REPRODUCE) $@
 
 # One figure, such as fig4_l96_forecast.
 fig%: .venv/installed
-	$(SNAKEMAKE) $@
+	$(REPRODUCE) $@
 
 quick: .venv/installed
-	.venv/bin/missingdyn reproduce --preset quick --directory results/quick --cores $(CORES)
+	$(REPRODUCE) --preset quick --directory results/quick
 
 sweep: .venv/installed
-	.venv/bin/missingdyn reproduce --preset sweep --cores $(CORES)
+	$(REPRODUCE) --preset sweep
 
 report: all
-	.venv/bin/snakemake --report results/report.html
+	$(REPRODUCE) --report results/report.html
 
 test: .venv/installed-dev
 	$(PYTEST) -m 'not install'

@@ -11,7 +11,7 @@ from benchmarks.stages import plan_with, stages
 from missingdyn._util.arrays import evenly
 from missingdyn.closure.run import run
 from missingdyn.model import file
-from missingdyn.study.fit_embedding import setup_of
+from missingdyn.study.records import setup_of
 
 _MEMBERS, _LENGTH = 40, 2500
 _REGIMES = (("linear", 1.3), ("l96", 0.5), ("l96", 1 / 128), ("tbh", None))

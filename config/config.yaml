@@ -41,12 +41,10 @@ systems:
       wide: {starts: 1000, lead: 2, every: 2, members: 9, perturbation: 0.25}
       wider: {starts: 1000, lead: 2, every: 2, members: 9, perturbation: 0.35}
     closures:
-      wilks: &wilks {basis: polynomial, degree: 5, m: 0, n: 0, noise: none, forecasts: [single, perturbed]}
-      markov: &markov {<<: *wilks, basis: hermite, degree: 50, ridge: 1e-6, pooled: false}
-      memory: &memory {<<: *markov, n: 1}
-      # The same closures again, for how the ranks depend on the size of the perturbation.
-      wilks_ranks: {<<: *wilks, forecasts: [single, narrow, wide, wider], replicates: 2}
-      memory_ranks: {<<: *memory, forecasts: [single, narrow, wide, wider], replicates: 2}
+      # The last three experiments show how the ranks depend on the size of the perturbation.
+      wilks: &wilks {basis: polynomial, degree: 5, m: 0, n: 0, noise: none, forecasts: &ranks [single, perturbed, narrow, wide, wider]}
+      markov: &markov {<<: *wilks, basis: hermite, degree: 50, ridge: 1e-6, pooled: false, forecasts: [single, perturbed]}
+      memory: {<<: *markov, n: 1, forecasts: *ranks}
       neighbours: {basis: hermite, degree: 3, m: 0, n: 1, neighbours: 1, noise: none, forecasts: [single], replicates: 8}
       history: {basis: pod, m: 125, n: 125, sparse: true, noise: none, forecasts: [single], replicates: 8}
       # The baselines get the best of the listed settings, by held-out ensembles.
@@ -140,8 +138,8 @@ criteria:
   vanishing: 0.01
   # Ratios of RMSE. "Slightly better" or "better" asks only for a ratio under 1.
   clear_gain: 0.10 # "significant improvement"
-  negligible: 0.05 # "no meaningful improvement", and the same inference at another step
-  comparable: 0.10
+  negligible: 0.05 # "no meaningful improvement"
+  comparable: 0.10 # "comparable results"
   # Rank histograms, as multiples of a flat one's height.
   flat: 0.3 # no bin further than this from flat
   u_shaped: 1.5 # the end bins at least this high

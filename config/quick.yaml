@@ -29,7 +29,6 @@ systems:
     closures:
       markov: {degree: 10}
       memory: {degree: 8}
-      memory_ranks: {degree: 8}
       ar1: {choose: {noise_steps: [20]}}
       narma: {choose: {m: [1], n: [2], degree: [3]}}
       richer: {choose: {m: [1], n: [2], degree: [2, 3]}}

@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
-# Your own simulator. In a checkout: snakemake --cores 2 --configfile config/triad.yaml
+# Your own simulator. In a checkout: missingdyn reproduce --configfile config/triad.yaml
 targets: [summaries, sweep]
 swept: [triad]
 
@@ -17,7 +17,7 @@ systems:
     climate: {truth_replicates: 16, replicates: 32, length: 500, every: 0.1, max_lag: 6, spinup: 10}
     forecasts:
       single: {starts: 1000, lead: 3, every: 0.05}
-      ensemble: null
+      ensemble: {starts: 1000, lead: 1, every: 0.25, members: 9}
     closures:
       markov: {basis: pod, m: 0, n: 0, noise: white}
       memory: {basis: pod, m: 0, n: 1, noise: white}

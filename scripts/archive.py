@@ -1,5 +1,7 @@
-from missingdyn.study.provenance import this_job
+"""Put the results, their settings and the pins into one file."""
+
+from missingdyn.study.provenance import job
 from missingdyn.study.tables import write_archive
 
-with this_job() as job:
-    write_archive(job.settings, job.inputs, *job.outputs)
+with job(snakemake) as settings:
+    write_archive(settings, snakemake.input, snakemake.output.archive)

@@ -1,6 +1,11 @@
-from missingdyn.study.provenance import inputs_by_key, this_job
-from missingdyn.study.tables import write_comparison
+"""Tabulate the automatic closure beside the paper's and the baselines."""
 
-with this_job() as job:
-    csv, markdown = job.outputs
-    write_comparison(inputs_by_key(job), {"csv": csv, "markdown": markdown})
+from missingdyn._util.atomic_write import write_csv, write_text
+from missingdyn.study.evidence import Evidence
+from missingdyn.study.provenance import job
+from missingdyn.study.tables import comparison
+
+with job(snakemake) as settings:
+    table, page = comparison(settings, Evidence.read(dict(snakemake.input.items())))
+    write_csv(table, snakemake.output.table)
+    write_text(page, snakemake.output.page)

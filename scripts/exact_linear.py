@@ -1,5 +1,8 @@
-from missingdyn.study.generate_data import exact_linear
-from missingdyn.study.provenance import this_job
+"""What the linear model's covariances say exactly."""
 
-with this_job() as job:
-    exact_linear(job.settings, *job.outputs)
+from missingdyn._util import netcdf
+from missingdyn.study.generate_data import exact_linear
+from missingdyn.study.provenance import job
+
+with job(snakemake) as settings:
+    netcdf.write(exact_linear(settings), snakemake.output.diagnostics, "diagnostics", settings)

@@ -1,11 +1,16 @@
-from missingdyn.scores.draw import save
+"""Stage 5: draw one figure from the diagnostics, and keep its numbers."""
+
+from missingdyn.scores import draw
 from missingdyn.study import figures
 from missingdyn.study.claims import memory_errors
 from missingdyn.study.evidence import Evidence
-from missingdyn.study.provenance import inputs_by_key, this_job
+from missingdyn.study.provenance import job
 
-with this_job() as job:
-    name, evidence = job.settings["name"], Evidence.read(inputs_by_key(job))
-    data = {"errors": memory_errors(evidence)} if name == "memory_convergence" else evidence.data
-    figure = getattr(figures, name)(data)
-    save(figure, job.outputs, job.settings)
+with job(snakemake) as settings:
+    name = snakemake.wildcards.name
+    evidence = Evidence.read(dict(snakemake.input.items()))
+    if name == "memory_convergence":
+        figure = figures.memory_convergence(memory_errors(evidence))
+    else:
+        figure = getattr(figures, name)(evidence.data)
+    draw.save(figure, snakemake.output, settings)

@@ -1,9 +1,14 @@
-from missingdyn.study.provenance import this_job
+"""Stage 1: one record of x and y, from a run of the full model."""
 
-with this_job() as job:
-    if "source" in job.settings:
-        from missingdyn.study.user_data import import_data as generate_data
+from missingdyn._util import netcdf
+from missingdyn.study.generate_data import simulated_record
+from missingdyn.study.provenance import job
+
+with job(snakemake) as settings:
+    if "source" in settings:  # a user's own files, whose readers no other job needs
+        from missingdyn.study.user_data import imported_record
+
+        record = imported_record(settings)
     else:
-        from missingdyn.study.generate_data import generate_data
-
-    generate_data(job.settings, *job.outputs)
+        record = simulated_record(settings)
+    netcdf.write(record, snakemake.output.record, "trajectory", settings)

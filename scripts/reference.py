@@ -1,15 +1,16 @@
+"""Copy the results that are committed into results/reference."""
+
 import shutil
 from pathlib import Path
 
 from missingdyn._util.atomic_write import all_or_nothing, atomic, made_by_the_workflow
 from missingdyn._util.errors import InputError
-from missingdyn.study.provenance import this_job
+from missingdyn.study.provenance import job
 
-with this_job() as job:
-    if not job.settings["comparable"]:
-        raise InputError("The reference holds the paper's scale only. Use the default settings.")
+with job(snakemake) as settings:
+    if not settings["comparable"]:
+        raise InputError("The reference holds the paper's scale only. Use --preset sweep alone.")
     with all_or_nothing():
-        for source in map(Path, job.inputs):
+        for source in map(Path, snakemake.input):
             with atomic(Path("results/reference") / source.name, made_by_the_workflow) as scratch:
                 shutil.copyfile(source, scratch)
-    Path(job.outputs[0]).touch()

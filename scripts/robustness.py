@@ -1,11 +1,13 @@
-from missingdyn.study.provenance import this_job
-from missingdyn.study.tables import write_robustness
+"""Judge each claim on independent repeats of the study."""
 
-with this_job() as job:
-    csv, markdown = job.outputs
-    keys = job.settings["keys"]
-    repeats = [
-        dict(zip(keys, job.inputs[first:], strict=False))
-        for first in range(0, len(job.inputs), len(keys))
-    ]
-    write_robustness(job.settings, repeats, {"csv": csv, "markdown": markdown})
+from missingdyn._util.atomic_write import write_csv, write_text
+from missingdyn.study.evidence import Evidence
+from missingdyn.study.provenance import job
+from missingdyn.study.tables import robustness
+
+with job(snakemake) as settings:
+    keys = settings["keys"]
+    repeats = (dict(zip(keys, files, strict=True)) for _, files in snakemake.input.items())
+    table, page = robustness(settings, map(Evidence.read, repeats))
+    write_csv(table, snakemake.output.table)
+    write_text(page, snakemake.output.page)

@@ -1,5 +1,17 @@
-from missingdyn.study.provenance import this_job
-from missingdyn.study.run_closure import run_closure
+"""Stage 3: run x with y closed, from true states of the test record."""
 
-with this_job() as job:
-    run_closure(job.settings, *job.inputs, *job.outputs)
+from missingdyn._util import netcdf
+from missingdyn.model.file import load
+from missingdyn.study.provenance import job
+from missingdyn.study.run_closure import forecasts_of, free_run_of, setup_for
+
+with job(snakemake) as settings:
+    closure = load(snakemake.input.model)._closure
+    test = setup_for(settings, closure, snakemake.input.test)
+
+    forecasts = forecasts_of(settings, closure, test, snakemake.input.test)
+    netcdf.write(forecasts, snakemake.output.forecasts, "forecast", settings)
+    del forecasts  # it can take a gigabyte
+
+    free = free_run_of(settings, closure, test)
+    netcdf.write(free, snakemake.output.free, "free run", settings)

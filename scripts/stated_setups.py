@@ -1,5 +1,8 @@
-from missingdyn.study.generate_data import stated_setups
-from missingdyn.study.provenance import this_job
+"""Run Lorenz-96 with the step that the paper states."""
 
-with this_job() as job:
-    stated_setups(job.settings, *job.outputs)
+from missingdyn._util import netcdf
+from missingdyn.study.generate_data import stated_setups
+from missingdyn.study.provenance import job
+
+with job(snakemake) as settings:
+    netcdf.write(stated_setups(settings), snakemake.output.diagnostics, "diagnostics", settings)

@@ -1,8 +1,14 @@
-from missingdyn._util.netcdf import read
-from missingdyn.scores.draw import save
-from missingdyn.study.provenance import inputs_by_key, this_job
+"""The figure and the table of a system that a user has added."""
+
+from missingdyn._util.atomic_write import write_csv
+from missingdyn.scores import draw
+from missingdyn.study.evidence import Evidence
+from missingdyn.study.provenance import job
 from missingdyn.study.summary import summary
 
-with this_job() as job:
-    diagnostics = {key: read(path, "diagnostics") for key, path in inputs_by_key(job).items()}
-    save(summary(diagnostics), job.outputs, job.settings)
+with job(snakemake) as settings:
+    evidence = Evidence.read({key[1:]: path for key, path in snakemake.input.items()})
+    figure, table = summary(evidence.data, settings["score_lead"])
+    output = snakemake.output
+    draw.save(figure, [output.pdf, output.png, output.numbers], settings)
+    write_csv(table, output.table)

@@ -1,5 +1,14 @@
-from missingdyn.study.provenance import inputs_by_key, this_job
-from missingdyn.study.transfer import write_transfer
+"""Tabulate and draw how closures fare at other values than they were fitted to."""
 
-with this_job() as job:
-    write_transfer(job.settings, inputs_by_key(job), job.outputs)
+from missingdyn._util.atomic_write import write_csv, write_text
+from missingdyn.scores import draw
+from missingdyn.study.evidence import Evidence
+from missingdyn.study.provenance import job
+from missingdyn.study.transfer import transfer
+
+with job(snakemake) as settings:
+    table, page, figure = transfer(settings, Evidence.read(dict(snakemake.input.items())))
+    output = snakemake.output
+    write_csv(table, output.table)
+    write_text(page, output.page)
+    draw.save(figure, [output.pdf, output.png, output.numbers], settings)

@@ -1,11 +1,15 @@
-from missingdyn.study.diagnostics import diagnose_truth
-from missingdyn.study.provenance import this_job
+"""Stage 4 for the full model: the statistics of long runs, which are too large to keep."""
 
-with this_job() as job:
-    if "source" in job.settings["data"]:
+from missingdyn._util import netcdf
+from missingdyn.study.diagnostics import true_climate
+from missingdyn.study.provenance import job
+
+with job(snakemake) as settings:
+    if "source" in settings["data"]:
         from missingdyn.study.user_data import climate_runs
     else:
         from missingdyn.study.generate_data import climate_runs
 
-    values, layout, _ = climate_runs(job.settings["data"])
-    diagnose_truth(job.settings, values, layout, *job.outputs)
+    runs, layout, _ = climate_runs(settings["data"])
+    climate = true_climate(settings, runs, layout)
+    netcdf.write(climate, snakemake.output.diagnostics, "diagnostics", settings)

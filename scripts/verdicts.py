@@ -1,6 +1,12 @@
-from missingdyn.study.provenance import inputs_by_key, this_job
-from missingdyn.study.tables import write_claims
+"""Judge each of the paper's claims."""
 
-with this_job() as job:
-    outputs = dict(zip(("csv", "checks", "markdown"), job.outputs, strict=True))
-    write_claims(job.settings, inputs_by_key(job), outputs)
+from missingdyn._util.atomic_write import write_csv, write_text
+from missingdyn.study.evidence import Evidence
+from missingdyn.study.provenance import job
+from missingdyn.study.tables import verdicts
+
+with job(snakemake) as settings:
+    claims, checks, page = verdicts(settings, Evidence.read(dict(snakemake.input.items())))
+    write_csv(claims, snakemake.output.claims)
+    write_csv(checks, snakemake.output.checks)
+    write_text(page, snakemake.output.page)

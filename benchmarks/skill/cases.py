@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
+import missingdyn as md
 from benchmarks.skill import flows, rivals, tuning
 from benchmarks.skill.rivals import LIBRARIES, RIVALS
-from missingdyn.study.tracking import content_of, digest
+from missingdyn.study.tracking import content_of
 
 OURS = "missingdyn"
 _MEMBERS = 20
@@ -70,7 +71,7 @@ def _fingerprint(method: str) -> str:
     """A score holds only for the code, and the version of the library, that gave it."""
     shared = content_of(__file__, flows.__file__)
     if method == OURS:
-        return f"{shared}-{digest(Path(__file__), 'api')}"
+        return f"{shared}-{content_of(*sorted(Path(md.__file__).parent.rglob('*.py')))}"
     return f"{shared}-{content_of(rivals.__file__, tuning.__file__)}-{version(LIBRARIES[method])}"
 
 

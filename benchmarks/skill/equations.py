@@ -9,7 +9,6 @@ from scipy.ndimage import gaussian_filter
 import missingdyn as md
 from benchmarks.skill import flows, pde
 from missingdyn.dynamics.integrate import rk4
-from missingdyn.scores.forecast import ancr
 
 SIDE = 64
 
@@ -42,7 +41,11 @@ def five_modes() -> list[dict[str, Any]]:
         model, path[50_000:], 2000, 240, lambda x, dt: rk4(pde.galerkin, x, dt)
     )
     for name, forecast in forecasts.items():
-        curve = np.nan_to_num(ancr((forecast - mean).T, (truth - mean).T)).mean(axis=1)
+        # The mean cosine, by which the published results are scored.
+        f, t = (
+            v / np.linalg.norm(v, axis=-1, keepdims=True) for v in (forecast - mean, truth - mean)
+        )
+        curve = np.nan_to_num((f * t).sum(axis=-1)).mean(axis=0)
         lost = {level: np.append(curve < level, True).argmax() / 10 for level in (0.9, 0.6)}
         rows.append({"model": name} | {f"lead at ANCR {k}": lead for k, lead in lost.items()})
     free = md.simulate(model, as_data(path, 0.1), 20_000, members=32)["u"].values[:, 2000:]

@@ -5,14 +5,7 @@ from scipy.signal import lfilter
 
 from missingdyn.scores.climate import climate, covariance
 from missingdyn.scores.forecast import ancr, crps, gaussian_crps, ranks, skill, useful_lead
-from missingdyn.scores.intervals import (
-    band,
-    distance,
-    estimate,
-    noise_floor,
-    resampled,
-    root_mean_band,
-)
+from missingdyn.scores.intervals import band, distance, estimate, noise_floor, resampled
 
 
 def test_covariance_is_the_mean_over_the_known_pairs(rng):

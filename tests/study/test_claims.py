@@ -12,7 +12,7 @@ from missingdyn.model.file import load, save
 from missingdyn.scores.intervals import Estimate
 from missingdyn.study.claims import Check, Claim, Claims, verdict
 from missingdyn.study.evidence import Evidence
-from missingdyn.study.tables import headline_of, mean_check, repeats_needed, write_agreement
+from missingdyn.study.tables import headline_of, mean_check, repeats_needed
 
 HOLDS, FAILS, UNDECIDED = (Check("", Estimate(v, v - 1, v + 1), "<=", 5) for v in (3, 7, 5))
 

@@ -14,7 +14,6 @@ import yaml
 from scipy.signal import lfilter
 
 import missingdyn as md
-from missingdyn.study import launch
 from tests.examples import driven, oscillation
 from tests.processes import QUICK, ROOT, call, quick
 

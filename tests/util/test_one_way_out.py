@@ -8,7 +8,7 @@ import pytest
 
 import missingdyn as md
 from missingdyn._util import atomic_write
-from missingdyn.study.launch import conda_environment
+from missingdyn.study.deployment import conda_environment
 from tests.examples import LINEAR, pumped
 from tests.processes import ROOT
 

@@ -1,31 +1,31 @@
 rule stated_setups:
     """Run the paper's numerical set-ups as it states them."""
     output:
-        "results/diagnostics/stated_setups.nc",
+        diagnostics="results/diagnostics/stated_setups.nc",
     log:
         "results/logs/stated_setups.log",
     benchmark:
         "results/benchmarks/stated_setups.tsv"
-    priority: 10  # as the other jobs that only the verdicts need
+    priority: 1
     conda:
         ENVIRONMENT
     threads: 1
     resources:
         mem_mb=megabytes(500),
-        runtime=growing(10),
+        runtime=minutes(10),
     params:
-        settings=lambda wildcards: as_json(plan.stated_job()),
-        code=digest(SCRIPTS / "stated_setups.py", "study.systems.l96"),
-    shell:
-        command("stated_setups")
+        settings=settings(lambda w: plan.stated_job()),
+        code=code(*SIMULATION, "study/systems/l96"),
+    script:
+        "../../scripts/stated_setups.py"
 
 
 rule verdicts:
-    """CrossValidator each claim."""
+    """Judge each claim."""
     input:
-        list(evidence_for("claims").values()),
+        unpack(lambda w: evidence_for("claims")),
     output:
-        csv=report(
+        claims=report(
             "results/claims.csv",
             caption="../report/claims.rst",
             category="Verdicts",
@@ -37,32 +37,32 @@ rule verdicts:
             category="Verdicts",
             labels={"table": "every check"},
         ),
-        markdown="results/claims.md",
+        page="results/claims.md",
     log:
         "results/logs/verdicts.log",
     benchmark:
         "results/benchmarks/verdicts.tsv"
-    priority: PAPER_PRIORITY
+    priority: 1
     conda:
         ENVIRONMENT
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json(plan.claims_job() | keyed(evidence_for("claims"))),
-        code=digest(SCRIPTS / "verdicts.py"),
-    shell:
-        command("verdicts")
+        settings=settings(lambda w: plan.claims_job()),
+        code=code(*VERDICTS),
+    script:
+        "../../scripts/verdicts.py"
 
 
 rule agreement:
     """Compare the verdicts with the committed ones."""
     input:
         checks="results/checks.csv",
-        reference=REFERENCE / "checks.csv",
+        reference=ROOT / "results" / "reference" / "checks.csv",
     output:
-        "results/agreement.md",
+        page="results/agreement.md",
     log:
         "results/logs/agreement.log",
     benchmark:
@@ -72,26 +72,26 @@ rule agreement:
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json({"comparable": at_paper_scale()}),
-        code=digest(SCRIPTS / "agreement.py"),
-    shell:
-        command("agreement")
+        settings=settings(lambda w: {"comparable": at_paper_scale()}),
+        code=code(*VERDICTS),
+    script:
+        "../../scripts/agreement.py"
 
 
 rule comparison_table:
     """Tabulate the automatic closure beside the others."""
     input:
-        list(evidence_for("fig7_comparison").values()),
+        unpack(lambda w: evidence_for("fig7_comparison")),
     output:
-        csv=report(
+        table=report(
             "results/comparison.csv",
             caption="../report/comparison.rst",
             category="Verdicts",
             labels={"table": "closures compared"},
         ),
-        markdown="results/comparison.md",
+        page="results/comparison.md",
     log:
         "results/logs/comparison_table.log",
     benchmark:
@@ -101,26 +101,26 @@ rule comparison_table:
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json(keyed(evidence_for("fig7_comparison"))),
-        code=digest(SCRIPTS / "comparison_table.py"),
-    shell:
-        command("comparison_table")
+        settings=settings(lambda w: {}),
+        code=code(*VERDICTS),
+    script:
+        "../../scripts/comparison_table.py"
 
 
 rule robustness_table:
-    """CrossValidator each claim on independent repeats of the study."""
+    """Judge each claim on independent repeats of the study."""
     input:
-        [file for files in repeated_evidence() for file in files.values()],
+        unpack(repeated_files),
     output:
-        csv=report(
+        table=report(
             "results/robustness.csv",
             caption="../report/robustness.rst",
             category="Verdicts",
             labels={"table": "robustness"},
         ),
-        markdown="results/robustness.md",
+        page="results/robustness.md",
     log:
         "results/logs/robustness.log",
     benchmark:
@@ -129,23 +129,24 @@ rule robustness_table:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=megabytes(700),
-        runtime=growing(10),
+        mem_mb=megabytes(1000),
+        runtime=minutes(10),
     params:
-        settings=lambda wildcards: as_json(plan.claims_job() | keyed(evidence_for("claims"))),
-        code=digest(SCRIPTS / "robustness.py"),
-    shell:
-        command("robustness")
+        settings=settings(lambda w: plan.claims_job() | {"keys": list(evidence_for("claims"))}),
+        code=code(*VERDICTS),
+    script:
+        "../../scripts/robustness.py"
 
 
 rule reference:
     """Refresh results/reference. Its files are not outputs, or a fresh clone would look finished."""
     input:
-        expand("results/figures/{name}.png", name=DRAWN),
-        expand("results/{table}", table=["claims.csv", "claims.md", "checks.csv", "comparison.md"]),
-        expand("results/{file}", file=["robustness.md", "transfer.md", "figures/transfer.png"]),
+        figures=expand("results/figures/{name}.png", name=[*DRAWN, "transfer"]),
+        pages=expand("results/{name}.md", name=["claims", "comparison", "robustness", "transfer"]),
+        tables=["results/claims.csv", "results/checks.csv"],
+        sweep=["results/sweep/l96_gain.png", "results/sweep/l96_maps.png"],
     output:
-        temp("results/reference.done"),
+        temp(touch("results/reference.done")),
     log:
         "results/logs/reference.log",
     benchmark:
@@ -155,23 +156,23 @@ rule reference:
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json({"comparable": at_paper_scale()}),
-        code=digest(SCRIPTS / "reference.py"),
-    shell:
-        command("reference")
+        settings=settings(lambda w: {"comparable": at_paper_scale() and sweeps_as_published()}),
+        code={},
+    script:
+        "../../scripts/reference.py"
 
 
 rule write_archive:
     """Put the results, the settings and the pins into one file."""
     input:
-        expand("results/figures/{name}.{end}", name=DRAWN, end=["pdf", "nc"]),
-        expand("results/{table}.{end}", table=["claims", "comparison"], end=["csv", "md"]),
-        "results/checks.csv",
-        ROOT / "envs" / "requirements.txt",
+        figures=expand("results/figures/{name}.{end}", name=DRAWN, end=["pdf", "nc"]),
+        tables=expand("results/{table}.{end}", table=["claims", "comparison"], end=["csv", "md"]),
+        checks="results/checks.csv",
+        pins=ROOT / "envs" / "requirements.txt",
     output:
-        "results/archive.zip",
+        archive="results/archive.zip",
     log:
         "results/logs/archive.log",
     benchmark:
@@ -181,9 +182,9 @@ rule write_archive:
     threads: 1
     resources:
         mem_mb=megabytes(500),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json({"config": SETTINGS}),
-        code=digest(SCRIPTS / "archive.py"),
-    shell:
-        command("archive")
+        settings=settings(lambda w: {"config": plan.archived(SETTINGS)}),
+        code=code(*VERDICTS),
+    script:
+        "../../scripts/archive.py"

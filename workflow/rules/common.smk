@@ -1,88 +1,92 @@
-import json
 import os
-import shlex
 import sys
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
-import yaml
-from snakemake.utils import update_config
-
-from missingdyn.study import launch
-from missingdyn.study import resources as sizes
-from missingdyn.study.plan import FIGURES
+from missingdyn._util.errors import InputError
+from missingdyn.study import resources as requests
+from missingdyn.study.check_config import checked_config
+from missingdyn.study.check_grid import check_place
+from missingdyn.study.config_files import merged, read_config
+from missingdyn.study.deployment import conda_environment, make_python_safe_for_shells
 from missingdyn.study.grid import VALUE, Point, TruthRun, changes_in, diagnostics_of
+from missingdyn.study.plan import FIGURES, Plan
 from missingdyn.study.provenance import made_by
 from missingdyn.study.systems import is_file
-from missingdyn.study.tracking import content_of, digest, source_of_module
-from missingdyn.study.check_config import checked_plan
-from missingdyn._util.errors import InputError
+from missingdyn.study.tracking import code_of, library_digests
 
 
-def default_config():
-    return yaml.safe_load((ROOT / "config" / "config.yaml").read_text("utf-8"))
+@contextmanager
+def refusing():
+    """End with one line, which Snakemake would bury in a traceback. No job has started yet."""
+    try:
+        yield
+    except InputError as error:
+        print(f"missingdyn: {error}", file=sys.stderr, flush=True)
+        os._exit(2)
 
 
-# A workflow that takes this one as a module gives only the settings that it changes.
-SETTINGS = default_config()
-update_config(SETTINGS, config)
-try:
-    plan = checked_plan(SETTINGS)
-except InputError as error:
-    print(f"missingdyn: {error}", file=sys.stderr, flush=True)
-    os._exit(2)  # Snakemake would bury the message in a traceback
-if IS_MAIN:
-    config["made_by"] = made_by(SETTINGS)  # the report sees nothing but the config
+IS_MODULE = not workflow.modifier.is_main_snakefile()
+DEFAULTS = read_config(ROOT / "config" / "config.yaml")
+SETTINGS = {key: value for key, value in config.items() if key != "frozen_code"}
+if IS_MODULE:  # it skips `configfile:`, and is given only what is changed
+    SETTINGS = merged(DEFAULTS, SETTINGS)
+with refusing():
+    plan = Plan(checked_config(SETTINGS))
+    SWEPT = plan.swept_systems
+config["made_by"] = made_by(SETTINGS)  # the report sees nothing but the config
+
+make_python_safe_for_shells()
+ENVIRONMENT = str(ROOT / "envs" / "environment.yaml")
+if workflow.deployment_settings.deployment_method:
+    ENVIRONMENT = str(conda_environment(ROOT))
 
 # The wildcards `changes`, `options` and `tested` hold folders such as /F=8, and are mostly empty.
 RUN = "{system}/eps={eps}{changes}"
 FIT = f"{RUN}/tau={{tau}}/m={{m}}/n={{n}}/{{closure}}{{options}}"
 POINT = f"{FIT}{{tested}}"
-SCRIPTS = ROOT / "scripts"
-# With conda or a container, a job uses the Python that it finds there.
-DEPLOYED = bool(workflow.deployment_settings.deployment_method)
-PYTHON = "python" if DEPLOYED else sys.executable
-launch.make_python_safe_for_shells()
-ENVIRONMENT = str(launch.conda_environment(ROOT) if DEPLOYED else ROOT / "envs/environment.yaml")
-REFERENCE = ROOT / "results" / "reference"
-NUMBER = r"\d+(\.\d*[1-9])?(e-\d+)?"
+NUMBER = r"\d+(\.\d*[1-9])?(e-?\d+)?"
 FORMATS = ("pdf", "png", "nc")
-TARGETS = {
-    "figures": expand("results/figures/{name}.{end}", name=FIGURES, end=FORMATS),
+DRAWN = (*FIGURES, "fig7_comparison", "memory_convergence")
+TARGETS = {name: expand(f"results/figures/{name}.{{end}}", end=FORMATS) for name in DRAWN}
+TARGETS |= {
+    "figures": [file for name in FIGURES for file in TARGETS[name]],
     "claims": [
-        "results/claims.csv",
-        "results/agreement.md",
-        "results/figures/memory_convergence.png",
+        *expand("results/{name}", name=["claims.csv", "claims.md", "checks.csv", "agreement.md"]),
+        *TARGETS["memory_convergence"],
     ],
-    "comparison": ["results/comparison.csv", "results/figures/fig7_comparison.png"],
+    "comparison": ["results/comparison.csv", "results/comparison.md", *TARGETS["fig7_comparison"]],
     "summaries": [
-        *expand("results/summaries/{system}.png", system=plan.added_systems),
-        *expand("results/equations/{system}/fit.png", system=plan.systems_to_complete),
+        *expand("results/summaries/{name}.{end}", name=plan.added_systems, end=[*FORMATS, "csv"]),
+        *expand("results/equations/{name}/fit.png", name=plan.systems_to_complete),
     ],
-    "sweep": expand("results/sweep/{system}_maps.png", system=plan.swept_systems),
+    "sweep": expand(
+        "results/sweep/{name}{end}",
+        name=SWEPT,
+        end=[".nc", "_gain.pdf", "_gain.png", "_maps.pdf", "_maps.png"],
+    ),
     "turbulence": expand("results/turbulence/{grid}/figure.png", grid=plan.config.turbulence.grids),
-    "robustness": ["results/robustness.csv"],
-    "transfer": ["results/transfer.csv"],
+    "robustness": ["results/robustness.csv", "results/robustness.md"],
+    "transfer": ["results/transfer.csv", "results/transfer.md", "results/figures/transfer.png"],
     "archive": ["results/archive.zip"],
 }
-DRAWN = (*FIGURES, "fig7_comparison", "memory_convergence")
 
-PYTHON_WORD, SCRIPTS_WORD = shlex.quote(PYTHON), shlex.quote(str(SCRIPTS))
-if IS_MAIN:
-    # The commands name these paths by variable, so that moving the checkout reruns nothing. A
-    # module cannot, since the shell's prefix belongs to the workflow around it.
-    shell.prefix("set -euo pipefail; python={PYTHON:q}; scripts={SCRIPTS:q};")
-    PYTHON_WORD, SCRIPTS_WORD = '"$python"', '"$scripts"'
-
-if workflow.is_main_process:
-    launch.clear_stale()
-OTHERS_LOCKS = launch.present()
+# The parts of the package that several rules run. A change to one reruns them, and all that follows.
+SIMULATION = ("_util", "data", "dynamics", "study/generate_data")
+FITTING = ("closure", "model", "options", "scores/forecast", "scores/climate")
+FITTING += ("study/own_simulator", "study/records", "study/fit_embedding")
+LIBRARY = ("_util", "options", "readers", "data", "dynamics", "scores", "closure", "search")
+LIBRARY += ("equations", "model", "api")
+SCORES = ("scores/forecast", "scores/climate", "scores/intervals")
+VERDICTS = ("study/evidence", "study/claims", "study/tables")
+DRAWING = ("scores/draw", "study/evidence", "study/figures")
 
 
 wildcard_constraints:
     system=rf"(?:{'|'.join(plan.config.systems)})(?:\.[1-9]\d*)?",
     eps=f"{NUMBER}|none",
-    changes=rf"(/(?!tau=)\w+={VALUE})*",
+    changes=rf"(/\w+={VALUE})*",
     options=rf"(/(?!tested_)\w+={VALUE})*",
     tested=rf"(/tested_\w+={VALUE})*",
     tau=NUMBER,
@@ -92,34 +96,21 @@ wildcard_constraints:
     role="train|test|climate",
 
 
-def command(script, with_inputs=True):
-    """A shell command, since Snakemake's `script` fails if the path of Python has a space."""
-    words = [
-        f"{PYTHON_WORD} -m missingdyn.study.launch {SCRIPTS_WORD}/{script}.py",
-        "--log {log:q} --settings {params.settings:q} --outputs {output:q}",
-    ]
-    if with_inputs:
-        words.append("--inputs {input:q}")
-    return " ".join(words)
+def default_files(wildcards):
+    return [file for name in plan.config.targets for file in TARGETS[name]]
 
 
-def as_json(settings):
-    return json.dumps({"seed": plan.config.seed} | settings, default=str)
-
-
-def start_run():
-    launch.claim(launch.present() - OTHERS_LOCKS)
-    if workflow.local_exec:
-        # It spares a cluster's queue. Here it would only leave a timer running for every job.
-        workflow.scheduler.job_rate_limiter = None
-    if workflow.local_exec and not DEPLOYED:
-        launch.start_fork_server()
+@cache
+@refusing()
+def checked(place):
+    check_place(plan, place)
+    return place
 
 
 def run_at(wildcards):
     system, _, repeat = wildcards.system.partition(".")
     eps = None if wildcards.eps == "none" else float(wildcards.eps)
-    return TruthRun(system, eps, int(repeat or 0), changes_in(wildcards.changes))
+    return checked(TruthRun(system, eps, int(repeat or 0), changes_in(wildcards.changes)))
 
 
 def point_at(wildcards):
@@ -127,70 +118,50 @@ def point_at(wildcards):
     m, n = (lags if lags.isalpha() else int(lags) for lags in (wildcards.m, wildcards.n))
     point = Point(run.system, run.eps, float(wildcards.tau), m, n, wildcards.closure, run.repeat)
     tested = changes_in(wildcards.get("tested", ""), "tested_")
-    return replace(point, changes=run.changes, options=changes_in(wildcards.options), tested=tested)
+    options = changes_in(wildcards.options)
+    return checked(replace(point, changes=run.changes, options=options, tested=tested))
 
 
-def code(script, wildcards):
-    """Only what the job runs: its own system's file, and the search only if it searches."""
-    system = plan.config.systems[run_at(wildcards).system]
-    modules = []
-    unused = ["equations", "api", "model.plot", "model.export", "model.fitted_equations"]
-    unused += ["model.apply_closure", "model.apply_equations", "model.verify", "scores.draw"]
-    if system.model:
-        unused += ["study.user_data", "readers.sources"]
-    if system.model and not is_file(system.model):
-        modules.append(f"study.systems.{system.model}")
-        unused.append("closure.missing_term")
-    if wildcards.get("closure") and not plan.searches(point_at(wildcards)):
-        unused.append("search")
-    return digest(SCRIPTS / f"{script}.py", *modules, unused=tuple(unused))
-
-
-def priority_of(stage):
-    """The figures come first, then the verdicts, and then the rest.
-
-    Within each, the earlier stages go first, so that short jobs are left to fill the cores.
-    """
-    stages = ("diagnostics", "run_closure", "true_climate", "fit_embedding", "generate_data")
-
-    def priority(wildcards):
-        place = point_at(wildcards) if wildcards.get("closure") else run_at(wildcards)
-        is_search = isinstance(place, Point) and stage == "fit_embedding" and plan.searches(place)
-        rank = len(stages) if is_search else stages.index(stage)  # the longest jobs of all
-        return rank + 10 * sum(place in places for places in places_of_the_paper())
-
-    return priority
-
-
-PAPER_PRIORITY = 30  # of the jobs that draw its figures and judge its claims
+def settings(function):
+    """For `params:`. Every file names the seed."""
+    return refusing()(lambda wildcards: {"seed": plan.config.seed} | function(wildcards))
 
 
 @cache
-def places_of_the_paper():
-    """Those that the six figures need, and those that the verdicts need."""
-    figures = {place for name in FIGURES for place in plan.needs(name).values()}
-    verdicts = set(plan.needs("claims").values())
-    return [
-        places | {place.run for place in places if isinstance(place, Point)}
-        for places in (figures, verdicts)
-    ]
+def code(*parts):
+    """For `params:`, since Snakemake watches a rule's script, but not what that imports."""
+    return code_of(parts, config.get("frozen_code") or library_digests())
 
 
-def ocean_job(stage, wildcards):
-    return plan.ocean_job(stage, int(wildcards.get("grid", 0)), wildcards.get("closure"))
+def simulation_code(wildcards, *more):
+    model = plan.system(run_at(wildcards).system).model
+    if model is None:
+        return code(*SIMULATION, "options", "readers", "study/user_data", *more)
+    own = "study/own_simulator" if is_file(model) else f"study/systems/{model}"
+    return code(*SIMULATION, "study/systems/__init__", own, *more)
 
 
-def ocean_code(wildcards):
-    """Only the learnt closure depends on more than the solver and its stages."""
-    if wildcards.get("closure") == "learnt":
-        return digest(SCRIPTS / "turbulence.py")
-    return content_of(source_of_module("study.ocean"))
+def as_inputs(files):
+    """A workflow around this one would put its `prefix` before a relative path."""
+    return [str(file.absolute() if IS_MODULE else file) for file in files]
 
 
+def sources_of(wildcards):
+    """A user's data, or their simulator."""
+    run = run_at(wildcards)
+    return as_inputs(plan.user_data(run) or plan.user_code(run.system))
+
+
+def drift_checks(runs, role):
+    own = [run for run in runs if is_file(plan.system(run.system).model)]
+    return [f"results/data/{run}/{role}_drift.txt" for run in own]
+
+
+@refusing()
 def evidence_for(name, repeat=0):
     """The files that a figure or a table reads, by key."""
     places = plan.needs(name).items()
-    files = {key: diagnostics_of(replace(place, repeat=repeat)) for key, place in places}
+    files = {key: diagnostics_of(checked(replace(place, repeat=repeat))) for key, place in places}
     if name in ("fig1_linear", "memory_convergence", "claims"):
         for size in ("small", "large"):
             run = TruthRun("linear", getattr(plan.config.paper, f"linear_{size}_eps"))
@@ -200,71 +171,64 @@ def evidence_for(name, repeat=0):
     return files
 
 
+@refusing()
 def summary_files(wildcards):
+    places = plan.summary_needs(wildcards.system).items()
+    # Snakemake keeps some names, such as `index`, for itself.
+    return {f"/{key}": diagnostics_of(checked(place)) for key, place in places}
+
+
+@refusing()
+def sweep_files(wildcards):
+    points = [checked(point) for point in plan.sweep_points(wildcards.system)]
     return {
-        key: diagnostics_of(place) for key, place in plan.summary_needs(wildcards.system).items()
+        "points": [diagnostics_of(point) for point in points],
+        "truths": [diagnostics_of(point.tested_run) for point in points],
     }
 
 
-def repeated_evidence():
-    return [evidence_for("claims", repeat) for repeat in range(plan.config.paper.repeats)]
+def repeated_files(wildcards):
+    repeats = range(plan.config.paper.repeats)
+    return {f"repeat{k}": list(evidence_for("claims", k).values()) for k in repeats}
 
 
+@refusing()
 def transfer_files(wildcards):
     if not plan.config.transfer:
         raise InputError("The config has no section transfer. Add one.")
-    return {key: diagnostics_of(place) for key, place in plan.transfer_needs().items()}
+    return {key: diagnostics_of(checked(place)) for key, place in plan.transfer_needs().items()}
 
 
-def keyed(files):
-    """The setting that tells a script which input is which."""
-    return {"keys": list(files)}
-
-
-def growing(first):
-    """A request of time that grows with each retry."""
-    return lambda wildcards, attempt: first * attempt
+@refusing()
+def equation_files(wildcards):
+    run = TruthRun(wildcards.system, None)
+    return as_inputs([*plan.user_data(run), *plan.user_code(run.system)])
 
 
 def megabytes(first):
-    """The same for memory, with that of the Snakemakes inside a batch job."""
-    return lambda wildcards, attempt: sizes.SNAKEMAKES_MB + first * attempt
-
-
-@cache
-def requested(estimate, *place):
-    return estimate(plan, *place)
-
-
-def memory(estimate, place):
-    """Twice as much on each retry."""
+    """A request that doubles on each retry. `first` is a number, or a function of the wildcards."""
 
     def request(wildcards, attempt):
-        own = requested(estimate, *place(wildcards))["mem_mb"]
-        return sizes.SNAKEMAKES_MB + own * 2 ** (attempt - 1)
+        own = first(wildcards)["mem_mb"] if callable(first) else first
+        return requests.SNAKEMAKES_MB + own * 2 ** (attempt - 1)
 
     return request
 
 
-def minutes(estimate, place):
-    return lambda wildcards, attempt: requested(estimate, *place(wildcards))["runtime"] * attempt
-
-
-def at_role(wildcards):
-    return run_at(wildcards), wildcards.role
-
-
-def at_run(wildcards):
-    return (run_at(wildcards),)
-
-
-def at_point(wildcards):
-    return (point_at(wildcards),)
+def minutes(first):
+    return lambda wildcards, attempt: attempt * (
+        first(wildcards)["runtime"] if callable(first) else first
+    )
 
 
 def at_paper_scale():
     """Whether the settings behind the claims are the default ones, whatever the seed."""
-    return plan.paper_settings() == checked_plan(default_config()).paper_settings()
+    return plan.paper_settings() == Plan(checked_config(DEFAULTS)).paper_settings()
+
+
+def sweeps_as_published():
+    published = Plan(checked_config(merged(DEFAULTS, read_config(ROOT / "config" / "sweep.yaml"))))
+    return plan.sweep_job("l96") == published.sweep_job("l96")
 
 
 def print_agreement():

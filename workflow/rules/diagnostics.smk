@@ -3,66 +3,70 @@ rule diagnostics:
     input:
         forecasts=f"results/runs/{POINT}/forecasts.nc",
         free=f"results/runs/{POINT}/free.nc",
-        truth=lambda wildcards: diagnostics_of(point_at(wildcards).tested_run),
+        truth=lambda w: diagnostics_of(point_at(w).tested_run),
     output:
-        f"results/diagnostics/{POINT}/diagnostics.nc",
+        diagnostics=f"results/diagnostics/{POINT}/diagnostics.nc",
     log:
         f"results/logs/diagnostics/{POINT}.log",
     benchmark:
         f"results/benchmarks/diagnostics/{POINT}.tsv"
-    priority: priority_of("diagnostics")
+    priority: 1
+    group:
+        "closure"
     conda:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=memory(sizes.for_diagnostics, at_point),
-        runtime=minutes(sizes.for_diagnostics, at_point),
+        mem_mb=megabytes(lambda w: requests.for_diagnostics(plan, point_at(w))),
+        runtime=minutes(lambda w: requests.for_diagnostics(plan, point_at(w))),
     params:
-        settings=lambda wildcards: as_json(plan.diagnostics_job(point_at(wildcards))),
-        code=digest(SCRIPTS / "diagnostics.py"),
-    shell:
-        command("diagnostics")
+        settings=settings(lambda w: plan.diagnostics_job(point_at(w))),
+        code=code(*SCORES, "study/diagnostics"),
+    script:
+        "../../scripts/diagnostics.py"
 
 
 rule true_climate:
     """The statistics of the full model, replicate by replicate."""
+    input:
+        user_files=sources_of,
     output:
-        f"results/diagnostics/{RUN}/truth.nc",
+        diagnostics=f"results/diagnostics/{RUN}/truth.nc",
     log:
         f"results/logs/true_climate/{RUN}.log",
     benchmark:
         f"results/benchmarks/true_climate/{RUN}.tsv"
-    priority: priority_of("true_climate")
+    priority: 3
     conda:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=memory(sizes.for_diagnostics, at_run),
-        runtime=minutes(sizes.for_diagnostics, at_run),
+        mem_mb=megabytes(lambda w: requests.for_diagnostics(plan, run_at(w))),
+        runtime=minutes(lambda w: requests.for_diagnostics(plan, run_at(w))),
     params:
-        settings=lambda wildcards: as_json(plan.diagnostics_job(run_at(wildcards))),
-        code=lambda wildcards: code("true_climate", wildcards),
-    shell:
-        command("true_climate")
+        settings=settings(lambda w: plan.diagnostics_job(run_at(w))),
+        code=lambda w: simulation_code(w, "scores/climate", "scores/intervals", "study/diagnostics"),
+    script:
+        "../../scripts/true_climate.py"
 
 
 rule exact_linear:
     """What the linear model's covariances say exactly."""
     output:
-        "results/diagnostics/linear/eps={eps}/exact.nc",
+        diagnostics="results/diagnostics/linear/eps={eps}/exact.nc",
     log:
         "results/logs/exact_linear/eps={eps}.log",
     benchmark:
         "results/benchmarks/exact_linear/eps={eps}.tsv"
-    priority: PAPER_PRIORITY
+    priority: 1
     conda:
         ENVIRONMENT
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json(plan.exact_job(float(wildcards.eps))),
-        code=digest(SCRIPTS / "exact_linear.py", "study.systems.linear"),
-    shell:
-        command("exact_linear")
+        settings=settings(lambda w: plan.exact_job(float(w.eps))),
+        code=code(*SIMULATION, "study/systems/linear"),
+    script:
+        "../../scripts/exact_linear.py"

@@ -1,5 +1,7 @@
 rule complete_equations:
     """Fit what is open in a user's equations, and score them on the runs that were held out."""
+    input:
+        user_files=equation_files,
     output:
         model="results/equations/{system}/model.nc",
         summary="results/equations/{system}/summary.txt",
@@ -19,9 +21,9 @@ rule complete_equations:
     threads: 1
     resources:
         mem_mb=megabytes(1500),
-        runtime=growing(20),
+        runtime=minutes(20),
     params:
-        settings=lambda wildcards: as_json(plan.equations_job(wildcards.system)),
-        code=digest(SCRIPTS / "complete_equations.py"),
-    shell:
-        command("complete_equations", with_inputs=False)
+        settings=settings(lambda w: plan.equations_job(w.system)),
+        code=code(*LIBRARY, "study/user_data"),
+    script:
+        "../../scripts/complete_equations.py"

@@ -1,60 +1,49 @@
 rule figure:
     """Draw one figure, and keep its numbers."""
     input:
-        lambda wildcards: list(evidence_for(wildcards.name).values()),
+        unpack(lambda w: evidence_for(w.name)),
     output:
-        "results/figures/{name}.pdf",
-        report(
+        pdf="results/figures/{name}.pdf",
+        png=report(
             "results/figures/{name}.png",
             caption="../report/figure.rst",
             category="Figures",
             labels={"figure": "{name}"},
         ),
-        "results/figures/{name}.nc",
+        numbers="results/figures/{name}.nc",
     log:
         "results/logs/figure/{name}.log",
     benchmark:
         "results/benchmarks/figure/{name}.tsv"
     wildcard_constraints:
         name="|".join(DRAWN),
-    priority: PAPER_PRIORITY
     conda:
         ENVIRONMENT
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json(
-            {"name": wildcards.name} | keyed(evidence_for(wildcards.name))
-        ),
-        code=digest(SCRIPTS / "figure.py"),
-    shell:
-        command("figure")
-
-
-for figure_name in DRAWN:
-
-    rule:
-        name:
-            figure_name
-        input:
-            f"results/figures/{figure_name}.pdf",
+        settings=settings(lambda w: {"name": w.name}),
+        code=code(*DRAWING, "study/claims"),
+    script:
+        "../../scripts/figure.py"
 
 
 rule summary:
-    """Climate and skill of every closure of an added system."""
+    """Climate and skill of every closure and variable of an added system."""
     input:
-        lambda wildcards: list(summary_files(wildcards).values()),
+        unpack(summary_files),
     output:
-        "results/summaries/{system}.pdf",
-        report(
+        pdf="results/summaries/{system}.pdf",
+        png=report(
             "results/summaries/{system}.png",
             caption="../report/summary.rst",
             category="Added systems",
             labels={"system": "{system}"},
         ),
-        "results/summaries/{system}.nc",
+        numbers="results/summaries/{system}.nc",
+        table="results/summaries/{system}.csv",
     log:
         "results/logs/summary/{system}.log",
     benchmark:
@@ -64,9 +53,9 @@ rule summary:
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json(keyed(summary_files(wildcards))),
-        code=digest(SCRIPTS / "summary.py"),
-    shell:
-        command("summary")
+        settings=settings(lambda w: {"score_lead": plan.system(w.system).score_lead}),
+        code=code(*DRAWING, "study/summary"),
+    script:
+        "../../scripts/summary.py"

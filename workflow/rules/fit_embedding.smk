@@ -1,24 +1,27 @@
 rule fit_embedding:
     """Fit one closure at one grid point."""
     input:
-        train=lambda wildcards: [
-            f"results/data/{run}/train.nc" for run in plan.training_runs(point_at(wildcards))
-        ],
+        train=lambda w: [f"results/data/{run}/train.nc" for run in plan.training_runs(point_at(w))],
+        checks=lambda w: drift_checks(plan.training_runs(point_at(w)), "train"),
+        user_files=lambda w: as_inputs(plan.user_code(point_at(w).system)),
     output:
-        f"results/closures/{FIT}/model.nc",
+        model=f"results/closures/{FIT}/model.nc",
     log:
         f"results/logs/fit_embedding/{FIT}.log",
     benchmark:
         f"results/benchmarks/fit_embedding/{FIT}.tsv"
-    priority: priority_of("fit_embedding")
+    priority: 3
+    group:
+        # If one job of a group fails, Snakemake throws away what the others made.
+        lambda w: None if plan.is_tested_elsewhere(point_at(w).system) else "closure"
     conda:
         ENVIRONMENT
-    threads: lambda wildcards: plan.cores_for(point_at(wildcards))
+    threads: lambda w: plan.cores_for(point_at(w))
     resources:
-        mem_mb=memory(sizes.for_fit, at_point),
-        runtime=minutes(sizes.for_fit, at_point),
+        mem_mb=megabytes(lambda w: requests.for_fit(plan, point_at(w))),
+        runtime=minutes(lambda w: requests.for_fit(plan, point_at(w))),
     params:
-        settings=lambda wildcards: as_json(plan.fit_job(point_at(wildcards))),
-        code=lambda wildcards: code("fit_embedding", wildcards),
-    shell:
-        command("fit_embedding") + " --cores {threads}"
+        settings=settings(lambda w: plan.fit_job(point_at(w))),
+        code=lambda w: code(*FITTING, *(["search"] if plan.searches(point_at(w)) else [])),
+    script:
+        "../../scripts/fit_embedding.py"

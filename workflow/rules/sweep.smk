@@ -1,12 +1,9 @@
 rule gather_sweep:
     """One dataset of skill and climate error over a system's grid."""
     input:
-        points=lambda wildcards: [diagnostics_of(p) for p in plan.sweep_points(wildcards.system)],
-        truths=lambda wildcards: [
-            diagnostics_of(p.tested_run) for p in plan.sweep_points(wildcards.system)
-        ],
+        unpack(sweep_files),
     output:
-        "results/sweep/{system}.nc",
+        sweep="results/sweep/{system}.nc",
     log:
         "results/logs/gather_sweep/{system}.log",
     benchmark:
@@ -15,60 +12,66 @@ rule gather_sweep:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=megabytes(700),
-        runtime=lambda wildcards, attempt: attempt
-        * (3 + len(plan.sweep_points(wildcards.system)) // 200),
+        mem_mb=megabytes(lambda w: requests.for_sweep(plan, w.system)),
+        runtime=minutes(lambda w: requests.for_sweep(plan, w.system)),
     params:
-        settings=lambda wildcards: as_json(plan.sweep_job(wildcards.system)),
-        code=digest(SCRIPTS / "gather_sweep.py"),
-    shell:
-        command("gather_sweep", with_inputs=False)
+        settings=settings(lambda w: plan.sweep_job(w.system)),
+        code=code("study/evidence", "study/sweep"),
+    script:
+        "../../scripts/gather_sweep.py"
 
 
-rule sweep_maps:
-    """Draw a sweep's skill maps."""
+rule sweep_figures:
+    """Draw what memory gains, and maps of every point."""
     input:
-        "results/sweep/{system}.nc",
+        sweep="results/sweep/{system}.nc",
     output:
-        "results/sweep/{system}_maps.pdf",
-        report(
-            "results/sweep/{system}_maps.png",
-            caption="../report/sweep.rst",
+        gain_pdf="results/sweep/{system}_gain.pdf",
+        gain_png=report(
+            "results/sweep/{system}_gain.png",
+            caption="../report/gain.rst",
             category="Sweeps",
-            labels={"system": "{system}"},
+            labels={"system": "{system}", "figure": "gain"},
+        ),
+        maps_pdf="results/sweep/{system}_maps.pdf",
+        maps_png=report(
+            "results/sweep/{system}_maps.png",
+            caption="../report/maps.rst",
+            category="Sweeps",
+            labels={"system": "{system}", "figure": "maps"},
         ),
     log:
-        "results/logs/sweep_maps/{system}.log",
+        "results/logs/sweep_figures/{system}.log",
     benchmark:
-        "results/benchmarks/sweep_maps/{system}.tsv"
+        "results/benchmarks/sweep_figures/{system}.tsv"
     conda:
         ENVIRONMENT
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json({}),
-        code=digest(SCRIPTS / "sweep_maps.py"),
-    shell:
-        command("sweep_maps")
+        settings=settings(lambda w: {}),
+        code=code(*DRAWING, "study/sweep_figures"),
+    script:
+        "../../scripts/sweep_figures.py"
 
 
 rule transfer_table:
     """Tabulate and draw how closures fare at other values than they were fitted to."""
     input:
-        lambda wildcards: list(transfer_files(wildcards).values()),
+        unpack(transfer_files),
     output:
-        "results/transfer.csv",
-        "results/transfer.md",
-        "results/figures/transfer.pdf",
-        report(
+        table="results/transfer.csv",
+        page="results/transfer.md",
+        pdf="results/figures/transfer.pdf",
+        png=report(
             "results/figures/transfer.png",
             caption="../report/transfer.rst",
             category="Sweeps",
-            labels={"system": "transfer"},
+            labels={"system": "transfer", "figure": "errors"},
         ),
-        "results/figures/transfer.nc",
+        numbers="results/figures/transfer.nc",
     log:
         "results/logs/transfer.log",
     benchmark:
@@ -78,9 +81,9 @@ rule transfer_table:
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json(plan.transfer_job() | keyed(transfer_files(wildcards))),
-        code=digest(SCRIPTS / "transfer.py"),
-    shell:
-        command("transfer")
+        settings=settings(lambda w: plan.transfer_job()),
+        code=code(*DRAWING, "study/transfer"),
+    script:
+        "../../scripts/transfer.py"

@@ -8,7 +8,7 @@ wildcard_constraints:
 rule turbulence_generate:
     """Run the fine ocean model."""
     output:
-        "results/turbulence/fine.nc",
+        fine="results/turbulence/fine.nc",
     log:
         "results/logs/turbulence_generate/fine.log",
     benchmark:
@@ -18,44 +18,46 @@ rule turbulence_generate:
     threads: 1
     resources:
         mem_mb=megabytes(1500),
-        runtime=growing(45),
+        runtime=minutes(45),
     params:
-        settings=lambda wildcards: as_json(ocean_job("generate", wildcards)),
-        code=ocean_code,
-    shell:
-        command("turbulence")
+        settings=settings(lambda w: plan.ocean_job()),
+        code=code("study/ocean"),
+    script:
+        "../../scripts/turbulence_generate.py"
 
 
 rule turbulence_fit:
     """Learn a closure for one grid, or tune a baseline's coefficients."""
     input:
-        "results/turbulence/fine.nc",
+        fine="results/turbulence/fine.nc",
     output:
-        "results/turbulence/{grid}/{closure}/closure.nc",
+        closure="results/turbulence/{grid}/{closure}/closure.nc",
     log:
         "results/logs/turbulence_fit/{grid}/{closure}.log",
     benchmark:
         "results/benchmarks/turbulence_fit/{grid}/{closure}.tsv"
     conda:
         ENVIRONMENT
-    threads: lambda wildcards: 2 if wildcards.closure == "learnt" else 1
+    threads: lambda w: 2 if w.closure == "learnt" else 1
     resources:
         mem_mb=megabytes(4000),
-        runtime=growing(30),
+        runtime=minutes(30),
     params:
-        settings=lambda wildcards: as_json(ocean_job("fit", wildcards)),
-        code=ocean_code,
-    shell:
-        command("turbulence") + " --cores {threads}"
+        settings=settings(
+            lambda w: {"grid": int(w.grid), "closure": w.closure} | plan.ocean_fit_job(w.closure)
+        ),
+        code=lambda w: code(*LIBRARY) if w.closure == "learnt" else {},
+    script:
+        "../../scripts/turbulence_fit.py"
 
 
 rule turbulence_run:
     """Run the coarse model freely with one closure."""
     input:
-        "results/turbulence/fine.nc",
-        "results/turbulence/{grid}/{closure}/closure.nc",
+        fine="results/turbulence/fine.nc",
+        closure="results/turbulence/{grid}/{closure}/closure.nc",
     output:
-        "results/turbulence/{grid}/{closure}/run.nc",
+        run="results/turbulence/{grid}/{closure}/run.nc",
     log:
         "results/logs/turbulence_run/{grid}/{closure}.log",
     benchmark:
@@ -65,21 +67,27 @@ rule turbulence_run:
     threads: 1
     resources:
         mem_mb=megabytes(2500),
-        runtime=growing(15),
+        runtime=minutes(15),
     params:
-        settings=lambda wildcards: as_json(ocean_job("run", wildcards)),
-        code=ocean_code,
-    shell:
-        command("turbulence")
+        settings=settings(
+            lambda w: {
+                "grid": int(w.grid),
+                "closure": w.closure,
+                "years": plan.config.turbulence.run_years,
+            }
+        ),
+        code={},
+    script:
+        "../../scripts/turbulence_run.py"
 
 
 rule turbulence_diagnostics:
     """Compare each run's energy and spectrum with the fine model's."""
     input:
-        "results/turbulence/fine.nc",
-        expand("results/turbulence/{{grid}}/{closure}/run.nc", closure=OCEAN_CLOSURES),
+        fine="results/turbulence/fine.nc",
+        runs=expand("results/turbulence/{{grid}}/{closure}/run.nc", closure=OCEAN_CLOSURES),
     output:
-        "results/turbulence/{grid}/diagnostics.nc",
+        scores="results/turbulence/{grid}/diagnostics.nc",
     log:
         "results/logs/turbulence_diagnostics/{grid}.log",
     benchmark:
@@ -89,21 +97,21 @@ rule turbulence_diagnostics:
     threads: 1
     resources:
         mem_mb=megabytes(2500),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json(ocean_job("diagnose", wildcards)),
-        code=ocean_code,
-    shell:
-        command("turbulence")
+        settings=settings(lambda w: {"grid": int(w.grid), "closures": OCEAN_CLOSURES}),
+        code={},
+    script:
+        "../../scripts/turbulence_diagnostics.py"
 
 
 rule turbulence_figure:
     """Draw the snapshots and the spectra."""
     input:
-        "results/turbulence/{grid}/diagnostics.nc",
+        scores="results/turbulence/{grid}/diagnostics.nc",
     output:
-        "results/turbulence/{grid}/scores.csv",
-        expand("results/turbulence/{{grid}}/figure.{end}", end=FORMATS),
+        table="results/turbulence/{grid}/scores.csv",
+        figure=expand("results/turbulence/{{grid}}/figure.{end}", end=FORMATS),
     log:
         "results/logs/turbulence_figure/{grid}.log",
     benchmark:
@@ -113,9 +121,9 @@ rule turbulence_figure:
     threads: 1
     resources:
         mem_mb=megabytes(700),
-        runtime=growing(5),
+        runtime=minutes(5),
     params:
-        settings=lambda wildcards: as_json({}),
-        code=digest(SCRIPTS / "turbulence_figure.py"),
-    shell:
-        command("turbulence_figure")
+        settings=settings(lambda w: {}),
+        code=code("scores/draw"),
+    script:
+        "../../scripts/turbulence_figure.py"

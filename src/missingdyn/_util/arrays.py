@@ -63,6 +63,11 @@ def _spread_over(count: int, most: int) -> Ints:
     return np.linspace(0, count - 1, min(most, count)).round().astype(int)
 
 
+def multiples(step: float, counts: Ints) -> Floats:
+    """To 12 digits, so that three steps of 0.1 are labelled 0.3, in any unit."""
+    return np.array([float(f"{step * count:.12g}") for count in counts])
+
+
 def next_odd(number: int) -> int:
     return number if number % 2 else number + 1
 

@@ -32,13 +32,14 @@ _COORDINATE_NAMES = {
     "replicate": "independent run",
     "lead": "steps since the start",
     "lag": "time lag",
-    "block": "block of consecutive forecast starts",
+    "block": "forecast, in the order of their starts",
     "rank": "rank of the truth among the members",
     "bin": "histogram bin",
     "eps": "time-scale ratio",
     "tau": "time step of the closure",
     "m": "lags of x",
     "n": "lags of y",
+    "lead_time": "time since the start",
 }
 
 T = TypeVar("T")
@@ -150,7 +151,18 @@ def holds(kind: str) -> IsOurs:
 
 
 def damaged(path: PathLike) -> InputError:
-    return InputError(f"{path} is truncated or damaged. Copy it again or regenerate it.")
+    return InputError(
+        f"{path} is truncated or damaged. Copy it again, or delete it and make it again."
+    )
+
+
+@contextmanager
+def not_damaged(path: PathLike) -> Iterator[None]:
+    """The netCDF library fails on a truncated file in these ways."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise damaged(path) from error
 
 
 @contextmanager
@@ -159,26 +171,30 @@ def opened(path: PathLike, kind: str) -> Iterator[xr.Dataset]:
     remedy = f"Give a {kind} file that missingdyn wrote."
     if not is_netcdf(path):
         raise InputError(f"{path} is not a netCDF file, so not a missingdyn {kind}. {remedy}")
-    try:
-        with xr.open_dataset(path, engine="netcdf4", cache=False, **_RAW) as dataset:
-            check_version(dataset, path)
-            found = dataset.attrs.get("missingdyn_kind")
-            if found != kind:
-                if found:
-                    what = f"a missingdyn {found}"
-                else:
-                    what = "a netCDF file from another program"
-                raise InputError(f"{path} is {what}, not a missingdyn {kind}. {remedy}")
-            for variable in dataset.variables.values():
-                variable.attrs.pop("_FillValue", None)
-            yield dataset
-    except (OSError, RuntimeError) as error:
-        raise damaged(path) from error
+    with not_damaged(path), xr.open_dataset(path, engine="netcdf4", cache=False, **_RAW) as dataset:
+        check_version(dataset, path)
+        found = dataset.attrs.get("missingdyn_kind")
+        if found != kind:
+            if found:
+                what = f"a missingdyn {found}"
+            else:
+                what = "a netCDF file from another program"
+            raise InputError(f"{path} is {what}, not a missingdyn {kind}. {remedy}")
+        for variable in dataset.variables.values():
+            variable.attrs.pop("_FillValue", None)
+        yield dataset
 
 
 def read(path: PathLike, kind: str) -> xr.Dataset:
     with opened(path, kind) as dataset:
         return dataset.load().drop_encoding()
+
+
+def placed(dataset: xr.Dataset, coordinates: Mapping[str, Any]) -> xr.Dataset:
+    """With a place on the study's grid as scalar coordinates."""
+    for name, value in coordinates.items():
+        dataset.coords[name] = np.nan if value is None else value
+    return dataset
 
 
 def prefixed(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:

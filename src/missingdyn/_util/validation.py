@@ -92,7 +92,9 @@ def _whole(value: Any, info: ValidationInfo) -> Any:
     return int(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
 
 
-def _switch(value: Any) -> Any:
+def _switch(value: Any, info: ValidationInfo) -> Any:
+    if info.context == CONFIG and isinstance(value, str):  # as `--config` leaves it
+        return {"true": True, "false": False}.get(value.lower(), value)
     is_numpys = type(value).__name__ == "bool"
     return bool(value) if isinstance(value, Real) or is_numpys else value
 

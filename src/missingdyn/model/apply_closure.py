@@ -56,6 +56,7 @@ from missingdyn.options import ReadOptions
 from missingdyn.readers.names import find_name
 from missingdyn.readers.table import Table
 from missingdyn.scores.climate import mean_of_known, spectrum
+from missingdyn.scores.forecast import aligned
 
 _BEYOND = 0.2  # of an input's range; later data of the same kind seldom pass it by more
 _MOST_STARTS = 1000
@@ -412,7 +413,12 @@ class ClosureForecaster(Forecaster):
         truth = x[..., starts[:, None] + np.arange(steps + 1)].reshape(-1, len(starts), steps + 1)
 
         def with_truth(hindcast: Hindcast) -> tuple[Hindcast, Floats]:
-            seen, (single, ensemble) = aligned(case, truth, [hindcast.single, hindcast.ensemble])
+            seen, (single, ensemble) = aligned(
+                case.fitted.preparation.rules.angles,
+                case.record.sites,
+                truth,
+                [hindcast.single, hindcast.ensemble],
+            )
             return hindcast._replace(single=single, ensemble=ensemble), seen
 
         series = Owners(case.owners(starts), case.series.labels)
@@ -433,7 +439,9 @@ class ClosureForecaster(Forecaster):
             for size, noisy in ((1, False), (count, True)):
                 one = restored_run(case, fitted.closure, start, steps, size, noisy, seed, "verify")
                 runs.append(one.x[: len(truth), 0, ..., 1:])
-            seen, (single, ensemble) = aligned(case, truth, runs)
+            seen, (single, ensemble) = aligned(
+                case.fitted.preparation.rules.angles, case.record.sites, truth, runs
+            )
             fields = _of_fields(case, x, runs[1][:, 0, 0]) if fitted.layout.grid else None
             curves = seen[:, 0], single[:, 0, 0], ensemble[:, 0]
             yield OpenLoopRun(*curves, case.times(times, "time"), angles_by_key(fitted), fields)
@@ -523,26 +531,6 @@ def _hindcasts(
     spread = preparation.restored_spread(fitted.climatology.spread_at(clock))[: len(truth)]
     drawn = mean + spread * rng.standard_normal((*truth.shape[:2], members, steps + 1))
     yield Hindcast("climatology", mean, drawn, spread)
-
-
-def aligned(case: Case, truth: Floats, runs: list[Floats]) -> tuple[Floats, list[Floats]]:
-    """Move angles by whole turns, so that plain scores hold for them.
-
-    The truth, (value, start, lead), goes near its own mean. The members of a run,
-    (value, start, member, lead), go near theirs, and that near the truth.
-    """
-    angles = case.fitted.preparation.rules.angles
-    sites = case.record.sites
-    if angles:
-        truth = truth.copy()
-        runs = [each.copy() for each in runs]
-    for angle in angles:
-        own = slice(angle.channel * sites, (angle.channel + 1) * sites)
-        truth[own] = angle.near(truth[own], angle.mean(truth[own], (1, 2)))
-        for x in runs:
-            mean = angle.near(angle.mean(x[own], 2), np.nan_to_num(truth[own][:, :, None]))
-            x[own] = angle.near(x[own], mean)
-    return truth, runs
 
 
 def _unseen_spread(case: Case) -> Floats:

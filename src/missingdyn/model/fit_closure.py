@@ -291,7 +291,7 @@ class Training:
         self.states = with_signals(self.states, closure.signals)
         for name, reason in unused_settings(settings, record, closure).items():
             warn_unused(name, reason)
-        return self.with_law(closure)
+        return closure
 
     def with_law(self, closure: Closure) -> Closure:
         return with_law(closure, self.states, self.setup.dynamics)
@@ -464,6 +464,7 @@ def closure_fit(
         warn_unused(name, reason)
     training = Training(setup, series.layout, preparation, series.clock)
     closure = training.closure_for(settings, seed, isinstance(options.period, str))
+    closure = training.with_law(closure)
     fitted = training.fitted(
         closure,
         memoryless=training.memoryless(closure),

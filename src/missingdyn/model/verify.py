@@ -17,13 +17,12 @@ from missingdyn.data.record import Record
 from missingdyn.model.fitted_closure import fingerprints
 from missingdyn.model.forecast import Forecasts, Leads, Owners
 from missingdyn.scores.climate import mean_of_known
-from missingdyn.scores.forecast import gaussian_crps, mean_and_quantiles, skill
-from missingdyn.scores.intervals import root_mean_band
+from missingdyn.scores.forecast import ancr, gaussian_crps, mean_and_quantiles, skill
+from missingdyn.scores.intervals import serial_band
 
 MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
 _FAIR_SPREAD = 1.25  # the ratio of spread to error, either way, that still passes
 _MOST_REMARKS = 4
-_FLAT = 1e-20  # a forecast with a smaller share of the truth's variance has no correlation
 _LONG_NAMES = {
     "rmse": "root-mean-square error of the run without noise",
     "rmse_low": "lower end of the 95 % interval of the RMSE",
@@ -195,9 +194,11 @@ def _scores(
     single = forecast.single[:, :, 0]
     leads = np.arange(truth.shape[-1])
     kept = ~np.isnan(single[0, :, -1])
-    rmse, low, high = root_mean_band(mean_of_known((single - truth)[:, kept] ** 2, 0))
+    squares = mean_of_known((single - truth) ** 2, 0)
+    squares[~kept] = np.nan
+    rmse, low, high = np.sqrt(serial_band(squares, positive=True))
     scores = {"rmse": rmse, "rmse_low": low, "rmse_high": high}
-    scores["correlation"] = _correlation(single[:, kept], truth[:, kept])
+    scores["correlation"] = mean_of_known(ancr(single[:, kept], truth[:, kept]), 0)
     residual = forecast.ensemble.mean(axis=2) - truth
     scores["rmse_of_mean"] = np.sqrt(mean_of_known(residual**2, (0, 1)))
     if forecast.ensemble.shape[2] == 1:
@@ -206,22 +207,14 @@ def _scores(
         return scores | {"ranks": np.full((len(leads), members + 1), np.nan)}
     # A cell that was not measured counts as forecast by the first member.
     filled = np.where(np.isnan(truth), forecast.ensemble[:, :, 0], truth)
-    found = skill(forecast.ensemble, filled, np.zeros(len(truth)), leads, rng, 1, fair=True).isel(
-        block=0
-    )
-    scores |= {name: found[name].values for name in ("crps", "ranks")}
-    scores["spread"] = np.sqrt(found["spread"].values)
+    found = skill(forecast.ensemble, filled, rng)
+    scores |= {name: mean_of_known(found[name].values, 0) for name in ("crps", "ranks")}
+    scores["spread"] = np.sqrt(mean_of_known(found["spread"].values, 0))
     if forecast.spread is not None:
         scores["crps"] = mean_of_known(
             gaussian_crps(single, forecast.spread[:, :, 0], truth), (0, 1)
         )
     return scores
-
-
-def _correlation(forecast: Floats, truth: Floats) -> Floats:
-    f, t = (np.nan_to_num(a - mean_of_known(a, 1)[:, None]) for a in (forecast, truth))
-    ff, tt, ft = ((a * b).sum(axis=(0, 1)) for a, b in ((f, f), (t, t), (f, t)))
-    return ft / np.sqrt(np.where((ff > _FLAT * tt) & (tt > 0), ff * tt, np.nan))
 
 
 def open_loop_scores(

@@ -13,7 +13,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from missingdyn._util.arrays import TINY, Floats, Ints, chunks, evenly, power_of_two_above
+from missingdyn._util.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    chunks,
+    evenly,
+    multiples,
+    power_of_two_above,
+)
 from missingdyn._util.netcdf import described, part, stored
 from missingdyn.data.record import Grid, Record, cycle_waves
 
@@ -107,9 +115,12 @@ def waves(run: Floats) -> tuple[Floats, Floats]:
     return mean_of_known(np.abs(modes), 2), mean_of_known(np.abs(anomalies) ** 2, 2)
 
 
-def climate(x: Floats, step: float, lags: int, mean: Floats, spread: Floats) -> xr.Dataset:
+def climate(
+    x: Floats, step: float, lags: int, mean: Floats, spread: Floats, ring: bool = False
+) -> xr.Dataset:
     """The statistics of x. `mean` and `spread` are the truth's, and place the histogram's bins."""
-    centre = mean_of_known(moments(x)[0], 0)[:, None, None, None]
+    # Each cell has its own mean, or a fixed pattern would pass for memory.
+    centre = mean_of_known(x, (2, 3))[..., None, None]
     replicates = [x[:, :, r : r + 1] for r in range(x.shape[2])]
 
     def covariances(shift: int) -> Floats:
@@ -134,9 +145,9 @@ def climate(x: Floats, step: float, lags: int, mean: Floats, spread: Floats) -> 
             "acf": described((*along, "lag"), acv / variance, "autocorrelation"),
             "bin_centre": described(("variable", "bin"), centres, "centre of the bin"),
         },
-        {"lag": np.round(step * np.arange(lags + 1), 12)},
+        {"lag": multiples(step, np.arange(lags + 1))},
     )
-    if x.shape[1] > 1:
+    if ring:
         ccf = covariances(1) / variance
         out["ccf"] = described((*along, "lag"), ccf, "cross-correlation with the next site")
         amplitude, power = zip(*(waves(run[:, :, 0]) for run in replicates), strict=True)

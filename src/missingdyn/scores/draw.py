@@ -21,7 +21,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure as MatplotlibFigure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from missingdyn._util import atomic_write, netcdf
 from missingdyn._util.arrays import Floats
@@ -29,7 +29,8 @@ from missingdyn._util.netcdf import described
 from missingdyn.scores.forecast import angle_of
 
 _WIDTH = 7.2  # inches: two journal columns
-_MOST_TICKS = 12
+_MOST_TICKS = 8
+_ROOM_FOR_TICKS = 14  # characters, under a map
 _FEW_DECADES = 50  # the ratio of the ends of a logarithmic axis
 _THICKEST = 2.4  # points
 _THINNEST = 0.9  # points
@@ -56,6 +57,8 @@ _STYLES: dict[str, tuple[str, Any, str]] = {
 _DOTS = {"truth": (2.2, 1), "memory": (1.0, 1.5), "wilks": (2.6, 2)}
 _RINGS = {"color": "#000000", "linestyle": "", "marker": "o", "markerfacecolor": "#ffffff"}
 _RING_COUNT = 20
+_MARKS: dict[str, Any] = _RINGS | {"markersize": 4.5}
+_NOTE: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": "small"}
 _SPARE = ("memory", "wilks", "averaging", "narma", "markov", "auto")
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
@@ -101,6 +104,7 @@ class Curve:
     y: Any
     dots: bool = False  # measurements, among lines
     rings: bool = False  # a few open circles, which show even where other curves coincide
+    style: Mapping[str, Any] = field(default_factory=dict)  # in place of that of its name
 
 
 @dataclass(frozen=True)
@@ -117,6 +121,8 @@ class Panel:
     limits: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
     thin: bool = False  # for long series
     span: tuple[float, float] | None = None  # of the data along x; all beyond it is shaded
+    tolerance: float | None = None  # how far a band reaches on each side of the level
+    notes: Sequence[tuple[Any, str]] = ()  # along the top, each at its own x
 
 
 @dataclass(frozen=True)
@@ -136,7 +142,11 @@ class Field:
 
 @dataclass(frozen=True)
 class Map:
-    """A grid of values, (row, column), crossed where any member diverged."""
+    """A grid of values, (row, column), whose colours span `ends` on a logarithmic scale.
+
+    A `ratio` is white at 1. `marks` has the cells that get each marker. With a `quantity` of None
+    it has no colour bar, and shares that of another panel.
+    """
 
     title: str
     xlabel: str
@@ -144,7 +154,10 @@ class Map:
     columns: Sequence[str]
     rows: Sequence[str]
     values: Any
-    diverged: Any
+    ends: tuple[float, float]
+    ratio: bool
+    marks: Mapping[str, Any]
+    quantity: str | None
 
 
 @dataclass(frozen=True)
@@ -170,21 +183,21 @@ class Figure:
     heading: str = ""
 
 
+def _letter(index: int) -> str:
+    """a to z, and then aa, ab and so on."""
+    rounds, place = divmod(index, len(ascii_lowercase))
+    return (_letter(rounds - 1) if rounds else "") + ascii_lowercase[place]
+
+
 def numbers(figure: Figure) -> xr.Dataset:
     """Variables are named PANEL.CURVE.x, .y, .low and .high."""
     parts = {}
-    for letter, panel in zip(ascii_lowercase, figure.panels, strict=False):
-        if isinstance(panel, Field | Density):
+    for index, panel in enumerate(figure.panels):
+        letter = _letter(index)
+        if isinstance(panel, Field | Density | Map):
             parts[letter] = xr.Dataset(
                 {"values": described(("row", "column"), panel.values, panel.title)}
             )
-            continue
-        if isinstance(panel, Map):
-            dims = ("row", "column")
-            labels = {"row": list(panel.rows), "column": list(panel.columns)}
-            values = described(dims, panel.values, panel.title)
-            diverged = described(dims, panel.diverged, "share of members that diverged")
-            parts[letter] = xr.Dataset({"values": values, "diverged": diverged}, labels)
             continue
         for curve in panel.curves:
             rows = zip(("y", "low", "high"), np.atleast_2d(curve.y), strict=False)
@@ -242,7 +255,7 @@ def _draw(figure: Figure) -> Canvas:
     for index, panel in enumerate(figure.panels):
         axes = canvas.add_subplot(rows, figure.columns, index + 1)
         if len(figure.panels) > 1:
-            letter = rf"$\mathbf{{({ascii_lowercase[index]})}}$ "
+            letter = rf"$\mathbf{{({_letter(index)})}}$ "
         else:
             letter = ""
         axes.set_title(letter + panel.title, loc="left")
@@ -266,8 +279,7 @@ def _draw(figure: Figure) -> Canvas:
                 "linestyle": "-" if panel.thin else dashes,
                 "marker": marker if panel.kind == "points" else "",
             }
-            if curve.rings:
-                style = _RINGS
+            style = _RINGS if curve.rings else style | dict(curve.style)
             _curve(axes, panel, position, style)
             if figure.legend and (curve.label not in legend or style["marker"]):
                 legend[curve.label] = Line2D([], [], **style)
@@ -333,6 +345,13 @@ def _finish(axes: Axes, panel: Panel) -> None:
         axes.axhline(
             panel.level, color="#666666", linewidth=0.5, zorder=3 if panel.kind == "bars" else 0
         )
+    if panel.level is not None and panel.tolerance:
+        ends = panel.level - panel.tolerance, panel.level + panel.tolerance
+        axes.axhspan(*ends, color="#eeeeee", linewidth=0, zorder=-1)
+    if panel.notes:
+        axes.margins(x=0.1, y=0.22)
+    for x, text in panel.notes:
+        axes.text(x, 1, text, transform=axes.get_xaxis_transform(), **_NOTE)
     if panel.span:
         for edge, end in zip(panel.span, panel.curves[0].x[[0, -1]], strict=True):
             axes.axvspan(edge, end, color="#e6e6e6", linewidth=0, zorder=0)
@@ -344,11 +363,8 @@ def _finish(axes: Axes, panel: Panel) -> None:
             axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     axes.set(**{f"{axis}scale": "log" for axis in panel.log})
     axes.set(**{f"{axis}lim": limits for axis, limits in panel.limits.items()})
-    if (
-        panel.kind == "points"
-        and "x" not in panel.log
-        and np.asarray(panel.curves[0].x).dtype.kind == "i"
-    ):
+    places = np.asarray(panel.curves[0].x) if panel.curves else np.empty(0)
+    if panel.kind == "points" and "x" not in panel.log and places.dtype.kind == "i":
         axes.locator_params(axis="x", integer=True)
     for name in panel.log:
         low, high = getattr(axes, f"get_{name}lim")()
@@ -357,13 +373,9 @@ def _finish(axes: Axes, panel: Panel) -> None:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
-
-
-class _Decimal(LogFormatter):
-    """Labels a logarithmic axis with 0.01 in place of a power of ten."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return f"{x:g}" if super().__call__(x, pos) else ""
+    if panel.notes and places.dtype.kind in "iuf":
+        axes.set_xticks(places, [f"{x:.4g}" for x in places])
+        axes.set_xticks([], minor=True)
 
 
 def _field(canvas: Canvas, axes: Axes, panel: Field) -> None:
@@ -377,22 +389,28 @@ def _field(canvas: Canvas, axes: Axes, panel: Field) -> None:
 
 
 def _map(canvas: Canvas, axes: Axes, panel: Map) -> None:
-    """A score over two axes of a sweep. A cross marks where members diverged."""
-    values = np.ma.masked_invalid(panel.values)
-    wide = values.count() and 0 < 10 * values.min() < values.max()
-    colours = matplotlib.colormaps["cividis"].with_extremes(bad="#e6e6e6")
-    image = axes.imshow(values, colours, LogNorm() if wide else None, aspect="auto", origin="lower")
-    bar = canvas.colorbar(image, ax=axes)
-    if wide:
-        bar.formatter = _Decimal()
-        bar.minorformatter = _Decimal(minor_thresholds=(2, 0.4))
+    """A score over two axes of a sweep."""
+    colours = matplotlib.colormaps["RdBu_r" if panel.ratio else "YlOrBr"]
+    image = axes.imshow(
+        np.ma.masked_invalid(panel.values),
+        colours.with_extremes(bad="#bbbbbb"),
+        LogNorm(*panel.ends),
+        aspect="auto",
+        origin="lower",
+    )
+    if panel.quantity is not None:
+        bar = canvas.colorbar(image, ax=axes, label=panel.quantity)
+        bar.set_ticks(np.geomspace(*panel.ends, 5).tolist())
+        bar.ax.yaxis.set_major_formatter("{x:.3g}" if panel.ratio else "{x:.2g}")
+        bar.minorticks_off()
     for axis, labels in ((axes.xaxis, panel.columns), (axes.yaxis, panel.rows)):
         ticks = range(0, len(labels), ceil(len(labels) / _MOST_TICKS))
         axis.set_ticks(ticks, [labels[k] for k in ticks])
-    if sum(map(len, panel.columns)) > 24:
+    if sum(map(len, panel.columns)) > _ROOM_FOR_TICKS:
         axes.tick_params(axis="x", labelrotation=90)
-    rows, columns = np.nonzero(np.asarray(panel.diverged) > 0)
-    axes.plot(columns, rows, "x", color="#D55E00", markersize=6, markeredgewidth=1.5)
+    for marker, cells in panel.marks.items():
+        rows, columns = np.nonzero(cells)
+        axes.plot(columns, rows, **_MARKS | {"marker": marker})
 
 
 def fan(forecast: xr.Dataset) -> Figure:

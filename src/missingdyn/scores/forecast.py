@@ -2,8 +2,7 @@
 
     CRPS = mean |member − truth| − mean |member − other member| / 2
 
-See Gneiting and Raftery, J. Am. Stat. Assoc. 102 (2007) 359. The 95 % intervals come from samples
-along the first axis: independent replicates, or blocks of starts.
+See Gneiting and Raftery, J. Am. Stat. Assoc. 102 (2007) 359. The study and `verify` share these.
 """
 
 import warnings
@@ -12,12 +11,21 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from missingdyn._util.arrays import TINY, Floats, Ints
+from missingdyn._util.arrays import TINY, Floats, Ints, chunks
 from missingdyn._util.netcdf import described
 from missingdyn.data.record import Angle
 from missingdyn.scores.climate import mean_of_known
 
 USEFUL_ANCR = 0.6
+_FLAT = 1e-20  # a forecast with a smaller share of the truth's variance has no correlation
+_VALUES_AT_ONCE = 2**20
+_SCORES = {
+    "mse": "squared error of the ensemble mean, per component",
+    "ancr": "anomaly correlation",
+    "crps": "continuous ranked probability score",
+    "spread": "ensemble variance, corrected for the ensemble's size",
+    "ranks": "frequency of each rank of the truth",
+}
 
 
 def crps(members: Floats, truth: Floats, fair: bool = False) -> Floats:
@@ -48,70 +56,80 @@ def ranks(members: Floats, truth: Floats, rng: np.random.Generator) -> Ints:
 
 
 def ancr(forecast: Floats, truth: Floats) -> Floats:
-    """The cosine between anomalies along the first axis; 0 for a forecast with no anomaly."""
-    norms = np.sqrt((forecast**2).sum(axis=0) * (truth**2).sum(axis=0))
-    return (forecast * truth).sum(axis=0) / np.where(norms == 0, 1.0, norms)
+    """The anomaly correlation of (value, start, lead), as the mean of one term for each start.
+
+    An anomaly is about that value's own mean, so a fixed pattern is no skill. A start's term is the
+    correlation plus its first-order influence on it, from which the interval follows.
+    """
+    known = np.isfinite(forecast + truth)
+    f, t = (np.where(known, each, np.nan) for each in (forecast, truth))
+    f, t = (each - mean_of_known(each, 1)[:, None] for each in (f, t))
+    ff, tt, ft = (mean_of_known(product, 0) for product in (f * f, t * t, f * t))
+    of_forecast, of_truth = mean_of_known(ff, 0), mean_of_known(tt, 0)
+    varies = (of_forecast > _FLAT * of_truth) & (of_truth > 0)
+    of_forecast, of_truth = (np.where(varies, each, np.nan) for each in (of_forecast, of_truth))
+    products = ft / np.sqrt(of_forecast) / np.sqrt(of_truth)
+    return products + mean_of_known(products, 0) * (1 - (ff / of_forecast + tt / of_truth) / 2)
 
 
 def useful_lead(curves: Floats, leads: Floats) -> Floats:
-    """Where each ANCR curve first falls below 0.6; the last lead if it never does."""
-    below = curves < USEFUL_ANCR
+    """Where each ANCR curve first falls below 0.6; infinite if it does not within the leads."""
+    below = np.nan_to_num(curves) < USEFUL_ANCR  # a flat forecast has no correlation
     index = np.maximum(below.argmax(axis=-1), 1)[..., None]
     before, after = (np.take_along_axis(curves, i, -1)[..., 0] for i in (index - 1, index))
     with np.errstate(all="ignore"):
-        share = np.clip((before - USEFUL_ANCR) / (before - after), 0, 1)
+        share = np.clip((before - USEFUL_ANCR) / (before - np.nan_to_num(after)), 0, 1)
     crossing = leads[index[..., 0] - 1] + share * (leads[1] - leads[0])
-    return np.where(below.any(axis=-1) | np.isnan(before), crossing, leads[-1])
+    return np.where(below.any(axis=-1), crossing, np.inf)
 
 
-def skill(
-    forecast: Floats,
-    truth: Floats,
-    mean: Floats,
-    leads: Floats | Ints,
-    rng: np.random.Generator,
-    blocks: int = 40,
-    fair: bool = False,
-) -> xr.Dataset:
-    """Scores for blocks of consecutive starts; `mean` is the climate's, for each value.
-
-    A start at which any member diverged is left out whole. The caller reports how many did.
-    """
-    members = forecast.shape[2]
-    rows = []
-    for block in np.array_split(np.arange(forecast.shape[1]), min(blocks, forecast.shape[1])):
-        block = block[~np.isnan(forecast[0, block, :, -1]).any(axis=-1)]
-        f = forecast[:, block]
-        t = truth[:, block]
+def skill(forecast: Floats, truth: Floats, rng: np.random.Generator) -> xr.Dataset:
+    """The scores of each start, along `block`. They are NaN where any member diverged."""
+    starts, members = forecast.shape[1:3]
+    diverged = np.isnan(forecast[0, :, :, -1]).any(axis=-1)
+    mean = np.empty_like(truth)
+    of_ensembles: dict[str, list[Floats]] = {"crps": [], "spread": [], "ranks": []}
+    for first, stop in chunks([(0, starts)], 1 + _VALUES_AT_ONCE // forecast[:, 0].size):
+        f = forecast[:, first:stop]
+        t = truth[:, first:stop]
         departures = f - f[:, :, :1]  # exactly zero where the members agree
-        centre = f[:, :, 0] + departures.mean(axis=2)
-        squares = ((centre - t) ** 2).mean(axis=0)
-        row = {
-            "mse": squares,
-            "ancr": ancr(centre - mean[:, None, None], t - mean[:, None, None]),
-            "sup_error": squares.max(axis=-1),
-        }
+        mean[:, first:stop] = f[:, :, 0] + departures.mean(axis=2)
         if members > 1:
-            rank = ranks(f, t, rng)
-            row["crps"] = crps(f, t, fair).mean(axis=0)
             # The factor makes it equal the ensemble mean's squared error, if calibrated.
-            row["spread"] = departures.var(axis=2, ddof=1).mean(axis=0) * (members + 1) / members
-            row["ranks"] = (rank[..., None] == np.arange(members + 1)).mean(axis=0)
-        rows.append({name: mean_of_known(values, 0) for name, values in row.items()})
-    descriptions = {
-        "mse": (("lead_time",), "squared error of the ensemble mean, per component"),
-        "ancr": (("lead_time",), "anomaly correlation"),
-        "sup_error": ((), "largest squared error along a path"),
-        "crps": (("lead_time",), "continuous ranked probability score"),
-        "spread": (("lead_time",), "ensemble variance, corrected for the ensemble's size"),
-        "ranks": (("lead_time", "rank"), "frequency of each rank of the truth"),
-    }
-    scores = {
-        name: described(("block", *dims), [row[name] for row in rows], long_name)
-        for name, (dims, long_name) in descriptions.items()
-        if name in rows[0]
-    }
-    return xr.Dataset(scores, {"lead_time": leads})
+            variance = departures.var(axis=2, ddof=1) * (members + 1) / members
+            is_rank = ranks(f, t, rng)[..., None] == np.arange(members + 1)
+            of_ensembles["crps"].append(crps(f, t, fair=True).mean(axis=0))
+            of_ensembles["spread"].append(variance.mean(axis=0))
+            of_ensembles["ranks"].append(is_rank.mean(axis=0))
+    mean[:, diverged] = np.nan
+    scores = {"mse": ((mean - truth) ** 2).mean(axis=0), "ancr": ancr(mean, truth)}
+    scores |= {name: np.concatenate(parts) for name, parts in of_ensembles.items() if parts}
+    dataset = xr.Dataset()
+    for name, values in scores.items():
+        values[diverged] = np.nan
+        dims = ("block", "lead_time", "rank")[: values.ndim]
+        dataset[name] = described(dims, values, _SCORES[name])
+    return dataset
+
+
+def aligned(
+    angles: Sequence[Angle], sites: int, truth: Floats, runs: list[Floats]
+) -> tuple[Floats, list[Floats]]:
+    """Move angles by whole turns, so that plain scores hold for them.
+
+    The truth, (value, start, lead), goes near its own mean. The members of a run,
+    (value, start, member, lead), go near theirs, and that near the truth.
+    """
+    if angles:
+        truth = truth.copy()
+        runs = [each.copy() for each in runs]
+    for angle in angles:
+        own = slice(angle.channel * sites, (angle.channel + 1) * sites)
+        truth[own] = angle.near(truth[own], angle.mean(truth[own], (1, 2)))
+        for x in runs:
+            mean = angle.near(angle.mean(x[own], 2), np.nan_to_num(truth[own][:, :, None]))
+            x[own] = angle.near(x[own], mean)
+    return truth, runs
 
 
 def angle_of(array: xr.DataArray) -> Angle | None:

@@ -1,11 +1,16 @@
-"""Intervals of 95 %."""
+"""Intervals of 95 % for a mean over the first axis, and for any statistic of such means.
 
-from collections.abc import Callable
+Independent replicates get Student's interval, or a bootstrap. Successive forecasts are correlated,
+so the variance of their mean is the spectrum at frequency zero. That is estimated from the slowest
+cosines of the series (Lazarus et al., J. Bus. Econ. Stat. 36 (2018) 541).
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from missingdyn._util.arrays import TINY, Floats
+from missingdyn._util.arrays import Floats, Ints
 from missingdyn.scores.climate import mean_of_known
 
 _DRAWS = 2000
@@ -45,28 +50,55 @@ def student(freedom: Any) -> Floats:
     )
 
 
-def root_mean_band(squares: Floats) -> Floats:
-    """As `band`, for the root of the mean of squares that are correlated from one to the next.
+def _slow_cosines(samples: Floats, positive: bool) -> tuple[Floats, Floats, Ints]:
+    """The mean, the coefficient of each cosine, and how many of them are slow enough to use.
 
-    The variance of a mean is the spectrum at frequency zero, so it is estimated from the slowest
-    cosines of the series (Lazarus et al., J. Bus. Econ. Stat. 36 (2018) 541). The longer the
-    memory, the fewer are slow enough. The interval is for the log, since squares are skewed.
+    The longer the memory, the fewer are. Those of `positive` samples are shares of the mean.
     """
-    count = len(squares)
-    mean = mean_of_known(squares, 0)
-    if count < 3:
-        return np.stack([np.sqrt(mean), mean * np.nan, mean * np.nan])
-    anomaly = np.nan_to_num(squares / np.where(mean > 0, mean, 1.0) - 1)
-    anomaly -= anomaly.mean(axis=0)
-    lagged = (anomaly[1:] * anomaly[:-1]).sum(axis=0) / np.maximum((anomaly**2).sum(axis=0), TINY)
+    count = len(samples)
+    mean = mean_of_known(samples, 0)
+    anomaly = np.nan_to_num(samples - mean)
+    if positive:
+        anomaly /= np.where(mean > 0, mean, 1.0)
+    variance = (anomaly**2).sum(axis=0)
+    lagged = (anomaly[1:] * anomaly[:-1]).sum(axis=0) / np.where(variance > 0, variance, 1.0)
     persistence = np.clip(lagged, 0, 1 - 1 / count)
     independent = count * (1 - persistence) / (1 + persistence)
-    used = np.clip(independent // _SAMPLES_PER_COSINE, 2, min(_MOST_COSINES, count - 1)).astype(int)
-    orders = np.arange(1, used.max() + 1)[:, None]
-    cosines = np.cos(np.pi * orders * (np.arange(count) + 0.5) / count)
-    power = np.where(orders <= used, 2 * (cosines @ anomaly / count) ** 2, 0.0).sum(axis=0) / used
-    half = student(used) * np.sqrt(power)
-    return np.sqrt(mean * np.exp([0 * half, -half, half]))
+    used = np.clip(independent // _SAMPLES_PER_COSINE, 2, _MOST_COSINES).astype(int)
+    orders = np.arange(1, _MOST_COSINES + 1)[:, None]
+    cosines = np.sqrt(2) * np.cos(np.pi * orders * (np.arange(count) + 0.5) / count)
+    known = (~np.isnan(samples)).sum(axis=0)
+    coefficients = np.tensordot(cosines, anomaly, 1) / np.where(known > 2, known, np.nan)
+    return mean, coefficients, used
+
+
+def serial_band(samples: Floats, positive: bool = False) -> Floats:
+    """As `band`, for samples that are correlated from one to the next.
+
+    `positive` ones, such as squares, are skewed, so their interval is that of the logarithm.
+    """
+    mean, coefficients, used = _slow_cosines(samples, positive)
+    power = np.take_along_axis(np.cumsum(coefficients**2, axis=0), used[None] - 1, 0)[0]
+    half = student(used) * np.sqrt(power / used)
+    errors = np.stack([np.zeros_like(half), -half, half])
+    return mean * np.exp(errors) if positive else mean + errors
+
+
+def serial_draws(series: Sequence[Floats], positive: bool = False, stream: int = 0) -> Floats:
+    """As `resampled`, for correlated samples: (series, draw, ...).
+
+    The draws are paired, so the series must run through the same stretch of time.
+    """
+    means, coefficients, counts = zip(*(_slow_cosines(s, positive) for s in series), strict=True)
+    used = min(count.min() for count in counts)
+    rng = np.random.default_rng(stream)
+    # A normal vector over an independent chi has Student's law in every direction.
+    weights = rng.standard_normal((_DRAWS, used)) / np.sqrt(rng.chisquare(used, (_DRAWS, 1)))
+    draws = []
+    for mean, each in zip(means, coefficients, strict=True):
+        errors = np.concatenate([[np.zeros_like(mean)], np.tensordot(weights, each[:used], 1)])
+        draws.append(mean * np.exp(errors) if positive else mean + errors)
+    return np.array(draws)
 
 
 def resampled(samples: Floats, stream: int = 0, widened: bool = True) -> Floats:
@@ -88,8 +120,9 @@ def resampled(samples: Floats, stream: int = 0, widened: bool = True) -> Floats:
 
 
 def estimate(draws: Floats) -> Estimate:
-    """The percentile interval of any statistic of `resampled` means."""
-    return Estimate(float(draws[0]), *map(float, np.quantile(draws[1:], [0.025, 0.975])))
+    """The percentile interval of any statistic of drawn means. A draw may be infinite."""
+    low, high = np.quantile(draws[1:], [0.025, 0.975], method="nearest")
+    return Estimate(float(draws[0]), float(low), float(high))
 
 
 def largest(differences: Floats) -> Floats:

@@ -4,6 +4,8 @@ For a user's data, their times count samples unless `dt` gives the data's own un
 """
 
 import difflib
+import re
+import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from glob import glob
@@ -12,12 +14,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from missingdyn._util.errors import InputError, called_from
+from missingdyn._util.errors import InputError, called_from, check_values
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
-from missingdyn.study.check_grid import check_multiple, check_point
 from missingdyn.study.config import Climate, Config, Forecast, SystemSection, all_keys
-from missingdyn.study.plan import Plan
+from missingdyn.study.config_files import check_size
 from missingdyn.study.systems import parameters_of
+
+_OCEAN_VALUES_A_YEAR = 2 * 730  # of a cell: two layers, twice a day
 
 _TIMES: dict[type, tuple[str, ...]] = {
     SystemSection: ("history", "score_lead"),
@@ -54,61 +57,81 @@ def _with_defaults(section: Any, dt: float) -> Any:
     return section.model_copy(update={name: dt * getattr(section, name) for name in left_out})
 
 
-def checked_plan(raw: Mapping[str, Any]) -> Plan:
-    """The plan of a config, or one error that names the key at fault. No job has run yet."""
+def checked_config(raw: Mapping[str, Any]) -> Config:
+    """Or one error that names the key at fault. No file is read, and no user's code is run."""
+    check_size(raw)
     try:
-        config = Config.model_validate(_without_nulls(raw))
+        config = Config.model_validate(_cleaned(raw))
     except ValidationError as error:
-        problem = error.errors()[0]
-        key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
-        if problem["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(str(problem["loc"][-1]), sorted(all_keys()), 1)
-            if close and close[0] != problem["loc"][-1]:
-                advice = f"Did you mean {close[0]}?"
-            else:
-                advice = "Remove it."
-            raise InputError(f"Unknown config key {key}. {advice}") from None
-        if problem["type"] == "missing":
-            given = ""
-        else:
-            given = f", not {problem['input']!r}"
-        message = problem["msg"].removeprefix("Value error, ")
-        raise InputError(f"Config key {key}: {message}{given}.") from None
-    plan = Plan(config)
-    for name, system in list(config.systems.items()):
-        with _blame(f"systems.{name}"):
-            config.systems[name] = _completed(system)
-            _check_system(config.systems[name])
-        if system.sweep:
-            with _blame(f"systems.{name}.sweep"):
-                plan.sweep_grid(name)
-    with _blame("paper.pathwise_eps"):
+        raise InputError(_explained(error.errors()[0])) from None
+    with blame("paper.pathwise_eps"):
         if len({e for e in config.paper.pathwise_eps if e <= config.criteria.separated_eps}) < 2:
             raise InputError("A slope needs two values up to criteria.separated_eps. Add one.")
-    with _blame("systems"):
-        points = plan.every_point()
-    for point in points:
-        system = config.systems[point.system]
-        own = point == plan.point(point.system, point.closure, point.eps)
-        with _blame(f"systems.{point.system}.{f'closures.{point.closure}' if own else 'sweep'}"):
-            check_point(plan, system, point)
-    return plan
+    with blame("turbulence"):
+        ocean = config.turbulence
+        values = _OCEAN_VALUES_A_YEAR * ocean.kept**2 * max(ocean.years, ocean.run_years)
+        check_values(round(values), "A run", "Lower kept or its years.")
+    return config
 
 
-def _without_nulls(value: Any) -> Any:
+def checked_system(name: str, system: SystemSection) -> SystemSection:
+    """With what it leaves to its files. Those are read, so only a system in use is checked."""
+    with blame(f"systems.{name}"):
+        system = _completed(system)
+        _check_system(system)
+    return system
+
+
+def _explained(problem: Mapping[str, Any]) -> str:
+    key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
+    if problem["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(str(problem["loc"][-1]), sorted(all_keys()), 1)
+        if close and close[0] != problem["loc"][-1]:
+            return f"Unknown config key {key}. Did you mean {close[0]}?"
+        return f"Unknown config key {key}. Remove it."
+    message = f"Config key {key}: {problem['msg'].removeprefix('Value error, ')}"
+    if isinstance(problem["input"], Mapping):
+        return f"{message}."
+    return _with_advice_on_quotes(f"{message}, not {reprlib.repr(problem['input'])}.")
+
+
+def _with_advice_on_quotes(message: str) -> str:
+    if re.search(r"not .*\b(True|False)\b", message):
+        return f"{message} YAML reads no, yes, off and on as such. Put a name in quotes."
+    return message
+
+
+def _cleaned(value: Any) -> Any:
     """Files merge key by key, so null is the only way for one to take an entry out."""
+    if isinstance(value, str) and re.search("</script|<!--", value, re.IGNORECASE):
+        raise InputError(
+            f"The config holds {reprlib.repr(value)}, which would be markup in Snakemake's report. "
+            "Use another name."
+        )
+    if isinstance(value, list):
+        return [_cleaned(item) for item in value]
     if not isinstance(value, Mapping):
         return value
-    return {k: _without_nulls(v) for k, v in value.items() if v not in (None, "null", "None")}
+    for key in value:
+        if isinstance(key, bool):
+            raise InputError(_with_advice_on_quotes(f"A config key must be a name, not {key}."))
+    return {_cleaned(k): _cleaned(v) for k, v in value.items() if v not in (None, "null")}
 
 
 @contextmanager
-def _blame(key: str) -> Iterator[None]:
+def blame(key: str) -> Iterator[None]:
     try:
         with called_from("config"):
             yield
     except InputError as error:
-        raise InputError(f"Config key {key}: {error}") from None
+        if str(error).startswith("Config key"):  # an inner block knew better
+            raise
+        raise InputError(_with_advice_on_quotes(f"Config key {key}: {error}")) from None
+
+
+def check_multiple(name: str, value: float, dt: float) -> None:
+    if round(value / dt) < 1 or abs(value / dt - round(value / dt)) > 1e-6:
+        raise InputError(f"{name} = {value:g} is not a whole multiple of dt = {dt:g}. Change one.")
 
 
 def _completed(system: SystemSection) -> SystemSection:
@@ -175,3 +198,5 @@ def _check_system(system: SystemSection) -> None:
     for name in system.parameters:
         if name not in known:
             raise InputError(f"Unknown key parameters.{name}. Choose from {', '.join(known)}.")
+    steps = (system.spinup + climate.spinup + climate.length) / system.dt
+    check_values(round(steps), "A spin-up and a run", "Lower spinup or climate.length.")

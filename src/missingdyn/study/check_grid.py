@@ -5,18 +5,58 @@ from math import comb
 from typing import Any
 
 from missingdyn._util.errors import InputError, check_terms, check_values
-from missingdyn._util.validation import declared, from_config
+from missingdyn._util.validation import CONFIG, Number, Positive, declared, from_config, validated
 from missingdyn.data.layout import Layout
 from missingdyn.options import FORMULA, Settings
+from missingdyn.study.check_config import blame, check_multiple
 from missingdyn.study.config import SystemSection
-from missingdyn.study.grid import Point
+from missingdyn.study.grid import LISTED, TRAIN, Point, TruthRun
 from missingdyn.study.plan import Plan
 from missingdyn.study.systems import simulator
 
 
-def check_point(plan: Plan, system: SystemSection, point: Point) -> None:
+def check_place(plan: Plan, place: Point | TruthRun) -> None:
+    """Whether the config or a path asks for it, it gets the same checks."""
+    system = plan.system(place.system)
+    key = f"systems.{place.system}"
+    if isinstance(place, TruthRun):
+        with blame(key):
+            _check_run(plan, place)
+        return
+    with blame(key):
+        is_own = place == plan.point(place.system, place.closure, place.eps)
+    with blame(f"{key}.closures.{place.closure}" if is_own else f"{key}, at {place}"):
+        _check_point(plan, system, place)
+
+
+def _check_run(plan: Plan, run: TruthRun) -> None:
+    system = plan.system(run.system)
+    if run.eps is not None:
+        validated("eps", run.eps, Positive)
+    for name, text in run.changes:
+        if name != TRAIN and name not in plan.parameters(run.system):
+            raise InputError(f"{name} is no parameter of the model. Correct the path.")
+        validated(name, text, Positive if name == TRAIN else Number, CONFIG)
+    if system.data:
+        system.data.at(run.eps)
+        return
+    width = sum(plan.width(run))
+    for role in ("train", "test"):
+        size = plan.length(run, role) / system.dt * width
+        check_values(round(size), f"The {role} record", f"Lower {role}.")
+    climate = system.climate
+    size = climate.truth_replicates * climate.length / climate.every * width
+    check_values(round(size), "The true climate", "Lower climate.truth_replicates.")
+
+
+def _check_point(plan: Plan, system: SystemSection, point: Point) -> None:
     check_multiple("tau", point.tau, system.dt)
     closure = system.closures[point.closure]
+    for name in ("m", "n"):
+        if getattr(point, name) == LISTED and not isinstance(getattr(closure, name), list):
+            raise InputError(f"The closure lists no lags for {name}. Give a number.")
+    for run in (point.run, point.tested_run):
+        _check_run(plan, run)
     job = plan.fit_job(point)
     for name in set(closure.forecasts or ()) - set(system.forecasts):
         raise InputError(
@@ -38,14 +78,12 @@ def check_point(plan: Plan, system: SystemSection, point: Point) -> None:
         _check_conditioned(plan, point, settings)
     runs = [*plan.training_runs(point), point.tested_run]
     if system.data:
-        for run in runs:
-            system.data.at(run.eps)
         return
     layout, *others = (simulator(plan.system_job(run)).layout for run in runs)
     if any(other != layout for other in others):
         raise InputError("Its runs differ in their variables. Test it on a system of one size.")
     _check_terms(settings, layout)
-    _check_lengths(plan, point, settings, layout)
+    _check_lengths(plan, point, settings)
 
 
 def _checked_settings(job: Mapping[str, Any]) -> Settings:
@@ -76,22 +114,19 @@ def _check_terms(settings: Settings, layout: Layout) -> None:
         check_terms(terms, "Lower degree, m or n.")
 
 
-def _check_lengths(plan: Plan, point: Point, settings: Settings, layout: Layout) -> None:
-    """The records must be longer than the memory, and they and the runs must fit in memory."""
-    system = plan.config.systems[point.system]
+def _check_lengths(plan: Plan, point: Point, settings: Settings) -> None:
+    """The records must be longer than the memory, and the runs must fit in memory."""
+    system = plan.system(point.system)
     memory = max([0, *(settings.x_lags or []), *(settings.y_lags or [])]) * point.tau
     longest_lead = max(forecast.lead for forecast in system.forecasts.values())
     if memory + longest_lead >= min(plan.length(point.run, "train"), system.test):
         raise InputError(f"m = {point.m}, n = {point.n} reach beyond train or test. Lower them.")
-    for role in ("train", "test"):
-        size = plan.length(point.run, role) / system.dt * (layout.nx + layout.ny) * layout.sites
-        check_values(round(size), f"The {role} record", f"Lower {role}.")
     for name, size in plan.run_sizes(point).items():
         check_values(size, f"The run {name!r}", "Lower its size, or raise its every.")
 
 
 def _check_conditioned(plan: Plan, point: Point, settings: Settings) -> None:
-    system = plan.config.systems[point.system]
+    system = plan.system(point.system)
     closure = system.closures[point.closure]
     if system.data or settings.automatic or settings.allows_for_noise or closure.choose:
         raise InputError(
@@ -101,8 +136,3 @@ def _check_conditioned(plan: Plan, point: Point, settings: Settings) -> None:
     for name in closure.fitted_to:
         if plan.value_in(point.run, name) is None:
             raise InputError(f"fitted_to.{name} needs a value in the system. Give one.")
-
-
-def check_multiple(name: str, value: float, dt: float) -> None:
-    if round(value / dt) < 1 or abs(value / dt - round(value / dt)) > 1e-6:
-        raise InputError(f"{name} = {value:g} is not a whole multiple of dt = {dt:g}. Change one.")

@@ -9,8 +9,9 @@ import xarray as xr
 
 from missingdyn._util.arrays import Floats
 from missingdyn._util.netcdf import described
-from missingdyn.scores.intervals import Estimate, estimate, resampled
+from missingdyn.scores.intervals import Estimate, estimate, serial_draws
 from missingdyn.study.evidence import Evidence
+from missingdyn.study.grid import RANK_LEAD
 
 VERDICTS = ("reproduced", "partly reproduced", "not reproduced", "inconclusive")
 REPRODUCED, PARTLY, NOT_REPRODUCED, INCONCLUSIVE = VERDICTS
@@ -20,9 +21,9 @@ _LINEAR = ("averaging", "markov", "memory")
 _L96 = ("wilks", "markov", "memory")
 _TOLERANCES = {"acv": "correlation", "acf": "correlation", "ccf": "correlation", "pdf": "pdf"}
 _WAVES = {"wave_amplitude": "wave amplitude", "wave_variance": "wave variance"}
-_LEAD = 2.0  # of the paper's rank histograms
-_LEADS = {"linear": 10.0, "l96": 5.0, "tbh": 3.0}  # RMSE is averaged up to these at most
+_LEADS = {"linear": 10.0, "l96": 5.0, "tbh": 3.0}  # as far as the figures show the RMSE
 _CLAIMS = 19
+_SMALLER_STEP = "a smaller step; the stated one blows up"
 _DOES = "the closure with memory does"
 _OTHERS_DO_NOT = "the others do not"
 
@@ -78,11 +79,12 @@ def deciding(checks: Sequence[Check]) -> Check:
 
 @dataclass(frozen=True)
 class Claim:
-    """`departure` says how our set-up differs from the paper's, if the verdict rests on that."""
+    """`departure` says how we ran what cannot run as stated, and `remark` what a variant gives."""
 
     text: str
     checks: list[Check]
     departure: str = ""
+    remark: str = ""
 
     @property
     def verdict(self) -> str:
@@ -124,20 +126,14 @@ class Claims:
     def all(self) -> dict[str, Claim]:
         methods = {f"C{k}": getattr(self, f"c{k}") for k in range(1, _CLAIMS + 1)}
         claims = {name: Claim(method.__doc__, method()) for name, method in methods.items()}
-        for name, departure in self._departures(claims).items():
-            claims[name] = replace(claims[name], departure=departure)
-        return claims
-
-    def _departures(self, claims: Mapping[str, Claim]) -> dict[str, str]:
-        """A verdict rests on one if the paper's own set-up gives another verdict, or none."""
-        found: dict[str, str] = {}
         if claims[OUR_OWN].verdict == NOT_REPRODUCED:
-            found |= dict.fromkeys(("C6", "C7"), "a smaller step; the stated one blows up")
-        as_stated = {"C14": self._long_memory("coarse"), "C15": self._like_fine_step("coarse")}
-        for name, checks in as_stated.items():
-            if verdict(checks) != claims[name].verdict:
-                found[name] = f"y is interpolated; held as stated, it is {verdict(checks)}"
-        return found
+            for name in ("C6", "C7"):
+                claims[name] = replace(claims[name], departure=_SMALLER_STEP)
+        variants = {"C14": self._long_memory, "C15": self._like_fine_step}
+        for name, checks in variants.items():
+            remark = f"with y interpolated over the step: {verdict(checks('interpolated'))}"
+            claims[name] = replace(claims[name], remark=remark)
+        return claims
 
     def c1(self) -> list[Check]:
         """Linear model: every closure converges pathwise, with E_sup of order ε"""
@@ -147,7 +143,8 @@ class Claims:
             keys = [k for k in data if k.startswith(f"pathwise/{name}/")]
             keys = [k for k in keys if data[k].attrs["eps"] <= self.criteria["separated_eps"]]
             errors = [
-                resampled(data[k]["pathwise.sup_error"].values, i) for i, k in enumerate(keys)
+                serial_draws([data[key]["pathwise.sup_error"].values], True, stream)[0]
+                for stream, key in enumerate(keys)
             ]
             x = np.log([data[k].attrs["eps"] for k in keys])
             slope = estimate((x - x.mean()) @ np.log(errors) / (len(x) * x.var()))
@@ -233,10 +230,11 @@ class Claims:
     def c11(self) -> list[Check]:
         """Lorenz-96, large ε: the closure with memory has clearly better RMSE and ANCR"""
         gain = self.criteria["clear_gain"]
-        lead = self.evidence.useful_lead
         checks = [self._rmse("l96_large", "memory", other, "<=", 1 - gain) for other in _L96[:2]]
         for other in _L96[:2]:
-            ratio = estimate(lead("l96_large/memory") / lead(f"l96_large/{other}"))
+            ratio = estimate(
+                self.evidence.useful_lead_ratio("l96_large/memory", f"l96_large/{other}")
+            )
             checks.append(
                 Check(
                     f"memory / {other}: lead at ANCR 0.6",
@@ -254,10 +252,11 @@ class Claims:
         u_shaped = [self._u_shaped(name, "perturbed", name) for name in _L96[:2]]
         checks = _part("close to flat with memory", flat) + _part("U-shaped without", u_shaped)
         for experiment, size in self.perturbations.items():
-            if f"{experiment}.ranks" in self.evidence.data["l96_large/memory_ranks"]:
+            files = (self.evidence.data[f"l96_large/{name}"] for name in ("memory", "wilks"))
+            if experiment != "perturbed" and all(f"{experiment}.ranks" in each for each in files):
                 others = (
-                    self._flat("memory_ranks", experiment, f"memory, perturbed by {size:g}"),
-                    self._u_shaped("wilks_ranks", experiment, f"wilks, perturbed by {size:g}"),
+                    self._flat("memory", experiment, f"memory, perturbed by {size:g}"),
+                    self._u_shaped("wilks", experiment, f"wilks, perturbed by {size:g}"),
                 )
                 checks += _not_counted(others)
         return checks
@@ -273,12 +272,12 @@ class Claims:
 
     def c14(self) -> list[Check]:
         """Burgers-Hopf: long memory reproduces the PDFs and ACVs"""
-        held = self._matches("tbh", ["coarse"], ["pdf", "acv"])
-        return self._long_memory("interpolated") + _not_counted(held)
+        interpolated = self._matches("tbh", ["interpolated"], ["pdf", "acv"])
+        return self._long_memory("coarse") + _not_counted(interpolated)
 
     def c15(self) -> list[Check]:
         """Burgers-Hopf: equal nτ gives comparable results, which suggests that τ does not matter"""
-        return self._like_fine_step("interpolated") + _not_counted(self._like_fine_step("coarse"))
+        return self._like_fine_step("coarse") + _not_counted(self._like_fine_step("interpolated"))
 
     def c16(self) -> list[Check]:
         """Burgers-Hopf: short memory is less accurate"""
@@ -296,7 +295,7 @@ class Claims:
 
     def c17(self) -> list[Check]:
         """Burgers-Hopf: all three closures have comparable forecast skill"""
-        return [self._rmse_range(("coarse", "memory", "short"), self.criteria["comparable"])]
+        return [self._rmse_range(("coarse", "memory", "short"))]
 
     def c18(self) -> list[Check]:
         """Our own test, not a claim of the paper: its Lorenz-96 step runs at small ε"""
@@ -325,7 +324,7 @@ class Claims:
 
     def _heights(self, name: str, experiment: str) -> Floats:
         """The bins of a rank histogram, as multiples of a flat one's."""
-        ranks = self.evidence.draws(f"l96_large/{name}", experiment, "ranks", _LEAD)
+        ranks = self.evidence.draws([f"l96_large/{name}"], experiment, "ranks", RANK_LEAD)[0]
         return ranks * ranks.shape[1]
 
     def _flat(self, name: str, experiment: str, label: str) -> Check:
@@ -349,8 +348,8 @@ class Claims:
             )
             for statistic in ("pdf", "acv")
         ]
-        skill = self._rmse_range((name, "memory"), self.criteria["negligible"])
-        return _part("in the climate", checks) + _part("in forecasts", [skill])
+        # C17 judges the forecasts, so that one gap does not count twice.
+        return checks + _not_counted([self._rmse_range((name, "memory"))])
 
     def _lost(self, *keys: str) -> int:
         return sum(map(self.evidence.diverged, keys))
@@ -381,13 +380,17 @@ class Claims:
 
     def _rmse(self, regime: str, name: str, other: str, relation: str, threshold: float) -> Check:
         keys = f"{regime}/{name}", f"{regime}/{other}"
-        ours, theirs = self.evidence.mean_rmses(keys, _LEADS[regime.split("_")[0]])
+        # Later, each error nears a plateau that the closure's variance sets, and not its skill.
+        useful = [self.evidence.useful_lead(key)[0] for key in keys]
+        until = np.nanmin([_LEADS[regime.split("_")[0]], *useful])
+        ours, theirs = self.evidence.mean_rmses(keys, until)
         lost = self._lost(keys[0] if relation == "<=" else keys[1])  # of the one that is praised
         return Check(
             f"{name} / {other}: mean RMSE", estimate(ours / theirs), relation, threshold, lost
         )
 
-    def _rmse_range(self, names: Sequence[str], share: float) -> Check:
+    def _rmse_range(self, names: Sequence[str]) -> Check:
+        """Over the whole curves, since it is of those that the paper speaks."""
         keys = [f"tbh/{name}" for name in names]
         errors = self.evidence.mean_rmses(keys, _LEADS["tbh"], "noisy")
         ratio = estimate(errors.max(axis=0) / errors.min(axis=0))
@@ -395,6 +398,6 @@ class Claims:
             f"{', '.join(names)}: largest over least mean RMSE",
             ratio,
             "<=",
-            1 + share,
+            1 + self.criteria["comparable"],
             self._lost(*keys),
         )

@@ -6,6 +6,7 @@ may give only some keys, since files merge; null takes an entry out; and a numbe
 
 import json
 from functools import partial
+from math import prod
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -24,15 +25,24 @@ from missingdyn._util.validation import declared, from_config, number_in
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
 from missingdyn.study.grid import text_of
 
+# Limits, far above real use. config/README.md states them.
+_MOST_RUNS = 1_000_000
+_MOST_REPEATS = 200
+_MOST_POINTS = 50_000
+_LARGEST_OCEAN = 2048
+_MOST_YEARS = 1000
+
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^[-+]?[0-9.][0-9.eE+/ -]*$"}
 
 
 def _number(value: Any) -> Any:
-    """YAML leaves `1e-3` and `1/128` as text."""
+    """YAML leaves `1e-3` and `1/128` as text, and Snakemake every nested value of `--config`."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
+    if not isinstance(value, str):
+        return value
     try:
-        return number_in(value) if isinstance(value, str) else value
+        return int(value) if value.lstrip("+-").isdecimal() else number_in(value)
     except ValueError:
         raise ValueError("must be a number, such as 0.5, 1e-3 or 1/128") from None
 
@@ -48,10 +58,13 @@ Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_number)]
 # A user's function gets a whole number as it was written, since it may count with it.
-Parameter = Annotated[StrictInt | Number, Field(union_mode="left_to_right")]
-Count = Annotated[Whole, Field(ge=1)]
-Several = Annotated[Whole, Field(ge=2)]
-Size = Annotated[Whole, Field(ge=8, multiple_of=2)]
+Parameter = Annotated[
+    StrictInt | Number, Field(union_mode="left_to_right"), BeforeValidator(_number)
+]
+Count = Annotated[Whole, Field(ge=1, le=_MOST_RUNS)]
+Several = Annotated[Whole, Field(ge=2, le=_MOST_RUNS)]
+Size = Annotated[Whole, Field(ge=8, le=_LARGEST_OCEAN, multiple_of=2)]
+Years = Annotated[Number, Field(gt=0, le=_MOST_YEARS)]
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]*$")]
 Texts = Annotated[list[str], BeforeValidator(_listed)]
 Paths = Annotated[Texts, Field(min_length=1)]
@@ -74,7 +87,9 @@ Target = Literal[
 class Section(BaseModel):
     """A mapping in the config. A key that it does not declare is refused."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, validate_default=True
+    )
 
 
 def _keys_of(*groups: Any) -> Any:
@@ -150,7 +165,7 @@ class Sweep(Section):
 
     model_config = ConfigDict(extra="allow")
 
-    closure: str = "auto"
+    closure: str | Annotated[list[str], Field(min_length=1)] = "auto"
     eps: Positives | None = None
     tau: Positives | None = None
     m: Wholes | None = None
@@ -160,6 +175,19 @@ class Sweep(Section):
     @property
     def other_axes(self) -> dict[str, list[Any]]:
         return {name: _listed(values) for name, values in (self.model_extra or {}).items()}
+
+    @property
+    def closures(self) -> list[str]:
+        return list(dict.fromkeys(_listed(self.closure)))
+
+    @model_validator(mode="after")
+    def _is_bounded(self) -> "Sweep":
+        axes = [self.eps, self.tau, self.m, self.n, *self.other_axes.values()]
+        axes += [self.closures, *self.tested_at.values()]
+        points = prod(len(values) for values in axes if values)
+        if points > _MOST_POINTS:
+            raise ValueError(f"has {points:,} points; the limit is {_MOST_POINTS:,}")
+        return self
 
 
 class SystemSection(Section):
@@ -200,7 +228,7 @@ class Paper(Section):
     l96_large_eps: Positive
     stated_step: Positive
     stated_runs: Count
-    repeats: Several
+    repeats: Annotated[Whole, Field(ge=2, le=_MOST_REPEATS)]
 
 
 class Criteria(Section):
@@ -233,10 +261,10 @@ class Turbulence(Section):
     fine: Size = 256
     kept: Size = 64
     grids: Annotated[list[Size], BeforeValidator(_listed), Field(min_length=1)] = [48]
-    spinup_years: NotNegative = 4
-    years: Positive = 5
-    run_years: Positive = 7.5
-    tuning_years: Positive = 3
+    spinup_years: Annotated[NotNegative, Field(le=_MOST_YEARS)] = 4
+    years: Years = 5
+    run_years: Years = 7.5
+    tuning_years: Years = 3
     closure: OceanClosure = OceanClosure()
     smagorinsky: Positives = [0.01, 0.03, 0.1, 0.2]
     backscatter: Positives = [0.04, 0.084, 0.17]

@@ -3,6 +3,7 @@
 They pick numbers out of diagnostics and draw them; they compute nothing.
 """
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,44 +11,45 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from missingdyn._util.errors import InputError
 from missingdyn._util.netcdf import unprefixed
 from missingdyn.scores.draw import Curve, Figure, Panel, plain
-from missingdyn.study.grid import TESTED
+from missingdyn.study.evidence import divergences
+from missingdyn.study.grid import RANK_LEAD, TESTED
 
 Diagnostics = Mapping[str, xr.Dataset]
 
-RANK_LEAD = 2.0
 _FORECAST_LENGTH = 5.0
-_LINEAR = {
-    "truth": "full model",
-    "averaging": "averaging",
-    "markov": r"$p(y_t\mid x_t)$",
-    "memory": r"$p(y_t\mid x_{t-m:t})$, $m$ = <m>",
-}
-L96 = {
-    "truth": "full model",
-    "wilks": "Wilks quintic",
-    "markov": r"$p(B_t\mid X_t)$",
-    "memory": r"$p(B_t\mid X_t, B_{t-1})$",
-}
+_TOLERANCE = 0.05  # as the verdicts have it by default
 _MEMORY = r"$m$ = <m>, $n$ = <n>, $\tau$ = <tau>"
-_TBH = {
-    "truth": "full model",
-    "coarse": f"{_MEMORY}, $y$ held",
-    "interpolated": f"{_MEMORY}, $y$ interpolated",
-    "memory": _MEMORY,
-    "short": _MEMORY,
-}
+_QUINTIC = {"basis": "polynomial", "degree": 5, "m": 0, "n": 0}
 
-_LABELS = {
-    "truth": "full model",
+# The label of each closure, and the options that it must have to deserve it.
+Labels = Mapping[str, tuple[str, Mapping[str, Any]]]
+_LINEAR: Labels = {
+    "averaging": ("averaging", {"basis": "averaging"}),
+    "markov": (r"$p(y_t\mid x_t)$", {"m": 0, "n": 0}),
+    "memory": (r"$p(y_t\mid x_{t-m:t})$, $m$ = <m>", {"n": 0, "first_lag": 0}),
+}
+L96: Labels = {
+    "wilks": ("Wilks quintic", _QUINTIC),
+    "markov": (r"$p(B_t\mid X_t)$", {"m": 0, "n": 0}),
+    "memory": (r"$p(B_t\mid X_t, B_{t-1})$", {"m": 0, "n": 1}),
+}
+_TBH: Labels = {
+    "coarse": (f"{_MEMORY}, $y$ held", {"stepper": "auto"}),
+    "interpolated": (f"{_MEMORY}, $y$ interpolated", {"stepper": "interpolated"}),
+    "memory": (_MEMORY, {}),
+    "short": (_MEMORY, {}),
+}
+_COMPARED: Labels = {
     "wilks": L96["wilks"],
-    "memory": "the paper's best",
-    "ar1": "quintic + AR(1)",
-    "narma": "NARMA",
-    "richer": "the paper's, more lags + noise",
-    "recurrent": "recurrent network",
-    "auto": "automatic",
+    "memory": ("the paper's best", {}),
+    "ar1": ("quintic + AR(1)", _QUINTIC | {"noise": "ar1"}),
+    "narma": ("NARMA", {"basis": "narma"}),
+    "richer": ("the paper's, more lags + noise", {"basis": "hermite"}),
+    "auto": ("automatic", {"basis": "auto"}),
+    "recurrent": ("recurrent network", {"basis": "recurrent"}),
 }
 
 _SYMBOLS = {"eps": r"$\varepsilon$", "tau": r"$\tau$", "m": "$m$", "n": "$n$"}
@@ -56,10 +58,14 @@ _SYMBOLS = {"eps": r"$\varepsilon$", "tau": r"$\tau$", "m": "$m$", "n": "$n$"}
 class Group:
     """The truth and the closures of one regime, with the label of each."""
 
-    def __init__(self, diagnostics: Diagnostics, regime: str, labels: Mapping[str, str]) -> None:
+    def __init__(self, diagnostics: Diagnostics, regime: str, labels: Labels) -> None:
         prefix = f"{regime}/" if regime else ""
-        self.members = {n: diagnostics[prefix + n] for n in labels if prefix + n in diagnostics}
-        self.labels = {name: label_of(labels[name], data) for name, data in self.members.items()}
+        names = [name for name in ("truth", *labels) if prefix + name in diagnostics]
+        self.members = {name: diagnostics[prefix + name] for name in names}
+        self.labels = {
+            name: label_of(name, labels, data) + _losses(data)
+            for name, data in self.members.items()
+        }
 
     def curves(self, experiment: str, statistic: str, along: str, **where: Any) -> list[Curve]:
         found = []
@@ -68,7 +74,7 @@ class Group:
             if f"{statistic}_band" in data:
                 data = data.isel({k: v for k, v in where.items() if k != "lead_time"})
                 if "lead_time" in where:
-                    data = data.sel(lead_time=where["lead_time"], method="nearest")
+                    data = _at_saved_lead(data, where["lead_time"])
                 found.append(
                     Curve(
                         name,
@@ -136,20 +142,36 @@ class Group:
             c for c in self.curves(experiment, "ranks", "rank", lead_time=lead) if c.name in only
         ]
         flat = 1 / len(curves[0].x) if curves else None
-        return Panel(
-            title, "rank of the truth", "frequency", curves, "bars", "", flat, {"y": (0, top)}
-        )
+        xlabel = f"rank of the truth at lead {lead:g}"
+        return Panel(title, xlabel, "frequency", curves, "bars", "", flat, {"y": (0, top)})
 
 
-def label_of(template: str, data: xr.Dataset) -> str:
-    """Fill in the grid point, and own up to any member that diverged."""
-    label = template
+def label_of(name: str, labels: Labels, data: xr.Dataset) -> str:
+    """A closure whose options belie its usual label goes by its name, with those options."""
+    if name == "truth":
+        return "full model"
+    label, required = labels.get(name, (plain(name), {}))
+    options = json.loads(data.attrs["options"])
+    if others := [f"{key} = {options[key]}" for key in required if options[key] != required[key]]:
+        return plain(f"{name} ({', '.join(others)})")
     for key in ("m", "n", "tau"):
-        label = label.replace(f"<{key}>", plain(data.attrs.get(key)))
-    lost = data.attrs.get("diverged", 0)
-    if lost:
-        return f"{label} ({lost} of {data.attrs['members']} diverged)"
+        label = label.replace(f"<{key}>", plain(data.attrs[key]))
     return label
+
+
+def _losses(data: xr.Dataset) -> str:
+    """Free runs are counted apart, since a thousand short forecasts would hide their loss."""
+    if not data.attrs.get("diverged"):
+        return ""
+    counts = [f"{lost} of {run} {what}" for what, (lost, run) in divergences(data).items() if lost]
+    return f" ({' and '.join(counts)} diverged)"
+
+
+def _at_saved_lead(data: xr.Dataset, lead: float) -> xr.Dataset:
+    saved = np.isclose(data["lead_time"], lead, atol=0)
+    if not saved.any():
+        raise InputError(f"A closure has no state at lead {lead:g}. Change its tau, or every.")
+    return data.isel(lead_time=saved.argmax())
 
 
 def with_units(label: str, values: xr.DataArray) -> str:
@@ -171,7 +193,7 @@ def eps_of(group: Group) -> str:
 def fig1_linear(data: Diagnostics) -> Figure:
     small, large = (Group(data, f"linear_{size}", _LINEAR) for size in ("small", "large"))
     errors = []
-    for name in list(_LINEAR)[1:]:
+    for name in _LINEAR:
         runs = [d for key, d in data.items() if key.startswith(f"pathwise/{name}/")]
         values = np.stack([d["pathwise.sup_error_band"].values for d in runs], axis=1)
         errors.append(Curve(name, large.labels[name], [d.attrs["eps"] for d in runs], values))
@@ -226,12 +248,28 @@ def fig3_l96_statistics(data: Diagnostics) -> Figure:
         group.lagged("correlation with the next site", "ccf"),
         waves("mean wave amplitude", "wave_amplitude", r"$\langle |u^m| \rangle$"),
         waves("wave variance", "wave_variance", r"$\langle |u^m - \langle u^m \rangle|^2 \rangle$"),
+        _less_the_truth(group.pdf("error of (b)", "$X^k$"), "share of the peak"),
+        _less_the_truth(group.lagged("error of (c)", "acf"), "ACF less the true one"),
     ]
-    return Figure(panels, 2)
+    return Figure(panels, 2, 1.95)
+
+
+def _less_the_truth(panel: Panel, ylabel: str) -> Panel:
+    """Errors of a few per cent decide the verdicts, and the curves themselves cannot show them."""
+    truth, *closures = panel.curves
+    peak = truth.y[0].max()
+    curves = []
+    for curve in closures:
+        mean, _, high = (np.interp(curve.x, truth.x, row) for row in truth.y)
+        half = np.hypot(curve.y[2] - curve.y[0], high - mean)
+        error = curve.y[0] - mean
+        curves.append(replace(curve, y=np.array([error, error - half, error + half]) / peak))
+    return replace(panel, ylabel=ylabel, curves=curves, level=0, limits={}, tolerance=_TOLERANCE)
 
 
 def fig4_l96_forecast(data: Diagnostics) -> Figure:
-    group = Group(data, "l96_large", dict(reversed(L96.items())))  # the first is drawn thickest
+    labels = {name: L96[name] for name in reversed(list(L96))}  # the first is drawn thickest
+    group = Group(data, "l96_large", labels)
     titles = {"rmse": f"forecast error, {eps_of(group)}", "ancr": "anomaly correlation"}
     return Figure([group.score(t, s, until=_FORECAST_LENGTH) for s, t in titles.items()], 2, 2.4)
 
@@ -255,8 +293,7 @@ def fig6_tbh(data: Diagnostics) -> Figure:
     return Figure(panels, 2, 1.95)
 
 
-def memory_convergence(data: Diagnostics) -> Figure:
-    errors = data["errors"]
+def memory_convergence(errors: xr.Dataset) -> Figure:
     curves = [
         Curve("exact", "exact weights", errors["m"].values, errors["exact"].values),
         Curve("memory", "fitted weights, free run", errors["m"].values, errors["fitted"].values),
@@ -272,7 +309,7 @@ def memory_convergence(data: Diagnostics) -> Figure:
 
 
 def fig7_comparison(data: Diagnostics) -> Figure:
-    l96, tbh, linear = (Group(data, r, _LABELS) for r in ("l96_large", "tbh", "linear_large"))
+    l96, tbh, linear = (Group(data, r, _COMPARED) for r in ("l96_large", "tbh", "linear_large"))
     panels = [
         l96.score("Lorenz-96, one run", "rmse"),
         l96.score("one run", "ancr"),
@@ -284,7 +321,10 @@ def fig7_comparison(data: Diagnostics) -> Figure:
             noisy = ("richer", "auto")
         else:
             noisy = ("memory", "auto")
-        panels.append(l96.ranks(f"{start}, lead {RANK_LEAD:g}", experiment, RANK_LEAD, noisy))
+        panels.append(l96.ranks(start, experiment, RANK_LEAD, noisy))
+    for index in range(3):  # the network's curves lie on the automatic closure's
+        curves = [replace(c, rings=c.name == "recurrent") for c in panels[index].curves]
+        panels[index] = replace(panels[index], curves=curves)
     variances = [
         replace(curve, x=["$u^1$", "$u^2$"])
         for curve in tbh.curves("climate", "variance", "channel", channel=[0, 2])

@@ -3,7 +3,7 @@
 A baseline gets its best settings: those whose ensembles forecast held-out training data best.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from missingdyn._util.arrays import evenly, stream
-from missingdyn._util.errors import FunctionError, InputError, PathLike
+from missingdyn._util.errors import FunctionError, InputError
 from missingdyn._util.parallel import log
 from missingdyn.closure.bases.pod import LinearTerm
 from missingdyn.closure.closure import Closure
@@ -19,18 +19,16 @@ from missingdyn.closure.delay_vector import Embedding
 from missingdyn.closure.fit import build_closure
 from missingdyn.closure.regression import Regression
 from missingdyn.closure.run import run
-from missingdyn.data.layout import Variable
 from missingdyn.data.record import Record
-from missingdyn.dynamics.integrate import Dynamics, Setup
-from missingdyn.model.file import save
+from missingdyn.dynamics.integrate import Setup
 from missingdyn.model.fit_closure import Training, summary_of
 from missingdyn.model.model import ClosureModel
 from missingdyn.options import Settings
 from missingdyn.scores.forecast import crps
-from missingdyn.study.generate_data import Origin, read
+from missingdyn.study.generate_data import Origin
+from missingdyn.study.records import stride_of
 from missingdyn.study.systems import simulator
 
-# They fix a difference in CRPS to about 1 %.
 _STARTS = 400
 _MEMBERS = 8  # with those starts, they fix a difference in CRPS to about 1 %
 _MOST_SAMPLES = 200_000  # of a trial fit; more would change it little
@@ -67,7 +65,10 @@ def _held_out_crps(job: Mapping[str, Any], setup: Setup, settings: Settings) -> 
     half = record.length // 2
     early = record.at_times(slice(min(half, _MOST_SAMPLES // record.sites)))
     try:
-        closure = Training(replace(setup, record=early)).closure_for(settings, job["seed"])
+        training = Training(replace(setup, record=early))
+        closure = training.closure_for(settings, job["seed"])
+        if setup.dynamics.averaged:  # otherwise no run reads the law
+            closure = training.with_law(closure)
     except FunctionError:
         raise
     except InputError:  # too large for the record
@@ -82,52 +83,10 @@ def _held_out_crps(job: Mapping[str, Any], setup: Setup, settings: Settings) -> 
     return float((scores.mean(axis=(1, 2, 3)) / record.statistics[1][: record.nx]).mean())
 
 
-def stride_of(job: Mapping[str, Any]) -> int:
-    return round(job["tau"] / job["system"]["dt"])
-
-
-def setup_of(
-    job: Mapping[str, Any], paths: Sequence[PathLike], like: Dynamics | None = None
-) -> tuple[Setup, Origin | None]:
-    """There are several paths only if the closure is conditioned on the parameters of each."""
-    system = job["system"]
-    record, layout, origin = read(paths[0], stride_of(job))
-    if "conditioned" in job:
-        others = [read(path, stride_of(job))[0] for path in paths[1:]]
-        record = _joined([record, *others], list(zip(*job["conditioned"].values(), strict=True)))
-        inputs = tuple(Variable(name, name) for name in job["conditioned"])
-        setup = simulator(system).setup(record, like)
-        return replace(setup, layout=replace(setup.layout, inputs=inputs)), None
-    if "model" in system:
-        return simulator(system).setup(record, like), None
-    from missingdyn.closure.missing_term import set_up
-    from missingdyn.dynamics.user_code import load_known
-
-    known = load_known(system["dynamics"])
-    if known and system["eps"] is not None:
-        known = with_values(known, {"eps": system["eps"]})
-    trend = origin.preparation.trend if origin else None
-    return set_up(record, layout, known, like, trend), origin
-
-
-def _joined(records: Sequence[Record], conditioned: Sequence[Sequence[float]]) -> Record:
-    """One record, in which each run has its own values as constant inputs."""
-    parts = []
-    for record, values in zip(records, conditioned, strict=True):
-        shape = (len(values), record.sites, record.length)
-        inputs = np.broadcast_to(np.reshape(values, (-1, 1, 1)), shape)
-        run = np.concatenate([record.values, inputs])
-        gap = np.full_like(run[..., :1], np.nan)
-        parts += [run, gap]
-    return replace(
-        records[0], values=np.concatenate(parts[:-1], axis=2), n_inputs=len(conditioned[0])
-    )
-
-
-def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> None:
-    """The files are the training records, and then the model to write."""
-    *records, output = files
-    setup, origin = setup_of(job, records)
+def fitted_model(
+    job: Mapping[str, Any], setup: Setup, origin: Origin | None, cores: int
+) -> ClosureModel:
+    """Estimate p(y | z) from the record, by the same `Training` as `missingdyn.fit`."""
     training = Training(setup)
     if origin:
         clock = origin.clock.slowed(stride_of(job))
@@ -141,13 +100,14 @@ def fit_embedding(job: Mapping[str, Any], *files: PathLike, cores: int = 1) -> N
         else:
             settings, remarks = (job["settings"], [])
         closure = training.closure_for(Settings(**settings, cores=cores), job["seed"])
+        closure = training.with_law(closure)
         remarks += training.remarks
     fitted = training.fitted(closure)
     model = ClosureModel(fitted, summary_of(fitted, remarks), training.selection)
     log.info("%s", model.summary)
     if len(model.selection):
         log.info("\n%s", model.selection.to_string())
-    save(model, output, job)
+    return model
 
 
 def _averaged(system: Any, record: Record) -> Closure:

@@ -1,4 +1,4 @@
-"""Stage 1 for a built-in system: simulate the full model, and store its records as netCDF.
+"""Stage 1: simulate the full model, and hold its records as labelled datasets.
 
 Exact results, and the paper's set-ups run as stated, need no closure and are made here too.
 """
@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from missingdyn._util import netcdf
-from missingdyn._util.arrays import Floats, stream
+from missingdyn._util.arrays import Floats, multiples, stream
 from missingdyn._util.errors import InputError, PathLike
 from missingdyn._util.netcdf import described, part, stored
 from missingdyn._util.parallel import track
@@ -21,7 +21,7 @@ from missingdyn.data.clock import Clock, clock_of_format_2
 from missingdyn.data.layout import Layout, labelled, unlabelled
 from missingdyn.data.record import Record
 from missingdyn.data.transforms import Preparation, give_y_no_trend
-from missingdyn.study.systems import simulator
+from missingdyn.study.systems import INDEPENDENT_RUNS, simulator
 
 
 @part("origin")
@@ -36,26 +36,18 @@ class Origin:
     inputs: Floats = stored("inputs", "input", "site", "sample")
 
 
-def write(
-    values: Floats,
-    layout: Layout,
-    dt: float,
-    path: PathLike,
-    provenance: Mapping[str, Any],
-    extras: Mapping[str, tuple[Floats, str]] | None = None,
-    origin: Origin | None = None,
-) -> None:
+def dataset_of(
+    values: Floats, layout: Layout, dt: float, first_time: float = 0.0, origin: Origin | None = None
+) -> xr.Dataset:
     """`values` is x and y, as (channel, site, time) or (channel, site, replicate, time)."""
     dims = ("time",) if values.ndim == 3 else ("replicate", "time")
     dataset = labelled(layout.x + layout.y, values, dims).transpose(..., *dims)
-    dataset.coords["time"] = np.arange(values.shape[-1]) * dt
-    dataset["time"].encoding = {"dtype": "int32", "scale_factor": dt}  # half the space
-    for name, (series, long_name) in (extras or {}).items():
-        dataset[name] = netcdf.described("time", series, long_name)
+    dataset.coords["time"] = first_time + np.arange(values.shape[-1]) * dt
     arrays: dict[str, xr.Variable] = {}
     structure = json.dumps(netcdf.flatten(origin, arrays, "origin"))
     dataset = dataset.assign(arrays).assign_attrs(layout=layout.to_json(), dt=dt, origin=structure)
-    netcdf.write(dataset, path, "trajectory", provenance)
+    dataset["time"].encoding = {"dtype": "int32", "scale_factor": dt}  # half the space
+    return dataset
 
 
 def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None]:
@@ -64,6 +56,8 @@ def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None
         layout = Layout.from_json(dataset.attrs["layout"])
         values = unlabelled(dataset, layout.x + layout.y, layout.sites)
         record = Record(values, layout.nx, float(dataset.attrs["dt"]), grid=layout.grid)
+        if first_step := int(dataset["time"][0]):  # a user's drift reads the simulator's clock
+            record = replace(record, clock=record.time_of(first_step + np.arange(record.length)))
         structure = json.loads(dataset.attrs.get("origin", "null"))
         arrays = dict(dataset.variables)
         if structure and dataset.attrs["format_version"] == 2:
@@ -80,17 +74,19 @@ def read(path: PathLike, stride: int = 1) -> tuple[Record, Layout, Origin | None
     return record.subsampled(stride), layout, origin
 
 
-def generate_data(job: Mapping[str, Any], output: PathLike) -> None:
+def simulated_record(job: Mapping[str, Any]) -> xr.Dataset:
     """The roles `train`, `test` and `climate` are independent runs."""
     if job["role"] == "climate":
-        write(*climate_runs(job), output, job)
-        return
+        return dataset_of(*climate_runs(job))
     system = simulator(job["system"])
     dt = job["system"]["dt"]
     run = system.simulate(job["length"], dt, job["spinup"], _stream(job))
-    extras = {name: (v.astype(system.precision), text) for name, (v, text) in run.extras.items()}
     values = run.record.values.astype(system.precision, copy=False)
-    write(values, system.layout, dt, output, job, extras)
+    first_time = float(run.record.time_of(np.arange(1))[0])
+    dataset = dataset_of(values, system.layout, dt, first_time)
+    for name, (series, long_name) in run.extras.items():
+        dataset[name] = described("time", series.astype(system.precision), long_name)
+    return dataset
 
 
 def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
@@ -103,6 +99,8 @@ def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
     for replicate in track(range(job["replicates"]), "replicates"):
         run = system.simulate(job["length"], job["every"], job["spinup"], rng)
         values[:, :, replicate] = run.record.values
+        if replicate == 1 and np.array_equal(values[:, :, 0], values[:, :, 1]):
+            raise InputError(f"{system} gave the same run twice. {INDEPENDENT_RUNS}")
     return values, layout, job["every"]
 
 
@@ -110,7 +108,7 @@ def _stream(job: Mapping[str, Any]) -> np.random.Generator:
     return stream(job["seed"], job["system"]["name"], job["system"]["eps"], job["role"])
 
 
-def exact_linear(job: Mapping[str, Any], output: PathLike) -> None:
+def exact_linear(job: Mapping[str, Any]) -> xr.Dataset:
     """The exact ACV of x, and the exact error of the closure with exact weights for each m."""
     system: Any = simulator(job["system"])
     tau = job["tau"]
@@ -119,19 +117,19 @@ def exact_linear(job: Mapping[str, Any], output: PathLike) -> None:
     closed = np.array(
         [system.closure_acv(system.exact_weights(tau, m), tau, lags) for m in job["m"]]
     )
-    dataset = xr.Dataset(
+    place = {"eps": system.eps, "tau": tau, "n": 0, "closure": "exact"}
+    return xr.Dataset(
         {
             "acv": described("lag", acv, "exact autocovariance of x"),
             "error": described(
                 "m", np.abs(closed - acv).max(axis=1) / acv[0], "largest ACV error / var x"
             ),
         },
-        {"lag": np.round(tau * np.arange(lags + 1), 12), "m": job["m"]},
+        {"lag": multiples(tau, np.arange(lags + 1)), "m": job["m"]} | place,
     )
-    netcdf.write(dataset, output, "diagnostics", job)
 
 
-def stated_setups(job: Mapping[str, Any], output: PathLike) -> None:
+def stated_setups(job: Mapping[str, Any]) -> xr.Dataset:
     """Lorenz-96 with separated scales, at the paper's integration step."""
     spec = job["system"]
     step = job["step"]
@@ -143,5 +141,4 @@ def stated_setups(job: Mapping[str, Any], output: PathLike) -> None:
         with suppress(InputError):
             l96.simulate(job["length"], spec["dt"], 0, rng)
             blown[run] = 0
-    dataset = xr.Dataset({"blew_up": described("run", blown, "whether the run blew up")})
-    netcdf.write(dataset, output, "diagnostics", job)
+    return xr.Dataset({"blew_up": described("run", blown, "whether the run blew up")})

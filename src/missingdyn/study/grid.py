@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import product
 from typing import Any
@@ -13,21 +13,27 @@ from missingdyn.options import Settings
 
 LISTED = "listed"  # stands in a path for a list of lags
 TRAIN = "train"  # the one change of a run that is no parameter of its model
-VALUE = r"[\w.,+-]+"  # as a path may hold it
+OWN = "own"  # on a sweep's axis of lags, where each closure keeps its own
+VALUE = r"[\w.+-]+"  # as a path may hold it
 
 # Values that replace those of the config, as (name, text) in the order of their names.
 Changes = tuple[tuple[str, str], ...]
+
+RANK_LEAD = 2.0  # of the paper's rank histograms
 
 TESTED = "tested_"  # begins the name of an axis of the runs on which a closure is scored
 FIXED_AXES = ("eps", "tau", "m", "n")
 
 
 def text_of(value: Any) -> str:
-    """One spelling for each value. A list has commas, even if it is one item long."""
+    """One spelling for each value.
+
+    A list has plus signs, even if it is one item long: Snakemake splits wildcards at commas.
+    """
     if isinstance(value, list | tuple):
-        return ",".join(map(text_of, value)) + "," * (len(value) == 1)
+        return "+".join(map(text_of, value)) + "+" * (len(value) == 1)
     if isinstance(value, float):
-        return f"{value:.12g}"
+        return f"{value:.12g}".replace("+", "")
     if value is None or isinstance(value, bool):
         return str(value).lower()
     return str(value)
@@ -115,15 +121,19 @@ def diagnostics_of(place: Point | TruthRun) -> str:
 
 @dataclass(frozen=True)
 class SweepGrid:
-    """The product of `axes`. `parameters` are the model's, with their values in the config."""
+    """The product of `axes`.
 
-    system: str
-    closure: str
+    Attributes:
+        closures: Each at its own m and n.
+        parameters: The model's, with their values in the config.
+        usual: For each closure, the text of every value that the config already gives. Those get
+            no folder, so a new axis reruns only the points that are new.
+    """
+
+    closures: dict[str, Point]
     axes: dict[str, list[Any]]
     parameters: dict[str, float | None]
-
-    def as_job(self) -> dict[str, Any]:
-        return asdict(self)
+    usual: dict[str, dict[str, str]]
 
     def places(self) -> Iterator[dict[str, Any]]:
         """The value on each axis; the last axis changes fastest."""
@@ -131,27 +141,43 @@ class SweepGrid:
             yield dict(zip(self.axes, values, strict=True))
 
     def point_at(self, place: Mapping[str, Any]) -> Point:
+        closure = place.get("closure", next(iter(self.closures)))
         changes = {}
         options = {}
         tested = {}
         for name, value in place.items():
             if name.startswith(TESTED):
                 tested[name.removeprefix(TESTED)] = value
-            elif name in FIXED_AXES:
+            elif name in (*FIXED_AXES, "closure") or text_of(value) == self.usual[closure].get(
+                name
+            ):
                 continue
             elif name in self.parameters or name == TRAIN:
                 changes[name] = value
             else:
                 options[name] = value
-        point = Point(self.system, *(place[name] for name in FIXED_AXES), self.closure)  # type: ignore[call-arg]
-        fitted_at = self.parameters | changes | {"eps": point.eps}
+        fitted_at = self.parameters | changes | {"eps": place["eps"]}
         elsewhere = {name: value for name, value in tested.items() if value != fitted_at[name]}
         return replace(
-            point,
+            self.closures[closure],
+            **{name: place[name] for name in FIXED_AXES if place[name] != OWN},
             changes=changes_of(changes),
             options=changes_of(options),
             tested=changes_of(elsewhere),
         )
+
+
+def coordinates_of(place: Point | TruthRun) -> dict[str, Any]:
+    """Those of its files, by which xarray can combine them. The truth has no tau, m or n."""
+    found: dict[str, Any] = dict.fromkeys(FIXED_AXES) | {"eps": place.eps, "closure": "truth"}
+    others = list(place.changes)
+    if isinstance(place, Point):
+        found = {name: getattr(place, name) for name in found}
+        others += [*place.options, *((TESTED + name, text) for name, text in place.tested)]
+    for name, text in others:
+        own_name = f"parameter_{name}" if name in found else name
+        found[own_name] = from_config(text, Number)
+    return found
 
 
 def axis_of(values: list[Any]) -> list[Any]:
@@ -188,7 +214,5 @@ def option_value(name: str, text: str) -> Any:
     """The value of a closure's option that has this text in a path."""
     if name not in declared(Settings):
         raise InputError(f"{name} is no option of a closure. Correct the path.")
-    value: Any = {"true": True, "false": False}.get(text, text)
-    if "," in text:
-        value = text.rstrip(",").split(",")
+    value = text.rstrip("+").split("+") if "+" in text else text
     return from_config(value, declared(Settings)[name].kind)

@@ -1,6 +1,8 @@
 """A full model that a user's Python file simulates. docs/workflow.md says what it defines."""
 
 import inspect
+import pickle
+import random
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -17,8 +19,8 @@ from missingdyn.closure.missing_term import set_up
 from missingdyn.data.layout import Layout, Variable
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import Setup
-from missingdyn.dynamics.user_code import Known, load_known
-from missingdyn.study.systems import Simulation, Simulator
+from missingdyn.dynamics.user_code import Known, load_known, names_in
+from missingdyn.study.systems import INDEPENDENT_RUNS, Simulation, Simulator
 
 _KNOWN_PARTS = ("drift", "diffusion", "step", "features")
 _SUPPLIED = ("x", "y", "t", "u", "dt", "times", "rng")  # arguments that are no parameters
@@ -110,9 +112,13 @@ class OwnSimulator(Simulator):
         stride = round(dt / self.dt)
         first = ceil(spinup / self.dt)
         times = np.multiply(self.dt, np.arange(first + stride * round(length / dt)))
+        own_before, shared_before = _random_states(rng)
         path = self._checked(self._called(times, rng), times)
+        own_after, shared_after = _random_states(rng)
+        if own_after == own_before or shared_after != shared_before:
+            raise InputError(f"{self} does not draw from rng alone. {INDEPENDENT_RUNS}")
         values = np.ascontiguousarray(path[first::stride].T[:, None])
-        return Simulation(Record(values, len(self.source.x), dt))
+        return Simulation(Record(values, len(self.source.x), dt, clock=times[first::stride]))
 
     def _called(self, times: Floats, rng: np.random.Generator) -> Floats:
         try:
@@ -145,6 +151,11 @@ class OwnSimulator(Simulator):
     def __str__(self) -> str:
         values = ", ".join(f"{name} = {value:g}" for name, value in self.values.items())
         return f"simulate in {self.file}" + (f", with {values}," if values else "")
+
+
+def _random_states(rng: np.random.Generator) -> tuple[bytes, bytes]:
+    """Of a generator with its count of children, and of those that a whole process shares."""
+    return pickle.dumps(rng), pickle.dumps((np.random.get_state(), random.getstate()))  # noqa: NPY002
 
 
 def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:

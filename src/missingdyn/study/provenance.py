@@ -1,6 +1,5 @@
 """What made a result: the version, the commit, the seed, and the settings of every stage."""
 
-import argparse
 import gc
 import json
 import logging
@@ -13,9 +12,11 @@ from typing import Any
 
 import netCDF4
 
+from missingdyn._util import netcdf
 from missingdyn._util.errors import InputError, called_from
 from missingdyn._util.parallel import log
 from missingdyn._util.version import __version__, commit
+from missingdyn.study.tracking import code_of, library_digests
 
 
 def made_by(job: Mapping[str, Any]) -> str:
@@ -28,7 +29,7 @@ def settings_behind(paths: Iterable[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for path in dict.fromkeys(paths):
         if path.endswith(".nc"):
-            with netCDF4.Dataset(path) as file:
+            with netcdf.not_damaged(path), netCDF4.Dataset(path) as file:
                 settings = json.loads(getattr(file, "provenance", "{}"))
             found |= settings.pop("made_from", {})
             found[path] = settings
@@ -36,25 +37,22 @@ def settings_behind(paths: Iterable[str]) -> dict[str, Any]:
 
 
 @contextmanager
-def this_job() -> Iterator[argparse.Namespace]:
-    """Yield `settings`, `inputs`, `outputs` and `cores`. Progress and failure go to the log."""
-    parser = argparse.ArgumentParser()
-    parser.add_argument("--log", required=True)
-    parser.add_argument("--settings", type=json.loads, required=True)
-    parser.add_argument("--inputs", nargs="*")
-    parser.add_argument("--outputs", nargs="*")
-    parser.add_argument("--cores", type=int, default=1)
-    job = parser.parse_args()
-    handler = logging.FileHandler(job.log, "w", encoding="utf-8")
+def job(snakemake: Any) -> Iterator[dict[str, Any]]:
+    """Yield the settings of a script's job. Progress and failure go to its log."""
+    handler = logging.FileHandler(snakemake.log[0], "w", encoding="utf-8")
     logging.basicConfig(handlers=[handler], format="%(asctime)s %(message)s", force=True)
     logging.captureWarnings(True)
     log.setLevel(logging.INFO)
     began = time.monotonic()
     try:
-        if job.inputs:
-            job.settings["made_from"] = settings_behind(job.inputs)
+        if snakemake.params.code != code_of(snakemake.params.code, library_digests()):
+            raise InputError("The package's code was edited while the study ran. Run it again.")
+        settings = dict(snakemake.params.settings)
+        users = snakemake.input.get("user_files", ())
+        if behind := settings_behind(path for path in snakemake.input if path not in users):
+            settings["made_from"] = behind
         with called_from("config"):
-            yield job
+            yield settings
     except InputError as error:
         log.error("%s", error)
         raise SystemExit(f"missingdyn: {error}") from None
@@ -63,11 +61,6 @@ def this_job() -> Iterator[argparse.Namespace]:
         raise
     log.info("Finished in %.1f s, with at most %.0f MB.", time.monotonic() - began, peak_memory())
     gc.freeze()  # spares a full collection as the process ends
-
-
-def inputs_by_key(job: argparse.Namespace) -> dict[str, str]:
-    """The rule gives the keys. It does not know the paths that a workflow around it may choose."""
-    return dict(zip(job.settings["keys"], job.inputs, strict=True))
 
 
 def peak_memory() -> float:

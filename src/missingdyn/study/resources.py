@@ -4,25 +4,29 @@ A request for memory (MB) leaves half as much again as the benchmarks measure, a
 (minutes) thrice the time or more.
 """
 
-from math import ceil
+from math import ceil, prod
 from types import SimpleNamespace
 
 from missingdyn._util.errors import MAX_TERMS
 from missingdyn.study.grid import Point, TruthRun
 from missingdyn.study.plan import Plan
 from missingdyn.study.systems import is_file
+from missingdyn.study.tracking import files_in
 
 # A batch job runs one Snakemake, which starts a second, which starts the stage. Each takes 150 MB.
 SNAKEMAKES_MB = 450
 _INTERPRETER_MB = 500
 _AUTOMATIC_TERMS = 1000
+_GATHERING_SECONDS = 0.5  # for each point of a sweep
+_SETTINGS_AS_VALUES = 10_000  # the room that a point's provenance takes
 _OWN_STEP_SECONDS = 1e-4  # a guess at a loop in Python; a retry gets more
-_OWN_SAMPLES = 1e6  # a guess; a retry gets twice the memory
+_BYTES_PER_VALUE = 4  # in a user's files; if they are compressed, a retry gets twice the memory
+_FEWEST_OWN_VALUES = 4e7
 
 
 def for_data(plan: Plan, run: TruthRun, role: str) -> dict[str, int]:
     """The memory and the minutes to request for one record, from its values and its steps."""
-    system = plan.config.systems[run.system]
+    system = plan.system(run.system)
     values = _record_values(plan, run, role)
     interval = system.climate.every if role == "climate" else system.dt
     if is_file(system.model):
@@ -62,15 +66,22 @@ def for_diagnostics(plan: Plan, run: Point | TruthRun) -> dict[str, int]:
     return _request(2 * values, 1e-6 * values)
 
 
+def for_sweep(plan: Plan, system: str) -> dict[str, int]:
+    points = prod(map(len, plan.sweep_grid(system).axes.values()))
+    starts = plan.system(system).forecasts["single"].starts
+    return _request(points * (_SETTINGS_AS_VALUES + 4 * starts), _GATHERING_SECONDS * points)
+
+
 def _request(values: float, seconds: float) -> dict[str, int]:
     return {"mem_mb": ceil(_INTERPRETER_MB + 8e-6 * values), "runtime": 2 + ceil(seconds / 60)}
 
 
 def _record_values(plan: Plan, run: TruthRun, role: str) -> float:
-    system = plan.config.systems[run.system]
+    system = plan.system(run.system)
     if system.data:
-        samples = _OWN_SAMPLES
-    elif role == "climate":
+        size = sum(file.stat().st_size for file in files_in(plan.user_data(run)))
+        return max(_FEWEST_OWN_VALUES, size / _BYTES_PER_VALUE)
+    if role == "climate":
         samples = system.climate.length * system.climate.truth_replicates / system.climate.every
     else:
         samples = plan.length(run, role) / system.dt

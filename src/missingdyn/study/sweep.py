@@ -1,80 +1,105 @@
-"""A sweep: its scores in one dataset, with a dimension for each axis, and its figures."""
+"""A sweep's scores in one dataset, with a dimension for each axis, and what memory gains."""
 
-from collections.abc import Mapping, Sequence
-from functools import cache
-from math import ceil
-from pathlib import Path
-from textwrap import fill
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from missingdyn._util import netcdf
-from missingdyn._util.errors import PathLike
 from missingdyn._util.netcdf import described
-from missingdyn._util.parallel import track
-from missingdyn.scores.draw import Curve, Figure, Map, Panel, plain
-from missingdyn.study.evidence import scores_of
-from missingdyn.study.figures import symbol_of, with_units
-from missingdyn.study.grid import TESTED, SweepGrid, diagnostics_of, is_number, text_of
+from missingdyn.scores.intervals import estimate
+from missingdyn.study.evidence import Evidence, divergences, ensemble_scores, scores_of, with_bounds
+from missingdyn.study.grid import TESTED, is_number, text_of
 
+MEMORY_AXES = ("closure", "m", "n")  # points that differ only in these are compared
+NEGLIGIBLE = 0.01  # a share of the RMSE; paired forecasts can resolve less than matters
 _LONG_NAMES = {
     "rmse": "RMSE at the scored lead",
-    "useful_lead": "lead at which ANCR falls below 0.6",
+    "rmse_ratio": "RMSE over that with the least memory, from the same starts",
+    "useful_lead": "lead at which ANCR falls below 0.6; infinite if it is beyond the forecasts",
     "acf_error": "largest ACF error",
     "pdf_error": "largest PDF error, as a share of the peak",
+    "crps": "CRPS at the scored lead",
+    "spread": "standard deviation of the ensemble at the scored lead",
+    "as_good_as_best": "1 if no closure, m and n is shown to have over 1 % less RMSE",
+    "diverged_fraction": "share of all members that diverged",
+    "diverged_free_runs": "share of the free runs that diverged",
+    "diverged_forecasts": "share of the forecasts that diverged",
 }
-
-
 _ENDS = {"": "", "_low": ", lower 95 % bound", "_high": ", upper 95 % bound"}
-_NO_SETTINGS = (
-    *("system", "closure", "score_lead", "provenance", "Conventions", "format_version"),
-    *("missingdyn_kind", "missingdyn_version", "missingdyn_commit"),
-)
 
 
-_MOST_CURVES = 6  # there are no more styles
-
-
-_HEADING_WIDTH = 150  # characters
-
-
-def gather_sweep(job: Mapping[str, Any], output: PathLike) -> None:
-    """It finds the files of the points itself, since a command line could not hold them all."""
-    grid = SweepGrid(**job["grid"])
-    workdir = Path(output).parents[2]
-    read_truth = cache(lambda run: netcdf.read(workdir / diagnostics_of(run), "diagnostics"))
-    scores = []
-    diverged = []
-    for place in track(list(grid.places()), "gathering"):
-        point = grid.point_at(place)
-        data = netcdf.read(workdir / diagnostics_of(point), "diagnostics")
-        scores.append(scores_of(data, read_truth(point.tested_run), job["score_lead"]))
-        diverged.append(data.attrs["diverged"] / data.attrs["members"])
-
-    axes = {name: values for name, values in grid.axes.items() if values != [None]}
-    dims = list(axes)
+def gathered(job: Mapping[str, Any], points: Iterable[tuple[xr.Dataset, xr.Dataset]]) -> xr.Dataset:
+    """`points` has the diagnostics and the truth of each, with the last axis changing fastest."""
+    lead = job["score_lead"]
+    rows: list[dict[str, Any]] = []
+    errors = {}
+    for data, truth in points:
+        row = with_bounds(scores_of(data, truth, lead) | ensemble_scores(data, lead))
+        row["diverged_fraction"] = data.attrs["diverged"] / data.attrs["members"]
+        for what, (lost, run) in divergences(data).items():
+            row[f"diverged_{what.replace(' ', '_')}"] = lost / run
+        errors[str(len(rows))] = _errors_around(data, lead)
+        rows.append(row)
+    axes = {name: values for name, values in job["axes"].items() if values != [None]}
     shape = [len(values) for values in axes.values()]
+    table = pd.DataFrame(rows)
+    table = table.join(_comparisons(Evidence(errors), table, axes, lead))
+
     time_units = data["single.lead_time"].attrs.get("units", "")
-    units = {"rmse": data["single.rmse_band"].attrs.get("units", ""), "useful_lead": time_units}
+    units = dict.fromkeys(
+        ("rmse", "crps", "spread"), data["single.rmse_band"].attrs.get("units", "")
+    )
+    units["useful_lead"] = time_units
     sweep = xr.Dataset(coords={name: _labels(values) for name, values in axes.items()})
     for name, long_name in _LONG_NAMES.items():
-        for index, (suffix, end) in enumerate(_ENDS.items()):
-            values = np.reshape([each[name][index] for each in scores], shape)
-            sweep[name + suffix] = described(dims, values, long_name + end, units.get(name, "1"))
-    share = np.reshape(diverged, shape)
-    sweep["diverged_fraction"] = described(dims, share, "share of all members that diverged")
+        for suffix, end in _ENDS.items():
+            if name + suffix in table:
+                values = table[name + suffix].to_numpy().reshape(shape)
+                sweep[name + suffix] = described(
+                    axes, values, long_name + end, units.get(name, "1")
+                )
     _describe_axes(sweep, time_units)
     held = {name: value for name, value in job["held"].items() if name not in axes}
-    sweep.attrs = held | {"system": grid.system, "closure": grid.closure}
-    netcdf.write(sweep.assign_attrs(score_lead=job["score_lead"]), output, "sweep", job)
+    own = {"system": job["system"], "closure": ", ".join(job["closures"]), "score_lead": lead}
+    return sweep.assign_attrs(held | own)
+
+
+def _errors_around(data: xr.Dataset, lead: float) -> xr.Dataset:
+    """At the saved leads on either side, which is all that a large grid has room for."""
+    after = int(np.searchsorted(data["single.lead_time"], lead))
+    near = slice(max(after - 1, 0), after + 1)
+    return data[["single.mse"]].isel({"single.lead_time": near}).copy(deep=True)
+
+
+def _comparisons(
+    evidence: Evidence, table: pd.DataFrame, axes: Mapping[str, list[Any]], lead: float
+) -> pd.DataFrame:
+    """Of each point with the first and the best of those that differ only in their memory."""
+    places = pd.MultiIndex.from_product([range(len(v)) for v in axes.values()], names=list(axes))
+    others = [name for name in axes if name not in MEMORY_AXES]
+    rows = {}
+    for points in places.to_frame(index=False).groupby(others).groups.values():
+        own = table.loc[points]
+        # Starts that diverged are left out of an RMSE, which would flatter it.
+        best = own.sort_values(["diverged_forecasts", "rmse"]).index[0]
+        for point in points:
+            over_first, over_best = (
+                estimate(np.divide(*evidence.rmses([str(point), str(other)], lead)))
+                for other in (points[0], best)
+            )
+            is_as_good = over_best.low <= 1 + NEGLIGIBLE and not own["diverged_forecasts"][point]
+            rows[point] = with_bounds(
+                {"rmse_ratio": over_first, "as_good_as_best": int(is_as_good)}
+            )
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _labels(values: list[Any]) -> list[Any]:
     if all(map(is_number, values)):
         return values
-    return [text_of(value) for value in values]
+    return [",".join(map(text_of, v)) if isinstance(v, list) else text_of(v) for v in values]
 
 
 def _describe_axes(sweep: xr.Dataset, time_units: str) -> None:
@@ -90,88 +115,3 @@ def _describe_axes(sweep: xr.Dataset, time_units: str) -> None:
             long_name = f"memory length {lags} tau"
             described_memory = described(memory.dims, memory.values, long_name, time_units)
             sweep.coords[f"{lags}_memory"] = described_memory
-
-
-def skill_maps(sweep: xr.Dataset) -> Figure:
-    """Scores with their intervals along the last axis that varies, and a map of every point."""
-    scores = {
-        "rmse": with_units(f"RMSE at lead {sweep.attrs['score_lead']:g}", sweep["rmse"]),
-        "acf_error": "largest ACF error",
-    }
-    varying = [str(dim) for dim in sweep["rmse"].dims if sweep.sizes[dim] > 1]
-    single = {str(dim): 0 for dim in sweep["rmse"].dims if dim not in varying}
-    heading = _heading(sweep, list(single))
-    if not varying:  # one point, which is drawn at its step
-        varying = ["tau"]
-        del single["tau"]
-    sweep = sweep.isel(single)
-    panels: list[Panel | Map] = [_lines(sweep, *score, varying) for score in scores.items()]
-    if len(varying) > 1:
-        panels += [_map(sweep, *score, varying) for score in scores.items()]
-    return Figure(panels, 2, 2.4, legend=len(varying) > 1, heading=heading)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return plain(value)
-    return f"{value:g}"
-
-
-def _values_at(place: xr.Dataset, axes: Sequence[str]) -> list[str]:
-    return [f"{symbol_of(axis)} = {_text(place[axis].item())}" for axis in axes]
-
-
-def _heading(sweep: xr.Dataset, single_axes: Sequence[str]) -> str:
-    held = [f"{plain(k)} = {_text(v)}" for k, v in sweep.attrs.items() if k not in _NO_SETTINGS]
-    settings = [each.replace(" ", "\N{NBSP}") for each in _values_at(sweep, single_axes) + held]
-    title = f"System {plain(sweep.attrs['system'])}, closure {plain(sweep.attrs['closure'])}"
-    return f"{title}\n{fill(', '.join(settings), _HEADING_WIDTH)}".strip()
-
-
-def _lines(sweep: xr.Dataset, score: str, label: str, varying: list[str]) -> Panel:
-    """A curve for each value of one more axis. The others are held at their last values."""
-    *others, along = varying
-    over_memory = f"{along}_memory" in sweep.coords and "tau" in others
-    between = "tau" if over_memory else next(reversed(others), None)
-    held = [axis for axis in others if axis != between]
-    cut = sweep.isel(dict.fromkeys(held, -1))
-    rows = [cut]
-    if between:
-        every = ceil(cut.sizes[between] / _MOST_CURVES)
-        rows = [cut.isel({between: k}) for k in range(0, cut.sizes[between], every)]
-    curves = []
-    for index, row in enumerate(rows):
-        name = f"{between or 'closure'}{index}"
-        legend = _values_at(row, [between])[0] if between else label
-        x = row[f"{along}_memory" if over_memory else along].values
-        band = [row[score + end].values for end in ("", "_low", "_high")]
-        curves.append(Curve(name, legend, x, band))
-    if over_memory:
-        xlabel = rf"memory length ${along}\tau$"
-    else:
-        xlabel = symbol_of(along)
-    x = curves[0].x
-    is_wide = x.dtype.kind == "f" and 0 < 30 * x.min() < x.max()
-    title = ", ".join(_values_at(cut, held))
-    return Panel(title, xlabel, label, curves, "points", "x" if is_wide else "")
-
-
-def _map(sweep: xr.Dataset, score: str, label: str, varying: list[str]) -> Map:
-    rows = varying[: len(varying) // 2]
-    columns = varying[len(varying) // 2 :]
-    grid = sweep[[score, "diverged_fraction"]].stack(row=rows, column=columns)
-    grid = grid.transpose("row", "column")
-    diverged = grid["diverged_fraction"].values
-
-    def ticks(dim: str) -> list[str]:
-        return [", ".join(map(_text, place)) for place in grid[dim].values]
-
-    return Map(
-        title=f"{label}; × diverged" if diverged.any() else label,
-        xlabel=", ".join(map(symbol_of, columns)),
-        ylabel=", ".join(map(symbol_of, rows)),
-        columns=ticks("column"),
-        rows=ticks("row"),
-        values=grid[score].values,
-        diverged=diverged,
-    )

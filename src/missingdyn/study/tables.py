@@ -2,7 +2,7 @@
 
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from string import ascii_lowercase
@@ -16,8 +16,6 @@ from missingdyn._util.atomic_write import (
     atomic,
     made_by_the_workflow,
     markdown,
-    write_csv,
-    write_text,
 )
 from missingdyn._util.errors import PathLike
 from missingdyn._util.parallel import log
@@ -36,14 +34,15 @@ _TEXT = """\
 A check holds or fails if its whole 95 % interval lies on one side of the criterion, and is
 undecided otherwise. A claim is reproduced if all its checks hold; partly reproduced if some hold
 and some fail; not reproduced if some fail and none holds; and inconclusive otherwise. A claim that
-says two things also has a verdict on each, under a letter. A verdict rests on a departure if the
-paper's own set-up gives another verdict, or does not run.
+says two things also has a verdict on each, under a letter. Each is judged in the paper's own set-
+up, and rests on a departure only if that does not run.
 
-An error is the largest gap to the full model. For the ACF and the CCF that is a gap in correlation,
-and for the other statistics a share of their peak. A mean RMSE is over the leads before any of the
-compared closures falls to an ANCR of 0.6. A check that is not counted shows a variant, and has no
-part in the verdict. In Burgers-Hopf at τ = 0.1, `coarse` holds y over the step and `interpolated`
-does not; both are the same regression.
+An error is the largest gap to the full model. For the ACF and the CCF that is a gap in
+correlation, and for the other statistics a share of their peak. Waves leave out wavenumber 0. A
+mean RMSE is over the leads before either closure falls to an ANCR of 0.6 or, in Burgers-Hopf, over
+all that the figure shows. A check that is not counted has no part in the verdict. In Burgers-Hopf
+at τ = 0.1, `coarse` holds y over the step, as the paper does, and `interpolated` does not; both
+are the same regression.
 
 Each row shows the check that goes worst for the claim.
 
@@ -90,7 +89,7 @@ Parametric Models using a Nonparametric Framework" (arXiv:1905.08082).
 *.nc              Their numbers, as PANEL.CURVE.x, .y, .low and .high.
 claims.*          The verdict on each claim; checks.csv has every check.
 comparison.*      The automatic closure beside the paper's and the baselines.
-config.yaml       All the settings.
+config.yaml       The settings behind them.
 requirements.txt  The pinned version of each library.
 
 To make them again, install that version of missingdyn with those pins, and run
@@ -99,11 +98,9 @@ To make them again, install that version of missingdyn with those pins, and run
 """
 
 
-def write_claims(
-    job: Mapping[str, Any], inputs: Mapping[str, PathLike], outputs: Mapping[str, PathLike]
-) -> None:
+def verdicts(job: Mapping[str, Any], evidence: Evidence) -> tuple[pd.DataFrame, pd.DataFrame, str]:
     """The verdicts and their checks, as two tables and one page."""
-    claims = Claims(Evidence.read(inputs), job).all()
+    claims = Claims(evidence, job).all()
     summary = pd.DataFrame(row for name in claims for row in _verdict_rows(name, claims[name]))
     details = pd.DataFrame(
         {"id": name, "verdict": claim.verdict, **_row(check), "outcome": outcome_of(check)}
@@ -112,8 +109,8 @@ def write_claims(
     )
     headline = headline_of([claim for name, claim in claims.items() if name != OUR_OWN])
     log.info("%s", headline)
-    shown = summary.drop(columns=["part_of", "rests_on_departure", "departure"])
-    shown.insert(3, "rests on a departure", summary["departure"])
+    shown = summary.drop(columns=["part_of", "rests_on_departure", "departure", "remark"])
+    shown.insert(3, "departure or variant", summary["departure"] + summary["remark"])
     text = _TEXT.format(
         headline=headline,
         made_by=made_by(job),
@@ -121,9 +118,7 @@ def write_claims(
         details=_shown(details.drop(columns="verdict")),
         settings=yaml.safe_dump(job["paper"], default_flow_style=None, width=100),
     )
-    write_csv(summary, outputs["csv"])
-    write_csv(details, outputs["checks"])
-    write_text(text, outputs["markdown"])
+    return summary, details, text
 
 
 def headline_of(claims: Sequence[Claim]) -> str:
@@ -133,9 +128,11 @@ def headline_of(claims: Sequence[Claim]) -> str:
 
     stated = [claim for claim in claims if not claim.departure]
     others = [claim for claim in claims if claim.departure]
-    headline = f"Of the paper's {len(claims)} claims: {tally(stated)}."
+    headline = f"Of the paper's {len(claims)} claims, as it states them: {tally(stated)}."
     if others:
-        headline += f" The other {len(others)} rest on a departure from the paper: {tally(others)}."
+        headline += (
+            f" The other {len(others)} cannot be run as stated; with a departure: {tally(others)}."
+        )
     return headline
 
 
@@ -154,6 +151,7 @@ def _verdict_rows(name: str, claim: Claim) -> Iterator[dict[str, Any]]:
             "part_of": "" if is_whole else name,
             "rests_on_departure": bool(claim.departure),
             "departure": claim.departure if is_whole or not claim.departure else f"as {name}",
+            "remark": claim.remark if is_whole else "",
         }
 
 
@@ -167,17 +165,8 @@ def outcome_of(check: Check) -> str:
     return f"{check.outcome} (not counted)"
 
 
-def write_agreement(
-    checks: PathLike, reference: PathLike, comparable: bool, output: PathLike
-) -> None:
+def agreement(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
     """Two checks agree if their intervals overlap."""
-    if not comparable:
-        write_text(
-            "The settings are not the paper's, so there is no reference to agree with.\n", output
-        )
-        return
-    ours = pd.read_csv(checks)
-    theirs = pd.read_csv(reference)
     both = ours.merge(theirs, "left", on=["id", "statistic"], suffixes=("", "_reference"))
     slack = 1e-5 * both["value"].abs()  # the files hold six digits
     overlap = (both["low"] <= both["high_reference"] + slack) & (
@@ -191,7 +180,7 @@ def write_agreement(
     if not overlap.all():
         columns = ["id", "statistic", "value", "low", "high", "value_reference"]
         text += "\n" + _shown(both.loc[~overlap, columns])
-    write_text(text, output)
+    return text
 
 
 def _shown(table: pd.DataFrame) -> str:
@@ -200,12 +189,9 @@ def _shown(table: pd.DataFrame) -> str:
     return markdown(table.drop(columns=["low", "high"]).rename(columns={"value": "value [95 %]"}))
 
 
-def write_robustness(
-    job: Mapping[str, Any],
-    repeats: Sequence[Mapping[str, PathLike]],
-    outputs: Mapping[str, PathLike],
-) -> None:
-    studies = [Claims(Evidence.read(files), job).all() for files in repeats]
+def robustness(job: Mapping[str, Any], repeats: Iterable[Evidence]) -> tuple[pd.DataFrame, str]:
+    """How often each verdict comes out, as a table and a page."""
+    studies = [Claims(evidence, job).all() for evidence in repeats]
     claims = []
     checks = []
     for name in studies[0]:
@@ -220,9 +206,8 @@ def write_robustness(
         ends = {"rest on a departure": departures, "on the means": verdict(pooled)}
         claims.append({"id": name, **counted, **ends})
     tables = markdown(pd.DataFrame(claims)), markdown(pd.DataFrame(checks))
-    write_csv(pd.DataFrame(claims), outputs["csv"])
     method = _METHOD.format(count=len(studies), made_by=made_by(job))
-    write_text("\n".join([method, *tables]), outputs["markdown"])
+    return pd.DataFrame(claims), "\n".join([method, *tables])
 
 
 def mean_check(versions: Sequence[Check]) -> Check:
@@ -256,17 +241,17 @@ def _robustness_row(pooled: Check, versions: Sequence[Check]) -> dict[str, Any]:
     }
 
 
-def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathLike]) -> None:
+def comparison(job: Mapping[str, Any], evidence: Evidence) -> tuple[pd.DataFrame, str]:
     """For each regime, a table with a column for each closure and a row for each score."""
-    evidence = Evidence.read(inputs)
     rows = []
     text = (
         "# The closures compared\n\nValues have 95 % intervals. A ratio compares runs with the "
         "same starts and the same perturbation. A closure without noise has no ensemble from an "
-        "exact start, so those cells are empty.\n"
+        "exact start, so those cells are empty.\n\n"
+        f"{made_by(job)}\n"
     )
     for regime, (title, best, lead) in _REGIMES.items():
-        keys = [k for k in inputs if k.startswith(f"{regime}/") and not k.endswith("/truth")]
+        keys = [k for k in evidence.data if k.startswith(f"{regime}/") and not k.endswith("/truth")]
         columns = {
             k.split("/")[1]: dict(_scores(evidence, k, f"{regime}/{best}", lead)) for k in keys
         }
@@ -289,8 +274,7 @@ def write_comparison(inputs: Mapping[str, PathLike], outputs: Mapping[str, PathL
         text += f"\n## {title}\n\nThe paper's best is {best}. Scores are at lead {lead:g}. "
         text += f"{fate}\n\n"
         text += markdown(table.fillna("").reset_index(names="score"))
-    write_csv(pd.DataFrame(rows), outputs["csv"])
-    write_text(text, outputs["markdown"])
+    return pd.DataFrame(rows), text
 
 
 def _cell(value: Estimate) -> str:
@@ -307,41 +291,37 @@ def _gains(
     evidence: Evidence, regime: str, names: list[str], lead: float
 ) -> Iterator[tuple[str, Estimate]]:
     """The automatic closure's errors over those of the baseline that is strongest in each."""
-    errors = {"RMSE": {name: evidence.rmse(f"{regime}/{name}", lead) for name in names}}
+    baselines = [name for name in names if name != "auto"]
+    ours, *theirs = evidence.rmses([f"{regime}/{name}" for name in ("auto", *baselines)], lead)
+    best = int(np.argmin([draws[0] for draws in theirs]))
+    yield f"RMSE, over the best baseline's ({baselines[best]})", estimate(ours / theirs[best])
     for run, start in _STARTS.items():
-        errors[f"CRPS, {start}"] = {
-            name: evidence.draws(f"{regime}/{name}", run, "crps", lead)
-            for name in names
-            if _has_spread(evidence, f"{regime}/{name}", run)
-        }
-    for score, draws in errors.items():
-        ours = draws.pop("auto", None)
-        if ours is not None and draws:
-            baseline = min(draws, key=lambda name: draws[name][0])
-            yield (
-                f"{score}, over the best baseline's ({baseline})",
-                estimate(ours / draws[baseline]),
-            )
+        noisy = [name for name in baselines if _has_spread(evidence, f"{regime}/{name}", run)]
+        if noisy and _has_spread(evidence, f"{regime}/auto", run):
+            keys = [f"{regime}/{name}" for name in ("auto", *noisy)]
+            ours, *theirs = evidence.draws(keys, run, "crps", lead)
+            best = int(np.argmin([draws[0] for draws in theirs]))
+            score = f"CRPS, {start}, over the best baseline's ({noisy[best]})"
+            yield score, estimate(ours / theirs[best])
 
 
 def _scores(evidence: Evidence, key: str, best: str, lead: float) -> Iterator[tuple[str, Estimate]]:
     """Each score of one closure, by its name in the table. `best` is the paper's best."""
-    rmse = evidence.rmse(key, lead)
-    yield "RMSE", estimate(rmse)
-    yield "RMSE, over the paper's best", estimate(rmse / evidence.rmse(best, lead))
+    yield "RMSE", estimate(evidence.rmses([key], lead)[0])
+    yield "RMSE, over the paper's best", estimate(np.divide(*evidence.rmses([key, best], lead)))
     if not key.startswith("linear"):
         yield "lead at ANCR 0.6", estimate(evidence.useful_lead(key))
     for run, start in _STARTS.items():
         if not _has_spread(evidence, key, run):
             continue
-        crps, spread, mse, ranks = (
-            evidence.draws(key, run, s, lead) for s in ("crps", "spread", "mse", "ranks")
-        )
+        crps, ranks = (evidence.draws([key], run, score, lead)[0] for score in ("crps", "ranks"))
         yield f"CRPS, {start}", estimate(crps)
         if _has_spread(evidence, best, run):
-            theirs = evidence.draws(best, run, "crps", lead)
-            yield f"CRPS, {start}, over the paper's best", estimate(crps / theirs)
-        yield f"spread / error, {start}", estimate(np.sqrt((spread / mse).clip(0)))
+            ours, theirs = evidence.draws([key, best], run, "crps", lead)
+            yield f"CRPS, {start}, over the paper's best", estimate(ours / theirs)
+        ratios = evidence.data[key][f"{run}.spread_ratio_band"]
+        at_lead = ratios.sel({f"{run}.lead_time": lead}, method="nearest")
+        yield f"spread / error, {start}", Estimate(*at_lead.values)
         yield f"lowest rank bin, {start}", estimate(ranks.min(axis=1))
         yield f"highest rank bin, {start}", estimate(ranks.max(axis=1))
     statistic = "acv" if key.startswith("linear") else "acf"

@@ -3,29 +3,31 @@
 import ast
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
+from glob import glob
+from itertools import product
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-
-
-_REGISTRY_ENTRY = re.compile(r"([\w.]+):\w+")
+_PART_OF_A_PATH = re.compile(r"[^\0\n]{1,200}")
 
 
 @cache
-def digest(script: Path, *modules: str, unused: tuple[str, ...] = ()) -> str:
-    """Of a script and some modules, with all that they import of this package but the `unused`."""
-    skipped = tuple(f"missingdyn.{module}." for module in unused)
-    waiting = [*_imports(script), *(f"missingdyn.{module}" for module in modules)]
-    files: dict[str, Path] = {}
-    while waiting:
-        module = waiting.pop()
-        ours = module.startswith("missingdyn.") and not f"{module}.".startswith(skipped)
-        if ours and module not in files and (path := _file(_PACKAGE.parent, module)):
-            files[module] = path
-            waiting += [*_imports(path), module.rpartition(".")[0]]
-    return content_of(script, *(files[module] for module in sorted(files)))
+def library_digests() -> dict[str, str]:
+    """Of each of this package's source files."""
+    files = sorted(_PACKAGE.rglob("*.py"))
+    return {file.relative_to(_PACKAGE).as_posix(): content_of(file) for file in files}
+
+
+def code_of(parts: Iterable[str], digests: Mapping[str, str]) -> dict[str, str]:
+    """One digest for each part, which is a folder or a module such as "scores/draw"."""
+    found = {}
+    for part in parts:
+        own = [digests[name] for name in digests if name.startswith((f"{part}/", f"{part}."))]
+        assert own, f"{part} is no part of the package"
+        found[part] = _digest("".join(own))
+    return found
 
 
 @cache
@@ -45,19 +47,25 @@ def modules_beside(file: str) -> tuple[Path, ...]:
     return tuple(found)
 
 
-def source_of_module(module: str) -> Path:
-    return _PACKAGE.joinpath(*module.split(".")).with_suffix(".py")
-
-
 def content_of(*paths: str | Path) -> str:
-    whole = "".join(_content(Path(path)) for path in paths)
-    return hashlib.sha256(whole.encode()).hexdigest()[:16]
+    return _digest("".join(map(_content, files_in(paths))))
+
+
+def files_in(paths: Iterable[str | Path]) -> Iterator[Path]:
+    """A folder, such as a Zarr store, stands for all its files."""
+    for path in map(Path, paths):
+        if path.is_dir():
+            yield from sorted(file for file in path.rglob("*") if file.is_file())
+        else:
+            yield path
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @cache
 def _content(path: Path) -> str:
-    if path.is_dir():  # a Zarr store
-        return content_of(*sorted(file for file in path.rglob("*") if file.is_file()))
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -83,18 +91,29 @@ def _imports(path: Path) -> frozenset[str]:
         elif isinstance(node, ast.ImportFrom):
             module = node.module or ""
             names |= {module, *(f"{module}.{alias.name}" for alias in node.names)}
-        elif isinstance(node, ast.Constant) and (
-            entry := _REGISTRY_ENTRY.fullmatch(str(node.value))
-        ):
-            names.add(entry[1])
-    if "missingdyn" in names:  # its public functions
-        names.add("missingdyn.__init__")
     return frozenset(names)
 
 
 def _named_files(path: Path) -> list[Path]:
-    """Such as a table of parameters that the file loads."""
-    texts = {node.value for node in _nodes(path) if isinstance(node, ast.Constant)}
-    names = sorted(t for t in texts if isinstance(t, str) and re.fullmatch(r".{1,200}\.\w+", t))
-    places = (base / name for name in names for base in (path.parent, Path()))
-    return [place for place in places if "\0" not in str(place) and place.is_file()]
+    """Such as a table of parameters that the file loads, from any folder that it names."""
+    texts = sorted({text for text in map(_text, _nodes(path)) if _PART_OF_A_PATH.fullmatch(text)})
+    folders = list(dict.fromkeys([path.parent, Path()]))
+    names = [name for text in texts if (name := text.strip("/")) and not name.startswith(".")]
+    for folder in folders:  # the list grows as it is read
+        below = (folder / name for name in names if name != "results")
+        folders += [each for each in below if each.is_dir() and not each.is_symlink()]
+    found = []
+    for folder, text in product(folders, texts):
+        if re.search(r".\.\w+$", text):
+            for pattern in (text, text.lstrip("*/")):  # a field may stand for the folder
+                found += [folder / name for name in sorted(glob(pattern, root_dir=folder))]
+    return [file for file in dict.fromkeys(found) if file.is_file()]
+
+
+def _text(node: ast.AST) -> str:
+    """Of a string. The fields of an f-string match anything."""
+    if isinstance(node, ast.JoinedStr):
+        return "".join(_text(part) or "*" for part in node.values)
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return node.value
+    return ""

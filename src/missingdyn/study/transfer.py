@@ -1,17 +1,15 @@
 """How closures fare on runs with other values than they were fitted to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from missingdyn._util.atomic_write import markdown, write_csv, write_text
-from missingdyn._util.errors import PathLike
-from missingdyn.scores import draw
+from missingdyn._util.atomic_write import markdown
 from missingdyn.scores.draw import Curve, Figure, Panel
-from missingdyn.scores.intervals import Estimate, estimate
-from missingdyn.study.evidence import Evidence, scores_of
-from missingdyn.study.figures import L96, symbol_of
+from missingdyn.scores.intervals import estimate
+from missingdyn.study.evidence import Evidence, scores_of, with_bounds
+from missingdyn.study.figures import L96, label_of, symbol_of
 from missingdyn.study.provenance import made_by
 
 REFITTED = "refitted"  # the closure that is fitted anew at each value, as the reference
@@ -29,19 +27,23 @@ hold 95 % intervals, which take the training runs as given. Members that diverge
 """
 
 
-def write_transfer(
-    job: Mapping[str, Any], files: Mapping[str, PathLike], outputs: Sequence[PathLike]
-) -> None:
-    """`files` are keyed "parameter/value/closure". The outputs are CSV, Markdown and pictures."""
-    evidence = Evidence.read(files)
-    rows = [_row(evidence, key, job) for key in files if not key.endswith("/truth")]
+def transfer(job: Mapping[str, Any], evidence: Evidence) -> tuple[pd.DataFrame, str, Figure]:
+    """A table, a page and a figure. The evidence is keyed "parameter/value/closure"."""
+    rows = [_row(evidence, key, job) for key in evidence.data if not key.endswith("/truth")]
     shown = pd.DataFrame(rows).drop(columns=["useful_lead", "pdf_error"])
     shown[list(_SHOWN)] = shown[list(_SHOWN)].map(str)
     facts = {"reference": job["reference"], "lead": job["score_lead"], "made_by": made_by(job)}
-    csv, text, *pictures = outputs
-    write_csv(pd.DataFrame(map(_with_bounds, rows)), csv)
-    write_text(_METHOD.format(refitted=REFITTED, **facts) + "\n" + markdown(shown), text)
-    draw.save(_figure(pd.DataFrame(rows), job), pictures, job)
+    labels = [_label(evidence, key, job) for key in evidence.data if not key.endswith("/truth")]
+    figure = _figure(pd.DataFrame(rows).assign(label=labels), job)
+    page = _METHOD.format(refitted=REFITTED, **facts) + "\n" + markdown(shown)
+    return pd.DataFrame(map(with_bounds, rows)), page, figure
+
+
+def _label(evidence: Evidence, key: str, job: Mapping[str, Any]) -> str:
+    """The paper's names are for Lorenz-96 alone."""
+    data = evidence.data[key]
+    name = data.attrs["closure"]
+    return label_of(name, L96 if job["model"] == "l96" else {}, data)
 
 
 def _row(evidence: Evidence, key: str, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,26 +57,16 @@ def _row(evidence: Evidence, key: str, job: Mapping[str, Any]) -> dict[str, Any]
         where = "beyond"
     data = evidence.data[key]
     truth = evidence.data[f"{parameter}/{text}/truth"]
-    ratio = evidence.rmse(key, lead) / evidence.rmse(f"{parameter}/{text}/{REFITTED}", lead)
+    ours, refitted = evidence.rmses([key, f"{parameter}/{text}/{REFITTED}"], lead)
     return {
         "parameter": parameter,
         "value": value,
         "closure": closure,
         "training values": "at" if value in fitted_to else where,
         **scores_of(data, truth, lead),
-        "rmse_ratio": estimate(ratio),
+        "rmse_ratio": estimate(ours / refitted),
         "diverged": data.attrs["diverged"],
     }
-
-
-def _with_bounds(row: Mapping[str, Any]) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, cell in row.items():
-        if isinstance(cell, Estimate):
-            flat |= {name: cell.value, f"{name}_low": cell.low, f"{name}_high": cell.high}
-        else:
-            flat[name] = cell
-    return flat
 
 
 def _figure(table: pd.DataFrame, job: Mapping[str, Any]) -> Figure:
@@ -102,11 +94,10 @@ def _figure(table: pd.DataFrame, job: Mapping[str, Any]) -> Figure:
 
 def _curve(closure: str, rows: pd.DataFrame, score: str, job: Mapping[str, Any]) -> Curve:
     style = closure
-    label = L96.get(closure, draw.plain(closure))
+    label = rows["label"].iloc[0]
     if closure == REFITTED:
-        reference = job["reference"]
         style = "truth"
-        label = f"{L96.get(reference, draw.plain(reference))}, refitted there"
+        label += ", refitted there"
     elif closure in job["conditioned"]:
         style = "auto"
         label = "fitted to several values, and conditioned on the value"

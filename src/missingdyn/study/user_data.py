@@ -3,44 +3,39 @@
 Equations with something open skip the stages: they are fitted to some runs and scored on the rest.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from math import isclose
 from typing import Any
 
-import missingdyn as md
-from missingdyn._util import atomic_write, netcdf
+import xarray as xr
+
 from missingdyn._util.arrays import Floats
-from missingdyn._util.errors import InputError, PathLike
+from missingdyn._util.errors import InputError
 from missingdyn._util.parallel import log
-from missingdyn._util.validation import declared
-from missingdyn.api.store import figure_of
 from missingdyn.data.align import Series, check_training_clock
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
-from missingdyn.model.file import save
-from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
+from missingdyn.options import ReadOptions, RecordOptions
 from missingdyn.readers.sources import read_tables
 from missingdyn.readers.table import Table
 from missingdyn.readers.trajectories import split_rows
-from missingdyn.scores import draw
-from missingdyn.study.generate_data import Origin, write
+from missingdyn.study.generate_data import Origin, dataset_of
 
 _SAME_STEP = 1e-4  # as a share; times in single precision differ by less
 
 
-def import_data(job: Mapping[str, Any], output: PathLike) -> None:
+def imported_record(job: Mapping[str, Any]) -> xr.Dataset:
     """The last `test_share` of the samples is the test record; in blocks, also the climate."""
     if job["role"] == "climate":
-        write(*climate_runs(job), output, job)
-        return
+        return dataset_of(*climate_runs(job))
     series, preparation, record, layout = _part(job)
     assert record.clock is not None
     origin = Origin(series.layout, preparation, series.clock, record.clock, record.inputs)
     values = record.values[: record.nx + record.ny]
-    write(values, layout, record.dt, output, job, origin=origin)
+    return dataset_of(values, layout, record.dt, origin=origin)
 
 
 def climate_runs(job: Mapping[str, Any]) -> tuple[Floats, Layout, float]:
@@ -108,29 +103,12 @@ def _series(source: Mapping[str, Any]) -> Series:
     return series_of(tables, source["x"], source["y"], RecordOptions.among(source))
 
 
-def complete_equations(
-    job: Mapping[str, Any], model: PathLike, summary: PathLike, scores: PathLike, figure: PathLike
-) -> None:
-    """Fit to the earlier runs, score on the later ones, and write the four outputs."""
-    source = job["source"]
-    seed = job["seed"]
-    tables = read_tables(source["files"], ReadOptions.among(source))
-    train, test = _split(tables, source["test_share"])
-    names = [*declared(RecordOptions), *declared(EquationOptions), "dynamics"]
-    options = {name: source[name] for name in names}
-    fitted = md.fit(train, source["x"], source["y"], seed=seed, cores=1, **options)
-    found = md.verify(fitted, test, seed=seed)
-    save(fitted, model, job)
-    atomic_write.write_text(fitted.summary + "\n", summary)
-    netcdf.write(found, scores, "verification", job)
-    draw.save(figure_of(fitted), [figure], job)
-
-
-def _split(tables: Sequence[Table], share: float) -> tuple[list[Table], list[Table]]:
+def training_and_test_runs(source: Mapping[str, Any]) -> tuple[list[Table], list[Table]]:
     """The last runs are held out or, if the share is less than one run, the end of each."""
+    tables = read_tables(source["files"], ReadOptions.among(source))
     runs = [run for table in tables for run in split_rows(table)]
-    if held_out := int(share * len(runs)):
+    if held_out := int(source["test_share"] * len(runs)):
         return runs[:-held_out], runs[-held_out:]
-    cuts = [(run, round((1 - share) * run.length)) for run in runs]
+    cuts = [(run, round((1 - source["test_share"]) * run.length)) for run in runs]
     training = [run.rows(slice(cut)) for run, cut in cuts]
     return training, [run.rows(slice(cut, None)) for run, cut in cuts]

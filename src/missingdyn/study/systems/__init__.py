@@ -1,15 +1,12 @@
-"""The full models. A module here defines one subclass of `BuiltInSystem`, and is found by its name."""
+"""The full models. Each module here defines one `BuiltInSystem`, and is found by its name."""
 
-import inspect
 import pkgutil
-import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
-from functools import cache, partial
+from dataclasses import dataclass, field, fields
+from functools import cache
 from importlib import import_module
 from math import ceil
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,14 +14,17 @@ import numpy as np
 from missingdyn._util.arrays import Floats, chunks
 from missingdyn._util.errors import InputError
 from missingdyn._util.parallel import track
-from missingdyn.closure.missing_term import set_up
-from missingdyn.data.layout import Layout, Variable
+from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import OBSERVED, Dynamics, Setup
-from missingdyn.dynamics.user_code import Known, load_known, names_in
 
 BUILT_IN_STEPS = 500  # a built-in drift compiles in a moment, so a run this long repays it
+INDEPENDENT_RUNS = (
+    "The training and test runs must be independent, so take every random number from rng. If the "
+    "model has no noise, draw its start."
+)
 _SAMPLES_AT_ONCE = 20_000
+_LARGEST_SIZE = 10_000  # of the sites or modes of a built-in model
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,7 @@ def compiler(function: Callable[..., None], *parameters: float) -> Callable[[], 
     return compiled
 
 
+@cache
 def model_class(name: str) -> Any:
     known = sorted(module.name for module in pkgutil.iter_modules(__path__))
     if name not in known:
@@ -162,5 +163,7 @@ def simulator(system: Mapping[str, Any]) -> Simulator:
     for key, value in values.items():
         if types[key] is int and value != int(value):
             raise InputError(f"parameters.{key} must be a whole number, not {value}.")
+        if types[key] is int and value > _LARGEST_SIZE:
+            raise InputError(f"parameters.{key} is {value:g}; the limit is {_LARGEST_SIZE:,}.")
         values[key] = int(value) if types[key] is int else float(value)
     return model_class(name)(**values)

@@ -82,6 +82,7 @@ pin:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 14) else "Python 3.11, 3.12 or 3.13 is needed: make PYTHON=/path/to/python")'
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --constraint envs/requirements.txt --editable .
+	.venv/bin/python -m compileall -q src  # as pip does for other installs; every job imports it
 	touch $@
 
 .venv/installed-%: .venv/installed

@@ -21,6 +21,7 @@ import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 LANES = 8
@@ -113,12 +114,13 @@ def _content_of(file: str) -> str:
 
 def _guard(disk_cache: Any) -> None:
     """A cache that is damaged or full then costs a compilation, where Numba would raise."""
-    load_overload = disk_cache.load_overload
     save_overload = disk_cache.save_overload
 
     def load_if_sound(signature: Any, context: Any) -> Any:
         with suppress(Exception):  # unpickling a damaged file can raise almost anything
-            found = load_overload(signature, context)
+            # `load_overload` would first import the whole compiler, in a third of a second.
+            rtsys.initialize(context)
+            found = disk_cache._load_overload(signature, context)
             # Numba numbers its files, so two jobs at once can store other code under one number.
             if found is None or found.signature.args == signature:
                 return found

@@ -130,7 +130,6 @@ def _log_density(scatter: Scatter, law: DiscreteLaw, width: float, times: Ints) 
 
 def _quantise(samples: Floats, most: int) -> tuple[Floats, Ints]:
     """Atoms (atom, channel) with the samples' mean and covariance, and the cell of each sample."""
-    from scipy.cluster.vq import vq
 
     spread = np.maximum(samples.std(axis=1), np.sqrt(TINY))
     mean = samples.mean(axis=1)
@@ -140,10 +139,18 @@ def _quantise(samples: Floats, most: int) -> tuple[Floats, Ints]:
     quantiles = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
     centres = points[np.argsort(points[:, 0])[(quantiles * len(points)).astype(int)]]
     for _ in range(_LLOYD_ROUNDS):
-        cell = np.unique(vq(points, centres, check_finite=False)[0], return_inverse=True)[1]
+        cell = np.unique(_nearest(points, centres), return_inverse=True)[1]
         counts = np.bincount(cell)
         centres = np.stack([np.bincount(cell, column) / counts for column in points.T], axis=1)
     between = centres.T @ (centres * counts[:, None]) / len(points)
     whole = points.T @ points / len(points)
     stretch = np.linalg.pinv(psd_root(between), rcond=1e-6) @ psd_root(whole)
     return mean + centres @ stretch * spread, cell
+
+
+def _nearest(points: Floats, centres: Floats) -> Ints:
+    if points.shape[1] == 1:  # the centres then stay in order
+        return np.searchsorted((centres[1:, 0] + centres[:-1, 0]) / 2, points[:, 0])
+    from scipy.cluster.vq import vq
+
+    return vq(points, centres, check_finite=False)[0]

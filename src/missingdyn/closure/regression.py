@@ -225,10 +225,12 @@ class Regression:
             return out
         shape = (self.depth + 1, *record.values.shape[:2])
         history = np.zeros((*shape, padded(min(len(times), _BUFFER_VALUES // prod(shape)) + 1)))
-        lags = np.unique(self.embedding.lags)
+        channels, lags = np.unique(self.embedding.taps[:, :2], axis=0).T
         for first, stop in chunks([(0, len(times))], history.shape[-1]):
-            needed = record.values[:, :, times[first:stop] - lags[:, None]]
-            history[self.depth - lags, ..., : stop - first] = np.moveaxis(needed, 2, 0)
+            for channel in np.unique(channels):
+                own = lags[channels == channel]
+                needed = record.values[channel].take(times[first:stop] - own[:, None], axis=1)
+                history[self.depth - own, channel, :, : stop - first] = needed.swapaxes(0, 1)
             out[..., first:stop] = self(history, self.depth)[..., : stop - first]
         return out
 

@@ -13,8 +13,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
-from scipy.optimize import lsq_linear
 
 from missingdyn._util.arrays import TINY, Floats, chunks, evenly
 from missingdyn._util.parallel import Budget
@@ -78,6 +76,8 @@ class StateJacobian:
 
     def solved(self, right: Floats) -> Floats:
         """(J'J)^-1 times it. That inverse is the covariance of the states."""
+        from scipy.linalg import cho_solve_banded
+
         flat = right.reshape(-1, right.shape[-1])
         solution = cho_solve_banded((self.factor, True), flat, check_finite=False)
         return np.ascontiguousarray(solution).reshape(right.shape)
@@ -106,6 +106,8 @@ class StateJacobian:
 
 
 def _factorised(band: Floats) -> Floats:
+    from scipy.linalg import LinAlgError, cholesky_banded
+
     diagonal = band[0].copy()
     for jitter in _JITTERS:
         band[0] = diagonal * (1 + jitter)
@@ -401,6 +403,8 @@ def _least_gain(fit: Fit) -> float:
 
 def _step(fit: Fit, linear: Linearised, damping: float) -> Floats:
     """The change of the values, within the bounds of the parameters."""
+    from scipy.optimize import lsq_linear
+
     if not len(fit.values):
         return fit.values
     columns = linear.triangle[:, :-1]

@@ -18,8 +18,6 @@ from math import comb
 from typing import Any, cast
 
 import numpy as np
-from scipy.linalg import null_space
-from scipy.spatial.distance import cdist
 
 from missingdyn._util.arrays import Floats, evenly
 from missingdyn._util.errors import InputError
@@ -195,6 +193,9 @@ class Spline:
     @classmethod
     def through(cls, z: Floats) -> "Spline | None":
         """With knots all over the samples z, (variable, sample). None if too few are distinct."""
+        from scipy.linalg import null_space
+        from scipy.spatial.distance import cdist
+
         z = z[:, evenly(np.arange(z.shape[1]), _SAMPLES_FOR_KNOTS)]
         if not len(z) or not np.ptp(z, axis=1).all():
             return None
@@ -209,6 +210,8 @@ class Spline:
 
     def features(self, z: Floats) -> Floats:
         """(bend, member) from (variable, member)."""
+        from scipy.spatial.distance import cdist
+
         distance = cdist(self.knots, np.column_stack([axis(z) for axis in self.axes]))
         return self.mixing.T @ (distance * distance * distance)
 

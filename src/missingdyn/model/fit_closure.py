@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,9 +38,9 @@ from missingdyn.model.model import ClosureModel
 from missingdyn.options import AUTO, EquationOptions, RecordOptions, Settings
 from missingdyn.readers.table import Table
 from missingdyn.scores.climate import Climatology
-from missingdyn.search import choose, closure_from
-from missingdyn.search.cross_validation import HeldOut
-from missingdyn.search.observation_noise import looks_noisy
+
+if TYPE_CHECKING:  # a fixed closure has no need to import the search
+    from missingdyn.search.cross_validation import HeldOut
 
 _MOST_NAMES = 6
 
@@ -132,6 +132,8 @@ def _listed(names: Sequence[str]) -> str:
 
 def hints(setup: Setup, allows_for_noise: bool) -> list[str]:
     """Options that the record seems to call for, as sentences for the summary."""
+    from missingdyn.search.observation_noise import looks_noisy
+
     record = setup.record
     names = setup.layout.channel_names
     found = []
@@ -345,6 +347,8 @@ class Training:
     def _searched(
         self, setup: Setup, settings: Settings, seed: int, optional_cycles: bool
     ) -> Closure:
+        from missingdyn.search import choose, closure_from
+
         if settings.recipe and "closure" in settings.recipe:
             self.chosen = settings.recipe["closure"]
             self.remarks = ["Its form is that of the recipe."]
@@ -433,7 +437,7 @@ class ClosureFit(NamedTuple):
     """A model and, after a search, its forecasts of a fold that it was not fitted to."""
 
     model: ClosureModel
-    held_out: HeldOut | None
+    held_out: "HeldOut | None"
 
 
 def recipe_of(settings: Settings, chosen: Mapping[str, Any] | None, seed: int) -> str:

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from charset_normalizer import from_bytes
 
 from missingdyn._util.arrays import evenly
 from missingdyn._util.errors import InputError, spelled
@@ -124,6 +123,8 @@ def read_text(path: Path, options: Reading, other_formats: Sequence[str]) -> Tab
 
 def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, list[str]]:
     """Also returns a note if a code page was guessed, which can garble a name but no number."""
+    from charset_normalizer import from_bytes
+
     raw = path.read_bytes()
     notes = []
     if encoding is None:

@@ -153,7 +153,7 @@ def _starts(
     """The same for every closure. One with more memory than `history` skips the first few."""
     shared = evenly(_usable(record, _steps(job, job["history"]), ahead), count)
     own = _usable(record, closure.depth, ahead)
-    starts = np.intersect1d(shared, own)
+    starts = shared[np.isin(shared, own, kind="table")]
     if len(starts) < 2:
         raise InputError("The closure's memory leaves under two starts. Raise history or test.")
     return starts

@@ -5,7 +5,14 @@ from scipy.signal import lfilter
 
 from missingdyn.scores.climate import climate, covariance
 from missingdyn.scores.forecast import ancr, crps, gaussian_crps, ranks, skill, useful_lead
-from missingdyn.scores.intervals import band, distance, estimate, noise_floor, resampled
+from missingdyn.scores.intervals import (
+    band,
+    distance,
+    estimate,
+    noise_floor,
+    resampled,
+    serial_band,
+)
 
 
 def test_covariance_is_the_mean_over_the_known_pairs(rng):
@@ -27,7 +34,7 @@ def test_an_autoregression_has_its_known_pdf_and_acf(rng):
 def test_a_travelling_wave_has_its_known_spectrum_and_ccf():
     site, time = np.arange(12)[:, None], np.arange(4000) * np.pi / 20
     x = (5 + 3 * np.cos(2 * np.pi * 2 * site / 12 - time))[None, :, None]
-    found = climate(x, np.pi / 20, 40, np.array([5.0]), np.array([2.0])).squeeze()
+    found = climate(x, np.pi / 20, 40, np.array([5.0]), np.array([2.0]), ring=True).squeeze()
     np.testing.assert_allclose(found["wave_amplitude"], [5, 0, 1.5, 0, 0, 0, 0], atol=1e-10)
     np.testing.assert_allclose(found["wave_variance"], [0, 0, 2.25, 0, 0, 0, 0], atol=1e-10)
     np.testing.assert_allclose(found["ccf"], np.cos(found["lag"] + np.pi / 3), atol=1e-10)
@@ -64,7 +71,7 @@ def test_the_interval_of_an_rmse_covers_on_a_persistent_series(memory, rng):
     errors = lfilter(
         [np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal((1300, 800)), axis=0
     )
-    _, low, high = root_mean_band(errors[300:] ** 2)
+    _, low, high = serial_band(errors[300:] ** 2, positive=True)
     assert 0.91 < np.mean((low < 1) & (high > 1)) < 0.99
 
 
@@ -76,25 +83,46 @@ def test_ties_are_broken_at_random(rng):
 
 def test_a_calibrated_ensemble_scores_as_theory_says(rng):
     forecast, truth = rng.standard_normal((6, 4000, 9, 2)), rng.standard_normal((6, 4000, 2))
-    scores = skill(forecast, truth, np.zeros(6), np.arange(2), rng).mean("block")
+    scores = skill(forecast, truth, rng).mean("block")
     np.testing.assert_allclose(scores["ranks"], 0.1, atol=0.01)
     np.testing.assert_allclose([scores["mse"], scores["spread"]], 10 / 9, rtol=0.03)
-    np.testing.assert_allclose(scores["crps"], 10 / 9 / np.sqrt(np.pi), rtol=0.02)
+    np.testing.assert_allclose(scores["crps"], 1 / np.sqrt(np.pi), rtol=0.02)
 
 
 def test_errors_are_per_component_and_leave_out_a_diverged_start(rng):
     truth = rng.standard_normal((4, 6, 3))
     forecast = (truth + np.array([0, 3, 2]))[:, :, None]
     forecast[:, 2, :, 1:] = np.nan
-    scores = skill(forecast, truth, np.zeros(4), np.arange(3), rng, 1).squeeze()
+    scores = skill(forecast, truth, rng).mean("block")
     np.testing.assert_allclose(scores["mse"], [0, 9, 4], atol=1e-12)
-    assert scores["sup_error"] == pytest.approx(9)
 
 
-def test_ancr_is_a_cosine_and_its_crossing_is_interpolated():
-    assert ancr(np.array([2.0, 0]), np.array([1, np.sqrt(3)])) == pytest.approx(0.5)
+def test_ancr_is_the_correlation_of_each_values_own_anomalies(rng):
+    truth = rng.standard_normal((1, 500, 1))
+    forecast = 0.5 * truth + rng.standard_normal(truth.shape)
+    expected = np.corrcoef(forecast.ravel(), truth.ravel())[0, 1]
+    assert ancr(forecast, truth).mean() == pytest.approx(expected)
+    pattern = np.array([5.0, 25.0])[:, None, None]
+    assert ancr(forecast + pattern, truth + pattern).mean() == pytest.approx(expected)
+
+
+def test_the_interval_of_a_correlation_covers(rng):
+    truth = rng.standard_normal((1, 400, 600))
+    forecast = 0.6 * truth + 0.8 * rng.standard_normal(truth.shape)
+    _, low, high = serial_band(ancr(forecast, truth))
+    assert 0.91 < np.mean((low < 0.6) & (high > 0.6)) < 0.99
+
+
+def test_a_crossing_is_interpolated_and_none_is_made_up():
     curves = np.array([[1, 0.8, 0.4, 0.7], [1, 0.9, 0.8, 0.7]])
-    np.testing.assert_allclose(useful_lead(curves, np.arange(4) / 2), [0.75, 1.5])
+    np.testing.assert_allclose(useful_lead(curves, np.arange(4) / 2), [0.75, np.inf])
+
+
+def test_a_fixed_pattern_is_no_memory(rng):
+    x = np.linspace(5, 25, 8)[None, :, None, None] + rng.standard_normal((1, 8, 2, 5000))
+    found = climate(x, 1e-13, 3, np.array([15.0]), np.array([7.0])).mean("replicate").squeeze()
+    np.testing.assert_allclose(found["acf"], [1, 0, 0, 0], atol=0.02)
+    assert found["lag"].values.tolist() == [0, 1e-13, 2e-13, 3e-13]
 
 
 @pytest.mark.slow

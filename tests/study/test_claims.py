@@ -5,14 +5,16 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.signal import lfilter
 
 from benchmarks.stages import plan_with, stages
+from missingdyn import InputError
 from missingdyn._util import netcdf
 from missingdyn.model.file import load, save
-from missingdyn.scores.intervals import Estimate
+from missingdyn.scores.intervals import Estimate, estimate
 from missingdyn.study.claims import Check, Claim, Claims, verdict
 from missingdyn.study.evidence import Evidence
-from missingdyn.study.tables import headline_of, mean_check, repeats_needed
+from missingdyn.study.tables import agreement, headline_of, mean_check, repeats_needed
 
 HOLDS, FAILS, UNDECIDED = (Check("", Estimate(v, v - 1, v + 1), "<=", 5) for v in (3, 7, 5))
 
@@ -73,24 +75,60 @@ def test_repeats_are_pooled_with_students_interval():
     assert at < 0.3 < before
 
 
-def test_agreement_names_what_differs_from_the_reference(tmp_path):
+def test_agreement_names_what_differs_from_the_reference():
     reference = pd.DataFrame({"id": ["C1", "C2"], "statistic": "error", "verdict": "reproduced"})
     reference = reference.assign(value=1.0, low=0.9, high=1.1)
     ours = reference.assign(value=[1.1, 2], low=[1, 1.9], high=[1.2, 2.1])
     ours.loc[1, "verdict"] = "not reproduced"
-    for name, table in (("ours", ours), ("reference", reference)):
-        table.to_csv(tmp_path / name)
-    write_agreement(tmp_path / "ours", tmp_path / "reference", True, tmp_path / "out")
-    assert (tmp_path / "out").read_text().startswith("1 of 2 checks agree")
-    assert "differ from it: C2." in (tmp_path / "out").read_text()
+    assert agreement(ours, reference).startswith("1 of 2 checks agree")
+    assert "differ from it: C2." in agreement(ours, reference)
 
 
-def test_a_lead_between_two_steps_is_scored_between_them():
+def scored(leads, squares, starts=None):
+    """Diagnostics with those squared errors, (start, lead)."""
+    starts = np.arange(len(squares)) if starts is None else starts
+    scores = {"single.mse": (("single.block", "single.lead_time"), squares)}
+    coordinates = {"single.lead_time": leads, "single.start": ("single.block", starts)}
+    return xr.Dataset(scores, coordinates, {"tau": 1})
+
+
+def test_a_lead_between_two_steps_is_scored_between_them_and_none_beyond():
     leads = np.array([0, 0.9, 1.8, 2.7])
-    squares = np.tile((3 * leads) ** 2, (6, 1))  # an error of 3 for each unit of lead
-    data = xr.Dataset({"single.mse": (("single.block", "single.lead_time"), squares)})
-    data = data.assign_coords({"single.lead_time": leads})
-    np.testing.assert_allclose(Evidence({"point": data}).rmse("point", 2.0), 6.0)
+    evidence = Evidence({"point": scored(leads, np.tile((3 * leads) ** 2, (6, 1)))})
+    np.testing.assert_allclose(evidence.rmses(["point"], 2.0), 6.0)
+    with pytest.raises(InputError, match=r"end at 2\.7"):
+        evidence.rmses(["point"], 3.0)
+
+
+def test_a_ratio_is_from_the_starts_that_both_closures_have(rng):
+    squares = rng.standard_normal((200, 2)) ** 2
+    squares[:20] *= 100
+    short, long = scored([0, 1], squares), scored([0, 1], 4 * squares[20:], np.arange(20, 200))
+    ours, theirs = Evidence({"long": long, "short": short}).rmses(["long", "short"], 1)
+    np.testing.assert_allclose(ours / theirs, 2)
+
+
+@pytest.mark.parametrize(("keeps", "lead", "samples"), [(0.5, 1, 1000), (0.98, 24, 300)])
+def test_an_interval_holds_the_exact_error_even_if_forecasts_overlap(keeps, lead, samples):
+    exact = np.sqrt((1 - keeps ** (2 * lead)) / (1 - keeps**2))
+    held = 0
+    for seed in range(100):
+        noise = np.random.default_rng(seed).standard_normal(500 + samples)
+        x = lfilter([1], [1, -keeps], noise)[500:]
+        errors = x[lead:] - keeps**lead * x[:-lead]
+        evidence = Evidence({"point": scored([lead], errors[:, None] ** 2)})
+        _, low, high = estimate(evidence.rmses(["point"], lead)[0])
+        held += low < exact < high
+    assert 88 <= held < 100
+
+
+def test_the_waves_are_judged_without_the_mean():
+    def waves(amplitudes):
+        dims = ("replicate", "variable", "climate.wavenumber")
+        return xr.Dataset({"climate.wave_amplitude": (dims, np.tile(amplitudes, (4, 1, 1)))})
+
+    evidence = Evidence({"a/truth": waves([10.0, 1, 2]), "a/closure": waves([10.0, 2, 1])})
+    assert evidence.climate_error("a/closure", "wave_amplitude").value == pytest.approx(0.5)
 
 
 def test_the_interval_of_a_large_error_allows_for_doubt_about_the_true_peak():
@@ -110,24 +148,17 @@ def test_the_interval_of_a_large_error_allows_for_doubt_about_the_true_peak():
     assert sum(covers() for _ in range(100)) >= 90
 
 
-def test_forecasts_are_compared_before_they_saturate():
+def test_a_mean_rmse_is_over_the_leads_that_are_asked_for():
     leads = np.linspace(0, 10, 101)
-
-    def forecasts(rate):
-        errors = np.minimum(rate * leads, 1)
-        curves = {"single.mse": errors**2, "single.ancr": 1 - errors}
-        dims = ("single.block", "single.lead_time")
-        blocks = {name: (dims, np.tile(curve, (4, 1))) for name, curve in curves.items()}
-        return xr.Dataset(blocks, {"single.lead_time": leads})
-
-    evidence = Evidence({"slow": forecasts(1.0), "fast": forecasts(1.5)})
-    slow, fast = evidence.mean_rmses(["slow", "fast"], 10)
-    np.testing.assert_allclose(fast / slow, 1.5)
+    curves = {rate: np.tile(np.minimum(rate * leads, 1) ** 2, (4, 1)) for rate in (1, 2)}
+    evidence = Evidence({str(rate): scored(leads, each) for rate, each in curves.items()})
+    np.testing.assert_allclose(evidence.mean_rmses(["1", "2"], 0.5)[:, 0], [0.25, 0.5])
+    np.testing.assert_allclose(evidence.mean_rmses(["1", "2"], 10)[:, 0], [0.95, 0.975])
 
 
 def test_a_headline_counts_apart_what_rests_on_a_departure():
     claims = [Claim("", [HOLDS]), Claim("", [FAILS]), Claim("", [HOLDS], "another step")]
     assert headline_of(claims) == (
-        "Of the paper's 3 claims: 1 reproduced, 1 not reproduced. "
-        "The other 1 rest on a departure from the paper: 1 reproduced."
+        "Of the paper's 3 claims, as it states them: 1 reproduced, 1 not reproduced. "
+        "The other 1 cannot be run as stated; with a departure: 1 reproduced."
     )

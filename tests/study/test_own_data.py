@@ -5,15 +5,20 @@ import re
 import shlex
 import sys
 import unicodedata
+from argparse import Namespace
 from urllib.parse import unquote, urlparse
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import yaml
 from scipy.signal import lfilter
 
 import missingdyn as md
+from missingdyn.cli import reproduce
+from missingdyn.study.deployment import conda_environment
+from missingdyn.study.provenance import settings_behind
 from tests.examples import driven, oscillation
 from tests.processes import QUICK, ROOT, call, quick
 
@@ -82,7 +87,7 @@ def own_study(tmp_path_factory):
     ]
 
     def run(*flags):
-        targets = *scored, "results/sweep/fading.nc"
+        targets = *scored, "results/sweep/fading.nc", "results/summaries/named.csv"
         return quick(folder / "out", *flags, "--", *targets, settings={"systems": SYSTEMS})
 
     run()
@@ -99,10 +104,10 @@ def test_files_are_tracked_by_content_and_their_names_stay_text(own_study):
     def planned():
         return set(re.findall(r"^(\w+) +\d+$", own_study("--dry-run"), re.MULTILINE))
 
-    file.touch()
+    file.touch()  # Snakemake compares the checksum of a small file
     assert planned() == set()
     (own_study.folder / "params.py").write_text("RATE = 0.2")
-    assert planned() == {"fit_embedding", "run_closure", "diagnostics", "total"}
+    assert planned() == {"fit_embedding", "run_closure", "diagnostics", "summary", "total"}
     (2 * table).to_csv(file)
     os.utime(file, (0, 0))
     assert {"generate_data", "true_climate"} < planned()
@@ -125,47 +130,60 @@ def test_python_may_live_in_a_folder_with_a_space(tmp_path):
     call([python, "-m", "missingdyn", *QUICK, "--directory", tmp_path, target])
     assert (tmp_path / target).exists()
     as_in_a_batch_job = (
-        "import os, sys; from missingdyn.study import launch;  "
-        "launch.make_python_safe_for_shells(); "
+        "import os, sys; from missingdyn.study import deployment;  "
+        "deployment.make_python_safe_for_shells(); "
         "os.system(sys.executable + ' -c \"import sys; print(sys.prefix)\" > prefix.txt')"
     )
     call([python, "-c", as_in_a_batch_job], cwd=tmp_path)
     assert (tmp_path / "prefix.txt").read_text().strip() == str(tmp_path / "my venv")
 
 
-def test_only_the_locks_of_a_dead_run_of_ours_are_removed(tmp_path):
-    ours, theirs = (tmp_path / f".snakemake/locks/{k}.output.lock" for k in (0, 1))
-    ours.parent.mkdir(parents=True)
-    ours.touch()
-    imports = "import subprocess, sys; from missingdyn.study import launch;  "
-    clear = [sys.executable, "-c", imports + "launch.clear_stale()"]
-    claim = imports + "launch.claim(launch.present()); "
-    call([sys.executable, "-c", claim + f"subprocess.run({clear!r})"], cwd=tmp_path)
-    assert ours.exists()
-    theirs.touch()
-    call(clear, cwd=tmp_path)
-    assert (ours.exists(), theirs.exists()) == (False, True)
-    call([sys.executable, "-c", claim], cwd=tmp_path)
-    os.utime(theirs, (1, 1))  # another run has taken over the name
-    call(clear, cwd=tmp_path)
-    assert theirs.exists()
+def test_a_folder_takes_one_run_and_only_a_killed_runs_locks_are_removed(tmp_path):
+    lock = tmp_path / ".snakemake/locks/0.output.lock"
+    lock.parent.mkdir(parents=True)
+    lock.touch()  # as a plain `snakemake` would hold it
+    with reproduce._alone_in(tmp_path):
+        assert lock.exists()
+        assert "A study is running" in quick(tmp_path, status=2)
+        assert "dry-run" in quick(tmp_path, "-n", "results/data/linear/eps=1/train.nc")
+    with reproduce._alone_in(tmp_path):  # the first never said that it had ended
+        assert not lock.exists()
+
+
+def test_jobs_read_a_copy_of_the_config_that_no_edit_reaches(tmp_path):
+    file = tmp_path / "own.yaml"
+    file.write_text("seed: 1")
+    copy = reproduce._frozen_config(Namespace(preset="quick", configfile=[file]), tmp_path)
+    file.write_text("seed: 2")
+    frozen = yaml.safe_load(copy.read_text("utf-8"))
+    assert (frozen["seed"], frozen["systems"]["l96"]["train"]) == (1, 60)
+    frozen["frozen_code"]["data/record.py"] = "as it was before an edit"
+    copy.write_text(yaml.safe_dump(frozen))
+    snakemake = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--configfile", copy]
+    printed = call([*snakemake, "-c1", "results/data/linear/eps=1/train.nc"], 1, cwd=tmp_path)
+    assert "code was edited while the study ran" in printed
+
+
+def test_a_damaged_input_is_named(tmp_path):
+    (tmp_path / "train.nc").write_bytes(b"\x89HDF")
+    with pytest.raises(md.InputError, match=r"train\.nc is truncated or damaged"):
+        settings_behind([str(tmp_path / "train.nc")])
 
 
 def test_conda_finds_the_checkout_from_any_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    lines = yaml.safe_load(launch.conda_environment(ROOT).read_text())["dependencies"][-1]["pip"]
+    lines = yaml.safe_load(conda_environment(ROOT).read_text())["dependencies"][-1]["pip"]
     paths = [unquote(urlparse(shlex.split(line)[1]).path) for line in lines]
     assert paths == [str(ROOT / "envs/requirements.txt"), str(ROOT)]
 
 
-def test_no_batch_job_holds_two_grid_points():
-    profile = yaml.safe_load((ROOT / "workflow/profiles/slurm/config.yaml").read_text())
-    assert "group-components" not in profile
-    assert {entry.split("=")[0] for entry in profile["groups"]} == {
-        "fit_embedding",
-        "run_closure",
-        "diagnostics",
-    }
+def test_no_batch_job_holds_two_grid_points(tmp_path):
+    options = "--profile", "slurm", "--cores", "2", "--dry-run"
+    printed = quick(tmp_path, *options, "transfer", "fig4_l96_forecast")
+    groups = [text for text in re.split(r"\n(?=\S)", printed) if "rule diagnostics" in text]
+    assert {text.count("rule diagnostics") for text in groups} == {1}
+    assert {"rule fit_embedding" in text for text in groups if "l96_transfer" in text} == {False}
+    assert {"rule fit_embedding" in text for text in groups if "l96/" in text} == {True}
 
 
 def test_a_file_for_each_eps_keeps_its_units_of_time(own_study):
@@ -174,3 +192,30 @@ def test_a_file_for_each_eps_keeps_its_units_of_time(own_study):
     np.testing.assert_allclose(sweep["rmse"] / expected, 1, atol=0.06)
     assert sweep["rmse"].units == "m"
     assert sweep["tau"].units in ("s", "seconds")
+
+
+def test_files_combine_by_their_place_on_the_grid_and_have_leads_in_time(own_study):
+    for name in (
+        "diagnostics/fading/*/*/tau=0.2/**/diagnostics.nc",
+        "runs/fading/*/*/tau=0.2/**/forecasts.nc",
+    ):
+        files = [xr.load_dataset(path) for path in sorted(own_study.results.glob(name))]
+        both = xr.concat([each[["single.lead_time"]] for each in files], "eps")
+        assert both["eps"].values.tolist() == [0.2, 1]
+        assert [both[key].item() for key in ("tau", "m", "n", "closure")] == [0.2, 0, 0, "linear"]
+        assert both["single.lead_time"].values[:3].tolist() == [0, 0.2, 0.4]
+
+
+def test_the_useful_lead_of_one_variable_is_where_its_correlation_falls_to_six_tenths(own_study):
+    sweep = xr.load_dataset(own_study.results / "sweep/fading.nc").sel(tau=0.1, eps=1)
+    assert sweep["useful_lead"].item() == pytest.approx(-np.log(0.6), rel=0.15)
+
+
+def test_a_summary_has_each_variable_in_its_figure_and_its_table(own_study):
+    table = pd.read_csv(own_study.results / "summaries/named.csv")
+    assert table["variable"].tolist() == [NAMES[0], "'+a", "'-a"]
+    scores = xr.load_dataset(own_study.results / f"diagnostics/named/{POINT}/diagnostics.nc")
+    pooled = scores["single.rmse_band"].sel({"single.bound": "mean", "single.lead_time": 6})
+    assert np.sqrt((table["rmse"] ** 2).mean()) == pytest.approx(pooled.item(), rel=1e-4)
+    figure = xr.load_dataset(own_study.results / "summaries/named.nc")
+    assert len({name.partition(".")[0] for name in figure}) == 6 * len(NAMES)

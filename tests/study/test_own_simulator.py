@@ -10,11 +10,15 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from benchmarks.stages import plan_with
+from benchmarks.stages import plan_with, stages
 from missingdyn import InputError
 from missingdyn.study import generate_data
+from missingdyn.study.check_drift import checked_drift
 from missingdyn.study.grid import TruthRun
+from missingdyn.study.systems import simulator
+from missingdyn.study.tracking import modules_beside
 from tests.processes import ROOT, call, quick
+from tests.scores.test_plots import coloured_share
 
 DT, LEAD = 0.1, 1.0
 SIMULATOR = """
@@ -93,6 +97,8 @@ def test_a_sweep_over_eps_and_a_parameter_has_the_exact_scores_at_another_eps(tm
         ("def simulate", "def run", "has no function simulate"),
         ('["level"], ["forcing"]', '"level", ["forcing"]', "no list of names called x"),
         ("eps, size)", "eps, size, mass)", "needs a value of mass. Give parameters.mass"),
+        ("rng.standard_normal", "np.random.standard_normal", "does not draw from rng alone"),
+        ("rng.standard_normal", "np.ones", "does not draw from rng alone"),
         ("import numpy", "import nampy", "failed to load: ModuleNotFoundError"),
     ],
 )
@@ -101,10 +107,97 @@ def test_a_fault_in_the_file_gets_one_message_that_names_it(tmp_path, old, new, 
     file.write_text(SIMULATOR.replace(old, new))
     with pytest.raises(InputError, match=rf"model\.py.*{message}"):
         plan = plan_with(systems={"mine": SYSTEM | {"model": str(file)}})
-        generate_data.generate_data(
-            plan.data_job(TruthRun("mine", 1.0), "train"), tmp_path / "train.nc"
-        )
-    assert not (tmp_path / "train.nc").exists()
+        generate_data.simulated_record(plan.data_job(TruthRun("mine", 1.0), "train"))
+
+
+FORCED = """
+import numpy as np
+x, y = ["a"], ["b"]
+
+def drift(x, y, t):
+    return y - x + 3 * np.cos(t)
+
+def simulate(times, rng, m=1.0):
+    h, a, b, path = (times[1] - times[0]) / 10, 0.0, 0.0, []
+    for t in times:
+        path.append((a, b))
+        for j, kick in enumerate(np.sqrt(2 * h) * rng.standard_normal(10)):
+            a, b = a + h * (b - a + 3 * np.cos(t + (j + 0.5) * h)), b - h * m * b + kick
+    return np.array(path)
+"""
+
+
+def drift_report(folder, text, **settings):
+    """As the rule `check_drift` makes it, from the stored record."""
+    (folder / "model.py").write_text(text)
+    system = SYSTEM | {"model": str(folder / "model.py"), "train": 300} | settings
+    plan = plan_with(systems={"mine": system})
+    work = stages(plan, plan.point("mine", "last_y", system["eps"]), folder)
+    work["train"]()
+    job = plan.system_job(TruthRun("mine", system["eps"]))
+    record, *_ = generate_data.read(folder / "train.nc")
+    return checked_drift(simulator(job).setup(record), "model.py")
+
+
+def test_a_drift_reads_the_simulators_clock_after_the_spin_up(tmp_path):
+    report = drift_report(tmp_path, FORCED, parameters={}, eps=None)
+    assert float(re.search(r"off by (\S+);", report)[1]) < 0.02
+
+
+@pytest.mark.parametrize("wrong", ["y + x + 3 * np.cos(t)", "2 * y - x + 3 * np.cos(t)", "y - x"])
+def test_a_drift_that_disagrees_with_the_simulator_is_refused(tmp_path, wrong):
+    text = FORCED.replace("y - x + 3 * np.cos(t)", wrong)
+    with pytest.raises(InputError, match="drift disagrees with simulate"):
+        drift_report(tmp_path, text, parameters={}, eps=None)
+
+
+@pytest.mark.parametrize(("eps", "dt"), [(0.5, 0.02), (0.02, 0.1), (0.5, 0.2)])
+def test_a_right_drift_passes_whether_y_is_slower_than_the_samples_or_faster(tmp_path, eps, dt):
+    triad = (ROOT / "config/triad.py").read_text("utf-8")
+    assert "rate of u" in drift_report(tmp_path, triad, parameters={"coupling": 1}, eps=eps, dt=dt)
+
+
+def test_a_parameter_may_be_called_m(tmp_path):
+    (tmp_path / "model.py").write_text(FORCED)
+    sweep = {"closure": "last_y", "tested_at": {"m": [2]}}
+    own = {"model": str(tmp_path / "model.py"), "parameters": {"m": 1}, "eps": None, "sweep": sweep}
+    assert plan_with(systems={"mine": SYSTEM | own}).sweep_grid("mine").axes["tested_m"] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "path", ['Path(__file__).parent / "tables" / "b.txt"', 'f"{HERE}/tables/{name}.txt"']
+)
+def test_a_table_in_a_folder_that_the_simulator_names_is_tracked(tmp_path, path):
+    (tmp_path / "tables").mkdir()
+    for name in ("tables/b.txt", "unnamed.csv"):
+        (tmp_path / name).touch()
+    (tmp_path / "model.py").write_text(f"def simulate():\n    return open({path})")
+    assert modules_beside(str(tmp_path / "model.py"))[1:] == (tmp_path / "tables/b.txt",)
+
+
+@pytest.mark.slow
+def test_a_sweep_compares_closures_and_names_the_least_memory_that_will_do(tmp_path):
+    (tmp_path / "model.py").write_text(SIMULATOR)
+    closures = {
+        name: {"basis": "pod", "noise": "white", "ridge": ridge}
+        for name, ridge in (("plain", 0), ("damped", 1))
+    }
+    forecasts = SYSTEM["forecasts"] | {"many": {"starts": 1000, "lead": LEAD, "members": 5}}
+    sweep = {"closure": list(closures), "m": [-1], "n": [1, 3]}
+    own = {"model": "../model.py", "closures": closures, "forecasts": forecasts, "sweep": sweep}
+    quick(
+        tmp_path / "out", "sweep", settings={"swept": ["mine"], "systems": {"mine": SYSTEM | own}}
+    )
+    found = xr.load_dataset(tmp_path / "out/results/sweep/mine.nc").squeeze()
+    np.testing.assert_allclose(found["rmse_ratio"], found["rmse"] / found["rmse"][0, 0], rtol=1e-3)
+    # y is Markov, so its last value is all the memory that helps.
+    assert found["as_good_as_best"].transpose("closure", "n").values.tolist() == [[1, 1], [0, 0]]
+    assert found["rmse_ratio_low"].sel(closure="damped").min() > 1.1
+    plain = found.sel(closure="plain", n=1)
+    assert plain["spread"] == pytest.approx(exact_rmse(1, 1, 1) * np.sqrt(6 / 5), rel=0.05)
+    assert plain["crps"] == pytest.approx(exact_rmse(1, 1, 1) / np.sqrt(np.pi), rel=0.07)
+    for name in ("gain", "maps"):
+        assert coloured_share(tmp_path / f"out/results/sweep/mine_{name}.png") > 0.001
 
 
 def test_the_triad_shares_its_energy_equally(rng):

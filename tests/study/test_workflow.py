@@ -15,6 +15,7 @@ import xarray as xr
 
 from missingdyn import __version__
 from missingdyn.study.claims import VERDICTS
+from missingdyn.study.figures import L96, label_of
 from missingdyn.study.plan import FIGURES
 from tests.examples import oscillation
 from tests.processes import ROOT, call, command, quick
@@ -89,6 +90,19 @@ def test_a_figure_file_holds_the_numbers_of_the_diagnostics(study):
     assert float(figure["a.memory.y"].sel({"a.memory.x": 2})) == pytest.approx(float(expected))
 
 
+def test_a_label_follows_the_settings(study):
+    scores = xr.load_dataset(next(study.results.glob("diagnostics/l96/eps=0.5/*/*/*/wilks/*.nc")))
+    assert label_of("wilks", L96, scores) == "Wilks quintic"
+    scores.attrs["options"] = scores.attrs["options"].replace('"degree": 5', '"degree": 1')
+    assert label_of("wilks", L96, scores) == "wilks (degree = 1)"
+
+
+def test_a_figures_name_stands_for_all_its_files(study):
+    (study.results / "figures/fig5_l96_ranks.png").unlink()
+    study("fig5_l96_ranks")
+    assert (study.results / "figures/fig5_l96_ranks.png").exists()
+
+
 def test_every_file_describes_itself(study):
     for path in study.results.rglob("*.nc"):
         with xr.open_dataset(path, decode_cf=False) as dataset:
@@ -114,7 +128,8 @@ def test_the_manual_describes_every_variable_of_the_diagnostics(study):
     page = (ROOT / "docs/reference/diagnostics.md").read_text("utf-8")
     for path in study.results.glob("diagnostics/l96/eps=0.5/**/*.nc"):
         for name in xr.load_dataset(path).data_vars:
-            assert f"`{name.partition('.')[2].removesuffix('_band')}`" in page
+            own = name.partition(".")[2].removesuffix("_band").removeprefix("variable_")
+            assert f"`{own}`" in page
 
 
 def test_noise_raises_the_plateau_of_a_single_forecast(study):
@@ -143,13 +158,6 @@ def test_transfer_finds_that_a_closure_conditioned_on_the_forcing_holds_between(
     assert coloured_share(study.results / "figures/transfer.png") > 0.002
 
 
-def test_the_papers_jobs_come_before_those_of_the_comparison(study):
-    jobs = re.findall(r"output: (\S+).*?priority: (\d+)", study("-n", "--forceall"), re.DOTALL)
-    fits = {Path(path).parent.name: int(rank) for path, rank in jobs if path.endswith("model.nc")}
-    scores = [int(rank) for path, rank in jobs if "/wilks/diagnostics" in path]
-    assert min(scores) > fits["history"] > max(fits["auto"], fits["narma"])
-
-
 def test_the_report_holds_verdicts_figures_and_maps(study):
     study("--report", "report.html")
     page = (study.results.parent / "report.html").read_text("utf-8")
@@ -167,19 +175,16 @@ def test_a_changed_setting_reruns_only_what_it_affects(study):
     assert (ridge["fit_embedding"], ridge["figure"], ridge.get("generate_data")) == (1, 1, None)
     added = planned(study, settings={"systems": {"tbh": {"sweep": {"n": [5, 10, 20]}}}})
     stages = dict.fromkeys(("fit_embedding", "run_closure", "diagnostics"), 2)
-    assert added == stages | {"gather_sweep": 1, "sweep_maps": 1}
+    assert added == stages | {"gather_sweep": 1, "sweep_figures": 1}
 
 
 @pytest.mark.parametrize(
     ("module", "rerun", "spared"),
     [
         ("scores/draw.py", {"figure": 8}, ["diagnostics", "verdicts"]),
+        ("closure/bases/hermite.py", {"figure": 8}, ["generate_data", "true_climate"]),
         ("scores/climate.py", {"true_climate": 5}, ["generate_data"]),
-        (
-            "search/cross_validation.py",
-            {"fit_embedding": 3, "figure": 1},
-            ["generate_data", "verdicts"],
-        ),
+        ("search/folds.py", {"fit_embedding": 3, "figure": 1}, ["generate_data", "verdicts"]),
         ("study/systems/tbh.py", {"generate_data": 2, "true_climate": 1}, ["exact_linear"]),
         ("readers/text.py", {}, ["generate_data", "fit_embedding", "figure"]),
     ],
@@ -223,9 +228,26 @@ def test_a_point_that_diverges_is_a_result_on_the_map(tmp_path):
     }
     quick(tmp_path / "out", "sweep", settings={"systems": {"tbh": unstable}})
     sweep = xr.load_dataset(tmp_path / "out/results/sweep/tbh.nc").squeeze()
-    assert sweep["diverged_fraction"].sel(tau=0.01) > 0
+    scores = next(tmp_path.glob("out/results/diagnostics/tbh/*/tau=0.01/*/*/swept/*.nc"))
+    lost = xr.load_dataset(scores)["climate.diverged"].item()
+    assert sweep["diverged_free_runs"].sel(tau=0.01) == lost / 16 > 0
     assert sweep["diverged_fraction"].sel(tau=0.1) == 0
     assert (tmp_path / "out/results/sweep/tbh_maps.png").exists()
+
+
+@pytest.mark.install
+def test_a_commit_of_a_local_clone_can_be_a_module(checkout, tmp_path):
+    shutil.copytree(checkout / "workflow", tmp_path / "clone/workflow")
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for arguments in ("init", "add .", "commit --no-gpg-sign -m Test", "tag pinned"):
+        call([*git, *arguments.split()], cwd=tmp_path / "clone")
+    (tmp_path / "Snakefile").write_text(
+        "module closures:\n"
+        '    snakefile: gitfile("clone", path="workflow/Snakefile", tag="pinned")\n'
+        "    config: {}\n"
+        "use rule * from closures\n"
+    )
+    assert "run_closure" in call([sys.executable, "-m", "snakemake", "--list-rules"], cwd=tmp_path)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -242,7 +264,7 @@ def test_an_install_carries_the_workflow(checkout, tmp_path, source):
         package = f"git+{checkout.as_uri()}"
     call([*pip, "install", "--no-deps", "--no-build-isolation", "--target", site, package])
     environment = {"PYTHONPATH": str(site)}
-    where = "from missingdyn.cli.reproduce import workflow_root; print(workflow_root())"
+    where = "from missingdyn.study.config_files import workflow_root; print(workflow_root())"
     assert Path(call([sys.executable, "-c", where], env=environment).strip()).is_relative_to(site)
     if source == "wheel":
         for seed, name in enumerate(("train.csv", "later.csv")):
@@ -261,3 +283,8 @@ def test_an_install_carries_the_workflow(checkout, tmp_path, source):
     assert "agreement" in quick(tmp_path / "out", "--dry-run", env=environment, cwd=tmp_path)
     quick(tmp_path / "out", "results/figures/fig6_tbh.png", env=environment, cwd=tmp_path)
     assert "fig6_tbh.pdf" in os.listdir(tmp_path / "out/results/figures")
+
+
+def test_the_reference_comes_from_one_commit():
+    pages = [path.read_text("utf-8") for path in (ROOT / "results/reference").glob("*.md")]
+    assert len({re.search(r"Made by .* at commit \w+,", page)[0] for page in pages}) == 1

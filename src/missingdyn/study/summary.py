@@ -50,7 +50,8 @@ def summary(data: Diagnostics, lead: float) -> tuple[Figure, pd.DataFrame]:
 def _from_the_same_starts(data: Diagnostics) -> dict[str, xr.Dataset]:
     """A closure with a long memory skips the first starts, so the others must too."""
     found = dict(data)
-    runs = {str(name).removesuffix(".mse") for d in data.values() for name in d}
+    names = {str(name) for each in data.values() for name in each}
+    runs = [name.removesuffix(".mse") for name in names if name.endswith(".mse")]
     for run in sorted(runs):
         keys = [key for key in found if f"{run}.mse" in found[key]]
         for key, shared in zip(keys, on_common_starts([found[k] for k in keys], run), strict=True):

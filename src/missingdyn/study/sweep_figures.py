@@ -21,6 +21,7 @@ _NO_SETTINGS = (
 )
 _HEADING_WIDTH = 125  # characters
 _MOST_PANELS = 24  # for each score
+_MOST_COLUMNS = 4
 _MOST_COLOURS = 6
 _LINES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2)), "v"), ((0, (1, 3)), "P"))
 _WIDE = 8  # an axis whose ends have a larger ratio is logarithmic
@@ -41,7 +42,7 @@ def gain(sweep: xr.Dataset) -> Figure:
     for title, own in _facets(sweep, facets, [along, *between]):
         x = own[along].values
         log = "x" if x.dtype.kind == "f" and 0 < _WIDE * x.min() <= x.max() else ""
-        notes = []
+        notes: list[tuple[Any, str]] = []
         if along in memory:
             title = ", ".join(filter(None, [title, f"least: {_least(own, memory)}"]))
         elif memory:
@@ -49,9 +50,11 @@ def gain(sweep: xr.Dataset) -> Figure:
         curves = _curves(own, score, along, between)
         level = 1 if memory else None
         xlabel = symbol_of(along)
-        errors.append(Panel(title, xlabel, label, curves, "points", log, level, notes=notes))
+        scales = log + "y" * bool(own[score].max() > _WIDE * own[score].min())
+        errors.append(Panel(title, xlabel, label, curves, "points", scales, level, notes=notes))
         curves = _curves(own, "acf_error", along, between)
-        climates.append(Panel(title, xlabel, _ACF, curves, "points", log))
+        ticks = [(place, "") for place, _ in notes]
+        climates.append(Panel(title, xlabel, _ACF, curves, "points", log, notes=ticks))
     key = ""
     if memory:
         names = ", ".join(map(symbol_of, memory))
@@ -70,7 +73,9 @@ def maps(sweep: xr.Dataset) -> Figure:
     rows, columns = [*unvaried, *in_order][-2:]
     facets = in_order[:-2]
     cuts = list(_facets(sweep, facets, [rows, columns]))
-    across = max(count for count in (1, 2, 3, 4) if len(cuts) % count == 0)
+    across = sweep.sizes[facets[0]] if facets else 1
+    if across > _MOST_COLUMNS:
+        across = max(count for count in range(1, _MOST_COLUMNS + 1) if len(cuts) % count == 0)
     panels = []
     for score, label in (_forecast_score(sweep), ("acf_error", _ACF)):
         ends = _ends(sweep[score].values, score == "rmse_ratio")
@@ -88,7 +93,7 @@ def maps(sweep: xr.Dataset) -> Figure:
                 quantity=None if index % across else label,
             )
             panels.append(panel)
-    key = "○ within its interval of the best;  = within its interval of 1;  × members diverged"
+    key = "○ within its interval of the best;  – within its interval of 1;  × members diverged"
     return Figure(panels, max(across, 2), 1.6, False, _heading(sweep, facets, key))
 
 
@@ -157,7 +162,7 @@ def _marks(scores: xr.Dataset, score: str) -> dict[str, Any]:
         like_first = (scores["rmse_ratio_low"] <= 1) & (scores["rmse_ratio_high"] >= 1)
         marks = {
             "o": scores["as_good_as_best"],
-            "$=$": like_first & (scores["as_good_as_best"] == 0),
+            "_": like_first & (scores["as_good_as_best"] == 0),
         }
     else:
         marks = {"o": scores[f"{score}_low"] <= scores[score].min()}

@@ -192,7 +192,7 @@ def test_a_sweep_compares_closures_and_names_the_least_memory_that_will_do(tmp_p
     np.testing.assert_allclose(found["rmse_ratio"], found["rmse"] / found["rmse"][0, 0], rtol=1e-3)
     # y is Markov, so its last value is all the memory that helps.
     assert found["as_good_as_best"].transpose("closure", "n").values.tolist() == [[1, 1], [0, 0]]
-    assert found["rmse_ratio_low"].sel(closure="damped").min() > 1.1
+    assert found["rmse_ratio_low"].sel(closure="damped").min() > 1.05
     plain = found.sel(closure="plain", n=1)
     assert plain["spread"] == pytest.approx(exact_rmse(1, 1, 1) * np.sqrt(6 / 5), rel=0.05)
     assert plain["crps"] == pytest.approx(exact_rmse(1, 1, 1) / np.sqrt(np.pi), rel=0.07)

@@ -60,7 +60,7 @@ def study(checkout):
 def planned(study, **options):
     table = study("--dry-run", "--quiet", "rules", **options)
     jobs = {name: int(count) for name, count in re.findall(r"^(\w+) +(\d+)$", table, re.MULTILINE)}
-    return {name: count for name, count in jobs.items() if name not in ("all", "total")}
+    return {name: count for name, count in jobs.items() if name not in ("default", "total")}
 
 
 def test_every_product_is_written_and_a_second_run_does_nothing(study):

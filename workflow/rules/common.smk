@@ -142,8 +142,10 @@ def simulation_code(wildcards, *more):
 
 
 def as_inputs(files):
-    """A workflow around this one would put its `prefix` before a relative path."""
-    return [str(file.absolute() if IS_MODULE else file) for file in files]
+    """Snakemake takes braces for a wildcard, so such a file has only its digest in `params:`."""
+    # A workflow around this one would put its `prefix` before a relative path.
+    paths = [str(file.absolute() if IS_MODULE else file) for file in files]
+    return [path for path in paths if "{" not in path]
 
 
 def sources_of(wildcards):

@@ -7,7 +7,8 @@ from missingdyn.study.provenance import job
 from missingdyn.study.summary import summary
 
 with job(snakemake) as settings:
-    evidence = Evidence.read({key[1:]: path for key, path in snakemake.input.items()})
+    files = {key.removeprefix("of_"): path for key, path in snakemake.input.items()}
+    evidence = Evidence.read(files)
     figure, table = summary(evidence.data, settings["score_lead"])
     output = snakemake.output
     draw.save(figure, [output.pdf, output.png, output.numbers], settings)

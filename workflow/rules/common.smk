@@ -177,7 +177,7 @@ def evidence_for(name, repeat=0):
 def summary_files(wildcards):
     places = plan.summary_needs(wildcards.system).items()
     # Snakemake keeps some names, such as `index`, for itself.
-    return {f"/{key}": diagnostics_of(checked(place)) for key, place in places}
+    return {f"of_{key}": diagnostics_of(checked(place)) for key, place in places}
 
 
 @refusing()

@@ -201,10 +201,10 @@ class ReadOptions(Options):
     decimal: Literal[".", ","] | None = option(
         None, "the mark before the decimals; needed only if every number is like 1,234"
     )
-    dates: Literal["day-first", "month-first"] | None = option(
+    dates: Literal["day-first", "month-first", "year-first"] | None = option(
         None,
-        "day-first reads 01/02/2024 as 1 February, and month-first as 2 January; needed only if "
-        "no date in the file settles it",
+        "day-first reads 01/02/24 as 1 February, month-first as 2 January, and year-first as 24 "
+        "February; needed only if the file does not settle it",
     )
     encoding: Name | None = option(None, "the code page of a text file, such as cp1251")
     header: Count | Literal["none"] | None = option(

@@ -1,7 +1,7 @@
 """Every file is written beside its place, and moved there once it is whole.
 
-A file that is already there is replaced only if it is one of ours, of the same kind. In CSV and
-Markdown, text stays text and labels keep every digit.
+A file that is there already is replaced only if it is ours, of the same kind, and writable.
+In CSV and Markdown, text stays text and labels keep every digit.
 """
 
 import math
@@ -35,13 +35,20 @@ def made_by_the_workflow(path: Path) -> bool:
 
 
 def begins_with(pattern: str) -> IsOurs:
-    """Know our files by a regular expression for their first characters."""
+    """Know our tables by a regular expression for their first characters, and by their stamp."""
 
     def is_ours(path: Path) -> bool:
+        fraction = path.stat().st_mtime_ns % 10**9
+        is_unchanged = fraction in (_stamp(path), 0)  # some file systems keep only whole seconds
         with path.open("rb") as file:
-            return re.match(pattern.encode(), file.read(_HEAD_BYTES)) is not None
+            return is_unchanged and re.match(pattern.encode(), file.read(_HEAD_BYTES)) is not None
 
     return is_ours
+
+
+def _stamp(path: Path) -> int:
+    """A CSV file has no room for a checksum, so the microseconds of its date hold one."""
+    return 1000 * (zlib.crc32(path.read_bytes()) % 10**6)
 
 
 def check(path: PathLike, is_ours: IsOurs, inputs: Iterable[PathLike] = ()) -> None:
@@ -67,6 +74,9 @@ def atomic(path: PathLike, is_ours: IsOurs) -> Iterator[Path]:
 def write_text(text: str, path: PathLike, is_ours: IsOurs = made_by_the_workflow) -> None:
     with atomic(path, is_ours) as scratch:
         scratch.write_text(text, encoding="utf-8")
+        if is_ours is not made_by_the_workflow:
+            second = math.floor(scratch.stat().st_mtime)
+            os.utime(scratch, ns=(second * 10**9, second * 10**9 + _stamp(scratch)))
 
 
 def remove(path: Path, is_ours: IsOurs) -> None:
@@ -103,6 +113,8 @@ def _move_into_place(waiting: dict[Path, Path | None]) -> None:
         for target, scratch in waiting.items():
             with _failures_named(target):
                 if scratch and target.exists():
+                    with suppress(PermissionError):  # we may not be in its group
+                        os.chown(scratch, -1, target.stat().st_gid)
                     shutil.copymode(target, scratch)
                 if target.exists() and (len(waiting) > 1 or scratch is None):
                     aside = target.with_name(f".replaced-{uuid.uuid4().hex[:8]}-{target.name}")
@@ -130,17 +142,29 @@ def _new_scratch(path: Path, is_ours: IsOurs) -> Path:
         raise InputError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
     if path.exists() and path.stat().st_size and not is_ours(path):
         raise InputError(
-            f"{path} exists, and would be lost: it is not a file of this kind from missingdyn. "
-            "Choose another name, or remove it first."
+            f"{path} exists, and would be lost: it is not a file of this kind from missingdyn, or "
+            "it was changed since. Choose another name, or remove it first."
         )
+    if path.exists() and not os.access(path, os.W_OK, effective_ids=True):
+        raise InputError(f"{path} is write-protected. Choose another name, or allow writing.")
     target = _behind_links(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    stem = f".partial-{zlib.crc32(os.fsencode(target.name)):08x}"
-    for left_by_a_killed_job in target.parent.glob(f"{stem}-*"):
-        left_by_a_killed_job.unlink(missing_ok=True)
-    scratch = target.parent / f"{stem}-{uuid.uuid4().hex[:8]}{path.suffix}"
+    # Only on its own machine can one tell whether the writer of a scratch file was killed.
+    stem = f".partial-{zlib.crc32(os.fsencode(target.name + os.uname().nodename)):08x}"
+    for other in target.parent.glob(f"{stem}-*-*"):
+        if _has_ended(int(other.name.split("-")[2])):
+            other.unlink(missing_ok=True)
+    scratch = target.parent / f"{stem}-{os.getpid()}-{uuid.uuid4().hex[:8]}{path.suffix}"
     scratch.touch()  # HDF5 would report any failure here as "permission denied"
     return scratch
+
+
+def _has_ended(process: int) -> bool:
+    try:
+        os.kill(process, 0)  # which only asks
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
 
 
 @contextmanager

@@ -72,12 +72,12 @@ def unused_numba_cache() -> Iterator[None]:
 
     What Numba stores names the function's module, and a user's file has none that it can import.
     """
-    with _caching_in(os.path.join(_scratch().name, os.urandom(8).hex())):
+    with _caching_in(os.path.join(scratch_folder().name, os.urandom(8).hex())):
         yield
 
 
 @cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
     """It is removed as the process ends."""
     return tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 

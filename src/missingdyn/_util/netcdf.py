@@ -5,6 +5,7 @@ names belong to the file format (docs/reference/model-file.md). Python's names c
 """
 
 import json
+import os
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from dataclasses import MISSING, field, fields, is_dataclass
 from functools import cache
 from importlib import import_module
 from numbers import Integral
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -59,7 +61,8 @@ def described(dims: Any, values: Any, long_name: str, units: str = "1") -> xr.Va
 def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[str, Any]) -> None:
     """Write a dataset with every dimension labelled and every variable described.
 
-    It claims to follow CF-1.8, unless it needs 64-bit integers, as a model's hashes do.
+    It claims to follow CF-1.8, unless it needs 64-bit integers, as a model's hashes do, or the
+    values of a coordinate are not in order.
     """
     dataset = dataset.assign_coords(
         {dim: range(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
@@ -76,17 +79,34 @@ def write(dataset: xr.Dataset, path: PathLike, kind: str, provenance: Mapping[st
         "missingdyn_kind": kind,
         "format_version": FORMAT_VERSION,
         "missingdyn_version": __version__,
-        "provenance": json.dumps(provenance, sort_keys=True, default=str),
+        "provenance": json.dumps(_without_folders(provenance), sort_keys=True, default=str),
     }
     if commit():
         dataset.attrs["missingdyn_commit"] = commit()
-    if _encode_for_cf(dataset):
+    indexes = (index for index in dataset.indexes.values() if index.dtype.kind in "iufMm")
+    is_ordered = all(
+        i.is_unique and (i.is_monotonic_increasing or i.is_monotonic_decreasing) for i in indexes
+    )
+    if _encode_for_cf(dataset) and is_ordered:
         dataset.attrs["Conventions"] = "CF-1.8"
     with atomic(path, holds(kind)) as scratch:
         # CF allows no missing values in a coordinate, so none may declare a fill value.
         for dim in dataset.dims:
             dataset.variables[dim].encoding["_FillValue"] = None
         dataset.to_netcdf(scratch, engine="netcdf4")
+
+
+def _without_folders(value: Any) -> Any:
+    """A file may be passed on, so it names a user's files, but not where they keep them."""
+    if isinstance(value, Mapping):
+        return {key: _without_folders(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_folders(item) for item in value]
+    if isinstance(value, str | os.PathLike):
+        folder, name = os.path.split(os.fspath(value).rstrip("/"))
+        if folder and (os.path.isdir(folder) or folder.startswith(("/", "~"))):
+            return name
+    return value
 
 
 def _encode_for_cf(dataset: xr.Dataset) -> bool:
@@ -137,11 +157,19 @@ def is_netcdf(path: PathLike) -> bool:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
 
 
+def unlocked(path: PathLike) -> netCDF4.Dataset:
+    """HDF5 will not open a file that another program writes to, unless it gets only the bytes."""
+    try:
+        return netCDF4.Dataset(path)
+    except OSError:
+        return netCDF4.Dataset(Path(path).name, memory=Path(path).read_bytes())
+
+
 def kind_of(path: PathLike) -> str | None:
     """What `write` was told that the file holds; None for any other file."""
     if is_netcdf(path):
         # The netCDF library fails in several ways on HDF5 files that it did not write.
-        with suppress(OSError, RuntimeError, AttributeError), netCDF4.Dataset(path) as file:
+        with suppress(OSError, RuntimeError, AttributeError), unlocked(path) as file:
             return getattr(file, "missingdyn_kind", None)
     return None
 
@@ -171,7 +199,9 @@ def opened(path: PathLike, kind: str) -> Iterator[xr.Dataset]:
     remedy = f"Give a {kind} file that missingdyn wrote."
     if not is_netcdf(path):
         raise InputError(f"{path} is not a netCDF file, so not a missingdyn {kind}. {remedy}")
-    with not_damaged(path), xr.open_dataset(path, engine="netcdf4", cache=False, **_RAW) as dataset:
+    with not_damaged(path), unlocked(path) as file:
+        dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(file), cache=False, **_RAW)
+        dataset.set_close(None)
         check_version(dataset, path)
         found = dataset.attrs.get("missingdyn_kind")
         if found != kind:

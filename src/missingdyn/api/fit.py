@@ -16,6 +16,7 @@ from missingdyn.api import (
     check_names,
     taking,
 )
+from missingdyn.data.variables import reading_for
 from missingdyn.dynamics.user_code import Known, load_known
 from missingdyn.model.fit_closure import Task, closure_fit
 from missingdyn.model.fit_equations import (
@@ -235,5 +236,5 @@ def _task(
     settings = Settings.among(options)
     described = RecordOptions.among(options)
     equations = EquationOptions.among(options)
-    tables = read_tables(data, ReadOptions.among(options))
+    tables = read_tables(data, reading_for(ReadOptions.among(options), x, y, described.inputs))
     return Task(tables, x, y, known, described, equations, settings, seed)

@@ -13,10 +13,17 @@ from missingdyn._util.validation import Count, Index, Items, NotNegative, Whole,
 from missingdyn.api import ArrayFunction, Data, Dynamics
 from missingdyn.model import conditional
 from missingdyn.model.apply_closure import Case
-from missingdyn.model.forecast import Leads, as_quantiles, forecast_dataset
+from missingdyn.model.forecast import (
+    Leads,
+    as_quantiles,
+    forecast_dataset,
+    history_tables,
+    with_coordinates_of,
+)
 from missingdyn.model.model import Model, checked
 from missingdyn.model.online import Online
 from missingdyn.model.verify import open_loop_scores, scores_by_lead, warn_of_overlap
+from missingdyn.options import ReadOptions
 
 _MEMBERS_FOR_QUANTILES = 100
 _MEMBERS_TO_VERIFY = 9
@@ -95,9 +102,10 @@ def forecast(
     levels = None if quantiles is None else _levels(quantiles)
     _check_leads(steps, at, every)
     _check_run(model, members, seed)
-    forecaster = model._forecaster(data, model._functions(dynamics, features), future, at)
+    tables = history_tables(model._content.data, data, ReadOptions())
+    forecaster = model._forecaster(tables, model._functions(dynamics, features), future, at)
     forecasts = forecaster.forecasts(Leads(steps, at, every), members, noise, seed, with_y=False)
-    result = forecast_dataset(forecasts, model._content.data, model.dt)
+    result = with_coordinates_of(tables, forecast_dataset(forecasts, model._content.data, model.dt))
     return result if levels is None else as_quantiles(result, levels)
 
 
@@ -156,9 +164,10 @@ def simulate(
     """
     validated("steps", steps, Count)
     _check_run(model, members, seed)
-    forecaster = model._forecaster(data, model._functions(dynamics, features), future, None)
+    tables = history_tables(model._content.data, data, ReadOptions())
+    forecaster = model._forecaster(tables, model._functions(dynamics, features), future, None)
     forecasts = forecaster.forecasts(Leads(steps), members, True, seed, with_y=True)
-    run = forecast_dataset(forecasts, model._content.data, model.dt)
+    run = with_coordinates_of(tables, forecast_dataset(forecasts, model._content.data, model.dt))
     return run.isel(start=0, drop="series" in run.dims)
 
 

@@ -51,7 +51,7 @@ def save(model: Model, path: PathLike) -> None:
     >>> model = md.fit(data, dt=1, m=0, n=0, basis="pod", ridge=0)
     >>> md.save(model, "halving.nc")
     """
-    file.save(model, path, {})
+    file.save(model, Path(path).expanduser(), {})
 
 
 def load(
@@ -87,7 +87,7 @@ def load(
     ('x',)
     """
     with offering(basis):
-        return replace(file.load(path), _known=load_known(dynamics))
+        return replace(file.load(Path(path).expanduser()), _known=load_known(dynamics))
 
 
 def export(
@@ -133,7 +133,7 @@ def export(
     if stencil is not None:
         validated("stencil", stencil, Count)
     check_name(name)
-    return write_sources(checked(model)._sources(name, stencil), Path(directory))
+    return write_sources(checked(model)._sources(name, stencil), Path(directory).expanduser())
 
 
 def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
@@ -170,7 +170,7 @@ def figure_of(result: Any) -> Any:
     from missingdyn.model.plot import result_figure
 
     if isinstance(result, str | os.PathLike):
-        result = _opened(result)
+        result = _opened(Path(result).expanduser())
     return result._figure() if isinstance(result, Model) else result_figure(result)
 
 

@@ -19,7 +19,8 @@ from missingdyn._util.netcdf import holds
 from missingdyn._util.validation import cells_in, declared
 from missingdyn.api.store import figure_of
 from missingdyn.data.align import counted
-from missingdyn.data.variables import words_of
+from missingdyn.data.time_step import UnevenTimes, typical_step
+from missingdyn.data.variables import reading_for, words_of
 from missingdyn.model.forecast import LABEL_COLUMNS, as_frame, future_tables, history_tables
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
 from missingdyn.readers import trajectories
@@ -68,7 +69,6 @@ def check_output(
     suffixes: Collection[str] = (),
 ) -> None:
     """Fail before the work, not after it. An input may be a pattern."""
-
     target = Path(output)
     if suffixes and target.suffix.lower() not in suffixes and not target.is_dir():
         raise InputError(
@@ -80,7 +80,6 @@ def check_output(
 
 
 def run_inspect(options: Namespace) -> None:
-
     if Path(options.file).is_file() and netcdf.kind_of(options.file) == "model":
         model = md.load(options.file)
         print(f"A model of {', '.join(model.x)}, with dt = {model.dt:g}.")
@@ -92,7 +91,7 @@ def run_inspect(options: Namespace) -> None:
     for note in notes:
         print(f"Note: {note}.")
     print(time_axis)
-    rows = [_row(str(name), v) for name, v in table.dataset.items() if "time" in v.dims]
+    rows = [_row(str(name), v) for name, v in table.variables.items() if "time" in v.dims]
     columns = [name for name in _COLUMNS if any(name in row for row in rows)]
     cells = [[row.get(name, "") for name in columns] for row in rows]
     print(pd.DataFrame(cells, columns=columns).to_string(index=False) if rows else "No variables.")
@@ -112,30 +111,47 @@ def describe(model: Any, with_candidates: bool) -> None:
 
 def _time_axis(table: Table) -> tuple[str, Sequence[str], int]:
     """A line on the first trajectory, all notes, and how many of its rows are no samples."""
-
     parts = trajectories.split_dimension(table)
     each = trajectories.rows_of_each(parts[0])
-    first = parts[0].rows(each[0])
+    first = parts[0].rows(each[0]).noted(*filter(None, [table.doubt]))
     count = len(parts) * len(each)
     if not first.has_times or first.length < 2:
         return "No time axis: give --dt to fit, or name one with --time.", first.notes, 0
+    which = f" in the first of {count} trajectories" if count > 1 else ""
+    line = f"Time (from {table.time_source!r}){which}"
     try:
         samples, counts, step = counted(first, None)
+    except UnevenTimes:
+        return f"{line}: {_uneven(first)}", first.notes, 0
     except InputError as problem:
         return f"Time: {problem}", first.notes, 0
-    ends = [
-        f"{t:.12g}" if isinstance(t, float) and t % 1 else re.sub(r"\.0{6,}$", "", str(t))
-        for t in samples.dataset.get(WALL, samples.time).values[[0, -1]]
-    ]
-    which = f" in the first of {count} trajectories" if count > 1 else ""
-    span = f"{ends[0]} to {ends[1]}, step {step}, {(np.diff(counts) > 1).sum()} gaps"
-    line = f"Time (from {table.time_source!r}){which}: {span}."
-    return line, samples.notes, len(each[0]) - len(counts)
+    span = f"{_span(samples)}, step {step}, {(np.diff(counts) > 1).sum()} gaps"
+    return f"{line}: {span}.", samples.notes, len(each[0]) - len(counts)
+
+
+def _span(table: Table) -> str:
+    times = np.sort(table.dataset.get(WALL, table.time).values)[[0, -1]]
+    ends = (f"{t:.12g}" if isinstance(t, float) and t % 1 else str(t) for t in times)
+    return " to ".join(re.sub(r"\.0{6,}$", "", end) for end in ends)
+
+
+def _uneven(table: Table) -> str:
+    times = table.time.values
+    distinct = np.unique(times)
+    facts = [_span(table), f"{len(distinct):,} distinct times"]
+    facts.append(f"typically {typical_step(table.time)} apart")
+    if repeats := len(times) - len(distinct):
+        facts.append(f"{repeats:,} rows that share an earlier one's time")
+    if backwards := int((times[1:] < times[:-1]).sum()):
+        facts.append(f"{backwards:,} steps back")
+    return (
+        f"{', '.join(facts)}. Equations are fitted to such times as they are, and to replicates. "
+        "A closure needs one row at each of evenly spaced times."
+    )
 
 
 def _row(name: str, variable: Any) -> dict[str, object]:
     """A variable's line in the table: its size, its statistics and any doubt."""
-
     size = variable.size // max(1, variable.sizes["time"])
     row = {"variable": name, "size": size, "units": variable.attrs.get("units", "")}
     if variable.dtype.kind in "OSU" and "problem" not in variable.attrs:
@@ -158,9 +174,10 @@ def _row(name: str, variable: Any) -> dict[str, object]:
 
 
 def run_fit(options: Namespace) -> None:
-
     check_output(options.output, holds("model"), [*options.data, options.dynamics])
-    tables = read_tables(options.data, reading_of(options))
+    # A name may hold a comma, which only the data can tell.
+    x, y = ([text, *cells_in(text)] for text in (options.x, options.y))
+    tables = read_tables(options.data, reading_for(reading_of(options), x, y, options.inputs))
     x, y = (names(text, tables[0].dataset.variables) for text in (options.x, options.y))
     chosen = values_of(options, RecordOptions, EquationOptions, Settings)
     model = md.fit(tables, x, y, dynamics=options.dynamics, seed=options.seed, **chosen)
@@ -173,13 +190,11 @@ def run_fit(options: Namespace) -> None:
 
 
 def run_forecast(options: Namespace) -> None:
-
     run_and_write(md.forecast, options, **given(options, "at", "every", "noise", "quantiles"))
 
 
 def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any) -> None:
     """Call `forecast` or `simulate`, once the output is known to be safe to write."""
-
     inputs = [options.model, *options.data, options.dynamics, options.future]
     is_table = options.output.lower().endswith(".csv")
     if is_table:
@@ -203,7 +218,6 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
 
 
 def run_simulate(options: Namespace) -> None:
-
     run_and_write(md.simulate, options)
 
 
@@ -265,7 +279,6 @@ def _write(
 
 def _densities(model: Any, data: Any, dynamics: str | None) -> Any:
     """p(y | z) for the first missing term, at a few times near the end of the data."""
-
     if not isinstance(model, md.ClosureModel):
         return None
     layout = model._content.layout
@@ -293,7 +306,6 @@ def run_plot(options: Namespace) -> None:
 
 
 def run_export(options: Namespace) -> None:
-
     files = md.export(md.load(options.model), options.output, options.name, stencil=options.stencil)
     print(f"Wrote {', '.join(file.name for file in files)} to {options.output}. To test them:")
     print(f"  make -C {shlex.quote(options.output)} check")

@@ -171,7 +171,7 @@ class Clock:
         """Why the place of the data on this clock may be wrong, with the remedy."""
         if "time" not in dataset.coords:
             return UNTIMED
-        if "time_zone" not in dataset["time"].attrs and (self.shifts or WALL in dataset.coords):
+        if "time_zone" not in dataset["time"].attrs and self.shifts:
             return (
                 "the clocks changed for daylight saving in a zone that is not known, so the time "
                 f"may be an hour off. Fit with {spelled('time_zone')}"
@@ -245,6 +245,11 @@ def _since(origin: float, time: xr.Variable, unit: str) -> Floats:
     """The time from `origin` to each sample, both in `unit`."""
     values = time.values
     if values.dtype.kind in "iuf":
+        own = Step(1, unit_of(time))
+        if not own.matches(Step(own.size_in(unit), unit)):
+            raise InputError(
+                f"Some times are in {own.unit}, and others in {unit}. Convert them to one unit."
+            )
         return values.astype(float) * Step(1, unit_of(time)).size_in(unit) - origin
     if unit == BUSINESS_DAYS and values.dtype.kind == "M":
         return np.busday_count(_EPOCH, values.astype("datetime64[D]")).astype(float) - origin
@@ -349,15 +354,7 @@ class Timeline:
         """From one of these samples to each of the other's, which otherwise follow it."""
         if not (self.step and other.step):
             return 1 + other.position - other.position[0]
-        guessed = any(t.wall is not None and "time_zone" not in t.attrs for t in (self, other))
-        if not guessed:
-            return other.position - self.position[index]
-        # Each file has undone daylight saving for itself, so only their walls can be compared.
-        here = self.local(self.times)[index]
-        there = other.local(other.times)
-        nearest = np.abs(there - here).argmin()
-        between = (there[nearest] - here) / np.timedelta64(1, "s") / self.step.size_in("seconds")
-        return other.position - other.position[nearest] + between
+        return other.position - self.position[index]
 
     def after(self, index: Ints, leads: Ints, dt: float) -> np.ndarray:
         """The time at each lead from each sample, (sample, lead)."""

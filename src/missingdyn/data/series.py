@@ -36,6 +36,7 @@ from missingdyn.readers.table import Table
 from missingdyn.readers.trajectories import labels_at, split_rows
 
 _MOST_NAMES = 20
+_INSTANT = 1e-7  # of the shortest interval: how long a step in an input takes
 
 
 def series_of(
@@ -72,12 +73,14 @@ def with_values(table: Table, layout: Layout, owner: str, bridged: int, to_fit: 
     The data must match the layout, which is that of `owner`. Where gaps are `bridged`, a filter
     can also fill in sites that were never measured.
     """
+    if table.doubt:
+        raise InputError(f"{table.name}: {table.doubt}.")
     same_mask = not bridged and layout.grid is not None
     blocks = [values_of(table, variable, owner, same_mask) for variable in layout.x + layout.y]
     # In a fit, a row without x teaches nothing, so its level of a category need not be known.
     unused = np.isnan(blocks[0]).all(axis=0) if to_fit else False
     for variable in layout.inputs:
-        values = values_of(table, variable, owner, unused_rows=unused)
+        values = values_of(table, variable, owner, unused_rows=unused, is_input=True)
         blocks.append(values.repeat(layout.sites, axis=0) if variable.size == 1 else values)
     values = np.concatenate(blocks)
     values[~np.isfinite(values)] = np.nan
@@ -214,13 +217,28 @@ def _run(part: Table, clock: Clock, values: int) -> MeasuredRun:
         counts = counted(part, None).counts
         times = np.multiply(counts, clock.dt)
         timeline = Timeline(times, counts.astype(float), None, {})
-    rows = pd.DataFrame(part.dataset[VALUES].values[:, 0].T).groupby(times)
+    columns = part.dataset[VALUES].values[:, 0].T
+    times = _with_steps_apart(times, columns[:, values:])
+    rows = pd.DataFrame(columns).groupby(times)
     means = rows.mean().to_numpy()
     repeats = rows.count().to_numpy(float)
     times, firsts = np.unique(times, return_index=True)
     label = labels_at(part, np.arange(1), even_of_one=True)[0]
     x, inputs = np.split(means, [values], axis=1)
     return MeasuredRun(times, x, repeats[:, :values], inputs, timeline.at(firsts), label)
+
+
+def _with_steps_apart(times: Floats, inputs: Floats) -> Floats:
+    """Two rows at one time that differ in an input are a step in it, so the first is moved back."""
+    known = pd.DataFrame(inputs).groupby(times).ffill().to_numpy()
+    is_step = (np.diff(times) == 0) & (np.abs(np.diff(known, axis=0)) > 0).any(axis=1)
+    if not is_step.any():
+        return times
+    steps_so_far = np.append(0, np.cumsum(is_step))
+    steps_to_come = steps_so_far[np.searchsorted(times, times, "right") - 1] - steps_so_far
+    intervals = np.diff(np.unique(times))
+    instant = max(_INSTANT * intervals.min(initial=1.0), 4 * np.spacing(np.abs(times).max()))
+    return np.asarray(times - instant * steps_to_come)
 
 
 def _timeline(part: Table, clock: Clock) -> Timeline:

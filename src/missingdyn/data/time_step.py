@@ -6,7 +6,7 @@ Steps may differ in length if they follow a calendar frequency of pandas, such a
 import re
 import warnings
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,15 @@ _MEAN_MONTH = 30.44 * SECONDS["days"]
 _FEWEST_WEEKENDS = 2  # one missing weekend could be an outage
 
 
+def offset_of(frequency: str) -> Any:
+    """Pandas's names leave out the opening hours, so ours go on as in "bh 08:00-16:00"."""
+    name, *hours = frequency.split()
+    if not hours:
+        return to_offset(name)
+    start, end = zip(*(each.split("-") for each in hours), strict=True)
+    return pd.offsets.BusinessHour(to_offset(name).n, start=start, end=end)
+
+
 def frequency_of(times: np.ndarray, stated: str | None) -> str | None:
     """One that the first dates follow exactly, unless those are equally far apart."""
     head = times[:_SAMPLE]
@@ -46,9 +55,9 @@ def frequency_of(times: np.ndarray, stated: str | None) -> str | None:
         warnings.simplefilter("ignore")
         offered = filter(None, (stated, pd.infer_freq(pd.DatetimeIndex(head)), *_NOT_INFERRED))
     for name in offered:
-        if name == "B" or to_offset(name).rule_code.partition("-")[0] in _PLAIN:
+        if name == "B" or offset_of(name).rule_code.partition("-")[0] in _PLAIN:
             return None
-        if np.array_equal(pd.date_range(head[0], periods=len(head), freq=name), head):
+        if np.array_equal(pd.date_range(head[0], periods=len(head), freq=offset_of(name)), head):
             if counts_of(times, times[0], name) is not None:
                 return name
             return None
@@ -59,7 +68,7 @@ def counts_of(times: np.ndarray, origin: np.datetime64, frequency: str) -> Ints 
     """How many steps each date is after the origin; None if any falls between two steps."""
     first = min(origin, times.min())
     last = max(origin, times.max())
-    ticks = pd.date_range(first, last, freq=frequency)
+    ticks = pd.date_range(first, last, freq=offset_of(frequency))
     places = ticks.get_indexer(pd.DatetimeIndex(np.append(times, origin)))
     if (places < 0).any():
         return None
@@ -68,14 +77,16 @@ def counts_of(times: np.ndarray, origin: np.datetime64, frequency: str) -> Ints 
 
 def dates_after(starts: np.ndarray, leads: Ints, frequency: str) -> np.ndarray:
     """(start, lead)."""
-    ticks = pd.date_range(starts.min(), starts.max(), freq=frequency)
-    ticks = pd.date_range(ticks[0], periods=len(ticks) + leads.max(), freq=frequency, unit="us")
+    ticks = pd.date_range(starts.min(), starts.max(), freq=offset_of(frequency))
+    ticks = pd.date_range(
+        ticks[0], periods=len(ticks) + leads.max(), freq=offset_of(frequency), unit="us"
+    )
     return ticks.to_numpy()[ticks.searchsorted(starts)[:, None] + leads]
 
 
 def usual_seconds(first: np.datetime64, frequency: str) -> float:
     """The length of most steps or, if there is no such, their mean over some years."""
-    ticks = pd.date_range(first, periods=_STEPS_IN_A_MEAN + 1, freq=frequency).to_numpy()
+    ticks = pd.date_range(first, periods=_STEPS_IN_A_MEAN + 1, freq=offset_of(frequency)).to_numpy()
     steps: Floats = np.diff(ticks) / np.timedelta64(1, "s")
     return float(np.median(steps) if np.mean(steps == np.median(steps)) > 0.8 else steps.mean())
 
@@ -162,6 +173,8 @@ def spacing_of(table: Table, usual: Step | None = None, slack: float = 0.0) -> S
     step = _named(seconds, "seconds", table.time)
     if seconds > _SHORTEST_MONTH:
         step = _named(months, "months", table.time)
+    if usual is None and seconds < _SHORTEST_MONTH and re.match(r"\d*[BCbc]", frequency):
+        _check_weekends(table)
     note = f"took the dates to have pandas's frequency {frequency}"
     return Spacing(usual or replace(step, frequency=frequency), counts, [note])
 
@@ -195,19 +208,28 @@ def _by_length(table: Table, usual: Step | None, slack: float) -> Spacing:
                 f"{steps[at - 1] / size:.3g} steps of {_named(size, numbers.unit, time)}"
             )
             remedy = f"Resample to an even step, or fit equations with {spelled('unknown')}"
-            raise _refusal(table, at, what, remedy)
+            raise UnevenTimes(_refusal(table, at, what, remedy))
         notes.append(
             f"took the times as even, though they stray by up to {resolution / 2 / size:.0%} "
             "of a step; resample the data if that matters"
         )
-    if numbers.unit == BUSINESS_DAYS:
-        notes.append(f"took Monday to follow Friday; otherwise give {spelled('weekends', 'gaps')}")
+    if numbers.unit == BUSINESS_DAYS and usual is None:
+        _check_weekends(table)
     stretches = 1 + int((multiples > 1).sum())
     error = max(max(resolution, strays.max()) * stretches / (multiples == 1).sum(), 1e-9 * size)
     measured = _named(size, numbers.unit, time)
     if usual and measured.matches(usual, error / size):
         return Spacing(Step(usual.size, usual.unit or measured.unit), counts, notes)
     return Spacing(_named(_roundest(size, error), numbers.unit, time), counts, notes)
+
+
+def _check_weekends(table: Table) -> None:
+    """A market stands still over a weekend, and a process goes on. An index may say which."""
+    if table.weekends is None and "frequency" not in table.time.attrs:
+        raise InputError(
+            f"{table.name} has no weekends. Give {spelled('weekends', 'skip')} if time stands "
+            f"still from Friday to Monday, or {spelled('weekends', 'gaps')} if not."
+        )
 
 
 def typical_step(time: xr.DataArray) -> Step:
@@ -223,12 +245,16 @@ def typical_step(time: xr.DataArray) -> Step:
     return replace(step, size=float(f"{step.size:.3g}"))
 
 
-def _refusal(table: Table, index: int, what: str, remedy: str) -> InputError:
+class UnevenTimes(InputError):
+    """They are valid, but a closure cannot take them."""
+
+
+def _refusal(table: Table, index: int, what: str, remedy: str) -> str:
     lines = table.dataset.coords.get("line")
     place = f"index {index}" if lines is None else f"line {lines.values[index]}"
-    return InputError(
-        f"{table.name}, {place}: {what}. {remedy}; or, if the rows are evenly spaced "
-        f"whatever their times say, give {spelled('time', 'none')} and {spelled('dt')}."
+    return (
+        f"{table.name}, {place}: {what}. {remedy}. Only if the times are wrong, and the rows "
+        f"evenly spaced, give {spelled('time', 'none')} and {spelled('dt')}."
     )
 
 
@@ -237,7 +263,7 @@ def check_known(table: Table) -> None:
     unknown = ~np.isfinite(times) if times.dtype.kind == "f" else pd.isna(times)
     if unknown.any():
         what = "the time is missing or not a valid date"
-        raise _refusal(table, int(unknown.argmax()), what, "Correct it")
+        raise InputError(_refusal(table, int(unknown.argmax()), what, "Correct it"))
 
 
 def _check_rising(table: Table, steps: Floats) -> None:
@@ -249,10 +275,10 @@ def _check_rising(table: Table, steps: Floats) -> None:
         else:
             fault = f"comes after {times[at - 1]}"
         remedy = (
-            "Sort the rows and drop repeats, or name the column that tells trajectories apart "
-            f"with {spelled('runs')}"
+            f"Name the column that tells trajectories apart with {spelled('runs')}, or fit "
+            "equations, which take replicates and rows in any order"
         )
-        raise _refusal(table, at, f"the time {times[at]} {fault}", remedy)
+        raise UnevenTimes(_refusal(table, at, f"the time {times[at]} {fault}", remedy))
 
 
 def _typical(steps: Floats) -> float:

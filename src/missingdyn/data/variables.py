@@ -24,12 +24,12 @@ from missingdyn.data.layout import (
     with_distinct_keys,
 )
 from missingdyn.data.record import Grid
-from missingdyn.options import RecordOptions
+from missingdyn.options import ReadOptions, RecordOptions
 from missingdyn.readers.dates import WALL
 from missingdyn.readers.in_memory import CATEGORICAL, EXACT_INTEGERS, ROW_NUMBER
 from missingdyn.readers.missing_values import doubtful
 from missingdyn.readers.names import MISSING, find_name
-from missingdyn.readers.table import NO_STATE, Table, choices_in
+from missingdyn.readers.table import GUESSED, NO_STATE, Reading, Table, choices_in
 
 _MOST_LISTED = _MOST_LEVELS = 40
 _LABEL_ROUNDING = 1e-6  # labels may have been stored in single precision
@@ -47,7 +47,7 @@ def why_no_state(table: Table) -> dict[str, str | None]:
     """For each variable along time, what it is if it is not fit to be x."""
     of_time = str(table.time_source).split(" and ")
     reasons: dict[str, str | None] = {}
-    for name, variable in table.dataset.data_vars.items():
+    for name, variable in table.variables.items():
         is_empty = bool(variable.isnull().all())
         # An empty column without a name is left by a comma at each line's end.
         if (
@@ -160,6 +160,7 @@ def values_of(
     owner: str,
     same_mask: bool = False,
     unused_rows: Any = False,
+    is_input: bool = False,
 ) -> Floats:
     """(value, time), with dimensions and labels in the order that `owner` has them."""
     name = expected.name
@@ -190,7 +191,7 @@ def values_of(
         )
     if expected.live is not None:
         values = values[list(expected.live)]
-    _check_no_sentinel(table, name, values)
+    _check_marks(table, array, values, is_input)
     return values
 
 
@@ -266,12 +267,18 @@ def _in_order(values: Floats, position: int, labels: Any, axis: Axis, what: str,
     return values.take(order, position)
 
 
-def _check_no_sentinel(table: Table, name: str, values: Floats) -> None:
-    mark = None if table.sentinels == "none" else doubtful(values)
+def _check_marks(table: Table, array: xr.DataArray, values: Floats, is_input: bool) -> None:
+    """Refuse what may or may not mark a missing value. That of an input would be made up."""
+    if is_input and (guessed := array.attrs.get(GUESSED)):
+        raise InputError(
+            f"{table.name}: the input {array.name!r} holds {guessed}. Write its value or, if it "
+            f"marks a missing one, give {spelled('missing', guessed)}."
+        )
+    mark = None if table.sentinels == "none" else doubtful(values, is_input)
     if mark is not None:
         advice = spelled("missing", float(f"{mark:.7g}") if mark % 1 or mark > 1e9 else int(mark))
         raise InputError(
-            f"{table.name}: {name!r} holds {mark:.7g} once, far from its other values. If "
+            f"{table.name}: {array.name!r} holds {mark:.7g}, far from its other values. If "
             f"that marks a missing value give {advice}; if it is real, "
             f"{spelled('missing', 'none')}."
         )
@@ -279,6 +286,12 @@ def _check_no_sentinel(table: Table, name: str, values: Floats) -> None:
 
 def names_in(names: str | Sequence[str] | None) -> list[str]:
     return [str(name) for name in ([names] if np.isscalar(names) else names or ())]
+
+
+def reading_for(options: ReadOptions, x: Any, y: Any, inputs: Any) -> Reading:
+    """For a fit of these variables."""
+    named = (*names_in(x), *names_in(y), *names_in(inputs))
+    return Reading.of(options, named=named, inputs=tuple(names_in(inputs)))
 
 
 def layout_of(

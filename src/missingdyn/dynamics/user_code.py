@@ -66,7 +66,8 @@ def load_known(source: Any, features: Callable[..., Any] | None = None) -> Known
     if source is None or isinstance(source, Known):
         return source
     if isinstance(source, str | os.PathLike):
-        file = Path(source).resolve()
+        source = Path(source).expanduser()
+        file = source.resolve()
     else:
         file = None
     names = names_in(Path(source)) if file else _members(source)

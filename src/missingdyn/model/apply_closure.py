@@ -389,6 +389,7 @@ class ClosureForecaster(Forecaster):
         states = result.labelled(replace(fitted.layout, x=variables), lead, lead)
         for key, angle in angles_by_key(fitted).items():  # for the statistics and plots that follow
             if key in states:
+                states[key].values = angle.wrapped(states[key].values)  # the start too
                 states[key].attrs |= {"full_turn": angle.turn, "range_start": angle.start}
         case.require_each_series(starts, "enough history")
         series = Owners(case.owners(starts), case.series.labels)

@@ -13,7 +13,7 @@ from missingdyn._util.errors import InputError, spelled
 from missingdyn._util.parallel import track
 from missingdyn.closure.ensemble import NEVER
 from missingdyn.closure.run import Run
-from missingdyn.data.align import distinct_labels, matched
+from missingdyn.data.align import distinct_labels, in_terms_of, matched
 from missingdyn.data.clock import Timeline
 from missingdyn.data.layout import UNKNOWN_UNITS, Layout, Variable, with_distinct_keys
 from missingdyn.data.record import Record
@@ -91,7 +91,8 @@ def _with_every_state(table: Table, hidden: Sequence[str]) -> Table:
 def _check_clock(model: FittedEquations, tables: Sequence[Table]) -> None:
     """Only equations that read the time need the data to be on the model's clock."""
     if model.completed.reads_time:
-        for misfit in filter(None, (model.clock.misfit(table.dataset) for table in tables)):
+        datasets = (in_terms_of(model.clock, table).dataset for table in tables)
+        for misfit in filter(None, map(model.clock.misfit, datasets)):
             raise InputError(f"This model depends on the time, and {misfit}.")
 
 

@@ -49,7 +49,9 @@ static double bends(const double *s, int axes, const double *knots, const double
 }
 """
 
+EQUATIONS_FOLDER = "equations"  # for those that are exported beside a closure
 _CHECK_STEPS = 8
+_LONGEST_NAME = 63 - len("_parameter_size")  # for Fortran
 
 _COUNTERS = 7  # the values at the start of a state, before its arrays
 
@@ -81,6 +83,8 @@ def inert(text: str) -> str:
 
 def equation_sources(model: FittedEquations, name: str) -> SourceSet:
     """With the values that its check program must repeat."""
+    if len(name) > _LONGEST_NAME:
+        raise InputError(f"{name} is too long for Fortran. Give a shorter {spelled('name')}.")
     completed = model.completed
     c = CSource(1)
     system = completed.system(None)
@@ -327,13 +331,28 @@ def _indented(statements: list[str], depth: int = 1) -> str:
 
 
 def write_sources(sets: Sequence[SourceSet], directory: Path) -> list[Path]:
+    """Each file ends with its checksum, so that one which the user has changed is never lost."""
     written = []
     with atomic_write.all_or_nothing():
-        for name, texts, folder in sets:
+        for _, texts, folder in sets:
             for file, text in texts.items():
                 written.append(directory / folder / file)
-                atomic_write.write_text(text, written[-1], _earlier_export(file, texts, name))
+                signed = text + _signature(text, written[-1])
+                atomic_write.write_text(signed, written[-1], _is_unchanged_export)
+        for path in (directory / EQUATIONS_FOLDER).glob("*"):
+            if path not in written:
+                atomic_write.remove(path, _is_unchanged_export)
     return written
+
+
+def _signature(text: str, path: Path) -> str:
+    comment = {".c": "/* {} */", ".h": "/* {} */", ".f90": "! {}"}.get(path.suffix, "# {}")
+    return comment.format(f"missingdyn checksum {zlib.crc32(text.encode()):08x}") + "\n"
+
+
+def _is_unchanged_export(path: Path) -> bool:
+    *lines, last = path.read_text("utf-8", "replace").splitlines(keepends=True) or [""]
+    return last == _signature("".join(lines), path)
 
 
 def closure_sources(fitted: FittedClosure, name: str, stencil: int | None) -> SourceSet:
@@ -351,18 +370,6 @@ def closure_sources(fitted: FittedClosure, name: str, stencil: int | None) -> So
     texts[f"{name}_tables.h"] = tables.source()
     texts[f"{name}_check.txt"] = "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
     return SourceSet(name, texts)
-
-
-def _earlier_export(file: str, texts: dict[str, str], name: str) -> atomic_write.IsOurs:
-    """A file of ours has the same first line, but for the version."""
-    if file.endswith(".txt"):  # it holds only numbers, so the header beside it must tell
-        header = f"{name}.h"
-        is_our_header = _earlier_export(header, texts, name)
-        return lambda path: (
-            path.with_name(header).is_file() and is_our_header(path.with_name(header))
-        )
-    first_line = re.escape(texts[file].partition("\n")[0])
-    return atomic_write.begins_with(first_line.replace(re.escape(__version__), r"\S+"))
 
 
 def check_name(name: str) -> None:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ import xarray as xr
 
 from missingdyn._util import netcdf
 from missingdyn._util.errors import InputError
+from missingdyn._util.jit import scratch_folder
 from missingdyn.closure.bases.user import offering
 from missingdyn.closure.delay_vector import Embedding
 from missingdyn.data.clock import clock_of_format_2
@@ -45,6 +46,7 @@ _KINDS = {
 }
 
 
+_FILE = "file name"
 _PYTHON = sys.implementation.cache_tag
 
 _COVERED = ("structure", "summary", "x", "y", "inputs", "units", "dt", "x_lags", "y_lags")
@@ -158,6 +160,8 @@ def _list_constraints(closure: dict[str, Any]) -> None:
 def packed_code(model: Model) -> dict[str, tuple[bytes | None, ...]]:
     """Each is pickled by itself, so that one which is gone later does not spoil the rest."""
     dynamics, features = model._known.as_given() if model._known else (None, None)
+    if isinstance(dynamics, Path) and dynamics.is_file():  # its folder is the user's own business
+        dynamics = {_FILE: dynamics.name, "content": dynamics.read_bytes()}
     terms = [term for fitted in model._closures for term in fitted.closure.mean.terms]
     bases = [term.user_code for term in terms if term.user_code is not None]
     given = {"dynamics": dynamics, "features": features, "basis": next(iter(bases), None)}
@@ -171,10 +175,21 @@ def unpacked_code(packed: Any) -> tuple[Known | None, Any]:
     else:  # format 3 held the dynamics and the features as they were
         code = dict(zip(("dynamics", "features"), packed or (), strict=False))
     try:
-        known = load_known(code.get("dynamics"), code.get("features"))
+        known = load_known(_as_file(code.get("dynamics")), code.get("features"))
     except InputError:  # their file has moved, so they must be given again
         known = load_known(None, code.get("features"))
     return known, code.get("basis")
+
+
+def _as_file(dynamics: Any) -> Any:
+    """A file that was packed. The modules beside it are found only if it is in this folder."""
+    if not isinstance(dynamics, dict) or _FILE not in dynamics:
+        return dynamics
+    path = Path(Path(dynamics[_FILE]).name)
+    if not path.is_file() or path.read_bytes() != dynamics["content"]:
+        path = Path(mkdtemp(dir=scratch_folder().name)) / path
+        path.write_bytes(dynamics["content"])
+    return path
 
 
 def _packed(code: Any) -> tuple[bytes | None, ...]:

@@ -80,9 +80,8 @@ def future_tables(
 
 def _reading(options: ReadOptions, variables: Sequence[Variable], layout: Layout) -> Reading:
     sizes = {variable.name: variable.size for variable in variables}  # a category counts once
-    return Reading.of(
-        options, usual=layout.choices, variables=tuple(sizes), width=sum(sizes.values())
-    )
+    known = {"usual": layout.choices, "variables": tuple(sizes), "width": sum(sizes.values())}
+    return Reading.of(options, inputs=tuple(v.name for v in layout.inputs), **known)
 
 
 def check_size(values: int, runs: int, steps: int) -> None:
@@ -105,14 +104,25 @@ def forecast_dataset(forecasts: Forecasts, data: Layout, dt: float) -> xr.Datase
         )
     dataset = dataset.assign_coords(start=timeline.labels(timeline.times[starts], "start"))
     dataset = dataset.assign_coords(_valid_times(timeline, valid_times))
-    dataset["start"].attrs |= {
-        "standard_name": "forecast_reference_time",
-        "long_name": "time of the last observation used",
-    }
+    dataset["start"].attrs["long_name"] = "time of the last observation used"
+    if valid_times.dtype.kind in "MO":  # to CF, only dates are times
+        dataset["start"].attrs["standard_name"] = "forecast_reference_time"
+        dataset["valid_time"].attrs["standard_name"] = "time"
     dataset["member"].attrs["standard_name"] = "realization"
     if series.labels:
         return _by_series(dataset, series)
     return dataset
+
+
+def with_coordinates_of(tables: Sequence[Table], result: xr.Dataset) -> xr.Dataset:
+    """Those that are no axis and that all the data share, such as a curved grid's latitudes."""
+    first, *others = (table.dataset for table in tables)
+    for name, coordinate in first.coords.items():
+        fits = all(dim != "time" and dim in result.dims for dim in coordinate.dims)
+        shared = all(name in each.coords and each[name].equals(coordinate) for each in others)
+        if fits and shared and name not in (*result.variables, *result.dims):
+            result = result.assign_coords({name: coordinate.reset_coords(drop=True)})
+    return result
 
 
 def _by_series(dataset: xr.Dataset, series: Owners) -> xr.Dataset:
@@ -137,10 +147,7 @@ def _by_series(dataset: xr.Dataset, series: Owners) -> xr.Dataset:
 def _valid_times(timeline: Timeline, times: np.ndarray) -> dict[str, xr.Variable]:
     dims = ("start", "lead")
     coordinates = {"valid_time": timeline.labels(times, dims)}
-    coordinates["valid_time"].attrs |= {
-        "standard_name": "time",
-        "long_name": "time that is forecast",
-    }
+    coordinates["valid_time"].attrs["long_name"] = "time that is forecast"
     if timeline.zone and not timeline.as_written:
         attrs = {"long_name": f"valid time on the clocks of {timeline.zone}"}
         coordinates["local_time"] = xr.Variable(dims, timeline.local(times), attrs)

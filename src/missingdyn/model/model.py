@@ -22,7 +22,7 @@ from missingdyn.dynamics.user_code import Known, load_known
 from missingdyn.equations.result import for_sympy
 from missingdyn.model.apply_closure import ClosureForecaster, trajectories_for
 from missingdyn.model.apply_equations import EquationForecaster, runs_for
-from missingdyn.model.export import SourceSet, closure_sources, equation_sources
+from missingdyn.model.export import EQUATIONS_FOLDER, SourceSet, closure_sources, equation_sources
 from missingdyn.model.fitted_closure import FittedClosure
 from missingdyn.model.fitted_equations import FittedEquations
 from missingdyn.model.verify import Forecaster
@@ -307,7 +307,7 @@ class EquationModel(Model):
             return [equation_sources(self._content, name)]
         closure = closure_sources(self._closure_for_solvers(), name, stencil)
         equations = equation_sources(self._content, f"{name}_equations")
-        return [closure, equations._replace(folder="equations")]
+        return [closure, equations._replace(folder=EQUATIONS_FOLDER)]
 
 
 def checked(model: Model) -> Model:

@@ -20,7 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from missingdyn._util.errors import InputError, opening, spelled
-from missingdyn._util.netcdf import check_version, damaged
+from missingdyn._util.netcdf import check_version, damaged, unlocked
 from missingdyn.options import TABLE_OPTIONS
 from missingdyn.readers.in_memory import from_arrays, from_frame
 from missingdyn.readers.rows import NoNumbers, Row, table_of
@@ -34,6 +34,8 @@ _CF_ATTRIBUTES = (
 
 ZIP = b"PK\x03\x04"
 
+_MOST_CELLS = 20_000_000  # of a sheet
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -112,11 +114,7 @@ class ZarrReader:
 
 
 def _opened(path: Path) -> Table:
-    try:
-        file = netCDF4.Dataset(path)
-    except OSError:  # another program may hold a lock on it
-        file = netCDF4.Dataset(path.name, memory=path.read_bytes())
-    with file:
+    with unlocked(path) as file:
         dataset = _loaded(file)
         check_version(dataset, path)
         return _with_groups(Table.of(dataset), file)
@@ -356,23 +354,45 @@ class SpreadsheetReader:
     def read(self, path: Path, options: Reading) -> Table:
         with opening(path):
             book = pd.ExcelFile(path, engine=_engine(path))
+        tables = {}
         with book:
-            names = [str(name) for name in book.sheet_names]
-            for name in _wanted(names, options.sheet, path):
-                with opening(path):
-                    cells = pd.read_excel(
-                        book, name, header=None, dtype=object, keep_default_na=False
-                    )
-                rows = [Row(k, list(map(_text, row))) for k, row in enumerate(cells.values, 1)]
-                try:
-                    table = table_of([row for row in rows if any(row.cells)], path, options)
-                except NoNumbers:
-                    continue
-                if options.sheet is None and len(names) > 1:
-                    note = f"read the sheet {name!r} of {len(names)}; {spelled('sheet')} picks one"
-                    return table.noted(note)
-                return table
-        raise NoNumbers(path)
+            for name in _wanted([str(name) for name in book.sheet_names], options.sheet, path):
+                rows = _rows_of(book, name, path)
+                with suppress(NoNumbers):
+                    tables[name] = table_of(rows, path, options)
+        # A sheet of settings has one column of numbers, and a series has its times too.
+        series = [name for name, table in tables.items() if _holds_a_series(table)] or list(tables)
+        if not series:
+            raise NoNumbers(path)
+        if len(series) > 1:
+            raise InputError(
+                f"{path} has data in the sheets {quoted(series)}. Name one with {spelled('sheet')}. "
+                "To fit several, give a list of what `read` makes of each."
+            )
+        return tables[series[0]]
+
+
+def _holds_a_series(table: Table) -> bool:
+    values = [v for v in table.variables.values() if NO_STATE not in v.attrs]
+    return len(values) > 1 or not table.has_columns
+
+
+def _rows_of(book: pd.ExcelFile, name: str, path: Path) -> list[Row]:
+    if book.engine == "openpyxl":  # pandas would fill in the whole rectangle
+        sheet = book.book[name]
+        if (sheet.max_row or 1) * (sheet.max_column or 1) > _MOST_CELLS:
+            raise InputError(
+                f"{path}: the sheet {name!r} spans {sheet.calculate_dimension()}; the limit is "
+                f"{_MOST_CELLS:,} cells. Delete any cell far from the table, or save it as CSV."
+            )
+    with opening(path):
+        cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
+    columns = []
+    for column in cells.values.T:
+        has_clocks = any(isinstance(cell, datetime.time) for cell in column)
+        columns.append([_text(cell, has_clocks) for cell in column])
+    rows = (Row(k, list(row)) for k, row in enumerate(zip(*columns, strict=True), 1))
+    return [row for row in rows if any(row.cells)]
 
 
 def _engine(path: Path) -> Literal["xlrd", "openpyxl", "odf"]:
@@ -395,8 +415,12 @@ def _wanted(names: list[str], sheet: Any, path: Path) -> list[str]:
     raise InputError(f"{path} has no sheet {sheet!r}. Choose from {', '.join(names)}.")
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, among_clocks: bool) -> str:
+    """A sheet holds a time as a count of days, so a clock past 24:00 comes as a date in 1900."""
+    if isinstance(cell, datetime.datetime) and among_clocks and cell.year == _DAY_ZERO.year + 1:
+        cell -= _DAY_ZERO
+    if isinstance(cell, datetime.timedelta):
+        return str(pd.Timedelta(cell).round("ms"))
     if isinstance(cell, datetime.datetime):
-        # A sheet holds a time as a fraction of a day, which leaves it a little off.
         return pd.Timestamp(cell).round("ms").isoformat()
     return "" if pd.isna(cell) else str(cell).strip()

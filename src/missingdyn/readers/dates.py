@@ -2,12 +2,13 @@
 
 Samples less than a day apart are evenly spaced in UTC, so they are held in UTC with their zone
 beside them. Daily and longer ones are evenly spaced on the calendar, so they keep their local date.
-Where the clocks changed in a zone that is not named, the coordinate `WALL` keeps the rows' times.
+Where stamps have several offsets from UTC, the coordinate `WALL` keeps the rows' own times.
 """
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import timedelta, timezone, tzinfo
 from itertools import combinations, product
 from typing import Any, NamedTuple
@@ -28,11 +29,13 @@ _SHORTEST_DAY = 23 * _HOUR
 _MONTHS_OF_CHANGE = (3, 4, 9, 10, 11)
 _LAST_HOUR_OF_CHANGE = 4  # clocks are moved in the night from Saturday to Sunday
 
-_YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d),?"
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)")
+_ORDERS = {"day-first": (3, 2, 1), "month-first": (3, 1, 2), "year-first": (1, 2, 3)}
+_PLAIN_ISO = r"\d{4}-\d\d(-\d\d([ T]([01]\d|2[0-3]):\d\d(:\d\d(\.\d+)?)?)?)?"
+_BEFORE_THE_CLOCK = re.compile(r",?[ Tt]+(?=\d\d?:\d\d)")
+_HALF_A_CENTURY = 50
 
 
-_OFFSET = r"(?<=\d) ?([+-]\d\d:?\d\d)$"
-_HOUR_24 = r"(?<=[ Tt])24:00(?!:(?!00))"
 _LEAP_YEAR = 2000
 _HALF_A_YEAR = 183
 # Ways to write the time of day that pandas does not know, each with the plain one.
@@ -44,7 +47,6 @@ _OTHER_SPELLINGS: dict[str, Any] = {
     rf"[ Tt_]{DOTTED_CLOCK}$": lambda found: " " + found[0][1:].replace(".", ":"),
 }
 _SAMPLED_CELLS = 50
-_CENTURY_PIVOT = 68  # as in POSIX, the year 69 is 1969 and the year 68 is 2068
 
 # Each part of a date: how it is spelled, and its least and greatest value.
 _PARTS = {
@@ -115,14 +117,16 @@ def has_dates(dataset: xr.Dataset) -> bool:
 
 
 def with_even_clock(table: Table, zone: str | None) -> Table:
-    """Undo daylight saving in times that name no zone."""
+    """Undo the daylight saving of the zone, in times that name none themselves."""
     dataset = table.dataset
     if not has_dates(dataset) or not table.length:
         return table
     time = table.time
     if zone is None:
         settled = "time_zone" in time.attrs or WALL in dataset.coords
-        return table if settled or time.size < 3 else _without_clock_changes(table)
+        if not settled and time.size > 2:
+            _check_clock_changes(table)
+        return table
     if "time_zone" in time.attrs:
         even = time.variable.copy()
         even.attrs["time_zone"] = zone
@@ -148,37 +152,25 @@ def localised(table: Table, zone: str) -> pd.DatetimeIndex:
         ) from error
 
 
-def _without_clock_changes(table: Table) -> Table:
-    """Close the jumps of an hour that fall on a night when clocks change, and note that."""
+def _check_clock_changes(table: Table) -> None:
+    """A jump of an hour on a night when clocks change is daylight saving, or lost samples."""
     times = table.time.values
     steps = np.diff(times)
     usual = np.sort(steps)[len(steps) // 2]
-    if np.isnat(usual) or abs(usual) > _HOUR:
-        return table
-    shifted = times.copy()
-    changes = []
-    # Where the time turns back by more than an hour, another trajectory begins.
-    backwards = steps if usual > np.timedelta64(0) else -steps
-    firsts = np.append(0, np.flatnonzero(backwards < -_HOUR) + 1)
-    for at in np.flatnonzero(np.abs(steps - usual) == _HOUR) + 1:
-        date = pd.Timestamp(times[at])
+    if np.isnat(usual) or not usual or abs(usual) > _HOUR:
+        return
+    for date in pd.DatetimeIndex(times[1:][np.abs(steps - usual) == _HOUR]):
         on_sunday_night = date.day_of_week == 6 and date.hour <= _LAST_HOUR_OF_CHANGE
         if on_sunday_night and date.month in _MONTHS_OF_CHANGE:
-            first = firsts[firsts <= at][-1]
-            shifted[first:at] += steps[at - 1] - usual  # the last rows keep their times
-            changes.append(str(date.date()))
-    if not changes:
-        return table
-    note = (
-        f"took the jump of an hour on {', '.join(changes[:3])} for daylight saving; otherwise give "
-        f"{spelled('time_zone', 'UTC')}"
-    )
-    dataset = table.dataset.assign_coords({"time": shifted, WALL: ("time", times)})
-    return table.holding(dataset).noted(note)
+            raise InputError(
+                f"{table.name}: the times jump by an hour at {date}, which may be daylight saving. "
+                f"Give their zone, such as {spelled('time_zone', 'Europe/Paris')}, or "
+                f"{spelled('time_zone', 'UTC')} if the clock never changes."
+            )
 
 
 class AmbiguousDates(InputError):
-    """No date says whether the day or the month comes first."""
+    """No date says whether the day, the month or the year comes first."""
 
 
 class Order(NamedTuple):
@@ -213,8 +205,12 @@ def are_clock_times(values: np.ndarray) -> bool:
     return _mostly(values, re.compile(CLOCK, re.IGNORECASE))
 
 
-def full_year(year: np.ndarray | int) -> np.ndarray:
-    return np.where(year >= 100, year, year + np.where(year > _CENTURY_PIVOT, 1900, 2000))
+def full_year(years: np.ndarray) -> np.ndarray:
+    """Two digits stand for 1950 to 2049, unless that tears the record apart."""
+    full = np.where(years >= 100, years, years + np.where(years < _HALF_A_CENTURY, 2000, 1900))
+    if (years < 100).any() and (np.diff(np.unique(full)) > _HALF_A_CENTURY).any():
+        raise InputError("The century of the years is not clear. Write them with four digits.")
+    return full
 
 
 def parse(cells: np.ndarray, order: Order, where: str) -> xr.Variable:
@@ -225,37 +221,56 @@ def parse(cells: np.ndarray, order: Order, where: str) -> xr.Variable:
     """
     text = pd.Series(cells if cells.dtype.kind == "O" else cells.astype(str), dtype=object)
     sample = _sample(cells)
+    if all(re.fullmatch(_PLAIN_ISO, cell) for cell in sample):
+        with suppress(ValueError):  # it is the quickest, but some cell may be otherwise
+            return xr.Variable("time", pd.to_datetime(text, format="ISO8601").to_numpy())
     for pattern, plain in _OTHER_SPELLINGS.items():
         if any(re.search(pattern, cell) for cell in sample):
             text = text.str.replace(pattern, plain, regex=True)
-    settled = {}
     lacks_year = any(re.match(NO_YEAR, cell) for cell in sample)
     if lacks_year:
         text = text.str.replace(f"^{NO_YEAR}", rf"\1/\3/{_LEAP_YEAR} ", regex=True)
-    if lacks_year or any(re.match(_YEAR_LAST, cell) for cell in sample):
-        utc, settled["dates"] = _parse_year_last(text, order, where)
-    else:
-        utc = _parse_unambiguous(text)
+    halves = [_BEFORE_THE_CLOCK.split(str(cell), 1) for cell in text.tolist()]
+    clocks, zones = durations([half[1] if len(half) > 1 else "0:00" for half in halves])
+    local, chosen = _in_order([half[0] for half in halves], clocks, order, where)
+    settled = {"dates": chosen}
     if lacks_year:
-        utc = _in_successive_years(utc)
-        settled["note"] = f"the year is missing, so took the dates to begin in {str(utc[0])[:4]}"
-    times = _with_zone(utc, text, sample)
+        local = _in_successive_years(local)
+        settled["note"] = f"the year is missing, so took the dates to begin in {str(local[0])[:4]}"
+    times = _with_zone(local, zones)
     times.encoding |= settled
     return times
 
 
-def _with_zone(utc: np.ndarray, text: pd.Series, sample: list[str]) -> xr.Variable:
-    """The parsed times, marked with the zone or the offsets that their text had."""
-    if any(re.search(r"\d ?(z|utc|gmt)$", cell, re.IGNORECASE) for cell in sample):
-        return zoned(utc, utc, UTC, "time")
-    if not any(":" in cell and re.search(_OFFSET, cell) for cell in sample):
-        return xr.Variable("time", utc)
-    offsets = text.str.extract(_OFFSET)[0].fillna("+0000").str.replace(":", "")
-    minutes = {o: int(o[0] + "1") * (60 * int(o[1:3]) + int(o[3:])) for o in offsets.unique()}
-    local = utc + offsets.map(minutes).to_numpy().astype("timedelta64[m]")
-    latest = offsets.iloc[int(pd.Series(utc).fillna(pd.Timestamp.min).argmax())]
+def durations(cells: Sequence[str], from_minutes: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The time since midnight or since a start, and any offset from UTC as text such as +0100.
+
+    Two fields are hours and minutes, unless they are `from_minutes` or end in a fraction.
+    """
+    codes, distinct = pd.factorize(np.array(cells, dtype=object), use_na_sentinel=False)
+    groups = pd.Series(distinct, dtype=object).str.extract(f"^{CLOCK}$", flags=re.IGNORECASE)
+    days, first, second, third = (groups[k].astype(float) for k in range(4))
+    fraction = groups[4].fillna("0").str.replace(",", ".").astype(float)
+    first = first.where(groups[5].isna(), first % 12 + 12 * groups[5].isin(["p", "P"]))
+    seconds = 3600 * first + 60 * second + third.fillna(0)
+    has_hours = third.notna() | (groups[4].isna() & (not from_minutes))
+    seconds = seconds.where(has_hours, seconds / 60).where((second < 60) & ~(third > 60))
+    unit, digits = ("ns", 1e9) if (groups[4].fillna("").str.len() > 7).any() else ("us", 1e6)
+    ticks = np.round(digits * (86400 * days.fillna(0) + seconds + fraction).to_numpy())
+    zones = groups[6].fillna("").str.replace(r"(?i)z|utc|gmt", "+00", regex=True)
+    zones = zones.str.replace(":", "").map(lambda zone: zone and zone.ljust(5, "0"))
+    return ticks.astype(f"timedelta64[{unit}]")[codes], zones.to_numpy(object)[codes]
+
+
+def _with_zone(local: np.ndarray, offsets: np.ndarray) -> xr.Variable:
+    if not offsets.any():
+        return xr.Variable("time", local)
+    codes, distinct = pd.factorize(offsets)
+    minutes = [int(o[0] + "1") * (60 * int(o[1:3]) + int(o[3:])) if o else 0 for o in distinct]
+    utc = local - np.array(minutes, "timedelta64[m]")[codes]
+    latest = offsets[int(pd.Series(utc).argmax())] or "+0000"
     times = zoned(utc, local, f"{latest[:3]}:{latest[3:]}", "time")
-    if len(minutes) > 1 and "time_zone" in times.attrs:
+    if len(set(minutes)) > 1 and "time_zone" in times.attrs:
         times.attrs[WALL] = local
     return times
 
@@ -274,48 +289,55 @@ def _in_successive_years(times: np.ndarray) -> np.ndarray:
     return (months + 12 * (first - _LEAP_YEAR + years)).astype(times.dtype) + (times - months)
 
 
-def _parse_year_last(text: pd.Series, order: Order, where: str) -> tuple[np.ndarray, str | None]:
-    """Also returns the order, unless both give the same dates."""
-
-    def reordered(day: int, month: int) -> np.ndarray:
-        def year_first(match: re.Match[str]) -> str:
-            if int(match[month]) > 12:
-                return "invalid"
-            year = int(match[3]) if len(match[3]) == 4 else full_year(int(match[3]))
-            return f"{year:04}-{int(match[month]):02}-{int(match[day]):02}"
-
-        return _parse_unambiguous(text.str.replace(_YEAR_LAST, year_first, regex=True))
-
-    places = {"day-first": (1, 2), "month-first": (2, 1)}
-    readings = {name: reordered(*places[name]) for name in places if order.given in (None, name)}
-    failures = {name: np.isnat(times).sum() for name, times in readings.items()}
-    best, *tied = [name for name in readings if failures[name] == min(failures.values())]
-    if not tied:
-        return readings[best], best
-    if order.usual in readings:
-        return readings[order.usual], order.usual
-    differing = np.flatnonzero((readings[best] != readings[tied[0]]) & ~np.isnat(readings[best]))
-    if len(differing):
-        raise AmbiguousDates(
-            f"{where}: the date {text[differing[0]]!r} can be read in two ways. "
-            f"Give {spelled('dates', 'day-first')} or {spelled('dates', 'month-first')}."
-        )
-    return readings[best], None
-
-
-def _parse_unambiguous(text: pd.Series) -> np.ndarray:
+def _in_order(
+    days: Sequence[str], clocks: np.ndarray, order: Order, where: str
+) -> tuple[np.ndarray, str | None]:
+    """The times by the best reading of the days. Also returns its name, if the others differ."""
+    codes, distinct = pd.factorize(np.array(days, dtype=object))
+    numeric = [_YEAR_LAST.fullmatch(day) for day in distinct]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        rest = text[times.isna()].astype(str)
-        rest = rest[~rest.str.startswith("invalid")]
-        if len(rest):
-            ends_a_day = rest.str.contains(_HOUR_24)
-            rest = rest.str.replace(_HOUR_24, "00:00", regex=True)
-            others = pd.to_datetime(rest, format="mixed", utc=True, errors="coerce")
-            others = others.mask(ends_a_day, others + pd.Timedelta(days=1))
-            times = others if len(rest) == len(text) else times.fillna(others)
-    return times.dt.tz_localize(None).to_numpy()
+        others = [None if found else day for found, day in zip(numeric, distinct, strict=True)]
+        written = pd.to_datetime(others, format="mixed", errors="coerce").to_numpy("datetime64[s]")
+    if not any(numeric):
+        return written[codes] + clocks, None
+    fields = np.array([[0, *found.groups()] if found else [0] * 4 for found in numeric], int)
+    is_numeric = np.array(list(map(bool, numeric)))
+    names = [order.given] if order.given else list(_ORDERS)[: 3 if fields[:, 3].max() < 100 else 2]
+    readings = {}
+    for name in names:
+        year, month, day = fields[is_numeric].T[list(_ORDERS[name])]
+        dates = written.copy()
+        dates[is_numeric] = from_parts({"year": year, "month": month, "day": day})
+        readings[name] = dates[codes] + clocks
+    best, *tied = _likeliest(readings)
+    if order.usual in (best, *tied):
+        return readings[order.usual], order.usual
+    for other in tied:
+        for row in np.flatnonzero((readings[best] != readings[other]) & ~np.isnat(readings[best])):
+            raise AmbiguousDates(
+                f"{where}: the date {days[int(row)]!r} can be read in two ways. "
+                f"Give {spelled('dates', best)} or {spelled('dates', other)}."
+            )
+    return readings[best], None if tied else best
+
+
+def _likeliest(readings: Mapping[str, np.ndarray]) -> list[str]:
+    """Those with the fewest invalid dates. Days pass for years, so their steps must tell."""
+    failures = {name: np.isnat(times).sum() for name, times in readings.items()}
+    valid = [name for name in readings if failures[name] == min(failures.values())]
+    if len(valid) == 1 or valid[-1] != "year-first":
+        return valid
+
+    def jumps(name: str) -> int:
+        steps = np.diff(readings[name]) / _HOUR
+        steps = steps[np.abs(steps) > 0]
+        return int((np.abs(steps / np.median(steps) - 1) > 0.5).sum()) if len(steps) else 0
+
+    fewest = min(map(jumps, valid[:-1]))
+    if jumps(valid[-1]) == fewest:
+        return valid
+    return valid[-1:] if jumps(valid[-1]) < fewest else valid[:-1]
 
 
 def time_of_day(values: np.ndarray) -> np.ndarray:
@@ -417,8 +439,8 @@ def date_parts(columns: Numbers) -> dict[str, Any]:
     for parts, nearby in _readings(head, named):
         times = _times(head, parts)
         if (evenness := _evenness(times)) >= merit[0]:
-            fields = _fields_of(times)
-            explained = sum(any(_same(head[name], each) for each in fields) for name in nearby)
+            fields = fields_of(times)
+            explained = sum(any(is_same(head[name], each) for each in fields) for name in nearby)
             if (evenness, explained, -len(parts)) > merit:
                 best = parts
                 merit = (evenness, explained, -len(parts))
@@ -432,16 +454,7 @@ def times_from(columns: Numbers, parts: Mapping[str, Any]) -> np.ndarray:
     return from_parts(found)
 
 
-def follows(values: np.ndarray, times: np.ndarray) -> bool:
-    """Whether a column only repeats a part of the dates, such as the month or decimal hour."""
-    if values.dtype.kind not in "iuf" or times.dtype.kind != "M":
-        return False
-    values = values[:_ROWS]
-    varies = bool((values != values[:1]).any())  # a constant could match by chance
-    return varies and any(_same(values, field) for field in _fields_of(times[:_ROWS]))
-
-
-def _fields_of(times: np.ndarray) -> list[Any]:
+def fields_of(times: np.ndarray) -> list[Any]:
     index = pd.DatetimeIndex(times)
     hours = (index - index.normalize()) / pd.Timedelta(hours=1)
     fields = [index.year, index.month, index.day, index.day_of_year, index.hour, index.minute]
@@ -449,8 +462,8 @@ def _fields_of(times: np.ndarray) -> list[Any]:
     return [field.to_numpy() for field in fields]
 
 
-def _same(values: np.ndarray, field: np.ndarray) -> bool:
-    return bool((np.abs(values - field) < _ROUNDING).all())
+def is_same(values: np.ndarray, field: np.ndarray) -> bool:
+    return abs(values[0] - field[0]) < _ROUNDING and bool((abs(values - field) < _ROUNDING).all())
 
 
 def _fits(values: np.ndarray, part: str) -> bool:

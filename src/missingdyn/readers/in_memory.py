@@ -16,6 +16,8 @@ from missingdyn.readers.table import NO_STATE, Reading, Table
 AXIS_WORDS = ("rows", "columns")
 CATEGORICAL = "categorical"  # an attribute: even if the values are numbers, they only name levels
 ROW_NUMBER = "row_number"
+CLEARLY_LONGER = 4  # times the next axis, for the longest to be taken for time
+_FEW_VARIABLES = 20
 EXACT_INTEGERS = 2**53  # a float holds every whole number below this
 
 
@@ -35,27 +37,28 @@ def from_array(array: np.ndarray, options: Reading) -> Table:
     if array.ndim > 2:
         return _from_block(array, options)
     table = array.reshape(len(array), -1)
-    notes = []
     if options.time in AXIS_WORDS:
         axis = options.time
     elif table.shape.count(options.width) == 1:
         axis = "rows" if table.shape[1] == options.width else "columns"
     elif options.usual.axis in AXIS_WORDS and min(table.shape) > 1:
         axis = options.usual.axis
-    elif options.width in table.shape:
+    elif options.width in table.shape or len(table) >= table.shape[1]:
         axis = "rows"
+    elif _is_few(len(table), table.shape[1]):
+        axis = "columns"
     else:
-        if len(table) >= table.shape[1]:
-            axis, other = AXIS_WORDS
-        else:
-            axis, other = AXIS_WORDS[::-1]
-        if min(table.shape) > 1:
-            notes.append(
-                f"took the longer axis, its {max(table.shape)} {axis}, for time; otherwise give "
-                f"{spelled('time', other)}"
-            )
+        raise InputError(
+            f"An array of shape {table.shape} could have time along either axis. Give "
+            f"{spelled('time', 'rows')} if each row is one time, or {spelled('time', 'columns')}."
+        )
     dataset = _columns(table.T if axis == "rows" else table, ("row",))
-    return Table(dataset, has_columns=True).with_choices(axis=axis).noted(*notes)
+    return Table(dataset, has_columns=True).with_choices(axis=axis)
+
+
+def _is_few(variables: int, times: int) -> bool:
+    """Whether they could hardly be the times of a field."""
+    return variables == 1 or (variables <= _FEW_VARIABLES and times >= CLEARLY_LONGER * variables)
 
 
 def _columns(columns: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
@@ -68,28 +71,29 @@ def _from_block(array: np.ndarray, options: Reading) -> Table:
     if options.time is not None and options.time in dims:
         return Table(xr.Dataset({"x": (dims, array)})).with_choices(axis=options.time)
     usual = options.usual.axis if options.runs is None else None
-    longest = dims[int(np.argmax(array.shape))]
-    axis = usual if usual in dims else longest
-    notes = []
-    may_be_runs = array.ndim == 3 and options.runs != "none" and options.time in (None, "none")
-    if array.ndim == 3 and (options.runs == "axis_0" or usual == "runs"):
+    may_be_runs = array.ndim == 3 and options.runs != "none"
+    if may_be_runs and (options.runs == "axis_0" or usual == "runs"):
         axis = "runs"
-    elif usual not in dims and may_be_runs and longest == "axis_1":
+    elif usual in dims:
+        axis = usual
+    elif len(array) == max(array.shape):
+        axis = "axis_0"
+    elif may_be_runs and _is_few(array.shape[2], array.shape[1]):
         axis = "runs"
-        notes.append(
-            f"took the axes of shape {array.shape} for (trajectory, time, variable); for a field "
-            f"with time first, give {spelled('time', 'axis_0')}"
-        )
-    elif usual not in dims:
-        notes.append(
-            f"took the array of shape {array.shape} for a field x with time along {longest}; "
-            f"otherwise give {spelled('time')} or {spelled('runs')} another axis"
+    else:
+        raise InputError(
+            f"An array of shape {array.shape} does not say which axis is time. Name it, as in "
+            f"{spelled('time', 'axis_0')}; for (run, time, variable), give "
+            f"{spelled('runs', 'axis_0')}."
         )
     if axis == "runs":
         table = Table(_columns(np.moveaxis(array, 2, 0), ("axis_0", "time")), runs="axis_0")
     else:
         table = Table(xr.Dataset({"x": (["time" if dim == axis else dim for dim in dims], array)}))
-    return table.with_choices(axis=axis).noted(*notes)
+    if axis == "runs" and not (usual or options.runs):
+        advice = f"for a field, give {spelled('time')} an axis"
+        table = table.noted(f"took {array.shape} for (trajectory, time, variable); {advice}")
+    return table.with_choices(axis=axis)
 
 
 def from_arrays(
@@ -115,12 +119,14 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
     if isinstance(frame.index, pd.MultiIndex):
         frame = frame.reset_index()
     names = distinct([str(name) for name in frame.columns])
-    columns = {name: _column(frame.iloc[:, k]) for k, name in enumerate(names)}
+    columns = {name: _column(each) for name, (_, each) in zip(names, frame.items(), strict=True)}
     index = frame.index
     if index.name is not None or index.dtype.kind not in "iu":
         times = _column(index)
         if isinstance(index, pd.DatetimeIndex) and index.freqstr:
-            times.attrs["frequency"] = index.freqstr
+            hours = zip(*(getattr(index.freq, end, ()) for end in ("start", "end")), strict=True)
+            opening = (f"{start:%H:%M}-{end:%H:%M}" for start, end in hours)
+            times.attrs["frequency"] = " ".join([index.freqstr, *opening])
         return xr.Dataset({str(index.name or "time"): times, **columns})
     # Rows that were dropped from a frame leave holes in its index, and those are gaps.
     has_holes = index.is_monotonic_increasing and len(np.unique(np.diff(index))) > 1

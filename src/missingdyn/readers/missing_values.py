@@ -1,7 +1,12 @@
-"""Numbers such as -999 that stand for a missing value without saying so."""
+"""Numbers such as -999 that stand for a missing value without saying so.
+
+A well-known code that comes again and again, far from all other values, can mean nothing else. A
+round number, or a code that comes once, may be real, so a fit asks.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -10,11 +15,12 @@ import xarray as xr
 from missingdyn._util.arrays import Floats, runs_of
 from missingdyn._util.errors import spelled
 from missingdyn.readers.names import find_name
-from missingdyn.readers.table import Choices, Reading, Table, quoted
+from missingdyn.readers.table import GUESSED, Choices, Reading, Table, quoted
 
 # With more than seven nines, single precision would round a fraction to a power of ten.
 _NINES = [10**whole - 10.0**-part for whole in range(2, 10) for part in range(max(1, 8 - whole))]
-_CODES = np.array([*_NINES, 9.99, 9.999, 888, 8888, 7777, 32767, 32768, 65535, 2**31 - 1, 2**31])
+_OTHERS = [9.99, 9.999, 888, 8888, 7777, 32767, 32768, 65535, 2**31 - 1, 2**31]
+_CODES = {float(np.float32(code)) for code in (*_NINES, *_OTHERS)}
 _HUGE = 1e15  # no measurement is written so large beside ordinary ones
 _FLOAT32 = 2e-6  # the relative rounding of a code that was stored in single precision
 _SAMPLE = 100_000  # values that suffice to tell the range of the others
@@ -25,6 +31,7 @@ _FEWEST_LEVELS = 10  # with fewer distinct values, the variable is a switch or a
 _LONG_STAY = 4  # samples in a row, on average, that suggest a setting and not a dropout
 _LEAST_LONE_CODE = 999  # a steady 99.9 could be a humidity
 _LARGE_SHARE = 0.25
+_LEAST_CODE_OF_AN_INPUT = 9999  # a dose may well be 99 or 999
 _NONE = ("none",)
 
 
@@ -74,15 +81,26 @@ def masked(tables: Sequence[Table], reading: Reading) -> list[Table]:
                 holders.setdefault(name, []).append(part.dataset)
                 known = known_sentinels(reading.usual, str(name))
                 _mask(part.dataset, name, [*marks[0], *declared, *known])
-    guesses: dict[tuple[float, bool], dict[str, int]] = {}
+    guesses: dict[float, dict[str, int]] = {}
     for name, having in holders.items():
-        settled = [mark for own, mark, _ in reading.usual.sentinels if own == str(name)]
-        found = _guessed(_end_to_end(having, name), str(name), settled, guesses)
-        for dataset in having:
-            _mask(dataset, name, found)
-    sentinels = tuple((name, *guess) for guess, names in guesses.items() for name in names)
+        values = _end_to_end(having, name)
+        real = [mark for own, mark, _ in reading.usual.sentinels if own == str(name)]
+        # A file may use a second code, such as -999 beside -9999.
+        while (mark := _sure_code(values, real, reading.is_input(name))) is not None:
+            guesses.setdefault(mark, {})[str(name)] = int((values == mark).sum())
+            values = without(values, [mark])
+            for dataset in having:
+                _mask(dataset, name, [mark])
+                if 0 < mark < _LEAST_CODE_OF_AN_INPUT:
+                    dataset.variables[name].attrs[GUESSED] = f"{mark:.7g}"
+    sentinels = tuple((name, mark, True) for mark, names in guesses.items() for name in names)
     first = parts[0].with_choices(missing=given_marks(reading.missing), sentinels=sentinels)
-    return [first.noted(*(_note(*guess, counts) for guess, counts in guesses.items())), *parts[1:]]
+    notes = (
+        f"took {mark:.7g} in {quoted(list(counts))} for a missing value ({sum(counts.values())} "
+        f"times); if it is real, give {spelled('missing', 'none')}"
+        for mark, counts in guesses.items()
+    )
+    return [first.noted(*notes), *parts[1:]]
 
 
 def known_sentinels(choices: Choices, name: str) -> list[float]:
@@ -107,47 +125,26 @@ def without(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
 
 
 def _end_to_end(datasets: Sequence[xr.Dataset], name: Any) -> np.ndarray:
-    """All the values of a variable, with time running fastest."""
-    arrays = [dataset.variables[name].transpose(..., "time").values for dataset in datasets]
-    if len(arrays) == 1:
-        return arrays[0]
-    return np.concatenate([each.ravel() for each in arrays])
+    arrays = [dataset.variables[name].values for dataset in datasets]
+    return arrays[0] if len(arrays) == 1 else np.concatenate([each.ravel() for each in arrays])
 
 
-def _note(mark: float, is_missing: bool, counts: dict[str, int]) -> str:
-    where = f"{mark:.7g} in {quoted(list(counts))}"
-    if not is_missing:
-        advice = spelled("missing", float(f"{mark:.7g}"))
-        return f"kept the level {where} as real; otherwise give {advice}"
-    return (
-        f"took {where} for a missing value ({sum(counts.values())} times); if it is real, give "
-        f"{spelled('missing', 'none')}"
-    )
-
-
-def doubtful(values: Floats) -> float | None:
-    """A well-known code far from the other values. If it is left, it came once, as a spike may."""
-    return next((mark for mark in _outlying(values) if _is_code(mark)), None)
-
-
-def _guessed(
-    values: np.ndarray, name: str, settled: Sequence[float], guesses: dict[Any, dict[str, int]]
-) -> list[float]:
-    """The marks of missing values, beyond those that are `settled`.
-
-    `guesses` gathers, for each mark and whether it is missing, its count in each variable.
-    """
+def _sure_code(values: np.ndarray, real: Sequence[float], is_input: bool) -> float | None:
     for mark in _outlying(values):
-        found = values == mark
-        count = int(found.sum())
-        if count == 1 or mark in settled:
-            continue
-        is_missing = _is_code(mark) or not _is_level(found.ravel(), mark)
-        guesses.setdefault((mark, is_missing), {})[name] = count
-        if is_missing:
-            # A file may use a second code, such as -999 beside -9999.
-            return [mark, *_guessed(np.where(found, np.nan, values), name, settled, guesses)]
-    return []
+        may_be_a_dose = is_input and 0 < mark < _LEAST_CODE_OF_AN_INPUT
+        if _is_code(mark) and mark not in real and not may_be_a_dose and (values == mark).sum() > 1:
+            return mark
+    return None
+
+
+def doubtful(values: Floats, is_input: bool = False) -> float | None:
+    """A number that is left in the data, though it may mark a missing value."""
+    for mark in _outlying(values):
+        found = (values == mark).ravel()
+        is_real = found.sum() == 1 or (is_input and mark > 0) or _is_level(found, mark)
+        if _is_code(mark) or not is_real:
+            return mark
+    return None
 
 
 def _is_level(found: np.ndarray, mark: float) -> bool:
@@ -157,7 +154,7 @@ def _is_level(found: np.ndarray, mark: float) -> bool:
 
 
 def _is_code(value: float) -> bool:
-    return abs(value) >= _HUGE or np.float32(abs(value)) in _CODES.astype("f4")
+    return abs(value) >= _HUGE or float(np.float32(abs(value))) in _CODES
 
 
 def _is_round(value: float) -> bool:
@@ -173,12 +170,12 @@ def _outlying(values: np.ndarray) -> list[float]:
     if not values.size:
         return []
     extremes = {float(f.reduce(values, axis=None)) for f in (np.fmin, np.fmax)}
-    marks = [v for v in sorted(extremes) if np.isfinite(v) and (_is_code(v) or _is_round(v))]
+    marks = [v for v in sorted(extremes) if isfinite(v) and (_is_code(v) or _is_round(v))]
     if not marks:
         return []
     finite = values[np.isfinite(values)].astype(float)
     found = []
-    is_code = np.isin(np.abs(finite).clip(max=_HUGE).astype("f4"), _CODES.astype("f4"))
+    is_code = np.isin(np.abs(finite).clip(max=_HUGE).astype("f4"), list(_CODES))
     for mark in marks:
         others = finite[(finite != mark) & ~is_code]
         if not len(others) and _is_code(mark) and (mark < 0 or mark >= _LEAST_LONE_CODE):

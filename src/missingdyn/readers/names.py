@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,10 @@ PLAIN_UNIT = (
 _UNIT_AFTER_NAME = re.compile(rf" ?[(\[](.+)[)\]]$|(?<=.) ?/ ?({PLAIN_UNIT})$")
 
 MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none"}
+MISSING |= {"missing", "#n/a", "#na", "#div/0!", "#value!", "#num!", "<na>", "nat"}
 
 
+@lru_cache(maxsize=2**15)  # each guess asks it of every column
 def stem(name: object) -> str:
     """Lower case, without a group, a unit or separators."""
     bare = re.sub(r"[(\[].*", "", str(name))
@@ -88,6 +91,8 @@ def find_name(wanted: str, names: Iterable[Any]) -> Any | None:
         return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
     names = list(names)
+    if wanted in names:
+        return wanted
     for matches in (
         lambda name: str(name) == wanted,
         lambda name: folded(name) == folded(wanted),
@@ -100,10 +105,15 @@ def find_name(wanted: str, names: Iterable[Any]) -> Any | None:
     return None
 
 
-MISSING |= {"missing", "#n/a", "#na", "#div/0!", "#value!", "#num!", "<na>", "nat"}
 SPLIT_COMPLEX = "Give its real and its imaginary part as two variables."
 _MOST_CODES = 3  # more kinds of text in one column are labels, or errors
-CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d(:?\d\d)?))?"
+_LEVELS = re.compile(r"on|off|open|closed?|shut|zero|nil|dry|calm|trace|full|m(in|ax)", re.I)
+_BEYOND_A_LIMIT = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]+(e[+-]?\d+)?", re.I)
+# Its groups are the days, two or three fields, their fraction, the half of the day, and the zone.
+CLOCK = (
+    r"(?:(\d+) days?,? )?(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)?(?: ?([ap])m)?"
+    r"(?: ?(z|utc|gmt|[+-]\d\d(?::?\d\d)?))?"
+)
 DOTTED_CLOCK = r"([01]?\d|2[0-4])\.([0-5]\d)(\.[0-5]\d)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 # Such as 20180503:0020, and 07/14 before a time of day.
@@ -140,7 +150,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return any(p.fullmatch(cell) for p in (_NUMBER, DATE, _CLOCK, _SPACED_THOUSANDS, _COMPLEX))
+    others = DATE, _CLOCK, _SPACED_THOUSANDS, _COMPLEX, _BEYOND_A_LIMIT
+    return bool(_NUMBER.fullmatch(cell)) or any(pattern.fullmatch(cell) for pattern in others)
 
 
 def is_data(cell: str) -> bool:
@@ -161,17 +172,18 @@ def may_be_code(cell: str) -> bool:
 
 
 def codes_in(cells: Sequence[str]) -> list[str]:
-    """The few words that stand among the numbers of a column for missing ones.
+    """The few words, and any cells such as <0.05, that stand among numbers for missing ones.
 
-    A word that comes once may be a slip of the hand, unless it is in capitals or signs.
+    A word that comes once may be a slip of the hand, unless it is in capitals or signs. One such as
+    "off" stands for a value.
     """
     words = Counter(cell for cell in cells if not is_data(cell))
     deliberate = all(
-        may_be_code(word) and (count > 1 or word == word.upper()) for word, count in words.items()
+        may_be_code(word) and not _LEVELS.fullmatch(word) and (count > 1 or word == word.upper())
+        for word, count in words.items()
     )
-    has_numbers = any(map(is_number, cells))
-    if deliberate and has_numbers and len(words) <= _MOST_CODES:
-        return sorted(words)
+    if deliberate and any(map(is_number, cells)) and len(words) <= _MOST_CODES:
+        return sorted({*words, *filter(_BEYOND_A_LIMIT.fullmatch, cells)})
     return []
 
 
@@ -215,5 +227,6 @@ def numbers(cells: Sequence[str], decimal: str | None, codes: Sequence[str] = ()
         except ValueError:
             if _COMPLEX.fullmatch(cell):
                 raise BadCell(index, f"is complex. {SPLIT_COMPLEX}") from None
-            raise BadCell(index, "is not a number. Correct it, or write NA there.") from None
+            advice = f"Write its value or, if it has none, give {spelled('missing', cells[index])}"
+            raise BadCell(index, f"is not a number. {advice}.") from None
     return values

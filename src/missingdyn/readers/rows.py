@@ -21,6 +21,7 @@ from missingdyn.readers.in_memory import EXACT_INTEGERS, distinct
 from missingdyn.readers.missing_values import marks_for
 from missingdyn.readers.names import (
     CLOCK,
+    MISSING,
     PLAIN_UNIT,
     BadCell,
     booleans,
@@ -34,7 +35,7 @@ from missingdyn.readers.names import (
     may_be_code,
     numbers,
 )
-from missingdyn.readers.table import NO_STATE, Reading, Table, quoted
+from missingdyn.readers.table import GUESSED, NO_STATE, Reading, Table, quoted
 
 _UNIT = re.compile(rf"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*|{PLAIN_UNIT}|UTC|TS|RN|Sequence")
 _LIST_OF_NAMES = re.compile(r"\W*(fields|columns?|variables)\b\s*[:=]?\s*(.+)", re.IGNORECASE)
@@ -61,6 +62,7 @@ _EARLIEST_YEAR = 1500  # below this, an unnamed first column is more likely a co
 _MOST_SPREAD_RATIO = 10
 
 _SAMPLED_ROWS = 200
+_MOST_COLUMNS = 20_000
 _MOST_SETTINGS = 5  # rows that look like data
 _MOSTLY = 0.6  # the share of values that makes a column one of data
 
@@ -304,12 +306,21 @@ class _Shape:
         sample = [rows[k].cells for k in evenly(np.arange(len(rows)), _SAMPLED_ROWS)]
         sample = sample[len(sample) // 4 :]  # the first rows may be titles
         self.width = mode(map(len, sample)) if sample else 0
-        sample = [row for row in sample if len(row) == self.width]
-        shares = [np.mean([is_data(row[k]) for row in sample]) for k in range(self.width)]
-        self.columns = [k for k, share in enumerate(shares) if share > _MOSTLY]
+        columns = zip(*(row for row in sample if len(row) == self.width), strict=True)
+        # Empty cells say nothing: a column of remarks is mostly those.
+        filled = ([cell for cell in column if cell.lower() not in MISSING] for column in columns)
+        self.columns = [
+            k for k, cells in enumerate(filled) if sum(map(is_value, cells)) > _MOSTLY * len(cells)
+        ]
+
+    def present(self, row: Row) -> list[str]:
+        return [row.cells[k] for k in self.columns if k < len(row.cells)]
+
+    def is_full(self, row: Row) -> bool:
+        return 2 * sum(map(is_value, self.present(row))) > len(self.columns)
 
     def holds_data(self, row: Row) -> bool:
-        present = [row.cells[k] for k in self.columns if k < len(row.cells)]
+        present = self.present(row)
         values = sum(map(is_value, present))
         odd = [cell for cell in present if not is_data(cell)]
         # A spoilt number among good ones is to be reported, not taken for a title or a header.
@@ -317,11 +328,11 @@ class _Shape:
         return len(row.cells) >= self.width and plausible and (self.width == 1 or values > 0)
 
     def is_clean(self, row: Row) -> bool:
-        cleanly = all(is_data(row.cells[k]) for k in self.columns if k < len(row.cells))
-        return cleanly and self.holds_data(row)
+        return all(map(is_data, self.present(row))) and self.holds_data(row)
 
     def holds_names(self, row: Row) -> bool:
-        return len(row.cells) >= self.width > 1 and not any(map(is_data, row.cells))
+        present = self.present(row)
+        return len(row.cells) >= self.width > 1 and not any(map(is_data, present))
 
     def begins_as_data(self, row: Row) -> bool:
         """Enough for a row that follows others: it may hold any code, as long as a value leads."""
@@ -330,7 +341,7 @@ class _Shape:
 
 def table_of(rows: list[Row], path: Path, options: Reading, delimiter: str = ",") -> Table:
     """Find the table among the rows of a file, name its columns, and note what was skipped."""
-    rows, beside = apart_from_settings(rows)
+    rows, beside = apart_from_settings(_with_labels_kept(rows))
     plain = [row for row in rows if row.comment is None]
     shape = _Shape(plain)
     first, stop = _extent(plain, shape, options, path)
@@ -339,6 +350,11 @@ def table_of(rows: list[Row], path: Path, options: Reading, delimiter: str = ","
     data = _without_interruptions(plain[first:stop], header, shape)
     below = plain[stop:]
     width = max(shape.width, len(header.names))
+    if width > _MOST_COLUMNS:
+        raise InputError(
+            f"{path} has {width:,} columns; the limit is {_MOST_COLUMNS:,}. If time runs along "
+            "them, transpose it. Give a field as netCDF or as an array."
+        )
     _pad(data, width, delimiter == " ", path)
     table = _columns(data, header, width, options, delimiter)
     if step := declared_step(above + beside):
@@ -350,9 +366,28 @@ def table_of(rows: list[Row], path: Path, options: Reading, delimiter: str = ","
     return table.noted(note) if remarks or within or below else table
 
 
+def _with_labels_kept(rows: list[Row]) -> list[Row]:
+    """A row whose label is like #2 or @home is no comment, unless it is a known label hidden so."""
+    marked = {row.line: row for row in rows if re.match(r"[#@%!][^\s,;|]", row.comment or "")}
+    if not marked:
+        return rows
+    plain = [row for row in rows if row.comment is None]
+    shape = _Shape(plain)
+    if 0 in shape.columns:
+        return rows
+    if not shape.columns:  # then every label may be such a one
+        shape = _Shape(list(marked.values()))
+    labels = {row.cells[0] for row in plain}
+    for line, row in marked.items():
+        if len(row.cells) == shape.width and shape.is_full(row) and row.cells[0] not in labels:
+            label = str(row.comment)[0] + row.cells[0].lstrip("@")
+            marked[line] = Row(line, [label, *row.cells[1:]])
+    return [marked.get(row.line, row) for row in rows]
+
+
 def _with_declared_times(table: Table, step: float, start: float | None) -> Table:
     """If the header gives the start too, a first column that goes 0, 1, 2 only counts the rows."""
-    first = next(iter(table.dataset.values()))
+    first = next(iter(table.variables.values()))
     counts = first.dtype.kind == "f" and (np.diff(first.values) == 1).all()
     if start is not None and step != 1 and counts:
         first.attrs[NO_STATE] = "a clock or a counter"
@@ -369,9 +404,13 @@ def _extent(plain: list[Row], shape: _Shape, options: Reading, path: Path) -> tu
     if first is None:
         raise NoNumbers(path)
     # Numbers just above a row of names are settings, unless those names came before.
-    for k in range(first + 1, min(first + _MOST_SETTINGS, len(plain) // 2)):
+    full = 0
+    for k in range(first, 0 if after else min(first + _MOST_ROWS, len(plain) - 1)):
+        full += shape.is_full(plain[k])
+        if full > min(_MOST_SETTINGS, (len(plain) - k) // 2):
+            break
         is_new = all(plain[k].cells != row.cells for row in plain[:first])
-        if not after and is_new and shape.holds_names(plain[k]) and shape.holds_data(plain[k + 1]):
+        if is_new and shape.holds_names(plain[k]) and shape.holds_data(plain[k + 1]):
             first = k + 1
     while first > later[0] and shape.holds_data(plain[first - 1]):  # a number may be spoilt
         first -= 1
@@ -428,7 +467,9 @@ def _without_interruptions(rows: list[Row], header: Header, shape: _Shape) -> li
         elif resumed and not shape.holds_data(row) and not shape.begins_as_data(row):
             continue  # the units, again
         else:
-            if not (resumed and kept and shape.width > 1 and row.cells[0] == kept[-1].cells[0]):
+            # If the two rows before begin alike, that is a label and no time.
+            firsts = [each.cells[0] for each in kept[-2:]] if resumed and shape.width > 1 else []
+            if not firsts[-1:] == row.cells[:1] != firsts[:1]:
                 kept.append(row)
             resumed = False
     return kept
@@ -518,6 +559,8 @@ def _column(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """`coded` gathers, for any codes that stand for missing values, the columns that have them."""
     given = marks_for(options)
+    if options.is_input(name) and {cell.lower() for cell in column} - {""} == {"none"}:
+        return np.array(column, dtype=object), {NO_STATE: "text"}  # it is a level of a category
     try:
         values = numbers(column, decimal, given[1] if given else ())
     except BadCell as bad:
@@ -533,8 +576,9 @@ def _column(
         except BadCell as bad:
             failure = bad
         else:
+            codes = [code for code in codes if code not in given[1]]
             coded.setdefault(tuple(codes), []).append(name)
-            return values, {}
+            return values, {GUESSED: ",".join(codes)}
     problem = f"line {data[failure.index].line}: {column[failure.index]!r} {failure.reason}"
     attrs: dict[str, Any] = {"problem": problem}
     if not any(map(is_value, column[:_SAMPLED_ROWS])):  # labels, and not spoilt numbers

@@ -21,7 +21,7 @@ import xarray as xr
 from missingdyn._util.errors import InputError, spelled, warn_unused
 from missingdyn.options import FILE_OPTIONS, ReadOptions
 from missingdyn.readers import trajectories
-from missingdyn.readers.dates import WALL, AmbiguousDates, has_dates, with_even_clock
+from missingdyn.readers.dates import AmbiguousDates, has_dates, with_even_clock
 from missingdyn.readers.formats import read_file
 from missingdyn.readers.in_memory import as_table
 from missingdyn.readers.missing_values import masked
@@ -55,7 +55,7 @@ def _is_in_doubt(table: Table, settled: Reading) -> bool:
     """1.234 may be a thousand and more, and a word that comes once may be a code."""
     if settled.usual.decimal == "," and table.choices.decimal is None:
         return True
-    return any("problem" in v.attrs and NO_STATE not in v.attrs for v in table.dataset.values())
+    return any("problem" in v.attrs and NO_STATE not in v.attrs for v in table.variables.values())
 
 
 def _is_path(source: Any) -> bool:
@@ -77,10 +77,12 @@ def _file(path: Any, reading: Reading) -> tuple[Table, Collection[str]]:
     usual = {name: value for name, value in usual.items() if value and not getattr(reading, name)}
     if usual:
         with suppress(InputError):
-            table, used = read_file(Path(path), Reading.of(reading, **usual), str(path))
+            table, used = read_file(
+                Path(path).expanduser(), Reading.of(reading, **usual), str(path)
+            )
             if any(find_name(name, table.dataset.variables) for name in reading.variables):
                 return table, used
-    return read_file(Path(path), reading, str(path))
+    return read_file(Path(path).expanduser(), reading, str(path))
 
 
 def _without_bounds(dataset: xr.Dataset) -> xr.Dataset:
@@ -97,7 +99,7 @@ def _without_bounds(dataset: xr.Dataset) -> xr.Dataset:
         for name, variable in dataset.variables.items()
         if variable.ndim > 1 and (name in named or str(name).endswith(_BOUNDS_SUFFIXES))
     ]
-    return dataset.drop_vars(bounds)
+    return dataset.drop_vars(bounds) if bounds else dataset
 
 
 def with_versions_merged(table: Table, runs: str | None) -> Table:
@@ -110,7 +112,7 @@ def with_versions_merged(table: Table, runs: str | None) -> Table:
         dataset = table.dataset
         if dim in ("time", runs, table.runs) or not 1 < size <= _MOST_VERSIONS:
             continue
-        along = {n: v for n, v in dataset.data_vars.items() if {dim, "time"} <= set(v.dims)}
+        along = {n: dataset[n] for n, v in table.variables.items() if {dim, "time"} <= set(v.dims)}
         if not along or not all(_never_overlap(array, dim) for array in along.values()):
             continue
         if _VERSION_NAME.fullmatch(str(dim)):
@@ -204,7 +206,7 @@ def _without_empty_rows(table: Table) -> Table:
         return table
     empty = pd.isna(table.time.values)
     if empty.any():
-        for variable in table.dataset.data_vars.values():
+        for variable in table.variables.values():
             if "time" in variable.dims and variable.dtype.kind == "f":
                 others = [dim for dim in variable.dims if dim != "time"]
                 empty = empty & variable.isnull().all(others).values
@@ -227,8 +229,6 @@ def _as_one_table(frames: Sequence[Any], reading: Reading) -> Table | None:
     whole = pd.concat(frames, ignore_index=isinstance(longest.index, pd.RangeIndex))
     whole[trajectories.PLACE] = np.repeat(np.arange(len(frames)), list(map(len, frames)))
     (table,) = _records([whole], Reading.of(reading.after([sample]), runs=trajectories.PLACE))
-    if WALL in table.dataset.coords:  # each frame must undo daylight saving for itself
-        return None
     for name in sample.dataset.data_vars:  # a counter begins anew in each frame
         table.dataset.variables[name].attrs = sample.dataset.variables[name].attrs
     return table

@@ -5,7 +5,7 @@ guess of a reader leaves a note with the table, for the user to see.
 """
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import Any
@@ -18,6 +18,7 @@ from missingdyn._util.arrays import Floats
 from missingdyn._util.netcdf import part, stored
 from missingdyn._util.validation import declared
 from missingdyn.options import ReadOptions
+from missingdyn.readers.names import find_name
 
 _MOST_NAMES = 10
 
@@ -27,6 +28,7 @@ _PLAIN_FIELDS = (
 )
 
 NO_STATE = "no_state"  # the attribute that says what such a column is instead
+GUESSED = "guessed_missing"  # the attribute with the marks that were guessed in a column
 
 
 @part("choices")
@@ -94,6 +96,7 @@ class Table:
         label: A column of labels, even if all rows have the same one.
         series: Its own label, if it was cut from a dimension of trajectories.
         weekends: As the option.
+        doubt: Why a fit must refuse its rows, which may be several trajectories or variables.
         sentinels: "none" if no number may be taken for a missing value.
     """
 
@@ -112,6 +115,7 @@ class Table:
     label: Any = None
     series: Any = None
     weekends: str | None = None
+    doubt: str | None = None
     sentinels: str | None = None
 
     @classmethod
@@ -146,6 +150,11 @@ class Table:
         return self.dataset.sizes["time"]
 
     @property
+    def variables(self) -> Mapping[Any, xr.Variable]:
+        """Without the coordinates. A DataArray for each would take time as their number squared."""
+        return self.dataset.data_vars.variables
+
+    @property
     def has_times(self) -> bool:
         return "time" in self.dataset.coords
 
@@ -173,12 +182,16 @@ class Reading(ReadOptions):
     Attributes:
         usual: How the training data, or the record's other files, were read.
         variables: The names that a model looks for. None of them is a time or a label.
+        named: Those that the user has named for a fit. None of them is a label.
+        inputs: Those of either kind that are inputs, whose values are never guessed at.
         width: How many values a model expects at each time.
         role: What messages call the data, if they are not the history: "future".
     """
 
     usual: Choices = Choices()
     variables: tuple[str, ...] = ()
+    named: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
     width: int | None = None
     role: str | None = None
 
@@ -191,6 +204,9 @@ class Reading(ReadOptions):
     def after(self, tables: Iterable[Table]) -> "Reading":
         """With whatever these have settled."""
         return replace(self, usual=self.usual.completed_by(choices_in(tables)))
+
+    def is_input(self, column: Any) -> bool:
+        return any(find_name(name, [column]) is not None for name in self.inputs)
 
 
 def choices_in(tables: Iterable[Table]) -> Choices:

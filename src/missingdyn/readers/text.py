@@ -1,12 +1,13 @@
 """Text files: decode them, find the delimiter, and cut the lines into rows of cells.
 
-A large table that goes on as its first lines do is left to the C parser of pandas.
+Of a long table, only the two ends are looked at so. Its rows are left to the C parser of pandas.
 """
 
 import csv
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from io import BytesIO
 from pathlib import Path
 from statistics import mode
 from typing import Any
@@ -18,13 +19,14 @@ import xarray as xr
 from missingdyn._util.arrays import evenly
 from missingdyn._util.errors import InputError, spelled
 from missingdyn.readers.in_memory import floats_if_exact
-from missingdyn.readers.names import MISSING, decimal_marks, is_data
+from missingdyn.readers.missing_values import marks_for
+from missingdyn.readers.names import MISSING, is_data
 from missingdyn.readers.rows import Row, apart_from_settings, table_of
 from missingdyn.readers.table import Reading, Table
 
-_LARGE_BYTES = 2**20  # below this, the careful way takes a fraction of a second
-_HEAD_BYTES = 2**16
-_MISSING = sorted({f(code) for code in MISSING for f in (str, str.upper, str.title)} | {"NaN"})
+_END = 2**14  # characters at each end of a long text, rounded up to whole lines
+_FEWEST_LINES = 3  # at each end
+_MISSING = {spell(code) for code in MISSING - {"none"} for spell in (str, str.upper, str.title)}
 
 _RARE_DELIMITERS = ("\t", ";", "|")
 _DELIMITERS = (*_RARE_DELIMITERS, ",", " ")
@@ -34,89 +36,109 @@ _WESTERN = ("cp1252", "latin_1")
 _NARROW = {ord(sign) + 0xFEE0: sign for sign in "+-.0123456789"}  # full-width forms
 _BRACKETED = re.compile(r'\(([-+.\deE]+(?: +[-+.\deE]+)+)\)|^\s*\((".*")\)\s*$')
 _SAMPLED_LINES = 60
+_LONGEST_SAMPLE = 500  # characters of a line
 _ROWS_OF_NAMES = 500  # a header stands within so many
 _LONGEST_CELL = 50  # lines; a quote that stays open longer is an inch sign or a typing error
 
 
-def head_of(path: Path, options: Reading) -> str | None:
-    """The first whole lines, if the file is large and in UTF-8."""
-    if options.encoding or path.stat().st_size < _LARGE_BYTES:
+def _read_long(text: str, path: Path, options: Reading) -> Table | None:
+    """None if the text is short, or if its middle does not go on as its ends do."""
+    head_end = text.find("\n", _END)
+    tail_start = text.rfind("\n", 0, len(text) - _END)
+    for _ in range(_FEWEST_LINES):
+        head_end = text.find("\n", head_end + 1) if head_end > 0 else -1
+        tail_start = text.rfind("\n", 0, max(tail_start, 0))
+    if not 0 < 2 * head_end < tail_start:
         return None
-    with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES).rpartition(b"\n")[0]
-    try:
-        return head.decode() if head and b"\x00" not in head else None
-    except UnicodeError:
+    if "\r" in text[:head_end].replace("\r\n", ""):  # its lines would be counted otherwise
         return None
-
-
-def read_large(path: Path, head: list[Row], delimiter: str, options: Reading) -> Table | None:
-    """None as soon as anything is irregular; then the file is read cell by cell."""
+    rows, delimiter = _rows(text[:head_end] + text[tail_start:], path)
     try:
-        table = table_of(head, path, options, delimiter)
+        table = table_of(rows, path, options, delimiter)
     except InputError:
         return None
-    sample = table.dataset
-    if "line" not in sample.coords or apart_from_settings(head)[1]:
+    if "line" not in table.dataset.coords or apart_from_settings(rows)[1]:
         return None
-    names = list(sample.data_vars)
-    first = int(sample["line"][0])
-    marks = decimal_marks(cell for row in head if row.line >= first for cell in row.cells)
-    usual = {options.usual.decimal} if delimiter != "," else set()
-    decimal = options.decimal or ("," if (marks or usual) == {","} else ".")
-    frame = _parsed(path, delimiter, decimal, first)
-    if frame is not None and frame.iloc[:, len(names) :].isna().all(axis=None):
-        frame = frame.iloc[:, : len(names)]  # a separator ends every line
-    if frame is None or frame.shape[1] != len(names) or frame.isna().all(axis=1).any():
+    lines = table.dataset["line"].values
+    head = text[:head_end].split("\n")
+    tail = text[tail_start + 1 :].split("\n")
+    if not lines[0] < len(head) < lines[-1]:
         return None
-    variables = {}
-    for name, (_, column) in zip(names, frame.items(), strict=True):
-        expected = sample[name]
-        is_number = expected.dtype.kind in "fi"
-        # Between spaces, an empty cell means that the row's other cells have moved.
-        if is_number != (column.dtype.kind in "iufb") or (delimiter == " " and column.hasnans):
-            return None
-        if column.dtype.kind in "iu":
-            values = floats_if_exact(column.to_numpy())
-        elif is_number:
-            values = column.to_numpy(float, na_value=np.nan)
-        else:
-            values = column.to_numpy(object, na_value="")
-        # Without `fastpath`, xarray would look through all the text for dates.
-        variables[name] = xr.Variable(("row",), values, expected.attrs, fastpath=True)
-    lines = {"line": ("row", np.arange(first, first + len(frame)))}
-    return table.holding(xr.Dataset(variables, lines))
+    above = sum(len(line) + 1 for line in head[: lines[0] - 1])
+    below = sum(len(line) + 1 for line in tail[lines[-1] - len(head) :])
+    usual = options.usual.decimal if delimiter != "," else None
+    decimal = options.decimal or table.choices.decimal or usual or "."
+    columns = _parsed(text[above : len(text) - below], table, delimiter, decimal, options)
+    if columns is None:
+        return None
+    frame, variables = columns
+    return table.holding(xr.Dataset(variables, {"line": ("row", lines[0] + frame.to_numpy())}))
 
 
-def _parsed(path: Path, delimiter: str, decimal: str, first_line: int) -> pd.DataFrame | None:
+def _parsed(
+    body: str, ends: Table, delimiter: str, decimal: str, options: Reading
+) -> tuple[pd.Index, dict[Any, xr.Variable]] | None:
+    """The place of each row among the lines, and its columns as the `ends` have them."""
+    is_number = [variable.dtype.kind in "fi" for variable in ends.variables.values()]
+    marks = marks_for(options)
+    codes = [mark for mark in ends.choices.missing if isinstance(mark, str)]
+    if codes and options.inputs:  # the same code in an input must be refused
+        return None
     settings: dict[str, Any] = {
         "sep": r"\s+" if delimiter == " " else delimiter,
         "decimal": decimal,
         "header": None,
-        "skiprows": first_line - 1,
+        "dtype": {k: object for k, holds in enumerate(is_number) if not holds} or None,
         "skip_blank_lines": False,  # so that each row keeps its line's number
         "skipinitialspace": True,
-        "na_values": _MISSING,
-        "compression": None,
+        "na_values": [*_MISSING, "NaN", *codes, *(marks[1] if marks else ())],
+        "keep_default_na": False,
     }
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.DtypeWarning)
-            return pd.read_csv(path, **settings)
+            frame = pd.read_csv(BytesIO(body.encode()), **settings)
     except (ValueError, pd.errors.DtypeWarning):
         return None
+    arrays = [column.to_numpy() for _, column in frame.items()]
+    kinds = [array.dtype.kind in "iufb" for array in arrays]
+    spare = arrays[len(is_number) :]  # a separator may end every line
+    if kinds[: len(is_number)] != is_number or not all(pd.isna(each).all() for each in spare):
+        return None
+    is_blank = pd.isna(arrays[is_number.index(True) if any(is_number) else 0])
+    if is_blank.any():
+        gaps = frame[is_blank]
+        is_blank[is_blank] = gaps.isna().all(axis=1)
+        words = gaps.iloc[:, 0].dropna().astype(str)
+        if (
+            words.str.startswith(_COMMENT).any()
+            or not words[gaps.count(axis=1) < 2].map(is_data).all()
+        ):
+            return None
+    # Between spaces, a short row means that its cells have moved.
+    may_be_short = delimiter == " " and pd.isna(arrays[-1][~is_blank]).any()
+    if may_be_short and len(body.split()) != len(arrays) * (~is_blank).sum():
+        return None
+    variables = {}
+    for (name, expected), values in zip(ends.variables.items(), arrays, strict=False):
+        values = values[~is_blank] if is_blank.any() else values
+        if values.dtype.kind in "iu":
+            values = floats_if_exact(values)
+        elif values.dtype == object:
+            values = np.where(pd.isna(values), "", values)
+        # Without `fastpath`, xarray would look through all the text for dates.
+        own = values.astype(float) if values.dtype == bool else values
+        variables[name] = xr.Variable(("row",), own, expected.attrs, fastpath=True)
+    return frame.index[~is_blank], variables
 
 
 def read_text(path: Path, options: Reading, other_formats: Sequence[str]) -> Table:
     """`other_formats` are named if the file is no text."""
-    head = head_of(path, options)
-    if head is not None:
-        rows, delimiter = _rows(head, path)
-        if table := read_large(path, rows, delimiter, options):
-            return table
     text, notes = _decoded(path, options.encoding, options.usual.encoding)
-    if re.search(r"[\x00-\x08]", text):
+    if "\x00" in text or re.search(r"[\x01-\x08]", text[:_END]):
         raise InputError(f"{path} is not text, nor {', '.join(other_formats)}. Convert it to one.")
+    if table := _read_long(text, path, options):
+        return table.noted(*notes)
     rows, delimiter = _rows(text, path)
     return table_of(rows, path, options, delimiter).noted(*notes)
 
@@ -203,7 +225,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _delimiter(lines: Sequence[str]) -> str:
     """The one that turns the largest share of the text into values."""
     filled = [line for line in lines if line.strip() and not line.lstrip().startswith(_COMMENT)]
-    sample = [filled[k][:20_000] for k in evenly(np.arange(len(filled)), _SAMPLED_LINES)]
+    sample = [filled[k][:_LONGEST_SAMPLE] for k in evenly(np.arange(len(filled)), _SAMPLED_LINES)]
     sample = sample[len(sample) // 4 :]  # the first lines may be titles
     has_tabs = any("\t" in line for line in sample)  # which may be mixed with spaces
 

@@ -15,7 +15,7 @@ import xarray as xr
 from missingdyn._util.errors import InputError, spelled
 from missingdyn.readers import dates
 from missingdyn.readers.dates import WALL, from_index
-from missingdyn.readers.in_memory import AXIS_WORDS, ROW_NUMBER
+from missingdyn.readers.in_memory import AXIS_WORDS, CLEARLY_LONGER, ROW_NUMBER
 from missingdyn.readers.names import (
     TIME_NAMES,
     find_name,
@@ -30,13 +30,14 @@ from missingdyn.readers.table import NO_STATE, Reading, Table
 _CENTURIES = 200  # years; the distance between such dates nearly overflows in nanoseconds
 Columns = dict[Any, xr.Variable]
 
+_DAY = np.timedelta64(24, "h")
+_IN_MINUTES = re.compile(r"(?<![:\w])m(m|in)?\s*:\s*s|\bmin(ute)?s?\b(?<!:min)(?!:)", re.IGNORECASE)
 _MOSTLY = 0.8  # of the steps
 _SAMPLED_ROWS = 1000
 
 _SERIAL_DAYS = (20_000, 60_000)  # from 1954 to 2064, as a spreadsheet counts
 _MOST = 0.9  # the share of the steps that must be as a time's are; the rest may be gaps
 _FEWEST_TIMES = 10  # a column with fewer values may number treatments
-_CLEARLY_LONGER = 4  # times the next dimension, for the longest to be taken for time
 
 
 def times_in_columns(
@@ -58,9 +59,7 @@ def times_in_columns(
         return xr.Variable("time", absolute)
     packed = None if is_text else dates.unpacked(values)
     if is_text and dates.are_clock_times(values):
-        return _past_midnight(
-            dates.parse(np.char.add("1970-01-01 ", values.astype(str)), order, where)
-        )
+        return _from_clock(values, f"{names[0]} {first.attrs.get('units', '')}")
     if is_text and not dates.are_dates(values):
         problem = first.attrs.get("problem", f"it holds text. Name another with {spelled('time')}.")
         raise InputError(f"{where}: {names[0]!r} cannot be the time; {problem}")
@@ -101,20 +100,28 @@ def _from_date(
     return times
 
 
-def _past_midnight(times: xr.Variable) -> xr.Variable:
-    """Times of day without a date go on into the next day where they fall by most of one."""
-    wraps = np.diff(times.values) < -np.timedelta64(12, "h")
-    days = np.concatenate([[0], np.cumsum(wraps)]).astype("timedelta64[D]")
-    return times.copy(data=times.values + days)
+def _from_clock(values: np.ndarray, heading: str) -> xr.Variable:
+    """Times of day or elapsed times, as dates from the start of 1970.
+
+    They go on into the next day where they fall by most of one, unless a new run begins at zero.
+    """
+    cells = [cell if ":" in cell else cell.replace(".", ":") for cell in map(str, values)]
+    elapsed, _ = dates.durations(cells, bool(_IN_MINUTES.search(heading)))
+    steps = np.diff(elapsed)
+    wraps = (steps < -_DAY / 2) & ~(elapsed > _DAY).any()
+    wraps &= (elapsed[1:] > 0 * _DAY) | (steps + _DAY <= np.fmax.reduce(steps, initial=0 * _DAY))
+    days = np.concatenate([[0], np.cumsum(wraps)])
+    return xr.Variable("time", np.datetime64("1970-01-01") + elapsed + days * _DAY)
 
 
 def _with_clocks_marked(table: Table, of_clock: Collection[Any]) -> Table:
     """`of_clock` are the columns that make up a clock, whether or not it is used."""
     dataset = table.dataset
-    names = [name for name, array in dataset.data_vars.items() if array.dims == ("time",)]
+    names = [name for name, variable in table.variables.items() if variable.dims == ("time",)]
     # In a table without names, what stands before the clock's end numbers the station or the day.
     last = max((names.index(name) for name in of_clock if name in names), default=0)
-    times = table.time.values if table.has_times else np.empty(0)
+    has_dates = table.has_columns and dates.has_dates(dataset)
+    fields = dates.fields_of(table.time.values[:_SAMPLED_ROWS]) if has_dates else []
     marked = {}
     for place, name in enumerate(names):
         variable = dataset.variables[name]
@@ -125,12 +132,20 @@ def _with_clocks_marked(table: Table, of_clock: Collection[Any]) -> Table:
         is_counter = is_counter_name(name) or name == table.index_column or is_before
         is_clock = is_time_name(name) or is_wall_time(name) or _spells_dates(values)
         counts = (is_clock and _never_falls(values)) or (is_counter and _counts(values))
-        if name in of_clock or counts or (table.has_columns and dates.follows(values, times)):
+        if name in of_clock or counts or _follows(values, fields):
             marked[name] = variable.copy(deep=False)
             marked[name].attrs = variable.attrs | {NO_STATE: "a clock or a counter"}
     if len(marked) < len(dataset.data_vars) or of_clock:
-        return table.holding(dataset.assign(marked))
+        return table.holding(dataset.assign(marked)) if marked else table
     return table
+
+
+def _follows(values: np.ndarray, fields: list[np.ndarray]) -> bool:
+    """Whether a column only repeats a part of the dates, such as the month or decimal hour."""
+    values = values[:_SAMPLED_ROWS]
+    if not fields or values.dtype.kind not in "iuf" or (values == values[0]).all():
+        return False
+    return any(dates.is_same(values, field) for field in fields)
 
 
 def _spells_dates(values: np.ndarray) -> bool:
@@ -218,7 +233,7 @@ def _without_times(table: Table, dim: Any) -> Table:
 
 def _with_first_column_apart(table: Table) -> Table:
     """A lone matrix without named axes, whose first column rises evenly, holds its own times."""
-    (name, array), *others = table.dataset.data_vars.items()
+    (name, array), *others = table.variables.items()
     if others or array.ndim != 2 or not all(str(dim).startswith("dim_") for dim in array.dims):
         return table
     rows, across = sorted(array.dims, key=array.sizes.__getitem__, reverse=True)
@@ -278,7 +293,7 @@ def _renamed(table: Table, dim: Any, used: list[Any]) -> Table:
     dataset = dataset.drop_vars(own, errors="ignore")
     if dim not in dataset.dims:
         raise InputError(
-            f"{table.name} has no variable along {dim!r}. Name the time with {spelled('time')}."
+            f"{table.name} holds nothing beside its times. Add the variables or the inputs."
         )
     return table.holding(dataset if dim == "time" else dataset.rename_dims({dim: "time"}))
 
@@ -371,9 +386,7 @@ def _stamps(dataset: xr.Dataset, columns: Columns) -> list[Any]:
 def _leading(table: Table, columns: Columns) -> list[Any]:
     """The first column of a table, if it rises evenly or is an index that rises."""
     dataset = table.dataset
-    filled = (
-        name for name, array in dataset.data_vars.items() if array[:_SAMPLED_ROWS].notnull().any()
-    )
+    filled = (name for name, v in table.variables.items() if v[:_SAMPLED_ROWS].notnull().any())
     leading = next(filled, None) if table.has_columns else None
     counter = stem(leading) in ("index", "id", "unnamed0")
     if leading not in columns or len(dataset.data_vars) < 2 or counter:
@@ -409,7 +422,7 @@ def _time_dimension(table: Table) -> Any:
     longest, *others = sorted(dataset.sizes, key=dataset.sizes.__getitem__, reverse=True)
     if named:
         return named[0]
-    if others and dataset.sizes[longest] < _CLEARLY_LONGER * dataset.sizes[others[0]]:
+    if others and dataset.sizes[longest] < CLEARLY_LONGER * dataset.sizes[others[0]]:
         raise InputError(
             f"{table.name} does not say which of {longest!r} and {others[0]!r} is time. "
             f"Give {spelled('time', longest)}, or the other."

@@ -1,4 +1,7 @@
-"""How tables map to trajectories: several in one table, or one that is split over several files."""
+"""How tables map to trajectories: several in one table, or one that is split over several files.
+
+Rows that share a time, or whose times go back, are replicates only if no column tells them apart.
+"""
 
 import glob
 import os
@@ -15,49 +18,87 @@ import xarray as xr
 from missingdyn._util.arrays import Ints
 from missingdyn._util.errors import InputError, spelled
 from missingdyn.readers.dates import WALL, with_even_clock
-from missingdyn.readers.names import find_name, is_label_name, is_run_name
+from missingdyn.readers.in_memory import ROW_NUMBER
+from missingdyn.readers.names import find_name, is_label_name, is_run_name, stem
 from missingdyn.readers.table import Reading, Table, choices_in
 
 PLACE = "missingdyn place"  # a column that only counts the items of a list
 
 _MEMBER_NAME = re.compile(r"(ens(emble)?_?)?(member)?s?|batch|trial", re.I)
 _SHORTEST_RUN = 3
-_MOST_COLUMNS_TRIED = 20
+_UNIT_NAME = re.compile(
+    r"(subj(ect)?|patient|person|animal|case|batch|exp(eriment)?|trial|well|flask|site|station)s?"
+    r"(id|no|nr|number)?"
+)
+_REPLICATE_NAME = re.compile(
+    r"(tech\w*)?(rep(eat|lica(te)?)?|well|dup(licate)?)s?(id|no|nr|number)?"
+)
+_QUANTITY_NAME = re.compile(
+    r"var(iable)?|name|compound|analyte|species|param(eter)?|metric|channel|quantity|sensor|signal"
+    r"|tag|key|measure\w*|type|units?|cmt|dvid|value|result|reading"
+)
+_MOST_TIMES = 0.8  # that each label must have, if the labels take turns from row to row
 
 _LONGEST_STEP = 1.5  # times the usual one; months differ by less
 
 
 def with_runs(table: Table, reading: Reading) -> Table:
     """Find the column or the dimension that tells its trajectories apart."""
-    choice = reading.runs
-    if choice is None and table.runs is not None:
-        return table
-    if str(choice or reading.usual.runs or "").lower() == "none":
-        return replace(table, runs="none").with_choices(runs="none")
+    if str(reading.runs or table.runs or reading.usual.runs or "").lower() == "none":
+        return replace(table, runs="none", doubt=None).with_choices(runs="none")
     dataset = table.dataset
     names = {*dataset.dims, *dataset.variables} - {"time"}
+    named = {find_name(name, names) for name in (*reading.variables, *reading.named)}
+    if table.runs in named - {None} and reading.runs is None:  # `read` could not know that
+        dataset = dataset.reset_coords(table.runs)
+        table = replace(
+            table, dataset=dataset, runs=None, choices=replace(table.choices, runs=None)
+        )
+    ours = {"time", "line", PLACE, ROW_NUMBER, WALL, *str(table.time_source).split(" and ")}
+    columns = [n for n, v in dataset.variables.items() if v.dims == ("time",)]
+    columns = [name for name in columns if name not in ours and name not in named]
     usual = find_name(reading.usual.runs, names) if reading.usual.runs else None
-    if label := _label_column(dataset, usual, reading):
+    if table.runs is None and (label := _label_column(dataset, usual, columns)):
         table = replace(table, label=label)
-    if choice is not None:
-        name = find_name(choice, names)
+    if reading.runs is not None:
+        name = find_name(reading.runs, names)
         if name is None:
             raise InputError(
-                f"{table.name} has no {choice!r} to tell trajectories apart. Give the "
+                f"{table.name} has no {reading.runs!r} to tell trajectories apart. Give the "
                 f"name of a column or a dimension as {spelled('runs')}."
             )
-        return _marked(table, name)
-    if usual is not None and _count(dataset, usual) > 1:
-        return _marked(table, usual)
-    name = _run_dimension(dataset) or _run_column(dataset, reading)
-    if name is None and (restarts := _restarts(dataset)) is not None:
-        name = "trajectory"
-        table = table.holding(dataset.assign_coords(trajectory=("time", restarts)))
+        table = _marked(table, name)
+    elif table.runs is None and usual is not None and _count(dataset, usual) > 1:
+        table = _marked(table, usual)
+    elif table.runs is None:
+        table = _with_guessed_runs(table, columns)
+    others = [
+        name for name in _telling_apart(table, columns) if not _REPLICATE_NAME.fullmatch(stem(name))
+    ]
+    return replace(table, doubt=_doubt(table, others[0]) if others else None)
+
+
+def _with_guessed_runs(table: Table, columns: list[Any]) -> Table:
+    name = _run_dimension(table) or _run_column(table, columns)
+    if name is None and not _telling_apart(table, columns):
+        table, name = _with_restarts(table)
     if name is None:
         return table
-    return _marked(table, name).noted(
+    table = _marked(table, name)
+    return table.noted(
         f"took {name!r} to part {_count(table.dataset, name)} trajectories; otherwise give "
         f"{spelled('runs', 'none')}"
+    )
+
+
+def _doubt(table: Table, name: Any) -> str:
+    remedy = f"give {spelled('runs', name)}"
+    if is_long_table(table) and table.runs != PLACE:
+        remedy = f"join it with {table.runs!r} into one label, and name that as {spelled('runs')}"
+    return (
+        f"rows that share a time, or whose times go back, differ in {name!r}. If that labels "
+        f"separate runs, {remedy}. If it names variables, pivot the table so that each has a "
+        f"column. If the rows are replicates, give {spelled('runs', 'none')} or drop that column"
     )
 
 
@@ -114,27 +155,38 @@ def plain_labels(values: np.ndarray) -> list[Any]:
 
 
 def _marked(table: Table, name: Any) -> Table:
-    if name not in table.dataset.dims:
-        table = table.holding(table.dataset.set_coords(name))
+    dataset = table.dataset
+    if name not in dataset.dims:
+        labels = dataset.variables[name]
+        if labels.dims == ("time",):
+            labels = labels.copy(data=_filled_down(labels.values))
+        table = table.holding(dataset.assign_coords({name: labels}))
     table = replace(table, runs=name)
     return table if name == PLACE else table.with_choices(runs=str(name))
+
+
+def _filled_down(labels: np.ndarray) -> np.ndarray:
+    """A label may stand only in the first of its rows, as merged cells give it."""
+    is_written = pd.notna(labels) & (labels != "")
+    if is_written.all() or not is_written[0]:
+        return labels
+    return labels[np.maximum.accumulate(is_written * np.arange(len(labels)))]
+
+
+def _codes(table: Table, name: Any) -> Ints:
+    labels = _filled_down(table.dataset.variables[name].values)
+    return np.asarray(pd.factorize(labels, use_na_sentinel=False)[0])
 
 
 def _count(dataset: xr.Dataset, name: Any) -> int:
     return len(pd.unique(dataset[name].values.ravel()))
 
 
-def _columns(dataset: xr.Dataset, reading: Reading) -> list[Any]:
-    """Those that could hold labels."""
-    along_time = [name for name, v in dataset.variables.items() if v.dims == ("time",)]
-    return [name for name in along_time if name not in ("time", PLACE, *reading.variables)]
-
-
-def _label_column(dataset: xr.Dataset, usual: Any, reading: Reading) -> Any:
+def _label_column(dataset: xr.Dataset, usual: Any, columns: list[Any]) -> Any:
     """One that has the same label in all the rows of a trajectory."""
     trajectory = dataset[PLACE].values if PLACE in dataset else np.zeros(dataset.sizes["time"])
     goes_on = np.diff(trajectory) == 0
-    for name in _columns(dataset, reading):
+    for name in columns:
         if name == usual or is_label_name(name):
             codes = pd.factorize(dataset[name].values)[0]
             if (codes >= 0).all() and not np.diff(codes)[goes_on].any():
@@ -142,53 +194,109 @@ def _label_column(dataset: xr.Dataset, usual: Any, reading: Reading) -> Any:
     return None
 
 
-def _run_dimension(dataset: xr.Dataset) -> Any:
-    has_third_axis = any(variable.ndim > 2 for variable in dataset.data_vars.values())
-    for dim, size in dataset.sizes.items():
+def _run_dimension(table: Table) -> Any:
+    has_third_axis = any(variable.ndim > 2 for variable in table.variables.values())
+    for dim, size in table.dataset.sizes.items():
         if size > 1 and (is_run_name(dim) or (has_third_axis and _MEMBER_NAME.fullmatch(str(dim)))):
             return dim
     return None
 
 
-def _run_column(dataset: xr.Dataset, reading: Reading) -> Any:
-    """A column that is called a run, or within each of whose values repeated times do not."""
-    columns = _columns(dataset, reading)
-    repeats = "time" in dataset.coords and not dataset.indexes["time"].is_unique
-    named = list(filter(is_label_name, columns))
-    for name in (named + columns if repeats else named)[:_MOST_COLUMNS_TRIED]:
-        run = pd.factorize(dataset[name].values, use_na_sentinel=False)[0]
-        counts = np.bincount(run)
-        # A name is enough for short series, unless each row has its own label and its own time.
-        is_named = repeats and name in named and (counts.max() > 1 or _count(dataset, "time") == 1)
-        if len(counts) < 2 or (counts.min() < _SHORTEST_RUN and not is_named):
-            continue
-        if not repeats:
-            if np.count_nonzero(np.diff(run)) == len(counts) - 1:  # each run is one block of rows
-                return name
-        elif name in named or dataset.indexes["time"].duplicated().sum() >= _SHORTEST_RUN:
-            pairs = pd.MultiIndex.from_arrays([run, dataset["time"].values])
-            if not pairs.has_duplicates:
-                return name
-    return None
+def _clashes(table: Table) -> tuple[Ints, Ints]:
+    """Pairs of rows of one trajectory that share a time, or between which the time turns back."""
+    if not table.has_times or table.length < 2:
+        return np.empty(0, int), np.empty(0, int)
+    index = table.dataset.indexes["time"]
+    if (index.is_monotonic_increasing or index.is_monotonic_decreasing) and index.is_unique:
+        return np.empty(0, int), np.empty(0, int)
+    run = _codes(table, table.runs) if is_long_table(table) else np.zeros(table.length, int)
+    rank = pd.factorize(index, sort=True)[0]
+    rows = np.flatnonzero(rank >= 0)
+    as_written = rows[np.argsort(run[rows], kind="stable")]
+    by_time = rows[np.lexsort((rank[rows], run[rows]))]
+    steps = np.sign(np.diff(rank[as_written]))
+    backwards = -1 if steps.sum() >= 0 else 1
+    first = np.append(
+        as_written[:-1][steps == backwards], by_time[:-1][np.diff(rank[by_time]) == 0]
+    )
+    second = np.append(as_written[1:][steps == backwards], by_time[1:][np.diff(rank[by_time]) == 0])
+    is_within = run[first] == run[second]
+    return first[is_within], second[is_within]
 
 
-def _restarts(dataset: xr.Dataset) -> np.ndarray | None:
-    """Number the runs of a table whose time returns to its first value."""
-    if "time" not in dataset.coords or not dataset.sizes["time"]:
+def _telling_apart(table: Table, columns: list[Any]) -> list[Any]:
+    """The columns of labels in which such rows differ."""
+    first, second = _clashes(table)
+    found = []
+    for name in columns if len(first) else ():
+        codes = _codes(table, name)
+        if (codes[first] != codes[second]).any() and _holds_labels(table, name, codes):
+            found.append(name)
+    return found
+
+
+def _holds_labels(table: Table, name: Any, codes: Ints) -> bool:
+    """Measurements and remarks do not come in blocks of rows, nor each at most of the times."""
+    if codes.max() >= table.length / 2 and _count(table.dataset, "time") > 1:
+        return _is_run_name(name) and codes.max() < table.length - 1
+    in_blocks = np.count_nonzero(np.diff(codes)) == codes.max()
+    distinct = pd.Series(table.time.values).groupby(codes).nunique().to_numpy()
+    labels = table.dataset.variables[name].values
+    are_words = labels.dtype.kind in "OSU" and (labels != "").all()
+    takes_turns = (distinct >= _MOST_TIMES * _count(table.dataset, "time")).all()
+    is_orderly = np.median(distinct) > 1 and (in_blocks or takes_turns or are_words)
+    return bool(is_orderly) or _is_run_name(name)
+
+
+def _is_run_name(name: Any) -> bool:
+    return is_label_name(name) or bool(_UNIT_NAME.fullmatch(stem(name)))
+
+
+def _run_column(table: Table, columns: list[Any]) -> Any:
+    """One whose name says that it labels runs, or that can be nothing else."""
+    if not len(_clashes(table)[0]):
+        for name in filter(is_label_name, columns):
+            codes = _codes(table, name)
+            in_blocks = 0 < np.count_nonzero(np.diff(codes)) == codes.max()
+            if in_blocks and np.bincount(codes).min() >= _SHORTEST_RUN:
+                return name
         return None
-    times = dataset["time"].values
-    run = np.cumsum(times == times[0])
-    if run[-1] > 1 and np.bincount(run)[1:].min() >= _SHORTEST_RUN:
-        return run
+    found = sorted(_telling_apart(table, columns), key=lambda name: not _is_run_name(name))
+    values = [
+        name for name, v in table.variables.items() if v.dtype.kind == "f" and name not in found
+    ]
+    for name in found:
+        # With words beside one column of numbers, each word may name a variable.
+        may_name_variables = table.dataset.variables[name].dtype.kind in "OSU" and len(values) < 2
+        may_name_variables |= any(_QUANTITY_NAME.fullmatch(stem(each)) for each in (name, *values))
+        parts_all = not len(_clashes(_marked(table, name))[0])
+        # The levels of a switch follow one another, and share only the times at which it is thrown.
+        is_switch = table.dataset.indexes["time"].is_monotonic_increasing
+        is_switch &= np.count_nonzero(np.diff(_codes(table, name))) < table.length / 2
+        if _is_run_name(name) or (parts_all and not may_name_variables and not is_switch):
+            return name
     return None
+
+
+def _with_restarts(table: Table) -> tuple[Table, str | None]:
+    """Number the runs of a table whose time goes back, again and again, to about its start."""
+    if not len(_clashes(table)[0]):
+        return table, None
+    rank = pd.factorize(table.time.values, sort=True)[0]
+    firsts = np.flatnonzero(np.diff(rank, prepend=len(rank)) < 0)
+    lengths = np.diff(firsts, append=len(rank))
+    if len(firsts) < 2 or lengths.min() < _SHORTEST_RUN or rank[firsts].max() > rank.max() / 2:
+        return table, None
+    numbers = np.repeat(1 + np.arange(len(firsts)), lengths)
+    return table.holding(table.dataset.assign_coords(trajectory=("time", numbers))), "trajectory"
 
 
 def files_named_by(data: Any) -> list[str] | None:
     """Those that a pattern such as sst_*.nc matches; None for anything but a pattern."""
-    if not isinstance(data, str | os.PathLike) or os.path.exists(data):
+    if not isinstance(data, str | os.PathLike):
         return None
-    pattern = os.fspath(data)
-    if glob.escape(pattern) == pattern:
+    pattern = os.path.expanduser(data)
+    if os.path.exists(pattern) or glob.escape(pattern) == pattern:
         return None
     if not (found := sorted(glob.glob(pattern))):
         raise InputError(f"No file matches {pattern}. Check the path.")
@@ -248,7 +356,7 @@ def _long_tables_joined(tables: list[Table]) -> list[Table]:
 
 def _end_to_end(parts: Sequence[Table]) -> Table | None:
     """None if their other axes differ, which is reported when they are compared."""
-    datasets = [_by_the_wall(part.dataset) for part in parts]
+    datasets = [part.dataset.drop_vars(WALL, errors="ignore") for part in parts]
     try:
         whole = xr.concat(datasets, "time", "minimal", "minimal", "equals", join="exact")
     except ValueError:
@@ -268,7 +376,7 @@ def _form(table: Table) -> Any:
     time = table.time
     calendar = getattr(time.values[0], "calendar", None)
     variables = frozenset(
-        (name, v.dims, str(v.attrs.get("units"))) for name, v in table.dataset.items()
+        (n, v.dims, str(v.attrs.get("units"))) for n, v in table.variables.items()
     )
     kind = "f" if time.dtype.kind in "iu" else time.dtype.kind
     return variables, kind, calendar, str(time.attrs.get("units")), time.attrs.get("time_zone")
@@ -290,12 +398,3 @@ def _goes_on(first: Table, second: Table) -> bool:
     steps = np.diff(np.concatenate([first.time.values, second.time.values]))
     usual = np.sort(steps)[len(steps) // 2]
     return bool(steps[first.length - 1] < _LONGEST_STEP * usual)
-
-
-def _by_the_wall(dataset: xr.Dataset) -> xr.Dataset:
-    """Daylight saving that was guessed in one file must be guessed again for the whole."""
-    if WALL not in dataset.coords:
-        return dataset
-    if "time_zone" in dataset["time"].attrs:
-        return dataset.drop_vars(WALL)
-    return dataset.assign_coords(time=dataset[WALL].values).drop_vars(WALL)

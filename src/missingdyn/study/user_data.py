@@ -18,6 +18,7 @@ from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
+from missingdyn.data.variables import reading_for
 from missingdyn.options import ReadOptions, RecordOptions
 from missingdyn.readers.sources import read_tables
 from missingdyn.readers.table import Table
@@ -98,14 +99,19 @@ def step_of(source: Mapping[str, Any]) -> float:
     return float(f"{_series(source).record.dt:.7g}")
 
 
+def _tables(source: Mapping[str, Any]) -> list[Table]:
+    reading = reading_for(ReadOptions.among(source), source["x"], source["y"], source["inputs"])
+    return read_tables(source["files"], reading)
+
+
 def _series(source: Mapping[str, Any]) -> Series:
-    tables = read_tables(source["files"], ReadOptions.among(source))
+    tables = _tables(source)
     return series_of(tables, source["x"], source["y"], RecordOptions.among(source))
 
 
 def training_and_test_runs(source: Mapping[str, Any]) -> tuple[list[Table], list[Table]]:
     """The last runs are held out or, if the share is less than one run, the end of each."""
-    tables = read_tables(source["files"], ReadOptions.among(source))
+    tables = _tables(source)
     runs = [run for table in tables for run in split_rows(table)]
     if held_out := int(source["test_share"] * len(runs)):
         return runs[:-held_out], runs[-held_out:]

@@ -73,8 +73,24 @@ def _field_scores(data: xr.Dataset) -> str:
     return ", ".join(f"{name} {value:.3g}" for name, value in rmse.to_series().items())
 
 
-def reading(path: Path, ours: bool) -> Work:
-    return lambda: len((md.read if ours else pd.read_csv)(path))
+def reading(path: Path, ours: bool, is_dated: bool) -> Work:
+    if ours:
+        return lambda: len(md.read(path))
+    return lambda: len(pd.read_csv(path, parse_dates=["time"] if is_dated else None))
+
+
+def table_reading(folder: Path, rows: int, columns: int, is_dated: bool) -> dict[str, object]:
+    """`read_csv` gets the plain file. We also get it with a title, a footer and an empty line."""
+    times = pd.date_range("2001", periods=rows, freq="min") if is_dated else np.arange(rows) / 10
+    values = np.random.default_rng(0).standard_normal((rows, columns))
+    text = pd.DataFrame(values, pd.Index(times, name="time")).add_prefix("v").to_csv()
+    (folder / "plain.csv").write_text(text)
+    (folder / "framed.csv").write_text(f"Buoy 7, north\n\n{text}End of data\n\n")
+    row: dict[str, object] = {"rows": rows, "columns": columns, "dates": is_dated}
+    cases = {"read_csv (s)": ("plain", False), "read (s)": ("plain", True)}
+    for label, (name, ours) in (cases | {"with a title (s)": ("framed", True)}).items():
+        row[label] = isolated(reading, folder / f"{name}.csv", ours, is_dated, repeats=2).best
+    return row
 
 
 def main() -> None:
@@ -92,18 +108,6 @@ def main() -> None:
     timings = {name: isolated(*work, repeats=0) for name, work in fits.items()}
     show([{"fit": name, "seconds": t.best, "MB": t.megabytes} for name, t in timings.items()])
     print(f"The field's RMSE at lead 10: {list(timings.values())[-1].answer}.\n")
-    count, rows = _samples(1_000_000), []
-    values = np.random.default_rng(0).standard_normal((count, 3))
-    axes = {
-        "numbers": np.arange(count) / 10,
-        "dates": pd.date_range("2001", periods=count, freq="min"),
-    }
+    shapes = [(_samples(1_000_000), 3), (_samples(2000), _samples(2000))]
     with TemporaryDirectory() as folder:
-        for name, times in axes.items():
-            path = Path(folder, "table.csv")
-            pd.DataFrame(values, pd.Index(times, name="time"), list("abc")).to_csv(path)
-            ours, theirs = (isolated(reading, path, side, repeats=2).best for side in (True, False))
-            rows.append(
-                {"a million rows, timed by": name, "read (s)": ours, "read_csv (s)": theirs}
-            )
-    show(rows)
+        show([table_reading(Path(folder), *s, dated) for s in shapes for dated in (False, True)])

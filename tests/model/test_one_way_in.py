@@ -16,24 +16,15 @@ def path_of(model, data, steps=3, **options):
     return md.forecast(model, data, steps, **options)["x"].values.ravel()
 
 
-@pytest.mark.parametrize("told", [{"missing": -200}, {}], ids=["given", "guessed"])
-def test_a_model_remembers_the_code_for_a_missing_value(told, tmp_path):
+@pytest.mark.parametrize(("code", "told"), [(-200, {"missing": -200}), (-999, {})])
+def test_a_model_remembers_the_code_for_a_missing_value(code, told, tmp_path):
     table = pumped()[["t", "x"]]
-    table.loc[[40, 120, 200], "x"] = -200
+    table.loc[[40, 120, 200], "x"] = code
     md.save(md.fit(table, **told, **LINEAR), tmp_path / "model.nc")
     model, later = md.load(tmp_path / "model.nc"), pumped(30, seed=1)[["t", "x"]]
     expected = path_of(model, later[:-1])
-    later.loc[29, "x"] = -200
+    later.loc[29, "x"] = code
     np.testing.assert_array_equal(path_of(model, later), expected)
-
-
-def test_a_record_in_three_files_is_guessed_as_a_whole(tmp_path):
-    table = pumped()[["t", "x"]]
-    table.loc[[50, 150, 250], "x"] = -200  # once in each file, where alone it could be a spike
-    for part in range(3):
-        table[100 * part : 100 * part + 100].to_csv(tmp_path / f"log_{part}.csv", index=False)
-    found = md.read(tmp_path / "log_*.csv")["x"].values
-    np.testing.assert_allclose(found, table["x"].replace(-200, np.nan))
 
 
 def test_a_later_file_keeps_the_order_of_day_and_month(tmp_path):

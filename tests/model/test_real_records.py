@@ -123,7 +123,8 @@ TIMES = {
 @pytest.mark.parametrize("kind", TIMES)
 def test_valid_times_follow_the_calendar(kind):
     data = oscillation().assign_coords(time=TIMES[kind][:400])
-    result = md.forecast(md.fit(data, **FIXED), data, 3)
+    told = {"weekends": "skip"} if kind == "business days" else {}
+    result = md.forecast(md.fit(data, **FIXED, **told), data, 3)
     np.testing.assert_array_equal(result["valid_time"][0], np.array(TIMES[kind][399:]))
 
 

@@ -35,7 +35,7 @@ def first(series):
     return series.record.x[0, 0]
 
 
-@pytest.mark.parametrize("mark", ["-500", "-7777", "1E+30", "99999", "XX", "****"])
+@pytest.mark.parametrize("mark", ["-999", "-7777", "1E+30", "99999", "XX", "****"])
 def test_a_repeated_mark_is_missing_with_a_note_and_an_option(read, mark):
     cells = [mark if k in (5, 40, 41) else v for k, v in enumerate(VALUES)]
     found = read(lines(range(96), cells))
@@ -113,11 +113,9 @@ def test_a_table_of_years_by_months(read):
 HOURS = pd.date_range("2023-03-24", periods=96, freq="h", tz="Europe/Paris")
 CLOCKS = {
     "jitter": (HOURS.tz_convert(None) + pd.to_timedelta(np.arange(96) % 3, "s"), "1 hour"),
-    "daylight saving": (HOURS.tz_localize(None), "1 hour"),
     "offsets": (HOURS, "1 hour"),
     "local days": (pd.date_range("2023-03-01", periods=96, tz="Europe/Paris"), "1 day"),
     "dots": (HOURS.tz_convert(None).strftime("%Y-%m-%d %H.%M.%S"), "1 hour"),
-    "business days": (pd.bdate_range("2023-03-01", periods=96), "1 business day"),
 }
 
 

@@ -102,7 +102,7 @@ def forecast(
     levels = None if quantiles is None else _levels(quantiles)
     _check_leads(steps, at, every)
     _check_run(model, members, seed)
-    tables = history_tables(model._content.data, data, ReadOptions())
+    tables = history_tables(model._content, data, ReadOptions())
     forecaster = model._forecaster(tables, model._functions(dynamics, features), future, at)
     forecasts = forecaster.forecasts(Leads(steps, at, every), members, noise, seed, with_y=False)
     result = with_coordinates_of(tables, forecast_dataset(forecasts, model._content.data, model.dt))
@@ -164,7 +164,7 @@ def simulate(
     """
     validated("steps", steps, Count)
     _check_run(model, members, seed)
-    tables = history_tables(model._content.data, data, ReadOptions())
+    tables = history_tables(model._content, data, ReadOptions())
     forecaster = model._forecaster(tables, model._functions(dynamics, features), future, None)
     forecasts = forecaster.forecasts(Leads(steps), members, True, seed, with_y=True)
     run = with_coordinates_of(tables, forecast_dataset(forecasts, model._content.data, model.dt))

@@ -34,6 +34,7 @@ _COLUMNS = ("variable", "size", "units", "missing", "min", "mean", "max", "std",
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _DIGITS = 12
+_MOST_GAPS = 0.25  # of the intervals; with more, the times are uneven by design
 _OUR_HEADER = "(series,)?start,lead,valid_time,"
 
 _FIGURES = ("run", "skill", "uncertainty")
@@ -125,7 +126,10 @@ def _time_axis(table: Table) -> tuple[str, Sequence[str], int]:
         return f"{line}: {_uneven(first)}", first.notes, 0
     except InputError as problem:
         return f"Time: {problem}", first.notes, 0
-    span = f"{_span(samples)}, step {step}, {(np.diff(counts) > 1).sum()} gaps"
+    gaps = (np.diff(counts) > 1).sum()
+    if gaps > _MOST_GAPS * len(counts):
+        return f"{line}: {_uneven(first)}", first.notes, 0
+    span = f"{_span(samples)}, step {step}, {gaps} gaps"
     return f"{line}: {span}.", samples.notes, len(each[0]) - len(counts)
 
 
@@ -138,7 +142,7 @@ def _span(table: Table) -> str:
 def _uneven(table: Table) -> str:
     times = table.time.values
     distinct = np.unique(times)
-    facts = [_span(table), f"{len(distinct):,} distinct times"]
+    facts = [f"uneven or repeated, {_span(table)}", f"{len(distinct):,} distinct times"]
     facts.append(f"typically {typical_step(table.time)} apart")
     if repeats := len(times) - len(distinct):
         facts.append(f"{repeats:,} rows that share an earlier one's time")
@@ -203,10 +207,9 @@ def run_and_write(function: Callable[..., Any], options: Namespace, **more: Any)
         is_ours = netcdf.holds("forecast")
     check_output(options.output, is_ours, inputs, (".csv", *_NETCDF))
     model = md.load(options.model)
-    layout = model._content.data
     reading = reading_of(options)
-    data = history_tables(layout, options.data, reading)
-    future = options.future and future_tables(layout, options.future, data, reading)
+    data = history_tables(model._content, options.data, reading)
+    future = options.future and future_tables(model._content, options.future, data, reading)
     more |= given(options, "members", "seed", "dynamics")
     result = function(model, data, options.steps, future=future, **more)
     if is_table:
@@ -230,7 +233,7 @@ def run_verify(options: Namespace) -> None:
     is_our_scores = netcdf.holds("verification")
     check_output(folder / "scores.nc", is_our_scores, inputs)
     check_output(folder / "scores.csv", _IS_OUR_TABLE, inputs)
-    data = history_tables(model._content.data, options.data, reading_of(options))
+    data = history_tables(model._content, options.data, reading_of(options))
     settings = given(options, "members", "seed", "dynamics")
     scores = md.verify(model, data, options.steps, **settings)
     if options.steps is None:

@@ -67,12 +67,12 @@ def trajectories_for(fitted: FittedClosure, data: Any, future: Any = None) -> li
     layout = fitted.data
     clock = fitted.clock
     bridged = _bridged(fitted)
-    history = history_tables(layout, data, ReadOptions())
+    history = history_tables(fitted, data, ReadOptions())
     complete = [_with_unused_y(fitted, table) for table in history]
     parts = later_trajectories(complete, layout, clock, bridged)
     parts = [_without_doubt_if_training_data(fitted, part) for part in parts]
     if future is not None:
-        tables = future_tables(layout, future, history, ReadOptions())
+        tables = future_tables(fitted, future, history, ReadOptions())
         futures = later_trajectories(tables, replace(layout, x=(), y=()), clock, bridged)
         parts = with_futures(parts, futures, layout.nx)
     for note in dict.fromkeys(note for part in parts for note in part.notes):

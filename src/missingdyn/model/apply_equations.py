@@ -60,7 +60,7 @@ def run_labels(runs: Sequence[MeasuredRun]) -> list[Any]:
 def runs_for(model: FittedEquations, data: Any, future: Any = None) -> list[MeasuredRun]:
     """If the data hold a state that was unobserved in the fit, it counts as measured."""
     layout = replace(model.data, x=state_variables(model))
-    history = history_tables(model.data, data, ReadOptions())
+    history = history_tables(model, data, ReadOptions())
     complete = [_with_every_state(table, model.completed.hidden) for table in history]
     tables = run_tables(complete, layout, "the model", to_fit=False)
     _check_clock(model, tables)
@@ -74,7 +74,7 @@ def runs_for(model: FittedEquations, data: Any, future: Any = None) -> list[Meas
             raise InputError(f"{which} no measurement to start from. Give at least one.")
     if future is None:
         return runs
-    tables = future_tables(model.data, future, history, ReadOptions())
+    tables = future_tables(model, future, history, ReadOptions())
     tables = run_tables(tables, replace(layout, x=()), "the model", to_fit=False)
     futures = measured_runs(tables, model.clock, 0)
     offered, wanted = ([run.label for run in each] for each in (futures, runs))

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
+from modulefinder import ModuleFinder
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any
@@ -161,7 +162,7 @@ def packed_code(model: Model) -> dict[str, tuple[bytes | None, ...]]:
     """Each is pickled by itself, so that one which is gone later does not spoil the rest."""
     dynamics, features = model._known.as_given() if model._known else (None, None)
     if isinstance(dynamics, Path) and dynamics.is_file():  # its folder is the user's own business
-        dynamics = {_FILE: dynamics.name, "content": dynamics.read_bytes()}
+        dynamics = {_FILE: dynamics.name, "sources": _sources(dynamics)}
     terms = [term for fitted in model._closures for term in fitted.closure.mean.terms]
     bases = [term.user_code for term in terms if term.user_code is not None]
     given = {"dynamics": dynamics, "features": features, "basis": next(iter(bases), None)}
@@ -181,15 +182,27 @@ def unpacked_code(packed: Any) -> tuple[Known | None, Any]:
     return known, code.get("basis")
 
 
+def _sources(file: Path) -> dict[str, bytes]:
+    """The file, and the modules that it imports from its folder."""
+    finder = ModuleFinder([str(file.parent)])
+    finder.run_script(str(file))
+    paths = [Path(path) for each in finder.modules.values() if (path := vars(each)["__file__"])]
+    return {path.relative_to(file.parent).as_posix(): path.read_bytes() for path in paths}
+
+
 def _as_file(dynamics: Any) -> Any:
-    """A file that was packed. The modules beside it are found only if it is in this folder."""
+    """A file that was packed: the one in this folder if that is the same, or else a copy."""
     if not isinstance(dynamics, dict) or _FILE not in dynamics:
         return dynamics
-    path = Path(Path(dynamics[_FILE]).name)
-    if not path.is_file() or path.read_bytes() != dynamics["content"]:
-        path = Path(mkdtemp(dir=scratch_folder().name)) / path
-        path.write_bytes(dynamics["content"])
-    return path
+    path = Path(dynamics[_FILE])
+    is_same = path.is_file() and path.read_bytes() == dynamics["sources"][path.name]
+    if is_same and _sources(path.resolve()) == dynamics["sources"]:
+        return path
+    folder = Path(mkdtemp(dir=scratch_folder().name))
+    for name, content in dynamics["sources"].items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    return folder / path
 
 
 def _packed(code: Any) -> tuple[bytes | None, ...]:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import xarray as xr
 from missingdyn._util.arrays import Floats, Ints
 from missingdyn._util.errors import InputError, check_values, listed, spelled
 from missingdyn.closure.ensemble import NEVER
-from missingdyn.data.clock import Timeline
+from missingdyn.data.clock import Clock, Timeline
 from missingdyn.data.layout import Layout, Variable, first_values, making_room_for
 from missingdyn.options import ReadOptions
 from missingdyn.readers.sources import read_tables
@@ -62,25 +62,38 @@ class Forecasts(NamedTuple):
     history: Floats
 
 
-def history_tables(layout: Layout, data: Any, options: ReadOptions) -> list[Table]:
+class Trained(Protocol):
+    """What every model keeps of its training data."""
+
+    @property
+    def data(self) -> Layout: ...
+
+    @property
+    def clock(self) -> Clock: ...
+
+
+def history_tables(model: Trained, data: Any, options: ReadOptions) -> list[Table]:
     """Read as the training data were, wherever the options do not say otherwise."""
-    return read_tables(data, _reading(options, layout.x + layout.y + layout.inputs, layout))
+    layout = model.data
+    return read_tables(data, _reading(options, layout.x + layout.y + layout.inputs, model))
 
 
 def future_tables(
-    layout: Layout, future: Any, history: Sequence[Table], options: ReadOptions
+    model: Trained, future: Any, history: Sequence[Table], options: ReadOptions
 ) -> list[Table]:
     """Read as the history was, so that the same column labels their series."""
-    if not layout.inputs:
+    if not model.data.inputs:
         raise InputError(f"The model has no inputs. Leave out {spelled('future')}.")
-    reading = _reading(options, layout.inputs, layout)
+    reading = _reading(options, model.data.inputs, model)
     usual = choices_in(history).completed_by(reading.usual)
     return read_tables(future, replace(reading, usual=usual, role="future"))
 
 
-def _reading(options: ReadOptions, variables: Sequence[Variable], layout: Layout) -> Reading:
+def _reading(options: ReadOptions, variables: Sequence[Variable], model: Trained) -> Reading:
+    layout = model.data
     sizes = {variable.name: variable.size for variable in variables}  # a category counts once
     known = {"usual": layout.choices, "variables": tuple(sizes), "width": sum(sizes.values())}
+    known["knows_zone"] = bool(model.clock.zone or model.clock.shifts)
     return Reading.of(options, inputs=tuple(v.name for v in layout.inputs), **known)
 
 

@@ -366,8 +366,8 @@ class SpreadsheetReader:
             raise NoNumbers(path)
         if len(series) > 1:
             raise InputError(
-                f"{path} has data in the sheets {quoted(series)}. Name one with {spelled('sheet')}. "
-                "To fit several, give a list of what `read` makes of each."
+                f"{path} has data in the sheets {quoted(series)}. Name one with "
+                f"{spelled('sheet')}. To fit several, give a list of what `read` makes of each."
             )
         return tables[series[0]]
 
@@ -382,8 +382,8 @@ def _rows_of(book: pd.ExcelFile, name: str, path: Path) -> list[Row]:
         sheet = book.book[name]
         if (sheet.max_row or 1) * (sheet.max_column or 1) > _MOST_CELLS:
             raise InputError(
-                f"{path}: the sheet {name!r} spans {sheet.calculate_dimension()}; the limit is "
-                f"{_MOST_CELLS:,} cells. Delete any cell far from the table, or save it as CSV."
+                f"{path}: the sheet {name!r} spans {sheet.calculate_dimension()}; the limit "
+                f"is {_MOST_CELLS:,} cells. Delete any cell far from the table, or save as CSV."
             )
     with opening(path):
         cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)

@@ -31,7 +31,7 @@ _LAST_HOUR_OF_CHANGE = 4  # clocks are moved in the night from Saturday to Sunda
 
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)")
 _ORDERS = {"day-first": (3, 2, 1), "month-first": (3, 1, 2), "year-first": (1, 2, 3)}
-_PLAIN_ISO = r"\d{4}-\d\d(-\d\d([ T]([01]\d|2[0-3]):\d\d(:\d\d(\.\d+)?)?)?)?"
+PLAIN_ISO = r"\d{4}-\d\d(-\d\d([ T]([01]\d|2[0-3]):\d\d(:\d\d(\.\d+)?)?)?)?"
 _BEFORE_THE_CLOCK = re.compile(r",?[ Tt]+(?=\d\d?:\d\d)")
 _HALF_A_CENTURY = 50
 
@@ -59,6 +59,7 @@ _PARTS = {
     "second": (r"sec(ond)?|ss", 0, 60),
     "hhmm": (r"hh?mm|hourminute|hrmn", 0, 2400),
 }
+_ANY_PART = re.compile("|".join(spelling for spelling, *_ in _PARTS.values()))
 _DAYS = (("month", "day"), ("day_of_year",))
 _TIMES_OF_DAY = ((), ("hour",), ("hour", "minute"), ("hour", "minute", "second"), ("hhmm",))
 _READINGS = [("month",), *(day + time for day, time in product(_DAYS, _TIMES_OF_DAY))]
@@ -221,7 +222,7 @@ def parse(cells: np.ndarray, order: Order, where: str) -> xr.Variable:
     """
     text = pd.Series(cells if cells.dtype.kind == "O" else cells.astype(str), dtype=object)
     sample = _sample(cells)
-    if all(re.fullmatch(_PLAIN_ISO, cell) for cell in sample):
+    if all(re.fullmatch(PLAIN_ISO, cell) for cell in sample):
         with suppress(ValueError):  # it is the quickest, but some cell may be otherwise
             return xr.Variable("time", pd.to_datetime(text, format="ISO8601").to_numpy())
     for pattern, plain in _OTHER_SPELLINGS.items():
@@ -479,6 +480,7 @@ def _fits(values: np.ndarray, part: str) -> bool:
 def _by_name(columns: Numbers) -> dict[str, Any]:
     """The longest reading for which every part has a column of its name."""
     found: dict[str, Any] = {}
+    columns = {name: columns[name] for name in columns if _ANY_PART.fullmatch(stem(name))}
     for part, (spelling, *_) in _PARTS.items():
         free = (name for name in columns if name not in found.values())
         names = [n for n in free if re.fullmatch(spelling, stem(n)) and _fits(columns[n], part)]

@@ -187,10 +187,14 @@ def codes_in(cells: Sequence[str]) -> list[str]:
     return []
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
+def decimal_marks(cells: Sequence[str]) -> set[str]:
     """The marks that some cell shows to be decimal: 1,5 and 1.234,5 do; 1,234 does not."""
-    marks = set()
+    whole = "".join(cells)
+    possible = {mark for mark in ".," if mark in whole}
+    marks: set[str] = set()
     for cell in cells:
+        if marks == possible:
+            break
         last = max(cell.rfind("."), cell.rfind(","))
         if last >= 0 and _NUMBER.fullmatch(cell.replace(" ", "")) and cell.count(cell[last]) == 1:
             both = "." in cell and "," in cell

@@ -63,6 +63,7 @@ _MOST_SPREAD_RATIO = 10
 
 _SAMPLED_ROWS = 200
 _MOST_COLUMNS = 20_000
+_JUDGED_CELLS = 200  # of a row, to tell what kind it is
 _MOST_SETTINGS = 5  # rows that look like data
 _MOSTLY = 0.6  # the share of values that makes a column one of data
 
@@ -306,7 +307,8 @@ class _Shape:
         sample = [rows[k].cells for k in evenly(np.arange(len(rows)), _SAMPLED_ROWS)]
         sample = sample[len(sample) // 4 :]  # the first rows may be titles
         self.width = mode(map(len, sample)) if sample else 0
-        columns = zip(*(row for row in sample if len(row) == self.width), strict=True)
+        whole = (row[:_JUDGED_CELLS] for row in sample if len(row) == self.width)
+        columns = zip(*whole, strict=True)
         # Empty cells say nothing: a column of remarks is mostly those.
         filled = ([cell for cell in column if cell.lower() not in MISSING] for column in columns)
         self.columns = [
@@ -505,8 +507,7 @@ def _columns(
     # A separator at the end of every line leaves a column with neither a name nor a cell.
     while len(columns) > 1 and not any([*header.names[len(columns) - 1 : width], *columns[-1]]):
         columns.pop()
-    sample = evenly(np.arange(len(data)), 10 * _SAMPLED_ROWS)
-    marks = [decimal_marks(column[k] for k in sample) for column in columns]
+    marks = [decimal_marks(column[:: 1 + len(data) // (10 * _SAMPLED_ROWS)]) for column in columns]
     in_any_column = set().union(*marks)
     # Where commas part the cells, 1.234 has a decimal point, whatever other files have.
     if delimiter != "," or options.usual.decimal == ".":
@@ -524,7 +525,7 @@ def _columns(
         values, attrs = _column(name, columns[k], mark, data, options, coded)
         if units[k].strip("-"):
             attrs["units"] = units[k]
-        variables[name] = ("row", values, attrs)
+        variables[name] = xr.Variable(("row",), values, attrs, fastpath=True)
     notes = [
         f"took {' and '.join(map(repr, codes))} in {quoted(names)} for a missing value; otherwise "
         f"give {spelled('missing', 'none')}"
@@ -539,7 +540,7 @@ def _columns(
 
 def _as_written(name: str, column: Sequence[str], values: Floats, options: Reading) -> np.ndarray:
     """Labels such as 007 stay text, and whole numbers that are too long for a float stay whole."""
-    is_long = bool((np.abs(values) >= EXACT_INTEGERS).any())
+    is_long = np.fmax.reduce(np.abs(values)) >= EXACT_INTEGERS
     if is_long:
         with suppress(ValueError, OverflowError):
             return np.array(column, dtype=np.int64)

@@ -195,7 +195,9 @@ def _timed(table: Table, reading: Reading) -> Table:
     for name in ("dates", "time_zone", "weekends"):
         if getattr(reading, name) is not None and not has_dates(table.dataset):
             warn_unused(name, "the times are not dates of the ordinary calendar")
-    table = with_even_clock(_without_empty_rows(table), reading.time_zone)
+    table = _without_empty_rows(table)
+    if reading.time_zone or not reading.knows_zone:
+        table = with_even_clock(table, reading.time_zone)
     table = replace(table, weekends=reading.weekends or table.weekends)
     return trajectories.with_runs(table, reading)
 

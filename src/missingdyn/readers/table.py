@@ -185,6 +185,7 @@ class Reading(ReadOptions):
         named: Those that the user has named for a fit. None of them is a label.
         inputs: Those of either kind that are inputs, whose values are never guessed at.
         width: How many values a model expects at each time.
+        knows_zone: Whether a model's clock will undo daylight saving in these times.
         role: What messages call the data, if they are not the history: "future".
     """
 
@@ -193,6 +194,7 @@ class Reading(ReadOptions):
     named: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     width: int | None = None
+    knows_zone: bool = False
     role: str | None = None
 
     @classmethod

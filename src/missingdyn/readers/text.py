@@ -7,7 +7,6 @@ import csv
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from io import BytesIO
 from pathlib import Path
 from statistics import mode
 from typing import Any
@@ -18,6 +17,7 @@ import xarray as xr
 
 from missingdyn._util.arrays import evenly
 from missingdyn._util.errors import InputError, spelled
+from missingdyn.readers.dates import PLAIN_ISO
 from missingdyn.readers.in_memory import floats_if_exact
 from missingdyn.readers.missing_values import marks_for
 from missingdyn.readers.names import MISSING, is_data
@@ -25,8 +25,15 @@ from missingdyn.readers.rows import Row, apart_from_settings, table_of
 from missingdyn.readers.table import Reading, Table
 
 _END = 2**14  # characters at each end of a long text, rounded up to whole lines
-_FEWEST_LINES = 3  # at each end
 _MISSING = {spell(code) for code in MISSING - {"none"} for spell in (str, str.upper, str.title)}
+
+_AS_IT_STANDS: dict[str, Any] = {
+    "header": None,
+    "skip_blank_lines": False,  # so that each row keeps its line's number
+    "skipinitialspace": True,
+    "keep_default_na": False,
+    "compression": None,
+}
 
 _RARE_DELIMITERS = ("\t", ";", "|")
 _DELIMITERS = (*_RARE_DELIMITERS, ",", " ")
@@ -41,110 +48,103 @@ _ROWS_OF_NAMES = 500  # a header stands within so many
 _LONGEST_CELL = 50  # lines; a quote that stays open longer is an inch sign or a typing error
 
 
-def _read_long(text: str, path: Path, options: Reading) -> Table | None:
+def _read_long(text: str, path: Path, encoding: str, options: Reading) -> Table | None:
     """None if the text is short, or if its middle does not go on as its ends do."""
-    head_end = text.find("\n", _END)
-    tail_start = text.rfind("\n", 0, len(text) - _END)
-    for _ in range(_FEWEST_LINES):
-        head_end = text.find("\n", head_end + 1) if head_end > 0 else -1
-        tail_start = text.rfind("\n", 0, max(tail_start, 0))
-    if not 0 < 2 * head_end < tail_start:
-        return None
-    if "\r" in text[:head_end].replace("\r\n", ""):  # its lines would be counted otherwise
+    head_end = text.find("\n", text.find("\n", text.find("\n", _END) + 1) + 1)
+    tail_start = text.rfind("\n", 0, text.rfind("\n", 0, len(text) - _END))
+    if not _END < head_end < tail_start - _END or re.search("\r(?!\n)", text[: head_end + 1]):
         return None
     rows, delimiter = _rows(text[:head_end] + text[tail_start:], path)
     try:
-        table = table_of(rows, path, options, delimiter)
+        ends = table_of(rows, path, options, delimiter)
     except InputError:
         return None
-    if "line" not in table.dataset.coords or apart_from_settings(rows)[1]:
-        return None
-    lines = table.dataset["line"].values
-    head = text[:head_end].split("\n")
-    tail = text[tail_start + 1 :].split("\n")
-    if not lines[0] < len(head) < lines[-1]:
-        return None
-    above = sum(len(line) + 1 for line in head[: lines[0] - 1])
-    below = sum(len(line) + 1 for line in tail[lines[-1] - len(head) :])
-    usual = options.usual.decimal if delimiter != "," else None
-    decimal = options.decimal or table.choices.decimal or usual or "."
-    columns = _parsed(text[above : len(text) - below], table, delimiter, decimal, options)
-    if columns is None:
-        return None
-    frame, variables = columns
-    return table.holding(xr.Dataset(variables, {"line": ("row", lines[0] + frame.to_numpy())}))
-
-
-def _parsed(
-    body: str, ends: Table, delimiter: str, decimal: str, options: Reading
-) -> tuple[pd.Index, dict[Any, xr.Variable]] | None:
-    """The place of each row among the lines, and its columns as the `ends` have them."""
-    is_number = [variable.dtype.kind in "fi" for variable in ends.variables.values()]
-    marks = marks_for(options)
     codes = [mark for mark in ends.choices.missing if isinstance(mark, str)]
-    if codes and options.inputs:  # the same code in an input must be refused
+    # A code that was guessed in one column must not pass in an input.
+    if (
+        "line" not in ends.dataset.coords
+        or apart_from_settings(rows)[1]
+        or (codes and options.inputs)
+    ):
         return None
-    settings: dict[str, Any] = {
+    # A comment would pass for a label. Finding one character is quickest.
+    marks = [mark for mark in _COMMENT if text.find(mark[0], head_end, tail_start) > 0]
+    if any(text.find(f"\n{mark}", head_end, tail_start) > 0 for mark in marks):
+        return None
+    first, last = ends.dataset["line"].values[[0, -1]]
+    if not first <= text.count("\n", 0, head_end) < last - 1:
+        return None
+    usual = options.usual.decimal if delimiter != "," else None
+    settings = {
         "sep": r"\s+" if delimiter == " " else delimiter,
-        "decimal": decimal,
-        "header": None,
-        "dtype": {k: object for k, holds in enumerate(is_number) if not holds} or None,
-        "skip_blank_lines": False,  # so that each row keeps its line's number
-        "skipinitialspace": True,
-        "na_values": [*_MISSING, "NaN", *codes, *(marks[1] if marks else ())],
-        "keep_default_na": False,
+        "decimal": options.decimal or ends.choices.decimal or usual or ".",
+        "encoding": encoding,
+        "skiprows": first - 1,
+        "nrows": last - first + 1 + text.count("\n", head_end, tail_start),
+        "na_values": [*_MISSING, "NaN", *codes, *(marks_for(options) or [()])[-1]],
     }
+    frame = _parsed(path, ends, settings)
+    if frame is None:
+        return None
+    # Between spaces, a short row means that its cells have moved.
+    if delimiter == " " and frame.iloc[:, -1].hasnans:
+        widths = map(len, map(str.split, text.split("\n")[first - 1 :][: frame.index[-1] + 1]))
+        if set(widths) - {0, frame.shape[1]}:
+            return None
+    variables = {}
+    for (name, expected), (_, column) in zip(ends.variables.items(), frame.items(), strict=True):
+        values = column.to_numpy()
+        if values.dtype.kind in "iub":
+            values = floats_if_exact(values)
+        elif values.dtype == object:
+            values = np.where(column.isna(), "", values)
+        attrs = {} if values.dtype.kind == "M" else expected.attrs
+        # Without `fastpath`, xarray would look through all the text for dates.
+        variables[name] = xr.Variable(("row",), values, attrs, fastpath=True)
+    return ends.holding(xr.Dataset(variables, {"line": ("row", first + frame.index.to_numpy())}))
+
+
+def _parsed(path: Path, ends: Table, settings: dict[str, Any]) -> pd.DataFrame | None:
+    """The rows that are not blank, unless any is of another kind than those at the `ends`."""
+    columns = list(ends.variables.values())
+    of_text = [k for k, column in enumerate(columns) if column.dtype.kind not in "fi"]
+    if len(of_text) == 1 and all(re.fullmatch(PLAIN_ISO, c) for c in columns[of_text[0]].values):
+        settings = settings | {"parse_dates": of_text, "date_format": "ISO8601"}
+    elif of_text:
+        settings = settings | {"dtype": dict.fromkeys(of_text, object)}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.DtypeWarning)
-            frame = pd.read_csv(BytesIO(body.encode()), **settings)
+            frame = pd.read_csv(path, **settings, **_AS_IT_STANDS)
     except (ValueError, pd.errors.DtypeWarning):
         return None
-    arrays = [column.to_numpy() for _, column in frame.items()]
-    kinds = [array.dtype.kind in "iufb" for array in arrays]
-    spare = arrays[len(is_number) :]  # a separator may end every line
-    if kinds[: len(is_number)] != is_number or not all(pd.isna(each).all() for each in spare):
+    if frame.shape[1] > len(columns) and frame.iloc[:, len(columns) :].isna().all(axis=None):
+        frame = frame.iloc[:, : len(columns)]  # a separator ends every line
+    found = [k for k, dtype in enumerate(frame.dtypes) if dtype.kind not in "iufb"]
+    if frame.shape[1] != len(columns) or found != of_text:
         return None
-    is_blank = pd.isna(arrays[is_number.index(True) if any(is_number) else 0])
-    if is_blank.any():
-        gaps = frame[is_blank]
-        is_blank[is_blank] = gaps.isna().all(axis=1)
-        words = gaps.iloc[:, 0].dropna().astype(str)
-        if (
-            words.str.startswith(_COMMENT).any()
-            or not words[gaps.count(axis=1) < 2].map(is_data).all()
-        ):
-            return None
-    # Between spaces, a short row means that its cells have moved.
-    may_be_short = delimiter == " " and pd.isna(arrays[-1][~is_blank]).any()
-    if may_be_short and len(body.split()) != len(arrays) * (~is_blank).sum():
+    if not frame.iloc[:, -1].hasnans:
+        return frame
+    cells = frame.count(axis=1)
+    alone = frame.iloc[:, 0][cells == 1].dropna() if 0 in of_text else []
+    if not all(is_data(str(cell)) for cell in alone):  # a remark
         return None
-    variables = {}
-    for (name, expected), values in zip(ends.variables.items(), arrays, strict=False):
-        values = values[~is_blank] if is_blank.any() else values
-        if values.dtype.kind in "iu":
-            values = floats_if_exact(values)
-        elif values.dtype == object:
-            values = np.where(pd.isna(values), "", values)
-        # Without `fastpath`, xarray would look through all the text for dates.
-        own = values.astype(float) if values.dtype == bool else values
-        variables[name] = xr.Variable(("row",), own, expected.attrs, fastpath=True)
-    return frame.index[~is_blank], variables
+    return frame[cells > 0]
 
 
 def read_text(path: Path, options: Reading, other_formats: Sequence[str]) -> Table:
     """`other_formats` are named if the file is no text."""
-    text, notes = _decoded(path, options.encoding, options.usual.encoding)
+    text, encoding, notes = _decoded(path, options.encoding, options.usual.encoding)
     if "\x00" in text or re.search(r"[\x01-\x08]", text[:_END]):
         raise InputError(f"{path} is not text, nor {', '.join(other_formats)}. Convert it to one.")
-    if table := _read_long(text, path, options):
+    if table := _read_long(text, path, encoding, options):
         return table.noted(*notes)
     rows, delimiter = _rows(text, path)
     return table_of(rows, path, options, delimiter).noted(*notes)
 
 
-def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, list[str]]:
-    """Also returns a note if a code page was guessed, which can garble a name but no number."""
+def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, str, list[str]]:
+    """Also returns the encoding, and a note if that may have garbled a name, though no number."""
     from charset_normalizer import from_bytes
 
     raw = path.read_bytes()
@@ -154,9 +154,11 @@ def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, 
         candidates = [*_UNICODE, *([usual] if usual else _WESTERN)]
         found = from_bytes(raw, cp_isolation=candidates, threshold=np.inf).best()
         encoding = found.encoding if found else "utf_8"
-        if encoding not in _UNICODE:
-            advice = f"give {spelled('encoding')} if names look wrong"
-            notes.append(f"not UTF-8: read as {encoding}; {advice}")
+        if found and encoding in _UNICODE:
+            return str(found), encoding, []
+        notes.append(
+            f"not UTF-8: read as {encoding}; give {spelled('encoding')} if names look wrong"
+        )
     try:
         text = raw.decode(encoding)
     except LookupError as error:
@@ -164,7 +166,7 @@ def _decoded(path: Path, encoding: str | None, usual: str | None) -> tuple[str, 
     except UnicodeError as error:
         message = f"{path} is not in {encoding}. Give another {spelled('encoding')}."
         raise InputError(message) from error
-    return text, notes
+    return text, encoding, notes
 
 
 def _rows(text: str, path: Path) -> tuple[list[Row], str]:
@@ -225,6 +227,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _delimiter(lines: Sequence[str]) -> str:
     """The one that turns the largest share of the text into values."""
     filled = [line for line in lines if line.strip() and not line.lstrip().startswith(_COMMENT)]
+    if len(filled) < 2:  # then every row may have a label such as #1
+        filled = [line for line in lines if line.strip()]
     sample = [filled[k][:_LONGEST_SAMPLE] for k in evenly(np.arange(len(filled)), _SAMPLED_LINES)]
     sample = sample[len(sample) // 4 :]  # the first lines may be titles
     has_tabs = any("\t" in line for line in sample)  # which may be mixed with spaces

@@ -315,10 +315,10 @@ def _marked(dataset: xr.Dataset, columns: Columns) -> list[Any]:
         name
         for name, column in columns.items()
         if column.dtype.kind in "Mm"
-        or hasattr(column.values[0], "calendar")
+        or (column.dtype == object and hasattr(column.values[0], "calendar"))
         or column.attrs.get("axis") == "T"
         or column.attrs.get("standard_name") == "time"
-        or re.search(" since | as %Y", str(column.attrs.get("units")))
+        or re.search(" since | as %Y", str(column.attrs.get("units", "")))
     ]
     dimensions = [name for name in columns if name in dataset.dims and is_time_name(name)]
     return _first(dataset, marked) or dimensions[:1]
@@ -326,8 +326,9 @@ def _marked(dataset: xr.Dataset, columns: Columns) -> list[Any]:
 
 def _written_as_dates(dataset: xr.Dataset, columns: Columns) -> list[Any]:
     """A date, a time of day, or one of each."""
-    date = _first(dataset, [n for n, c in columns.items() if dates.are_dates(c.values)])
-    clock = _first(dataset, [n for n, c in columns.items() if dates.are_clock_times(c.values)])
+    texts = {name: c.values for name, c in columns.items() if c.dtype.kind in "OSU"}
+    date = _first(dataset, [name for name in texts if dates.are_dates(texts[name])])
+    clock = _first(dataset, [name for name in texts if dates.are_clock_times(texts[name])])
     if not date:
         named = [name for name in columns if is_time_name(name)]
         date = [name for name in named if dates.unpacked(columns[name].values) is not None][:1]
@@ -369,6 +370,8 @@ def _counts_time(name: Any, column: xr.Variable) -> bool:
         return True
     if not str(name).startswith("t") or column.dtype.kind not in "iuf":
         return False
+    if _never_falls(column.values) and np.ptp(column.values) > 0:
+        return True
     distinct, counts = np.unique(column.values, return_counts=True)
     equally_often = np.mean(counts == np.median(counts)) > 0.5
     return len(distinct) >= _FEWEST_TIMES and bool(equally_often) and _mostly_even(distinct)

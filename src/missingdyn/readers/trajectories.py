@@ -237,11 +237,13 @@ def _telling_apart(table: Table, columns: list[Any]) -> list[Any]:
 
 def _holds_labels(table: Table, name: Any, codes: Ints) -> bool:
     """Measurements and remarks do not come in blocks of rows, nor each at most of the times."""
-    if codes.max() >= table.length / 2 and _count(table.dataset, "time") > 1:
+    labels = table.dataset.variables[name].values
+    are_fractions = labels.dtype.kind == "f" and np.isnan(labels).any() and (labels % 1 > 0).any()
+    are_many = codes.max() >= table.length / 2 and _count(table.dataset, "time") > 1
+    if are_many or are_fractions:
         return _is_run_name(name) and codes.max() < table.length - 1
     in_blocks = np.count_nonzero(np.diff(codes)) == codes.max()
     distinct = pd.Series(table.time.values).groupby(codes).nunique().to_numpy()
-    labels = table.dataset.variables[name].values
     are_words = labels.dtype.kind in "OSU" and (labels != "").all()
     takes_turns = (distinct >= _MOST_TIMES * _count(table.dataset, "time")).all()
     is_orderly = np.median(distinct) > 1 and (in_blocks or takes_turns or are_words)

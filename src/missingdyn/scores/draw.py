@@ -410,7 +410,8 @@ def _map(canvas: Canvas, axes: Axes, panel: Map) -> None:
         axes.tick_params(axis="x", labelrotation=90)
     for marker, cells in panel.marks.items():
         rows, columns = np.nonzero(cells)
-        axes.plot(columns, rows, **dict(_MARKS, marker=marker))
+        style: dict[str, Any] = dict(_MARKS, marker=marker)
+        axes.plot(columns, rows, **style)
 
 
 def fan(forecast: xr.Dataset) -> Figure:

@@ -14,7 +14,8 @@ from missingdyn.study.user_data import training_and_test_runs
 with job(snakemake) as settings:
     source = settings["source"]
     train, test = training_and_test_runs(source)
-    names = ["x", "y", "dynamics", *declared(RecordOptions), *declared(EquationOptions)]
+    names = ["x", "y", "dynamics", "observation_noise"]
+    names += [*declared(RecordOptions), *declared(EquationOptions)]
     model = md.fit(train, seed=settings["seed"], cores=1, **{name: source[name] for name in names})
     scores = md.verify(model, test, seed=settings["seed"])
 

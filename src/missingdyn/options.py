@@ -7,6 +7,7 @@ costs no numerical library. CONTRIBUTING.md says how to add an option or a part.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Protocol
 
@@ -177,6 +178,17 @@ Guess = Annotated[
     Wording("a first guess, or a first guess and the bounds around it", "GUESS[:LOW:HIGH]"),
 ]
 Texts = Annotated[Items[str], BeforeValidator(_texts), Wording("a list of texts", "TEXT:...")]
+_Word = Annotated[str, Field(strict=True, pattern=r"^[^-+.\d]")]
+Names = Annotated[Items[Name], Wording("a list of names", "NAME,...")]
+Moment = Annotated[
+    Mark | datetime, Field(union_mode="left_to_right"), Wording("a number or a date", "TIME")
+]
+_SizeOrWord = Annotated[Positive | _Word, Field(union_mode="left_to_right")]
+ObservationNoise = Annotated[
+    NotNegative | Items[NotNegative] | Named[_SizeOrWord] | _Word,
+    Field(union_mode="left_to_right"),
+    Wording("auto, a kind of noise, a size, a column, or one of those for each variable", "NOISE"),
+]
 BasisCode = Callable[..., object] | HasFeatures
 _OwnBasis = Annotated[Any, AfterValidator(_is_basis), Wording("a basis of your own", "")]
 _BasisName = Annotated[str, OneOf(registry=BASES)]
@@ -297,10 +309,28 @@ class EquationOptions(Options):
     terms: Named[Texts] | None = option(
         None, "formulas of your own, such as food/(2 + food), that an unknown term may be made of"
     )
+    initial: Named[Mark] | None = option(
+        None, "known initial states: a number, a column (its first value in a run), or a parameter"
+    )
+    initial_time: Moment | None = option(
+        None, "when the initial states hold; by default at each run's first row", metavar="TIME"
+    )
+    hold: Names | None = option(None, "inputs that keep their value until their next sample")
+    process_noise: Names | None = option(
+        None, "the states that white noise drives, or an empty list; by default the fit decides"
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("hold", "process_noise"):
+            if isinstance(getattr(self, name), str):
+                object.__setattr__(self, name, [getattr(self, name)])
+        super().__post_init__()
 
     @property
     def given(self) -> bool:
-        return self.unknown is not None or bool(self.parameters or self.unobserved or self.terms)
+        may_be_empty = (self.unknown, self.process_noise, self.initial_time)
+        others = (self.parameters, self.unobserved, self.terms, self.initial, self.hold)
+        return any(each is not None for each in may_be_empty) or any(others)
 
 
 @dataclass(frozen=True)
@@ -358,10 +388,10 @@ class Settings(Options):
     noisy: Items[Index] | None = option(
         None, "the channels of y (counted from 0) that get noise; by default all"
     )
-    observation_noise: Literal["auto"] | NotNegative | Items[NotNegative] | None = option(
+    observation_noise: ObservationNoise | None = option(
         None,
-        "the standard deviation of the error with which x is measured, or one for each variable",
-        metavar="auto|SIZES",
+        "the standard deviation of the error with which x is measured, one for each variable, or "
+        "auto; for equations also a column, constant, proportional, poisson, or NAME=any of those",
     )
     hidden: Annotated[Count, Le(MAX_HIDDEN)] | None = option(
         None, "the values in a recurrent network's state; by default 16"

@@ -16,8 +16,9 @@ from missingdyn.api import (
     check_names,
     taking,
 )
-from missingdyn.data.variables import reading_for
+from missingdyn.data.variables import names_in, reading_for
 from missingdyn.dynamics.user_code import Known, load_known
+from missingdyn.equations.experiment import columns_named
 from missingdyn.model.fit_closure import Task, closure_fit
 from missingdyn.model.fit_equations import (
     closure_or_formula,
@@ -183,7 +184,7 @@ def fit_closure(
     return closure_fit(task.series(), task.known, task.described, task.settings, seed).model
 
 
-@taking(FIT_OPTIONS, without=CLOSURE_OPTIONS)
+@taking(FIT_OPTIONS, without=[name for name in CLOSURE_OPTIONS if name != "observation_noise"])
 def fit_equations(
     data: Data,
     x: Names | None = None,
@@ -236,5 +237,6 @@ def _task(
     settings = Settings.among(options)
     described = RecordOptions.among(options)
     equations = EquationOptions.among(options)
-    tables = read_tables(data, reading_for(ReadOptions.among(options), x, y, described.inputs))
+    others = [*names_in(y), *columns_named(equations, settings.observation_noise)]
+    tables = read_tables(data, reading_for(ReadOptions.among(options), x, others, described.inputs))
     return Task(tables, x, y, known, described, equations, settings, seed)

@@ -14,7 +14,7 @@ import xarray as xr
 from missingdyn._util import netcdf
 from missingdyn._util.errors import InputError, PathLike
 from missingdyn._util.validation import Count, validated
-from missingdyn.api import Dynamics
+from missingdyn.api import Data, Dynamics
 from missingdyn.closure.bases.user import offering
 from missingdyn.dynamics.user_code import load_known
 from missingdyn.model import file
@@ -136,13 +136,23 @@ def export(
     return write_sources(checked(model)._sources(name, stencil), Path(directory).expanduser())
 
 
-def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
+def plot(
+    result: Model | xr.Dataset | xr.DataArray | PathLike,
+    data: Data | None = None,
+    *,
+    dynamics: Dynamics | None = None,
+) -> "Figure":
     """Draw a forecast, the scores of `verify`, what a closure learnt, or completed equations.
 
     Parameters
     ----------
     result : Model or xarray.Dataset or path
         What `fit`, `forecast`, `simulate` or `verify` returned, or a netCDF file that holds it.
+    data : path or table or list, optional
+        The runs to draw completed equations with. A model that was just fitted draws its own; a
+        stored one holds none, and then shows only its unknown terms.
+    dynamics : path or callable or tuple, optional
+        Those that the equations were fitted with, if the model was loaded without them.
 
     Returns
     -------
@@ -162,16 +172,19 @@ def plot(result: Model | xr.Dataset | xr.DataArray | PathLike) -> "Figure":
     """
     from missingdyn.scores.draw import drawn
 
-    return drawn(figure_of(result))
+    return drawn(figure_of(result, data, dynamics))
 
 
-def figure_of(result: Any) -> Any:
+def figure_of(result: Any, data: Any = None, dynamics: Any = None) -> Any:
     """The panels of what `plot` takes, not yet drawn."""
-    from missingdyn.model.plot import result_figure
+    from missingdyn.model.plot import refuse_data, result_figure
 
     if isinstance(result, str | os.PathLike):
         result = _opened(Path(result).expanduser())
-    return result._figure() if isinstance(result, Model) else result_figure(result)
+    if isinstance(result, Model):
+        return result._figure(data, dynamics)
+    refuse_data(data, dynamics)
+    return result_figure(result)
 
 
 def _opened(path: PathLike) -> Any:

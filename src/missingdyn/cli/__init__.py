@@ -210,11 +210,13 @@ def add_verify_arguments(parser: ArgumentParser) -> None:
 
 
 def add_plot_arguments(parser: ArgumentParser) -> None:
-    """Draw a forecast, the scores of verify, or a model's memory.
+    """Draw a forecast, the scores of verify, a closure's memory, or equations with their runs.
 
     Example: missingdyn plot forecast.nc -o forecast.png
     """
     parser.add_argument("file", metavar="FILE", help="a netCDF file that missingdyn wrote")
+    parser.add_argument("data", metavar="DATA", nargs="*", help="runs to draw equations with")
+    parser.add_argument("--dynamics", metavar="FILE.py", help="those of the equations")
     parser.add_argument(
         "-o", "--output", required=True, metavar="PICTURE", help=".png, .pdf or .svg"
     )

@@ -303,8 +303,9 @@ def run_plot(options: Namespace) -> None:
     from missingdyn.scores import draw
 
     suffixes = (".png", ".pdf", ".svg")
-    check_output(options.output, draw.is_our_picture, [options.file], suffixes)
-    draw.save(figure_of(options.file), [options.output], {})
+    check_output(options.output, draw.is_our_picture, [options.file, *options.data], suffixes)
+    figure = figure_of(options.file, options.data or None, options.dynamics)
+    draw.save(figure, [options.output], {})
     print(f"Wrote {options.output}.")
 
 

@@ -4,9 +4,9 @@ A fit describes the variables and sets the clock. All data are then placed with 
 runs may have any times, and any variable may be missing from any row.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -118,40 +118,68 @@ class MeasuredRun:
         times: In the drift's unit.
         x: (row, value). It is NaN where a value was not measured.
         repeats: (row, value): how many measurements that is the mean of.
+        scatter: (row, value): the sum of their squares about that mean.
+        errors: (row, value): the standard deviation of one of them, or NaN if the data give none.
         inputs: (row, value).
         timeline: The times as the data wrote them, and their step if they have one.
         label: What the data call this run, or None.
+        held: The inputs that keep their value until their next sample.
+        firsts: The first value of each column that gives a start.
     """
 
     times: Floats
     x: Floats
     repeats: Floats
+    scatter: Floats
+    errors: Floats
     inputs: Floats
     timeline: Timeline
     label: Any = None
+    held: tuple[int, ...] = ()
+    firsts: Mapping[str, float] = field(default_factory=dict)
 
     def rows(self, which: Ints | slice) -> "MeasuredRun":
-        return MeasuredRun(
-            self.times[which],
-            self.x[which],
-            self.repeats[which],
-            self.inputs[which],
-            self.timeline.at(which),
-            self.label,
-        )
+        names = ("times", "x", "repeats", "scatter", "errors", "inputs")
+        arrays: dict[str, Any] = {name: getattr(self, name)[which] for name in names}
+        return replace(self, timeline=self.timeline.at(which), **arrays)
+
+    def with_rows_at(self, times: Floats) -> "MeasuredRun":
+        """The new rows are empty. Their `timeline` only repeats that of an earlier row."""
+        every = np.union1d(self.times, times)
+        longer = self.rows((np.searchsorted(self.times, every, "right") - 1).clip(0))
+        is_new = ~np.isin(every, self.times)
+        longer.x[is_new] = longer.inputs[is_new] = np.nan
+        longer.repeats[is_new] = longer.scatter[is_new] = 0.0
+        return replace(longer, times=every)
 
     @property
     def rows_with_x(self) -> Ints:
         return np.flatnonzero(np.isfinite(self.x).any(axis=1))
 
+    @property
+    def filled(self) -> "MeasuredRun":
+        """With inputs in every row, so that a part of it has the same."""
+        return replace(self, inputs=self.inputs_at(self.times))
+
     def inputs_at(self, times: Floats) -> Floats:
-        """(time, input), along straight lines between the rows that have them."""
+        """(time, input): held, or along straight lines between the rows that have them."""
         found = np.full((len(times), self.inputs.shape[1]), np.nan)
         for k, values in enumerate(self.inputs.T):
             known = np.isfinite(values)
-            if known.any():
+            if known.any() and k in self.held:
+                latest = np.searchsorted(self.times[known], times, "right") - 1
+                found[:, k] = values[known][latest.clip(0)]
+            elif known.any():
                 found[:, k] = np.interp(times, self.times[known], values[known])
         return found
+
+
+class Columns(NamedTuple):
+    """`errors` pairs a value of x with the column that has its standard deviation."""
+
+    held: tuple[int, ...] = ()
+    starts: tuple[str, ...] = ()
+    errors: tuple[tuple[int, str], ...] = ()
 
 
 def run_tables(tables: Sequence[Table], layout: Layout, owner: str, to_fit: bool) -> list[Table]:
@@ -182,9 +210,12 @@ def clock_for(tables: Sequence[Table], dt: float | None) -> tuple[Clock, bool]:
     return replace(clock, slack=None), False
 
 
-def measured_runs(tables: Sequence[Table], clock: Clock, values: int) -> list[MeasuredRun]:
+def measured_runs(
+    tables: Sequence[Table], clock: Clock, values: int, columns: Columns | None = None
+) -> list[MeasuredRun]:
     """`values` says how many of the tables' channels are x. The rest are inputs."""
-    return [_run(part, clock, values) for table in tables for part in split_rows(table)]
+    parts = (part for table in tables for part in split_rows(table))
+    return [_run(part, clock, values, columns or Columns()) for part in parts]
 
 
 def as_record(runs: Sequence[MeasuredRun]) -> Record:
@@ -205,8 +236,8 @@ def _in_order(part: Table) -> Table:
     return part.rows(np.argsort(part.time.values, kind="stable"))
 
 
-def _run(part: Table, clock: Clock, values: int) -> MeasuredRun:
-    """One trajectory, in which rows with the same time are averaged. `values` counts those of x."""
+def _run(part: Table, clock: Clock, values: int, columns: Columns) -> MeasuredRun:
+    """One trajectory, in which rows with the same time are pooled. `values` counts those of x."""
     if not part.length:
         raise InputError(f"{part.name} has no samples. Give a longer record.")
     if part.has_times:
@@ -217,15 +248,46 @@ def _run(part: Table, clock: Clock, values: int) -> MeasuredRun:
         counts = counted(part, None).counts
         times = np.multiply(counts, clock.dt)
         timeline = Timeline(times, counts.astype(float), None, {})
-    columns = part.dataset[VALUES].values[:, 0].T
-    times = _with_steps_apart(times, columns[:, values:])
-    rows = pd.DataFrame(columns).groupby(times)
-    means = rows.mean().to_numpy()
-    repeats = rows.count().to_numpy(float)
-    times, firsts = np.unique(times, return_index=True)
+    x, inputs = np.split(part.dataset[VALUES].values[:, 0].T, [values], axis=1)
+    of_rows = _with_steps_apart(times, inputs)
+    inputs = pd.DataFrame(inputs).groupby(of_rows).mean().to_numpy()
+    errors = np.full(x.shape, np.nan)
+    for value, name in columns.errors:
+        errors[:, value] = _column(part, name)
+        if not (errors[np.isfinite(x[:, value]), value] > 0).all():
+            raise InputError(f"{part.name}: {name!r} must be above 0 beside each measurement.")
+    given = {name: pd.Series(_column(part, name)).dropna() for name in columns.starts}
+    starts = {name: float(column.iloc[0]) for name, column in given.items() if len(column)}
+    times, firsts, group = np.unique(of_rows, return_index=True, return_inverse=True)
+    pooled = _pooled(x, errors, group, firsts)
     label = labels_at(part, np.arange(1), even_of_one=True)[0]
-    x, inputs = np.split(means, [values], axis=1)
-    return MeasuredRun(times, x, repeats[:, :values], inputs, timeline.at(firsts), label)
+    return MeasuredRun(times, *pooled, inputs, timeline.at(firsts), label, columns.held, starts)
+
+
+def _column(part: Table, name: str) -> Floats:
+    """NaN if the data have no such numbers."""
+    column = part.dataset.variables.get(name)
+    if column is None or column.dtype.kind not in "iuf" or column.dims not in ((), ("time",)):
+        return np.full(part.length, np.nan)
+    return np.broadcast_to(column.values.astype(float), part.length)
+
+
+@np.errstate(all="ignore")
+def _pooled(
+    x: Floats, errors: Floats, group: Ints, firsts: Ints
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The mean, the count, the scatter and the error of each group of replicates.
+
+    Where replicates have errors of their own, they are weighted by those.
+    """
+    is_measured = np.isfinite(x)
+    weights = np.where(is_measured, np.nan_to_num(errors**-2, nan=1.0), 0.0)
+    repeats = np.add.reduceat(is_measured.astype(float), firsts)
+    typical = np.add.reduceat(weights, firsts) / repeats
+    weights /= typical[group]
+    means = np.add.reduceat(np.where(is_measured, weights * x, 0.0), firsts) / repeats
+    scatter = np.add.reduceat(np.nan_to_num(weights * (x - means[group]) ** 2), firsts)
+    return means, repeats, scatter, np.where(np.isnan(errors).all(axis=0), np.nan, typical**-0.5)
 
 
 def _with_steps_apart(times: Floats, inputs: Floats) -> Floats:

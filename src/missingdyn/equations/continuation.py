@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from missingdyn._util.arrays import TINY, Floats, Ints, stream
+from missingdyn._util.arrays import Floats, Ints, stream
 from missingdyn._util.parallel import Budget, progress_bar
 from missingdyn.equations.likelihood import CLEARLY_LIKELIER, Noise, correlation_length
-from missingdyn.equations.shooting import Fit, Linearised, StateJacobian, optimised, with_substeps
+from missingdyn.equations.process_noise import Driven, maximum_likelihood, score_of
+from missingdyn.equations.shooting import Fit, Linearised, StateJacobian, optimised
 from missingdyn.equations.system import variables_of
 from missingdyn.equations.term_selection import proposed
 from missingdyn.equations.terms import Expression, Library
@@ -31,9 +32,15 @@ _STRONGEST = 1e4  # more would gain little, and cost digits in the normal equati
 _STEPS = 12  # of the optimiser, at each penalty on the way
 _LAST_STEPS = 60  # of the optimiser, at the end
 _PROPOSALS = 3  # of other forms, at each penalty
+_FORMS = 8  # that are tried under process noise
 _PROBES = 32  # random vectors, which give the degrees of freedom to a few per cent
 _LEAST_FACTOR = 1e-3  # on the variance; exact data would make it that of rounding
 _CLOSE_RUN = 0.25  # of the variance; a solution that leaves less still follows the data
+_SETTLED = 0.02  # the change of any weight below which the noise and the fit agree
+_ROUNDS = 5  # of the fit and the noise in turn, at the end
+_HINT = 1.0  # of deviance: if open gaps gain so much, process noise is tried
+_WORTH_A_STATE = 2.0  # of deviance, for each size of process noise and once more, as in AIC
+_LOOSE = 5.0  # the strongest penalty whose gaps serve as a first guess of process noise
 _OPEN_GAPS = 0.2  # of the cost; with more in the gaps, the intervals are not one solution
 
 
@@ -53,15 +60,26 @@ class Stage:
     penalty: float
     deviance: float
 
+    @property
+    def reweighted(self) -> Fit:
+        return self.fit.weighted(self.noise)
+
 
 @dataclass(frozen=True)
 class Completion:
-    """The stage whose equations are kept, and the noise apart from their own errors."""
+    """The fit that is kept, and its noise.
 
-    chosen: Stage
+    Attributes:
+        penalty: Its continuity penalty if its runs are not single solutions, and otherwise None.
+        leaves_something: Whether the equations and the noise that the user named clearly fail.
+        driven: With process noise, its maximum of the likelihood.
+    """
+
+    fit: Fit
     noise: Noise
-    is_continuous: bool  # whether each run of the chosen one is a single solution
-    leaves_something: bool  # whether process noise is clearly likelier than none
+    penalty: float | None
+    leaves_something: bool
+    driven: Driven | None = None
 
 
 class Continuation:
@@ -74,28 +92,70 @@ class Continuation:
         self.own = own
         self.budget = budget
 
-    def completed(self, fit: Fit, noise: Noise) -> Completion:
-        """The first attempt whose runs are single solutions, or else the likeliest of all."""
+    def completed(
+        self, fit: Fit, noise: Noise, groups: Sequence[Ints], decides: bool
+    ) -> Completion:
+        """The states of each group share a size of process noise, if that is found to be there."""
         attempts: list[list[Stage]] = []
         with progress_bar(desc="completing the equations", unit=" fits") as bar:
             for start, weakest in self._starts(fit, noise):
                 attempts.append(self._tightened(start, noise, weakest, bar))
-                if _ends_continuous(attempts[-1]) or self.budget.spent():
+                last = attempts[-1][-1].fit
+                if (_ends_continuous(attempts[-1]) and _follows(last)) or self.budget.spent():
                     break
-        stages = attempts[-1]
-        is_continuous = _ends_continuous(stages)
-        likeliest = _likely(stages)[-1]
-        chosen = stages[-1]
-        leaves_something = likeliest is not chosen and not chosen.fit.is_exact
-        if not is_continuous:
-            best = min(chain(*attempts), key=lambda stage: stage.deviance)
-            chosen = self._likeliest_near(best)
-        if not self.budget.spent():
-            chosen = self._stage(chosen.fit, chosen.noise, chosen.penalty, _LAST_STEPS)
-        noise = chosen.noise
-        if leaves_something:
-            noise = likeliest.assumed if is_continuous else chosen.assumed
-        return Completion(chosen, noise, is_continuous, leaves_something)
+        best = min(chain(*attempts), key=lambda stage: stage.deviance)
+        if groups and not decides:
+            return self._driven(best, groups, False)
+        ends = [stages[-1] for stages in attempts if _ends_continuous(stages)]
+        if not ends and groups and not self.budget.spent():
+            return self._driven(best, groups, True)
+        chosen = min(ends, key=lambda stage: stage.deviance) if ends else self._likeliest_near(best)
+        gain = 0.0 if chosen.fit.is_exact else chosen.deviance - best.deviance
+        chosen = self._settled(chosen)
+        is_correlated = correlation_length(chosen.fit.misfits, fit.problem.intervals) > 1
+        is_suspect = (gain > _HINT or is_correlated) and not chosen.fit.is_exact
+        if groups and is_suspect and not self.budget.spent():
+            found = self._driven(best, groups, True)
+            gain = score_of(chosen.fit, chosen.noise) - score_of(found.fit, found.noise)
+            if gain > _WORTH_A_STATE * (1 + len(groups)):
+                return replace(found, leaves_something=gain > CLEARLY_LIKELIER)
+        penalty = None if ends else chosen.penalty
+        return Completion(chosen.fit, chosen.noise, penalty, gain > CLEARLY_LIKELIER or not ends)
+
+    def _settled(self, stage: Stage) -> Stage:
+        """Fit again until the weights are those of the noise that the residuals show."""
+        for _ in range(_ROUNDS):
+            if self.budget.spent():
+                break
+            stage = self._stage(stage.fit, stage.noise, stage.penalty, _LAST_STEPS)
+            before, after = (f.problem.weights.nodes for f in (stage.fit, stage.reweighted))
+            if np.allclose(after, before, _SETTLED, 0):
+                break
+        return stage
+
+    def _driven(self, stage: Stage, groups: Sequence[Ints], is_unasked: bool) -> Completion:
+        """With process noise. The terms must earn their place again under that likelihood."""
+        measured = len(self.variable_of)
+        noise = stage.assumed
+        loose = noise.tied(min(stage.penalty, _LOOSE), measured).jump
+        process = np.zeros(len(noise.spread))
+        for group in groups:
+            process[group] = loose * noise.spread[group] / np.sqrt(noise.usual_length)
+        noise = replace(noise.tied(_STRONGEST, measured), process=process)
+        shared = [np.flatnonzero(self.variable_of == k) for k in np.unique(self.variable_of)]
+        best = maximum_likelihood(stage.fit, noise, shared, groups, self.budget)
+        tried = {_forms(best.fit)}
+        while best.fit.problem.system.terms and not self.budget.spent() and len(tried) < _FORMS:
+            other = best.without_its_weakest()
+            if other is None or _forms(other) in tried:
+                other = proposed(best.fit, self.libraries(best.fit), self.budget).fit
+            if _forms(other) in tried or not np.isfinite(other.cost):
+                break
+            tried.add(_forms(other))
+            found = maximum_likelihood(other, best.noise, shared, groups, self.budget)
+            if score_of(found.fit, found.noise) < score_of(best.fit, best.noise):
+                best = found
+        return Completion(best.fit, best.noise, None, is_unasked, best)
 
     def libraries(self, fit: Fit) -> list[Library]:
         intervals = fit.problem.intervals
@@ -112,10 +172,8 @@ class Continuation:
         if system.parameters and not system.is_solver:
             # One Euler step is linear in most parameters, so it finds them from any guess.
             weak = _weighted(fit, noise.tied(_WEAKEST**2, len(self.variable_of)))
-            euler = weak.with_problem(system=replace(system, substeps=0))
-            rough = with_substeps(
-                replace(optimised(euler, self.budget, _STEPS), problem=weak.problem)
-            )
+            euler = weak.with_problem(system=replace(system, is_rough=True))
+            rough = optimised(euler, self.budget, _STEPS).with_problem(system=system)
             if rough.cost < weak.cost / 2:
                 yield rough, _WEAKEST
         if fit.states.shape[1] > len(self.variable_of):
@@ -155,7 +213,7 @@ class Continuation:
         for _ in range(_PROPOSALS):
             if not fit.problem.system.terms or (self.budget.spent() and tried):
                 break
-            proposal = proposed(fit, self.libraries(fit))
+            proposal = proposed(fit, self.libraries(fit), self.budget)
             forms = _forms(proposal.fit)
             if forms in tried or not np.isfinite(proposal.fit.cost):
                 break
@@ -170,8 +228,10 @@ class Continuation:
             if not is_new:
                 break
         linear = Linearised(fit)
-        deviance = deviance_of(fit, linear.by_states) + _price_of_values(fit, linear)
         intervals = fit.problem.intervals
+        deviance = deviance_of(fit, linear.by_states) + linear.fixed_values(fit) * np.log(
+            intervals.count
+        )
         freedom = _freedom(fit, linear)
         length = correlation_length(fit.misfits, intervals)
         assumed = noise.scaled(np.sqrt(_factor_on_variance(fit)))
@@ -180,7 +240,10 @@ class Continuation:
 
 
 def _weighted(fit: Fit, noise: Noise) -> Fit:
-    return with_substeps(fit.with_problem(weights=noise.weights(fit.problem.intervals, fit.states)))
+    intervals = fit.problem.intervals
+    middle = len(fit.states) // 2
+    place = fit.states[middle], intervals.inputs[middle], intervals.times, fit.values
+    return fit.with_problem(system=fit.problem.system.resolving_pulses(*place)).weighted(noise)
 
 
 def _forms(fit: Fit) -> tuple[object, ...]:
@@ -219,29 +282,18 @@ def _has_small_gaps(fit: Fit) -> bool:
 
 def deviance_of(fit: Fit, by_states: StateJacobian) -> float:
     """By Laplace's method, with the states integrated out and the best factor on all the noise."""
-    weights = fit.problem.weights
-    widths = -2 * (
-        np.log(weights.nodes[weights.nodes > 0]).sum() + np.log(weights.continuity).sum()
-    )
     factor = _factor_on_variance(fit)
     misfit = fit.cost / factor + _free_residuals(fit) * np.log(factor)
-    return float(misfit + widths + by_states.log_determinant)
+    return float(misfit + fit.problem.weights.log_determinant + by_states.log_determinant)
 
 
 def _free_residuals(fit: Fit) -> int:
     intervals = fit.problem.intervals
-    return max(int(intervals.is_measured.sum()) - fit.states[intervals.firsts].size, 1)
+    return max(intervals.count - intervals.free_starts, 1)
 
 
 def _factor_on_variance(fit: Fit) -> float:
     return max(fit.cost / _free_residuals(fit), _LEAST_FACTOR)
-
-
-def _price_of_values(fit: Fit, linear: Linearised) -> float:
-    """Each value that the data fix costs as much as in BIC."""
-    squares = (linear.columns**2).sum(axis=0)
-    fixed = np.sum(squares / (squares + fit.problem.system.ridges + TINY))
-    return float(fixed * np.log(fit.problem.intervals.is_measured.sum()))
 
 
 def _freedom(fit: Fit, linear: Linearised) -> Floats:

@@ -3,24 +3,32 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from missingdyn._util.arrays import Floats, Ints, evenly
+from missingdyn._util.arrays import Floats, evenly
 from missingdyn._util.errors import MAX_STATES, InputError, spelled
 from missingdyn._util.parallel import Budget
 from missingdyn.data.layout import Layout
 from missingdyn.data.series import MeasuredRun
-from missingdyn.dynamics.integrate import Drive, Probes
-from missingdyn.dynamics.user_code import Call, Known, arguments_of, call_of, quickest
+from missingdyn.dynamics.integrate import Probes
+from missingdyn.dynamics.user_code import (
+    Call,
+    Known,
+    arguments_of,
+    call_of,
+    quickest,
+    with_parameters_for_each,
+)
 from missingdyn.equations.continuation import Completion, Continuation
-from missingdyn.equations.likelihood import Noise
-from missingdyn.equations.result import Completed, FittedRuns, Uncertainty, doubts, findings
-from missingdyn.equations.shooting import MOST_SUBSTEPS, Fit, ShootingProblem, with_substeps
-from missingdyn.equations.system import Intervals, System
+from missingdyn.equations.experiment import Experiment, driven_groups, kinds_of, noise_of_states
+from missingdyn.equations.likelihood import COMBINED, GIVEN, Noise
+from missingdyn.equations.result import Completed, Extent, Uncertainty, doubts, findings
+from missingdyn.equations.shooting import Fit, Linearised, ShootingProblem
+from missingdyn.equations.system import Intervals, System, variables_of
 from missingdyn.equations.terms import ONE, Expression, UnknownTerm
 from missingdyn.options import EquationOptions, with_bounds
-from missingdyn.readers.names import find_name
 
 TIME = "t"
 _PROBES = 61
@@ -30,7 +38,9 @@ _CLEAR_CHANGE = 1e-7  # of a state, as a share of its size
 _MOST_DERIVATIVES = 4_000_000  # samples times the square of the states; 0.5 GB is then in use
 _MOST_SAMPLES = 50_000  # more would take minutes, and fix no parameter that these leave open
 _SHORTEST_PART = 50  # samples of a run that are worth keeping, if a record must be cut
-_KEPT_VALUES = 8000  # of the training runs, in a model
+_LASTING = 2.0  # e-foldings between two samples; a swing that decays faster has no alias
+_RESCALINGS = 3
+_CLEAR_SCALE = 0.01  # of the one that it was found at; a smaller scale means a difference too wide
 
 
 def variable_names(layout: Layout, hidden: Sequence[str]) -> list[str]:
@@ -39,7 +49,9 @@ def variable_names(layout: Layout, hidden: Sequence[str]) -> list[str]:
     return [*plain.channel_names, *hidden, *plain.input_names, TIME]
 
 
-def call_for(known: Known | None, parameters: Mapping[str, float], dt: float) -> Call | None:
+def call_for(
+    known: Known | None, parameters: Mapping[str, float], dt: float, experiment: Experiment
+) -> Call | None:
     """The user's drift or step, with its signature read. It has not been tried yet."""
     if known is None or not known.has_model:
         return None
@@ -47,8 +59,16 @@ def call_for(known: Known | None, parameters: Mapping[str, float], dt: float) ->
     function = getattr(known, name)
     arguments = arguments_of(function)
     takes_any = any(each.kind is each.VAR_KEYWORD for each in _all_arguments(function))
+    if name == "step" and "dt" in parameters:
+        raise InputError(
+            "A function with an argument dt is taken for a solver, and dt for its step. Give the "
+            "parameter another name."
+        )
+    taken = [each.name for each in arguments[1:]]
+    seeds = {list(parameters)[k] for _, k in experiment.seeds} - set(taken)
+    parameters = {name: value for name, value in parameters.items() if name not in seeds}
     for parameter in parameters:
-        if parameter not in [each.name for each in arguments[1:]] and not takes_any:
+        if parameter not in taken and not takes_any:
             raise InputError(
                 f"{name} takes no argument {parameter!r}; it takes "
                 f"{', '.join(each.name for each in arguments)}. Add it there, or leave it out of "
@@ -103,24 +123,20 @@ def first_fit(system: System, options: EquationOptions, intervals: Intervals, no
     limits = guesses[:, 1:].T
     states = intervals.interpolated(noise.guess)
     _check_count(system, intervals)
-    nodes = probed_nodes(states)
-    drive = Drive(intervals.times[nodes], intervals.inputs[nodes], intervals.inputs[nodes])
-    system = tried(system, Probes(states[nodes], np.empty(0), drive), values)
+    extent = Extent.of(variables_of(states, intervals.times, intervals.inputs), states.shape[1])
+    system = tried(system, extent.as_probes(states.shape[1]))
     scales = np.append(np.where(values, np.abs(values), 1.0), np.ones(len(system.terms)))
-    fit = Fit(
-        ShootingProblem(system, intervals, noise.weights(intervals, states), limits, scales),
-        values,
-        states,
-    )
-    fit = _finite(fit)
+    weights = noise.weights(system, values, intervals, states)
+    fit = _finite(Fit(ShootingProblem(system, intervals, weights, limits, scales), values, states))
     scales[len(values) :] = [_scale_of(k, fit) for k in range(len(system.terms))]
-    return fit.with_problem(scales=scales)
-
-
-def probed_nodes(states: Floats) -> Ints:
-    """Some nodes, at which the user's function is tried."""
-    count = _PROBES + (states.shape[1] == _PROBES)  # a square could hide a transposed result
-    return np.resize(evenly(np.arange(len(states)), count), count)
+    fit = fit.with_problem(scales=scales)
+    # A difference is only as good as the scale that it is taken at, so they are found in turn.
+    for _ in range(_RESCALINGS if len(values) else 0):
+        before = fit.problem.scales
+        fit = fit.rescaled(Linearised(fit))
+        if (fit.problem.scales > _CLEAR_SCALE * before).all():
+            break
+    return fit
 
 
 def with_some_y(probes: Probes, terms: int) -> Probes:
@@ -129,13 +145,14 @@ def with_some_y(probes: Probes, terms: int) -> Probes:
     return probes._replace(y=np.linspace(0.1, 0.2, count * terms).reshape(count, terms))
 
 
-def tried(system: System, probes: Probes, values: Floats) -> System:
+def tried(system: System, probes: Probes) -> System:
     """With the quickest manner of calling the user's function that works."""
     if system.call is None:
         return system
-    parameters = dict(zip(system.parameters, values.tolist(), strict=False))
-    call = replace(system.call, parameters=parameters)
-    call = quickest(call, with_some_y(probes, len(system.terms)), probes.drive.after)[0]
+    probes = with_some_y(probes, len(system.terms))
+    call = quickest(system.call, probes, probes.drive.after)[0]
+    if call.parameters:
+        call = with_parameters_for_each(call, probes, probes.drive.after)
     return replace(system, call=call)
 
 
@@ -153,32 +170,30 @@ def _listed(texts: Sequence[str] | str) -> Sequence[str]:
 def _places(term: str, reads: Sequence[str] | str, names: list[str]) -> tuple[int, ...]:
     places = []
     for name in _listed(reads):
-        found = find_name(name, [*names, "time"])
-        if found is None:
+        if name not in (*names, "time"):
             raise InputError(
                 f"The unknown term {term!r} cannot read {name!r}. Choose from "
                 f"{', '.join(names[:40])}."
             )
-        places.append(names.index(found) if found in names else len(names) - 1)
+        places.append(names.index(name) if name in names else len(names) - 1)
     return tuple(dict.fromkeys(places))
 
 
 def _added_to(terms: list[str], states: list[str]) -> tuple[int, ...]:
-    """If the drift takes no y, each term has the name of a state, or each state has a term."""
+    """If the drift takes no y, each term has the name of a state."""
     named = [name.removesuffix("_missing") for name in terms]
     if set(named) <= set(states) and len(set(named)) == len(named):
         return tuple(states.index(name) for name in named)
-    if len(terms) == len(states):
-        return tuple(range(len(states)))
     raise InputError(
         f"The drift takes no y, so it is not clear where {', '.join(terms)} would enter. Define "
-        f"drift(x, y), or name each term in {spelled('unknown')} after the state that it changes."
+        f"drift(x, y), or name each term in {spelled('unknown')} after the state that it changes: "
+        f"{', '.join(states[:40])}."
     )
 
 
 def _check_count(system: System, intervals: Intervals) -> None:
-    measurements = int(intervals.is_measured.sum())
-    starts = len(intervals.firsts) * intervals.measured.shape[1]
+    measurements = intervals.count
+    starts = intervals.free_starts
     parameters = len(system.parameters)
     terms = len(system.terms)
     if measurements <= parameters + terms + starts:
@@ -195,26 +210,28 @@ def _finite(fit: Fit) -> Fit:
     as_one = system.with_terms([replace(term, formulas=(ONE,)) for term in system.terms])
     ones = np.append(fit.values, np.ones(len(system.terms)))
     for each in (fit, replace(fit.with_problem(system=as_one), values=ones)):
-        for substeps in (1, MOST_SUBSTEPS):
-            start = each.with_problem(system=replace(each.problem.system, substeps=substeps))
-            start = start.within_domain()
-            if np.isfinite(start.cost):
-                return with_substeps(start)
+        start = each.within_domain()
+        if np.isfinite(start.cost):
+            return start
+    intervals = fit.problem.intervals
+    x = fit.states[intervals.starts]
+    system.advanced(x, intervals.spans, fit.values, fit.problem.weights.tolerance)  # it may say why
     guesses = ", ".join(f"{n} = {v:g}" for n, v in zip(system.parameters, fit.values, strict=True))
     raise InputError(
         f"The equations blow up, or give NaN, between two samples at the first guess"
-        f"{f' ({guesses})' if guesses else ''}. Give a better guess, check the units and any "
-        "unobserved states, or, if the equations are stiff, define step."
+        f"{f' ({guesses})' if guesses else ''}. Give a better guess, or check the units and any "
+        "unobserved states."
     )
 
 
 def _scale_of(k: int, fit: Fit) -> float:
     """The size of the term k that would change some state by its own size within an interval."""
-    system = fit.problem.system
+    system = replace(fit.problem.system, is_rough=True)
     intervals = fit.problem.intervals
     some = evenly(np.arange(len(intervals.starts)), _PROBES)
-    x = fit.states[intervals.starts[some]]
-    spans = intervals.spans.of(some)
+    x = fit.states[intervals.starts[some]].T[:, None]
+    run = x, intervals.spans.of(some), fit.values, fit.problem.weights.tolerance.of(some)
+    plain = system.flow(*run)
     y_of = system.unknown(fit.values)
     unit = np.eye(len(system.terms))[k]
     for nudge in np.geomspace(_FIRST_NUDGE, 1 / _FIRST_NUDGE, 19):
@@ -222,8 +239,8 @@ def _scale_of(k: int, fit: Fit) -> float:
         def nudged(z: Floats, by: float = nudge) -> Floats:
             return y_of(z) + by * unit
 
-        ends = system.advanced(x, spans, fit.values, nudged)
-        change = np.nanmax(np.abs(ends - fit.ends[some]) / fit.problem.weights.sizes[0], initial=0)
+        changes = (system.flow(*run, unknown=nudged) - plain).T / fit.problem.weights.sizes[0]
+        change = np.nanmax(np.abs(changes), initial=0)
         if change > _CLEAR_CHANGE:
             return float(nudge / change)
     if intervals.is_measured.any(axis=0).all():
@@ -249,42 +266,59 @@ def complete(
     known: Known | None,
     options: EquationOptions,
     budget: Budget,
+    experiment: Experiment,
+    told_noise: Any = None,
     most_samples: int = _MOST_SAMPLES,
 ) -> CompletedFit:
-    """Estimate the parameters, the unknown terms and every state, from at most so many samples."""
+    """Estimate the parameters, the unknown terms and every state, from at most so many samples.
+
+    `told_noise` is the option `observation_noise`.
+    """
     hidden = dict(options.unobserved or {})
     names = variable_names(layout, list(hidden))
     sizes = [variable.size for variable in layout.x]
     variable_of = np.repeat(np.arange(len(sizes)), sizes)
     states = sum(sizes) + len(hidden)
-    _check(runs, names[:-1], states)
+    _check(runs, names[:-1], states, experiment.initial_time is not None)
     guesses = {name: with_bounds(each)[0] for name, each in (options.parameters or {}).items()}
     most = min(most_samples, _MOST_DERIVATIVES // states**2)
-    used = _affordable([run for run in map(_trimmed, runs) if len(run.times)], most)
-    intervals = Intervals.of(
-        used, states, splits_gaps=not (known and known.step and not known.drift)
+    groups = driven_groups(options.process_noise, names[:states], variable_of)
+    used = _affordable([_trimmed(run, experiment) for run in runs if len(run.rows_with_x)], most)
+    starts = experiment.starts_of(used, states, list(guesses.values()))
+    intervals = Intervals.of(used, states, not (known and known.step and not known.drift), starts)
+    _check_intervals(intervals, names[: len(variable_of)], names[states:])
+    kinds = kinds_of(noise_of_states(told_noise, layout))
+    noise = Noise.at_first(intervals, variable_of, np.array(list(hidden.values()), float), kinds)
+    system = system_of(
+        call_for(known, guesses, noise.usual_length, experiment), options, names, states
     )
-    _check_intervals(intervals, names)
-    noise = Noise.at_first(intervals, variable_of, np.array(list(hidden.values()), float))
-    call = call_for(known, guesses, noise.usual_length)
-    system = system_of(call, options, names, states)
     continuation = Continuation(variable_of, own_formulas(options, system, names), budget)
-    completion = continuation.completed(first_fit(system, options, intervals, noise), noise)
+    first = first_fit(system, options, intervals, noise)
+    completion = continuation.completed(first, noise, groups, options.process_noise is None)
+    _check_alias(completion.fit)
 
-    fit = completion.chosen.fit
-    uncertainty = Uncertainty(fit)
-    completed = _completed(completion, uncertainty.covariance, tuple(hidden))
+    uncertainty = Uncertainty(completion)
+    of_variables = np.array(completion.noise.kinds)[np.unique(variable_of, return_index=True)[1]]
+    noise_sizes = (of_variables != GIVEN).sum() + (of_variables == COMBINED).sum()
+    noise_sizes += len(groups) if completion.driven else 0
+    completed = replace(
+        _completed(completion, uncertainty.covariance, tuple(hidden)),
+        experiment=experiment,
+        likelihood=uncertainty.likelihood(completion, int(noise_sizes)),
+    )
     units = [layout.x[variable].units for variable in variable_of]
     remarks = [
-        *findings(completed, names, units),
+        *findings(completed, uncertainty, names, units),
         _account(completion, runs, used),
-        *doubts(completion, uncertainty, continuation.libraries(fit)),
+        *doubts(completion, uncertainty, continuation.libraries(completion.fit), names),
     ]
     leaves_something = completion.leaves_something or uncertainty.correlation_length > 1
     return CompletedFit(completed, remarks, leaves_something)
 
 
-def _check(runs: Sequence[MeasuredRun], names: Sequence[str], states: int) -> None:
+def _check(
+    runs: Sequence[MeasuredRun], names: Sequence[str], states: int, is_anchored: bool
+) -> None:
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"{name!r} is measured, so leave it out of {spelled('unobserved')}.")
@@ -293,24 +327,52 @@ def _check(runs: Sequence[MeasuredRun], names: Sequence[str], states: int) -> No
             f"The equations have {states:,} states, and at most {MAX_STATES} can be fitted through "
             f"the solver. Use a coarser grid, or learn a closure without {spelled('parameters')}."
         )
-    if not any(len(run.rows_with_x) > 1 for run in runs):
+    if not any(len(run.rows_with_x) > (0 if is_anchored else 1) for run in runs):
         raise InputError("No run has measurements at two times. Give longer runs.")
 
 
-def _check_intervals(intervals: Intervals, names: Sequence[str]) -> None:
-    lacking = np.flatnonzero(np.isnan(intervals.inputs).any(axis=0))
-    if len(lacking):
-        name = names[intervals.measured.shape[1] + lacking[0]]
+def _check_intervals(intervals: Intervals, measured: Sequence[str], inputs: Sequence[str]) -> None:
+    for k in np.flatnonzero(np.isnan(intervals.inputs).any(axis=0)):
         raise InputError(
-            f"A run has no value of the input {name!r}. Add it, or leave that run out."
+            f"A run has no value of the input {inputs[k]!r}. Add it, or leave that run out."
+        )
+    for k in np.flatnonzero(~intervals.is_measured.any(axis=0)[: len(measured)]):
+        raise InputError(
+            f"{measured[k]!r} is not measured in the {len(intervals.times):,} samples that the fit "
+            f"takes. Give a part of the record that has it, or name it in {spelled('unobserved')}."
+        )
+    if not intervals.spans.length.any():
+        raise InputError("No run has measurements after its start. Give longer runs.")
+
+
+def _check_alias(fit: Fit) -> None:
+    """Between even samples, a faster swing fits as well as the true one. Bounds can settle it."""
+    problem = fit.problem
+    intervals = problem.intervals
+    if not problem.system.parameters or np.isfinite(problem.limits).all(axis=0).any():
+        return
+    sampled = intervals.is_measured.any(axis=1)
+    steps = np.diff(intervals.times[sampled])[np.diff(intervals.run[sampled]) == 0]
+    if not len(steps):
+        return
+    some = evenly(np.arange(len(intervals.starts)), _PROBES)
+    nodes = intervals.starts[some]
+    at_some = fit.states[nodes], intervals.spans.of(some), fit.values, problem.weights.sizes[nodes]
+    exponents = np.linalg.eigvals(problem.system.jacobians(*at_some)) * steps.min()
+    if ((exponents.imag > np.pi) & (exponents.real > -_LASTING)).any(axis=1).mean() > 0.5:
+        raise InputError(
+            "The fit swings more than half a period between two samples, so it may be an alias of "
+            "a slower motion. Try a guess with a lower frequency. If the swing is real, give its "
+            "parameter both bounds."
         )
 
 
-def _trimmed(run: MeasuredRun) -> MeasuredRun:
-    """From its first measurement to its last, with its inputs filled in."""
-    rows = run.rows_with_x
-    run = replace(run, inputs=run.inputs_at(run.times))
-    return run.rows(slice(rows[0], rows[-1] + 1) if len(rows) else slice(0))
+def _trimmed(run: MeasuredRun, experiment: Experiment) -> MeasuredRun:
+    """From its known start or first measurement to its last, with its inputs filled in."""
+    if experiment.known_states:
+        run = experiment.from_its_start(run)
+        return run.rows(slice(run.rows_with_x[-1] + 1))
+    return run.filled.rows(slice(run.rows_with_x[0], run.rows_with_x[-1] + 1))
 
 
 def _affordable(runs: Sequence[MeasuredRun], most: int) -> list[MeasuredRun]:
@@ -324,45 +386,41 @@ def _affordable(runs: Sequence[MeasuredRun], most: int) -> list[MeasuredRun]:
 
 
 def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ...]) -> Completed:
-    """What a model keeps of the fit, with a few of its nodes for pictures."""
-    fit = completion.chosen.fit
+    """What a model keeps of the fit."""
+    fit = completion.fit
     system = fit.problem.system
     intervals = fit.problem.intervals
-    kept = evenly(np.arange(len(fit.states)), max(100, _KEPT_VALUES // fit.states.shape[1]))
-    runs = FittedRuns(
-        intervals.times[kept],
-        intervals.run[kept],
-        intervals.measured[kept],
-        fit.states[kept],
-        intervals.inputs[kept],
-    )
+    variables = variables_of(fit.states, intervals.times, intervals.inputs)
+    first_times = np.unique(intervals.times[intervals.firsts])
     completed = Completed(
         parameters=system.parameters,
         hidden=hidden,
         terms=system.terms,
         added_to=system.added_to,
-        substeps=system.substeps,
         values=fit.values,
         covariance=covariance,
         limits=np.ascontiguousarray(fit.problem.limits),
         scales=fit.problem.scales,
         noise=completion.noise,
-        has_process_noise=completion.leaves_something,
+        has_process_noise=completion.driven is not None,
         function=system.call.name if system.call else None,
         reads_time=_reads_time(fit),
-        runs=runs,
-        probed=probed_nodes(fit.states[kept]),
+        extent=Extent.of(variables, fit.states.shape[1]),
+        first_time=float(first_times[0]) if len(first_times) == 1 else None,
         results=np.empty((0, 0)),
     )
     return replace(completed, results=completed.results_of(system))
 
 
 def _reads_time(fit: Fit) -> bool:
-    system = fit.problem.system
+    system = replace(fit.problem.system, is_rough=True)
     intervals = fit.problem.intervals
-    spans = intervals.spans._replace(begin=intervals.spans.begin + np.ptp(intervals.times) / np.pi)
-    later = system.advanced(fit.states[intervals.starts], spans, fit.values)
-    return not np.array_equal(later, fit.ends)
+    x = fit.states[intervals.starts]
+    spans = intervals.spans
+    later = spans._replace(begin=spans.begin + np.ptp(intervals.times) / np.pi)
+    tolerance = fit.problem.weights.tolerance
+    ends = [system.advanced(x, each, fit.values, tolerance) for each in (spans, later)]
+    return bool(np.isfinite(system.longest_step)) or not np.array_equal(ends[0], ends[1], True)
 
 
 def _account(
@@ -371,7 +429,9 @@ def _account(
     counts = [sum(int(run.repeats.sum()) for run in each) for each in (used, runs)]
     of_all = f" of the {counts[1]:,}" if counts[0] < counts[1] else ""
     each = "each as one solution" if len(used) > 1 else "as one solution"
-    if not completion.is_continuous:
-        each = f"in intervals of about {max(2, round(2 * completion.chosen.penalty)):,} samples"
+    if completion.driven:
+        each = "with process noise"
+    elif completion.penalty:
+        each = f"in intervals of about {max(2, round(2 * completion.penalty)):,} samples"
     what = f"{len(used)} runs" if len(used) > 1 else "one run"
     return f"Fitted to {counts[0]:,}{of_all} measurements in {what}, {each}."

@@ -1,46 +1,75 @@
 """What a model keeps of completed equations: their values, their uncertainty, and their text.
 
-covariance of the values = variance of the residuals × (Jᵀ J)⁻¹,   with J at the minimum
+covariance of the values = the inverse of Fisher's information, at the maximum of the likelihood
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import floor, log10
 
 import numpy as np
 
-from missingdyn._util.arrays import TINY, Floats, Ints
+from missingdyn._util.arrays import TINY, Floats, stream
 from missingdyn._util.errors import in_words, spelled
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.dynamics.integrate import Drive, Probes
 from missingdyn.dynamics.user_code import Call
 from missingdyn.equations.continuation import Completion
-from missingdyn.equations.likelihood import Noise, correlation_length
-from missingdyn.equations.shooting import Fit, Linearised, prior_weights
+from missingdyn.equations.experiment import Experiment
+from missingdyn.equations.integrator import Tolerance
+from missingdyn.equations.likelihood import KINDS, POISSON, Noise, correlation_length
+from missingdyn.equations.process_noise import innovations
+from missingdyn.equations.shooting import Fit, Linearised, standard_root
 from missingdyn.equations.system import Spans, System
 from missingdyn.equations.term_selection import without
 from missingdyn.equations.terms import ONE, Library, UnknownTerm, symbol
 
-_MOST_SUBSTEPS = 2**10
-
-_VAGUE = 1e-3  # so a parameter of which the data say nothing gets an error of 1,000 times its size
+_VAGUER = 1e-3  # on the prior of a free start, so that it cannot pass for information
 UNDETERMINED = 0.5  # of its size: with a larger error, a parameter is not determined
+HOPELESS = 30.0  # of its size: with such an error, the data say nothing of it at all
 _ENTANGLED = 0.02  # of a parameter's effect; with less left to it alone, others stand in for it
 _PARTNER = 0.7  # the correlation of two parameters that stand in for each other
 
 _MOST_NOISES = 8
+_TOO_LARGE = 4.0  # a mean square of the residuals, in given variances
+_NOTABLE = 0.5  # of the other part of a combined noise; a smaller part is not mentioned
+_PROBES = 61
+_TOLERANCE = 1e-8  # of a forecast, as a share of each state
+_LEAST_STATE = 1e-6  # of its spread; the tolerance falls no further as a state does
 
 
-@part("fitted runs")
+@part("extent")
 @dataclass(frozen=True)
-class FittedRuns:
-    """Some nodes of the training runs, for pictures and for trying the user's function."""
+class Extent:
+    """Where the training runs went. No measurement can be read back from it.
 
-    times: Floats = stored("times", "node")
-    run: Ints = stored("run", "node", whole=True)
-    measured: Floats = stored("measured", "node", "state")
-    states: Floats = stored("states", "node", "state")
-    inputs: Floats = stored("inputs", "node", "input")
+    Attributes:
+        low, median, high, mean, deviation: Of each variable that a term can read.
+        probes: (variable, probe): mixtures of two nodes each, at which the system is tried.
+    """
+
+    low: Floats = stored("low", "variable")
+    median: Floats = stored("median", "variable")
+    high: Floats = stored("high", "variable")
+    mean: Floats = stored("mean", "variable")
+    deviation: Floats = stored("deviation", "variable")
+    probes: Floats = stored("probes", "variable", "probe")
+
+    @classmethod
+    def of(cls, variables: Floats, states: int) -> "Extent":
+        """`variables` is (variable, node)."""
+        count = _PROBES + (states == _PROBES)  # a square could hide a transposed result
+        rng = stream(0, "probes")
+        pairs = variables[:, rng.integers(variables.shape[1], size=(2, count))]
+        probes = pairs[:, 0] + rng.uniform(size=count) * (pairs[:, 1] - pairs[:, 0])
+        low, median, high = np.quantile(variables, [0, 0.5, 1], axis=1)
+        return cls(low, median, high, variables.mean(axis=1), variables.std(axis=1), probes)
+
+    def as_probes(self, states: int) -> Probes:
+        inputs = self.probes[states:-1].T
+        drive = Drive(self.probes[-1], inputs, inputs)
+        return Probes(self.probes[:states].T, inputs[:, :0], drive)
 
 
 @part("completed equations")
@@ -53,18 +82,17 @@ class Completed:
         covariance: Of the values.
         limits: The bounds of the parameters, (side, parameter).
         scales: A typical size of each parameter, and then of each term.
-        noise: That of the measurements, with the gaps that are likeliest.
-        has_process_noise: Whether those gaps are real, so that forecasts get them too.
+        has_process_noise: Whether forecasts get the noise between intervals too.
         function: "drift" or "step", or None if the user gave neither.
-        probed: The nodes of `runs` at which the system was tried.
-        results: Its rates there or, for a solver, its states after the usual step.
+        results: The rates at the probes or, for a solver, the states after the usual step.
+        first_time: The time at which every training run began, if there is one.
+        likelihood: Its logarithm, the number of estimates, and that of measurements.
     """
 
     parameters: tuple[str, ...] = stored("constants")
     hidden: tuple[str, ...] = stored("hidden")
     terms: tuple[UnknownTerm, ...] = stored("terms")
     added_to: tuple[int, ...] = stored("added_to")
-    substeps: int = stored("substeps")
     values: Floats = stored("values", "value")
     covariance: Floats = stored("covariance", "value", "other_value")
     limits: Floats = stored("limits", "side", "constant")
@@ -73,9 +101,19 @@ class Completed:
     has_process_noise: bool = stored("is_kicked")
     function: str | None = stored("function")
     reads_time: bool = stored("reads_time")
-    runs: FittedRuns = stored("runs")
-    probed: Ints = stored("probed", "probe", whole=True)
+    extent: Extent = stored("extent")
     results: Floats = stored("results", "probe", "state")
+    experiment: Experiment = stored("experiment", default=Experiment())
+    first_time: float | None = stored("first_time", default=None)
+    likelihood: tuple[float, float, int] | None = stored("likelihood", default=None)
+
+    @property
+    def states(self) -> int:
+        return len(self.noise.share)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.extent.mean) - self.states - 1
 
     @property
     def errors(self) -> Floats:
@@ -84,13 +122,16 @@ class Completed:
 
     @property
     def probes(self) -> Probes:
-        runs = self.runs
-        nodes = self.probed
-        drive = Drive(runs.times[nodes], runs.inputs[nodes], runs.inputs[nodes])
-        return Probes(runs.states[nodes], np.empty((len(nodes), 0)), drive)
+        return self.extent.as_probes(self.states)
+
+    def tolerance(self, x: Floats) -> Tolerance:
+        """For a forecast from these states, (member, state)."""
+        spread = np.broadcast_to(self.noise.spread, x.shape)
+        sizes = np.clip(np.abs(x), _LEAST_STATE * spread, spread)
+        return Tolerance(_TOLERANCE * np.maximum(sizes, _LEAST_STATE * np.abs(x)), spread)
 
     def system(self, call: Call | None) -> System:
-        return System(call, self.parameters, self.terms, self.added_to, self.substeps)
+        return System(call, self.parameters, self.terms, self.added_to)
 
     def results_of(self, system: System) -> Floats:
         """What `results` holds, from this system."""
@@ -98,20 +139,23 @@ class Completed:
         if not system.is_solver:
             return system.rate(x, times, inputs, self.values)
         spans = Spans(times, np.full(len(x), self.noise.usual_length), inputs, inputs)
-        return system.advanced(x, spans, self.values)
+        return system.advanced(x, spans, self.values, self.tolerance(x))
 
     def check(self, measured: int, inputs: int) -> None:
         """Raise `Malformed` unless it fits so many measured states and inputs."""
         states = measured + len(self.hidden)
         require(all(isinstance(name, str) for name in self.parameters + self.hidden), "a name")
-        require(type(self.substeps) is int and 0 < self.substeps <= _MOST_SUBSTEPS, "the substeps")
         require(len(self.values) == len(self.system(None).ridges), "the values")
         require(self.covariance.shape == 2 * self.values.shape, "the covariance")
         require(self.limits.shape == (2, len(self.parameters)), "the bounds")
         require(len(self.scales) == len(self.parameters) + len(self.terms), "the scales")
-        require(len(self.noise.share) == self.runs.states.shape[1] == states, "the states")
-        require(self.runs.inputs.shape[1] == inputs, "the inputs")
-        require(np.isin(self.probed, range(len(self.runs.times))).all(), "the probes")
+        require((self.states, self.inputs) == (states, inputs), "the states")
+        require(len(self.noise.kinds) == states and {*self.noise.kinds} <= {*KINDS}, "the noise")
+        experiment = self.experiment
+        require({*experiment.known_states} <= {*range(states)}, "the starts")
+        require(all(0 <= k < len(self.parameters) for _, k in experiment.seeds), "the starts")
+        require(all(0 <= k < measured for k, _ in experiment.error_columns), "the noise")
+        require({*experiment.held} <= {*range(inputs)}, "the held inputs")
         require(len(self.added_to) in (0, len(self.terms)), "the terms")
         require(all(type(k) is int and 0 <= k < states for k in self.added_to), "the terms")
         require(self.noise.usual_length > 0 and self.noise.jump > 0, "the noise")
@@ -120,35 +164,64 @@ class Completed:
 
 
 class Uncertainty:
-    """From the Jacobian at the minimum, scaled by the residuals and by how they are correlated."""
+    """The covariance of the values, and the likelihood at its maximum.
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+    Without process noise, residuals that are correlated count as fewer.
+    """
+
+    def __init__(self, completion: Completion) -> None:
+        self.fit = fit = _with_vaguer_starts(completion.fit)
         intervals = fit.problem.intervals
-        system = fit.problem.system
-        self.columns = Linearised(fit).triangle[:, :-1]
-        lengths = np.linalg.norm(self.columns, axis=0)
-        priors = prior_weights(fit, lengths)
-        priors[: len(system.parameters)] *= _VAGUE
-        matrix = np.vstack([self.columns, np.diag(np.hypot(np.sqrt(system.ridges), priors))])
-        unit = np.linalg.norm(matrix, axis=0)
-        root = np.linalg.inv(np.linalg.qr(matrix / unit, mode="r")) / unit[:, None]
-        fixed = np.sum((self.columns @ root) ** 2) + fit.states[intervals.firsts].size
-        self.correlation_length = correlation_length(fit.misfits, intervals)
-        self.variance = fit.cost / max(intervals.is_measured.sum() - fixed, 1.0)
-        if fit.is_exact:  # what is left is the solver's own error
-            self.correlation_length = 1.0
-            self.variance = 1.0
-        self.variance *= self.correlation_length
+        noise = completion.noise
+        self.sizes = fit.sizes
+        self.spread = noise.spread
+        self.linear = Linearised(fit)
+        columns = self.linear.triangle[:, :-1]
+        root = standard_root(fit, columns)
+        self.estimates = float(np.sum((columns @ root) ** 2)) + intervals.free_starts
+        self.freedom = max(intervals.count - self.estimates, 1.0)
+        self.correlation_length = 1.0
+        self.variance = 1.0
+        if completion.driven:
+            self.covariance = completion.driven.covariance
+            # The filter's prior on the starts is less vague, and must not pass for information.
+            plain = root @ root.T
+            if (np.diagonal(plain)[: len(self.sizes)] > (HOPELESS * self.sizes) ** 2).any():
+                self.covariance = self.covariance + plain
+            return
+        if not fit.is_exact:  # or else what is left is the solver's own error
+            self.correlation_length = correlation_length(fit.misfits, intervals)
+            factor = 1.0 if noise.is_given.any() else fit.cost / self.freedom
+            self.variance = factor * self.correlation_length
         self.covariance = self.variance * root @ root.T
 
-    @property
-    def sizes(self) -> Floats:
-        """Of the parameters."""
-        count = len(self.fit.problem.system.parameters)
-        return np.maximum(
-            np.abs(self.fit.values[:count]), UNDETERMINED * self.fit.problem.scales[:count]
-        )
+    @cached_property
+    def start_errors(self) -> tuple[Floats, Floats]:
+        """Of the first run's start: its errors, and its covariance with the values."""
+        node = int(self.fit.problem.intervals.known is not None)
+        unit = np.zeros((*self.fit.states.shape, self.fit.states.shape[1]))
+        unit[node] = np.eye(unit.shape[1])
+        responses = self.linear.responses[node]
+        own = self.variance * self.linear.by_states.solved(unit)[node]
+        cross = responses @ self.covariance
+        return np.sqrt(np.abs(np.diagonal(own + cross @ responses.T))), cross
+
+    def likelihood(self, completion: Completion, sizes: int) -> tuple[float, float, int]:
+        """As `Completed` has it. The starts count as estimates, and so do the noise's `sizes`."""
+        fit = completion.fit
+        intervals = fit.problem.intervals
+        noise = completion.noise
+        if completion.driven or completion.penalty:
+            deviance = innovations([(fit, noise)], from_starts=True).deviance
+            deviance += np.log(intervals.repeats[intervals.is_measured]).sum()
+        else:
+            variances = noise.deviations(intervals, fit.states) ** 2
+            squares = (intervals.measured - fit.states) ** 2 * intervals.repeats + intervals.scatter
+            misfit = np.nansum(squares / variances) + TINY
+            factor = 1.0 if noise.is_given.any() else misfit / intervals.count
+            deviance = misfit / factor + np.sum(intervals.repeats * np.log(factor * variances))
+        logarithm = -(deviance + intervals.count * np.log(2 * np.pi)) / 2
+        return float(logarithm), round(self.estimates + sizes, 1), intervals.count
 
     def undetermined_groups(self) -> list[list[int]]:
         """The parameters that are not determined. Those in one group stand in for one another."""
@@ -163,6 +236,13 @@ class Uncertainty:
             group = group.union(*(other for other in groups if other & group))
             groups = [other for other in groups if not other & group] + [group]
         return [sorted(group) for group in groups]
+
+    def partner_starts(self, parameter: int) -> list[int]:
+        """The states whose free starts stand in for it."""
+        errors, cross = self.start_errors
+        own = np.sqrt(self.covariance[parameter, parameter])
+        is_partner = np.abs(cross[:, parameter]) > _PARTNER * own * errors
+        return np.flatnonzero(is_partner & (errors > UNDETERMINED * self.spread)).tolist()
 
     def absorbed_by(self, libraries: Sequence[Library]) -> dict[int, list[int]]:
         """For each term, the parameters whose work it could do if it had another form."""
@@ -182,6 +262,13 @@ class Uncertainty:
             if (is_entangled & is_undetermined).any():
                 found[term] = np.flatnonzero(is_entangled & is_undetermined).tolist()
         return found
+
+
+def _with_vaguer_starts(fit: Fit) -> Fit:
+    intervals = fit.problem.intervals
+    weights = fit.problem.weights
+    nodes = np.where(intervals.is_measured, weights.nodes, _VAGUER * weights.nodes)
+    return fit.with_problem(weights=weights._replace(nodes=nodes))
 
 
 def for_sympy(completed: Completed, names: Sequence[str]) -> dict[str, str]:
@@ -213,12 +300,18 @@ def with_error(value: float, error: float) -> str:
     return f"{value:#.{digits}g} ± {error:#.2g}".replace(". ", " ").removesuffix(".")
 
 
-def findings(completed: Completed, names: Sequence[str], units: Sequence[str]) -> Iterator[str]:
-    """One sentence for each parameter and each term, and one on the noise."""
+def findings(
+    completed: Completed, uncertainty: Uncertainty, names: Sequence[str], units: Sequence[str]
+) -> Iterator[str]:
+    """One sentence for each parameter and each term, and others on the starts and the noise."""
     values = completed.values
     errors = completed.errors
+    undetermined = {k for group in uncertainty.undetermined_groups() for k in group}
     for k, name in enumerate(completed.parameters):
-        yield f"{name} = {with_error(values[k], errors[k])}"
+        if k in undetermined and errors[k] > HOPELESS * uncertainty.sizes[k]:
+            yield f"{name} is undetermined."
+        else:
+            yield f"{name} = {with_error(values[k], errors[k])}"
     for term, place in zip(completed.terms, completed.system(None).places, strict=True):
         read = [names[k] for k in term.reads]
         if term.spline:
@@ -228,18 +321,40 @@ def findings(completed: Completed, names: Sequence[str], units: Sequence[str]) -
         total = _sum([(v, f"({with_error(abs(v), e)})", factor) for v, e, factor in parts])
         yield f"{term.name} = {total}"
     yield f"The noise of the measurements is {in_words(_noises(completed, names, units))}."
+    process = completed.noise.process
+    if process.any():
+        driven = {names[k].partition("[")[0]: process[k] for k in np.flatnonzero(process)}
+        sizes = [f"{size:.2g} in {name}" for name, size in driven.items()][:_MOST_NOISES]
+        yield f"The process noise is {in_words(sizes)}, for each root of time."
+    intervals = uncertainty.fit.problem.intervals
+    free = [k for k in range(completed.states) if k not in completed.experiment.known_states]
+    starts = uncertainty.fit.states[int(intervals.known is not None)]
+    spreads = uncertainty.start_errors[0]
+    shown = [f"{names[k]} = {with_error(starts[k], spreads[k])}" for k in free[:_MOST_NOISES]]
+    if shown:
+        whose = "The start" if len(intervals.firsts) == 1 else "The first run's start"
+        yield f"{whose} was estimated: {in_words(shown)}."
 
 
 def doubts(
-    completion: Completion, uncertainty: Uncertainty, libraries: Sequence[Library]
+    completion: Completion,
+    uncertainty: Uncertainty,
+    libraries: Sequence[Library],
+    states: Sequence[str],
 ) -> Iterator[str]:
     """The warnings of a summary."""
-    fit = completion.chosen.fit
+    fit = completion.fit
     system = fit.problem.system
     names = system.parameters
     for group in uncertainty.undetermined_groups():
         listed = in_words([names[k] for k in group])
-        if len(group) > 1:
+        if partners := uncertainty.partner_starts(group[0]):
+            starts = in_words([states[k] for k in partners])
+            yield (
+                f"Warning: the data determine {listed} only together with the start of {starts}. "
+                f"Give that with {spelled('initial')}."
+            )
+        elif len(group) > 1:
             yield f"Warning: the data cannot tell {listed} apart. Give all but one a value."
         else:
             yield f"Warning: the data do not determine {listed}. Give it a value, or measure more."
@@ -254,14 +369,17 @@ def doubts(
             yield f"Warning: the fit ends on the bound {name} = {value:g}. Its error means little."
     if not fit.has_converged:
         yield "Warning: the fit has not converged. Try other first guesses."
+    if completion.noise.is_given.any() and fit.cost > _TOO_LARGE * uncertainty.freedom:
+        yield f"Warning: the residuals are far larger than {spelled('observation_noise')} says."
     if completion.leaves_something or uncertainty.correlation_length > 1:
         if system.terms:
             remedy = "a term or a state"
         else:
             remedy = f"a term ({spelled('unknown')})"
+        roughly = " by process noise" if completion.driven else " only roughly"
         yield (
             f"Warning: the residuals are not noise. The equations may lack {remedy}, or the system "
-            "may be driven by chance. The errors allow for that only roughly."
+            f"may be driven by chance. The errors allow for that{roughly}."
         )
 
 
@@ -270,10 +388,17 @@ def _noises(completed: Completed, names: Sequence[str], units: Sequence[str]) ->
     noise = completed.noise
     found = {}
     for k, unit in enumerate(units):
-        size = f"{noise.share[k] * noise.spread[k]:.2g} {unit if unit != '1' else ''}".strip()
-        if noise.is_proportional[k]:
-            size = f"{100 * noise.share[k]:.2g} % of the level"
-        found[names[k].partition("[")[0]] = size
+        floor = noise.share[k] * noise.floor[k]
+        slope = noise.share[k] * noise.slope[k]
+        ends = completed.extent.low[k], completed.extent.high[k]
+        parts = []
+        if floor > _NOTABLE * slope * max(ends[0], -ends[1], 0.0):
+            parts.append(f"{floor:.2g} {unit if unit != '1' else ''}".strip())
+        if noise.kinds[k] == POISSON:
+            parts.append(f"{slope:.2g} times the root of the level")
+        elif slope * np.abs(ends).max() > _NOTABLE * floor:
+            parts.append(f"{100 * slope:.2g} % of the level")
+        found[names[k].partition("[")[0]] = " with ".join(parts)
     return [f"{size} in {name}" for name, size in found.items()][:_MOST_NOISES]
 
 

@@ -14,14 +14,18 @@ from functools import cached_property
 
 import numpy as np
 
-from missingdyn._util.arrays import TINY, Floats, chunks, evenly
+from missingdyn._util.arrays import TINY, Floats, chunks
 from missingdyn._util.parallel import Budget
-from missingdyn.equations.likelihood import LEAST_NOISE, Weights
-from missingdyn.equations.system import Intervals, Spans, System, variables_of
+from missingdyn.equations.integrator import SolverError
+from missingdyn.equations.likelihood import LEAST_NOISE, Noise, Weights
+from missingdyn.equations.system import NUDGE, Intervals, System, Unknown, variables_of
 from missingdyn.equations.terms import UnknownTerm
 
 _VALUES_AT_ONCE = 200_000  # states of all members in one call; more would leave the cache
-_NUDGE = 1e-6  # of a size, for finite differences
+_AT_JUMPS = 1e-4  # of a nudge: how sharply a switch of the drift is located, for derivatives
+_NEAR_ZERO = 1e-3  # of its scale; a smaller value says nothing of a parameter's size
+_SIZE = 0.1  # of its scale, which a parameter's size is at least
+_STEEPEST_FALL = 0.9  # of a positive parameter in one step, since it may stand in a denominator
 _SOLVERS_NUDGE = 1e-4  # a user's solver may have an error of its own, which is not smooth
 _JITTERS = (0.0, 1e-14, 1e-11, 1e-8)  # shares of the diagonal, against rounding
 
@@ -31,18 +35,14 @@ _CORRECTIONS = 3  # of the states after each step
 _MOST_FAILING = 0.5  # of the intervals; with more, it is the equations that are at fault
 _ROWS_AT_ONCE = 2000  # which stay in the cache
 _EXACT = 0.1  # of the least noise, as a mean square
+_VAGUE = 1e-3  # so a parameter of which the data say nothing gets an error of 1,000 times its size
 _RANK = 1e-10  # the least length of a column's own part, as a share of its whole length
-
-MOST_SUBSTEPS = 128
-_SHARE = 0.3  # of the noise, or of the gap that is allowed, for the solver's error
-_LEAST_ERROR = 1e-8  # of a state's size
-_SAMPLED_INTERVALS = 500
 
 
 def residuals_of(states: Floats, ends: Floats, intervals: Intervals, weights: Weights) -> Floats:
     """`ends` has the state at the end of each interval."""
     misfits = weights.nodes * (states - weights.targets)
-    gaps = weights.continuity * (states[intervals.starts + 1] - ends)
+    gaps = np.einsum("ijk,ik->ij", weights.continuity, states[intervals.starts + 1] - ends)
     return np.concatenate([misfits.ravel(), gaps.ravel()])
 
 
@@ -56,13 +56,13 @@ class StateJacobian:
     def __init__(self, growth: Floats, intervals: Intervals, weights: Weights) -> None:
         self.starts = intervals.starts
         self.at_nodes = weights.nodes[..., None]
-        self.by_next = weights.continuity[..., None]
-        self.by_own = -self.by_next * growth
+        self.by_next = weights.continuity
+        self.by_own = -self.by_next @ growth
         self.factor = _factorised(self._band())
 
     def times(self, states: Floats) -> Floats:
         misfits = self.at_nodes * states
-        gaps = self.by_next * states[self.starts + 1] + self.by_own @ states[self.starts]
+        gaps = self.by_next @ states[self.starts + 1] + self.by_own @ states[self.starts]
         return np.concatenate([misfits, gaps]).reshape(-1, states.shape[-1])
 
     def fitted_to(self, residuals: Floats) -> Floats:
@@ -70,7 +70,7 @@ class StateJacobian:
         blocks = residuals.reshape(-1, self.at_nodes.shape[1], residuals.shape[-1])
         misfits, gaps = np.split(blocks, [len(self.at_nodes)])
         pull = self.at_nodes * misfits
-        pull[self.starts + 1] += self.by_next * gaps
+        pull[self.starts + 1] += self.by_next.swapaxes(1, 2) @ gaps
         pull[self.starts] += self.by_own.swapaxes(1, 2) @ gaps
         return self.solved(pull)
 
@@ -96,12 +96,12 @@ class StateJacobian:
         # For each node: its block on the diagonal, the one below that, and then zeros.
         blocks = np.zeros((nodes, 3 * size, size))
         blocks[self.starts, :size] = self.by_own.swapaxes(1, 2) @ self.by_own
-        blocks[self.starts, size : 2 * size] = self.by_next * self.by_own
+        blocks[self.starts, size : 2 * size] = self.by_next.swapaxes(1, 2) @ self.by_own
+        blocks[self.starts + 1, :size] += self.by_next.swapaxes(1, 2) @ self.by_next
         band = np.empty((2 * size, nodes, size))
         for state in range(size):
             band[:, :, state] = blocks[:, state : state + 2 * size, state].T
         band[0] += self.at_nodes[..., 0] ** 2
-        band[0, self.starts + 1] += self.by_next[..., 0] ** 2
         return band.reshape(2 * size, -1)
 
 
@@ -118,87 +118,86 @@ def _factorised(band: Floats) -> Floats:
     return np.vstack([np.sqrt(diagonal), 0 * band[1:]])  # as if the states did not interact
 
 
-def derivatives(
-    system: System,
-    values: Floats,
-    states: Floats,
-    intervals: Intervals,
-    sizes: Floats,
-    scales: Floats,
-    terms: Sequence[UnknownTerm],
-) -> tuple[Floats, Floats]:
-    """Of the end of each interval, by finite differences. One batched run gives nearly all of them.
+def derivatives(fit: "Fit", terms: Sequence[UnknownTerm] | None) -> tuple[Floats, Floats]:
+    """Of the end of each interval, by finite differences within one batched run.
 
     Returns those by the state at its start, (interval, state, state), and those by the parameters
     and the coefficients of `terms`, (interval, state, value). Those need not be the system's own
-    terms, but read the same variables. `scales` has a typical size of each parameter and term.
+    terms, but read the same variables. With None, there are none by any value.
     """
-    x = states[intervals.starts]
+    problem = fit.problem
+    system = problem.system
+    intervals = problem.intervals
+    x = fit.states[intervals.starts]
     spans = intervals.spans
-    nudge = _SOLVERS_NUDGE if system.is_solver else _NUDGE
-    parameters = len(system.parameters)
     width = x.shape[1]
+    nudge = _SOLVERS_NUDGE if system.is_solver else NUDGE
+    parameters = 0 if terms is None else len(system.parameters)
+    scales = problem.scales[:parameters]
+    values = fit.values[:parameters]
+    of_parameters = nudge * np.clip(np.abs(values), _NEAR_ZERO * scales, scales)
+    of_parameters = (values + np.maximum(of_parameters, 16 * np.spacing(np.abs(values)))) - values
+    others = list(fit.values + np.eye(parameters, len(fit.values)) * of_parameters[:, None])
+    of_states = nudge * problem.weights.sizes[intervals.starts]
     of_features = []
-    for term, scale in zip(terms, scales[parameters:], strict=False):
+    for term, scale in zip(terms or (), problem.scales[parameters:], strict=False):
         features = term.features(variables_of(x, spans.begin, spans.before)[list(term.reads)])
         of_features.append(nudge * scale / np.maximum(np.abs(features).max(axis=1), np.sqrt(TINY)))
-    of_states = nudge * sizes[intervals.starts]
-    of_parameters = nudge * np.maximum(scales[:parameters], np.abs(values[:parameters]))
-    blocks = 1 + width + sum(term.size for term in terms)
-    found = np.empty((len(x), width, blocks - 1 + parameters))
-    for first, stop in chunks([(0, len(x))], max(1, _VALUES_AT_ONCE // (blocks * width))):
+
+    # Copy 0 is not nudged. Then each parameter is, then each feature, and then each state.
+    by_values = parameters + sum(map(len, of_features))
+    copies = 1 + by_values + width
+    unknown = _nudged_terms(fit, copies, 1 + parameters, terms or (), of_features)
+    tolerance = problem.weights.tolerance
+    if parameters:
+        sharp = _AT_JUMPS * nudge * problem.weights.sizes[intervals.starts + 1] / tolerance.error
+        tolerance = tolerance._replace(at_jumps=np.minimum(sharp, tolerance.at_jumps))
+    ends = np.empty((copies, *x.shape))
+    for first, stop in chunks([(0, len(x))], max(1, _VALUES_AT_ONCE // (copies * width))):
         own = slice(first, stop)
-        ends = _nudged_ends(
-            system, values, x[own], spans.of(own), of_states[own], terms, of_features
-        )
-        changes = [ends[1 : 1 + width]]
-        for nudged in values + np.eye(parameters, len(values)) * of_parameters[:, None]:
-            changes.append(system.advanced(x[own], spans.of(own), nudged)[None])
-        changes.append(ends[1 + width :])
-        with np.errstate(all="ignore"):
-            found[own] = np.moveaxis(np.concatenate(changes) - ends[0], 0, -1)
-    found[~np.isfinite(found)] = 0.0  # the nudge has left the drift's domain
-    growth = found[..., :width] / of_states[:, None]
-    return growth, found[..., width:] / np.concatenate([of_parameters, *of_features])
+        starts = x[own].T[:, None].repeat(copies, axis=1)
+        starts[range(width), range(copies - width, copies)] += of_states[own].T
+        found = system.flow(starts, spans.of(own), fit.values, tolerance.of(own), others, unknown)
+        ends[:, own] = np.moveaxis(found, 0, -1)
+    of_copies = np.array([fit.values, *others, *[fit.values] * (copies - 1 - parameters)])
+    ends = intervals.with_known_starts(ends, of_copies)
+    with np.errstate(all="ignore"):
+        changes = np.moveaxis(ends[1:] - ends[0], 0, -1)
+    changes[~np.isfinite(changes)] = 0.0  # the nudge has left the drift's domain
+    growth = changes[..., by_values:] / of_states[:, None]
+    return growth, changes[..., :by_values] / np.concatenate([of_parameters, *of_features])
 
 
-def _nudged_ends(
-    system: System,
-    values: Floats,
-    x: Floats,
-    spans: Spans,
-    of_states: Floats,
-    terms: Sequence[UnknownTerm],
-    of_features: Sequence[Floats],
-) -> Floats:
-    """(block, interval, state). Block 0 is not nudged; then each state is, then each feature."""
-    count, width = x.shape
-    blocks = 1 + width + sum(term.size for term in terms)
-    starts = np.tile(x, (blocks, 1, 1))
-    for state in range(width):
-        starts[1 + state, :, state] += of_states[:, state]
-    own_y = system.unknown(values)
-    read_states = sorted({k for term in system.terms for k in term.reads if k < width})
+def _nudged_terms(
+    fit: "Fit", copies: int, first: int, terms: Sequence[UnknownTerm], nudges: Sequence[Floats]
+) -> Unknown:
+    """y of all copies to first order, which needs the terms only in and near copy 0.
 
-    def nudged_y(variables: Floats) -> Floats:
-        """To first order, which needs the terms only in and near block 0."""
-        base = variables[:, :count]
-        at_base = own_y(base)
-        y = np.tile(at_base, (blocks, 1, 1))
-        for state in read_states:
-            near = base.copy()
-            near[state] += of_states[:, state]
-            slope = (own_y(near) - at_base) / of_states[:, state, None]
-            y += (variables[state].reshape(blocks, count) - base[state])[..., None] * slope
-        block = 1 + width
+    From the copy `first` on, each has one feature's coefficient nudged.
+    """
+    system = fit.problem.system
+    own_y = system.unknown(fit.values)
+    steps = NUDGE * np.median(fit.problem.weights.sizes, axis=0)
+    read = sorted({k for term in system.terms for k in term.reads if k < len(steps)})
+
+    def nudged(variables: Floats) -> Floats:
+        of_copies = variables.reshape(len(variables), copies, -1)
+        base = of_copies[:, 0]
+        near = base[:, None].repeat(1 + len(read), axis=1)
+        near[read, range(1, 1 + len(read))] += steps[read, None]
+        found = own_y(near.reshape(len(base), -1)).T.reshape(-1, *near.shape[1:])
+        y = found[:, :1].repeat(copies, axis=1)
+        for place, state in enumerate(read, 1):
+            slope = (found[:, place] - found[:, 0]) / steps[state]
+            y += (of_copies[state] - base[state]) * slope[:, None]
+        copy = first
         for k, term in enumerate(terms):
             features = term.features(base[list(term.reads)])
-            y[block : block + term.size, :, k] += of_features[k][:, None] * features
-            block += term.size
-        return y.reshape(blocks * count, -1)
+            y[k, copy : copy + term.size] += nudges[k][:, None] * features
+            copy += term.size
+        return y.reshape(len(y), -1).T
 
-    tiled = spans.of(np.tile(np.arange(count), blocks))
-    return system.advanced(starts.reshape(-1, width), tiled, values, nudged_y).reshape(starts.shape)
+    return nudged
 
 
 @dataclass(frozen=True)
@@ -207,7 +206,8 @@ class ShootingProblem:
 
     Attributes:
         limits: The lower and the upper bound of each parameter, (side, parameter).
-        scales: A typical size of each parameter, and then of each term.
+        scales: For each parameter and then each term, the change of it that would change some
+            state by its own size within an interval.
     """
 
     system: System
@@ -230,11 +230,13 @@ class Fit:
     def ends(self) -> Floats:
         """The state at the end of each interval."""
         intervals = self.problem.intervals
-        if not len(intervals.starts):
-            return self.states[:0]
-        return self.problem.system.advanced(
-            self.states[intervals.starts], intervals.spans, self.values
-        )
+        x = self.states[intervals.starts]
+        tolerance = self.problem.weights.tolerance
+        try:
+            ends = self.problem.system.advanced(x, intervals.spans, self.values, tolerance)
+        except SolverError:  # then these values are no candidate
+            return np.full(x.shape, np.nan)
+        return intervals.with_known_starts(ends, self.values)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -245,6 +247,7 @@ class Fit:
     @np.errstate(all="ignore")
     def cost(self) -> float:
         total = self.residuals @ self.residuals + self.problem.system.ridges @ self.values**2
+        total += self.problem.weights.scatter
         return float(total) if np.isfinite(total) else np.inf
 
     @property
@@ -260,6 +263,26 @@ class Fit:
         is_measured = self.problem.intervals.is_measured
         floors = (LEAST_NOISE * weights.nodes * weights.sizes)[is_measured]
         return self.cost < _EXACT * float(floors @ floors)
+
+    @property
+    def sizes(self) -> Floats:
+        """Of the parameters."""
+        count = len(self.problem.system.parameters)
+        return parameter_sizes(self.values, self.problem.scales[:count])
+
+    def weighted(self, noise: Noise) -> "Fit":
+        problem = self.problem
+        weights = noise.weights(problem.system, self.values, problem.intervals, self.states)
+        return self.with_problem(weights=weights)
+
+    def rescaled(self, linear: "Linearised") -> "Fit":
+        """With the scales that the derivatives show. A parameter with no effect keeps its own."""
+        scales = self.problem.scales.copy()
+        effects = linear.effects[: len(self.problem.system.parameters)]
+        np.divide(1, effects, out=scales[: len(effects)], where=effects > 0)
+        fit = self.with_problem(scales=scales)
+        vars(fit)["ends"] = self.ends  # they are costly, and the same
+        return fit
 
     def with_problem(self, **changes: object) -> "Fit":
         return replace(self, problem=replace(self.problem, **changes))  # type: ignore[arg-type]
@@ -295,30 +318,28 @@ class Linearised:
 
     Attributes:
         by_states: The derivative of the residuals by the states.
+        effects: Of each value, on the state that it changes most within an interval, in sizes.
         responses: How the best states change with each value, (node, state, value).
         columns: How the residuals then change, (residual, value).
         correction: The change of the states that is best if the values stay.
         rest: The residuals after that change.
     """
 
-    def __init__(self, fit: Fit, terms: Sequence[UnknownTerm] | None = None) -> None:
+    def __init__(
+        self, fit: Fit, terms: Sequence[UnknownTerm] | None = None, fixed_values: bool = False
+    ) -> None:
         """With `terms`, the values are the parameters and the coefficients of those."""
         problem = fit.problem
         weights = fit.problem.weights
-        growth, by_values = derivatives(
-            problem.system,
-            fit.values,
-            fit.states,
-            problem.intervals,
-            weights.sizes,
-            problem.scales,
-            problem.system.terms if terms is None else terms,
-        )
+        terms = problem.system.terms if terms is None else terms
+        growth, by_values = derivatives(fit, None if fixed_values else terms)
+        sizes = weights.sizes[problem.intervals.starts + 1, :, None]
+        self.effects = np.abs(by_values / sizes).max(axis=(0, 1), initial=0.0)
         self.by_states = StateJacobian(growth, problem.intervals, weights)
         count = by_values.shape[2]
         direct = np.zeros((len(fit.residuals), count + 1))
-        at_gaps = -weights.continuity[..., None] * by_values
-        direct[fit.states.size :, :count] = at_gaps.reshape(weights.continuity.size, count)
+        at_gaps = -weights.continuity @ by_values
+        direct[fit.states.size :, :count] = at_gaps.reshape(sizes.size, count)
         direct[:, count] = fit.residuals
         changes = -self.by_states.fitted_to(direct)
         left = direct + self.by_states.times(changes)
@@ -326,6 +347,11 @@ class Linearised:
         self.correction = changes[..., count]
         self.columns = left[:, :count]
         self.rest = left[:, count]
+
+    def fixed_values(self, fit: Fit) -> float:
+        """How many values the data fix. A curve's roughness holds back the others."""
+        squares = (self.columns**2).sum(axis=0)
+        return float(np.sum(squares / (squares + fit.problem.system.ridges + TINY)))
 
     @cached_property
     def triangle(self) -> Floats:
@@ -341,7 +367,9 @@ def optimised(fit: Fit, budget: Budget, steps: int, fixed_values: bool = False) 
     """By at most so many steps of Levenberg and Marquardt."""
     level = 0
     for _ in range(steps):
-        linear = Linearised(fit, () if fixed_values else None)
+        linear = Linearised(fit, fixed_values=fixed_values)
+        if not fixed_values:
+            fit = fit.rescaled(linear)
         better = None
         while better is None and level < len(_DAMPINGS):
             damping = _DAMPINGS[level]
@@ -384,27 +412,41 @@ def corrected(fit: Fit, by_states: StateJacobian) -> Fit:
     return fit
 
 
+def parameter_sizes(values: Floats, scales: Floats) -> Floats:
+    """A parameter near zero has the size at which it would matter."""
+    return np.maximum(np.abs(values[: len(scales)]), _SIZE * scales)
+
+
 def prior_weights(fit: Fit, lengths: Floats) -> Floats:
     """For each value, a weight on its change that keeps it put if the data say nothing of it.
 
     To change a parameter by its own size costs as much as one residual. `lengths` are those of
     the columns.
     """
-    parameters = len(fit.problem.system.parameters)
     weights = _RANK * lengths + np.sqrt(TINY)
-    sizes = np.maximum(fit.problem.scales[:parameters], np.abs(fit.values[:parameters]))
-    weights[:parameters] += 1 / sizes
+    weights[: len(fit.sizes)] += 1 / fit.sizes
     return weights
 
 
+def standard_root(fit: Fit, information: Floats) -> Floats:
+    """A root of the covariance, from one of the information. The values' columns come first."""
+    count = len(fit.values)
+    lengths = np.linalg.norm(information, axis=0)
+    priors = _RANK * lengths + np.sqrt(TINY)
+    priors[: len(fit.sizes)] += _VAGUE / fit.sizes
+    priors[:count] = np.hypot(np.sqrt(fit.problem.system.ridges), priors[:count])
+    priors[count:] += _VAGUE
+    matrix = np.vstack([information, np.diag(priors)])
+    unit = np.linalg.norm(matrix, axis=0)
+    return np.asarray(np.linalg.inv(np.linalg.qr(matrix / unit, mode="r")) / unit[:, None])
+
+
 def _least_gain(fit: Fit) -> float:
-    return _SMALL_GAIN * max(1.0, fit.cost / fit.problem.intervals.is_measured.sum())
+    return _SMALL_GAIN * max(1.0, fit.cost / fit.problem.intervals.count)
 
 
 def _step(fit: Fit, linear: Linearised, damping: float) -> Floats:
     """The change of the values, within the bounds of the parameters."""
-    from scipy.optimize import lsq_linear
-
     if not len(fit.values):
         return fit.values
     columns = linear.triangle[:, :-1]
@@ -414,38 +456,25 @@ def _step(fit: Fit, linear: Linearised, damping: float) -> Floats:
     priors = np.hypot(np.sqrt(damping) * lengths, prior_weights(fit, lengths))
     matrix = np.vstack([columns, np.diag(roughness), np.diag(priors)])
     target = -np.concatenate([rest, roughness * fit.values, 0 * priors])
+    return bounded_solution(matrix, target, room_of(fit))
+
+
+def room_of(fit: Fit) -> Floats:
+    """The least and the most by which each value may change in one step, (side, value)."""
+    limits = fit.problem.limits
+    values = fit.values[: limits.shape[1]]
+    room = np.full((2, len(fit.values)), np.inf) * [[-1], [1]]
+    room[:, : len(values)] = limits - values
+    is_positive = (limits[0] >= 0) & (values > _NEAR_ZERO * fit.problem.scales[: len(values)])
+    for k in np.flatnonzero(is_positive):
+        room[0, k] = max(room[0, k], -_STEEPEST_FALL * values[k])
+    return room
+
+
+def bounded_solution(matrix: Floats, target: Floats, room: Floats) -> Floats:
+    """Of a least-squares problem whose columns may differ in length by any factor."""
+    from scipy.optimize import lsq_linear
+
     unit = np.linalg.norm(matrix, axis=0)
-    room = np.full((2, len(unit)), np.inf) * [[-1], [1]]
-    parameters = fit.problem.limits.shape[1]
-    room[:, :parameters] = fit.problem.limits - fit.values[:parameters]
     change = lsq_linear(matrix / unit, target, tuple(room * unit), method="bvls").x / unit
     return np.clip(change, *room)
-
-
-def with_substeps(fit: Fit) -> Fit:
-    """The fewest that are accurate enough, by doubling."""
-    system = fit.problem.system
-    intervals = fit.problem.intervals
-    weights = fit.problem.weights
-    if system.is_solver or not len(intervals.starts):
-        return fit
-    some = evenly(np.arange(len(intervals.starts)), _SAMPLED_INTERVALS)
-    x = fit.states[intervals.starts[some]]
-    spans = intervals.spans.of(some)
-    sizes = weights.sizes[intervals.starts[some]]
-    noise = np.median(1 / (weights.nodes * weights.sizes)[intervals.is_measured])
-    # The errors of all intervals of a run may add up, and must still be well below the noise.
-    harmless = max(_SHARE * noise / intervals.longest_run, _LEAST_ERROR)
-    allowed = np.maximum(_SHARE / weights.continuity[some], harmless * sizes)
-    substeps = 1
-    coarse = replace(system, substeps=1).advanced(x, spans, fit.values)
-    while substeps < MOST_SUBSTEPS:
-        fine = replace(system, substeps=2 * substeps).advanced(x, spans, fit.values)
-        with np.errstate(all="ignore"):
-            error = np.sqrt(np.mean(((fine - coarse) / allowed) ** 2))
-        if error < 1:
-            break
-        substeps = 2 * substeps
-        coarse = fine
-    found = fit.with_problem(system=replace(system, substeps=substeps))
-    return found if np.isfinite(found.cost) else fit

@@ -13,14 +13,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from missingdyn._util.arrays import Floats, Ints
+from missingdyn._util.arrays import TINY, Floats, Ints
 from missingdyn.data.series import MeasuredRun
-from missingdyn.dynamics.integrate import driven_rk4
-from missingdyn.dynamics.user_code import Call
+from missingdyn.dynamics.user_code import SINGLY, Call
+from missingdyn.equations.integrator import Rate, Tolerance, by_lsoda, integrated
 from missingdyn.equations.terms import UnknownTerm
 
 # From the variables that terms can read, (variable, member), to y, (member, term).
 Unknown = Callable[[Floats], Floats]
+NUDGE = 1e-6  # of a size, for finite differences
+_INSIDE = 1e-9  # of a span; a switch of the drift at its very end belongs to the next
+_MOST_AT_ONCE = 20_000  # values; for more, a call for each copy beats arrays of parameters
+_SCANNED_TIMES = (100_000, 3000)  # in a search for pulses, and if each time takes its own call
+_FAINT = 1e-6  # of the range of a rate
 _SAME_LENGTH = 9  # digits in which two intervals agree, if one call of a solver is to serve both
 
 _MOST_EXTRA_NODES = 4  # for each sample; a longer gap gets longer intervals
@@ -37,9 +42,10 @@ class Spans(NamedTuple):
     def of(self, members: Any) -> "Spans":
         return Spans(*(each[members] for each in self))
 
-    def at(self, share: float) -> tuple[Floats, Floats]:
-        """The time and the inputs, a share of the way through."""
-        return self.begin + share * self.length, self.before + share * (self.after - self.before)
+    def holding(self, inputs: Sequence[int]) -> "Spans":
+        after = self.after.copy()
+        after[:, list(inputs)] = self.before[:, list(inputs)]
+        return self._replace(after=after)
 
 
 @dataclass(frozen=True)
@@ -53,15 +59,16 @@ class System:
         call: The user's drift or step. Without one, the terms are the whole rate.
         parameters: The names of the arguments that get the first values.
         added_to: If the drift takes no y, the state to whose rate each term is added.
-        substeps: Of the fourth-order Runge-Kutta method, in each span. With 0, a span is one step
-            of Euler's method.
+        longest_step: Of the integrator, so that it cannot pass over a pulse in the drift.
+        is_rough: Whether a span is one step of Euler's method, which serves for first guesses.
     """
 
     call: Call | None
     parameters: tuple[str, ...] = ()
     terms: tuple[UnknownTerm, ...] = ()
     added_to: tuple[int, ...] = ()
-    substeps: int = 1
+    longest_step: float = np.inf
+    is_rough: bool = False
 
     @property
     def is_solver(self) -> bool:
@@ -95,24 +102,82 @@ class System:
 
     def rate(self, x: Floats, t: Floats, u: Floats, values: Floats) -> Floats:
         """x is (member, state), t is (member,) and u is (member, input)."""
-        return self._rate(self._bound(values), self.unknown(values), x, t, u)
+        y = self.unknown(values)(variables_of(x, t, u))
+        return self._rate(self._bound(values), x, y, t, u)
+
+    def advanced(self, x: Floats, spans: Spans, values: Floats, tolerance: Tolerance) -> Floats:
+        """The state of each member at the end of its span."""
+        return self.flow(x.T[:, None], spans, values, tolerance)[:, 0].T
 
     @np.errstate(all="ignore")
-    def advanced(
-        self, x: Floats, spans: Spans, values: Floats, unknown: Unknown | None = None
+    def flow(
+        self,
+        x: Floats,
+        spans: Spans,
+        values: Floats,
+        tolerance: Tolerance,
+        others: Sequence[Floats] = (),
+        unknown: Unknown | None = None,
     ) -> Floats:
-        """The state of each member at the end of its span. `unknown` replaces the terms."""
+        """As `advanced`, for x of shape (state, copy, member).
+
+        The copies after the first have the parameters of `others`, as far as those go. `unknown`
+        replaces the terms.
+        """
+        moving = np.flatnonzero(spans.length > 0)
+        if len(moving) < x.shape[2] or not len(moving):
+            ends = x.copy()
+            if len(moving):
+                own = values if values.ndim == 1 else values[moving]
+                rest = spans.of(moving), own, tolerance.of(moving), others, unknown
+                ends[..., moving] = self.flow(x[..., moving], *rest)
+            return ends
         if self.is_solver:
-            return self._stepped(x, spans, values)
-        call = self._bound(values)
-        y_of = unknown or self.unknown(values)
+            each = [values, *others] + [values] * x.shape[1]
+            stepped = [self._stepped(x[:, k].T, spans, each[k]).T for k in range(x.shape[1])]
+            return np.stack(stepped, axis=1)
+        rate = self._rate_of_copies(spans, values, others, unknown)
+        if self.is_rough:
+            return x + rate(x, np.full(len(moving), 0.5), moving)
+        return integrated(rate, x, tolerance, self.longest_step / spans.length, 1 + len(others))
 
-        def rate(at: Floats, share: float) -> Floats:
-            return self._rate(call, y_of, at, *spans.at(share))
+    def along(
+        self, x: Floats, spans: Spans, values: Floats, tolerance: Tolerance, shares: Floats
+    ) -> Floats:
+        """(share, member, state), at these shares of the spans."""
+        rate = self._rate_of_copies(spans, values, (), None)
+        longest = self.longest_step / spans.length.max()
+        return by_lsoda(rate, x.T[:, None], tolerance, longest, shares)[:, :, 0].swapaxes(1, 2)
 
-        if not self.substeps:
-            return x + spans.length[:, None] * rate(x, 0.5)
-        return driven_rk4(rate, x, spans.length[:, None] / self.substeps, self.substeps)
+    def jacobians(self, x: Floats, spans: Spans, values: Floats, sizes: Floats) -> Floats:
+        """Of the rate in the middle of each span, (member, state, state). A solver has none."""
+        count, width = x.shape
+        if self.is_solver:
+            return np.zeros((count, width, width))
+        nudges = NUDGE * sizes.T
+        copies = x.T[:, None] + np.eye(width, width + 1, 1)[..., None] * nudges[:, None]
+        rate = self._rate_of_copies(spans._replace(length=np.ones(count)), values, (), None)
+        with np.errstate(all="ignore"):
+            rates = rate(copies, np.zeros(count), np.arange(count))
+            found = np.moveaxis((rates[:, 1:] - rates[:, :1]) / nudges, 2, 0)
+        return np.where(np.isfinite(found), found, 0.0)
+
+    def resolving_pulses(self, x: Floats, u: Floats, times: Floats, values: Floats) -> "System":
+        """With steps no longer than the shortest pulse that the drift has, at this state."""
+        from scipy.signal import find_peaks
+
+        if self.call is None or self.is_solver or "t" not in self.call.roles:
+            return self
+        count = _SCANNED_TIMES[self.call.manner == SINGLY] // int(np.sqrt(len(x)))
+        grid, spacing = np.linspace(times.min(), times.max(), count, retstep=True)
+        y = self.unknown(values)(variables_of(x[None], grid[:1], u[None]))
+        x, y, u = (np.tile(each, (count, 1)) for each in (x, y, u))
+        widths = [np.inf]
+        for rate in np.nan_to_num(self._rate(self._bound(values), x, y, grid, u)).T:
+            faint = _FAINT * np.abs(rate).max() + TINY
+            for sign in (1, -1) if np.ptp(rate) > faint else ():
+                widths += find_peaks(sign * rate, prominence=faint, width=0)[1]["widths"].tolist()
+        return replace(self, longest_step=float(min(widths) * max(spacing, TINY)))
 
     def with_terms(self, terms: Sequence[UnknownTerm]) -> "System":
         return replace(self, terms=tuple(terms))
@@ -121,15 +186,59 @@ class System:
         return self.call and replace(self.call, parameters=self._by_name(values))
 
     def _by_name(self, values: Floats) -> Mapping[str, Any]:
-        if values.ndim == 1:
-            return dict(zip(self.parameters, values.tolist(), strict=False))
-        return dict(zip(self.parameters, values.T, strict=False))
+        """Without those that only give a start."""
+        assert self.call is not None
+        pairs = zip(
+            self.parameters, values.tolist() if values.ndim == 1 else values.T, strict=False
+        )
+        return {name: value for name, value in pairs if name in self.call.parameters}
 
-    def _rate(self, call: Call | None, y_of: Unknown, x: Floats, t: Floats, u: Floats) -> Floats:
-        y = y_of(variables_of(x, t, u)) if self.terms else np.empty((len(x), 0))
+    def _rate(self, call: Call | None, x: Floats, y: Floats, t: Floats, u: Floats) -> Floats:
         rate = call(x, y, t, u) if call else np.zeros_like(x)
         if self.added_to:
             rate[:, list(self.added_to)] += y
+        return rate
+
+    def _rate_of_copies(
+        self, spans: Spans, values: Floats, others: Sequence[Floats], unknown: Unknown | None
+    ) -> Rate:
+        """The rate as the integrator takes it."""
+        calls = [self._bound(each) for each in (values, *others)]
+        takes_arrays = bool(others and self.call and self.call.parameter_axes)
+        inputs_change = (spans.after != spans.before).any()
+        active: dict[str, Any] = {"members": None}
+
+        def prepare(members: Ints, copies: int, size: int) -> None:
+            """What stays the same for as long as the same members go on."""
+            rows = np.tile(members, copies)
+            own = values if values.ndim == 1 else values[rows]
+            active.update(members=members, spans=spans.of(rows), y=unknown or self.unknown(own))
+            active["calls"] = calls if values.ndim == 1 else [self._bound(own)]
+            if takes_arrays and size < _MOST_AT_ONCE:
+                of_copies = np.tile(values, (copies, 1))
+                of_copies[1 : len(calls)] = others
+                active["calls"] = [self._bound(of_copies.repeat(len(members), axis=0))]
+
+        def rate(states: Floats, share: Floats, members: Ints) -> Floats:
+            width, copies, count = states.shape
+            if members is not active["members"]:
+                prepare(members, copies, states.size)
+            begin, length, u, after = active["spans"]
+            share = _INSIDE + (1 - 2 * _INSIDE) * share
+            if copies > 1:
+                share = share[None].repeat(copies, axis=0).ravel()
+            t = begin + share * length
+            if inputs_change:
+                u = u + share[:, None] * (after - u)
+            x = states.reshape(width, -1).T
+            y = active["y"](variables_of(x, t, u)) if self.terms else x[:, :0]
+            first, *rest = active["calls"]
+            found = self._rate(first, x, y, t, u)
+            for copy, call in enumerate(rest, 1):
+                own = slice(copy * count, (copy + 1) * count)
+                found[own] = self._rate(call, x[own], y[own], t[own], u[own])
+            return np.asarray((found.T * length).reshape(states.shape))
+
         return rate
 
     def _stepped(self, x: Floats, spans: Spans, values: Floats) -> Floats:
@@ -155,35 +264,85 @@ def _of_equal_length(lengths: Floats) -> list[Ints]:
     return np.split(np.argsort(kind, kind="stable"), np.cumsum(np.bincount(kind))[:-1])
 
 
+class KnownStarts(NamedTuple):
+    """`given` is (run, state), and NaN where a start is estimated freely.
+
+    `seeds` pairs a state with the parameter that is its start, for which `given` has the guess.
+    """
+
+    given: Floats
+    seeds: tuple[tuple[int, int], ...] = ()
+
+
 @dataclass(frozen=True)
 class Intervals:
     """The nodes of all runs, end to end.
 
+    With known starts, each run begins with an interval of no length, which ends in those.
+
     Attributes:
         times: (node,).
-        measured: (node, state). It is NaN where a state was not measured.
-        repeats: (node, state): how many measurements that is the mean of.
+        measured, repeats, scatter, errors: (node, state), as a `MeasuredRun` has them.
         inputs: (node, input).
         run: (node,): the number of the run that each belongs to.
+        held: The inputs that keep their value over an interval.
     """
 
     times: Floats
     measured: Floats
     repeats: Floats
+    scatter: Floats
+    errors: Floats
     inputs: Floats
     run: Ints
+    held: tuple[int, ...] = ()
+    known: KnownStarts | None = None
 
     @classmethod
-    def of(cls, runs: Sequence[MeasuredRun], states: int, splits_gaps: bool) -> "Intervals":
+    def of(
+        cls,
+        runs: Sequence[MeasuredRun],
+        states: int,
+        splits_gaps: bool,
+        known: KnownStarts | None = None,
+    ) -> "Intervals":
         """There is a node at each sample and, with `splits_gaps`, some within long gaps."""
         steps = np.concatenate([np.diff(run.times) for run in runs])
         usual = np.inf
         if splits_gaps and len(steps):
             usual = max(np.median(steps), steps.mean() / _MOST_EXTRA_NODES)
-        parts = [_nodes(run, states, usual) for run in runs]
-        numbers = np.repeat(np.arange(len(runs)), [len(part[0]) for part in parts])
-        times, measured, repeats, inputs = map(np.concatenate, zip(*parts, strict=True))
-        return cls(times, measured, repeats, inputs, numbers)
+        parts = [_nodes(run, states, usual, known is not None) for run in runs]
+        run = np.repeat(np.arange(len(runs)), [len(part[0]) for part in parts])
+        columns = map(np.concatenate, zip(*parts, strict=True))
+        times, measured, repeats, scatter, errors, inputs = columns
+        return cls(times, measured, repeats, scatter, errors, inputs, run, runs[0].held, known)
+
+    @cached_property
+    def count(self) -> int:
+        """Of the measurements."""
+        return int(self.repeats.sum())
+
+    @cached_property
+    def given(self) -> Floats:
+        """(interval, state): the known start in which an interval ends, or NaN."""
+        given = np.full(self.measured.shape, np.nan)
+        if self.known:
+            given[self.firsts] = self.known.given
+        return given[self.starts]
+
+    @property
+    def free_starts(self) -> int:
+        return self.measured[self.firsts].size - int(np.isfinite(self.given).sum())
+
+    def with_known_starts(self, ends: Floats, values: Floats) -> Floats:
+        """`ends` is (..., interval, state), and `values` is (..., value)."""
+        if self.known is None:
+            return ends
+        is_known = np.isfinite(self.given)
+        ends = np.where(is_known, self.given, ends)
+        for state, parameter in self.known.seeds:
+            ends[..., is_known[:, state], state] = values[..., parameter, None]
+        return ends
 
     @cached_property
     def starts(self) -> Ints:
@@ -204,7 +363,8 @@ class Intervals:
         begins = self.starts
         ends = self.starts + 1
         lengths = self.times[ends] - self.times[begins]
-        return Spans(self.times[begins], lengths, self.inputs[begins], self.inputs[ends])
+        spans = Spans(self.times[begins], lengths, self.inputs[begins], self.inputs[ends])
+        return spans.holding(self.held)
 
     @cached_property
     def is_measured(self) -> np.ndarray:
@@ -217,23 +377,31 @@ class Intervals:
 
     def interpolated(self, guess: Floats) -> Floats:
         """States along straight lines between the measurements; `guess` where a run has none."""
+        anchors = self.measured.copy()
+        if self.known:
+            anchors[self.firsts] = self.known.given
         states = np.tile(guess, (len(self.times), 1))
         for first, last in zip(self.firsts, self.lasts, strict=True):
             nodes = np.arange(first, last + 1)
-            for state in np.flatnonzero(self.is_measured[nodes].any(axis=0)):
-                known = nodes[self.is_measured[nodes, state]]
-                values = self.measured[known, state]
+            for state in np.flatnonzero(np.isfinite(anchors[nodes]).any(axis=0)):
+                known = nodes[np.isfinite(anchors[nodes, state])]
+                values = anchors[known, state]
                 states[nodes, state] = np.interp(self.times[nodes], self.times[known], values)
         return states
 
 
-def _nodes(run: MeasuredRun, states: int, usual: float) -> tuple[Floats, Floats, Floats, Floats]:
+def _nodes(run: MeasuredRun, states: int, usual: float, has_known: bool) -> list[Floats]:
+    """The times, what was measured, and the inputs."""
     cuts = np.maximum(np.round(np.diff(run.times) / usual), 1).astype(int)
-    node_of_row = np.concatenate([[0], np.cumsum(cuts)])
-    nodes = np.arange(node_of_row[-1] + 1)
-    times = np.interp(nodes, node_of_row, run.times)
-    measured = np.full((len(nodes), states), np.nan)
-    repeats = np.zeros_like(measured)
-    measured[node_of_row, : run.x.shape[1]] = run.x
-    repeats[node_of_row, : run.x.shape[1]] = run.repeats
-    return times, measured, repeats, run.inputs_at(times)
+    node_of_row = has_known + np.concatenate([[0], np.cumsum(cuts)])
+    times = np.interp(np.arange(node_of_row[-1] + 1), node_of_row, run.times)
+    found = []
+    for values, blank in (
+        (run.x, np.nan),
+        (run.repeats, 0),
+        (run.scatter, 0),
+        (run.errors, np.nan),
+    ):
+        found.append(np.full((len(times), states), blank, float))
+        found[-1][node_of_row, : values.shape[1]] = values
+    return [times, *found, run.inputs_at(times)]

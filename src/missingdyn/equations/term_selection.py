@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats
+from missingdyn._util.parallel import Budget
 from missingdyn.equations.likelihood import LEAST_NOISE, correlation_length
 from missingdyn.equations.shooting import Fit, Linearised, corrected, prior_weights
 from missingdyn.equations.terms import Library, UnknownTerm
@@ -43,12 +44,14 @@ class Proposal:
     samples: float  # that are independent
 
 
-def proposed(fit: Fit, libraries: Sequence[Library]) -> Proposal:
+def proposed(fit: Fit, libraries: Sequence[Library], budget: Budget) -> Proposal:
     problem = _Subsets(fit, libraries)
-    forms = problem.best_forms(problem.measurements)
+    forms = problem.best_forms(problem.measurements, budget)
     length = correlation_length(problem.misfits(forms), fit.problem.intervals)
-    if length > 1:  # what is left is no noise, so many residuals tell the same
-        forms = problem.best_forms(problem.measurements / length)
+    if (
+        length > 1 and not budget.spent()
+    ):  # what is left is no noise, so many residuals tell the same
+        forms = problem.best_forms(problem.measurements / length, budget)
     return Proposal(*problem.fit_of(forms), problem.measurements / length)
 
 
@@ -64,7 +67,7 @@ class _Subsets:
         system = fit.problem.system
         intervals = fit.problem.intervals
         self.parameters = len(system.parameters)
-        self.measurements = int(intervals.is_measured.sum())
+        self.measurements = intervals.count
         # Each library gets the present form as further features, which are then taken away.
         self.linear = Linearised(fit, _Both.of(libraries, system.terms))
         self.firsts = []
@@ -82,13 +85,16 @@ class _Subsets:
         weights = fit.problem.weights
         floors = (LEAST_NOISE * weights.nodes * weights.sizes)[intervals.is_measured]
         self.least_cost = float(floors @ floors)
+        self.scatter = weights.scatter
 
-    def best_forms(self, samples: float) -> list[TermForm]:
+    def best_forms(self, samples: float, budget: Budget) -> list[TermForm]:
         """Each term in turn, beginning with all the others as flexible as they can be."""
         forms = [self._most_flexible(k) for k in range(len(self.libraries))]
-        for _ in range(_SWEEPS):
+        for sweep in range(_SWEEPS):
             before = list(forms)
             for k in range(len(forms)):
+                if (sweep or k) and budget.spent():  # terms that have had no turn are left out
+                    return forms if sweep else forms[:k] + [TermForm(())] * (len(forms) - k)
                 forms[k] = self._best_form(k, forms, samples)
             if forms == before or len(forms) == 1:
                 break
@@ -135,7 +141,7 @@ class _Subsets:
         solution = np.linalg.lstsq(matrix / unit, target, rcond=0)[0] / unit
         change = self.removal.copy()
         change[self._indices(forms)] = solution
-        return change, float(np.sum((matrix @ solution - target) ** 2))
+        return change, float(np.sum((matrix @ solution - target) ** 2)) + self.scatter
 
     def _most_flexible(self, k: int) -> TermForm:
         """A curve that is hardly held back or, if there can be none, the constant."""
@@ -157,7 +163,7 @@ class _Subsets:
         prices = price * np.where(library.is_usual, 1.0, _RARE_PRICE)
 
         def misfit(cost: Floats) -> Floats:
-            return samples * np.log(np.maximum(cost, self.least_cost))
+            return samples * np.log(np.maximum(cost + self.scatter, self.least_cost))
 
         scored = _short_formulas(
             columns[:, : len(prices)], target, prices, misfit, bool(library.bends)

@@ -8,8 +8,8 @@ text, which is checked and interpreted here, and never run as Python code.
 
 import ast
 import json
-import keyword
 import operator
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -45,14 +45,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
 }
 _C_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
-# Names that SymPy would take for its own objects, and not for symbols.
-_SYMPYS_OWN = {
-    *("E", "I", "N", "O", "Q", "S", "Ci", "Si", "Li", "Ei", "LC", "LM", "LT", "Chi", "Lambda"),
-    *("beta", "gamma", "zeta", "pi", "re", "im", "ff", "rf", "li", "yn", "jn", "oo", "nan"),
-    *("input", "root", "floor", "product", "content", "degree", "series", "sign", "sum", "total"),
-    *FUNCTIONS,
-}
-_LONGEST_TEXT = 400
+# SymPy takes about 900 words for its own objects, but none of this form.
+_PLAIN_SYMBOL = re.compile(r"[a-z][0-9]*")
+_QUOTED_OR_WORD = re.compile(r"""'([^']*)'|"([^"]*)"|(?<![\w.])[^\W\d][^\s'"()*/^+,-]*""")
+_LONGEST_TEXT = 1000
 
 _MOST_MONOMIALS = 60  # cubics in five variables, or quadratics in nine
 _KNOTS = (12, 30)  # for one variable, and for more
@@ -73,9 +69,18 @@ class Expression:
     @classmethod
     def of_user(cls, text: str, names: Sequence[str]) -> "Expression":
         """A name that is no plain word goes in quotes."""
+
+        def placed(found: re.Match[str]) -> str:
+            """Before Python parses it, which would turn the micro sign into a Greek mu."""
+            name = found[1] or found[2] or found[0]
+            is_called = text[found.end() :].lstrip().startswith("(")
+            return found[0] if is_called else f"z{list(names).index(name)}"
+
+        if len(text) > _LONGEST_TEXT:
+            raise InputError(f"A term has over {_LONGEST_TEXT:,} characters. Put it in the drift.")
         try:
-            tree = ast.parse(text.strip().replace("^", "**")[:_LONGEST_TEXT], mode="eval").body
-            return cls(ast.unparse(_renamed(tree, lambda name: f"z{list(names).index(name)}")))
+            plain = _QUOTED_OR_WORD.sub(placed, text).strip().replace("^", "**")
+            return cls(ast.unparse(_checked(ast.parse(plain, mode="eval").body, len(names))))
         except (SyntaxError, ValueError, OverflowError, RecursionError):
             raise InputError(
                 f"The term {text!r} is no formula of {', '.join(names) or 'numbers'}. It may hold "
@@ -88,8 +93,9 @@ class Expression:
 
     def in_terms_of(self, names: Sequence[str]) -> str:
         """As a factor of a product, so a sum gets brackets."""
-        tree = _renamed(self._tree, lambda name: names[int(name[1:])])
+        tree = self._tree
         text = ast.unparse(tree).replace(" ** ", "**").replace(" * ", "*").replace(" / ", "/")
+        text = re.sub(r"\bz(\d+)", lambda found: names[int(found[1])], text)
         is_sum = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub)
         if is_sum or text.startswith("-"):
             return f"({text})"
@@ -106,9 +112,7 @@ class Expression:
 
     def check(self, variables: int) -> None:
         """Raises ValueError unless it is a formula of so many."""
-        names = [f"z{k}" for k in range(variables)]
-        if Expression.of_user(self.text, names).text != ast.unparse(self._tree):
-            raise ValueError(self.text)
+        _checked(self._tree, variables)
 
     @cached_property
     def _tree(self) -> ast.expr:
@@ -117,27 +121,26 @@ class Expression:
 
 def symbol(name: str) -> str:
     """A variable as SymPy must be given it."""
-    is_plain = name.isidentifier() and not keyword.iskeyword(name) and name not in _SYMPYS_OWN
-    if is_plain:
+    if _PLAIN_SYMBOL.fullmatch(name):
         return name
     return f"Symbol({json.dumps(name, ensure_ascii=False)})"
 
 
-def _renamed(node: ast.expr, rename: Callable[[str], str]) -> ast.expr:
-    """A copy with other names. Raises ValueError for anything that is not arithmetic."""
+def _checked(node: ast.expr, variables: int) -> ast.expr:
+    """A copy. Raises ValueError for anything that is not arithmetic in so many variables."""
     match node:
-        case ast.Name(id=name) | ast.Constant(value=str(name)):
-            return ast.Name(rename(name))
+        case ast.Name(id=name) if name in [f"z{k}" for k in range(variables)]:
+            return node
         case ast.Constant(value=int(number) | float(number)) if np.isfinite(float(number)):
             return node
         case ast.UnaryOp(op=ast.USub(), operand=operand):
-            return ast.UnaryOp(node.op, _renamed(operand, rename))
+            return ast.UnaryOp(node.op, _checked(operand, variables))
         case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
-            return ast.BinOp(_renamed(left, rename), sign, _renamed(right, rename))
+            return ast.BinOp(_checked(left, variables), sign, _checked(right, variables))
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
             name = "Abs" if name == "abs" else name
             if name in FUNCTIONS:
-                return ast.Call(ast.Name(name), [_renamed(argument, rename)], [])
+                return ast.Call(ast.Name(name), [_checked(argument, variables)], [])
     raise ValueError(node)
 
 
@@ -281,6 +284,13 @@ class Library:
     @classmethod
     def of(cls, term: UnknownTerm, z: Floats, own: Sequence[Expression]) -> "Library":
         """For the samples z, (variable, sample), of what the term reads."""
+        for formula in own:
+            with np.errstate(all="ignore"):
+                if not np.isfinite(formula(z)).all():
+                    raise InputError(
+                        f"A formula offered for {term.name!r} is NaN or infinite at some of the "
+                        "measured values. Guard it, as sqrt(Abs(h)) guards sqrt(h)."
+                    )
         usual = list(dict.fromkeys([*_monomials(len(z)), *own]))
         rarer = [each for k, values in enumerate(z) for each in _of_one_variable(f"z{k}", values)]
         formulas = tuple(dict.fromkeys(usual + rarer))

@@ -14,10 +14,11 @@ from missingdyn._util.parallel import track
 from missingdyn.closure.ensemble import NEVER
 from missingdyn.closure.run import Run
 from missingdyn.data.align import distinct_labels, in_terms_of, matched
-from missingdyn.data.clock import Timeline
+from missingdyn.data.clock import Clock, Timeline
 from missingdyn.data.layout import UNKNOWN_UNITS, Layout, Variable, with_distinct_keys
 from missingdyn.data.record import Record
 from missingdyn.data.series import MeasuredRun, as_record, measured_runs, run_tables, times_on
+from missingdyn.data.time_step import MONTHS
 from missingdyn.dynamics.user_code import Known
 from missingdyn.equations.forecast import EquationRunner
 from missingdyn.equations.system import variables_of
@@ -38,10 +39,12 @@ from missingdyn.model.verify import (
     usual_members,
 )
 from missingdyn.options import ReadOptions
-from missingdyn.readers.names import find_name
 from missingdyn.readers.table import Table
 
 _SAME_TIME = 1e-6  # of a step
+
+_VALUES_FOR_A_TIME = 100  # the memory that each wanted time takes beside the states
+_LONG_HOLE = 3  # empty rows of an input; over more, a straight line would be made up
 
 _MOST_STARTS = 100  # each needs a fit of its own history
 _LEAD_IN = (0.1, 50)  # the share of a run that only estimates the start, and the most samples
@@ -64,7 +67,11 @@ def runs_for(model: FittedEquations, data: Any, future: Any = None) -> list[Meas
     complete = [_with_every_state(table, model.completed.hidden) for table in history]
     tables = run_tables(complete, layout, "the model", to_fit=False)
     _check_clock(model, tables)
-    runs = measured_runs(tables, model.clock, model.measured + len(model.completed.hidden))
+    columns = model.completed.experiment.read
+    errors = [pair for pair in columns.errors if all(pair[1] in t.dataset for t in tables)]
+    runs = measured_runs(
+        tables, model.clock, model.completed.states, columns._replace(errors=tuple(errors))
+    )
     for run, label in zip(runs, run_labels(runs), strict=True):
         if not len(run.rows_with_x):
             if len(runs) > 1:
@@ -79,11 +86,11 @@ def runs_for(model: FittedEquations, data: Any, future: Any = None) -> list[Meas
     futures = measured_runs(tables, model.clock, 0)
     offered, wanted = ([run.label for run in each] for each in (futures, runs))
     pairs = zip(runs, matched(futures, offered, wanted, run_labels(runs)), strict=True)
-    return [_with_future(run, own, model.clock.dt) for run, own in pairs]
+    return [_with_future(model, run, own) for run, own in pairs]
 
 
 def _with_every_state(table: Table, hidden: Sequence[str]) -> Table:
-    lacking = [name for name in hidden if find_name(name, table.dataset.variables) is None]
+    lacking = [name for name in hidden if name not in table.dataset.variables]
     unmeasured = dict.fromkeys(lacking, ("time", np.full(table.length, np.nan)))
     return table.holding(table.dataset.assign(unmeasured))
 
@@ -96,20 +103,18 @@ def _check_clock(model: FittedEquations, tables: Sequence[Table]) -> None:
             raise InputError(f"This model depends on the time, and {misfit}.")
 
 
-def _with_future(run: MeasuredRun, future: MeasuredRun, dt: float) -> MeasuredRun:
-    """Its inputs replace those after the last measurement. Without times, they follow that."""
-    last = run.rows_with_x[-1]
+def _with_future(model: FittedEquations, run: MeasuredRun, future: MeasuredRun) -> MeasuredRun:
+    """Its inputs replace those after the last measurement. Without times, they follow its steps."""
+    last = int(run.rows_with_x[-1])
     times = future.times
     if not (run.timeline.step and future.timeline.step):
-        times = run.times[last] + dt + times - times[0]
-    usable = (times > run.times[last]) & np.isfinite(future.inputs).all(axis=1)
-    every = np.union1d(run.times, times[usable])
-    longer = run.rows(np.searchsorted(run.times, every, "right") - 1)
-    is_new = ~np.isin(every, run.times)
-    longer.x[is_new] = np.nan
-    longer.repeats[is_new] = 0.0
-    longer.inputs[np.searchsorted(every, times[usable])] = future.inputs[usable]
-    return replace(longer, times=every)
+        times = _at_steps(model, 0, run, last, len(times)).times[1:]
+    usable = times > run.times[last]
+    longer = run.with_rows_at(times[usable])
+    rows = np.searchsorted(longer.times, times[usable])
+    given = future.inputs[usable]
+    longer.inputs[rows] = np.where(np.isnan(given), longer.inputs[rows], given)
+    return longer
 
 
 @dataclass(frozen=True)
@@ -127,8 +132,7 @@ class ForecastRequest:
 
     @property
     def history(self) -> MeasuredRun:
-        rows = self.run.rows(slice(self.row + 1))
-        return replace(rows, inputs=self.run.inputs_at(rows.times))
+        return self.run.filled.rows(slice(self.row + 1))
 
 
 def requests_for(
@@ -137,21 +141,28 @@ def requests_for(
     steps: int | None,
     at: Any,
     every: int | None,
+    members: int,
 ) -> list[ForecastRequest]:
     """From the last measurement of each run, or from each `every`-th."""
-    check_size(len(model.completed.noise.share), len(runs), steps or 0)
+    width = model.completed.states
+    check_size(width + _VALUES_FOR_A_TIME, len(runs), steps or 0)
     requests = []
     for number, run in enumerate(runs):
         if every is None:
             rows = run.rows_with_x[-1:]
         else:
             rows = run.rows_with_x[::every]
-        check_size(len(model.completed.noise.share), len(rows), steps or 0)
+        check_size(width, (len(requests) + len(rows)) * members, steps or np.size(at))
         if steps is None:
             own = [_at_times(model, number, run, int(rows[0]), at)]
         else:
             own = [_at_steps(model, number, run, row, steps) for row in rows.tolist()]
         requests += _driven(own, model.clock.dt)
+    if len({len(request.times) for request in requests}) > 1:
+        raise InputError(
+            f"Some series end at the first of the times {spelled('at')}, and others before it. "
+            "Give times after the end of every series."
+        )
     return requests
 
 
@@ -163,7 +174,7 @@ class Integration:
     ) -> None:
         self.model = model
         self.requests = requests
-        self.runner = EquationRunner(model.completed, model.system_for_members(known))
+        self.runner = EquationRunner(model.completed, model.system_with(known))
         each = track(requests, "estimating the starts")
         self.starts = [self.runner.start_of(request.history) for request in each]
 
@@ -206,7 +217,7 @@ class EquationForecaster(Forecaster):
         self, leads: Leads, members: int, noise: bool | None, seed: int, with_y: bool
     ) -> Forecasts:
         model = self.model
-        requests = requests_for(model, self.runs, *leads)
+        requests = requests_for(model, self.runs, *leads, members)
         integration = Integration(model, self.known, requests)
         noisy = members > 1 if noise is None else noise
         x, values = integration.paths(members, stream(seed, "forecast") if noisy else None)
@@ -236,7 +247,7 @@ class EquationForecaster(Forecaster):
         self, steps: int, members: int, seed: int
     ) -> tuple[Owners, Iterable[tuple[Hindcast, Floats]]]:
         requests = spaced_requests(self.runs, steps, _MOST_STARTS)
-        check_size(len(self.model.completed.noise.share), len(requests) * members, steps)
+        check_size(self.model.completed.states, len(requests) * members, steps)
         truth = truth_of(self.model, requests)
         integration = Integration(self.model, self.known, requests)
         hindcasts = _hindcasts(integration, truth.shape, members, seed)
@@ -289,7 +300,31 @@ def _at_times(
             f"{spelled('at')} must be rising times like those of the data, after the last "
             f"measurement, which is at {timeline.local(start)[0] if timeline.zone else start[0]}."
         )
+    _check_days(model.clock, written)
     return _request(model, number, run, row, written)
+
+
+def time_of(given: Any, run: MeasuredRun, clock: Clock, option: str) -> float:
+    """In the drift's unit, from a number or a date like those of the run."""
+    try:
+        written = _like(np.atleast_1d(np.asarray(given)), run.timeline)
+    except (TypeError, ValueError):
+        raise InputError(f"{spelled(option)} must be a time like those of the data.") from None
+    if not run.timeline.step:
+        return float(written[0])
+    _check_days(clock, np.append(run.timeline.times[:1], written))
+    time = float(times_on(clock, xr.Variable("time", written, run.timeline.attrs))[0])
+    return float(run.times[0]) if abs(time - run.times[0]) < _SAME_TIME * clock.dt else time
+
+
+def _check_days(clock: Clock, written: np.ndarray) -> None:
+    if clock.tick.unit in MONTHS and written.dtype.kind == "M":
+        dates = pd.DatetimeIndex(written)
+        if dates.day.nunique() > 1 and not dates.is_month_end.all():
+            raise InputError(
+                f"The model's clock counts whole {clock.tick.unit}. Give dates on the same day of "
+                "the month as the data's."
+            )
 
 
 def _like(times: np.ndarray, timeline: Timeline) -> np.ndarray:
@@ -333,6 +368,17 @@ def _driven(requests: list[ForecastRequest], dt: float) -> list[ForecastRequest]
             f"The forecast outruns its inputs: the first missing time is {first}. Add rows with "
             f"inputs and no x, give {spelled('future')}, or forecast less far."
         )
+    for k, values in enumerate(run.inputs.T):
+        known = np.flatnonzero(np.isfinite(values))
+        is_hole = (np.diff(known) > _LONG_HOLE) & (np.diff(values[known]) != 0)
+        is_hole &= np.diff(known) > _LONG_HOLE * np.median(np.append(np.diff(known), 1))
+        begins, stops = run.times[known[:-1][is_hole]], run.times[known[1:][is_hole]]
+        is_met = (stops > requests[-1].times[0]) & (begins < requests[-1].times[-1])
+        if k not in run.held and is_met.any():
+            raise InputError(
+                f"An input is missing from the time {begins[is_met][0]:g} to {stops[is_met][0]:g}. "
+                f"Fill it in, or fit with {spelled('hold')} if it keeps its value."
+            )
     return [request for request in requests if request.times[-1] <= end]
 
 
@@ -385,7 +431,8 @@ def _hindcasts(
     yield Hindcast("closure", *ours)
     if model.closure:  # verify promises this baseline wherever there is a closure
         yield Hindcast("no memory", *ours)
-    mean, spread = (f(model.completed.runs.states, axis=0)[seen] for f in (np.mean, np.std))
+    mean = model.completed.extent.mean[seen]
+    spread = model.completed.extent.deviation[seen]
     latest = [
         pd.DataFrame(each.history.x[:, seen]).ffill().iloc[-1] for each in integration.requests
     ]

@@ -88,7 +88,7 @@ def equation_sources(model: FittedEquations, name: str) -> SourceSet:
     completed = model.completed
     c = CSource(1)
     system = completed.system(None)
-    states = len(completed.noise.share)
+    states = completed.states
     x, _, (times, inputs, _) = completed.probes
     y = system.unknown(completed.values)(variables_of(x, times, inputs))
     sources = [

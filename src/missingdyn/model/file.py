@@ -31,6 +31,9 @@ from missingdyn.data.time_step import MONTHS, SECONDS
 from missingdyn.data.transforms import forget_unstated_units, give_y_no_trend
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED
 from missingdyn.dynamics.user_code import Known, load_known
+from missingdyn.equations.likelihood import PROPORTIONAL
+from missingdyn.equations.result import Extent
+from missingdyn.equations.system import variables_of
 from missingdyn.model.fitted_closure import FittedClosure
 from missingdyn.model.fitted_equations import FittedEquations
 from missingdyn.model.model import ClosureModel, EquationModel, Model, checked
@@ -148,6 +151,27 @@ def migrated_from_format_2(structure: Any, arrays: dict[Any, xr.Variable]) -> An
     if fields["source"] == INCREMENT:
         give_y_no_trend(fields, arrays)
     return structure
+
+
+def _migrate_equations(fields: dict[str, Any], arrays: dict[Any, xr.Variable]) -> None:
+    """Format 4 held the training runs, a fixed step of the solver, and two kinds of noise."""
+
+    def values_of(node: Any) -> Any:
+        return {name: arrays[each["array"]].values for name, each in node.items()}
+
+    del fields["substeps"]
+    runs = values_of(fields.pop("runs")["fields"])
+    variables = variables_of(runs["states"], runs["times"], runs["inputs"])
+    probes = variables[:, arrays[fields.pop("probed")["array"]].values]
+    extent = replace(Extent.of(variables, runs["states"].shape[1]), probes=probes)
+    fields["extent"] = netcdf.flatten(extent, arrays, "extent")
+    noise = fields["noise"]["fields"]
+    old = values_of({name: noise[name] for name in ("spread", "least_level")})
+    is_proportional = old["least_level"] > 0
+    noise["kinds"] = np.where(is_proportional, PROPORTIONAL, "constant").tolist()
+    noise["floor"] = netcdf.flatten(old["spread"] * ~is_proportional, arrays, "floor", ["state"])
+    noise["slope"] = netcdf.flatten(1.0 * is_proportional, arrays, "slope", ["state"])
+    noise["process"] = netcdf.flatten(0.0 * is_proportional, arrays, "process", ["state"])
 
 
 def _list_constraints(closure: dict[str, Any]) -> None:
@@ -269,6 +293,8 @@ def load(path: netcdf.PathLike) -> Model:
             structure = migrated_from_format_2(structure, arrays)
         if dataset.attrs["format_version"] <= 3:
             forget_unstated_units(structure)
+        if dataset.attrs["format_version"] == 4 and structure["part"] == "continuous model":
+            _migrate_equations(structure["fields"]["equations"]["fields"], arrays)
         fitted = netcdf.rebuild(structure, arrays)
         kind = _CLASSES[type(fitted)]
         # The kernels check no bounds, and anyone can compute a checksum.

@@ -454,6 +454,12 @@ def closure_fit(
     series: Series, known: Known | None, options: RecordOptions, settings: Settings, seed: int
 ) -> ClosureFit:
     """A user's model, with all that `verify`, `density` and `plot` need."""
+    told = settings.observation_noise
+    if isinstance(told, Mapping) or (isinstance(told, str) and told != AUTO):
+        raise InputError(
+            f"A closure takes {spelled('observation_noise')} only as {AUTO} or as sizes. Give "
+            f"those, or fit equations with {spelled('parameters')} or {spelled('unknown')}."
+        )
     searching = settings.automatic and not settings.allows_for_noise
     y_joins_x = known is None or not known.has_model
     preparation, remarks = prepare(series, options, searching, known is not None, y_joins_x)

@@ -27,8 +27,15 @@ from missingdyn.data.series import (
 from missingdyn.data.variables import layout_of, names_in
 from missingdyn.dynamics.integrate import RECOVERED
 from missingdyn.dynamics.user_code import Known
+from missingdyn.equations.experiment import Experiment, columns_named, noise_of_states
 from missingdyn.equations.fit import complete, variable_names
-from missingdyn.model.apply_equations import ForecastRequest, Integration, spaced_requests, truth_of
+from missingdyn.model.apply_equations import (
+    ForecastRequest,
+    Integration,
+    spaced_requests,
+    time_of,
+    truth_of,
+)
 from missingdyn.model.fit_closure import Task, closure_fit, recipe_of
 from missingdyn.model.fitted_closure import FittedClosure, landmarks_of
 from missingdyn.model.fitted_equations import FittedEquations
@@ -38,6 +45,7 @@ from missingdyn.options import (
     CLOSURE_OPTIONS,
     FORMULA,
     EquationOptions,
+    Settings,
 )
 from missingdyn.readers.table import Table
 from missingdyn.search.cross_validation import HeldOut
@@ -62,18 +70,37 @@ class EquationFit:
 
 def equation_fit(task: Task, options: EquationOptions, budget: Budget) -> EquationFit:
     """From datasets to completed equations, with the clock and the names that a model needs."""
-    layout = layout_of(task.tables, task.x, (), task.described)
+    layout = _layout(task)
+    noise = task.settings.observation_noise
+    states = variable_names(layout, list(options.unobserved or ()))
+    states = states[: len(states) - len(replace(layout, grid=None).input_names) - 1]
+    available = list(task.tables[0].dataset.variables)
+    experiment = Experiment.of(options, layout, states, noise_of_states(noise, layout), available)
     tables = run_tables(task.tables, layout, "the first file", to_fit=True)
     clock, is_even = clock_for(tables, task.described.dt)
     for note in dict.fromkeys(note for table in tables for note in notes_of(table)):
         log.warning("%s.", note)
-    runs = measured_runs(tables, clock, sum(variable.size for variable in layout.x))
-    outcome = complete(runs, layout, task.known, options, budget)
+    runs = measured_runs(
+        tables, clock, sum(variable.size for variable in layout.x), experiment.read
+    )
+    if options.initial_time is not None:
+        time = time_of(options.initial_time, runs[0], clock, "initial_time")
+        experiment = replace(experiment, initial_time=time)
+    outcome = complete(runs, layout, task.known, options, budget, experiment, noise)
     model = FittedEquations(outcome.completed, layout, clock, landmarks_of(as_record(runs)))
     remarks = outcome.remarks + budget.warnings("the fit")
     if clock.calendar and task.described.dt is None:
         remarks.append(f"The unit of time is one of the data's {clock.tick.unit}.")
     return EquationFit(model, remarks, runs, is_even, outcome.leaves_something)
+
+
+def _layout(task: Task) -> Layout:
+    """By default x is all but the inputs and the columns that describe the experiment."""
+    named = columns_named(task.equations, task.settings.observation_noise)
+    taken = [*names_in(task.x), *names_in(task.described.inputs)]
+    available = task.tables[0].variables
+    others = [name for name in dict.fromkeys(named) if name in available and name not in taken]
+    return replace(layout_of(task.tables, task.x, others, task.described), y=())
 
 
 def equations_alone(task: Task) -> EquationModel:
@@ -86,7 +113,7 @@ def equations_alone(task: Task) -> EquationModel:
 
 def _without_closure(task: Task, found: EquationFit) -> EquationModel:
     model = replace(found.model, recipe=recipe_of(task.settings, None, task.seed))
-    return EquationModel(model, _summary(found.remarks), pd.DataFrame(), task.known)
+    return EquationModel(model, _summary(found.remarks), pd.DataFrame(), task.known, found.runs)
 
 
 def with_a_term_for_each_state(options: EquationOptions, layout: Layout) -> EquationOptions:
@@ -139,7 +166,8 @@ def formula_against(
     )
     try:
         others = _without_fold(runs, series, held_out)
-        completed = complete(others, layout, known, options, budget, _TRIAL_SAMPLES).completed
+        trial = complete(others, layout, known, options, budget, Experiment(), None, _TRIAL_SAMPLES)
+        completed = trial.completed
         model = FittedEquations(completed, layout, series.clock, np.empty(0, int))
         forecasts = _forecasts(model, known, _requests(runs, series, held_out))
     except InputError:  # the drift may be undefined between the samples, where a closure never goes
@@ -183,8 +211,7 @@ def account(
 def _skill(
     model: FittedEquations, forecasts: Floats, truth: Floats, lead: int
 ) -> tuple[float, float]:
-    states = model.completed.runs.states
-    simple = truth[..., 0], states.mean(axis=0)[:, None]
+    simple = truth[..., 0], model.completed.extent.mean[: model.completed.states, None]
     residuals = [
         (each - truth[..., lead]) / model.completed.noise.spread[:, None]
         for each in (forecasts[..., lead], *simple)
@@ -239,16 +266,13 @@ def equations_with_any_memory(task: Task) -> EquationModel:
     if settings.basis == FORMULA:
         settings = replace(settings, basis=AUTO, recipe=None)
         if options.unknown is None:
-            layout = layout_of(task.tables, task.x, (), task.described)
-            options = with_a_term_for_each_state(options, layout)
+            options = with_a_term_for_each_state(options, _layout(task))
     found = equation_fit(task, options, budget)
     asked = _given(settings, CLOSURE_OPTIONS)
     asked = [name for name in asked if name not in ("observation_noise", "recipe")]
     obstacle = _obstacle_to_memory(task, found, budget, bool(asked))
     if obstacle is None:
-        with_memory, obstacle = _with_memory(
-            replace(task, settings=settings), found, budget, bool(asked)
-        )
+        with_memory, obstacle = _with_memory(task, settings, found, budget, bool(asked))
         if with_memory:
             return with_memory
         found.remarks.append(f"There is no closure with memory: {obstacle}.")
@@ -261,16 +285,12 @@ def _check_options(task: Task) -> None:
     given = _given(task.described, CLOSURE_OPTIONS)
     given += ["y"] if names_in(task.y) else []
     given += ["features"] if task.known and task.known.features else []
-    if not isinstance(task.settings.observation_noise, str | None):
-        given.append("observation_noise")
     own = _given(task.equations, list(declared(EquationOptions)))
     cause = spelled(own[0]) if own else "equations that are fitted"
     if not own and task.settings.basis == FORMULA:
         cause = spelled("basis", FORMULA)
     for name in given:
         remedy = "Leave out one of them"
-        if name == "observation_noise":
-            remedy = "Leave it out, since the noise is estimated"
         if name == "y":
             remedy = f"Leave it out, or name a measured term in {spelled('inputs')}"
         raise InputError(f"{spelled(name)} cannot go with {cause}. {remedy}.")
@@ -293,6 +313,8 @@ def _obstacle_to_memory(
         return "the times are uneven"
     if found.model.completed.hidden:
         return "a closure needs every state to be measured"
+    if task.equations.hold:
+        return f"a closure cannot {spelled('hold')} its inputs"
     if task.settings.recipe is not None and "closure" not in task.settings.recipe and not is_asked:
         return "the recipe has none"
     if not (found.leaves_something or is_asked):
@@ -301,13 +323,16 @@ def _obstacle_to_memory(
 
 
 def _with_memory(
-    task: Task, found: EquationFit, budget: Budget, is_asked: bool
+    task: Task, settings: Settings, found: EquationFit, budget: Budget, is_asked: bool
 ) -> tuple[EquationModel | None, str]:
     """A closure of what the equations leave, or else why there is none."""
-    settings = replace(task.settings, budget=budget.left)
+    noise = settings.observation_noise
+    is_auto = isinstance(noise, str) and noise == AUTO
+    settings = replace(settings, budget=budget.left, observation_noise=AUTO if is_auto else None)
     described = replace(task.described, modes="none")
+    x = [variable.name for variable in found.model.data.x]
     try:
-        series = replace(task, described=described).series()
+        series = replace(task, x=x, described=described, settings=settings).series()
         closed = closure_fit(
             series, found.model.as_known(task.known), described, settings, task.seed
         )
@@ -322,9 +347,12 @@ def _with_memory(
     if held_out and not memory_pays(found, task.known, series, held_out):
         return None, "none forecast held-out runs clearly better"
     fitted = closed.model._content
-    model = replace(found.model, closure=fitted, has_memory=True, recipe=fitted.recipe)
+    recipe = fitted.recipe
+    if task.settings.basis == FORMULA:
+        recipe = recipe_of(task.settings, None, task.seed)
+    model = replace(found.model, closure=fitted, has_memory=True, recipe=recipe)
     summary = _summary([*remarks, *closed.model.summary.split("\n")])
-    return EquationModel(model, summary, closed.model.selection, task.known), ""
+    return EquationModel(model, summary, closed.model.selection, task.known, found.runs), ""
 
 
 def closure_or_formula(task: Task) -> Model:
@@ -346,7 +374,7 @@ def closure_or_formula(task: Task) -> Model:
     recipe = recipe_of(replace(task.settings, basis=FORMULA), None, task.seed)
     model = replace(found.model, closure=fitted, recipe=recipe)
     remarks = [*found.remarks, *account(verdict, found, task.known, len(selection))]
-    return EquationModel(model, _summary(remarks), selection, task.known)
+    return EquationModel(model, _summary(remarks), selection, task.known, found.runs)
 
 
 def _summary(remarks: Sequence[str]) -> str:

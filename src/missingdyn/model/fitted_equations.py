@@ -1,7 +1,7 @@
 """The content of an `EquationModel`, and the user's function as that model calls it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from missingdyn._util.errors import InputError
 from missingdyn._util.netcdf import part, require, stored
 from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
-from missingdyn.dynamics.user_code import Known, check_given, check_same, with_parameters_for_each
-from missingdyn.equations.fit import call_for, tried, variable_names, with_some_y
+from missingdyn.dynamics.user_code import Known, check_given, check_same
+from missingdyn.equations.fit import call_for, tried, variable_names
 from missingdyn.equations.result import Completed
 from missingdyn.equations.system import Spans, System
 from missingdyn.model.fitted_closure import FittedClosure
@@ -59,6 +59,23 @@ class FittedEquations:
         return pd.DataFrame(columns, pd.Index(completed.parameters, name="name"))
 
     @property
+    def covariance(self) -> pd.DataFrame:
+        names = pd.Index(self.completed.parameters, name="name")
+        return pd.DataFrame(self.completed.covariance[: len(names), : len(names)], names, names)
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        if self.completed.likelihood is None:
+            raise InputError("This model's file holds no likelihood. Fit it again.")
+        logarithm, estimates, count = self.completed.likelihood
+        return {
+            "log_likelihood": logarithm,
+            "aic": 2 * estimates - 2 * logarithm,
+            "bic": estimates * float(np.log(count)) - 2 * logarithm,
+            "measurements": count,
+        }
+
+    @property
     def coefficients(self) -> pd.DataFrame:
         """Those of the formulas. A curve has none that mean anything alone."""
         completed = self.completed
@@ -78,7 +95,7 @@ class FittedEquations:
     @property
     def noise_by_name(self) -> pd.Series:
         noise = self.completed.noise
-        sizes = noise.share * noise.sizes(self.completed.runs.states.mean(axis=0))
+        sizes = noise.share * noise.sizes(self.completed.extent.mean[: self.completed.states])
         return pd.Series(sizes[: self.measured], self.names[: self.measured])
 
     def system_with(self, known: Known | None) -> System:
@@ -86,24 +103,14 @@ class FittedEquations:
         completed = self.completed
         check_given(known, bool(completed.function))
         parameters = dict(zip(completed.parameters, completed.values.tolist(), strict=False))
-        call = call_for(known, parameters, completed.noise.usual_length)
-        system = tried(completed.system(call), completed.probes, completed.values)
+        call = call_for(known, parameters, completed.noise.usual_length, completed.experiment)
+        system = tried(completed.system(call), completed.probes)
         check_same(completed.results_of(system), completed.results)
         return system
 
-    def system_for_members(self, known: Known | None) -> System:
-        """As `system_with`, for members that each have their own parameters."""
-        system = self.system_with(known)
-        probes = self.completed.probes
-        if system.call is None or not system.parameters:
-            return system
-        probes = with_some_y(probes, len(system.terms))
-        call = with_parameters_for_each(system.call, probes, probes.drive.after)
-        return replace(system, call=call)
-
     def as_known(self, known: Known | None) -> Known:
         """The completed equations as the known dynamics of a closure with memory."""
-        functions = _AsKnown(self.system_with(known), self.completed.values)
+        functions = _AsKnown(self.system_with(known), self.completed)
         has_inputs = bool(self.data.inputs)
         if functions.system.is_solver:
             return Known(step=functions.driven_step if has_inputs else functions.step)
@@ -115,8 +122,8 @@ class FittedEquations:
         return _Rate(
             self.system_with(known),
             self.completed.values,
-            self.completed.runs.inputs.shape[1],
-            len(self.completed.noise.share),
+            self.completed.inputs,
+            self.completed.states,
         )
 
     def check(self) -> None:
@@ -156,16 +163,17 @@ class _AsKnown:
     """Functions of rows (member, state), with the signatures that a user's would have."""
 
     system: System
-    values: Floats
+    completed: Completed
 
     def drift(self, x: Floats, t: Floats) -> Floats:
         return self.driven_drift(x, t, x[:, :0])
 
     def driven_drift(self, x: Floats, t: Floats, u: Floats) -> Floats:
-        return self.system.rate(x, t[:, 0], u, self.values)
+        return self.system.rate(x, t[:, 0], u, self.completed.values)
 
     def step(self, x: Floats, dt: float, t: Floats) -> Floats:
         return self.driven_step(x, dt, t, x[:, :0])
 
     def driven_step(self, x: Floats, dt: float, t: Floats, u: Floats) -> Floats:
-        return self.system.advanced(x, Spans(t[:, 0], np.full(len(x), dt), u, u), self.values)
+        spans = Spans(t[:, 0], np.full(len(x), dt), u, u)
+        return self.system.advanced(x, spans, self.completed.values, self.completed.tolerance(x))

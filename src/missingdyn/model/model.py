@@ -9,7 +9,7 @@ import json
 import textwrap
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ import pandas as pd
 
 from missingdyn._util.arrays import Floats
 from missingdyn._util.errors import InputError, spelled
+from missingdyn.data.series import MeasuredRun
 from missingdyn.dynamics.user_code import Known, load_known
 from missingdyn.equations.result import for_sympy
 from missingdyn.model.apply_closure import ClosureForecaster, trajectories_for
@@ -205,7 +206,7 @@ class Model(ABC):
         return self._closure_on(data, known, future)
 
     @abstractmethod
-    def _figure(self) -> "Figure":
+    def _figure(self, data: Any, dynamics: Any) -> "Figure":
         """What `plot` draws."""
 
     @abstractmethod
@@ -234,8 +235,10 @@ class ClosureModel(Model):
     def _closures(self) -> list[FittedClosure]:
         return [self._content]
 
-    def _figure(self) -> "Figure":
-        from missingdyn.model.plot import closure_figure
+    def _figure(self, data: Any, dynamics: Any) -> "Figure":
+        from missingdyn.model.plot import closure_figure, refuse_data
+
+        refuse_data(data, dynamics)
 
         return closure_figure(self._content)
 
@@ -259,10 +262,21 @@ class EquationModel(Model):
     """
 
     _content: FittedEquations
+    _runs: Sequence[MeasuredRun] = ()  # for `plot`; they are neither saved nor pickled
 
     @property
     def parameters(self) -> pd.DataFrame:
         return self._content.parameters
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """That of the parameters, by name."""
+        return self._content.covariance
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """The `log_likelihood`, `aic`, `bic` and number of `measurements` of the fit."""
+        return self._content.statistics
 
     @property
     def equations(self) -> dict[str, str]:
@@ -290,16 +304,17 @@ class EquationModel(Model):
         if self._runs_a_closure and at is None:
             return self._closure_on(data, known, future)
         if self._runs_a_closure:
-            warnings.warn(
-                "At given times the equations run without their memory, which needs even steps.",
-                stacklevel=4,
+            raise InputError(
+                f"A model with memory runs at its own even steps. Give {spelled('steps')} in place "
+                f"of {spelled('at')}, or fit with fit_equations, which adds no memory."
             )
         return EquationForecaster(self._content, known, runs_for(self._content, data, future))
 
-    def _figure(self) -> "Figure":
-        from missingdyn.model.plot import equations_figure
+    def _figure(self, data: Any, dynamics: Any) -> "Figure":
+        from missingdyn.model.plot_equations import equations_figure
 
-        return equations_figure(self._content)
+        runs = self._runs if data is None else runs_for(self._content, data)
+        return equations_figure(self._content, self._functions(dynamics, None), runs)
 
     def _sources(self, name: str, stencil: int | None) -> list[SourceSet]:
         """Beside a closure, the equations get a folder of their own."""

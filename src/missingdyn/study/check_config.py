@@ -165,6 +165,8 @@ def _check_source(system: SystemSection) -> None:
                 f"{name} cannot go with data.parameters, unknown or unobserved, since those "
                 "equations need no grid of closures. Remove it."
             )
+    elif source.observation_noise is not None:
+        raise InputError("data.observation_noise is for equations. Give it in a closure's options.")
     if system.sweep and system.sweep.tested_at and (source.trend or source.modes):
         raise InputError(
             "tested_at cannot go with data.trend or data.modes, since each eps would have its "

@@ -22,7 +22,13 @@ from pydantic import (
 
 from missingdyn._util.errors import InputError
 from missingdyn._util.validation import declared, from_config, number_in
-from missingdyn.options import EquationOptions, ReadOptions, RecordOptions, Settings
+from missingdyn.options import (
+    EquationOptions,
+    ObservationNoise,
+    ReadOptions,
+    RecordOptions,
+    Settings,
+)
 from missingdyn.study.grid import text_of
 
 # Limits, far above real use. config/README.md states them.
@@ -112,6 +118,7 @@ class DataSection(_keys_of(ReadOptions, RecordOptions, EquationOptions)):  # typ
     x: Annotated[Texts, Field(min_length=1)]
     y: Texts = []  # noqa: RUF012
     dynamics: str | None = None
+    observation_noise: ObservationNoise | None = Field(None, description="for equations only")
     test_share: Annotated[Number, Field(gt=0, lt=1)] = 0.3
 
     def at(self, eps: float | None) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from missingdyn.data.record import Record
 from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
 from missingdyn.data.variables import reading_for
-from missingdyn.options import ReadOptions, RecordOptions
+from missingdyn.equations.experiment import columns_named
+from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
 from missingdyn.readers.sources import read_tables
 from missingdyn.readers.table import Table
 from missingdyn.readers.trajectories import split_rows
@@ -100,7 +101,9 @@ def step_of(source: Mapping[str, Any]) -> float:
 
 
 def _tables(source: Mapping[str, Any]) -> list[Table]:
-    reading = reading_for(ReadOptions.among(source), source["x"], source["y"], source["inputs"])
+    columns = columns_named(EquationOptions.among(source), source["observation_noise"])
+    others = [*source["y"], *columns]
+    reading = reading_for(ReadOptions.among(source), source["x"], others, source["inputs"])
     return read_tables(source["files"], reading)
 
 

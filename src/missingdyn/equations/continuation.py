@@ -16,7 +16,7 @@ import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints, stream
 from missingdyn._util.parallel import Budget, progress_bar
-from missingdyn.equations.likelihood import CLEARLY_LIKELIER, Noise, correlation_length
+from missingdyn.equations.likelihood import CLEARLY_LIKELIER, FIRM, Noise, correlation_length
 from missingdyn.equations.process_noise import Driven, maximum_likelihood, score_of
 from missingdyn.equations.shooting import Fit, Linearised, StateJacobian, optimised
 from missingdyn.equations.system import variables_of
@@ -26,7 +26,6 @@ from missingdyn.equations.terms import Expression, Library
 # The first penalty, and the factor from each to the next.
 _WEAKEST = 0.2
 _TIGHTENING = 5.0
-_FIRM = 25.0
 _CONTINUOUS = 10  # times the nodes of a run; the gaps then add up to less than the error of a start
 _STRONGEST = 1e4  # more would gain little, and cost digits in the normal equations
 _STEPS = 12  # of the optimiser, at each penalty on the way
@@ -40,6 +39,7 @@ _SETTLED = 0.02  # the change of any weight below which the noise and the fit ag
 _ROUNDS = 5  # of the fit and the noise in turn, at the end
 _HINT = 1.0  # of deviance: if open gaps gain so much, process noise is tried
 _WORTH_A_STATE = 2.0  # of deviance, for each size of process noise and once more, as in AIC
+_REFUTED = 0.5  # of the least cost among the draws
 _LOOSE = 5.0  # the strongest penalty whose gaps serve as a first guess of process noise
 _OPEN_GAPS = 0.2  # of the cost; with more in the gaps, the intervals are not one solution
 
@@ -89,6 +89,7 @@ class Continuation:
         self, variable_of: Ints, own: Mapping[str, Sequence[Expression]], budget: Budget
     ) -> None:
         self.variable_of = variable_of
+        self.variables = [np.flatnonzero(variable_of == k) for k in np.unique(variable_of)]
         self.own = own
         self.budget = budget
 
@@ -100,25 +101,29 @@ class Continuation:
         with progress_bar(desc="completing the equations", unit=" fits") as bar:
             for start, weakest in self._starts(fit, noise):
                 attempts.append(self._tightened(start, noise, weakest, bar))
-                last = attempts[-1][-1].fit
-                if (_ends_continuous(attempts[-1]) and _follows(last)) or self.budget.spent():
+                last = attempts[-1][-1]
+                is_best = weakest == FIRM or _likely(attempts[-1])[-1] is last
+                is_good = is_best and _ends_continuous(attempts[-1]) and _follows(last.fit)
+                if is_good or self.budget.spent():
                     break
         best = min(chain(*attempts), key=lambda stage: stage.deviance)
         if groups and not decides:
-            return self._driven(best, groups, False)
+            return self._driven(self._sized(best, groups), groups, False)
         ends = [stages[-1] for stages in attempts if _ends_continuous(stages)]
         if not ends and groups and not self.budget.spent():
-            return self._driven(best, groups, True)
+            return self._driven(self._sized(best, groups), groups, True)
         chosen = min(ends, key=lambda stage: stage.deviance) if ends else self._likeliest_near(best)
         gain = 0.0 if chosen.fit.is_exact else chosen.deviance - best.deviance
         chosen = self._settled(chosen)
         is_correlated = correlation_length(chosen.fit.misfits, fit.problem.intervals) > 1
         is_suspect = (gain > _HINT or is_correlated) and not chosen.fit.is_exact
         if groups and is_suspect and not self.budget.spent():
-            found = self._driven(best, groups, True)
-            gain = score_of(chosen.fit, chosen.noise) - score_of(found.fit, found.noise)
-            if gain > _WORTH_A_STATE * (1 + len(groups)):
-                return replace(found, leaves_something=gain > CLEARLY_LIKELIER)
+            sized = self._sized(best, groups)
+            if not _refutes(chosen.fit, sized.fit):
+                found = self._driven(sized, groups, True)
+                gain = score_of(chosen.fit, chosen.noise) - score_of(found.fit, found.noise)
+                if gain > _WORTH_A_STATE * (1 + len(groups)):
+                    return replace(found, leaves_something=gain > CLEARLY_LIKELIER)
         penalty = None if ends else chosen.penalty
         return Completion(chosen.fit, chosen.noise, penalty, gain > CLEARLY_LIKELIER or not ends)
 
@@ -133,8 +138,8 @@ class Continuation:
                 break
         return stage
 
-    def _driven(self, stage: Stage, groups: Sequence[Ints], is_unasked: bool) -> Completion:
-        """With process noise. The terms must earn their place again under that likelihood."""
+    def _sized(self, stage: Stage, groups: Sequence[Ints]) -> Driven:
+        """The likeliest process noise for the values of this stage."""
         measured = len(self.variable_of)
         noise = stage.assumed
         loose = noise.tied(min(stage.penalty, _LOOSE), measured).jump
@@ -142,8 +147,11 @@ class Continuation:
         for group in groups:
             process[group] = loose * noise.spread[group] / np.sqrt(noise.usual_length)
         noise = replace(noise.tied(_STRONGEST, measured), process=process)
-        shared = [np.flatnonzero(self.variable_of == k) for k in np.unique(self.variable_of)]
-        best = maximum_likelihood(stage.fit, noise, shared, groups, self.budget)
+        return maximum_likelihood(stage.fit, noise, (self.variables, groups), self.budget, True)
+
+    def _driven(self, first: Driven, groups: Sequence[Ints], is_unasked: bool) -> Completion:
+        """With process noise. The terms must earn their place again under that likelihood."""
+        best = maximum_likelihood(first.fit, first.noise, (self.variables, groups), self.budget)
         tried = {_forms(best.fit)}
         while best.fit.problem.system.terms and not self.budget.spent() and len(tried) < _FORMS:
             other = best.without_its_weakest()
@@ -152,7 +160,7 @@ class Continuation:
             if _forms(other) in tried or not np.isfinite(other.cost):
                 break
             tried.add(_forms(other))
-            found = maximum_likelihood(other, best.noise, shared, groups, self.budget)
+            found = maximum_likelihood(other, best.noise, (self.variables, groups), self.budget)
             if score_of(found.fit, found.noise) < score_of(best.fit, best.noise):
                 best = found
         return Completion(best.fit, best.noise, None, is_unasked, best)
@@ -167,7 +175,10 @@ class Continuation:
 
     def _starts(self, fit: Fit, noise: Noise) -> Iterator[tuple[Fit, float]]:
         """First fits, each with the penalty to begin at. The user's own guess comes first."""
-        yield fit, _WEAKEST
+        has_hidden = fit.states.shape[1] > len(self.variable_of)
+        # A weak penalty has no false minima, but it says little of a hidden state or of noisy ones.
+        for weakest in (FIRM, _WEAKEST) if has_hidden else (_WEAKEST, FIRM):
+            yield fit, weakest
         system = fit.problem.system
         if system.parameters and not system.is_solver:
             # One Euler step is linear in most parameters, so it finds them from any guess.
@@ -176,8 +187,6 @@ class Continuation:
             rough = optimised(euler, self.budget, _STEPS).with_problem(system=system)
             if rough.cost < weak.cost / 2:
                 yield rough, _WEAKEST
-        if fit.states.shape[1] > len(self.variable_of):
-            yield fit, _FIRM  # with a weak penalty, a hidden state can stray from its equation
 
     def _tightened(self, fit: Fit, noise: Noise, weakest: float, bar: Any) -> list[Stage]:
         """Up to continuous runs, unless the states lose the measurements on the way."""
@@ -280,6 +289,23 @@ def _has_small_gaps(fit: Fit) -> bool:
     return bool(gaps @ gaps < _OPEN_GAPS * fit.cost)
 
 
+def _refutes(single: Fit, driven: Fit) -> bool:
+    """Whether single solutions stay far closer to the data than that process noise would let them.
+
+    Then it stands in for an error of the equations, and is no white noise. This is a parametric
+    bootstrap of the cost, on the linearised problem.
+    """
+    weights = single.problem.weights
+    problem = driven.problem
+    rng = stream(0, "bootstrap")
+    ratios = weights.nodes / np.where(problem.intervals.is_measured, problem.weights.nodes, np.inf)
+    at_nodes = ratios[..., None] * rng.normal(size=(*ratios.shape, _PROBES))
+    draws = rng.normal(size=(*weights.continuity.shape[:2], _PROBES))
+    at_gaps = weights.continuity @ np.linalg.solve(problem.weights.continuity, draws)
+    left = _left_of(single, Linearised(single), np.vstack([at_nodes, at_gaps]).reshape(-1, _PROBES))
+    return bool(single.cost - weights.scatter < _REFUTED * (left**2).sum(axis=0).min())
+
+
 def deviance_of(fit: Fit, by_states: StateJacobian) -> float:
     """By Laplace's method, with the states integrated out and the best factor on all the noise."""
     factor = _factor_on_variance(fit)
@@ -302,11 +328,17 @@ def _freedom(fit: Fit, linear: Linearised) -> Floats:
     It is the variance of what the fit would leave of pure noise.
     """
     probes = stream(0, "freedom").choice([-1.0, 1.0], (len(fit.residuals), _PROBES))
-    left = linear.by_states.left_by(probes)
+    left = _left_of(fit, linear, probes)
+    return (left[: fit.states.size] ** 2).mean(axis=1).reshape(fit.states.shape)
+
+
+def _left_of(fit: Fit, linear: Linearised, residuals: Floats) -> Floats:
+    """What no change of the states and the values can make of each column."""
+    left = linear.by_states.left_by(residuals)
     if len(fit.values):
         lengths = np.linalg.norm(linear.columns, axis=0) + np.finfo(float).tiny
         roughness = np.diag(np.sqrt(fit.problem.system.ridges))
         matrix = np.vstack([linear.columns, roughness]) / np.hypot(lengths, roughness.diagonal())
         padded = np.pad(left, [(0, len(lengths)), (0, 0)])
         left = (padded - matrix @ np.linalg.lstsq(matrix, padded)[0])[: len(left)]
-    return (left[: fit.states.size] ** 2).mean(axis=1).reshape(fit.states.shape)
+    return left

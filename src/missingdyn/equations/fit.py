@@ -133,7 +133,7 @@ def first_fit(system: System, options: EquationOptions, intervals: Intervals, no
     # A difference is only as good as the scale that it is taken at, so they are found in turn.
     for _ in range(_RESCALINGS if len(values) else 0):
         before = fit.problem.scales
-        fit = fit.rescaled(Linearised(fit))
+        fit = fit.rescaled(Linearised(fit), is_first=True)
         if (fit.problem.scales > _CLEAR_SCALE * before).all():
             break
     return fit

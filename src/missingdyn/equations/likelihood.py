@@ -27,6 +27,7 @@ _FIRST_NOISE = 0.03  # the same, before there is an estimate
 _START_SPREAD = 10.0  # in sizes: how far from its guess an unmeasured state may start
 CLEARLY_LIKELIER = 12.0  # in minus twice the log likelihood; chance gives so much once in 1,000
 _LEAST_SHARE_OF_JUMP = 0.05  # a smaller noise changes no fit, so nothing could raise it again
+FIRM = 25.0  # a penalty at which a state follows its equation over many samples
 _SHORTEST = 0.01  # of the usual interval; a narrower gap would only cost digits
 _KNEES = 24  # values of a / b that are weighed against each other
 _LOWEST_KNEE = 1e-8  # of the highest level
@@ -223,8 +224,14 @@ class Noise:
         return self.gaps(sizes, intervals.spans.length)
 
     def tied(self, penalty: float, measured: int) -> "Noise":
-        """With gaps that are `penalty` times smaller than the noise of the measured states."""
-        return replace(self, jump=float(np.sqrt(np.mean(self.share[:measured] ** 2))) / penalty)
+        """With gaps that are `penalty` times smaller than the noise of the measured states.
+
+        Those of hidden states are always narrow, or the fit would gain by shrinking them.
+        """
+        floor = self.floor.copy()
+        floor[measured:] = self.spread[measured:] * min(penalty / FIRM, 1.0)
+        jump = float(np.sqrt(np.mean(self.share[:measured] ** 2))) / penalty
+        return replace(self, floor=floor, jump=jump)
 
     def scaled(self, factor: float) -> "Noise":
         share = np.where(self.is_given, self.share, factor * self.share)
@@ -261,7 +268,6 @@ class Noise:
             share[own] = max(np.sqrt(variance), LEAST_NOISE, _LEAST_SHARE_OF_JUMP * self.jump)
         hidden = slice(len(variable_of), None)
         spread[hidden] = np.maximum(states[:, hidden].std(axis=0), spread[hidden] / 2)
-        floor[hidden] = spread[hidden]
         share[hidden] = share[: len(variable_of)].mean()
         return replace(self, share=share, spread=spread, floor=floor, slope=slope)
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from missingdyn._util.arrays import TINY, Floats, Ints, chunks
 from missingdyn._util.parallel import Budget
+from missingdyn.equations.integrator import Tolerance
 from missingdyn.equations.likelihood import LEAST_NOISE, Noise, as_diagonals
 from missingdyn.equations.shooting import (
     Fit,
@@ -29,11 +30,13 @@ from missingdyn.equations.shooting import (
 )
 
 _STEPS = 30
+_SIZING_STEPS = 5  # with the values fixed, which gives only a first guess of the noise
 _HALVINGS = 4
 _SMOOTHING_STEPS = 4
 _SMALL_GAIN = 0.05  # of deviance
 _NUDGE = 0.05  # of a value's error if all others were known, and of a variance
 _CHANGE_OF_VARIANCE = (-0.9, 9.0)  # the least and the most in one step, as shares of it
+_TOLERANCE = 1e-6  # of a state's size; the integrator's error must not pass for information
 _VALUES_AT_ONCE = 4_000_000  # of the growth matrices of all variants
 
 
@@ -103,9 +106,14 @@ def _deviance(fit: Fit, noise: Noise) -> float:
 
 
 def maximum_likelihood(
-    fit: Fit, noise: Noise, measured: Sequence[Ints], driven: Sequence[Ints], budget: Budget
+    fit: Fit,
+    noise: Noise,
+    groups: tuple[Sequence[Ints], Sequence[Ints]],
+    budget: Budget,
+    fixed_values: bool = False,
 ) -> Driven:
-    """The states of each group share a size of measurement noise, or of process noise."""
+    """The states of each group share a size: of measurement noise, and then of process noise."""
+    measured, driven = groups
     measured = [group for group in measured if not noise.is_given[group[0]]]
     count = len(fit.values)
     sizes = len(measured) + len(driven)
@@ -119,14 +127,17 @@ def maximum_likelihood(
         return replace(noise, share=np.maximum(share, LEAST_NOISE), process=process)
 
     def smoothed(fit: Fit, noise: Noise) -> Fit:
-        fit = fit.weighted(noise).within_domain()
+        weights = fit.weighted(noise).problem.weights
+        error, sizes, _ = weights.tolerance
+        tolerance = Tolerance(error if fixed_values else error.clip(max=_TOLERANCE * sizes), sizes)
+        fit = fit.with_problem(weights=weights._replace(tolerance=tolerance)).within_domain()
         if not np.isfinite(fit.cost):
             return fit
         return optimised(fit, budget, _SMOOTHING_STEPS, fixed_values=True)
 
     fit = smoothed(fit, noise)
     has_converged = False
-    for _ in range(_STEPS):
+    for _ in range(_SIZING_STEPS if fixed_values else _STEPS):
         linear = Linearised(fit)
         fit = fit.rescaled(linear)
         roughness = np.sqrt(fit.problem.system.ridges)
@@ -136,17 +147,24 @@ def maximum_likelihood(
         nudges = _NUDGE / (lengths + roughness + priors)
         nudges = np.where(nudges < room[1], nudges, -nudges)
         variants = [(fit, noise)]
-        variants += [(replace(fit, values=fit.values + each), noise) for each in np.diag(nudges)]
+        for each in np.diag(nudges):
+            variants.append(
+                (fit if fixed_values else replace(fit, values=fit.values + each), noise)
+            )
         variants += [(fit, changed(noise, each)) for each in _NUDGE * np.eye(sizes)]
         found = innovations(variants)
         information, target = _scoring(found, np.append(nudges, np.full(sizes, _NUDGE)))
 
         penalties = np.diag(np.append(np.hypot(roughness, priors), np.full(sizes, LEAST_NOISE)))
-        pull = np.append(roughness**2 * fit.values, np.zeros(sizes)) / penalties.diagonal()
+        pull = (
+            np.append(roughness**2 * fit.values * (not fixed_values), np.zeros(sizes))
+            / penalties.diagonal()
+        )
         matrix = np.vstack([information, penalties])
         target = np.append(target, -pull)
         room = np.hstack([room, np.outer(_CHANGE_OF_VARIANCE, np.ones(sizes))])
         change = bounded_solution(matrix, target, room)
+        change[:count] *= not fixed_values
         has_converged = target @ target - np.sum((matrix @ change - target) ** 2) < _SMALL_GAIN
         if has_converged or budget.spent():
             break

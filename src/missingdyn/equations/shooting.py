@@ -25,7 +25,9 @@ _VALUES_AT_ONCE = 200_000  # states of all members in one call; more would leave
 _AT_JUMPS = 1e-4  # of a nudge: how sharply a switch of the drift is located, for derivatives
 _NEAR_ZERO = 1e-3  # of its scale; a smaller value says nothing of a parameter's size
 _SIZE = 0.1  # of its scale, which a parameter's size is at least
-_STEEPEST_FALL = 0.9  # of a positive parameter in one step, since it may stand in a denominator
+_STEEPEST_FALL = 0.8  # of a parameter in one step, since it may stand in a denominator
+_WIDEST = 30.0  # times a parameter's value, beyond which its scale does not grow during a fit
+_LONGEST_STEP = 10.0  # in sizes of a parameter
 _SOLVERS_NUDGE = 1e-4  # a user's solver may have an error of its own, which is not smooth
 _JITTERS = (0.0, 1e-14, 1e-11, 1e-8)  # shares of the diagonal, against rounding
 
@@ -265,21 +267,33 @@ class Fit:
         return self.cost < _EXACT * float(floors @ floors)
 
     @property
+    def parameters(self) -> Floats:
+        return self.values[: len(self.problem.system.parameters)]
+
+    @property
     def sizes(self) -> Floats:
         """Of the parameters."""
-        count = len(self.problem.system.parameters)
-        return parameter_sizes(self.values, self.problem.scales[:count])
+        return parameter_sizes(self.values, self.problem.scales[: len(self.parameters)])
 
     def weighted(self, noise: Noise) -> "Fit":
         problem = self.problem
         weights = noise.weights(problem.system, self.values, problem.intervals, self.states)
         return self.with_problem(weights=weights)
 
-    def rescaled(self, linear: "Linearised") -> "Fit":
-        """With the scales that the derivatives show. A parameter with no effect keeps its own."""
+    def rescaled(self, linear: "Linearised", is_first: bool = False) -> "Fit":
+        """With the scales that the derivatives show. A parameter with no effect keeps its own.
+
+        One whose effect fades, as K's does in r x / K when r falls, must not run off to infinity.
+        """
         scales = self.problem.scales.copy()
         effects = linear.effects[: len(self.problem.system.parameters)]
         np.divide(1, effects, out=scales[: len(effects)], where=effects > 0)
+        if not is_first:
+            most = self.problem.scales.copy()
+            most[: len(effects)] = np.maximum(
+                most[: len(effects)], _WIDEST * np.abs(self.parameters)
+            )
+            scales = np.minimum(scales, most)
         fit = self.with_problem(scales=scales)
         vars(fit)["ends"] = self.ends  # they are costly, and the same
         return fit
@@ -464,10 +478,12 @@ def room_of(fit: Fit) -> Floats:
     limits = fit.problem.limits
     values = fit.values[: limits.shape[1]]
     room = np.full((2, len(fit.values)), np.inf) * [[-1], [1]]
-    room[:, : len(values)] = limits - values
-    is_positive = (limits[0] >= 0) & (values > _NEAR_ZERO * fit.problem.scales[: len(values)])
-    for k in np.flatnonzero(is_positive):
-        room[0, k] = max(room[0, k], -_STEEPEST_FALL * values[k])
+    scales = fit.problem.scales[: len(values)]
+    reach = np.outer([-1, 1], _LONGEST_STEP * fit.sizes)
+    least = _NEAR_ZERO * scales
+    reach[0] = np.where(values > least, -_STEEPEST_FALL * values, reach[0])
+    reach[1] = np.where(values < -least, -_STEEPEST_FALL * values, reach[1])
+    room[:, : len(values)] = np.clip(limits - values, *reach)
     return room
 
 

@@ -206,7 +206,7 @@ def test_the_command_takes_the_same_options(cli, subjects, drug, tmp_path):
     (tmp_path / "law.py").write_text(law + "    return np.array([ka*gut/volume - ke*c, -ka*gut]).T")
     known = "--initial c=0,gut=dose --initial-time 0 --observation-noise c=constant"
     open_parts = "--parameters ka=1,ke=0.1,volume=0.3 --unobserved gut=4 --process-noise="
-    cli(f"fit a.csv --x c --dynamics law.py {known} {open_parts} -o m.nc")
+    cli(*f"fit a.csv --x c --dynamics law.py {known} {open_parts} -o m.nc".split())
     np.testing.assert_allclose(md.load(tmp_path / "m.nc").parameters, drug.parameters, rtol=1e-3)
-    cli("plot m.nc a.csv --dynamics law.py -o m.png")
+    cli("plot", "m.nc", "a.csv", "--dynamics", "law.py", "-o", "m.png")
     assert (tmp_path / "m.png").exists()

@@ -137,6 +137,11 @@ def test_a_restart_file_of_format_3_goes_on_as_it_did(name):
     np.testing.assert_allclose(later, expected["later"], 1e-8)
 
 
+def allowed_for(model):
+    """Format 4 solved equations by fixed steps, whose error was far below the noise."""
+    return 0.03 * model.observation_noise.min() if isinstance(model, md.EquationModel) else 1e-9
+
+
 def expected_of_format_4(name):
     return json.loads((format_4.FOLDER / "forecasts.json").read_text())[name]
 
@@ -148,7 +153,7 @@ def test_each_kind_of_format_4_opens_whole_before_and_after_saving(name, tmp_pat
     expected = expected_of_format_4(name)
     for model in map(md.load, (stored, again)):
         found = format_4.forecast(model, format_4.kinds()[name])
-        np.testing.assert_allclose(found, expected["forecast"], 1e-6, 1e-9)
+        np.testing.assert_allclose(found, expected["forecast"], 1e-6, allowed_for(model))
         assert model.history == expected["history"]
         assert model.parameters.to_dict() == expected["parameters"]
         assert model.equations.keys() == expected["equations"].keys()
@@ -158,7 +163,9 @@ def test_each_kind_of_format_4_opens_whole_before_and_after_saving(name, tmp_pat
 def test_a_pickle_of_format_4_opens_with_its_dynamics(name):
     model = pickle.loads((format_4.FOLDER / f"{name}.pickle").read_bytes())
     found = format_4.forecast(model, format_2.Kind(format_4.kinds()[name].data, {}))
-    np.testing.assert_allclose(found, expected_of_format_4(name)["forecast"], 1e-6, 1e-9)
+    np.testing.assert_allclose(
+        found, expected_of_format_4(name)["forecast"], 1e-6, allowed_for(model)
+    )
 
 
 def test_a_recipe_of_format_4_gives_its_closure_again():

@@ -79,7 +79,8 @@ def kinds():
 
 
 def forecast(model, kind):
-    data = md.read(kind.data, time_zone=kind.options.get("time_zone"))
+    zone = kind.options.get("time_zone")
+    data = md.read(kind.data, time_zone=zone) if zone else kind.data
     result = md.forecast(model, data, STEPS, members=2, **kind.functions)
     return result[model.x[0]].values.ravel()
 

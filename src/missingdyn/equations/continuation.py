@@ -16,7 +16,13 @@ import numpy as np
 
 from missingdyn._util.arrays import Floats, Ints, stream
 from missingdyn._util.parallel import Budget, progress_bar
-from missingdyn.equations.likelihood import CLEARLY_LIKELIER, FIRM, Noise, correlation_length
+from missingdyn.equations.likelihood import (
+    CLEARLY_LIKELIER,
+    FIRM,
+    STRONGEST,
+    Noise,
+    correlation_length,
+)
 from missingdyn.equations.process_noise import Driven, maximum_likelihood, score_of
 from missingdyn.equations.shooting import Fit, Linearised, StateJacobian, optimised
 from missingdyn.equations.system import variables_of
@@ -27,7 +33,6 @@ from missingdyn.equations.terms import Expression, Library
 _WEAKEST = 0.2
 _TIGHTENING = 5.0
 _CONTINUOUS = 10  # times the nodes of a run; the gaps then add up to less than the error of a start
-_STRONGEST = 1e4  # more would gain little, and cost digits in the normal equations
 _STEPS = 12  # of the optimiser, at each penalty on the way
 _LAST_STEPS = 60  # of the optimiser, at the end
 _PROPOSALS = 3  # of other forms, at each penalty
@@ -130,12 +135,11 @@ class Continuation:
     def _settled(self, stage: Stage) -> Stage:
         """Fit again until the weights are those of the noise that the residuals show."""
         for _ in range(_ROUNDS):
-            if self.budget.spent():
+            before, after = (f.problem.weights.nodes for f in (stage.fit, stage.reweighted))
+            is_settled = stage.fit.has_converged and np.allclose(after, before, _SETTLED, 0)
+            if is_settled or self.budget.spent():
                 break
             stage = self._stage(stage.fit, stage.noise, stage.penalty, _LAST_STEPS)
-            before, after = (f.problem.weights.nodes for f in (stage.fit, stage.reweighted))
-            if np.allclose(after, before, _SETTLED, 0):
-                break
         return stage
 
     def _sized(self, stage: Stage, groups: Sequence[Ints]) -> Driven:
@@ -146,7 +150,7 @@ class Continuation:
         process = np.zeros(len(noise.spread))
         for group in groups:
             process[group] = loose * noise.spread[group] / np.sqrt(noise.usual_length)
-        noise = replace(noise.tied(_STRONGEST, measured), process=process)
+        noise = replace(noise.tied(STRONGEST, measured), process=process)
         return maximum_likelihood(stage.fit, noise, (self.variables, groups), self.budget, True)
 
     def _driven(self, first: Driven, groups: Sequence[Ints], is_unasked: bool) -> Completion:
@@ -198,7 +202,8 @@ class Continuation:
             fit = stages[-1].fit
             noise = stages[-1].noise
             bar.update()
-            if self.budget.spent() or not (_likely(stages)[-1] is stages[-1] or _follows(fit)):
+            is_likely = weakest < FIRM and _likely(stages)[-1] is stages[-1]
+            if self.budget.spent() or not (is_likely or _follows(fit)):
                 break
         return stages
 
@@ -265,7 +270,7 @@ def _likely(stages: Sequence[Stage]) -> list[Stage]:
 
 
 def _continuous(fit: Fit) -> float:
-    return min(_CONTINUOUS * fit.problem.intervals.longest_run, _STRONGEST)
+    return min(_CONTINUOUS * fit.problem.intervals.longest_run, STRONGEST)
 
 
 def _ends_continuous(stages: Sequence[Stage]) -> bool:

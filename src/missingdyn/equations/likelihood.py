@@ -28,7 +28,10 @@ _START_SPREAD = 10.0  # in sizes: how far from its guess an unmeasured state may
 CLEARLY_LIKELIER = 12.0  # in minus twice the log likelihood; chance gives so much once in 1,000
 _LEAST_SHARE_OF_JUMP = 0.05  # a smaller noise changes no fit, so nothing could raise it again
 FIRM = 25.0  # a penalty at which a state follows its equation over many samples
+STRONGEST = 1e4  # a stronger one would gain little, and cost digits in the normal equations
+_FIRMER = 20.0  # times the penalty, for hidden states
 _SHORTEST = 0.01  # of the usual interval; a narrower gap would only cost digits
+_LEAST_SPREAD = 0.1  # of a hidden state's level, and of its spread so far
 _KNEES = 24  # values of a / b that are weighed against each other
 _LOWEST_KNEE = 1e-8  # of the highest level
 _SOLVERS_SHARE = 0.3  # of a gap, for the integrator's estimate of its error, which is generous
@@ -229,7 +232,9 @@ class Noise:
         Those of hidden states are always narrow, or the fit would gain by shrinking them.
         """
         floor = self.floor.copy()
-        floor[measured:] = self.spread[measured:] * min(penalty / FIRM, 1.0)
+        floor[measured:] = (
+            self.spread[measured:] * penalty / np.clip(_FIRMER * penalty, FIRM, STRONGEST)
+        )
         jump = float(np.sqrt(np.mean(self.share[:measured] ** 2))) / penalty
         return replace(self, floor=floor, jump=jump)
 
@@ -267,7 +272,8 @@ class Noise:
             variance = np.sum(left / size**2) / (free.sum() + TINY)
             share[own] = max(np.sqrt(variance), LEAST_NOISE, _LEAST_SHARE_OF_JUMP * self.jump)
         hidden = slice(len(variable_of), None)
-        spread[hidden] = np.maximum(states[:, hidden].std(axis=0), spread[hidden] / 2)
+        least = _LEAST_SPREAD * np.maximum(spread, np.abs(states).mean(axis=0))
+        spread[hidden] = np.maximum(states.std(axis=0), np.minimum(least, spread))[hidden]
         share[hidden] = share[: len(variable_of)].mean()
         return replace(self, share=share, spread=spread, floor=floor, slope=slope)
 

@@ -31,6 +31,7 @@ from missingdyn.equations.shooting import (
 
 _STEPS = 30
 _SIZING_STEPS = 5  # with the values fixed, which gives only a first guess of the noise
+_VAGUER = 10.0  # than the prior of multiple shooting, which must also hold the optimiser
 _HALVINGS = 4
 _SMOOTHING_STEPS = 4
 _SMALL_GAIN = 0.05  # of deviance
@@ -223,7 +224,7 @@ def _filtered(variants: Sequence[tuple[Fit, Noise]], from_starts: bool) -> Innov
     of_one = np.stack([noise.deviations(intervals, states) ** 2 for _, noise in variants], axis=-1)
     of_mean = of_one / intervals.repeats[..., None]
     misfits = intervals.measured - states
-    vague = variants[0][1].start_deviations ** 2 * (not from_starts)
+    vague = (_VAGUER * variants[0][1].start_deviations) ** 2 * (not from_starts)
     guesses = (first.problem.weights.targets - states) * (not from_starts)
 
     errors = []
@@ -248,6 +249,11 @@ def _filtered(variants: Sequence[tuple[Fit, Noise]], from_starts: bool) -> Innov
             mean = mean + gain * errors[-1][:, None]
             covariance = covariance - gain[:, :, None] * covariance[:, None, state]
 
+    # The likelihood is that given each run's first measurements, which only find its start.
+    run = intervals.run[np.nonzero(intervals.is_measured)[0]]
+    free = 0 if from_starts else intervals.free_starts // len(firsts)
+    counts = np.arange(len(run)) - np.searchsorted(run, run) >= free
+
     # The scatter of replicates about their mean tells of the measurement noise alone.
     several = intervals.repeats > 1
     freedom = intervals.repeats[several] - 1
@@ -255,5 +261,5 @@ def _filtered(variants: Sequence[tuple[Fit, Noise]], from_starts: bool) -> Innov
     return Innovations(
         np.vstack([errors, scatter]).T,
         np.vstack([variances, of_one[several]]).T + TINY,
-        np.append(np.ones(len(errors)), freedom),
+        np.append(counts, freedom),
     )

@@ -184,10 +184,6 @@ class Uncertainty:
         self.variance = 1.0
         if completion.driven:
             self.covariance = completion.driven.covariance
-            # The filter's prior on the starts is less vague, and must not pass for information.
-            plain = root @ root.T
-            if (np.diagonal(plain)[: len(self.sizes)] > (HOPELESS * self.sizes) ** 2).any():
-                self.covariance = self.covariance + plain
             return
         if not fit.is_exact:  # or else what is left is the solver's own error
             self.correlation_length = correlation_length(fit.misfits, intervals)

@@ -144,7 +144,7 @@ def derivatives(fit: "Fit", terms: Sequence[UnknownTerm] | None) -> tuple[Floats
     of_features = []
     for term, scale in zip(terms or (), problem.scales[parameters:], strict=False):
         features = term.features(variables_of(x, spans.begin, spans.before)[list(term.reads)])
-        of_features.append(nudge * scale / np.maximum(np.abs(features).max(axis=1), np.sqrt(TINY)))
+        of_features.append(nudge * scale / np.abs(features).max(axis=1, initial=np.sqrt(TINY)))
 
     # Copy 0 is not nudged. Then each parameter is, then each feature, and then each state.
     by_values = parameters + sum(map(len, of_features))

@@ -10,6 +10,7 @@ import xarray as xr
 
 import missingdyn as md
 from benchmarks.completion import ours, peers, problems
+from benchmarks.completion.experiments import beside_lmfit
 from benchmarks.completion.problems import Array, Problem
 from benchmarks.measure import Work, isolated, show
 from benchmarks.skill import pde
@@ -131,6 +132,6 @@ def sizes() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    for part in (skill, coverage, lynx_and_hare, sizes, beside_peers):
+    for part in (skill, coverage, lynx_and_hare, sizes, beside_lmfit, beside_peers):
         print(f"### {part.__name__.replace('_', ' ').capitalize()}\n", flush=True)
         part()

@@ -138,7 +138,7 @@ def test_its_terms_are_exported(law, tmp_path):
 
 def test_the_picture_shows_each_state_and_each_term():
     labels = [axes.get_ylabel() for axes in md.plot(hidden_model()).axes]
-    assert labels == ["q", "q, in standard deviations", "v", "drag"]
+    assert labels == ["q", "q, in standard errors", "v", "drag"]
 
 
 def test_what_needs_a_held_term_points_to_the_rate():

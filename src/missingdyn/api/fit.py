@@ -237,6 +237,6 @@ def _task(
     settings = Settings.among(options)
     described = RecordOptions.among(options)
     equations = EquationOptions.among(options)
-    others = [*names_in(y), *columns_named(equations, settings.observation_noise)]
-    tables = read_tables(data, reading_for(ReadOptions.among(options), x, others, described.inputs))
+    given = [*names_in(described.inputs), *columns_named(equations, settings.observation_noise)]
+    tables = read_tables(data, reading_for(ReadOptions.among(options), x, y, given))
     return Task(tables, x, y, known, described, equations, settings, seed)

@@ -21,7 +21,8 @@ from missingdyn.equations.likelihood import LEAST_NOISE, Noise, Weights
 from missingdyn.equations.system import NUDGE, Intervals, System, Unknown, variables_of
 from missingdyn.equations.terms import UnknownTerm
 
-_VALUES_AT_ONCE = 200_000  # states of all members in one call; more would leave the cache
+_VALUES_AT_ONCE = (200_000, 2_000_000)  # of all copies: what stays in the cache, and the most
+_FEWEST_AT_ONCE = 100  # intervals; with fewer, the calls cost more than the arithmetic
 _AT_JUMPS = 1e-4  # of a nudge: how sharply a switch of the drift is located, for derivatives
 _NEAR_ZERO = 1e-3  # of its scale; a smaller value says nothing of a parameter's size
 _SIZE = 0.1  # of its scale, which a parameter's size is at least
@@ -155,7 +156,9 @@ def derivatives(fit: "Fit", terms: Sequence[UnknownTerm] | None) -> tuple[Floats
         sharp = _AT_JUMPS * nudge * problem.weights.sizes[intervals.starts + 1] / tolerance.error
         tolerance = tolerance._replace(at_jumps=np.minimum(sharp, tolerance.at_jumps))
     ends = np.empty((copies, *x.shape))
-    for first, stop in chunks([(0, len(x))], max(1, _VALUES_AT_ONCE // (copies * width))):
+    cached, most = (max(1, values // (copies * width)) for values in _VALUES_AT_ONCE)
+    at_once = min(max(cached, _FEWEST_AT_ONCE), most)
+    for first, stop in chunks([(0, len(x))], at_once):
         own = slice(first, stop)
         starts = x[own].T[:, None].repeat(copies, axis=1)
         starts[range(width), range(copies - width, copies)] += of_states[own].T

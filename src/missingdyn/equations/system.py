@@ -24,7 +24,7 @@ Unknown = Callable[[Floats], Floats]
 NUDGE = 1e-6  # of a size, for finite differences
 _INSIDE = 1e-9  # of a span; a switch of the drift at its very end belongs to the next
 _MOST_AT_ONCE = 20_000  # values; for more, a call for each copy beats arrays of parameters
-_SCANNED_TIMES = (100_000, 3000)  # in a search for pulses, and if each time takes its own call
+_SCANNED_TIMES = (30_000, 3000)  # in a search for pulses, and if each time takes its own call
 _FAINT = 1e-6  # of the range of a rate
 _SAME_LENGTH = 9  # digits in which two intervals agree, if one call of a solver is to serve both
 
@@ -164,8 +164,6 @@ class System:
 
     def resolving_pulses(self, x: Floats, u: Floats, times: Floats, values: Floats) -> "System":
         """With steps no longer than the shortest pulse that the drift has, at this state."""
-        from scipy.signal import find_peaks
-
         if self.call is None or self.is_solver or "t" not in self.call.roles:
             return self
         count = _SCANNED_TIMES[self.call.manner == SINGLY] // int(np.sqrt(len(x)))
@@ -175,8 +173,11 @@ class System:
         widths = [np.inf]
         for rate in np.nan_to_num(self._rate(self._bound(values), x, y, grid, u)).T:
             faint = _FAINT * np.abs(rate).max() + TINY
-            for sign in (1, -1) if np.ptp(rate) > faint else ():
-                widths += find_peaks(sign * rate, prominence=faint, width=0)[1]["widths"].tolist()
+            if np.abs(np.diff(rate)).sum() > np.ptp(rate) + faint:  # it both rises and falls
+                from scipy.signal import find_peaks
+
+                for each in (rate, -rate):
+                    widths += find_peaks(each, prominence=faint, width=0)[1]["widths"].tolist()
         return replace(self, longest_step=float(min(widths) * max(spacing, TINY)))
 
     def with_terms(self, terms: Sequence[UnknownTerm]) -> "System":

@@ -254,7 +254,7 @@ class UnknownTerm:
         """(feature, member) from the variables that it reads, (variable, member)."""
         features = np.empty((self.size, z.shape[1]))
         for row, formula in zip(features, self.formulas, strict=False):
-            row[:] = formula(z)
+            row[:] = _value(formula._tree, z)
         if self.spline:
             features[len(self.formulas) :] = self.spline.features(z)
         return features

@@ -20,6 +20,7 @@ _MOST_RUNS = 24
 _MOST_SLICES = 6
 _MOST_ROWS = 20_000  # of a run
 _POINTS = 200
+_MARGIN = 0.02  # of the times, so that the first and last dots show whole
 _BEYOND = 0.15  # of the data's range, which a term is drawn on either side of it
 _BAND = 1.96  # standard errors, for 95 %
 
@@ -87,6 +88,9 @@ def _runs(
     labels = [plain(str(label)) for label in run_labels(runs)] if len(runs) > 1 else ["fit"]
     is_dated = solutions[0].times.dtype.kind == "M"
     xlabel = "time" if is_dated else f"time ({plain(model.clock.tick.unit)})".removesuffix(" ()")
+    first = min(each.times[0] for each in solutions)
+    last = max(each.times[-1] for each in solutions)
+    limits = {"x": (first - _MARGIN * (last - first), last + _MARGIN * (last - first))}
     variables = state_variables(model)[:_MOST_STATES]
     for variable, state in zip(variables, first_values(variables), strict=False):
         curves = []
@@ -102,10 +106,10 @@ def _runs(
         quantity = plain(model.names[state])
         units = "" if variable.units in ("", "1") else f" ({plain(variable.units)})"
         title = "measured (dots) and fitted, 95 % band" if residuals else "unobserved, 95 % band"
-        yield Panel(title, xlabel, quantity + units, curves, thin=True)
+        yield Panel(title, xlabel, quantity + units, curves, limits=limits, thin=True)
         if residuals:
-            ylabel = f"{quantity}, in standard deviations"
-            yield Panel("residuals", xlabel, ylabel, residuals, level=0.0, thin=True)
+            ylabel = f"{quantity}, in standard errors"
+            yield Panel("residuals", xlabel, ylabel, residuals, level=0.0, limits=limits, thin=True)
 
 
 def _terms(model: FittedEquations) -> Iterator[Panel]:

@@ -18,7 +18,7 @@ from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
-from missingdyn.data.variables import reading_for
+from missingdyn.data.variables import names_in, reading_for
 from missingdyn.equations.experiment import columns_named
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
 from missingdyn.readers.sources import read_tables
@@ -102,8 +102,8 @@ def step_of(source: Mapping[str, Any]) -> float:
 
 def _tables(source: Mapping[str, Any]) -> list[Table]:
     columns = columns_named(EquationOptions.among(source), source["observation_noise"])
-    others = [*source["y"], *columns]
-    reading = reading_for(ReadOptions.among(source), source["x"], others, source["inputs"])
+    given = [*names_in(source["inputs"]), *columns]
+    reading = reading_for(ReadOptions.among(source), source["x"], source["y"], given)
     return read_tables(source["files"], reading)
 
 

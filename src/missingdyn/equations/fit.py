@@ -332,11 +332,11 @@ def _check(
 
 
 def _check_intervals(intervals: Intervals, measured: Sequence[str], inputs: Sequence[str]) -> None:
-    for k in np.flatnonzero(np.isnan(intervals.inputs).any(axis=0)):
+    for k in np.flatnonzero(np.isnan(intervals.inputs).any(axis=0)).tolist():
         raise InputError(
             f"A run has no value of the input {inputs[k]!r}. Add it, or leave that run out."
         )
-    for k in np.flatnonzero(~intervals.is_measured.any(axis=0)[: len(measured)]):
+    for k in np.flatnonzero(~intervals.is_measured[:, : len(measured)].any(axis=0)).tolist():
         raise InputError(
             f"{measured[k]!r} is not measured in the {len(intervals.times):,} samples that the fit "
             f"takes. Give a part of the record that has it, or name it in {spelled('unobserved')}."

@@ -66,7 +66,7 @@ def integrated(
     `longest` limits each member's steps. The error is that of the first `controlled` copies.
     """
     count = start.shape[2]
-    error, sizes, at_jumps = (each.T[:, None] for each in tolerance.of(slice(None)))
+    error, sizes, at_jumps = (np.transpose(each)[:, None] for each in tolerance.of(slice(None)))
     ends = np.full(start.shape, np.nan)
     members = np.arange(count)
     share = np.zeros(count)
@@ -162,7 +162,7 @@ def by_lsoda(
 
     width, _, count = start.shape
     members = np.arange(count)
-    is_lost = ~np.isfinite(start).all(axis=0)
+    is_lost = np.asarray(~np.isfinite(start).all(axis=0))
     start = np.where(is_lost, 0.0, start)
     bound = _BLOW_UP * (tolerance.sizes.T[:, None] + np.abs(start))
 

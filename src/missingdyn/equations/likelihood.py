@@ -207,7 +207,7 @@ class Noise:
         continuity = as_diagonals(1 / gaps)
         if self.process.any() and len(gaps):
             root = cholesky(self.covariances(system, values, intervals, states))
-            continuity = np.linalg.inv(root)
+            continuity = np.asarray(np.linalg.inv(root), float)
             gaps = np.einsum("ikk->ik", root)
         of_replicates = (intervals.repeats - 1).clip(0) * np.log(deviations)
         logs = of_replicates.sum() + np.log(gaps).sum() - np.log(nodes[nodes > 0]).sum()

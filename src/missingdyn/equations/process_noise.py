@@ -194,8 +194,8 @@ def _scoring(found: Innovations, nudges: Floats) -> tuple[Floats, Floats]:
     of_variances = (variances[1:] / variances[0] - 1) * halves
     columns = np.nan_to_num(np.hstack([of_means, of_variances]) / nudges[:, None])
     target = np.append(-errors[0] * weights, (errors[0] ** 2 / variances[0] - 1) * halves)
-    triangle = np.linalg.qr(np.vstack([columns, target]).T, mode="r")
-    return np.asarray(triangle[:, :-1]), np.asarray(triangle[:, -1])
+    triangle = np.asarray(np.linalg.qr(np.vstack([columns, target]).T, mode="r"))
+    return triangle[:, :-1], triangle[:, -1]
 
 
 def innovations(variants: Sequence[tuple[Fit, Noise]], from_starts: bool = False) -> Innovations:

@@ -319,7 +319,7 @@ def findings(
     yield f"The noise of the measurements is {in_words(_noises(completed, names, units))}."
     process = completed.noise.process
     if process.any():
-        driven = {names[k].partition("[")[0]: process[k] for k in np.flatnonzero(process)}
+        driven = {names[k].partition("[")[0]: process[k] for k in np.flatnonzero(process).tolist()}
         sizes = [f"{size:.2g} in {name}" for name, size in driven.items()][:_MOST_NOISES]
         yield f"The process noise is {in_words(sizes)}, for each root of time."
     intervals = uncertainty.fit.problem.intervals

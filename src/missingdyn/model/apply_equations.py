@@ -146,7 +146,7 @@ def requests_for(
     """From the last measurement of each run, or from each `every`-th."""
     width = model.completed.states
     check_size(width + _VALUES_FOR_A_TIME, len(runs), steps or 0)
-    requests = []
+    requests: list[ForecastRequest] = []
     for number, run in enumerate(runs):
         if every is None:
             rows = run.rows_with_x[-1:]

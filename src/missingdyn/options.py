@@ -263,9 +263,10 @@ class RecordOptions(Options):
         "lengths of cycles in the unit of time; with dates, auto tries the year and the day",
         metavar="auto|none|LENGTHS",
     )
-    trend: Switch | Literal["none", "linear", "quadratic", "auto"] = option(
-        False,
-        "remove a slow drift of the mean for the fit, and restore it in forecasts",
+    trend: Switch | Literal["none", "linear", "quadratic", "auto"] | None = option(
+        None,
+        "remove a slow drift of the mean for the fit, and restore it in forecasts; by default, "
+        "if the first half of the record foretells that of the second",
         metavar="linear|quadratic",
     )
     modes: Count | Literal["auto", "none"] = option(
@@ -282,7 +283,7 @@ class RecordOptions(Options):
     )
 
     def __post_init__(self) -> None:
-        for name in ("period", "trend", "modes"):
+        for name in ("period", "modes"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, "none")
         for name in ("inputs", "conserve"):

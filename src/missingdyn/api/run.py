@@ -22,7 +22,7 @@ from missingdyn.model.forecast import (
 )
 from missingdyn.model.model import Model, checked
 from missingdyn.model.online import Online
-from missingdyn.model.verify import open_loop_scores, scores_by_lead, warn_of_overlap
+from missingdyn.model.verify import open_loop_scores, scores_by_lead
 from missingdyn.options import ReadOptions
 
 _MEMBERS_FOR_QUANTILES = 100
@@ -239,14 +239,12 @@ def verify(
         validated("members", members, Annotated[Whole, Ge(2)])
     _check_run(model, 1 if members is None else members, seed)
     forecaster = model._forecaster(data, model._functions(dynamics, features), None, None)
+    forecaster = forecaster.after_training()
     variables = model._content.data.x
     if steps and members:
         scores = scores_by_lead(forecaster, variables, steps, members, seed)
-        scores.attrs["dt"] = model.dt
-    else:
-        scores = open_loop_scores(forecaster, variables, members, seed)
-    overlap = warn_of_overlap(model._content.landmarks, forecaster.measured)
-    return scores.assign_attrs(training_period=int(overlap))
+        return scores.assign_attrs(dt=model.dt)
+    return open_loop_scores(forecaster, variables, members, seed)
 
 
 def online(

@@ -51,6 +51,12 @@ class Placed:
     misfit: str | None = None
     doubt: str | None = None
 
+    def since(self, row: int) -> "Placed":
+        """Of one trajectory."""
+        counts = self.counts[row:] - self.counts[row]
+        timeline = self.timeline.at(slice(row, None))
+        return replace(self, values=self.values[..., row:], counts=counts, timeline=timeline)
+
     def each(self) -> Iterator["Placed"]:
         """One for each trajectory."""
         edges = [*np.flatnonzero(self.counts == 0), len(self.counts)]

@@ -381,7 +381,7 @@ def prepare(
             f"{spelled('trend')} and {spelled('modes')} replace. Leave out one or the other."
         )
     patterns = _patterns(series, options.modes, searching and not ruled, has_functions)
-    record, layout = Preparation(patterns=patterns).applied(series.record, series.layout)
+    record = Preparation(patterns=patterns).applied(series.record, series.layout)[0]
     if y_joins_x:
         record = replace(record, nx=record.nx + record.ny)
     periods = _periods(series, options.period, searching)
@@ -391,16 +391,10 @@ def prepare(
             f"The {len(patterns.mean):,} values were reduced to {len(patterns.shapes)} patterns; "
             f"{spelled('modes')} sets their number."
         )
-    rising = [layout.channel_names[channel] for channel in trending(record)]
-    rising = [] if ruled else rising
+    rising = [] if ruled else trending(record)
     degree = _trend_degree(options.trend, bool(rising))
     if degree:
         remarks.append("A trend was removed for the fit, and is restored in forecasts.")
-    elif rising:
-        remarks.append(
-            f"Warning: {', '.join(rising[:3])} has a trend, which a closure cannot follow. Give "
-            f"{spelled('trend', True)} to remove it for the fit and restore it in forecasts."
-        )
     trend = fit_trend(record, degree, periods) if degree else None
     return Preparation(periods, patterns, trend, rules), remarks
 
@@ -410,7 +404,7 @@ def _trend_degree(option: Any, detected: bool) -> int:
         return 1 if detected else 0
     if isinstance(option, str):
         return _DEGREES.get(option, 0)
-    return int(option)
+    return int(option or 0)
 
 
 def _patterns(

@@ -262,13 +262,21 @@ class Probes(NamedTuple):
     drive: Drive
 
 
-def probes(record: Record) -> Probes:
-    """y is zero if it is not observed."""
+def probes(record: Record, with_extremes: bool = False) -> Probes:
+    """y is zero if it is not observed. A change to a drift may act only at a channel's extremes."""
     if not record.complete.any():
         raise InputError("No time has all the variables. Leave out those with the most gaps.")
     # The rows are never square, so that a transposed result has another shape.
     count = _PROBES + 1 if record.nx * record.sites == _PROBES else _PROBES
     times = np.resize(evenly(np.flatnonzero(record.complete), count), count)
+    if with_extremes:
+        extremes = [
+            np.argmax(np.where(record.complete, sign * reduce(channel, axis=0), -np.inf))
+            for channel in record.values[:_PROBES]
+            for sign, reduce in ((1, np.max), (-1, np.min))
+        ]
+        times = np.append(times, extremes)
+        times = times[int(len(times) == record.nx * record.sites) :]
     x = to_rows(record.x[..., times])
     y = to_rows(record.y[..., times]) if record.ny else np.zeros_like(x)
     return Probes(x, y, Drive.of(record, times))

@@ -123,7 +123,7 @@ def first_fit(system: System, options: EquationOptions, intervals: Intervals, no
     limits = guesses[:, 1:].T
     states = intervals.interpolated(noise.guess)
     _check_count(system, intervals)
-    extent = Extent.of(variables_of(states, intervals.times, intervals.inputs), states.shape[1])
+    extent = Extent.of(variables_of(states, intervals.times, intervals.inputs))
     system = tried(system, extent.as_probes(states.shape[1]))
     scales = np.append(np.where(values, np.abs(values), 1.0), np.ones(len(system.terms)))
     weights = noise.weights(system, values, intervals, states)
@@ -405,7 +405,7 @@ def _completed(completion: Completion, covariance: Floats, hidden: tuple[str, ..
         has_process_noise=completion.driven is not None,
         function=system.call.name if system.call else None,
         reads_time=_reads_time(fit),
-        extent=Extent.of(variables, fit.states.shape[1]),
+        extent=Extent.of(variables),
         first_time=float(first_times[0]) if len(first_times) == 1 else None,
         results=np.empty((0, 0)),
     )

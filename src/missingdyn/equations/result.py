@@ -35,6 +35,7 @@ _MOST_NOISES = 8
 _TOO_LARGE = 4.0  # a mean square of the residuals, in given variances
 _NOTABLE = 0.5  # of the other part of a combined noise; a smaller part is not mentioned
 _PROBES = 61
+_WITHIN = 1e-3  # of the way to the mean
 _TOLERANCE = 1e-8  # of a forecast, as a share of each state
 _LEAST_STATE = 1e-6  # of its spread; the tolerance falls no further as a state does
 
@@ -57,12 +58,14 @@ class Extent:
     probes: Floats = stored("probes", "variable", "probe")
 
     @classmethod
-    def of(cls, variables: Floats, states: int) -> "Extent":
+    def of(cls, variables: Floats) -> "Extent":
         """`variables` is (variable, node)."""
-        count = _PROBES + (states == _PROBES)  # a square could hide a transposed result
         rng = stream(0, "probes")
-        pairs = variables[:, rng.integers(variables.shape[1], size=(2, count))]
-        probes = pairs[:, 0] + rng.uniform(size=count) * (pairs[:, 1] - pairs[:, 0])
+        pairs = variables[:, rng.integers(variables.shape[1], size=(2, _PROBES))]
+        probes = pairs[:, 0] + rng.uniform(size=_PROBES) * (pairs[:, 1] - pairs[:, 0])
+        # Just within each variable's extremes, where a change to the drift may act alone.
+        ends = variables[:, np.append(variables.argmin(axis=1), variables.argmax(axis=1))]
+        probes = np.hstack([probes, ends + _WITHIN * (variables.mean(axis=1)[:, None] - ends)])
         low, median, high = np.quantile(variables, [0, 0.5, 1], axis=1)
         return cls(low, median, high, variables.mean(axis=1), variables.std(axis=1), probes)
 

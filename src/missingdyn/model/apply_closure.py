@@ -34,7 +34,7 @@ from missingdyn.dynamics.integrate import (
     results,
 )
 from missingdyn.dynamics.user_code import Known, check_given, check_same
-from missingdyn.model.fitted_closure import FittedClosure, fingerprints
+from missingdyn.model.fitted_closure import FittedClosure, end_of_training, fingerprints
 from missingdyn.model.forecast import (
     RECENT_SAMPLES,
     Forecasts,
@@ -49,6 +49,7 @@ from missingdyn.model.verify import (
     Forecaster,
     Hindcast,
     OpenLoopRun,
+    held_out,
     units_of,
     usual_members,
 )
@@ -256,7 +257,7 @@ class Case:
                 stacklevel=4,
             )
 
-    def warn_if_beyond_the_inputs(self, starts: Ints, steps: int) -> None:
+    def check_inputs(self, starts: Ints, steps: int, noisy: bool) -> None:
         seen = self.fitted.input_range
         record = self.record
         if seen is None or not record.n_inputs:
@@ -271,12 +272,17 @@ class Case:
         is_beyond = (lowest < seen[0] - margin) | (highest > seen[1] + margin)
         if is_beyond.any():
             k = is_beyond.argmax()
-            warnings.warn(
+            beyond = (
                 f"The input {self.fitted.layout.input_names[k]} goes from {lowest[k]:.3g} to "
                 f"{highest[k]:.3g}, but the closure was fitted from {seen[0, k]:.3g} to "
-                f"{seen[1, k]:.3g}. Beyond that range it may not hold.",
-                stacklevel=4,
+                f"{seen[1, k]:.3g}."
             )
+            if noisy:
+                raise InputError(
+                    f"{beyond} No band can hold its error there. Fit to data that cover the range, "
+                    "or ask for one run, as an extrapolation."
+                )
+            warnings.warn(f"{beyond} This run is an extrapolation.", stacklevel=4)
 
     def history_of(self, starts: Ints) -> Ints:
         """How many samples of its trajectory lead up to each start."""
@@ -306,6 +312,8 @@ def case_of(
         )
     case = Case(fitted, series, setup)
     if (series.misfits or series.doubts) and case.needs_clock:
+        if UNTIMED in series.doubts:
+            raise InputError("The model depends on the time, and the data have no times. Add them.")
         require_clock(series)
     return case
 
@@ -341,9 +349,20 @@ class ClosureForecaster(Forecaster):
     def series(self) -> Series:
         return self._stacked(self.parts)
 
-    @property
-    def measured(self) -> Record:
-        return self.series.record
+    def after_training(self) -> "ClosureForecaster":
+        """It keeps the history that the first later sample needs."""
+        closure = self.fitted.closure
+        parts = list(chain.from_iterable(each.each() for each in self.parts))
+        records = [Record(part.values, self.fitted.data.nx, self.fitted.dt) for part in parts]
+        ends = [end_of_training(self.fitted.landmarks, record) for record in records]
+        if not any(ends):
+            return self
+        later = [
+            replace(part.since(max(end - closure.depth - 1, 0)), labels=[label])
+            for part, end, label in zip(parts, ends, self.labels, strict=True)
+            if end < len(part.counts)
+        ]
+        return replace(self, parts=held_out(later))
 
     @property
     def labels(self) -> list[Any]:
@@ -379,7 +398,7 @@ class ClosureForecaster(Forecaster):
         lead = np.arange(steps + 1)
         valid_times = case.series.timeline.after(starts, lead, case.record.dt)
         case.warn_if_not_spun_up(starts)
-        case.warn_if_beyond_the_inputs(starts, steps)
+        case.check_inputs(starts, steps, noisy and members > 1)
         result = restored_run(
             case, fitted.closure, starts, steps, members, noisy, seed, "forecast", with_y
         )
@@ -463,7 +482,10 @@ def restored_run(
     purpose: str,
     with_y: bool = False,
 ) -> Run:
-    """A run whose x is the data's: (value, 1, start, member, lead), with any trend and patterns."""
+    """A run whose x is the data's: (value, 1, start, member, lead), with any trend and patterns.
+
+    Members with noise also get what the patterns leave out.
+    """
     case.check_size(len(starts) * members, steps)
     result = run(
         closure,
@@ -484,7 +506,12 @@ def restored_run(
     y = result.y
     if y is not None and fitted.preparation.trend:
         y = y + fitted.trend_in_y(clock).reshape(*y.shape[:2], *clock.shape)
-    return replace(result, x=fitted.preparation.restored(x, clock)[:, None], y=y)
+    x = fitted.preparation.restored(x, clock)
+    if noisy and (patterns := fitted.preparation.patterns):
+        cells = x[: len(patterns.mean)]
+        rng = stream(seed, f"{purpose} beyond the patterns")
+        cells += patterns.leftover[:, None, None, None] * rng.standard_normal(cells.shape)
+    return replace(result, x=x[:, None], y=y)
 
 
 def angles_by_key(fitted: FittedClosure) -> dict[str, Angle]:
@@ -535,11 +562,11 @@ def _hindcasts(
 
 
 def _unseen_spread(case: Case) -> Floats:
-    """What a measurement holds beyond the closure's state, for each value."""
+    """What a measurement holds beyond a member, for each value."""
     fitted = case.fitted
     record = case.record
     if fitted.preparation.patterns:
-        return fitted.preparation.patterns.leftover
+        return 0 * fitted.preparation.patterns.leftover  # which the members have
     if fitted.observation_noise is None:
         noise = np.zeros(record.nx)
     else:

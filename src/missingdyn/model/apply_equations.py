@@ -16,12 +16,12 @@ from missingdyn.closure.run import Run
 from missingdyn.data.align import distinct_labels, in_terms_of, matched
 from missingdyn.data.clock import Clock, Timeline
 from missingdyn.data.layout import UNKNOWN_UNITS, Layout, Variable, with_distinct_keys
-from missingdyn.data.record import Record
 from missingdyn.data.series import MeasuredRun, as_record, measured_runs, run_tables, times_on
 from missingdyn.data.time_step import MONTHS
 from missingdyn.dynamics.user_code import Known
 from missingdyn.equations.forecast import EquationRunner
 from missingdyn.equations.system import variables_of
+from missingdyn.model.fitted_closure import end_of_training
 from missingdyn.model.fitted_equations import FittedEquations
 from missingdyn.model.forecast import (
     RECENT_SAMPLES,
@@ -36,6 +36,7 @@ from missingdyn.model.verify import (
     Forecaster,
     Hindcast,
     OpenLoopRun,
+    held_out,
     usual_members,
 )
 from missingdyn.options import ReadOptions
@@ -205,9 +206,15 @@ class EquationForecaster(Forecaster):
     known: Known | None
     runs: Sequence[MeasuredRun]
 
-    @property
-    def measured(self) -> Record:
-        return as_record(self.runs)
+    def after_training(self) -> "EquationForecaster":
+        later = []
+        for run, label in zip(self.runs, self.labels, strict=True):
+            rows = run.rows_with_x
+            end = end_of_training(self.model.landmarks, as_record([run]))
+            if end < len(rows):
+                rest = run.filled.rows(slice(rows[end - 1], None)) if end else run
+                later.append(replace(rest, label=label))
+        return replace(self, runs=held_out(later))
 
     @property
     def labels(self) -> list[Any]:
@@ -429,8 +436,6 @@ def _hindcasts(
     ensemble = ensemble + noise.share * noise.sizes(ensemble) * rng.normal(size=ensemble.shape)
     ours = [np.moveaxis(each, 3, 0)[seen] for each in (single, ensemble)]
     yield Hindcast("closure", *ours)
-    if model.closure:  # verify promises this baseline wherever there is a closure
-        yield Hindcast("no memory", *ours)
     mean = model.completed.extent.mean[seen]
     spread = model.completed.extent.deviation[seen]
     latest = [

@@ -163,7 +163,7 @@ def _migrate_equations(fields: dict[str, Any], arrays: dict[Any, xr.Variable]) -
     runs = values_of(fields.pop("runs")["fields"])
     variables = variables_of(runs["states"], runs["times"], runs["inputs"])
     probes = variables[:, arrays[fields.pop("probed")["array"]].values]
-    extent = replace(Extent.of(variables, runs["states"].shape[1]), probes=probes)
+    extent = replace(Extent.of(variables), probes=probes)
     fields["extent"] = netcdf.flatten(extent, arrays, "extent")
     noise = fields["noise"]["fields"]
     old = values_of({name: noise[name] for name in ("spread", "least_level")})

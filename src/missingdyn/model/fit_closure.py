@@ -30,9 +30,11 @@ from missingdyn.data.clock import Clock
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record, cycle_harmonics, cycle_names
 from missingdyn.data.series import series_of
-from missingdyn.data.transforms import Preparation, prepare, within_bounds
+from missingdyn.data.transforms import Preparation, prepare, rules_of, within_bounds
+from missingdyn.data.variables import names_in
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, RECOVERED, Setup, probes, reads_time
 from missingdyn.dynamics.user_code import Known
+from missingdyn.model.defaults import crossing_zero, with_angles_or_trend
 from missingdyn.model.fitted_closure import FittedClosure, Signature, influence, landmarks_of
 from missingdyn.model.model import ClosureModel
 from missingdyn.options import AUTO, EquationOptions, RecordOptions, Settings
@@ -44,8 +46,6 @@ if TYPE_CHECKING:  # a fixed closure has no need to import the search
 
 _MOST_NAMES = 6
 
-_FEWEST_JUMPS = 2
-_FEWEST_LEVELS = 20  # with fewer levels, a variable that jumps is a switch
 _CANCELS = 1e-3  # of the sum that independent values would have; it allows for single precision
 _SAMPLES = 2000
 
@@ -137,14 +137,6 @@ def hints(setup: Setup, allows_for_noise: bool) -> list[str]:
     record = setup.record
     names = setup.layout.channel_names
     found = []
-    angles = [angle.channel for angle in record.rules.angles]
-    wrapping = [c for c in range(record.nx) if c not in angles and _wraps(record.x[c])]
-    if wrapping:
-        channel = wrapping[0]
-        found.append(
-            f"Warning: {names[channel]} jumps by nearly its whole range. If it is an angle, give "
-            f"its full turn in {spelled('angles')}."
-        )
     of_y = names[record.nx :] if setup.source == "observed" else names
     if conserved := [of_y[channel] for channel in _conserved(record)]:
         option = spelled("conserve", conserved if len(conserved) > 1 else conserved[0])
@@ -152,22 +144,12 @@ def hints(setup: Setup, allows_for_noise: bool) -> list[str]:
             f"The missing term sums to zero over the grid. {option} would make the closure's do "
             "so too."
         )
-    if not (allows_for_noise or angles or wrapping) and (share := looks_noisy(record)):
+    if not (allows_for_noise or record.rules.angles) and (share := looks_noisy(record)):
         found.append(
             f"The data seem to hold measurement noise of {share:.0%} of their spread. "
             f"{spelled('observation_noise', AUTO)} allows for it."
         )
     return found
-
-
-def _wraps(values: Floats) -> bool:
-    """Whether steps of nearly the whole range outnumber those of a good half of it."""
-    with np.errstate(invalid="ignore"):
-        steps = np.abs(np.diff(values[:_FEWEST_LEVELS])) / (np.nanmax(values) - np.nanmin(values))
-    nearly_whole = (steps > 0.8).sum()
-    middling = ((steps > 0.4) & (steps < 0.6)).sum()
-    is_rare = nearly_whole >= _FEWEST_JUMPS + 2 * middling and nearly_whole < steps.size / 4
-    return bool(is_rare and len(np.unique(values[0, :_SAMPLES])) > _FEWEST_LEVELS)
 
 
 def _conserved(record: Record) -> list[int]:
@@ -295,6 +277,18 @@ class Training:
             warn_unused(name, reason)
         return closure
 
+    def again(
+        self, setup: Setup, preparation: Preparation, settings: Settings, seed: int
+    ) -> Closure:
+        """The closure that the search chose, under other rules."""
+        from missingdyn.search import closure_from
+
+        self.setup = setup
+        self.preparation = preparation
+        closure = closure_from(self.chosen, setup, settings, seed)
+        self.states = with_signals(setup.record, closure.signals)
+        return self.with_law(closure)
+
     def with_law(self, closure: Closure) -> Closure:
         return with_law(closure, self.states, self.setup.dynamics)
 
@@ -311,7 +305,7 @@ class Training:
             layout=setup.layout,
             source=setup.source,
             clock=self.clock,
-            known=Signature.of(setup.dynamics, probes(record), record),
+            known=Signature.of(setup.dynamics, probes(record, with_extremes=True), record),
             climatology=Climatology.of(record),
             landmarks=landmarks_of(record),
             preparation=self.preparation,
@@ -462,7 +456,9 @@ def closure_fit(
         )
     searching = settings.automatic and not settings.allows_for_noise
     y_joins_x = known is None or not known.has_model
+    options, seen = with_angles_or_trend(series, options, known is not None)
     preparation, remarks = prepare(series, options, searching, known is not None, y_joins_x)
+    remarks += seen
     if not settings.allows_for_noise:
         series = within_bounds(series, preparation.rules)
     setup = set_up(
@@ -475,6 +471,17 @@ def closure_fit(
     training = Training(setup, series.layout, preparation, series.clock)
     closure = training.closure_for(settings, seed, isinstance(options.period, str))
     closure = training.with_law(closure)
+    may_be_bounded = searching and options.bounds is None and not preparation.changes_values
+    positive = crossing_zero(setup, closure, training.states, seed) if may_be_bounded else []
+    taken = [*(options.angles or ()), *names_in(options.conserve)]
+    if positive := [name for name in positive if name not in taken]:
+        bounded = replace(options, bounds=dict.fromkeys(positive, (0.0, None)))
+        preparation = replace(preparation, rules=rules_of(series, bounded, y_joins_x))
+        setup = set_up(*preparation.applied(series.record, series.layout), known)
+        closure = training.again(setup, preparation, settings, seed)
+        remarks.append(
+            f"{in_words(positive)} cannot go below zero; {spelled('bounds')} decides that."
+        )
     fitted = training.fitted(
         closure,
         memoryless=training.memoryless(closure),

@@ -134,12 +134,12 @@ class FormulaTrial:
     skill: tuple[float, float] = (np.inf, np.inf)
 
 
-def suits_a_formula(fitted: FittedClosure, known: Known | None) -> bool:
+def suits_a_formula(fitted: FittedClosure, known: Known | None, has_bounds: bool) -> bool:
     """A plain drift of a few variables, with no rule that only a closure could obey."""
     layout = fitted.layout
     prepared = fitted.preparation
     rules = fitted.preparation.rules
-    has_rules = rules.limits is not None or rules.angles or rules.conserved
+    has_rules = has_bounds or rules.angles or rules.conserved
     is_plain = fitted.source == RECOVERED and not fitted.known.features and layout.grid is None
     is_prepared = prepared.changes_values or fitted.follows_cycles
     are_few = layout.nx + len(layout.input_names) <= _FEW_VARIABLES
@@ -190,7 +190,7 @@ def with_formula(selection: pd.DataFrame, verdict: FormulaTrial) -> pd.DataFrame
     )
     if not verdict.wins:
         return pd.concat([selection, row], ignore_index=True)
-    outcomes = selection["outcome"].mask(is_chosen, "kept for online and export")
+    outcomes = selection["outcome"].mask(is_chosen, "kept for density and expectation")
     return pd.concat([row, selection.assign(outcome=outcomes)], ignore_index=True)
 
 
@@ -301,7 +301,11 @@ def _check_options(task: Task) -> None:
 def _given(options: Any, names: Sequence[str]) -> list[str]:
     """Those of the options that differ from their defaults, and do not just say no."""
     changed = options.changed
-    return [name for name in names if str(changed.get(name, "none")) not in ("none", "[]")]
+    return [
+        name
+        for name in names
+        if str(changed.get(name, "none")) not in ("none", "[]", "{}", "False")
+    ]
 
 
 def _obstacle_to_memory(
@@ -363,7 +367,7 @@ def closure_or_formula(task: Task) -> Model:
     fitted = closed.model._content
     if closed.held_out is None or _given(task.settings, CLOSURE_OPTIONS) or budget.spent():
         return closed.model
-    if not suits_a_formula(fitted, task.known):
+    if not suits_a_formula(fitted, task.known, bool(task.described.bounds)):
         return closed.model
     options = with_a_term_for_each_state(task.equations, series.layout)
     verdict = formula_against(task.tables, series, task.known, options, closed.held_out, budget)

@@ -227,6 +227,22 @@ class FittedClosure:
 
 def fingerprints(record: Record) -> Ints:
     """A hash of each short stretch of the first variable that varies, at single precision."""
+    hashes, is_telling = _hashes(record)
+    return hashes[is_telling]
+
+
+def end_of_training(landmarks: Ints, record: Record) -> int:
+    """How many samples of a trajectory come before the first that no fit has seen."""
+    hashes, is_telling = _hashes(record)
+    found = np.flatnonzero(is_telling & np.isin(hashes, landmarks))
+    if not len(found):
+        return 0
+    # Unless the last of the landmarks is here, the training data may go on up to the next.
+    beyond = 0 if hashes[found[-1]] == landmarks[-1] else np.diff(found).max(initial=1) - 1
+    return int(min(found[-1] + _LANDMARK_LENGTH + beyond, record.length))
+
+
+def _hashes(record: Record) -> tuple[Ints, np.ndarray]:
     channel = int(np.argmax(np.nanstd(record.x[:, 0], axis=1) > 0))
     with np.errstate(over="ignore"):
         bits = record.x[channel, 0].astype(np.float32).view(np.int32)
@@ -237,7 +253,7 @@ def fingerprints(record: Record) -> Ints:
         hashes *= _HASH_BASE
         hashes += bits[k : k + count]
         changes += bits[k : k + count] != bits[:count]
-    return hashes[changes > _LANDMARK_LENGTH // 2]  # a flat stretch could be any record's
+    return hashes, changes > _LANDMARK_LENGTH // 2  # a flat stretch could be any record's
 
 
 def landmarks_of(record: Record) -> Ints:

@@ -30,7 +30,7 @@ class FittedEquations:
     Attributes:
         data, clock, landmarks, recipe: As in `FittedClosure`.
         closure: With `has_memory`, a closure of what the equations leave. Otherwise the best
-            closure of the user's own drift, for those who need a term to hold over a step.
+            closure of the user's own drift, for its density and its expectation.
     """
 
     completed: Completed = stored("equations")

@@ -168,7 +168,7 @@ def _valid_times(timeline: Timeline, times: np.ndarray) -> dict[str, xr.Variable
 
 
 def as_quantiles(result: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:
-    """With a dimension `quantile` in place of `member`. Diverged members are left out."""
+    """With a dimension `quantile` in place of `member`."""
     result = making_room_for("quantile", result)
     summed = result.drop_dims("member").assign_coords(quantile=list(levels))
     for name, array in result.data_vars.items():

@@ -7,7 +7,6 @@ data, which the model file stores.
 import html
 import json
 import textwrap
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -182,11 +181,10 @@ class Model(ABC):
 
     def _closure_for_solvers(self) -> FittedClosure:
         if self._closures and not self._runs_a_closure:
-            warnings.warn(
+            raise InputError(
                 "This model's formula stands inside the equation, so it cannot be held over a "
-                "step. You get the best closure that can, which forecasts less well. For the "
-                "formula, use model.rate, or the folder `equations` of an export.",
-                stacklevel=3,
+                f"step. Use model.rate in your solver, or fit with {spelled('m')} or "
+                f"{spelled('basis')} to get a closure."
             )
         return self._closure
 
@@ -317,8 +315,8 @@ class EquationModel(Model):
         return equations_figure(self._content, self._functions(dynamics, None), runs)
 
     def _sources(self, name: str, stencil: int | None) -> list[SourceSet]:
-        """Beside a closure, the equations get a folder of their own."""
-        if not self._closures and stencil is None:
+        """Beside a closure with memory, the equations get a folder of their own."""
+        if not self._runs_a_closure and stencil is None:
             return [equation_sources(self._content, name)]
         closure = closure_sources(self._closure_for_solvers(), name, stencil)
         equations = equation_sources(self._content, f"{name}_equations")

@@ -4,21 +4,22 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from missingdyn._util.arrays import Floats, Ints, stream
+from missingdyn._util.arrays import Floats, stream
+from missingdyn._util.errors import InputError
 from missingdyn._util.netcdf import described
 from missingdyn.data.layout import NO_UNITS, UNKNOWN_UNITS, Variable, first_values
-from missingdyn.data.record import Record
-from missingdyn.model.fitted_closure import fingerprints
 from missingdyn.model.forecast import Forecasts, Leads, Owners
 from missingdyn.scores.climate import mean_of_known
 from missingdyn.scores.forecast import ancr, gaussian_crps, mean_and_quantiles, skill
 from missingdyn.scores.intervals import serial_band
+
+T = TypeVar("T")
 
 MOST_VALUES = 20_000_000  # of an ensemble forecast: 160 MB
 _FAIR_SPREAD = 1.25  # the ratio of spread to error, either way, that still passes
@@ -80,10 +81,9 @@ class OpenLoopRun(NamedTuple):
 class Forecaster(ABC):
     """A model together with the data that it is applied to. Each kind of model has its own."""
 
-    @property
     @abstractmethod
-    def measured(self) -> Record:
-        """The data's x, by which the training data are recognised."""
+    def after_training(self) -> "Forecaster":
+        """With only what follows the training data in each series."""
 
     @property
     @abstractmethod
@@ -161,15 +161,13 @@ def _by_series(series: Owners, residuals: Floats) -> Floats:
     return np.sqrt(squares.reindex(range(len(series.labels))).to_numpy())
 
 
-def warn_of_overlap(landmarks: Ints, record: Record) -> bool:
-    overlap = bool(np.isin(landmarks, fingerprints(record)).any())
-    if overlap:
-        warnings.warn(
-            "These data include the training period, so the scores flatter the closure. "
-            "Verify on data that it was not fitted to.",
-            stacklevel=3,
+def held_out(later: list[T]) -> list[T]:
+    if not later:
+        raise InputError(
+            "The model was fitted to all of these data, so their scores would flatter it. Fit to "
+            "a part of the record, and verify on the rest."
         )
-    return overlap
+    return later
 
 
 def _verdict_on_spread(scores: xr.Dataset) -> str:
@@ -205,9 +203,7 @@ def _scores(
         scores["crps"] = mean_of_known(np.abs(single - truth), (0, 1))
         scores["spread"] = np.full(len(leads), np.nan)
         return scores | {"ranks": np.full((len(leads), members + 1), np.nan)}
-    # A cell that was not measured counts as forecast by the first member.
-    filled = np.where(np.isnan(truth), forecast.ensemble[:, :, 0], truth)
-    found = skill(forecast.ensemble, filled, rng)
+    found = skill(forecast.ensemble, truth, rng)
     scores |= {name: mean_of_known(found[name].values, 0) for name in ("crps", "ranks")}
     scores["spread"] = np.sqrt(mean_of_known(found["spread"].values, 0))
     if forecast.spread is not None:
@@ -279,19 +275,20 @@ def _scores_of_run(variables: Sequence[Variable], open_loop: OpenLoopRun) -> xr.
 
 @np.errstate(all="ignore")
 def _efficiencies(truth: Floats, run: Floats, low: Floats, high: Floats) -> list[float]:
-    """Over all values of a variable, wherever the record is known."""
+    """Over all values of a variable, wherever the record is known. A fixed pattern is no skill."""
     known = np.isfinite(truth)
-    variance = np.nanmean((truth - mean_of_known(truth, 1)[:, None]) ** 2)
+    both = (np.where(known, each, np.nan) for each in (run, truth))
+    ours, theirs = ((each - mean_of_known(each, 1)[:, None])[known] for each in both)
     inside = ((low <= truth) & (truth <= high))[known]
     truth = truth[known]
     run = run[known]
     error = np.mean((run - truth) ** 2)
     ratios = np.array(
-        [np.corrcoef(run, truth)[0, 1], run.std() / truth.std(), run.mean() / truth.mean()]
+        [np.corrcoef(ours, theirs)[0, 1], ours.std() / theirs.std(), run.mean() / truth.mean()]
     )
     return [
         np.sqrt(error),
-        1 - error / variance,
+        1 - error / theirs.var(),
         1 - float(np.linalg.norm(ratios - 1)),
         inside.mean(),
     ]

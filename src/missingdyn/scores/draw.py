@@ -3,7 +3,6 @@
 They are drawn for print, with one colour-blind-safe style (Okabe and Ito) for each closure.
 """
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from io import BytesIO
@@ -26,7 +25,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from missingdyn._util import atomic_write, netcdf
 from missingdyn._util.arrays import Floats
 from missingdyn._util.netcdf import described
-from missingdyn.scores.forecast import angle_of
+from missingdyn.scores.forecast import angle_of, mean_and_quantiles
 
 _WIDTH = 7.2  # inches: two journal columns
 _MOST_TICKS = 8
@@ -576,9 +575,8 @@ def _fan_curves(times: Any, members: Floats, levels: xr.DataArray | None) -> lis
     if len(members) == 1:
         return [Curve("auto", "forecast", times, members[0])]
     label = "forecast: the median, with 50 % and 90 % of the members"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # where all members have diverged
-        bands = [np.nanquantile(members, [0.5, low, 1 - low], axis=0) for low in (0.05, 0.25)]
+    found = mean_and_quantiles(members, [0.5, 0.05, 0.95, 0.25, 0.75], None)[1:]
+    bands = found[:3], found[[0, 3, 4]]
     return [Curve("auto", label, times, band) for band in bands]
 
 

@@ -98,9 +98,10 @@ def skill(forecast: Floats, truth: Floats, rng: np.random.Generator) -> xr.Datas
             # The factor makes it equal the ensemble mean's squared error, if calibrated.
             variance = departures.var(axis=2, ddof=1) * (members + 1) / members
             is_rank = ranks(f, t, rng)[..., None] == np.arange(members + 1)
-            of_ensembles["crps"].append(crps(f, t, fair=True).mean(axis=0))
-            of_ensembles["spread"].append(variance.mean(axis=0))
-            of_ensembles["ranks"].append(is_rank.mean(axis=0))
+            unmeasured = 0 * t  # NaN where there is no truth to score against
+            of_ensembles["crps"].append(mean_of_known(crps(f, t, fair=True), 0))
+            of_ensembles["spread"].append(mean_of_known(variance + unmeasured, 0))
+            of_ensembles["ranks"].append(mean_of_known(is_rank + unmeasured[..., None], 0))
     mean[:, diverged] = np.nan
     scores = {"mse": ((mean - truth) ** 2).mean(axis=0), "ancr": ancr(mean, truth)}
     scores |= {name: np.concatenate(parts) for name, parts in of_ensembles.items() if parts}
@@ -140,7 +141,10 @@ def angle_of(array: xr.DataArray) -> Angle | None:
 
 
 def mean_and_quantiles(members: Floats, levels: Sequence[float], angle: Angle | None) -> Floats:
-    """Along the first axis, the mean first. Angles are ranked from opposite their mean."""
+    """Along the first axis, the mean first. Angles are ranked from opposite their mean.
+
+    Members that diverged may lie on either side, so a quantile within their share of an end is NaN.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # where all members have diverged
         if angle:
@@ -148,6 +152,12 @@ def mean_and_quantiles(members: Floats, levels: Sequence[float], angle: Angle | 
         else:
             mean = np.nanmean(members, axis=0, keepdims=True)
         members = angle.near(members, mean) if angle else members
-        quantile = np.nanquantile if np.isnan(members).any() else np.quantile  # which is quicker
-        found = np.concatenate([mean, quantile(members, levels, axis=0)])
+    lost = np.isnan(members).mean(axis=0)
+    shares = np.reshape(levels, (-1, *[1] * lost.ndim))
+    # Sorting puts NaN last. np.nanquantile would loop in Python.
+    ordered = np.sort(members, axis=0)
+    places = shares * np.maximum(np.round((1 - lost) * len(members)) - 1, 0)
+    low, high = (np.take_along_axis(ordered, f(places).astype(int), 0) for f in (np.floor, np.ceil))
+    is_unknown = (lost > 0) & (lost >= np.minimum(shares, 1 - shares))
+    found = np.concatenate([mean, np.where(is_unknown, np.nan, low + places % 1 * (high - low))])
     return angle.wrapped(found) if angle else found

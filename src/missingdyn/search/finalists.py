@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from missingdyn._util.arrays import Floats, Ints, evenly, rounded_up, stream, within
-from missingdyn._util.errors import InputError, listed, spelled
+from missingdyn._util.errors import InputError, listed
 from missingdyn._util.parallel import Workers
 from missingdyn.closure.bases.pod import LinearTerm
 from missingdyn.closure.closure import Closure
@@ -51,7 +51,6 @@ class FreeRun(NamedTuple):
     climate: ClimateError
     steps: int
     members: int
-    lowest: Floats | None = None  # of each channel of x
 
     @property
     def stable(self) -> bool:
@@ -84,7 +83,7 @@ def free_run(space: SearchSpace, closure: Closure, terms: int, horizon: int, see
     replicate = settled.shape[-1] // max(1, BLOCKS // len(starts))
     lags = min(POLICY.free_horizons * horizon // every, replicate, record.length // every // BLOCKS)
     climate = _climate_reference(space, every, lags // 4).compared(settled)
-    return FreeRun(climate, steps, len(starts), free.x.min(axis=(1, 2, 3, 4)))
+    return FreeRun(climate, steps, len(starts))
 
 
 @lru_cache(maxsize=1)
@@ -525,7 +524,6 @@ def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
 def winner_remarks(winner: Finalist, skills: Sequence[Skill], setup: Setup, aim: str) -> list[str]:
     """`skills` are those of the folds and of the last fit. The worse of the two is told."""
     found = []
-    record = setup.record
     recipe = winner.recipe
     if recipe.candidate.clipped:
         found.append("It clips y to the training range, and so cannot hold beyond it.")
@@ -548,14 +546,6 @@ def winner_remarks(winner: Finalist, skills: Sequence[Skill], setup: Setup, aim:
             "coarsely sampled, or driven by something that they do not hold."
         )
     found.append(_of_free_run(winner.run, bool(open_loop) and aim != "climate"))
-    assert winner.run.lowest is not None
-    negative = np.flatnonzero((record.bounds[0, : record.nx] >= 0) & (winner.run.lowest < 0))
-    if len(negative):
-        channel = negative[0]
-        found.append(
-            f"Warning: {setup.layout.channel_names[channel]} never goes below zero in the record, "
-            f"but does in the free run. {spelled('bounds')} would prevent that."
-        )
     return found
 
 

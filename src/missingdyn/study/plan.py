@@ -305,7 +305,10 @@ class Plan(Needs):
             job["length"] = self.length(run, role)
         if system.data:
             content = content_of(*self.user_data(run))
-            return job | {"source": system.data.at(run.eps), "content": content, "dt": system.dt}
+            source = system.data.at(run.eps)
+            if system.sweep and system.sweep.tested_at:  # each eps would find a trend of its own
+                source["trend"] = False
+            return job | {"source": source, "content": content, "dt": system.dt}
         return job | {
             "system": self.system_job(run),
             "seed": self.config.seed + run.repeat,

@@ -20,6 +20,7 @@ from missingdyn.data.series import series_of
 from missingdyn.data.transforms import Preparation, prepare, within_bounds
 from missingdyn.data.variables import names_in, reading_for
 from missingdyn.equations.experiment import columns_named
+from missingdyn.model.defaults import with_angles_or_trend
 from missingdyn.options import EquationOptions, ReadOptions, RecordOptions
 from missingdyn.readers.sources import read_tables
 from missingdyn.readers.table import Table
@@ -66,10 +67,11 @@ def _part(job: Mapping[str, Any]) -> tuple[Series, Preparation, Record, Layout]:
         )
     cut = round(series.record.length * (1 - source["test_share"]))
     training = replace(series, record=series.record.at_times(slice(cut)))
+    options, seen = with_angles_or_trend(training, options, has_dynamics)
     preparation, remarks = prepare(training, options, True, has_dynamics, not has_dynamics)
     check_training_clock(series, bool(preparation.trend or preparation.periods))
     series = within_bounds(series, preparation.rules)
-    for remark in remarks:
+    for remark in remarks + seen:
         log.info("%s", remark)
     rows = slice(cut, None)
     if job["role"] == "train":

@@ -139,7 +139,7 @@ def test_verify_scores_the_references_as_their_formulas_do():
     correlation = scores["correlation"].sel(forecaster="persistence")
     assert correlation == pytest.approx(np.corrcoef(u[4:], u[1:-3])[0, 1])
     assert rmse["closure"] < rmse["no memory"]
-    with pytest.warns(UserWarning, match="training period"):
+    with pytest.raises(md.InputError, match="fitted to all of these"):
         md.verify(model, train.isel(time=slice(500, None)), 3)
 
 

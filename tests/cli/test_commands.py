@@ -84,7 +84,8 @@ def test_results_come_as_csv_or_netcdf_and_each_kind_can_be_drawn(cli):
     assert "names no format" in cli("forecast", *run, "out.doc", status=2)
     cli("simulate", *run, "free.nc")
     assert xr.load_dataset("free.nc")["u_missing"].shape == (9, 4)
-    cli("verify", "model.nc", "data.nc", "data.nc", "--steps", 3, "-o", "scores")
+    oscillation(seed=1).assign_coords(time=pd.date_range("2022", periods=400)).to_netcdf("b.nc")
+    cli("verify", "model.nc", "b.nc", "b.nc", "--steps", 3, "-o", "scores")
     for file in ("out.nc", "free.nc", "model.nc", "scores/scores.nc"):
         cli("plot", file, "-o", "picture.png")
         assert coloured_share("picture.png") > 0.0005

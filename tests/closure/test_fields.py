@@ -90,8 +90,8 @@ def test_a_wider_stencil_costs_less_and_needs_no_transform(layers, tmp_path):
 
 def test_verify_draws_both_spectra_and_both_states(layers):
     _, data, model = layers
-    with pytest.warns(UserWarning, match="training period"):
-        scores = md.verify(model, data.isel(time=slice(-300, None)), members=2)
+    data = -data.isel(time=slice(-300, None))
+    scores = md.verify(model, data, members=2)
     axes = [each for each in md.plot(scores).axes if each.get_title("left")]
     np.testing.assert_allclose(axes[0].lines[1].get_ydata(), scores["spectrum"][1, 0, 1:])
     np.testing.assert_array_equal(axes[1].images[0].get_array(), data["q"][-1])

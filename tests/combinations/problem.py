@@ -113,7 +113,10 @@ class Problem:
     def fit(self, data=None, **more):
         data = self.data.isel(time=TRAINING) if data is None else data
         y = "b" if "y" in self.combination else ()
-        return md.fit(data, "a", y, **self.functions, **self.options | more)
+        model = md.fit(data, "a", y, **self.functions, **self.options | more)
+        if patterns := model._closure.preparation.patterns:
+            patterns.leftover[:] = 0  # a forecast's members get that beside the state
+        return model
 
     def forecast(self, model, first_row=0, **options):
         """(member, lead, site)."""

@@ -107,7 +107,7 @@ def test_it_is_verified_beside_simple_forecasts():
     whole = md.verify(spring_model(), later)
     assert (whole["nse"] > 0.99).all()
     assert 0.75 < whole["coverage"].mean() < 1
-    with pytest.warns(UserWarning, match="training period"):
+    with pytest.raises(md.InputError, match="fitted to all of these"):
         md.verify(spring_model(), swings(), members=1)
 
 
@@ -166,7 +166,7 @@ def test_memory_is_kept_only_where_it_pays(persistence, rng, hasty):
 
 
 @pytest.mark.slow
-def test_the_default_fit_finds_a_formula_and_keeps_a_closure_for_solvers(tmp_path, hasty):
+def test_the_default_fit_finds_a_formula_and_hands_over_no_other_model(tmp_path, hasty):
     def drift(x):
         return rates(x[..., 1], -4 * x[..., 0])
 
@@ -174,9 +174,11 @@ def test_the_default_fit_finds_a_formula_and_keeps_a_closure_for_solvers(tmp_pat
     assert model.coefficients["term"].tolist() == ["v*Abs(v)"]
     assert model.selection.query("outcome == 'chosen'")["candidate"].item().startswith("a formula")
     assert set(md.simulate(model, LATER, 2).data_vars) == {"q", "v", "q_missing", "v_missing"}
-    with pytest.warns(UserWarning, match="best closure that can"):
-        assert md.online(model, LATER)([0.0, 1.0]).shape == (2,)
-        assert tmp_path / "closure.c" in md.export(model, tmp_path)
+    with pytest.raises(md.InputError, match=r"model\.rate"):
+        md.online(model, LATER)
+    md.export(model, tmp_path)
+    assert "closure_unknown" in (tmp_path / "closure.h").read_text()
+    assert "no memory" not in md.verify(model, LATER, 2)["forecaster"]
     again = md.fit(swings(0.01, times=np.arange(120) / 10), dynamics=drift, recipe=model.recipe)
     assert again.equations == model.equations
 

@@ -141,14 +141,14 @@ def test_daylight_saving_keeps_labels_and_inputs(rng, tmp_path):
     np.testing.assert_array_equal(result["local_time"][:, 0], WALL[1:-1])
 
 
-def test_without_times_a_cycle_warns_unless_the_data_begin_as_the_training_did():
+def test_without_times_a_cycle_is_refused_unless_the_data_begin_as_the_training_did():
     data = wave(COUNT)
     untimed = data.drop_vars("time")
     model = md.fit(untimed.isel(time=slice(400)), "v", dt=1, period=12, **NO_MEMORY)
     later, truth = {"time": slice(403, 590)}, data["truth"][590:596]
     np.testing.assert_allclose(ahead(model, untimed.isel(time=slice(590))), truth, atol=0.02)
     np.testing.assert_allclose(ahead(model, data.isel(later)), truth, atol=0.02)
-    with pytest.warns(UserWarning, match="taken to begin at time 0"):
+    with pytest.raises(md.InputError, match="have no times"):
         ahead(model, untimed.isel(later))
     with pytest.warns(UserWarning, match="taken to begin at time 0"):
         md.fit([untimed, untimed], "v", dt=1, period=12, **NO_MEMORY)

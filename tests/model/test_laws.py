@@ -80,7 +80,13 @@ def test_the_search_draws_rain_from_its_law_and_keeps_gaussian_noise_gaussian(ha
     monkeypatch.setitem(vars(POLICY), "ensemble_work", 2e7)
     wet = {"x": paths(rain, 1, 4000, 0)[0]}
     assert "past residuals" in md.fit(wet, dt=1, bounds={"x": (0, None)}).summary
-    assert "bounds= would prevent" in md.fit(wet, dt=1, noise="white", basis="pod").summary
+    options = {"dt": 1, "noise": "white", "basis": "pod"}
+    by_default, unbounded = md.fit(wet, **options), md.fit(wet, bounds={}, **options)
+    again = md.fit(wet, dt=1, recipe=by_default.recipe)
+    lowest = [
+        md.forecast(m, wet, 50, members=20)["x"].min() for m in (by_default, again, unbounded)
+    ]
+    assert lowest[0] == lowest[1] == 0 > lowest[2]
     assert "noise is white" in md.fit(oscillation(3000), "u", basis="pod").summary
 
 
@@ -118,7 +124,11 @@ def test_a_rotor_is_forecast_exactly_across_the_wrap(turn, start, dynamics):
     past, options = {"a": data["a"][:201]}, {"basis": "pod", "ridge": 0, "dynamics": dynamics}
     model = md.fit(past, angles={"a": turn}, **PRESENT, **options)
     np.testing.assert_allclose(md.forecast(model, past, 20)["a"][0, 0], data["a"][200:], atol=1e-6)
-    assert "jumps by nearly its whole range" in md.fit(past, **PRESENT, **options).summary
+    unasked = md.fit(past, **PRESENT, **options)
+    np.testing.assert_allclose(
+        md.forecast(unasked, past, 20)["a"][0, 0], data["a"][200:], atol=1e-6
+    )
+    assert "cos" not in md.fit(past, angles={}, **PRESENT, **options).summary
 
 
 def test_scores_means_and_quantiles_of_an_angle_do_not_depend_on_where_it_wraps(rng, cli):

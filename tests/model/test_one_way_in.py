@@ -191,7 +191,7 @@ def test_a_request_beyond_any_memory_is_refused(request_of):
 
 def test_scores_of_series_with_their_own_dates_grow_with_their_number():
     data = driven(60)[["x"]]
-    model = md.fit(data, **LINEAR)
+    model = md.fit(-data, **LINEAR)
     series = [data.assign_coords(time=data["time"] + 100 * k) for k in range(30)]
     few, many = (md.verify(model, series[:count], members=2).nbytes for count in (3, 30))
     assert many < 12 * few

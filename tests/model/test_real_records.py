@@ -84,12 +84,12 @@ def test_the_drift_gets_the_time_and_the_inputs():
     np.testing.assert_allclose(md.expectation(model, data), 3, atol=1e-5)
 
 
-def test_a_trend_is_reported_and_on_request_restored():
+def test_a_lasting_trend_is_restored_unless_the_user_says_no():
     data = oscillation(1000)[["u"]]
     assert "trend" not in md.fit(data, **FIXED).summary
     data["u"] += 0.1 * data["time"]
-    assert "trend=True" in md.fit(data, **FIXED).summary
-    far = md.forecast(md.fit(data, trend=True, **FIXED), data, 400).isel(lead=-1)
+    assert "trend" not in md.fit(data, trend=False, **FIXED).summary
+    far = md.forecast(md.fit(data, **FIXED), data, 400).isel(lead=-1)
     assert far["u"].item() == pytest.approx(0.1 * far["valid_time"].item(), abs=1.5)
 
 

@@ -49,5 +49,7 @@ def test_a_forecast_says_when_its_inputs_leave_those_of_the_fit():
     model = md.fit(data, "x", inputs="u", m=0, n=0, basis="pod")
     later = data.assign(u=10 * u)
     later.loc[300:, "x"] = np.nan
-    with pytest.warns(UserWarning, match="range|beyond"):
+    with pytest.raises(md.InputError, match="No band can hold"):
+        md.forecast(model, later, 5, quantiles=[0.05, 0.95])
+    with pytest.warns(UserWarning, match="extrapolation"):
         md.forecast(model, later, 100)

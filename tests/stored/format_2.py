@@ -79,6 +79,8 @@ def kinds():
 
 
 def forecast(model, kind):
+    if patterns := model._closures and model._closure.preparation.patterns:
+        patterns.leftover[:] = 0  # which members did not get before format 5
     zone = kind.options.get("time_zone")
     data = md.read(kind.data, time_zone=zone) if zone else kind.data
     result = md.forecast(model, data, STEPS, members=2, **kind.functions)

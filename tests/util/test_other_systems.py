@@ -55,7 +55,8 @@ def test_files_that_claim_cf_use_its_types_and_lose_nothing(times, cli):
     oscillation().assign_coords(time=times).to_netcdf("data.nc")
     cli("fit", "data.nc", "--x", "u,v", "-m", 1, "-n", 0, "--basis", "pod", "-o", "model.nc")
     cli("forecast", "model.nc", "data.nc", "--steps", 3, "--every", 7, "-o", "forecast.nc")
-    cli("verify", "model.nc", "data.nc", "--steps", 3, "-o", ".")
+    oscillation(seed=1).assign_coords(time=times).to_netcdf("other.nc")
+    cli("verify", "model.nc", "other.nc", "--steps", 3, "-o", ".")
     for name in ("forecast.nc", "scores.nc"):
         assert xr.load_dataset(name).attrs["Conventions"] == "CF-1.8"
         assert not types_beyond_cf(name)

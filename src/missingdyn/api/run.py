@@ -183,7 +183,7 @@ def verify(
 ) -> xr.Dataset:
     """Score many forecasts, or one long free run, on data that were not fitted.
 
-    There is a warning if the data include the training period.
+    Only what follows the training data is scored.
 
     Parameters
     ----------

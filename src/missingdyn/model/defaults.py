@@ -17,6 +17,8 @@ from missingdyn.options import RecordOptions
 
 _FORETOLD = 0.5  # the share of the mean's error that a line from the first half may leave
 _BLOCKS = 4  # of the second half, whose means are what the line must foretell
+_STEADY_PARTS = 8
+_CLEAR = 3.0  # standard errors
 _FULL_TURNS = (2 * np.pi, 360.0)
 _WHOLE_RANGE = 0.9  # of a turn, which an angle that wraps must span
 _FEWEST_JUMPS = 2
@@ -68,14 +70,18 @@ def _has_a_lasting_trend(record: Record) -> bool:
     """Whether a line through the first half foretells every part of the second, held out."""
     times = np.flatnonzero(record.x_known)
     clock = record.time_of(times)
-    early, late = np.array_split(np.argsort(clock, kind="stable"), 2)
+    in_order = np.argsort(clock, kind="stable")
+    early, late = np.array_split(in_order, 2)
     for channel in trending(record):
         values = record.x[channel].mean(axis=0)[times]
         line = np.polynomial.Polynomial.fit(clock[early], values[early], 1)
         blocks = np.array_split(late, _BLOCKS)
         left = np.array([np.mean(values[block] - line(clock[block])) for block in blocks])
         whole = np.array([values[block].mean() for block in blocks]) - values[early].mean()
-        if (np.abs(left) < _FORETOLD * np.abs(whole)).all():
+        # A random walk may pass that too, but its steps do not all go one way.
+        steps = np.diff([values[part].mean() for part in np.array_split(in_order, _STEADY_PARTS)])
+        is_steady = abs(steps.mean()) * np.sqrt(len(steps)) > _CLEAR * steps.std(ddof=1)
+        if is_steady and (np.abs(left) < _FORETOLD * np.abs(whole)).all():
             return True
     return False
 

@@ -60,6 +60,14 @@ def test_a_drift_that_differs_only_in_the_peaks_is_refused(rng):
         md.forecast(model, {"x": x}, 1, dynamics=lambda s: -0.1 * s - (s > np.sort(x)[-2]))
 
 
+def test_members_spread_wider_where_the_closure_has_just_erred_more(rng):
+    model = md.fit({"x": red(rng, 500)}, **PLAIN)
+    later = {"x": np.append(red(rng, 100), 30 * red(rng, 100))}
+    spread = md.forecast(model, later, 1, every=10, members=200)["x"].sel(lead=1).std("member")
+    np.testing.assert_allclose(spread[:10], 1, rtol=0.25)
+    assert 15 < spread[14:].median() < 60
+
+
 def test_random_walks_are_seldom_taken_for_trends(rng):
     walks = rng.standard_normal((40, 300)).cumsum(axis=1)
     assert sum("trend" in md.fit({"x": x}, **PLAIN).summary for x in walks) <= 4

@@ -1,5 +1,6 @@
 """The one runner: advance any closure on any system, an ensemble at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
 from typing import Any
@@ -42,6 +43,16 @@ class Run:
     @property
     def diverged(self) -> int:
         return int((self.diverged_at != NEVER).sum())
+
+    @classmethod
+    def joined(cls, runs: Sequence["Run"], order: Ints) -> "Run":
+        """Their starts end to end, and then in this order."""
+        if len(runs) == 1:
+            return runs[0]
+        x = np.concatenate([each.x for each in runs], 2)[:, :, order]
+        of_y = [each.y for each in runs if each.y is not None]
+        y = np.concatenate(of_y, 2)[:, :, order] if of_y else None
+        return cls(x, y, np.concatenate([each.diverged_at for each in runs])[order])
 
     def repeated(self, members: int) -> "Run":
         """The ensemble of a run that has nothing random in it."""

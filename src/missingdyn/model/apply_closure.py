@@ -8,9 +8,10 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from missingdyn._util.arrays import Floats, Ints, evenly, stream
+from missingdyn._util.arrays import TINY, Floats, Ints, evenly, stream
 from missingdyn._util.errors import InputError, check_values, spelled, warn_unused
 from missingdyn._util.netcdf import described
 from missingdyn._util.parallel import log
@@ -34,7 +35,7 @@ from missingdyn.dynamics.integrate import (
     results,
 )
 from missingdyn.dynamics.user_code import Known, check_given, check_same
-from missingdyn.model.fitted_closure import FittedClosure, end_of_training, fingerprints
+from missingdyn.model.fitted_closure import FittedClosure, end_of_training, fingerprints, misfits_of
 from missingdyn.model.forecast import (
     RECENT_SAMPLES,
     Forecasts,
@@ -61,6 +62,9 @@ from missingdyn.scores.forecast import aligned
 
 _BEYOND = 0.2  # of an input's range; later data of the same kind seldom pass it by more
 _MOST_STARTS = 1000
+_RECENT = 30  # samples before a start, whose misfits show how well the closure holds there
+_TRIAL_MEMBERS = 8
+_CLEARLY_WORSE = 4.0  # times the misfit in training; no chance makes a median so large
 _FEWEST_STARTS = 20
 
 
@@ -195,6 +199,46 @@ class Case:
                 f"with inputs and no x, give {spelled('future')}, or lower {spelled('steps')}."
             )
         return starts[room >= steps]
+
+    def widening(self, starts: Ints) -> Floats:
+        """The factor on each start's noise: how much more the closure has just erred than it did.
+
+        Away from its training data, a closure of clean data errs far more than its noise says.
+        The factors are powers of 2, so that few runs serve all starts.
+        """
+        fitted = self.fitted
+        record = self.record
+        if fitted.misfit is None or not fitted.closure.noise or self.setup.dynamics.averaged:
+            return np.ones(len(starts))
+        before = starts[:, None] - np.arange(1, _RECENT + 1)
+        usable = record.starts(fitted.closure.mean.depth)
+        times = np.intersect1d(before, usable[record.complete[usable]])
+        if not len(times):
+            return np.ones(len(starts))
+        ratios = np.full(record.length, np.nan)
+        found = misfits_of(fitted.closure, record, times) / (fitted.misfit[:, None] + TINY)
+        ratios[times] = np.median(found, axis=0)
+        is_own = (before >= 0) & (self.owners(before.clip(0)) == self.owners(starts)[:, None])
+        recent = pd.DataFrame(np.where(is_own, ratios[before.clip(0)], np.nan))
+        typical = recent.median(axis=1).where(recent.count(axis=1) > _RECENT // 3, 1.0).to_numpy()
+        factors = np.where(typical > _CLEARLY_WORSE, typical, 1.0)
+        # Such misfits do not cancel as noise does, so a forecast up to the start sizes them.
+        earlier = starts - _RECENT
+        is_tried = (factors > 1) & np.isin(earlier, record.starts(fitted.closure.depth, _RECENT))
+        if is_tried.any() and (fitted.source != OBSERVED or self.setup.dynamics.drift):
+            factors[is_tried] = np.fmax(self._error_over_spread(earlier[is_tried]), 1.0)
+        return np.asarray(2 ** np.round(np.log2(factors)))
+
+    @np.errstate(all="ignore")
+    def _error_over_spread(self, starts: Ints) -> Floats:
+        record = self.record
+        given = self.fitted.closure, self.setup.dynamics, record, starts, _RECENT
+        x = run(*given, stream(0, "widening"), members=_TRIAL_MEMBERS).x
+        truth = record.x[..., starts[:, None] + np.arange(_RECENT + 1)]
+        scale = record.statistics[1][: record.nx].reshape(-1, 1, 1, 1, 1)
+        errors = record.rules.difference(x, truth[:, :, :, None]) / scale
+        squares = (errors.mean(axis=3) ** 2).sum(axis=(0, 1, 3))
+        return np.sqrt(squares / (errors.var(axis=3, ddof=1).sum(axis=(0, 1, 3)) + TINY))
 
     def histories(self, closure: Closure, starts: Ints, members: int, seed: int) -> Floats | None:
         """Filtered states to start from, if x is measured with error."""
@@ -487,20 +531,17 @@ def restored_run(
     Members with noise also get what the patterns leave out.
     """
     case.check_size(len(starts) * members, steps)
-    result = run(
-        closure,
-        case.setup.dynamics,
-        case.record,
-        starts,
-        steps,
-        stream(seed, purpose),
-        members=members,
-        noise=noisy,
-        y_every=1 if with_y else None,
-        histories=case.histories(closure, starts, members, seed),
-        label="forecasting",
-    )
     fitted = case.fitted
+    factors = case.widening(starts) if noisy and closure is fitted.closure else np.ones(len(starts))
+    rng = stream(seed, purpose)
+    runs = []
+    for factor in np.unique(factors):
+        own = starts[factors == factor]
+        given = with_wider_noise(closure, factor), case.setup.dynamics, case.record, own, steps, rng
+        histories = case.histories(closure, own, members, seed)
+        options: dict[str, Any] = {"y_every": 1 if with_y else None, "label": "forecasting"}
+        runs.append(run(*given, members=members, noise=noisy, histories=histories, **options))
+    result = Run.joined(runs, np.argsort(np.argsort(factors, kind="stable")))
     clock = case.clock(starts, steps)[:, None]
     x = result.x.reshape(-1, *result.x.shape[2:])
     y = result.y
@@ -512,6 +553,12 @@ def restored_run(
         rng = stream(seed, f"{purpose} beyond the patterns")
         cells += patterns.leftover[:, None, None, None] * rng.standard_normal(cells.shape)
     return replace(result, x=x[:, None], y=y)
+
+
+def with_wider_noise(closure: Closure, factor: float) -> Closure:
+    if factor == 1 or closure.noise is None:
+        return closure
+    return replace(closure, noise=closure.noise.scaled(factor))
 
 
 def angles_by_key(fitted: FittedClosure) -> dict[str, Angle]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from missingdyn._util.arrays import Floats, Ints, evenly, length_of
+from missingdyn._util.arrays import Floats, Ints, evenly, length_of, times_in
 from missingdyn._util.errors import FunctionError, InputError, in_words, spelled, warn_unused
 from missingdyn._util.parallel import Budget
 from missingdyn._util.validation import Index, validated
@@ -35,7 +35,13 @@ from missingdyn.data.variables import names_in
 from missingdyn.dynamics.integrate import INCREMENT, OBSERVED, RECOVERED, Setup, probes, reads_time
 from missingdyn.dynamics.user_code import Known
 from missingdyn.model.defaults import crossing_zero, with_angles_or_trend
-from missingdyn.model.fitted_closure import FittedClosure, Signature, influence, landmarks_of
+from missingdyn.model.fitted_closure import (
+    FittedClosure,
+    Signature,
+    influence,
+    landmarks_of,
+    misfits_of,
+)
 from missingdyn.model.model import ClosureModel
 from missingdyn.options import AUTO, EquationOptions, RecordOptions, Settings
 from missingdyn.readers.table import Table
@@ -486,6 +492,7 @@ def closure_fit(
         closure,
         memoryless=training.memoryless(closure),
         influence=_influence(closure, training.states),
+        misfit=None if training.noise is not None else _misfit(closure, training.states),
     )
     fitted = replace(fitted, landmarks=landmarks_of(series.record))
     remarks = [*training.remarks, _account(setup, closure, series.owners), *setup.remarks, *remarks]
@@ -494,6 +501,11 @@ def closure_fit(
     remarks += hints(setup, settings.allows_for_noise)
     model = ClosureModel(fitted, summary_of(fitted, remarks), training.selection, known)
     return ClosureFit(model, training.held_out)
+
+
+def _misfit(closure: Closure, record: Record) -> Floats:
+    times = times_in(record.spans(closure.mean.depth), max(_PROBED_TIMES, _SAMPLES // record.sites))
+    return np.sqrt(np.mean(misfits_of(closure, record, times) ** 2, axis=1))
 
 
 def _influence(closure: Closure, record: Record) -> Floats:

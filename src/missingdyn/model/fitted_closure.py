@@ -89,6 +89,7 @@ class FittedClosure:
     `excerpt` is a few samples of the training record, on which an export is checked.
     `unfiltered_noise` is that of the measurements, if the model does better without a filter.
     `recipe` is JSON. `input_range` has the least and the greatest input that the fit saw.
+    `misfit` is the root mean square of what the closure left of y in the training record.
     """
 
     closure: Closure = stored("closure")
@@ -107,6 +108,7 @@ class FittedClosure:
     unfiltered_noise: Floats | None = stored("unfiltered_noise", "x_channel", default=None)
     recipe: str | None = stored("recipe", default=None)
     input_range: Floats | None = stored("input_range", "side", "input_channel", default=None)
+    misfit: Floats | None = stored("misfit", "y_channel", default=None)
     profile: Profile | None = stored("profile", default=None)
 
     def example(self, length: int) -> Floats:
@@ -218,6 +220,7 @@ class FittedClosure:
         require(self.example(1).shape == (1, len(self.channel_names), layout.sites), "the excerpt")
         inputs = len(layout.input_names)
         require(self.input_range is None or self.input_range.shape == (2, inputs), "the inputs")
+        require(self.misfit is None or len(self.misfit) == layout.ny, "the misfit")
         prepared.rules.check(layout.nx, layout.ny)
         plain = len(self.channel_names) - sum(signal.size for signal in self.closure.signals)
         for closure in (self.closure, self.memoryless or self.closure):
@@ -254,6 +257,12 @@ def _hashes(record: Record) -> tuple[Ints, np.ndarray]:
         hashes += bits[k : k + count]
         changes += bits[k : k + count] != bits[:count]
     return hashes, changes > _LANDMARK_LENGTH // 2  # a flat stretch could be any record's
+
+
+def misfits_of(closure: Closure, record: Record, times: Ints) -> Floats:
+    """The root mean square over the sites of what the closure leaves of y, (channel, time)."""
+    left = record.y[..., times] - closure.expected_at(record, times)
+    return np.sqrt(np.mean(left**2, axis=1))
 
 
 def landmarks_of(record: Record) -> Ints:

@@ -18,7 +18,7 @@ from missingdyn.data.layout import Layout, Variable
 from missingdyn.data.record import cycle_waves
 from missingdyn.data.variables import indicator
 from missingdyn.dynamics.integrate import INCREMENT, Drive, from_rows, to_rows
-from missingdyn.model.apply_closure import Case
+from missingdyn.model.apply_closure import Case, with_wider_noise
 from missingdyn.model.fitted_closure import FittedClosure
 from missingdyn.readers.missing_values import known_sentinels, without
 from missingdyn.readers.names import find_name
@@ -125,6 +125,8 @@ class Online:
         start = case.last_start()
         self._members = members
         case.check_memory(closure, members)
+        if noisy:
+            closure = with_wider_noise(closure, float(case.widening(start)[0]))
         case.warn_if_not_spun_up(start)
         index = np.resize(np.arange(members), closure.batch_for(members))
         past = case.histories(closure, start, members, seed)
@@ -135,6 +137,8 @@ class Online:
         self._fitted = fitted
         self._features = case.setup.dynamics.features
         self._index = index
+        self._is_prepared = fitted.preparation.changes_values
+        self._is_bare = len(record.values) == record.nx + record.ny
         self._record = record.at_times(slice(start[0], None))
         self._steps = 0
         self.dt = fitted.dt
@@ -168,9 +172,17 @@ class Online:
         record = self._record
         memory = self._memory
         data = self._fitted.data
-        if is_labelled(x, data.x):
+        if not isinstance(x, np.ndarray) and is_labelled(x, data.x):
             x = values_by_name(x, data.x + data.y if self._fitted.source == INCREMENT else data.x)
-        rows = self._reduced(self._rows(x, self.start.shape[-1], "x"))
+        rows = self._rows(x, self.start.shape[-1], "x")
+        if len(rows) > 1 or not self._is_bare or self._is_prepared or u is not None:
+            rows = rows[self._index % len(rows)]
+        if self._is_prepared:
+            rows = self._fitted.preparation.prepared(rows.T, self._clock(0)).T
+        if self._is_bare and u is None:  # x is then all that a step reads, and nothing can fail
+            memory.now += bool(self._steps)
+            memory.x[:] = from_rows(rows, record.sites)
+            return self._held(x)
         inputs = self._inputs(u)
         clock = self._clock(0)
         present = memory.slot(-1 if self._steps else 0).copy()
@@ -190,11 +202,16 @@ class Online:
         memory.slot()[:] = present
         memory.sense()
         memory.look_ahead(record, clock)
-        y = self._restored(to_rows(memory.held()))[: self._members]
+        return self._held(x)
+
+    def _held(self, x: Any) -> Floats:
+        y = to_rows(self._memory.held())
+        if self._is_prepared:
+            y = self._restored(y)
         self._steps += 1
-        if np.ndim(x) < 2 and self._members == 1:
+        if self._members == 1 and np.ndim(x) < 2:
             return y[0].copy()
-        return y.copy()
+        return y[: self._members].copy()
 
     def save(self, path: netcdf.PathLike) -> None:
         """Write the history, any hidden state and the state of the noise, for a restart.
@@ -282,7 +299,7 @@ class Online:
                 f"{name} has shape {np.shape(values)}. Give {width} values on the last axis, for "
                 f"one member or for all {self._members}."
             )
-        return array[self._index % len(array)]
+        return array
 
     def _inputs(self, u: Any) -> Floats:
         """At the end of the step, (channel, site, member): the caller's, or else the data's."""
@@ -291,6 +308,7 @@ class Online:
         if u is not None:
             u = input_values(u, self._fitted.data)
             rows = self._rows(u, sum(variable.size for variable in variables), "u")
+            rows = rows[self._index % len(rows)]
             parts = np.split(
                 rows, np.cumsum([variable.size for variable in variables])[:-1], axis=1
             )
@@ -304,13 +322,10 @@ class Online:
             )
         return known.repeat(len(self._index), axis=2)
 
-    def _reduced(self, rows: Floats) -> Floats:
-        return self._fitted.preparation.prepared(rows.T, self._clock(0)).T
-
     def _restored(self, y: Floats) -> Floats:
         """Without dynamics, the term is the whole rate of change of the data's own values."""
         preparation = self._fitted.preparation
-        if self._fitted.source != INCREMENT or not preparation.changes_values:
+        if self._fitted.source != INCREMENT:
             return y
         after = preparation.restored(self.dt * y.T, self._clock(1))
         return (after - preparation.restored(0 * y.T, self._clock(0))).T / self.dt

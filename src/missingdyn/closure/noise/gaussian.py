@@ -6,7 +6,7 @@ The AR(1) case is that of Wilks, Q. J. R. Meteorol. Soc. 131 (2005) 389.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from math import prod
 from typing import Self
 
@@ -99,7 +99,7 @@ class GaussianNoise(NoiseLaw):
         }
         return " and ".join(trait for trait, has in traits.items() if has) or "white"
 
-    @property
+    @cached_property
     def warm_up(self) -> int:
         if self.ma.any():
             return _MOVING_AVERAGE_WARM_UP

@@ -173,7 +173,10 @@ def _sources(data: Any) -> list[Any]:
 
 def _records(sources: Sequence[Any], reading: Reading) -> list[Table]:
     parts = _timed_together(opened_together(sources, reading), reading)
-    return masked(joined_if_consecutive(parts), reading)
+    records = joined_if_consecutive(parts)
+    if len(records) < len(parts) and not reading.knows_zone:  # clocks may change between files
+        records = [with_even_clock(record, None) for record in records]
+    return masked(records, reading)
 
 
 def _timed_together(parts: Sequence[Table], reading: Reading) -> list[Table]:

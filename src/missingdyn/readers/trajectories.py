@@ -17,7 +17,7 @@ import xarray as xr
 
 from missingdyn._util.arrays import Ints
 from missingdyn._util.errors import InputError, spelled
-from missingdyn.readers.dates import WALL, with_even_clock
+from missingdyn.readers.dates import WALL
 from missingdyn.readers.in_memory import ROW_NUMBER
 from missingdyn.readers.names import find_name, is_label_name, is_run_name, stem
 from missingdyn.readers.table import Reading, Table, choices_in
@@ -333,7 +333,7 @@ def joined_if_consecutive(tables: list[Table]) -> list[Table]:
             return [each.noted(note) if each.name == second.name else each for each in tables]
         new_rows.append(second.rows(slice(shared, None)))
     whole = _end_to_end(new_rows)
-    return tables if whole is None else [with_even_clock(whole, None)]
+    return tables if whole is None else [whole]
 
 
 def _long_tables_joined(tables: list[Table]) -> list[Table]:

@@ -28,7 +28,10 @@ def test_fit_forecast_and_verify(cli, file, names, hasty):
     cli("fit", FOLDER / file, "--x", names, "-o", "model.nc")
     cli("forecast", "model.nc", FOLDER / file, "--steps", 12, "--members", 5, "-o", "out.nc")
     assert np.isfinite(xr.load_dataset("out.nc").to_dataarray()).all()
-    assert "training period" in cli("verify", "model.nc", FOLDER / file, "--steps", 6, "-o", "v")
+    whole = md.read(FOLDER / file)
+    early = whole.isel(time=slice(int(0.7 * whole.sizes["time"])))
+    md.save(md.fit(early, names.split(",")), "early.nc")
+    cli("verify", "early.nc", FOLDER / file, "--steps", 6, "-o", "v")
     rmse = xr.load_dataset("v/scores.nc")["rmse"].isel(variable=0, lead=-1).to_series()
     assert rmse["closure"] < min(rmse["persistence"], rmse["climatology"])
 

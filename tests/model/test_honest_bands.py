@@ -68,6 +68,12 @@ def test_members_spread_wider_where_the_closure_has_just_erred_more(rng):
     assert 15 < spread[14:].median() < 60
 
 
+def test_steady_growth_is_learnt_as_dynamics():
+    for x in (np.arange(200.0), 1.002 ** np.arange(200)):
+        model = md.fit({"x": x[:190]}, ridge=0, **PLAIN)
+        np.testing.assert_allclose(md.forecast(model, {"x": x[180:190]}, 10)["x"][0, 0], x[189:])
+
+
 def test_random_walks_are_seldom_taken_for_trends(rng):
     walks = rng.standard_normal((40, 300)).cumsum(axis=1)
     assert sum("trend" in md.fit({"x": x}, **PLAIN).summary for x in walks) <= 4

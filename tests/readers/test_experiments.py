@@ -76,6 +76,16 @@ def test_settings_above_and_a_limit_of_detection(fitted):
     assert_right(fitted(None, settings + text), (table["x"] >= 0.5).sum())
 
 
+def test_a_row_of_totals_is_no_run_and_a_spoilt_time_is_no_clock(tmp_path):
+    text = decays().to_csv(index=False)
+    (tmp_path / "a.csv").write_text(text + "Total,84,31.5\n")
+    assert md.read(tmp_path / "a.csv")["line"].size == len(decays())
+    rows = ["t,x", "about 0.00,1", *(f"{k}.25,{k}" for k in range(1, 9))]
+    (tmp_path / "b.csv").write_text("\n".join(rows))
+    with pytest.raises(md.InputError, match="about 0"):
+        md.read(tmp_path / "b.csv", time="t")
+
+
 def test_two_rows_that_differ_in_an_input_are_a_step():
     times = np.array([0, 1, 2, 3, 4, 4, 5, 6, 7, 8.0])
     power = np.repeat([0.0, 2.0], 5)

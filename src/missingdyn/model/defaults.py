@@ -17,6 +17,7 @@ from missingdyn.options import RecordOptions
 
 _FORETOLD = 0.5  # the share of the mean's error that a line from the first half may leave
 _BLOCKS = 4  # of the second half, whose means are what the line must foretell
+_MONOTONIC = 0.05  # the share of steps that go the other way
 _STEADY_PARTS = 8
 _CLEAR = 3.0  # standard errors
 _FULL_TURNS = (2 * np.pi, 360.0)
@@ -74,6 +75,9 @@ def _has_a_lasting_trend(record: Record) -> bool:
     early, late = np.array_split(in_order, 2)
     for channel in trending(record):
         values = record.x[channel].mean(axis=0)[times]
+        rises = np.mean(np.diff(values[in_order]) > 0)
+        if min(rises, 1 - rises) < _MONOTONIC:  # such growth is the dynamics itself
+            continue
         line = np.polynomial.Polynomial.fit(clock[early], values[early], 1)
         blocks = np.array_split(late, _BLOCKS)
         left = np.array([np.mean(values[block] - line(clock[block])) for block in blocks])

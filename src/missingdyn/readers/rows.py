@@ -41,6 +41,7 @@ _UNIT = re.compile(rf"[(\[].*[)\]]|[-%1]?|.*[/°^].*|deg\w*|{PLAIN_UNIT}|UTC|TS|
 _LIST_OF_NAMES = re.compile(r"\W*(fields|columns?|variables)\b\s*[:=]?\s*(.+)", re.IGNORECASE)
 _GRACE_LABEL = re.compile(r'@\s*(?:xaxis\s+label|s(\d+)\s+legend)\s+"(.*)"')
 _GRACE_Y_UNIT = re.compile(r'@\s*yaxis\s+label\s+".*\((.*)\)"')
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _NEAREST_ROWS = 4  # names, units and two more lines of remarks
 
 _NUMBER = r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)"
@@ -423,7 +424,9 @@ def _extent(plain: list[Row], shape: _Shape, options: Reading, path: Path) -> tu
             first -= 1
     stop = len(plain)
     while stop > first + 1:
-        if shape.holds_data(plain[stop - 1]) or _has_a_code(plain[stop - 1], shape):
+        last = plain[stop - 1]
+        is_summary = _SUMMARY.fullmatch(last.cells[0]) and last.cells[0] != plain[stop - 2].cells[0]
+        if not is_summary and (shape.holds_data(last) or _has_a_code(last, shape)):
             break
         stop -= 1
     return first, stop

@@ -20,6 +20,7 @@ from missingdyn.readers.names import (
     TIME_NAMES,
     find_name,
     is_counter_name,
+    is_number,
     is_time_name,
     is_wall_time,
     stem,
@@ -58,7 +59,8 @@ def times_in_columns(
     if absolute is not None:
         return xr.Variable("time", absolute)
     packed = None if is_text else dates.unpacked(values)
-    if is_text and dates.are_clock_times(values):
+    # Numbers such as 1.25 are text only if one of them is spoilt, and then they are no clock.
+    if is_text and not is_number(str(values[len(values) // 2])) and dates.are_clock_times(values):
         return _from_clock(values, f"{names[0]} {first.attrs.get('units', '')}")
     if is_text and not dates.are_dates(values):
         problem = first.attrs.get("problem", f"it holds text. Name another with {spelled('time')}.")

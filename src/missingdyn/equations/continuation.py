@@ -40,7 +40,8 @@ _FORMS = 8  # that are tried under process noise
 _PROBES = 32  # random vectors, which give the degrees of freedom to a few per cent
 _LEAST_FACTOR = 1e-3  # on the variance; exact data would make it that of rounding
 _CLOSE_RUN = 0.25  # of the variance; a solution that leaves less still follows the data
-_SETTLED = 0.02  # the change of any weight below which the noise and the fit agree
+_VERY_CLOSE = 0.01  # of the variance
+_SETTLED =  0.02  # the change of any weight below which the noise and the fit agree
 _ROUNDS = 5  # of the fit and the noise in turn, at the end
 _HINT = 1.0  # of deviance: if open gaps gain so much, process noise is tried
 _WORTH_A_STATE = 2.0  # of deviance, for each size of process noise and once more, as in AIC
@@ -107,7 +108,10 @@ class Continuation:
             for start, weakest in self._starts(fit, noise):
                 attempts.append(self._tightened(start, noise, weakest, bar))
                 last = attempts[-1][-1]
-                is_best = weakest == FIRM or _likely(attempts[-1])[-1] is last
+                if weakest == FIRM:  # it may have a false minimum, unless the fit is close
+                    is_best = _follows(last.fit, _VERY_CLOSE)
+                else:
+                    is_best = _likely(attempts[-1])[-1] is last
                 is_good = is_best and _ends_continuous(attempts[-1]) and _follows(last.fit)
                 if is_good or self.budget.spent():
                     break
@@ -281,12 +285,12 @@ def _ends_continuous(stages: Sequence[Stage]) -> bool:
     return _likely(stages)[-1] is last or (_follows(last.fit) and _has_small_gaps(last.fit))
 
 
-def _follows(fit: Fit) -> bool:
+def _follows(fit: Fit, share: float = _CLOSE_RUN) -> bool:
     """Whether the states leave little of the measurements' variance."""
     measured = fit.problem.intervals.measured
     varies = np.fmax.reduce(measured) > np.fmin.reduce(measured)
     left = np.nanmean((fit.states - measured)[:, varies] ** 2, axis=0)
-    return bool(np.mean(left / np.nanvar(measured[:, varies], axis=0)) < _CLOSE_RUN)
+    return bool(np.mean(left / np.nanvar(measured[:, varies], axis=0)) < share)
 
 
 def _has_small_gaps(fit: Fit) -> bool:

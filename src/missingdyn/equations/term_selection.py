@@ -25,6 +25,7 @@ _STANDS_OUT = 4.0  # by so much of the score, a sum is clearly better than the n
 _SWEEPS = 4  # over the terms, each chosen while the others keep their forms
 _OWN_PART = 1e-7  # of a column's length; with less, it only repeats the others
 _RIDGES = np.logspace(-12, 1, 40)  # as shares of the largest eigenvalue
+_FREER = 0.1  # on the prior of a parameter, so that no formula is taken to spare it a long step
 _LIGHT_RIDGE = 1e-8
 
 
@@ -130,7 +131,9 @@ class _Subsets:
         indices = self._indices(forms)
         terms = [_term_of(*each) for each in zip(self.libraries, forms, strict=True)]
         ridges = np.concatenate([np.zeros(self.parameters), *(term.ridges for term in terms)])
-        penalties = np.hypot(np.sqrt(ridges), prior_weights(self.fit, self.lengths[indices]))
+        priors = prior_weights(self.fit, self.lengths[indices])
+        priors[: self.parameters] *= _FREER
+        penalties = np.hypot(np.sqrt(ridges), priors)
         return np.vstack([self.columns[:, indices], np.diag(penalties)])
 
     def _change(self, forms: Sequence[TermForm]) -> tuple[Floats, float]:

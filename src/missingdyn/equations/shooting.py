@@ -183,7 +183,7 @@ def _nudged_terms(
     system = fit.problem.system
     own_y = system.unknown(fit.values)
     steps = NUDGE * np.median(fit.problem.weights.sizes, axis=0)
-    read = sorted({k for term in system.terms for k in term.reads if k < len(steps)})
+    read = sorted({k for term in system.terms if term.size for k in term.reads if k < len(steps)})
 
     def nudged(variables: Floats) -> Floats:
         of_copies = variables.reshape(len(variables), copies, -1)

@@ -60,9 +60,7 @@ class EquationRunner:
         else:
             fit = self.smoothed(history)
         linear = Linearised(fit)
-        unit = np.zeros((*fit.states.shape, width))
-        unit[-1] = np.eye(width)
-        return Start(fit.states[-1], linear.by_states.solved(unit)[-1], linear.responses[-1])
+        return Start(fit.states[-1], linear.by_states.covariance_at(-1), linear.responses[-1])
 
     def smoothed(self, run: MeasuredRun) -> Fit:
         """The states along a run, with the values fixed.
@@ -177,9 +175,9 @@ class EquationRunner:
         saved[:, :, 0] = x
         completed = self.completed
         system = self._for(x[0, 0], inputs[0, 0], padded)
-        is_kicked = rng is not None and completed.has_process_noise
+        has_process_noise = rng is not None and completed.has_process_noise
         of_members = np.broadcast_to(values, (*x.shape[:2], len(self.values)))
-        whole = None if is_kicked else self._in_one_go(system, x, values, padded, inputs)
+        whole = None if has_process_noise else self._in_one_go(system, x, values, padded, inputs)
         if whole is not None:
             return whole[:, :, grids[0][1]], of_members
         for step in track(range(longest - 1), "forecasting"):
@@ -191,10 +189,11 @@ class EquationRunner:
             spans = spans.holding(completed.experiment.held).of(np.nonzero(going)[0])
             own = values if rng is None else values[going]
             after = system.advanced(x[going], spans, own, completed.tolerance(x[going]))
-            if rng is not None and is_kicked:
+            if rng is not None and has_process_noise:
                 noise = completed.noise
                 gaps = noise.gaps(noise.sizes(np.nan_to_num(after)), spans.length)
-                covariances = noise.kicks(system, own, x[going], spans) + as_diagonals(gaps**2)
+                added = noise.process_covariances(system, own, x[going], spans)
+                covariances = added + as_diagonals(gaps**2)
                 after += (cholesky(covariances) @ rng.normal(size=after.shape)[..., None])[..., 0]
             after[~np.isfinite(after).all(axis=1)] = np.nan
             x[going] = after

@@ -159,7 +159,9 @@ class Noise:
         shares = np.maximum(lengths / self.usual_length, _SHORTEST)
         return self.jump * sizes * np.sqrt(shares)[:, None]
 
-    def kicks(self, system: System, values: Floats, x: Floats, spans: Spans) -> Floats | float:
+    def process_covariances(
+        self, system: System, values: Floats, x: Floats, spans: Spans
+    ) -> Floats | float:
         """The covariance that the process noise adds over each span, (span, state, state).
 
         It is ∫ exp(A s) D exp(A s)ᵀ ds, with A the Jacobian at x, by scaling and squaring.
@@ -186,8 +188,8 @@ class Noise:
     ) -> Floats:
         """Of the next node's state about the end of each interval."""
         middles = (states[intervals.starts] + states[intervals.starts + 1]) / 2
-        kicks = self.kicks(system, values, middles, intervals.spans)
-        return kicks + as_diagonals(self._gaps_of(intervals, states) ** 2)
+        added = self.process_covariances(system, values, middles, intervals.spans)
+        return added + as_diagonals(self._gaps_of(intervals, states) ** 2)
 
     def weights(
         self, system: System, values: Floats, intervals: Intervals, states: Floats

@@ -198,10 +198,8 @@ class Uncertainty:
     def start_errors(self) -> tuple[Floats, Floats]:
         """Of the first run's start: its errors, and its covariance with the values."""
         node = int(self.fit.problem.intervals.known is not None)
-        unit = np.zeros((*self.fit.states.shape, self.fit.states.shape[1]))
-        unit[node] = np.eye(unit.shape[1])
         responses = self.linear.responses[node]
-        own = self.variance * self.linear.by_states.solved(unit)[node]
+        own = self.variance * self.linear.by_states.covariance_at(node)
         cross = responses @ self.covariance
         return np.sqrt(np.abs(np.diagonal(own + cross @ responses.T))), cross
 

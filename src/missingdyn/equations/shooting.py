@@ -85,6 +85,13 @@ class StateJacobian:
         solution = cho_solve_banded((self.factor, True), flat, check_finite=False)
         return np.ascontiguousarray(solution).reshape(right.shape)
 
+    def covariance_at(self, node: int) -> Floats:
+        """Of that node's state, if the values are known."""
+        nodes, width, _ = self.at_nodes.shape
+        unit = np.zeros((nodes, width, width))
+        unit[node] = np.eye(width)
+        return np.asarray(self.solved(unit)[node])
+
     def left_by(self, residuals: Floats) -> Floats:
         """What no change of the states can make of these residuals."""
         return residuals - self.times(self.fitted_to(residuals))
@@ -164,7 +171,9 @@ def derivatives(fit: "Fit", terms: Sequence[UnknownTerm] | None) -> tuple[Floats
         starts[range(width), range(copies - width, copies)] += of_states[own].T
         found = system.flow(starts, spans.of(own), fit.values, tolerance.of(own), others, unknown)
         ends[:, own] = np.moveaxis(found, 0, -1)
-    of_copies = np.array([fit.values, *others, *[fit.values] * (copies - 1 - parameters)])
+    of_copies = np.tile(fit.values, (copies, 1))
+    for copy, nudged in enumerate(others, 1):
+        of_copies[copy] = nudged
     ends = intervals.with_known_starts(ends, of_copies)
     with np.errstate(all="ignore"):
         changes = np.moveaxis(ends[1:] - ends[0], 0, -1)

@@ -24,7 +24,8 @@ Unknown = Callable[[Floats], Floats]
 NUDGE = 1e-6  # of a size, for finite differences
 _INSIDE = 1e-9  # of a span; a switch of the drift at its very end belongs to the next
 _MOST_AT_ONCE = 20_000  # values; for more, a call for each copy beats arrays of parameters
-_SCANNED_TIMES = (30_000, 3000)  # in a search for pulses, and if each time takes its own call
+_SCANNED_TIMES = 30_000  # in a search for pulses
+_SCANNED_SINGLY = 3000  # the same, if each time takes its own call
 _FAINT = 1e-6  # of the range of a rate
 _SAME_LENGTH = 9  # digits in which two intervals agree, if one call of a solver is to serve both
 
@@ -166,7 +167,8 @@ class System:
         """With steps no longer than the shortest pulse that the drift has, at this state."""
         if self.call is None or self.is_solver or "t" not in self.call.roles:
             return self
-        count = _SCANNED_TIMES[self.call.manner == SINGLY] // int(np.sqrt(len(x)))
+        most = _SCANNED_SINGLY if self.call.manner == SINGLY else _SCANNED_TIMES
+        count = most // int(np.sqrt(len(x)))
         grid, spacing = np.linspace(times.min(), times.max(), count, retstep=True)
         y = self.unknown(values)(variables_of(x[None], grid[:1], u[None]))
         x, y, u = (np.tile(each, (count, 1)) for each in (x, y, u))

@@ -94,8 +94,10 @@ class _Subsets:
         for sweep in range(_SWEEPS):
             before = list(forms)
             for k in range(len(forms)):
-                if (sweep or k) and budget.spent():  # terms that have had no turn are left out
-                    return forms if sweep else forms[:k] + [TermForm(())] * (len(forms) - k)
+                if (sweep or k) and budget.spent():
+                    if not sweep:  # terms that have had no turn are left out
+                        forms[k:] = [TermForm(()) for _ in forms[k:]]
+                    return forms
                 forms[k] = self._best_form(k, forms, samples)
             if forms == before or len(forms) == 1:
                 break

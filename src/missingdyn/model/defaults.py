@@ -12,6 +12,7 @@ from missingdyn.data.align import Series
 from missingdyn.data.layout import Layout
 from missingdyn.data.record import Record
 from missingdyn.data.transforms import trending
+from missingdyn.data.variables import names_in
 from missingdyn.dynamics.integrate import Setup
 from missingdyn.options import RecordOptions
 
@@ -37,7 +38,7 @@ def with_angles_or_trend(
     if options.trend not in (None, False, "none") or not isinstance(options.modes, str):
         return options, []
     turns = {name: _full_turn(record.x[c]) for c, name in _own_channels(series.layout).items()}
-    taken = [*(options.bounds or ()), *np.atleast_1d(options.conserve).tolist()]
+    taken = [*(options.bounds or ()), *names_in(options.conserve)]
     angles = {name: turn for name, turn in turns.items() if turn and name not in taken}
     if angles and options.angles is None:
         remark = f"{', '.join(angles)} wraps around as an angle; {spelled('angles')} decides that."

@@ -216,10 +216,10 @@ def _clashes(table: Table) -> tuple[Ints, Ints]:
     by_time = rows[np.lexsort((rank[rows], run[rows]))]
     steps = np.sign(np.diff(rank[as_written]))
     backwards = -1 if steps.sum() >= 0 else 1
-    first = np.append(
-        as_written[:-1][steps == backwards], by_time[:-1][np.diff(rank[by_time]) == 0]
-    )
-    second = np.append(as_written[1:][steps == backwards], by_time[1:][np.diff(rank[by_time]) == 0])
+    turns_back = steps == backwards
+    repeats = np.diff(rank[by_time]) == 0
+    first = np.append(as_written[:-1][turns_back], by_time[:-1][repeats])
+    second = np.append(as_written[1:][turns_back], by_time[1:][repeats])
     is_within = run[first] == run[second]
     return first[is_within], second[is_within]
 

@@ -68,22 +68,23 @@ def whole_runs(tests: Sequence[pd.DataFrame], given: int) -> Callable[[md.Model]
     def score(model: md.Model) -> float:
         misses = []
         for run in tests:
-            first, blind = max(given, model.history), run.reset_index(drop=True)
-            blind.loc[first:, list(model.x)] = np.nan
+            first, blind = max(given, model.history), run.copy()
+            blind.loc[run.index[first:], list(model.x)] = np.nan
             path = _paths(md.forecast(model, blind, len(run) - first), model.x)[0, 0, 1:]
-            misses.append(path - _values(run, model.x)[first:])
+            truth = _values(run, model.x)[first:]
+            misses.append((path - truth)[np.isfinite(truth)])
         return float(np.nan_to_num(np.sqrt(np.mean(np.concatenate(misses) ** 2)), nan=np.inf))
 
     return score
 
 
-def climate_of(test: Data, steps: int, lag: int) -> Callable[[md.Model], float]:
+def climate_of(test: Data, steps: int, lag: int, truth: Data | None = None) -> Callable[[md.Model], float]:
     """The mean gap of the quantiles of x and of its change over a lag, in their spreads."""
 
     def score(model: md.Model) -> float:
         run = md.simulate(model, test, steps, members=8)
         run = _paths(run.expand_dims("start"), model.x)[0, :, steps // 10 :].swapaxes(0, 1)
-        true, gaps = _values(test, model.x), []
+        true, gaps = _values(test if truth is None else truth, model.x), []
         for ours, theirs in ((run, true), (run[lag:] - run[:-lag], true[lag:] - true[:-lag])):
             gap = np.quantile(ours, _QUANTILES) - np.quantile(theirs, _QUANTILES)
             gaps.append(np.abs(gap).mean() / theirs.std())

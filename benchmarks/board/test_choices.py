@@ -36,20 +36,20 @@ def scores_of(row, pool):
 
 @pytest.mark.parametrize("make", [runs.saturating_filter, runs.swings])
 def test_it_is_near_the_best_of_a_pool_on_a_driven_system_and_on_short_runs(make):
-    default, *named = scores_of(make(), POOL)
+    default, *named = scores_of(make(0), POOL)
     assert default < 1.1 * min(named)
 
 
 def test_it_is_near_the_best_of_a_pool_on_a_grid():
     pool = [options | {"neighbours": count} for options in POOL[::2] for count in (0, 2)]
-    default, *named = scores_of(records.ring_forecast(), pool)
+    default, *named = scores_of(records.ring_forecast(0), pool)
     assert default < 1.1 * min(named)
 
 
 def test_aiming_at_the_climate_improves_it():
     """Noise on a cycle: least squares damps it, and a short forecast hardly minds."""
     times = np.arange(3000)
-    x = np.sign(np.sin(times / 8 + np.cumsum(0.15 * white(3000)))) + 0.2 * white(3001)[1:]
+    x = np.sign(np.sin(times / 8 + np.cumsum(0.15 * white(0, 3000)))) + 0.2 * white(0, 3001)[1:]
     data, gaps = table(x=x), {}
     for aim in ("forecast", "climate"):
         model = md.fit(data, aim=aim, basis="pod", noise="auto" if aim == "climate" else "white")
@@ -60,7 +60,7 @@ def test_aiming_at_the_climate_improves_it():
 
 
 def test_allowing_for_measurement_noise_costs_little_where_there_is_none():
-    x = lfilter([1], [1, -1.6, 0.8], white(3000))
+    x = lfilter([1], [1, -1.6, 0.8], white(0, 3000))
     train, test = table(x=x[:2000]), table(x=x[2000:])
     errors = []
     for options in ({}, {"observation_noise": "auto"}):

@@ -12,7 +12,7 @@ import missingdyn as md
 from benchmarks.skill import network
 from benchmarks.skill.records import ABSENT, file_of
 
-_WEATHER = ["PRCP", "TAIR", "PET"]
+WEATHER = ["PRCP", "TAIR", "PET"]
 _GIVEN_DISPLACEMENTS = 1000
 _CORES, _CORE_RADIUS = (2.7, -0.3), 0.5  # of ψ, in radians
 
@@ -38,12 +38,12 @@ def river(peers: bool = True) -> list[dict[str, Any]]:
     if not file_of("01031500_05_model_output.txt").exists():
         return ABSENT
     table, cut = river_record()
-    data, truth = table[["OBS_RUN", *_WEATHER]], table["OBS_RUN"].to_numpy()[cut:]
+    data, truth = table[["OBS_RUN", *WEATHER]], table["OBS_RUN"].to_numpy()[cut:]
     model, seconds = timed_fit(
-        data[:cut], "OBS_RUN", inputs=_WEATHER, bounds={"OBS_RUN": (0, None)}
+        data[:cut], "OBS_RUN", inputs=WEATHER, bounds={"OBS_RUN": (0, None)}
     )
     run, members = (
-        md.forecast(model, data[:cut], len(truth), members=count, future=data[_WEATHER])["OBS_RUN"]
+        md.forecast(model, data[:cut], len(truth), members=count, future=data[WEATHER])["OBS_RUN"]
         for count in (1, 100)
     )
     low, high = np.quantile(members.values[0, :, 1:], [0.05, 0.95], axis=0)
@@ -62,7 +62,7 @@ def river(peers: bool = True) -> list[dict[str, Any]]:
         {"method": "the file's own model", "NSE": efficiency(table["MOD_RUN"][cut:], truth)},
     ]
     if peers:
-        weather = data[_WEATHER].to_numpy()
+        weather = data[WEATHER].to_numpy()
         flow, best = network.free_run(weather[:cut], data["OBS_RUN"].to_numpy()[:cut], weather)
         rows.append({"method": f"network, {best}", "NSE": efficiency(flow[cut:].clip(0), truth)})
     return rows

@@ -115,19 +115,23 @@ class Workers:
     def are_ready(self) -> bool:
         return self._started.done() and not self._started.exception()
 
-    def map(self, function: Callable[..., Result], calls: Sequence[Any]) -> list[Result]:
-        """`function(shared, *call)` for each call, in their order."""
-        results: list[Result] = []
-        while len(results) < len(calls) and not self.are_ready:
-            results.append(function(self._shared, *calls[len(results)]))
-        rest = calls[len(results) :]
-        for call, future in zip(rest, [self._submit(function, call) for call in rest], strict=True):
+    def map(
+        self, function: Callable[..., Result], calls: Sequence[Any], label: str | None = None
+    ) -> list[Result]:
+        """`function(shared, *call)` for each call, in their order. A label shows a bar."""
+        results = self._results(function, list(calls))
+        return [next(results) for _ in track(calls, label)]
+
+    def _results(self, function: Callable[..., Result], waiting: list[Any]) -> Iterator[Result]:
+        while waiting and not self.are_ready:
+            yield function(self._shared, *waiting.pop(0))
+        futures = [self._submit(function, call) for call in waiting]
+        for call, future in zip(waiting, futures, strict=True):
             if future.exception():
                 self._started = future  # so that all later calls are made here too
-                results.append(function(self._shared, *call))
+                yield function(self._shared, *call)
             else:
-                results.append(future.result())
-        return results
+                yield future.result()
 
     def _submit(self, function: Callable[..., Result], call: Any) -> "Future[Result]":
         try:

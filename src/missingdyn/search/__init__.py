@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from missingdyn._util.errors import InputError, spelled
-from missingdyn._util.parallel import Budget, allowed_cores, log, progress_bar, workers
+from missingdyn._util.parallel import Budget, allowed_cores, log,  workers
 from missingdyn.closure.bases import recurrent_training
 from missingdyn.closure.bases.recurrent import RecurrentBasis, estimates_x
 from missingdyn.closure.closure import Closure
@@ -60,15 +60,13 @@ def choose(setup: Setup, settings: Settings, seed: int, optional_cycles: bool = 
         space = _with_network(setup, space, cores, seed, budget)
     validator = CrossValidator(space, seed)
     with workers(cores, validator, CrossValidator.fingerprint) as processes:
-        with progress_bar(unit=" candidates") as bar:
-            rounds = Rounds(Proposer(space, optional_cycles), processes, budget, bar)
-            finalists = rounds.finalists()
-        selection = Selection(space, finalists, processes, budget.spent)
+        rounds = Rounds(Proposer(space, optional_cycles), processes, budget)
+        selection = Selection(space, rounds.finalists(), processes, budget.spent)
         entry, winner = selection.winner()
         calls = [(winner.recipe, entry.test, is_held_out) for is_held_out in (True, False)]
         skills = processes.map(skill, calls)
         forecasts = held_out(validator, winner.recipe, entry.test)
-    table = candidate_table(rounds.latest.values(), selection, entry)
+    table = candidate_table(rounds.entries, selection, entry)
     remarks = winner_remarks(winner, skills, setup, settings.aim)
     remarks.append(f"It was chosen from {len(table)} candidates.")
     remarks += budget.warnings("the search")

@@ -53,16 +53,16 @@ from missingdyn.options import (
 
 Lags = tuple[int, ...]
 
-# What the default search tries. Asking for a basis leaves those that stand for it.
+# What the default search tries, the slowest first. Asking for a basis leaves those that stand for it.
 SEARCHED = Registry(
     {
+        "kernel": "missingdyn.closure.bases.kernel:KernelBasis",
         "fourier": "missingdyn.closure.bases.fourier:FourierBasis",
         "recurrent": "missingdyn.closure.bases.recurrent:RecurrentBasis",
         "beside lags": "missingdyn.closure.bases.recurrent:BesideLagsBasis",
         "clamped": "missingdyn.closure.bases.hermite:HermiteBasis",
         "bends": "missingdyn.closure.bases.bends:DrivenBendsBasis",
         "sparse": "missingdyn.closure.bases.products:ProductsBasis",
-        "kernel": "missingdyn.closure.bases.kernel:KernelBasis",
         "exact": "missingdyn.closure.bases.hermite:UnclampedBasis",
         "dense": "missingdyn.closure.bases.kernel:DenseBasis",
     }
@@ -113,20 +113,7 @@ class Policy:
     closely: float = 0.01  # of its spread: an RMSE at which a closure needs no level of x
 
     # Fitting a candidate.
-    ridges: tuple[float, ...] = (
-        1e-16,
-        1e-14,
-        1e-12,
-        1e-10,
-        1e-8,
-        1e-6,
-        1e-5,
-        1e-4,
-        1e-3,
-        1e-2,
-        0.1,
-        1.0,
-    )
+    ridges: tuple[float, ...] = (1e-16, 1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0)
     cycle_ridges: tuple[float, ...] = (1e-4, 1e-2, 0.1, 0.3, 1.0, 3.0)
     safe_ridge: float = 1e-6  # it tames nearly equal lags, and costs noisy data nothing
     exact_share: float = 1e-6  # with less of y's variance left after a step, the data are exact
@@ -153,24 +140,21 @@ class Policy:
     site_worth: float = 0.8  # n sites are worth n to this power of samples, as they are correlated
     slow_steps: int = 3_000  # of all members, if the dynamics take one state at a time
 
-    # The rounds.
-    # In each round, how many families are tuned, and how many neighbours the best of each gets.
-    rounds_alone: tuple[tuple[int, int], ...] = ((9, 3), (3, 4), (2, 5), (2, 5), (1, 6), (1, 6))
-    rounds_with_sums: tuple[tuple[int, int], ...] = ((2, 4), (1, 6), (1, 6))
-    rounds_of_growth: tuple[tuple[int, int], ...] = ((2, 2), (1, 2))
-    last_round: tuple[int, int] = (1, 3)  # a closure that has grown can need another width
-    reach_of_growth: float = 0.7  # half the squared error; a family further behind stays small
-    summed_families: int = 3  # the best, whose forms are offered to one another
-    renewing: float = 0.4  # a gain of a family, after which its failed changes are tried again
-    finalists: int = 4  # besides the best of each kind
+    # Tuning, in candidates.
+    tries: int = 18  # of each family, after its first ones
+    slow_tries: int = 3  # the same, of a closure that takes long to fit
+    leaders: int = 2  # families that go on
+    near: float = 0.7  # twice the squared error; a family further behind does not
+    sum_tries: int = 4
+    further_tries: int = 6
+    growth_tries: int = 2
+    finalists: int = 2  # besides the best of each kind
 
     # Comparing scores.
     perfect: float = 1e-20  # of the variance: a squared error that is only rounding
     nearly_perfect: float = 1e-16  # a last fit with less is as good as any fold
     close: float = 0.015  # as good, for a user
-    price_of_size: float = 0.02  # what ten times the terms must gain
-    price_of_clamping: float = 0.15  # the same, for a closure that cannot hold beyond its data
-    terms_of_a_law: int = 12  # with more products, a closure is unlikely to be the true law
+    price_of_work: float = 0.05  # what ten times the work in each step must gain
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
     refit_loss: float = 1.4  # of the last fit over its folds: twice the RMSE
     for_climate: float = 0.15  # given up for a closure that keeps the climate
@@ -241,41 +225,14 @@ class Candidate:
         return frozenset(form.basis for form in self.forms)
 
     @property
-    def kind(self) -> tuple[frozenset[Basis], bool]:
-        """Its family, and whether it has memory. Closures of one kind tend to fail together."""
-        return self.family, self.remembers
-
-    @property
-    def is_unbounded(self) -> bool:
-        """Whether it is nonlinear, and nothing holds it back beyond the data."""
-        return bool(self.forms) and not self.clipped and all(b.extrapolates for b in self.family)
-
-    @property
-    def extrapolates(self) -> bool:
-        """Whether it is the better bet beyond the data than a closure that is clamped or clipped.
-
-        A short polynomial can be the true law. And inputs can drive a system out there at any
-        time, where clipping is sure to fail.
-        """
-        products = sum(form.size or 0 for form in self.forms)
-        is_short = products <= POLICY.terms_of_a_law
-        return self.is_unbounded and (is_short or bool(self.input_lags))
-
-    @property
-    def may_explode(self) -> bool:
-        """A long polynomial only follows the data, and says nothing true beyond them."""
-        return self.is_unbounded and not self.extrapolates
+    def kind(self) -> tuple[frozenset[Basis], bool, bool]:
+        """Closures of one kind tend to fail together in a long run."""
+        return self.family, self.remembers, self.damped
 
     @property
     def remembers(self) -> bool:
         lags = (*self.x_lags, *self.y_lags, *self.feature_lags)
         return any(lags) or any(form.delays > 1 for form in self.forms)
-
-    def is_safer_than(self, other: "Candidate") -> bool:
-        """A run fails by leaving a long polynomial's range, or by a memory that feeds on itself."""
-        avoids_explosion = other.may_explode and not self.may_explode
-        avoids_memory = other.remembers and not self.remembers
-        return avoids_explosion or avoids_memory
 
     @property
     def reads_network(self) -> bool:
@@ -305,11 +262,9 @@ class Candidate:
         )
 
     @property
-    def identity(self) -> "Candidate":
-        """An open ridge makes no new candidate, whatever value stands in for it."""
-        if self.open_ridge:
-            return replace(self, ridge=0.0)
-        return self
+    def opened(self) -> "Candidate":
+        """With a ridge that its fit is still to choose."""
+        return replace(self, ridge=0.0, open_ridge=True)
 
     def __str__(self) -> str:
         parts = [_described("x", self.x_lags)]
@@ -492,6 +447,9 @@ class SearchSpace:
         asked = [BASES[name] for name in self.settings.bases if name != "pod"]
         return all(any(basis.stands_for(each) for basis in held) for each in asked)
 
+    def is_asked(self, basis: Basis) -> bool:
+        return any(basis.stands_for(BASES[name]) for name in self.settings.bases)
+
     def usable_starts(self, ahead: int) -> Ints:
         """Those from which every candidate can forecast so far."""
         return self.record.starts(max(self.depth, 1), ahead)
@@ -600,6 +558,11 @@ class SearchSpace:
             if z.depth > self.depth or (lags < STEPPERS[candidate.stepper].ahead).any():
                 return False
         return True
+
+    def affords(self, candidate: Candidate, beside: Candidate) -> bool:
+        """Whether it is allowed, with few linear terms or no more than that other one."""
+        most = max(2 * POLICY.most_linear_terms, len(self.linear(beside)))
+        return self.allows(candidate) and len(self.linear(candidate)) <= most
 
     def _affordable_windows(self) -> list[int]:
         """Memories that leave most of the record usable, and several samples for each term."""

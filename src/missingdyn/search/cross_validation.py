@@ -5,6 +5,7 @@ Each answer depends on the question alone, so any process can give it, and cache
 """
 
 import hashlib
+from collections.abc import Container, Hashable
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, reduce
 from operator import add
@@ -42,9 +43,9 @@ from missingdyn.search.folds import (
     ROUNDING,
     Costs,
     Entry,
+    Reach,
     Scorer,
     Test,
-    allowance,
     leads_up_to,
     loss_of,
     pooled,
@@ -53,6 +54,8 @@ from missingdyn.search.multistep import Refiner
 
 _ROWS_PER_TERM = 15
 _DAMPED = 1e3  # a ridge that all but removes a standardised feature
+_EXPONENTIAL_WORK = 12  # multiplications
+_DIGITS = 6  # to which the errors of two closures do not agree by chance
 
 _CACHED_CLOSURES = 60
 
@@ -80,6 +83,25 @@ class Fitter:
         if form := candidate.direct_form:
             size += form.basis.size(self._request(form, self.space.linear(candidate)))
         return size
+
+    def work(self, candidate: Candidate) -> int:
+        """Each term costs a multiplication for each y. A Gaussian costs its distance too."""
+        terms = self.size(candidate)
+        work = terms * self.record.ny
+        for form in candidate.forms:
+            if form.basis.fades_away:
+                centres = min(terms, form.size or terms)
+                work += centres * (len(self.space.read_by(form)) + _EXPONENTIAL_WORK)
+        return work
+
+    def fingerprint(self, candidate: Candidate, errors: Floats) -> Hashable:
+        """Regressions of one size with the same errors are the same, whatever they are called."""
+        regression = self.size(candidate), *(f"{error:.{_DIGITS}g}" for error in errors)
+        traits = candidate.stepper, candidate.clipped, candidate.refined, candidate.by_qr
+        if form := candidate.direct_form:  # the errors leave it out
+            z = self.space.linear(candidate).taps.tobytes()
+            return regression, traits, z, form.basis, form.width, form.fading, candidate.ridge
+        return regression, traits
 
     def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
         """Without a fold, or else to as much of the record as the candidate's size allows."""
@@ -247,34 +269,54 @@ class CrossValidator:
         """Fitted without a fold, or else to the whole record. Only refining uses the horizon."""
         return self._closure(candidate, without, horizon if candidate.refined else 1)
 
-    def entry(self, candidate: Candidate, test: Test, reference: Entry | None) -> Entry:
-        """It is dropped once it is clearly behind the reference. If it diverges, it is clipped."""
-        scorer = self.scorer(test)
+    def entry(
+        self,
+        candidate: Candidate,
+        test: Test,
+        reference: Entry | None,
+        known: Container[Hashable] = (),
+    ) -> Entry | None:
+        """None if its fingerprint is known. If it diverges, it is clipped."""
+        fitter = self.fitter
+        candidate = fitter.with_ridge(candidate)
+        errors = fitter.one_step_errors(candidate)
+        entry = Entry(
+            candidate,
+            fitter.size(candidate),
+            fitter.work(candidate),
+            test,
+            scores=np.empty(0),
+            score=np.inf,
+            fingerprint=fitter.fingerprint(candidate, errors),
+            exact=bool(errors.mean() < POLICY.exact_share),
+            is_eligible=self.space.is_eligible(candidate),
+        )
+        if entry.fingerprint in known:
+            return None
+        entry = self._scored(entry, reference)
+        if np.isinf(entry.score) and not candidate.clipped:
+            return self.entry(replace(candidate, clipped=True), test, reference, known)
+        return entry
+
+    def _scored(self, entry: Entry, reference: Entry | None) -> Entry:
+        """Fold by fold. It is dropped once it is clearly behind the reference."""
+        folds = self.folds_of(entry.candidate, entry.test)
         by_fold = []
-        candidate = self.fitter.with_ridge(candidate)
-        terms = self.fitter.size(candidate)
-        folds = self.folds_of(candidate, test)
-        exact = bool(self.fitter.one_step_errors(candidate).mean() < POLICY.exact_share)
         for fold in folds:
-            closure = self._held_out(candidate, fold, test)
-            by_fold.append(scorer.score(closure, fold))
+            by_fold.append(self._scores_in(fold, entry.candidate, entry.test))
             scores = np.concatenate(by_fold)
-            if np.isnan(scores).any() and not candidate.clipped:
-                return self.entry(replace(candidate, clipped=True), test, reference)
             if np.isnan(scores).any():
-                return Entry(candidate, terms, test, scores, np.inf)
-            if reference and fold != folds[-1] and not self._is_strict(test):
-                loss, error = loss_of(scores, reference.scores)
-                if loss > max(
-                    POLICY.hopeless, allowance(candidate, reference.candidate), 2 * error
-                ):
-                    return Entry(
-                        candidate, terms, test, scores, reference.score + loss, True, exact
-                    )
-        score = float(pooled(scores).mean())
-        if reference and len(scores) != len(reference.scores):
-            score = reference.score + loss_of(scores, reference.scores)[0]
-        return Entry(candidate, terms, test, scores, score, False, exact)
+                return replace(entry, scores=scores)
+            score = float(pooled(scores).mean())
+            if reference is None:
+                continue
+            loss, error = loss_of(scores, reference.scores)
+            if len(scores) != len(reference.scores):
+                score = reference.score + loss
+            is_behind = loss + entry.price - reference.price > max(POLICY.hopeless, 2 * error)
+            if is_behind and fold != folds[-1] and not self._is_strict(entry.test):
+                return replace(entry, scores=scores, score=score, was_dropped=True)
+        return replace(entry, scores=scores, score=score)
 
     def folds_of(self, candidate: Candidate, test: Test) -> list[int]:
         """Two, if each needs a fit from the start. Refining can go wrong in any fold, though."""
@@ -285,8 +327,7 @@ class CrossValidator:
             return folds[:2]
         return folds
 
-    def reach(self, candidate: Candidate, horizon: int) -> tuple[int, bool]:
-        """The lead at which it loses its skill, and whether it keeps that in open loop."""
+    def reach(self, candidate: Candidate, horizon: int) -> Reach:
         longest = self.costs.longest_horizon
         candidate = self.fitter.with_ridge(candidate)
         scorer = self.scorer(replace(self.costs.test(EARLY, longest, False), horizon=longest))
@@ -294,12 +335,12 @@ class CrossValidator:
         closure = self.closure(candidate, fold, horizon)
         lead = scorer.lead_of_lost_skill(closure, fold)
         if self.space.record.n_inputs:  # they keep a run on course, even if it follows them badly
-            return lead, True
+            return Reach(lead, True)
         # In one long record, a run through a fold is a single forecast, and says less than many.
         if lead < longest or not self.space.by_trajectories:
-            return lead, False
+            return Reach(lead, False)
         whole = self.scorer(self.costs.test(EARLY, longest, True))
-        return lead, whole.keeps_skill_throughout(closure, fold)
+        return Reach(lead, whole.keeps_skill_throughout(closure, fold))
 
     def _is_strict(self, test: Test) -> bool:
         """Whether every candidate runs all folds, with features that know nothing of the fold.
@@ -311,10 +352,13 @@ class CrossValidator:
         most = POLICY.fold_rows if space.by_trajectories else POLICY.short_record
         return test.is_last and space.samples <= most
 
-    def _held_out(self, candidate: Candidate, fold: int, test: Test) -> Closure:
-        if not self._is_strict(test):
-            return self.closure(candidate, fold, test.horizon)
-        return self._averaged(self._blind_fitter(fold).closure(candidate, fold, test.horizon), fold)
+    def _scores_in(self, fold: int, candidate: Candidate, test: Test) -> Floats:
+        if self._is_strict(test):
+            blind = self._blind_fitter(fold).closure(candidate, fold, test.horizon)
+            closure = self._averaged(blind, fold)
+        else:
+            closure = self.closure(candidate, fold, test.horizon)
+        return self.scorer(test).score(closure, fold)
 
     def _fit(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
         return self._averaged(self.fitter.closure(candidate, without, horizon), without)
@@ -408,7 +452,8 @@ def memory_without_level(space: SearchSpace, seed: int) -> int | None:
     test = validator.costs.test(LAST, validator.costs.longest_horizon, True)
     for window in windows[1:]:
         candidate = space.with_lags(space.plainest, geometric_lags(window), Style.CHANGES)
-        if validator.entry(candidate, test, None).score < np.log(POLICY.closely**2):
+        entry = validator.entry(candidate, test, None)
+        if entry and entry.score < np.log(POLICY.closely**2):
             return window
     return None
 

@@ -31,11 +31,10 @@ from missingdyn.search.folds import (
     Costs,
     Entry,
     Test,
-    in_order_of_preference,
     loss_of,
     pooled,
     ties,
-    with_best_of_each_kind,
+    best_of_each_kind,
 )
 
 _TERM_WORK = 10  # multiplications that a term costs beyond one for each output; a drift costs more
@@ -293,7 +292,7 @@ class Selection:
         self.space = space
         self.processes = processes
         self.stop = stop
-        self.preferred = list(in_order_of_preference(entries))
+        self.entries = entries
         self.test = entries[0].test
         self.is_cheap = Costs(space).free_runs_are_cheap
         self.tried: dict[Entry, Finalist] = {}
@@ -307,7 +306,7 @@ class Selection:
             return entry, self._with_best_noise(self.tried[entry])
         return entry, self.tried[entry]
 
-    def _run_in_turn(self, finalists: list[Entry]) -> Iterator[tuple[Entry, Finalist]]:
+    def _run_in_turn(self, finalists: Sequence[Entry]) -> Iterator[tuple[Entry, Finalist]]:
         """The best with memory and the best without come first, since either side may fail.
 
         As many run at once as there are cores. Those that are never asked for change nothing.
@@ -343,52 +342,43 @@ class Selection:
         )
 
     def _score(self, entry: Entry) -> float:
-        """That of its folds, unless the closure of the whole record has let them down."""
-        outcome = self.tried[entry]
-        score = entry.score
-        if outcome.shortfall > POLICY.refit_loss:
-            score += outcome.shortfall
-        if entry.candidate.extrapolates and outcome.recipe.candidate.clipped:
-            score += POLICY.price_of_clamping  # it was preferred for needing no clipping
-        return score
-
-    def _best_forecaster(self) -> Entry:
-        """The first that keeps the climate, if that costs little skill, or else is stable."""
-        finalists = with_best_of_each_kind(self.preferred, POLICY.finalists)
-        for entry, outcome in self._run_in_turn(finalists):
-            if self._keeps_climate(outcome) and self._score(entry) == entry.score <= self._bar():
-                return entry
-            waiting = [each.score for each in finalists if each not in self.tried]
-            has_one = any(each.run.stable for each in self.tried.values())
-            if min(waiting, default=np.inf) > self._bar() or (
-                has_one and (self.stop() or not self.is_cheap)
-            ):
-                break
-        good = [entry for entry in self._bounded() if self._score(entry) <= self._bar()]
-        return self._close_to_the_truest(good or self._bounded(), 2.0)
-
-    def _bar(self) -> float:
-        """The worst score that can still win, given the free runs so far.
+        """Its priced score, with penalties for what the closure of the whole record shows.
 
         A record of a transient does not show where that ends, so the true law can seem to grow.
         """
-        bars = [np.inf]
-        for entry in self._bounded():
-            if self.tried[entry].run.stable:
-                margin = POLICY.for_climate
-            else:
-                margin = POLICY.for_stability
-            bars.append(self._score(entry) + margin)
-        return min(bars)
+        outcome = self.tried[entry]
+        score = entry.priced_score
+        if outcome.shortfall > POLICY.refit_loss:
+            score += outcome.shortfall
+        if self._keeps_climate(outcome):
+            return score
+        return score + (POLICY.for_climate if outcome.run.stable else POLICY.for_stability)
+
+    def _best_forecaster(self) -> Entry:
+        """They run in turn, until none that is left can win or the work is spent."""
+        for _ in self._run_in_turn(self.entries):
+            least = min(map(self._score, self._bounded()), default=np.inf)
+            can_win = [e for e in self.entries if e not in self.tried and e.priced_score < least]
+            has_one = any(each.run.stable for each in self.tried.values())
+            if not can_win or (has_one and (self.stop() or not self.is_cheap)):
+                break
+        if not self._bounded():
+            raise _all_diverged()
+        return min(self._bounded(), key=self._score)
 
     def _truest(self) -> Entry:
         """The best of each kind runs, until one has the record's climate or the work is spent."""
-        for _, outcome in self._run_in_turn(with_best_of_each_kind(self.preferred, 1)):
+        for _, outcome in self._run_in_turn(best_of_each_kind(self.entries, 1)):
             has_one = any(each.run.stable for each in self.tried.values())
             is_enough = not self.is_cheap and len(self.tried) >= POLICY.finalists
             if _is_true(outcome) or (has_one and (is_enough or self.stop())):
                 break
-        return self._close_to_the_truest(self._bounded(), 1 + POLICY.for_climate)
+        if not self._bounded():
+            raise _all_diverged()
+        stable = [entry for entry in self._bounded() if self.tried[entry].run.stable]
+        distances = {e: self.tried[e].run.climate.distance for e in stable or self._bounded()}
+        bar = (1 + POLICY.for_climate) * min(distances.values())
+        return next(entry for entry, distance in distances.items() if not distance > bar)
 
     def _tuned(self, best: Finalist) -> Finalist:
         """Change the noise and the damping while that brings the climate clearly closer."""
@@ -421,15 +411,6 @@ class Selection:
 
     def _bounded(self) -> list[Entry]:
         return [e for e, each in self.tried.items() if np.isfinite(each.run.climate.error)]
-
-    def _close_to_the_truest(self, entries: list[Entry], ratio: float) -> Entry:
-        """The first whose climate is nearly the best. One that grows serves if all do."""
-        if not entries:
-            raise _all_diverged()
-        stable = [entry for entry in entries if self.tried[entry].run.stable]
-        distances = {entry: self.tried[entry].run.climate.distance for entry in stable or entries}
-        least = min(distances.values())
-        return next(entry for entry, distance in distances.items() if not distance > ratio * least)
 
     def _with_best_noise(self, usual: Finalist) -> Finalist:
         """The law with the best held-out ensembles, the simplest in a tie, that spoils nothing."""
@@ -481,7 +462,7 @@ def _all_diverged() -> InputError:
 
 def candidate_table(entries: Iterable[Entry], selection: Selection, winner: Entry) -> pd.DataFrame:
     """`forecast_error` is a geometric mean over the leads up to `horizon`, in variances."""
-    latest = {entry.candidate: entry for entry in [*entries, *selection.preferred]}.values()
+    latest = {entry.candidate: entry for entry in [*entries, *selection.entries]}.values()
     rows = []
     for entry in sorted(latest, key=lambda e: (e.test != winner.test, -e.test.horizon, e.score)):
         outcome = selection.tried.get(entry)
@@ -517,7 +498,7 @@ def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
     if entry.test != winner.test or entry.was_dropped:
         return "dropped early"
     if entry.score < winner.score:
-        return "larger, for no clear gain"
+        return "slower, for no clear gain"
     return "less skill"
 
 

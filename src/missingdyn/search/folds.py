@@ -2,12 +2,11 @@
 
     score = the mean over leads of log(mean squared error / variance)
 
-Candidates within one standard error tie, and the smaller is preferred (Hastie, Tibshirani and
-Friedman, The Elements of Statistical Learning, section 7.10). A test is sized by counting work and
-never by the clock, so the choice is the same on every machine.
+Candidates are ranked by that score plus a price on the logarithm of their work in each step. Work
+is counted and never timed, here and in the size of a test, so the choice does not depend on load.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
@@ -49,6 +48,17 @@ class Test:
     horizon: int
     open_loop_steps: int = 0
     is_last: bool = False
+
+
+class Reach(NamedTuple):
+    """The lead at which a closure loses its skill, and whether it keeps that in open loop."""
+
+    lead: int
+    lasts: bool
+
+    @classmethod
+    def longest(cls, reaches: list["Reach"]) -> "Reach":
+        return cls(max(each.lead for each in reaches), any(each.lasts for each in reaches))
 
 
 @dataclass(frozen=True)
@@ -318,15 +328,38 @@ class Entry:
 
     `score` is their mean, or else its reference's score plus its loss in the blocks that both have.
     It is infinite if a forecast diverged.
+
+    Attributes:
+        work: About how many multiplications it costs at each site and step.
+        fingerprint: It is equal for two candidates that come out as the same closure.
+        exact: Whether it leaves next to nothing of y unexplained.
+        is_eligible: Whether it has every basis that the user asked for.
     """
 
     candidate: Candidate
     terms: int
+    work: int
     test: Test
     scores: Floats
     score: float
+    fingerprint: Hashable = None
+    exact: bool = False
+    is_eligible: bool = True
     was_dropped: bool = False
-    exact: bool = False  # it leaves next to nothing of y unexplained
+
+    @property
+    def is_perfect(self) -> bool:
+        return bool(self.score < np.log(POLICY.perfect))
+
+    @property
+    def price(self) -> float:
+        """The one rule for cost: a closure that is much slower must be clearly more accurate."""
+        return float(POLICY.price_of_work * np.log10(1 + self.work))
+
+    @property
+    def priced_score(self) -> float:
+        """Only rounding tells perfect candidates apart, so the cheapest of them comes first."""
+        return float(max(self.score, np.log(POLICY.perfect))) + self.price
 
 
 def pooled(scores: Floats) -> Floats:
@@ -352,54 +385,23 @@ def ties(scores: Floats, best: Floats, margin: float = 0.0) -> bool:
     return loss <= max(error, margin)
 
 
-def allowance(candidate: Candidate, reference: Candidate) -> float:
-    """How far it may be behind and still be preferred, since it can hold beyond its data."""
-    if candidate.extrapolates and not reference.extrapolates:
-        return POLICY.price_of_clamping
-    return 0.0
-
-
 def ranked(entries: Iterable[Entry]) -> list[Entry]:
-    """The best first, each once, and without those that diverged."""
-    finite = {entry.candidate: entry for entry in entries if np.isfinite(entry.score)}
-    return sorted(finite.values(), key=_place)
+    """The best first, each closure once, and without those that diverged.
+
+    A longer test is a harder one, so those that took it come before all that did not.
+    """
+
+    def place(entry: Entry) -> tuple[bool, int, int, float]:
+        test = entry.test
+        return not entry.is_eligible, -test.open_loop_steps, -test.horizon, entry.priced_score
+
+    first: dict[Hashable, Entry] = {}
+    for entry in sorted(entries, key=place):
+        first.setdefault(entry.fingerprint or entry.candidate, entry)
+    return [entry for entry in first.values() if np.isfinite(entry.score)]
 
 
-def _place(entry: Entry) -> tuple[float, int, float]:
-    """Only rounding tells perfect candidates apart, so the smallest of them comes first."""
-    perfect = np.log(POLICY.perfect)
-    if entry.score < perfect:
-        return perfect, entry.terms, entry.score
-    return entry.score, 0, 0.0
-
-
-def in_order_of_preference(entries: Iterable[Entry]) -> Iterator[Entry]:
-    """Each time, the safest and smallest of those that are as good as the best that is left."""
-    waiting = ranked(entries)
-    while waiting:
-        best = waiting[0]
-        tied = [best, *(entry for entry in waiting if _is_as_good(entry, best))]
-        preferred = min(tied, key=lambda e: (e.candidate.may_explode, e.terms, e.score))
-        waiting.remove(preferred)
-        yield preferred
-
-
-def _is_as_good(entry: Entry, best: Entry) -> bool:
-    """Whether it is so little behind that its smaller size, or its safety, makes up for that."""
-    if entry.was_dropped:
-        return False
-    loss, error = loss_of(entry.scores, best.scores)
-    shrinkage = (1 + best.terms) / (1 + entry.terms)
-    # The larger a closure, the more of its lead can be luck in the tuning.
-    margin = POLICY.price_of_size * np.log10(shrinkage)
-    margin += allowance(entry.candidate, best.candidate)
-    # Half the terms, or more safety, are worth a whole standard error. A few terms less are not.
-    if not entry.candidate.is_safer_than(best.candidate):
-        error *= np.clip(np.log2(shrinkage), 0, 1)
-    return bool(loss <= max(error, margin))
-
-
-def with_best_of_each_kind(entries: Iterable[Entry], first: int) -> list[Entry]:
+def best_of_each_kind(entries: Iterable[Entry], first: int) -> list[Entry]:
     """The first few, and the first of each family with memory and without, in their order."""
     kept: list[Entry] = []
     kinds = set()

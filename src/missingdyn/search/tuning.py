@@ -1,17 +1,15 @@
-"""The rounds of the search: the first candidates, then their neighbours, and then a last test.
+"""Tune each family by coordinate descent, then the best two further, and give them a last test.
 
-Every candidate of a round takes the same test, so a round is one map over the processes. When the
-test changes, the best of each kind takes it anew, and so no family is ever lost.
+Every family gets the same number of tries and knows nothing of the others. So the families are one
+map over the processes, and each ends where it would have ended alone.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import replace
-from functools import lru_cache
-from itertools import chain, islice, product, zip_longest
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product, takewhile
+from math import ceil
 from typing import Any
-
-import numpy as np
 
 from missingdyn._util.parallel import Budget, Workers
 from missingdyn.closure.bases import DELAYS, Basis, Form, SearchState, Style, beside
@@ -19,26 +17,12 @@ from missingdyn.dynamics.integrate import OBSERVED
 from missingdyn.options import AUTO, BASES, STEPPERS, geometric_lags
 from missingdyn.search.candidates import POLICY, Candidate, SearchSpace
 from missingdyn.search.cross_validation import CrossValidator
-from missingdyn.search.folds import (
-    EARLY,
-    LAST,
-    Costs,
-    Entry,
-    Test,
-    in_order_of_preference,
-    ranked,
-    ties,
-    with_best_of_each_kind,
-)
+from missingdyn.search.folds import EARLY, LAST, Costs, Entry, Reach, Test, best_of_each_kind, ranked
 from missingdyn.search.multistep import effort_for
 
-# Each neighbour, under the name of the change that makes it.
-Changes = dict[Hashable, Candidate]
+Changes = Iterator[tuple[str, Candidate]]  # neighbours, each with the coordinate that it changes
 _MOST_FORMS = 3
-
-_LONGER = 1.5  # times the horizon, for which the leader must keep its skill to lengthen it
-_AT_ONCE = 32  # candidates, between two looks at the progress and the time
-_ON_A_BUDGET = 4  # the same, if there is a budget
+_LONGER = 1.5  # times the horizon, for which a leader must keep its skill to lengthen the test
 
 
 class Proposer:
@@ -78,17 +62,15 @@ class Proposer:
                     offered.append(replace(base, seasonal_mean=mean, cycle_ridge=ridge))
         return self._allowed(offered)
 
-    def first_of(self, basis: Basis, search: SearchState, least_ridge: float) -> list[Candidate]:
+    def first_of(self, basis: Basis, search: SearchState, least_ridge: float = 0.0) -> list[Candidate]:
         """Each of its first forms, beside the linear terms of the samples that it reads."""
-        if self.settings.ridge is None:
-            ridge = max(basis.ridge, least_ridge)
-        else:
-            ridge = self.settings.ridge
+        ridge = self.settings.ridge
+        ridge = max(basis.ridge, least_ridge) if ridge is None else ridge
         bare = replace(self.space.plainest, ridge=ridge, clipped=basis.clipped, tied=True)
         bare = self.space.with_lags(bare, [0], self.space.styles[0])
         return self._allowed(self._with_form(bare, form) for form in self._forms(basis, search))
 
-    def search_state(self, horizon: int, exact: bool, tuned: Form | None = None) -> SearchState:
+    def search_state(self, horizon: int) -> SearchState:
         space = self.space
         settings = self.settings
 
@@ -99,49 +81,44 @@ class Proposer:
         enough = next((d for d in delays if length(d) >= POLICY.unfolding_length), delays[-1])
         truncated = bool(settings.cutoff or settings.rank)
         plain = space.source != OBSERVED and not truncated and not settings.centres
-        return SearchState(
-            self.record,
-            space.samples,
-            horizon,
-            enough,
-            length,
-            exact and not truncated,
-            plain,
-            tuned,
-            tuple(BASES[name] for name in settings.bases),
-        )
+        asked = tuple(BASES[name] for name in settings.bases)
+        return SearchState(self.record, space.samples, horizon, enough, length, plain, asked)
 
     def neighbours(self, entry: Entry, search: SearchState) -> Changes:
         """Those of its own family, the likeliest first."""
         candidate = entry.candidate
-        found = self._other_steppers(candidate)
-        found |= self._other_forms(candidate, search)
-        found |= self._other_solutions(entry)
-        found |= self._other_lags(candidate)
-        found |= self._other_cycles(candidate)
-        return self._valid(found, candidate)
+        yield from self._other_steppers(candidate)
+        for form in candidate.forms[-1:]:
+            styles = [{"style": style} for style in self.space.styles if form.delays > 1]
+            yield from self._changed(candidate, form, form.basis.changes(form, search) + styles)
+        yield from self._other_solutions(entry)
+        for coordinate, other in self._other_lags(candidate):
+            yield coordinate, self._opened(other)
+        yield from self._other_cycles(candidate)
 
-    def sums(self, entry: Entry, others: Sequence[Entry], search: SearchState) -> Changes:
-        """With one more form. `others` are the best of other families."""
-        found = self._sums(entry.candidate, others)
-        found |= self._with_more_forms(entry.candidate, search)
-        return self._valid(found, entry.candidate)
+    def sums(self, entry: Entry, rivals: Sequence[Entry], search: SearchState) -> Changes:
+        """With the last form of each rival, or with the lags of the linear one."""
+        candidate = entry.candidate
+        for other in (rival.candidate for rival in rivals):
+            if other.forms and not other.family <= candidate.family:
+                yield from self._added(candidate, other.forms[-1])
+            elif candidate.forms and not (other.forms or candidate.direct_form):
+                reach = max(other.neighbours, candidate.neighbours)
+                summed = replace(other, forms=candidate.forms, clipped=candidate.clipped)
+                yield "lags", self._opened(replace(summed, neighbours=reach, keeps_ridge=False))
+        # A closure of forms that add up may take more of them, such as one with memory.
+        if all(form.basis.accumulates or form.basis.combines for form in candidate.forms):
+            for basis in self.space.bases:
+                for form in self._forms(basis, search) if basis.accumulates else ():
+                    yield from self._added(candidate, form)
 
     def enlargements(self, entry: Entry, search: SearchState) -> Changes:
         """The changes that take longest to fit: a larger form, and refining on runs."""
         candidate = entry.candidate
-        found: dict[Hashable, Candidate] = {}
         for form in candidate.forms:
-            found |= self._changed(candidate, form, form.basis.enlargements(form, search))
+            yield from self._changed(candidate, form, form.basis.enlargements(form, search))
         if self._can_be_refined(entry):
-            found["refined"] = replace(candidate, refined=True)
-        return self._valid(found, candidate)
-
-    def _valid(self, changes: Changes, candidate: Candidate) -> Changes:
-        space = self.space
-        most = max(2 * POLICY.most_linear_terms, len(space.linear(candidate)))
-        others = {change: other for change, other in changes.items() if other != candidate}
-        return {k: c for k, c in others.items() if space.allows(c) and len(space.linear(c)) <= most}
+            yield "refined", replace(candidate, refined=True)
 
     def _allowed(self, candidates: Iterable[Candidate]) -> list[Candidate]:
         return [candidate for candidate in candidates if self.space.allows(candidate)]
@@ -160,7 +137,8 @@ class Proposer:
     def _opened(self, candidate: Candidate) -> Candidate:
         """With a ridge that its fit chooses, unless it must stay as it is."""
         stays = self.settings.ridge is not None or candidate.by_qr or candidate.direct_form
-        return replace(candidate, open_ridge=not (stays or candidate.keeps_ridge), refined=False)
+        fixed = replace(candidate, open_ridge=False, refined=False)
+        return fixed if stays or candidate.keeps_ridge else fixed.opened
 
     def _with_form(self, candidate: Candidate, form: Form) -> Candidate:
         """With one more form, in which whatever the user has fixed replaces what it says."""
@@ -176,7 +154,7 @@ class Proposer:
         if not self.space.lags_are_open and not form.basis.accumulates:
             fixed |= {"delays": 1, "spacing": 1}
         form = replace(form, **fixed)
-        if candidate.tied:
+        if candidate.tied or form.basis.direct:
             reach = max(candidate.neighbours, form.neighbours)
             candidate = self.space.with_lags(candidate, form.basis.lags(form), form.style)
             candidate = replace(candidate, neighbours=0 if form.basis.direct else reach)
@@ -186,141 +164,86 @@ class Proposer:
         self, candidate: Candidate, form: Form, changes: Iterable[dict[str, Any]]
     ) -> Changes:
         """With each of these changes to one of its forms, which then comes last."""
-        others = tuple(each for each in candidate.forms if each != form)
-        base = replace(candidate, forms=others)
+        base = replace(candidate, forms=tuple(each for each in candidate.forms if each != form))
         longest = max(POLICY.longest_z, len(self.space.read_by(form)))
-        found: Changes = {}
         for change in changes:
             changed = self._with_form(base, replace(form, **change))
             new_form = changed.forms[-1]
             if new_form not in candidate.forms and len(self.space.read_by(new_form)) <= longest:
-                found[form.basis, *change.items()] = changed
-        return found
-
-    def _other_forms(self, candidate: Candidate, search: SearchState) -> Changes:
-        if not candidate.forms:
-            return {}
-        form = candidate.forms[-1]
-        styles = [{"style": style} for style in self.space.styles if form.delays > 1]
-        return self._changed(candidate, form, form.basis.changes(form, search) + styles)
-
-    def _other_solutions(self, entry: Entry) -> Changes:
-        """Runs can need another ridge than one step does. Later neighbours then keep it."""
-        candidate = entry.candidate
-        found: dict[Hashable, Candidate] = {}
-        if self.settings.ridge is not None or candidate.by_qr or candidate.refined:
-            return found
-        for ridge in () if self.space.dynamics.curved else beside(POLICY.ridges, candidate.ridge):
-            found["ridge", ridge] = replace(candidate, ridge=ridge, keeps_ridge=True)
-        if any(form.basis.fades_away and not form.basis.direct for form in candidate.forms):
-            # Linear terms can cancel against such a term, and throw a run that leaves the data.
-            found["damped"] = replace(candidate, damped=not candidate.damped)
-        elif entry.exact and not (
-            self.settings.cutoff or self.settings.rank or candidate.direct_form
-        ):
-            found["QR"] = replace(candidate, ridge=0.0)
-        return found
-
-    def _sums(self, candidate: Candidate, others: Sequence[Entry]) -> Changes:
-        """With the lags of the best linear closure, and with the last form of each other one."""
-        found: dict[Hashable, Candidate] = {}
-        for entry in others:
-            other = entry.candidate
-            if other.family == candidate.family:
-                continue
-            if other.forms:
-                found |= self._added(candidate, other.forms[-1])
-            elif not candidate.direct_form:
-                reach = max(other.neighbours, candidate.neighbours)
-                summed = replace(
-                    other,
-                    forms=candidate.forms,
-                    clipped=candidate.clipped,
-                    neighbours=reach,
-                    keeps_ridge=False,
-                )
-                found["lags of", other] = self._opened(summed)
-        return found
-
-    def _with_more_forms(self, candidate: Candidate, search: SearchState) -> Changes:
-        """A closure of forms that add up may take more of them, such as one with memory."""
-        found: dict[Hashable, Candidate] = {}
-        if all(form.basis.accumulates or form.basis.combines for form in candidate.forms):
-            for basis in self.space.bases:
-                if basis.accumulates:
-                    for form in self._forms(basis, search):
-                        found |= self._added(candidate, form)
-        return found
+                yield f"{next(iter(change))} of {form.basis.name}", changed
 
     def _added(self, candidate: Candidate, form: Form) -> Changes:
         forms = (*candidate.forms, form)
         direct = [each.basis for each in forms if each.basis.direct]
         can_join = not direct or (len(direct) == 1 and direct[0].combines and not form.basis.direct)
         can_join &= sum(each.basis.fades_away for each in forms) < 2
-        if form in candidate.forms or len(forms) > _MOST_FORMS or not can_join:
-            return {}
-        clipped = candidate.clipped or form.basis.clipped
-        ridge = candidate.ridge or POLICY.safe_ridge
-        ridge = ridge if self.settings.ridge is None else self.settings.ridge
-        base = replace(candidate, tied=False, clipped=clipped, ridge=ridge, keeps_ridge=False)
-        return {("plus", form): self._with_form(base, form)}
+        if can_join and form not in candidate.forms and len(forms) <= _MOST_FORMS:
+            ridge = candidate.ridge or POLICY.safe_ridge
+            ridge = ridge if self.settings.ridge is None else self.settings.ridge
+            clipped = candidate.clipped or form.basis.clipped
+            base = replace(candidate, tied=False, clipped=clipped, ridge=ridge, keeps_ridge=False)
+            yield f"plus {form}", self._with_form(base, form)
+
+    def _other_solutions(self, entry: Entry) -> Changes:
+        """Runs can need another ridge than one step does. Later neighbours then keep it."""
+        candidate = entry.candidate
+        settings = self.settings
+        if settings.ridge is not None or candidate.by_qr or candidate.refined:
+            return
+        if any(form.basis.fades_away and not form.basis.direct for form in candidate.forms):
+            # Linear terms can cancel against such a term, and throw a run that leaves the data.
+            yield "damped", replace(candidate, damped=not candidate.damped)
+        elif entry.exact and not (settings.cutoff or settings.rank or candidate.direct_form):
+            yield "QR", replace(candidate, ridge=0.0)
+        for ridge in () if self.space.dynamics.curved else beside(POLICY.ridges, candidate.ridge):
+            # A smaller one gained nothing in one step, if the regression saw this form.
+            if ridge > candidate.ridge or candidate.direct_form:
+                yield "ridge", replace(candidate, ridge=ridge, keeps_ridge=True)
 
     def _other_lags(self, candidate: Candidate) -> Changes:
         """What the linear terms read."""
         space = self.space
-        settings = self.settings
-        found: dict[Hashable, Candidate] = {}
         longest = candidate.lags[-1]
         untied = replace(candidate, tied=False)
-        if settings.neighbours is None and not candidate.direct_form:
+        if self.settings.neighbours is None and not candidate.direct_form:
             # A wide stencil does on a bounded grid what the waves do on a periodic one.
             wide = min(2 * candidate.neighbours + 2, self.record.geometry.widest_reach)
             for count in [wide, *beside(range(wide + 1), candidate.neighbours)]:
-                found["neighbours", count] = replace(candidate, neighbours=count)
+                yield "neighbours", replace(candidate, neighbours=count)
         if self.record.n_features:
             for count in beside(range(4), len(candidate.feature_lags)):
-                lags = tuple(settings.first_lag + lag for lag in range(count))
-                found["features", count] = replace(candidate, feature_lags=lags)
+                lags = tuple(self.settings.first_lag + lag for lag in range(count))
+                yield "features", replace(candidate, feature_lags=lags)
         # Beside a kernel, linear lags matter little. A sum still tries the best linear ones.
-        if candidate.direct_form or not any(form.basis.fades_away for form in candidate.forms):
+        if not (candidate.direct_form or any(form.basis.fades_away for form in candidate.forms)):
             for window in beside(space.windows, longest) + beside(space.windows[::3], longest):
-                found["memory", window] = space.with_lags(
-                    untied, geometric_lags(window), candidate.style
-                )
-            if (
-                self.record.sites == 1 and longest < POLICY.longest_z // 4
-            ):  # geometric lags have holes
-                every = range(longest + 1)
-                found["every lag", longest] = space.with_lags(untied, every, candidate.style)
+                yield "memory", space.with_lags(untied, geometric_lags(window), candidate.style)
+            if self.record.sites == 1 and longest < POLICY.longest_z // 4:
+                every = range(longest + 1)  # geometric lags have holes
+                yield "every lag", space.with_lags(untied, every, candidate.style)
         for style in space.styles:
-            found[style] = space.with_lags(untied, candidate.lags, style)
+            yield "style", space.with_lags(untied, candidate.lags, style)
         for window in beside(space.windows[::2], max(candidate.input_lags, default=0)):
             lags = space.input_lags(geometric_lags(window), candidate.stepper)
-            found["inputs", window] = replace(untied, input_lags=lags)
-        return {change: self._opened(each) for change, each in found.items() if each != candidate}
+            yield "inputs", replace(untied, input_lags=lags)
 
     def _other_cycles(self, candidate: Candidate) -> Changes:
-        space = self.space
-        found: dict[Hashable, Candidate] = {}
         if self.optional_cycles and candidate.periods:
-            found["no cycles"] = replace(candidate, periods=(), cycle_ridge=None)
-        if candidate.periods and len(space.state(candidate)):
+            yield "no cycles", replace(candidate, periods=(), cycle_ridge=None)
+        if candidate.periods and len(self.space.state(candidate)):
             for ridge in beside(POLICY.cycle_ridges, candidate.cycle_ridge) or [0.1]:
-                found["cycle ridge", ridge] = replace(candidate, cycle_ridge=ridge)
-        return found
+                yield "cycle ridge", replace(candidate, cycle_ridge=ridge)
 
     def _other_steppers(self, candidate: Candidate) -> Changes:
         """They come first: a y that is held too late is an error that no basis can undo."""
         space = self.space
         # A y that is not observed is already the mean over its step, and needs no retiming.
         if self.settings.stepper != AUTO or space.source != OBSERVED or space.dynamics.averaged:
-            return {}
-        found: Changes = {}
+            return
         for name in STEPPERS:
             retimed = replace(candidate, stepper=name)
             x_lags = space.with_lags(retimed, candidate.lags, candidate.style).x_lags
-            found[name] = replace(retimed, x_lags=x_lags)
-        return found
+            yield "stepper", replace(retimed, x_lags=x_lags)
 
     def _can_be_refined(self, entry: Entry) -> bool:
         candidate = entry.candidate
@@ -334,206 +257,215 @@ class Proposer:
         return effort is not None
 
 
-class Rounds:
-    """`latest` has the entry of each candidate in the last test that it took."""
+@dataclass
+class LocalSearch:
+    """One family's search. `entries` has one for each test that a candidate took."""
 
-    def __init__(self, proposer: Proposer, processes: Workers, budget: Budget, bar: Any) -> None:
+    validator: CrossValidator
+    test: Test
+    is_late: Callable[[], bool]
+    entries: list[Entry]
+
+    @property
+    def current(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.test == self.test]
+
+    @property
+    def leader(self) -> Entry | None:
+        return next(iter(ranked(self.current)), None)
+
+    def take(self, candidate: Candidate) -> bool:
+        """Cross-validate it, unless it is the same closure as one that took this test before."""
+        known = {entry.fingerprint for entry in self.current}
+        entry = self.validator.entry(candidate, self.test, self.leader, known)
+        if entry:
+            self.entries.append(entry)
+        return entry is not None
+
+    def descend(self, offer: Callable[[Entry], Changes], tries: int) -> None:
+        """Coordinate descent: follow one coordinate while that gains, and then go to the next."""
+        seen = {c for entry in self.current for c in (entry.candidate, entry.candidate.opened)}
+        turns: list[str] = []  # the coordinates so far, the latest last
+        while tries and (leader := self.leader) and not (leader.is_perfect or self.is_late()):
+            untried = [change for change in offer(leader) if change[1] not in seen]
+            if not untried:
+                return
+            coordinate, candidate = min(untried, key=lambda change: _urgency(change[0], turns))
+            seen.add(candidate)
+            if self.validator.space.affords(candidate, leader.candidate):
+                turns = [*(each for each in turns if each != coordinate), coordinate]
+                tries -= self.take(candidate)
+
+    def reach(self) -> Reach:
+        """That of the leader, which is measured only if the test could still grow."""
+        if self.test.open_loop_steps or not self.leader or self.is_late():
+            return Reach(self.test.horizon, self.test.open_loop_steps > 0)
+        return self.validator.reach(self.leader.candidate, self.test.horizon)
+
+    def lengthen(self) -> None:
+        """If the leader keeps its skill for much longer than the test lasts, test longer."""
+        longer = self.validator.costs.test(EARLY, *self.reach())
+        leader = self.leader
+        is_longer = longer.open_loop_steps > self.test.open_loop_steps
+        if leader and (is_longer or longer.horizon > _LONGER * self.test.horizon):
+            self.test = longer
+            self.take(leader.candidate)
+
+
+def _urgency(coordinate: str, turns: list[str]) -> int:
+    """The present coordinate comes first, then a new one, and then the one that waited longest."""
+    if coordinate in turns[-1:]:
+        return 0
+    return 2 + turns.index(coordinate) if coordinate in turns else 1
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a local search begins: with a family's first candidates, or with its entries so far.
+
+    Attributes:
+        rivals: The best of each family, whose terms one that is already tuned may add to its own.
+        is_needed: Whether it must give a closure even when the budget is spent.
+    """
+
+    candidates: Sequence[Candidate] = ()
+    entries: Sequence[Entry] = ()
+    rivals: Sequence[Entry] = ()
+    is_needed: bool = False
+
+
+def tuned(
+    validator: CrossValidator,
+    start: Start,
+    test: Test,
+    optional_cycles: bool,
+    budget: Budget,
+    share: float,
+) -> tuple[list[Entry], Reach, bool]:
+    """Its new entries, its leader's reach, and whether that share of the budget cut it short."""
+    proposer = Proposer(validator.space, optional_cycles)
+    state = proposer.search_state(test.horizon)
+    neighbours = partial(proposer.neighbours, search=state)
+
+    def is_late() -> bool:
+        lacks_one = not (search.leader and (start.candidates or search.leader.is_eligible))
+        return not (start.is_needed and lacks_one) and budget.spent(share)
+
+    search = LocalSearch(validator, test, is_late, list(start.entries))
+    if start.candidates:
+        for candidate in takewhile(lambda _: not is_late(), start.candidates):
+            search.take(candidate)
+        search.lengthen()
+        is_slow = any(form.basis.is_slow for form in start.candidates[0].forms)
+        search.descend(neighbours, POLICY.slow_tries if is_slow else POLICY.tries)
+    else:
+        search.descend(partial(proposer.sums, rivals=start.rivals, search=state), POLICY.sum_tries)
+        search.descend(neighbours, POLICY.further_tries)
+        search.descend(partial(proposer.enlargements, search=state), POLICY.growth_tries)
+    return search.entries[len(start.entries) :], search.reach(), budget.ran_out
+
+
+class Rounds:
+    """`entries` has those of every test so far, and `reach` is the longest of any closure."""
+
+    def __init__(self, proposer: Proposer, processes: Workers, budget: Budget) -> None:
         self.proposer = proposer
         self.space = proposer.space
-        self.costs = Costs(proposer.space)
         self.processes = processes
         self.budget = budget
-        self.bar = bar
-        self.latest: dict[Candidate, Entry] = {}
-        self._current: dict[Candidate, Entry] = {}  # in the present test, by what was proposed
-        # By family, the changes that did not help, each with the score that it had to beat.
-        self._failed: dict[Hashable, dict[Hashable, float]] = defaultdict(dict)
-        self._entered: set[Basis] = set()
-        self._scouted: set[Candidate] = set()
-        self._lead = 1  # the longest for which any candidate has kept its skill
+        self.entries: list[Entry] = []
         linear = proposer.linear()
-        self.test = self._test_for(EARLY, [linear[0], linear[-1]], 1)
-        self._first_horizon = self.test.horizon
+        reaches = processes.map(CrossValidator.reach, [(linear[0], 1), (linear[-1], 1)])
+        self.reach = Reach.longest(reaches)
 
     def finalists(self) -> list[Entry]:
-        """Go through all the rounds. Returns the entries of the last test, the best first."""
-        self._take("the first candidates", self.proposer.linear() + self.proposer.seasonal())
-        self._take("the first candidates", self._newcomers(0))
-        rounds = [
-            *((self._neighbours, size) for size in POLICY.rounds_alone),
-            *((self._sums_and_neighbours, size) for size in POLICY.rounds_with_sums),
-            *((self._enlargements, size) for size in POLICY.rounds_of_growth),
-            (self._neighbours, POLICY.last_round),
-        ]
-        for number, (offer, (families, batch)) in enumerate(rounds, 1):
-            if self._is_over():
-                break
-            self._lengthen()
-            self._tune(offer, families, batch, self._newcomers(number))
-        if self._eligible() and not self.budget.spent(POLICY.exploring_share):
-            self._lengthen()
-            has_open_loop = self.test.open_loop_steps > 0
-            self._change_to(self.costs.test(LAST, self._lead, has_open_loop))
-        return self._eligible()
+        """The entries of the last test, the best first."""
+        proposer = self.proposer
+        state = proposer.search_state(self._test(EARLY).horizon)
+        firsts = {basis: proposer.first_of(basis, state) for basis in self.space.bases}
+        starts = [Start(proposer.linear() + proposer.seasonal(), is_needed=True)]
+        for basis, candidates in firsts.items():
+            if candidates:
+                starts.append(Start(candidates, is_needed=self.space.is_asked(basis)))
+        entries = self._compared(self._tuned(starts, POLICY.exploring_share / 2), EARLY, 0)
+        if entries and not (entries[0].is_perfect and entries[0].is_eligible):
+            waiting = [basis for basis, candidates in firsts.items() if not candidates]
+            starts = self._late_starts(waiting, entries) + self._leading_starts(entries)
+            entries += self._tuned(starts, POLICY.exploring_share)
+        entries = self._compared(entries, LAST, POLICY.finalists)
+        return [entry for entry in entries if entry.is_eligible == entries[0].is_eligible]
 
-    def _neighbours(self, leader: Entry) -> Changes:
-        return self.proposer.neighbours(leader, self._state())
+    def _test(self, stage: int) -> Test:
+        return Costs(self.space).test(stage, *self.reach)
 
-    def _sums_and_neighbours(self, leader: Entry) -> Changes:
-        sums = self.proposer.sums(leader, self._leaders()[: POLICY.summed_families], self._state())
-        return _in_turn(sums, self._neighbours(leader))
-
-    def _enlargements(self, leader: Entry) -> Changes:
-        if leader.score > self._eligible()[0].score + POLICY.reach_of_growth:
-            return {}
-        return self.proposer.enlargements(leader, self._state())
-
-    def _eligible(self) -> list[Entry]:
-        """Those without the bases that the user asked for count only while there are no others."""
-        entries = ranked(self._current.values())
-        return [entry for entry in entries if self.space.is_eligible(entry.candidate)] or entries
-
-    def _is_over(self) -> bool:
-        entries = self._eligible()
-        if not entries:
-            return True
-        is_perfect = entries[0].score < np.log(POLICY.perfect)
-        is_over = is_perfect or self.budget.spent(POLICY.exploring_share)
-        return is_over and self.space.is_eligible(entries[0].candidate)
-
-    def _leaders(self) -> list[Entry]:
-        """The preferred one of each family, the most preferred first."""
-        return _leaders_among(tuple(self._eligible()), tuple(ranked(self._current.values())))
-
-    def _state(self, tuned: Form | None = None) -> SearchState:
-        is_exact = any(entry.exact for entry in self._leaders())
-        return self.proposer.search_state(self._first_horizon, is_exact, tuned)
-
-    def _newcomers(self, number: int) -> list[Candidate]:
-        """The first candidates of each basis that has none yet. Some build on a tuned relative."""
-        found = []
-        best = [entry.candidate for entry in self._leaders()[:2] if entry.candidate.forms]
-        for basis in self.space.bases:
-            must_wait = number < basis.first_round and len(self.space.bases) > 1
-            if basis in self._entered or must_wait:
-                continue
-            relatives = [each for each in best if each.forms[-1].basis.name == basis.name]
-            if basis.direct and relatives:
-                search = self._state(tuned=relatives[0].forms[-1])
-                own = self.proposer.first_of(basis, search, relatives[0].ridge)
+    def _late_starts(self, bases: list[Basis], entries: list[Entry]) -> list[Start]:
+        """Some bases suit only data that have proved exact, or build on a tuned relative."""
+        state = self.proposer.search_state(entries[0].test.horizon)
+        is_truncated = bool(self.space.settings.cutoff or self.space.settings.rank)
+        state = state._replace(exact=not is_truncated and any(entry.exact for entry in entries))
+        leaders = [entry.candidate for entry in _leading(entries) if entry.candidate.forms]
+        starts = []
+        for basis in bases:
+            relative = next((c for c in leaders if c.forms[-1].basis.name == basis.name), None)
+            if relative and basis.direct:
+                with_relative = state._replace(tuned=relative.forms[-1])
+                starts.append(self.proposer.first_of(basis, with_relative, relative.ridge))
             else:
-                own = self.proposer.first_of(basis, self._state(), 0.0)
-            if own:
-                self._entered.add(basis)
-            found += own
+                starts.append(self.proposer.first_of(basis, state))
+        return [Start(candidates) for candidates in starts if candidates]
+
+    def _leading_starts(self, entries: list[Entry]) -> list[Start]:
+        starts = []
+        for leader in _leading(entries):
+            own = [e for e in self.entries if e.candidate.family == leader.candidate.family]
+            starts.append(Start((), own, _best_of_each_family(entries), not leader.is_eligible))
+        return starts
+
+    def _tuned(self, starts: list[Start], share: float) -> list[Entry]:
+        """One local search from each start. They divide a share of the budget among them."""
+        cores = self.processes.cores
+        turns = ceil(len(starts) / cores)
+        test = self._test(EARLY)
+        before = POLICY.exploring_share / 2 if self.entries else 0.0
+        calls = []
+        for index, start in enumerate(starts):
+            until = before + (share - before) * (index // cores + 1) / turns
+            calls.append((start, test, self.proposer.optional_cycles, self.budget, until))
+        found = []
+        for entries, reach, ran_out in self.processes.map(tuned, calls, "tuning the families"):
+            found += entries
+            self.reach = Reach.longest([self.reach, reach])
+            self.budget.ran_out |= ran_out
+        self.entries += found
         return found
 
-    def _tune(
-        self,
-        offer: Callable[[Entry], Changes],
-        families: int,
-        batch: int,
-        newcomers: list[Candidate],
-    ) -> None:
-        """One round: the best families that have something to try each try a batch of it."""
-        leaders = self._leaders()
-        moves = []
-        offers = (self._untried(leader, offer(leader)) for leader in leaders)
-        for untried in islice(filter(None, offers), families):
-            moves += untried[:batch]
-        references = [leader for leader, _, _ in moves] + leaders[:1] * len(newcomers)
-        self._take("tuning", [candidate for *_, candidate in moves] + newcomers, references)
-        for leader, change, candidate in moves:
-            entry = self._current.get(candidate.identity)
-            if entry is None or not _is_clearly_better(entry, leader):
-                self._failed[leader.candidate.family][change] = leader.score
-
-    def _untried(self, leader: Entry, changes: Changes) -> list[tuple[Entry, Hashable, Candidate]]:
-        """A change that failed counts as untried once its family has gained enough."""
-        scores_to_beat = self._failed[leader.candidate.family]
-        untried = []
-        for change, candidate in changes.items():
-            has_gained = leader.score <= scores_to_beat.get(change, np.inf) - POLICY.renewing
-            if has_gained and candidate.identity not in self._current:
-                untried.append((leader, change, candidate))
-        return untried
-
-    def _test_for(self, stage: int, candidates: Sequence[Candidate], horizon: int) -> Test:
-        """Up to the lead at which the best of these loses its skill."""
-        leads, lasts = zip(
-            *self.processes.map(CrossValidator.reach, [(c, horizon) for c in candidates]),
-            strict=True,
-        )
-        self._lead = max(self._lead, *leads)
-        return self.costs.test(stage, self._lead, any(lasts))
-
-    def _lengthen(self) -> None:
-        """If the best so far keeps its skill for much longer than the test lasts, test longer."""
-        best = self._eligible()[0].candidate
-        test = self.test
-        is_at_its_limit = self._lead == self.costs.longest_horizon > test.horizon
-        if best in self._scouted or test.open_loop_steps or is_at_its_limit:
-            return
-        self._scouted.add(best)
-        longer = self._test_for(EARLY, [best], test.horizon)
-        if longer.open_loop_steps or longer.horizon > _LONGER * test.horizon:
-            self._change_to(longer)
-            self._failed.clear()
-
-    def _change_to(self, test: Test) -> None:
-        """The best few and the best of each kind take it. The first two set the score to beat."""
-        entries = self._eligible()
-        kept = with_best_of_each_kind(entries + ranked(self._current.values()), POLICY.finalists)
-        before = (self._current, self.test)
-        self._current = {}
-        self.test = test
-        candidates = [entry.candidate for entry in kept]
-        self._take("a longer test", candidates[:2])
-        self._take("a longer test", candidates[2:])
-        if not self._eligible():  # they all diverge in it, so the free runs must decide
-            self._current, self.test = before
-
-    def _take(
-        self, name: str, candidates: list[Candidate], references: Sequence[Entry] = ()
-    ) -> None:
-        """The present test. Each is compared with its reference, or else with the best so far."""
-        best = next(iter(ranked(self._current.values())), None)
-        calls = {}
-        for index, candidate in enumerate(candidates):
-            if candidate.identity not in self._current:
-                reference = references[index] if index < len(references) else best
-                calls[candidate.identity] = (candidate, reference)
-        waiting = list(calls.values())
-        size = _AT_ONCE if np.isinf(self.budget.seconds) else _ON_A_BUDGET
-        for first in range(0, len(waiting), size):
-            if self._current and self.budget.spent(POLICY.exploring_share) and self._is_over():
-                return
-            batch = waiting[first : first + size]
-            entries = self.processes.map(
-                CrossValidator.entry, [(c, self.test, reference) for c, reference in batch]
-            )
-            for (proposed, _), entry in zip(batch, entries, strict=True):
-                self._current[proposed.identity] = self._current[entry.candidate] = entry
-                self.latest[entry.candidate] = entry
-            least = min(entry.score for entry in self._current.values())
-            self.bar.set_description(f"{name}, best error {np.exp(least):.3g}", refresh=False)
-            self.bar.update(len(entries))
+    def _compared(self, entries: list[Entry], stage: int, first: int) -> list[Entry]:
+        """The best of each kind, and the first few of all, ranked by one test."""
+        test = self._test(stage)
+        kept = best_of_each_kind(ranked(entries), first)
+        comparable = [entry for entry in kept if entry.test == kept[0].test]
+        if not kept or self.budget.spent(POLICY.exploring_share):
+            return comparable
+        retaken: list[Any] = [entry for entry in kept if entry.test == test]
+        waiting = [entry.candidate for entry in kept if entry.test != test]
+        for batch in (waiting[:2], waiting[2:]):  # the first two set the score to beat
+            best = next(iter(ranked(retaken)), None)
+            calls = [(candidate, test, best) for candidate in batch]
+            retaken += self.processes.map(CrossValidator.entry, calls, "comparing the families")
+        self.entries += retaken
+        return ranked(retaken) or comparable  # if they all diverge in it, the free runs must decide
 
 
-@lru_cache(maxsize=1)
-def _leaders_among(eligible: tuple[Entry, ...], everyone: tuple[Entry, ...]) -> list[Entry]:
-    leaders: dict[Hashable, Entry] = {}
-    for entry in [*in_order_of_preference(eligible), *everyone]:
-        leaders.setdefault(entry.candidate.family, entry)
-    return list(leaders.values())
+def _best_of_each_family(entries: list[Entry]) -> list[Entry]:
+    best: dict[Hashable, Entry] = {}
+    for entry in entries:
+        best.setdefault(entry.candidate.family, entry)
+    return list(best.values())
 
 
-def _in_turn(first: Changes, second: Changes) -> Changes:
-    """One of each, until both are used up."""
-    pairs = chain.from_iterable(zip_longest(first.items(), second.items()))
-    return dict(filter(None, pairs))
-
-
-def _is_clearly_better(entry: Entry, other: Entry) -> bool:
-    """By more than chance, or the search would follow the noise of a short record."""
-    return entry.score < other.score - POLICY.close / 2 and not ties(other.scores, entry.scores)
+def _leading(entries: list[Entry]) -> list[Entry]:
+    """The best of the first few families, unless they are far behind."""
+    best = entries[0]
+    first = _best_of_each_family(entries)[: POLICY.leaders]
+    near = [entry for entry in first if entry.priced_score < best.priced_score + POLICY.near]
+    return [entry for entry in near if entry.is_eligible == best.is_eligible]

@@ -210,10 +210,10 @@ class SearchState(NamedTuple):
         horizon: The steps for which a linear closure has skill.
         delays: How many make a z that is long enough to unfold a small attractor.
         length: That of z, for some delays.
-        exact: Whether the best closure so far leaves next to nothing unexplained.
         plain: Whether y is added to the rate of x, and the user has not limited the basis.
-        tuned: The best form so far of a basis with the same name, if that is near the lead.
         asked: The bases that the user named.
+        exact: Whether a tuned family leaves next to nothing unexplained.
+        tuned: The tuned form of a basis with the same name, if that is near the lead.
     """
 
     record: Record
@@ -221,10 +221,10 @@ class SearchState(NamedTuple):
     horizon: int
     delays: int
     length: Callable[[int], int]
-    exact: bool
     plain: bool
-    tuned: Form | None
     asked: tuple["Basis", ...] = ()
+    exact: bool = False
+    tuned: Form | None = None
 
 
 class Basis(ABC):
@@ -243,11 +243,9 @@ class Basis(ABC):
     moving_average: ClassVar[bool] = False  # its errors are modelled as MA(1)
 
     # In the search:
-    first_round: ClassVar[int] = 0  # of tuning, in which it joins; later if it builds on another
     clipped: ClassVar[bool] = True  # its candidates are clipped from the start
     accumulates: ClassVar[bool] = False  # its forms are added to those that a closure has
     fades_away: ClassVar[bool] = False  # it vanishes away from the data
-    extrapolates: ClassVar[bool] = False  # it can hold beyond the data
     direct: bool = False  # it has `fitted_terms` in place of `features`
     combines: ClassVar[bool] = False  # though direct, it can be fitted after local terms
     reads_network: ClassVar[bool] = False  # a recurrent one must be trained before it is fitted
@@ -280,6 +278,7 @@ class Basis(ABC):
         return len(request.embedding)
 
     def first_forms(self, search: SearchState) -> list[Form]:
+        """A basis that has none is asked again, once the other families are tuned."""
         return [Form(self, delays) for delays in sorted({1, search.delays})]
 
     def changes(self, form: Form, search: SearchState) -> list[dict[str, Any]]:

@@ -373,7 +373,6 @@ class DenseBasis(KernelBasis):
     ridge = 1e-16
     options = ("width",)
     direct = is_slow = is_variant = True
-    first_round = 6
 
     def fitted_terms(
         self, request: Request, target: Callable[[Ints], Floats], ridge: float

@@ -46,7 +46,7 @@ DESIGN = _by_name(
     *(records.lorenz_from_x, records.lorenz_with_noise, records.laser, records.measured_lorenz),
     *(records.delayed_feedback, records.double_well, records.nino, records.rotor),
     *(runs.tanks_without_bounds, runs.silverbox, runs.steered_mass, runs.galerkin, runs.oscillator),
-    *(runs.catchment, records.separated_ring),
+    *(runs.catchment, records.separated_ring, records.exact_lorenz),
 )
 # Look at these only once a change is done. They show whether it suits more than the rows above.
 CHECK = _by_name(

@@ -53,6 +53,11 @@ def lorenz_from_x(draw: int) -> Row:
     return Row(data[:3000], forecasts_of(data[3000:], 100))
 
 
+def exact_lorenz(draw: int) -> Row:
+    data = _lorenz(draw, 6000)
+    return Row(data[:3000], forecasts_of(data[3000:], 400))
+
+
 def lorenz_with_noise(draw: int) -> Row:
     truth = _lorenz(draw, 6000)
     data = truth + np.pad(0.2 * white(draw, 6000, 3), [(0, 0), (0, 1)])
@@ -69,7 +74,7 @@ def rossler_from_x(draw: int) -> Row:
 
 
 def mackey_glass(draw: int) -> Row:
-    x = [1.2 - 0.1 * draw] * 171
+    x = [1.2 + 0.1 * draw] * 171
     for _ in range(125_000):
         x.append(x[-1] + 0.1 * (0.2 * x[-171] / (1 + x[-171] ** 10) - 0.1 * x[-1]))
     data = table(3.0, x=np.array(x[5000::30]))

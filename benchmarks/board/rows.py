@@ -78,7 +78,9 @@ def whole_runs(tests: Sequence[pd.DataFrame], given: int) -> Callable[[md.Model]
     return score
 
 
-def climate_of(test: Data, steps: int, lag: int, truth: Data | None = None) -> Callable[[md.Model], float]:
+def climate_of(
+    test: Data, steps: int, lag: int, truth: Data | None = None
+) -> Callable[[md.Model], float]:
     """The mean gap of the quantiles of x and of its change over a lag, in their spreads."""
 
     def score(model: md.Model) -> float:

@@ -39,9 +39,7 @@ def river(peers: bool = True) -> list[dict[str, Any]]:
         return ABSENT
     table, cut = river_record()
     data, truth = table[["OBS_RUN", *WEATHER]], table["OBS_RUN"].to_numpy()[cut:]
-    model, seconds = timed_fit(
-        data[:cut], "OBS_RUN", inputs=WEATHER, bounds={"OBS_RUN": (0, None)}
-    )
+    model, seconds = timed_fit(data[:cut], "OBS_RUN", inputs=WEATHER, bounds={"OBS_RUN": (0, None)})
     run, members = (
         md.forecast(model, data[:cut], len(truth), members=count, future=data[WEATHER])["OBS_RUN"]
         for count in (1, 100)

@@ -7,7 +7,7 @@ from missingdyn.closure.bases.kernel import KernelBasis
 from missingdyn.closure.bases.products import ProductsBasis
 from missingdyn.search import folds
 from missingdyn.search.candidates import Candidate
-from missingdyn.search.folds import Entry, in_order_of_preference, ranked, with_best_of_each_kind
+from missingdyn.search.folds import Entry, ranked
 
 KERNEL, PRODUCTS = (Form(KernelBasis()),), (Form(ProductsBasis()),)
 

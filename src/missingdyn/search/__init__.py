@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from missingdyn._util.errors import InputError, spelled
-from missingdyn._util.parallel import Budget, allowed_cores, log,  workers
+from missingdyn._util.parallel import Budget, allowed_cores, log, workers
 from missingdyn.closure.bases import recurrent_training
 from missingdyn.closure.bases.recurrent import RecurrentBasis, estimates_x
 from missingdyn.closure.closure import Closure

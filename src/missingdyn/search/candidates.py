@@ -61,7 +61,6 @@ SEARCHED = Registry(
         "recurrent": "missingdyn.closure.bases.recurrent:RecurrentBasis",
         "beside lags": "missingdyn.closure.bases.recurrent:BesideLagsBasis",
         "clamped": "missingdyn.closure.bases.hermite:HermiteBasis",
-        "bends": "missingdyn.closure.bases.bends:DrivenBendsBasis",
         "sparse": "missingdyn.closure.bases.products:ProductsBasis",
         "exact": "missingdyn.closure.bases.hermite:UnclampedBasis",
         "dense": "missingdyn.closure.bases.kernel:DenseBasis",
@@ -73,7 +72,6 @@ _OF_RECIPE = {
     "noise": NoiseName,
     "factor": Positive,
     "damping": Annotated[Number, Ge(-1)],
-    "horizon": PastLag,
     "memory_of_changes": Lag,
 }
 _OF_CANDIDATE = {
@@ -82,7 +80,7 @@ _OF_CANDIDATE = {
     "stepper": Annotated[str, OneOf(registry=STEPPERS)],
     "periods": Items[Positive],
     **dict.fromkeys(("cycle_ridge", "ridge"), NotNegative),
-    **dict.fromkeys(("seasonal_mean", "damped", "fenced", "refined"), Switch),
+    **dict.fromkeys(("seasonal_mean", "damped", "fenced"), Switch),
 }
 _OF_FORM = {
     **dict.fromkeys(("delays", "spacing"), PastLag),
@@ -94,6 +92,7 @@ _OF_FORM = {
 }
 
 _FIELD_OF_KEY = {"fenced": "clipped"}  # stored recipes fix the keys
+_RETIRED = ("refined", "horizon")  # keys of format 4, for a fit on runs of many steps
 
 
 @dataclass(frozen=True)
@@ -143,11 +142,9 @@ class Policy:
     # Tuning, in candidates.
     tries: int = 18  # of each family, after its first ones
     slow_tries: int = 3  # the same, of a closure that takes long to fit
-    leaders: int = 2  # families that go on
-    near: float = 0.7  # twice the squared error; a family further behind does not
-    sum_tries: int = 4
-    further_tries: int = 6
-    growth_tries: int = 2
+    sum_tries: int = 4  # of the best family, with the terms of others
+    further_tries: int = 6  # of its neighbours, after that
+    growth_tries: int = 2  # of more centres or products, at last
     finalists: int = 2  # besides the best of each kind
 
     # Comparing scores.
@@ -155,6 +152,8 @@ class Policy:
     nearly_perfect: float = 1e-16  # a last fit with less is as good as any fold
     close: float = 0.015  # as good, for a user
     price_of_work: float = 0.05  # what ten times the work in each step must gain
+    price_of_no_law: float = 0.1  # the same for any closure but a law, if x may leave the data
+    terms_of_a_law: int = 12  # with more products, a closure is unlikely to be the true law
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
     refit_loss: float = 1.4  # of the last fit over its folds: twice the RMSE
     for_climate: float = 0.15  # given up for a closure that keeps the climate
@@ -192,7 +191,6 @@ class Candidate:
         ridge: At 0 it is solved by QR.
         cycle_ridge: If given, the coefficients of the newest lags follow the cycles too.
         damped: Whether the linear terms are held near zero.
-        refined: Whether the coefficients are adjusted on runs of many steps.
         open_ridge: Whether its fit is still to choose the ridge.
         keeps_ridge: Whether runs chose its ridge, so that its neighbours have the same.
         lags, style: What `SearchSpace.with_lags` made its lags from.
@@ -212,7 +210,6 @@ class Candidate:
     ridge: float = 0.0
     damped: bool = False
     clipped: bool = False
-    refined: bool = False
     open_ridge: bool = False
     lags: Lags = field(default=(0,), compare=False)
     style: Style = field(default=Style.BOTH, compare=False)
@@ -228,6 +225,13 @@ class Candidate:
     def kind(self) -> tuple[frozenset[Basis], bool, bool]:
         """Closures of one kind tend to fail together in a long run."""
         return self.family, self.remembers, self.damped
+
+    @property
+    def may_be_a_law(self) -> bool:
+        """Linear terms and a few products can be the true law, and so hold beyond the data."""
+        products = sum(form.size or 0 for form in self.forms)
+        is_polynomial = all(basis.extrapolates for basis in self.family)
+        return is_polynomial and products <= POLICY.terms_of_a_law and not self.clipped
 
     @property
     def remembers(self) -> bool:
@@ -258,7 +262,6 @@ class Candidate:
             open_ridge=False,
             damped=False,
             clipped=False,
-            refined=False,
         )
 
     @property
@@ -284,7 +287,6 @@ class Candidate:
             f"{self.stepper} stepper": self.stepper != HOLD,
             "linear terms damped": self.damped,
             "clipped": self.clipped,
-            "refined on runs": self.refined,
         }
         return ", ".join([*parts, *(trait for trait, has in traits.items() if has)])
 
@@ -304,7 +306,6 @@ class Recipe:
     Attributes:
         factor: On that law's spread.
         damping: The share of x's distance from its mean that is taken off in each step.
-        horizon: Of the runs that a refined candidate is adjusted on.
         memory_of_changes: See `SearchSpace.keep_to_changes`; 0 if the level of x may be read.
     """
 
@@ -312,7 +313,6 @@ class Recipe:
     noise: str = AUTO
     factor: float = 1.0
     damping: float = 0.0
-    horizon: int = 1
     memory_of_changes: int = 0
 
     def as_mapping(self) -> dict[str, Any]:
@@ -328,7 +328,7 @@ class Recipe:
     @classmethod
     def of(cls, given: Any, asked: Sequence[Any]) -> "Recipe":
         """The inverse of `as_mapping`. `asked` has any bases that the user gave as code."""
-        _check(given, {**_OF_CANDIDATE, **_OF_RECIPE}, "forms")
+        _check(given, {**_OF_CANDIDATE, **_OF_RECIPE}, "forms", *_RETIRED)
         forms = []
         for each in given.get("forms", ()):
             _check(each, _OF_FORM, "basis")
@@ -351,14 +351,14 @@ def _values(given: Mapping[str, Any], kinds: Mapping[str, Any]) -> dict[str, Any
     return {n: tuple(value) if isinstance(value, list) else value for n, value in own.items()}
 
 
-def _check(given: Any, kinds: Mapping[str, Any], other: str) -> None:
+def _check(given: Any, kinds: Mapping[str, Any], *others: str) -> None:
     if not isinstance(given, Mapping):
         raise _refusal(f"{given!r} is no mapping")
     for name, value in given.items():
-        if name != other and name not in kinds:
-            raise _refusal(f"it has an entry {name!r}")
-        if name != other:
+        if name in kinds:
             validated(f"{spelled('recipe')} is not one of ours: its {name}", value, kinds[name])
+        elif name not in others:
+            raise _refusal(f"it has an entry {name!r}")
 
 
 def _name_of(basis: Basis) -> str:
@@ -440,6 +440,11 @@ class SearchSpace:
     def lags_are_open(self) -> bool:
         y_is_open = self.settings.y_lags is None and self.source != INCREMENT
         return self.settings.x_lags is None or y_is_open
+
+    @property
+    def may_leave_the_data(self) -> bool:
+        """Other inputs or another start can take x where one long record would not go."""
+        return self.record.n_inputs > 0 or self.by_trajectories
 
     def is_eligible(self, candidate: Candidate) -> bool:
         """Whether it has every basis that the user asked for. All have the linear terms."""

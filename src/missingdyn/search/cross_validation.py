@@ -50,7 +50,6 @@ from missingdyn.search.folds import (
     loss_of,
     pooled,
 )
-from missingdyn.search.multistep import Refiner
 
 _ROWS_PER_TERM = 15
 _DAMPED = 1e3  # a ridge that all but removes a standardised feature
@@ -84,8 +83,15 @@ class Fitter:
             size += form.basis.size(self._request(form, self.space.linear(candidate)))
         return size
 
-    def work(self, candidate: Candidate) -> int:
-        """Each term costs a multiplication for each y. A Gaussian costs its distance too."""
+    def price(self, candidate: Candidate) -> float:
+        """A closure that is much slower to run, or is no law, must be clearly more accurate."""
+        price = POLICY.price_of_work * np.log10(1 + self._work(candidate))
+        if self.space.may_leave_the_data and not candidate.may_be_a_law:
+            price += POLICY.price_of_no_law
+        return float(price)
+
+    def _work(self, candidate: Candidate) -> int:
+        """In multiplications: one for each term and y, and a distance for each Gaussian."""
         terms = self.size(candidate)
         work = terms * self.record.ny
         for form in candidate.forms:
@@ -97,13 +103,13 @@ class Fitter:
     def fingerprint(self, candidate: Candidate, errors: Floats) -> Hashable:
         """Regressions of one size with the same errors are the same, whatever they are called."""
         regression = self.size(candidate), *(f"{error:.{_DIGITS}g}" for error in errors)
-        traits = candidate.stepper, candidate.clipped, candidate.refined, candidate.by_qr
+        traits = candidate.stepper, candidate.clipped, candidate.by_qr
         if form := candidate.direct_form:  # the errors leave it out
             z = self.space.linear(candidate).taps.tobytes()
             return regression, traits, z, form.basis, form.width, form.fading, candidate.ridge
         return regression, traits
 
-    def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
+    def closure(self, candidate: Candidate, without: int | None) -> Closure:
         """Without a fold, or else to as much of the record as the candidate's size allows."""
         space = self.space
         problem = self.problem(candidate.design)
@@ -115,7 +121,7 @@ class Fitter:
             summary = self._all_but(without, candidate)
         ridges = self._penalties(candidate)
         settings = space.settings
-        solution, mean = problem.solved(summary, ridges, settings.cutoff, settings.rank)
+        _, mean = problem.solved(summary, ridges, settings.cutoff, settings.rank)
         direct = []
         if form := candidate.direct_form:
             z = space.linear(candidate)
@@ -125,11 +131,7 @@ class Fitter:
         if network and without is not None:
             network = network.only(without)
         guards = self._clipping(candidate) if candidate.clipped else []
-        closure = build_closure(self.record, mean, candidate.stepper, guards, direct, network)
-        if candidate.refined:
-            refiner = Refiner(problem.interior, ridges, space.dynamics, horizon)
-            return refiner.improved(closure, solution, space.spans_without(without))
-        return closure
+        return build_closure(self.record, mean, candidate.stepper, guards, direct, network)
 
     def one_step_errors(self, candidate: Candidate) -> Floats:
         """The share of each y's variance that a fit to the other folds leaves in the middle one."""
@@ -245,7 +247,7 @@ class CrossValidator:
         self.costs = Costs(space)
         self.scorer = cache(lambda test: Scorer(space, test, seed))
         self._blind_fitter = cache(lambda fold: Fitter(space, unseen=fold))
-        self._closure = lru_cache(maxsize=_CACHED_CLOSURES)(self._fit)
+        self.closure = lru_cache(maxsize=_CACHED_CLOSURES)(self._fit)
 
     def __reduce__(self) -> Any:
         return CrossValidator, (self.space, self.seed)  # another process makes its own caches
@@ -265,10 +267,6 @@ class CrossValidator:
                     ]
         return hashlib.sha256(b"".join(each.tobytes() for each in values)).digest()
 
-    def closure(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
-        """Fitted without a fold, or else to the whole record. Only refining uses the horizon."""
-        return self._closure(candidate, without, horizon if candidate.refined else 1)
-
     def entry(
         self,
         candidate: Candidate,
@@ -283,7 +281,7 @@ class CrossValidator:
         entry = Entry(
             candidate,
             fitter.size(candidate),
-            fitter.work(candidate),
+            fitter.price(candidate),
             test,
             scores=np.empty(0),
             score=np.inf,
@@ -319,20 +317,19 @@ class CrossValidator:
         return replace(entry, scores=scores, score=score)
 
     def folds_of(self, candidate: Candidate, test: Test) -> list[int]:
-        """Two, if each needs a fit from the start. Refining can go wrong in any fold, though."""
+        """Two, if each needs a fit from the start."""
         folds = list(self.scorer(test).starts)
         is_slow = any(form.basis.is_slow for form in candidate.forms)
-        is_slow |= candidate.refined and not test.is_last
         if is_slow and not self._is_strict(test):
             return folds[:2]
         return folds
 
-    def reach(self, candidate: Candidate, horizon: int) -> Reach:
+    def reach(self, candidate: Candidate) -> Reach:
         longest = self.costs.longest_horizon
         candidate = self.fitter.with_ridge(candidate)
         scorer = self.scorer(replace(self.costs.test(EARLY, longest, False), horizon=longest))
         fold = next(iter(scorer.starts))
-        closure = self.closure(candidate, fold, horizon)
+        closure = self.closure(candidate, fold)
         lead = scorer.lead_of_lost_skill(closure, fold)
         if self.space.record.n_inputs:  # they keep a run on course, even if it follows them badly
             return Reach(lead, True)
@@ -354,14 +351,15 @@ class CrossValidator:
 
     def _scores_in(self, fold: int, candidate: Candidate, test: Test) -> Floats:
         if self._is_strict(test):
-            blind = self._blind_fitter(fold).closure(candidate, fold, test.horizon)
+            blind = self._blind_fitter(fold).closure(candidate, fold)
             closure = self._averaged(blind, fold)
         else:
-            closure = self.closure(candidate, fold, test.horizon)
+            closure = self.closure(candidate, fold)
         return self.scorer(test).score(closure, fold)
 
-    def _fit(self, candidate: Candidate, without: int | None, horizon: int) -> Closure:
-        return self._averaged(self.fitter.closure(candidate, without, horizon), without)
+    def _fit(self, candidate: Candidate, without: int | None) -> Closure:
+        """Without a fold, or else to the whole record."""
+        return self._averaged(self.fitter.closure(candidate, without), without)
 
     def _averaged(self, closure: Closure, without: int | None) -> Closure:
         """If the dynamics need its law. A drift that is nonlinear in y needs its noise too."""
@@ -371,7 +369,7 @@ class CrossValidator:
         spans = self.law_spans(closure, without)
         if not np.isfinite(closure.expected_at(space.record, np.array([spans[0][0]]))).all():
             # Its fit failed, so its runs diverge with any law, and the search drops it.
-            plain = self.closure(space.with_lags(space.plainest, [0], space.styles[0]), None, 1)
+            plain = self.closure(space.with_lags(space.plainest, [0], space.styles[0]), None)
             return replace(closure, law=plain.law, averaging=plain.averaging)
         if space.dynamics.curved:
             closure = with_noise(closure, space.record, space.settings, spans=spans)
@@ -424,9 +422,7 @@ def held_out(validator: CrossValidator, recipe: Recipe, test: Test) -> HeldOut:
     fold = next(iter(scorer.starts))
     starts = evenly(scorer.starts[fold], _MOST_STARTS)
     leads = np.arange(test.horizon + 1)
-    forecasts = scorer.forecasts(
-        validator.closure(recipe.candidate, fold, recipe.horizon), starts, leads
-    )
+    forecasts = scorer.forecasts(validator.closure(recipe.candidate, fold), starts, leads)
     shape = (-1, len(starts), len(leads))
     scale = record.statistics[1][: record.nx].repeat(record.sites)
     truth = scorer.truth(starts, leads)

@@ -31,10 +31,10 @@ from missingdyn.search.folds import (
     Costs,
     Entry,
     Test,
+    best_of_each_kind,
     loss_of,
     pooled,
     ties,
-    best_of_each_kind,
 )
 
 _TERM_WORK = 10  # multiplications that a term costs beyond one for each output; a drift costs more
@@ -151,12 +151,12 @@ def closure_of(validator: CrossValidator, recipe: Recipe, without: int | None = 
     """With its noise and its damping."""
     space = validator.space
     candidate = recipe.candidate
-    closure = scored = validator.closure(candidate, without, recipe.horizon)
+    closure = scored = validator.closure(candidate, without)
     spans = space.spans_without(without, closure.depth)
     if 2 * validator.fitter.problem(candidate.design).size > space.samples:
         # It nearly passes through its own samples, so only those of another fold show its errors.
         unseen = len(space.folds) // 2 if without is None else without
-        scored = validator.closure(candidate, unseen, recipe.horizon)
+        scored = validator.closure(candidate, unseen)
         spans = within(space.spans, *space.folds[unseen])
     settings = replace(space.settings, noise=recipe.noise)
     by_waves = not validator.costs.free_runs_are_cheap
@@ -192,7 +192,7 @@ def checked_outcome(
     """`expected` are the scores of its folds, which begin with those of the first."""
     outcome = outcome_of(validator, recipe, test)
     scorer = validator.scorer(test)
-    bare = validator.closure(outcome.recipe.candidate, None, recipe.horizon)
+    bare = validator.closure(outcome.recipe.candidate, None)
     scores = scorer.score(bare, next(iter(scorer.starts)))
     if pooled(scores).mean() < np.log(POLICY.nearly_perfect):
         return outcome
@@ -241,7 +241,7 @@ def skill(validator: CrossValidator, recipe: Recipe, test: Test, is_held_out: bo
     open_loop = []
     steps = 0
     for fold in validator.folds_of(recipe.candidate, test):
-        closure = validator.closure(recipe.candidate, fold if is_held_out else None, recipe.horizon)
+        closure = validator.closure(recipe.candidate, fold if is_held_out else None)
         closure = _damped(closure, record, recipe.damping)
         times = scorer.starts[fold]
         truth = scorer.truth(times, leads)
@@ -320,10 +320,7 @@ class Selection:
         memory = self.space.memory_of_changes
         for first in range(0, len(in_order), self.processes.cores):
             some = in_order[first : first + self.processes.cores]
-            recipes = [
-                Recipe(entry.candidate, noise, horizon=self.test.horizon, memory_of_changes=memory)
-                for entry in some
-            ]
+            recipes = [Recipe(entry.candidate, noise, memory_of_changes=memory) for entry in some]
             calls = [(r, self.test, entry.scores) for r, entry in zip(recipes, some, strict=True)]
             outcomes = self.processes.map(checked_outcome, calls)
             for entry, outcome in zip(some, outcomes, strict=True):

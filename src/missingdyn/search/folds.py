@@ -330,7 +330,7 @@ class Entry:
     It is infinite if a forecast diverged.
 
     Attributes:
-        work: About how many multiplications it costs at each site and step.
+        price: By how much its score must be better than that of the cheapest closure.
         fingerprint: It is equal for two candidates that come out as the same closure.
         exact: Whether it leaves next to nothing of y unexplained.
         is_eligible: Whether it has every basis that the user asked for.
@@ -338,7 +338,7 @@ class Entry:
 
     candidate: Candidate
     terms: int
-    work: int
+    price: float
     test: Test
     scores: Floats
     score: float
@@ -350,11 +350,6 @@ class Entry:
     @property
     def is_perfect(self) -> bool:
         return bool(self.score < np.log(POLICY.perfect))
-
-    @property
-    def price(self) -> float:
-        """The one rule for cost: a closure that is much slower must be clearly more accurate."""
-        return float(POLICY.price_of_work * np.log10(1 + self.work))
 
     @property
     def priced_score(self) -> float:

@@ -1,4 +1,4 @@
-"""Tune each family by coordinate descent, then the best two further, and give them a last test.
+"""Tune each family by coordinate descent, then the best one further, and give them a last test.
 
 Every family gets the same number of tries and knows nothing of the others. So the families are one
 map over the processes, and each ends where it would have ended alone.
@@ -17,8 +17,16 @@ from missingdyn.dynamics.integrate import OBSERVED
 from missingdyn.options import AUTO, BASES, STEPPERS, geometric_lags
 from missingdyn.search.candidates import POLICY, Candidate, SearchSpace
 from missingdyn.search.cross_validation import CrossValidator
-from missingdyn.search.folds import EARLY, LAST, Costs, Entry, Reach, Test, best_of_each_kind, ranked
-from missingdyn.search.multistep import effort_for
+from missingdyn.search.folds import (
+    EARLY,
+    LAST,
+    Costs,
+    Entry,
+    Reach,
+    Test,
+    best_of_each_kind,
+    ranked,
+)
 
 Changes = Iterator[tuple[str, Candidate]]  # neighbours, each with the coordinate that it changes
 _MOST_FORMS = 3
@@ -62,7 +70,9 @@ class Proposer:
                     offered.append(replace(base, seasonal_mean=mean, cycle_ridge=ridge))
         return self._allowed(offered)
 
-    def first_of(self, basis: Basis, search: SearchState, least_ridge: float = 0.0) -> list[Candidate]:
+    def first_of(
+        self, basis: Basis, search: SearchState, least_ridge: float = 0.0
+    ) -> list[Candidate]:
         """Each of its first forms, beside the linear terms of the samples that it reads."""
         ridge = self.settings.ridge
         ridge = max(basis.ridge, least_ridge) if ridge is None else ridge
@@ -113,12 +123,10 @@ class Proposer:
                     yield from self._added(candidate, form)
 
     def enlargements(self, entry: Entry, search: SearchState) -> Changes:
-        """The changes that take longest to fit: a larger form, and refining on runs."""
+        """They take longest to fit, and so come last."""
         candidate = entry.candidate
         for form in candidate.forms:
             yield from self._changed(candidate, form, form.basis.enlargements(form, search))
-        if self._can_be_refined(entry):
-            yield "refined", replace(candidate, refined=True)
 
     def _allowed(self, candidates: Iterable[Candidate]) -> list[Candidate]:
         return [candidate for candidate in candidates if self.space.allows(candidate)]
@@ -137,7 +145,7 @@ class Proposer:
     def _opened(self, candidate: Candidate) -> Candidate:
         """With a ridge that its fit chooses, unless it must stay as it is."""
         stays = self.settings.ridge is not None or candidate.by_qr or candidate.direct_form
-        fixed = replace(candidate, open_ridge=False, refined=False)
+        fixed = replace(candidate, open_ridge=False)
         return fixed if stays or candidate.keeps_ridge else fixed.opened
 
     def _with_form(self, candidate: Candidate, form: Form) -> Candidate:
@@ -188,7 +196,7 @@ class Proposer:
         """Runs can need another ridge than one step does. Later neighbours then keep it."""
         candidate = entry.candidate
         settings = self.settings
-        if settings.ridge is not None or candidate.by_qr or candidate.refined:
+        if settings.ridge is not None or candidate.by_qr:
             return
         if any(form.basis.fades_away and not form.basis.direct for form in candidate.forms):
             # Linear terms can cancel against such a term, and throw a run that leaves the data.
@@ -245,17 +253,6 @@ class Proposer:
             x_lags = space.with_lags(retimed, candidate.lags, candidate.style).x_lags
             yield "stepper", replace(retimed, x_lags=x_lags)
 
-    def _can_be_refined(self, entry: Entry) -> bool:
-        candidate = entry.candidate
-        looks_ahead = STEPPERS[candidate.stepper].ahead
-        if entry.exact or candidate.by_qr or candidate.direct_form or looks_ahead:
-            return False
-        depth = self.space.linear(candidate).depth
-        effort = effort_for(
-            self.record, self.space.dynamics, entry.terms, depth, entry.test.horizon
-        )
-        return effort is not None
-
 
 @dataclass
 class LocalSearch:
@@ -300,7 +297,7 @@ class LocalSearch:
         """That of the leader, which is measured only if the test could still grow."""
         if self.test.open_loop_steps or not self.leader or self.is_late():
             return Reach(self.test.horizon, self.test.open_loop_steps > 0)
-        return self.validator.reach(self.leader.candidate, self.test.horizon)
+        return self.validator.reach(self.leader.candidate)
 
     def lengthen(self) -> None:
         """If the leader keeps its skill for much longer than the test lasts, test longer."""
@@ -375,7 +372,7 @@ class Rounds:
         self.budget = budget
         self.entries: list[Entry] = []
         linear = proposer.linear()
-        reaches = processes.map(CrossValidator.reach, [(linear[0], 1), (linear[-1], 1)])
+        reaches = processes.map(CrossValidator.reach, [(linear[0],), (linear[-1],)])
         self.reach = Reach.longest(reaches)
 
     def finalists(self) -> list[Entry]:
@@ -390,7 +387,7 @@ class Rounds:
         entries = self._compared(self._tuned(starts, POLICY.exploring_share / 2), EARLY, 0)
         if entries and not (entries[0].is_perfect and entries[0].is_eligible):
             waiting = [basis for basis, candidates in firsts.items() if not candidates]
-            starts = self._late_starts(waiting, entries) + self._leading_starts(entries)
+            starts = [self._leading_start(entries), *self._late_starts(waiting, entries)]
             entries += self._tuned(starts, POLICY.exploring_share)
         entries = self._compared(entries, LAST, POLICY.finalists)
         return [entry for entry in entries if entry.is_eligible == entries[0].is_eligible]
@@ -398,28 +395,24 @@ class Rounds:
     def _test(self, stage: int) -> Test:
         return Costs(self.space).test(stage, *self.reach)
 
-    def _late_starts(self, bases: list[Basis], entries: list[Entry]) -> list[Start]:
-        """Some bases suit only data that have proved exact, or build on a tuned relative."""
-        state = self.proposer.search_state(entries[0].test.horizon)
-        is_truncated = bool(self.space.settings.cutoff or self.space.settings.rank)
-        state = state._replace(exact=not is_truncated and any(entry.exact for entry in entries))
-        leaders = [entry.candidate for entry in _leading(entries) if entry.candidate.forms]
-        starts = []
-        for basis in bases:
-            relative = next((c for c in leaders if c.forms[-1].basis.name == basis.name), None)
-            if relative and basis.direct:
-                with_relative = state._replace(tuned=relative.forms[-1])
-                starts.append(self.proposer.first_of(basis, with_relative, relative.ridge))
-            else:
-                starts.append(self.proposer.first_of(basis, state))
-        return [Start(candidates) for candidates in starts if candidates]
+    def _leading_start(self, entries: list[Entry]) -> Start:
+        best: dict[Hashable, Entry] = {}
+        for entry in entries:
+            best.setdefault(entry.candidate.family, entry)
+        leader = entries[0]
+        own = [entry for entry in self.entries if entry.candidate.family == leader.candidate.family]
+        return Start((), own, list(best.values()), is_needed=not leader.is_eligible)
 
-    def _leading_starts(self, entries: list[Entry]) -> list[Start]:
-        starts = []
-        for leader in _leading(entries):
-            own = [e for e in self.entries if e.candidate.family == leader.candidate.family]
-            starts.append(Start((), own, _best_of_each_family(entries), not leader.is_eligible))
-        return starts
+    def _late_starts(self, bases: list[Basis], entries: list[Entry]) -> list[Start]:
+        """Some bases suit only data that have proved exact, or build on the leader's form."""
+        settings = self.space.settings
+        leader = entries[0].candidate
+        is_exact = any(entry.exact for entry in entries) and not (settings.cutoff or settings.rank)
+        state = self.proposer.search_state(entries[0].test.horizon)
+        state = state._replace(exact=is_exact, tuned=next(iter(leader.forms), None))
+        ridge = 0.0 if is_exact else leader.ridge
+        firsts = [self.proposer.first_of(basis, state, ridge) for basis in bases]
+        return [Start(candidates) for candidates in firsts if candidates]
 
     def _tuned(self, starts: list[Start], share: float) -> list[Entry]:
         """One local search from each start. They divide a share of the budget among them."""
@@ -454,18 +447,3 @@ class Rounds:
             retaken += self.processes.map(CrossValidator.entry, calls, "comparing the families")
         self.entries += retaken
         return ranked(retaken) or comparable  # if they all diverge in it, the free runs must decide
-
-
-def _best_of_each_family(entries: list[Entry]) -> list[Entry]:
-    best: dict[Hashable, Entry] = {}
-    for entry in entries:
-        best.setdefault(entry.candidate.family, entry)
-    return list(best.values())
-
-
-def _leading(entries: list[Entry]) -> list[Entry]:
-    """The best of the first few families, unless they are far behind."""
-    best = entries[0]
-    first = _best_of_each_family(entries)[: POLICY.leaders]
-    near = [entry for entry in first if entry.priced_score < best.priced_score + POLICY.near]
-    return [entry for entry in near if entry.is_eligible == best.is_eligible]

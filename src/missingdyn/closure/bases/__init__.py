@@ -213,7 +213,7 @@ class SearchState(NamedTuple):
         plain: Whether y is added to the rate of x, and the user has not limited the basis.
         asked: The bases that the user named.
         exact: Whether a tuned family leaves next to nothing unexplained.
-        tuned: The tuned form of a basis with the same name, if that is near the lead.
+        tuned: The form of the best family, once all are tuned.
     """
 
     record: Record
@@ -246,6 +246,7 @@ class Basis(ABC):
     clipped: ClassVar[bool] = True  # its candidates are clipped from the start
     accumulates: ClassVar[bool] = False  # its forms are added to those that a closure has
     fades_away: ClassVar[bool] = False  # it vanishes away from the data
+    extrapolates: ClassVar[bool] = False  # it can hold beyond the data
     direct: bool = False  # it has `fitted_terms` in place of `features`
     combines: ClassVar[bool] = False  # though direct, it can be fitted after local terms
     reads_network: ClassVar[bool] = False  # a recurrent one must be trained before it is fitted

@@ -73,15 +73,6 @@ class BendsBasis(Basis):
         return f"lines with {form.size} bends {self.reach_of(form)}"
 
 
-class DrivenBendsBasis(BendsBasis):
-    """Unless it is asked for, it is tried only where inputs can take a system beyond its data."""
-
-    def first_forms(self, search: SearchState) -> list[Form]:
-        if search.record.n_inputs:
-            return super().first_forms(search)
-        return []
-
-
 def _is_affordable(search: SearchState, delays: int, knots: int) -> bool:
     return search.length(delays) * knots * _SAMPLES_PER_TERM <= search.samples
 

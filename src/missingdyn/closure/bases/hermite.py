@@ -544,7 +544,7 @@ class UnclampedBasis(Basis):
 
     def first_forms(self, search: SearchState) -> list[Form]:
         """The highest degree that each of a few lengths of z affords."""
-        is_wanted = search.exact or self in search.asked
+        is_wanted = (search.exact and search.record.sites == 1) or self in search.asked
         counts = [d for d in DELAYS if is_wanted and d <= search.delays and _degrees(search, d)]
         return [Form(self, delays, degree=_degrees(search, delays)[-1]) for delays in counts[-3:]]
 

@@ -411,9 +411,10 @@ class DenseBasis(KernelBasis):
         is_short = search.samples <= 2 * _MOST_CENTRES
         # Sites, inputs, features and cycles make z too long for its distances to say much.
         is_bare = record.sites == 1 and record.cycle_channels.stop == record.nx + record.ny
-        if not (search.plain and search.tuned and is_short and is_bare):
+        tuned = search.tuned
+        if not (tuned and tuned.basis.name == self.name and search.plain and is_short and is_bare):
             return []
-        same = replace(search.tuned, basis=self, size=None)
+        same = replace(tuned, basis=self, size=None)
         narrower = replace(same, width=min(same.width or _USUAL_WIDTH, _USUAL_WIDTH))
         return [same, narrower, Form(self, 2 * search.delays, width=_USUAL_WIDTH)]
 

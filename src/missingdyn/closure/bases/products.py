@@ -327,7 +327,7 @@ class ProductsBasis(Basis):
 
     name = "products"
     options = ("degree", "centres")
-    accumulates = True
+    accumulates = extrapolates = True
     clipped = False
 
     def features(self, request: Request) -> list[Features]:

@@ -149,13 +149,11 @@ class Policy:
 
     # Comparing scores.
     perfect: float = 1e-20  # of the variance: a squared error that is only rounding
-    nearly_perfect: float = 1e-16  # a last fit with less is as good as any fold
     close: float = 0.015  # as good, for a user
     price_of_work: float = 0.05  # what ten times the work in each step must gain
     price_of_no_law: float = 0.1  # the same for any closure but a law, if x may leave the data
     terms_of_a_law: int = 12  # with more products, a closure is unlikely to be the true law
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
-    refit_loss: float = 1.4  # of the last fit over its folds: twice the RMSE
     for_climate: float = 0.15  # given up for a closure that keeps the climate
     for_stability: float = 7.0  # the same, for one that does not grow: 30 times the RMSE
 

@@ -32,8 +32,6 @@ from missingdyn.search.folds import (
     Entry,
     Test,
     best_of_each_kind,
-    loss_of,
-    pooled,
     ties,
 )
 
@@ -128,15 +126,11 @@ def _plan(space: SearchSpace, closure: Closure, terms: int, horizon: int) -> tup
 
 
 class Finalist(NamedTuple):
-    """A recipe's closure of the whole record, and its free run.
-
-    `shortfall` is its score on a fold, less that of the closure which never saw the fold.
-    """
+    """A recipe's closure of the whole record, and its free run."""
 
     recipe: Recipe
     closure: Closure
     run: FreeRun
-    shortfall: float
 
 
 class Skill(NamedTuple):
@@ -183,21 +177,7 @@ def outcome_of(validator: CrossValidator, recipe: Recipe, test: Test) -> Finalis
         return outcome_of(
             validator, replace(recipe, candidate=replace(candidate, clipped=True)), test
         )
-    return Finalist(recipe, closure, free, 0.0)
-
-
-def checked_outcome(
-    validator: CrossValidator, recipe: Recipe, test: Test, expected: Floats
-) -> Finalist:
-    """`expected` are the scores of its folds, which begin with those of the first."""
-    outcome = outcome_of(validator, recipe, test)
-    scorer = validator.scorer(test)
-    bare = validator.closure(outcome.recipe.candidate, None)
-    scores = scorer.score(bare, next(iter(scorer.starts)))
-    if pooled(scores).mean() < np.log(POLICY.nearly_perfect):
-        return outcome
-    shortfall = np.nan_to_num(loss_of(scores, expected)[0], nan=np.inf)
-    return outcome._replace(shortfall=float(shortfall))
+    return Finalist(recipe, closure, free)
 
 
 def calibrated(validator: CrossValidator, recipe: Recipe, test: Test) -> tuple[Recipe, Floats]:
@@ -321,9 +301,7 @@ class Selection:
         for first in range(0, len(in_order), self.processes.cores):
             some = in_order[first : first + self.processes.cores]
             recipes = [Recipe(entry.candidate, noise, memory_of_changes=memory) for entry in some]
-            calls = [(r, self.test, entry.scores) for r, entry in zip(recipes, some, strict=True)]
-            outcomes = self.processes.map(checked_outcome, calls)
-            for entry, outcome in zip(some, outcomes, strict=True):
+            for entry, outcome in zip(some, self._outcomes(recipes), strict=True):
                 self.tried[entry] = outcome
                 yield entry, outcome
 
@@ -339,17 +317,15 @@ class Selection:
         )
 
     def _score(self, entry: Entry) -> float:
-        """Its priced score, with penalties for what the closure of the whole record shows.
+        """Its priced score, with a penalty if its free run misses the climate or grows.
 
         A record of a transient does not show where that ends, so the true law can seem to grow.
         """
         outcome = self.tried[entry]
-        score = entry.priced_score
-        if outcome.shortfall > POLICY.refit_loss:
-            score += outcome.shortfall
         if self._keeps_climate(outcome):
-            return score
-        return score + (POLICY.for_climate if outcome.run.stable else POLICY.for_stability)
+            return entry.priced_score
+        penalty = POLICY.for_climate if outcome.run.stable else POLICY.for_stability
+        return entry.priced_score + penalty
 
     def _best_forecaster(self) -> Entry:
         """They run in turn, until none that is left can win or the work is spent."""
@@ -485,8 +461,6 @@ def _fate(selection: Selection, entry: Entry, winner: Entry) -> str:
             if climate.grows:
                 return "grew in a free run"
             return "diverged in a free run"
-        if outcome.shortfall > POLICY.refit_loss:
-            return "worse after the last fit"
         if climate.error <= 1:
             return "no truer in climate"
         return "spoils the climate"

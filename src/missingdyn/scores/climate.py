@@ -49,6 +49,7 @@ _FAINT = 0.02  # of the mean band's variance; a fainter band counts as if it had
 # A run has grown if its last quarter has so many times the record's greatest variance.
 _GROWN = 3.0
 _STILL_GROWING = 1.5
+_MEMORIES_IN_A_RUN = 5  # e-folding times of its autocorrelation, for it to show a climate
 
 _MOST_VALUES = 20_000_000
 _LEAST_VARIANCE = 0.05  # of its mean; a sum of harmonics could otherwise make it negative
@@ -195,14 +196,16 @@ class ClimateError(NamedTuple):
     Attributes:
         error: The largest gap; infinite if a run diverged.
         worst: The statistic that has it.
-        distance: The typical gap, by which closures can be ranked.
+        distance: The typical gap, or that of the energy if it is larger. It ranks closures.
         grows: Whether the variance, at any scale, climbs beyond the record's.
+        is_conclusive: Whether the runs are long enough to show that they keep the climate.
     """
 
     error: float
     worst: str = ""
     distance: float = np.inf
     grows: bool = False
+    is_conclusive: bool = False
 
 
 class ClimateReference:
@@ -215,6 +218,7 @@ class ClimateReference:
         self.mean = mean_of_known(states, (1, 2, 3))[:, None, None, None]
         variance = mean_of_known((states - self.mean) ** 2, (1, 2, 3))[:, None, None, None]
         self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+        self.pattern = mean_of_known(self._standard(states[:nx]), (2, 3))[..., None, None]
         x = self._standard(states)[:nx].reshape(nx, -1)
         self.quantiles = np.nanquantile(x, _QUANTILES, axis=1)[..., None, None, None]
         self.ends = np.nanquantile(x, [0, 1], axis=1)[..., None, None, None]
@@ -225,18 +229,51 @@ class ClimateReference:
     @np.errstate(over="ignore")  # a statistic that the record never varies allows next to nothing
     def compared(self, runs: Floats) -> ClimateError:
         """How far the statistics of runs (channel, site, member, time) are from the record's."""
+        statistics = self._statistics(in_blocks(runs, BLOCKS // runs.shape[2]))
         largest = {}
-        typical = []
-        for name, ours in self._statistics(in_blocks(runs, BLOCKS // runs.shape[2])).items():
+        gaps = {}
+        for name, ours in statistics.items():
             (our_mean, our_error), (mean, error) = map(_estimate, (ours, self.record[name]))
             unit = self._unit(name, mean) * _TOLERANCES[name]
             gap = np.nan_to_num(np.abs(our_mean - mean))
             allowed = unit + _STANDARD_ERRORS * np.hypot(error, our_error)
             largest[name] = float((gap / allowed).max())
             # A run is not excused here for being erratic.
-            typical.append(np.sqrt(np.mean((gap / (unit + _STANDARD_ERRORS * error)) ** 2)))
+            gaps[name] = gap / (unit + _STANDARD_ERRORS * error)
+        drift = largest["trend in energy"] = self._drift(runs)
         worst = max(largest, key=largest.__getitem__)
-        return ClimateError(largest[worst], worst, float(np.mean(typical)), self._grows(runs))
+        # A damping can mend several lesser statistics by draining energy, which must not pay.
+        energy = _root_mean_square(gaps["variance"][: self.nx])
+        distance = max(float(np.mean([*map(_root_mean_square, gaps.values())])), energy, drift)
+        is_conclusive = self._is_conclusive(runs, statistics["variance"])
+        return ClimateError(largest[worst], worst, distance, self._grows(runs), is_conclusive)
+
+    def _drift(self, runs: Floats) -> float:
+        """The change in the variance of x from the first half of the runs to the second."""
+        if self.wanders or runs.shape[-1] < BLOCKS:
+            return 0.0
+        squares = self._standard(runs[: self.nx]) ** 2
+        halves = []
+        for half in np.array_split(squares, 2, axis=-1):
+            blocks = in_blocks(half, BLOCKS // 2 // runs.shape[2])
+            halves.append(_estimate(mean_of_known(blocks, (1, 3)).T))
+        (early, early_error), (late, late_error) = halves
+        own_early, own_late = np.array_split(self.record["variance"][:, : self.nx], 2)
+        own_change = np.nan_to_num(mean_of_known(own_late, 0) - mean_of_known(own_early, 0))
+        chance = _STANDARD_ERRORS * np.hypot(early_error, late_error)
+        allowed = _TOLERANCES["variance"] + np.abs(own_change) + chance
+        return float(np.max(np.abs(late - early) / allowed))
+
+    def _is_conclusive(self, runs: Floats, variances: Floats) -> bool:
+        """Whether they forget their starts, and fix the variance about as well as the record does.
+
+        They start from states of the record, so short runs of any closure share its statistics.
+        """
+        anomalies = self._standard(runs[: self.nx]) - self.pattern
+        lagged = covariance(anomalies, runs.shape[-1] // _MEMORIES_IN_A_RUN).mean(axis=0)
+        forgets = lagged.min(axis=1) <= lagged[:, 0] / np.e
+        ours, theirs = (_estimate(v[:, : self.nx])[1] for v in (variances, self.record["variance"]))
+        return bool((forgets & (ours <= theirs + _TOLERANCES["variance"])).all())
 
     def _standard(self, states: Floats) -> Floats:
         return (states - self.mean[: len(states)]) / self.scale[: len(states)]
@@ -309,6 +346,10 @@ def in_blocks(states: Floats, count: int) -> Floats:
     count = int(np.clip(count, 1, states.shape[-1]))
     length = states.shape[-1] // count
     return states[..., : count * length].reshape(*states.shape[:2], -1, length)
+
+
+def _root_mean_square(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _estimate(replicates: Floats) -> tuple[Floats, Floats]:

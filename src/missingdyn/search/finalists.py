@@ -515,8 +515,10 @@ def _of_free_run(run: FreeRun, ran_open_loop: bool) -> str:
         return f"Warning: a {tried} grows beyond the record, and a longer one may diverge."
     if ran_open_loop:
         return f"A {tried} does not grow."
-    if run.climate.error <= 1:
+    if run.climate.error <= 1 and run.climate.is_conclusive:
         return f"A {tried} keeps the climate."
+    if run.climate.error <= 1:
+        return f"A {tried} does not grow, but is too short to tell whether it keeps the climate."
     return (
         f"Warning: a {tried} does not grow, but does not keep the climate. Its "
         f"{run.climate.worst} is off by {run.climate.error:.3g} times what chance allows."

@@ -33,8 +33,8 @@ def rng():
 def hasty(monkeypatch):
     """For tests of how parts fit together, and not of how good a choice is."""
     less = {"starts": (40, 80), "free_work": 1e6, "ensemble_work": 1e6, "finalists": 1}
-    less |= {"horizons": (4, 8), "rounds_alone": ((1, 2),), "rounds_with_sums": ((1, 2),)}
-    less |= {"rounds_of_growth": ((1, 2),), "last_round": (0, 0), "short_horizon": 1}
+    less |= {"horizons": (4, 8), "tries": 1, "late_tries": 0, "sum_tries": 1}
+    less |= {"further_tries": 0, "growth_tries": 1, "short_horizon": 1}
     less |= {"fewest_ensembles": 0, "calls": (60, 120), "free_horizons": 10, "climate_tries": 1}
     less |= {"ridges": (1e-10, 1e-6, 1e-3, 0.1), "free_steps": 500}
     for name, value in less.items():

@@ -53,7 +53,7 @@ from missingdyn.options import (
 
 Lags = tuple[int, ...]
 
-# What the default search tries, the slowest first. Asking for a basis leaves those that stand for it.
+# What the search tries, the slowest first. Asking for a basis leaves those that stand for it.
 SEARCHED = Registry(
     {
         "kernel": "missingdyn.closure.bases.kernel:KernelBasis",
@@ -141,7 +141,7 @@ class Policy:
 
     # Tuning, in candidates.
     tries: int = 18  # of each family, after its first ones
-    slow_tries: int = 3  # the same, of a closure that takes long to fit
+    late_tries: int = 3  # the same, for a basis that joins late, since its fits take long
     sum_tries: int = 4  # of the best family, with the terms of others
     further_tries: int = 6  # of its neighbours, after that
     growth_tries: int = 2  # of more centres or products, at last
@@ -150,8 +150,9 @@ class Policy:
     # Comparing scores.
     perfect: float = 1e-20  # of the variance: a squared error that is only rounding
     close: float = 0.015  # as good, for a user
-    price_of_work: float = 0.05  # what ten times the work in each step must gain
-    price_of_no_law: float = 0.1  # the same for any closure but a law, if x may leave the data
+    price_of_time: float = 0.2  # what a closure that runs ten times as slowly must gain
+    price_of_terms: float = 0.04  # the same, for ten times the terms
+    price_of_no_law: float = 0.1  # for any closure but a law, if x may leave the data
     terms_of_a_law: int = 12  # with more products, a closure is unlikely to be the true law
     hopeless: float = 0.06  # after some folds, if that is also two standard errors
     for_climate: float = 0.15  # given up for a closure that keeps the climate
@@ -169,7 +170,8 @@ class Policy:
     free_work: float = 2e9  # multiplications, which take about a second
     free_value_steps: float = 2e7  # the most that are spent to run twice as long as the record
     free_steps: int = 200_000  # the same, in steps of all members; more would show nothing new
-    true_climate: float = 0.4  # the distance from the record's that chance alone often gives
+    true_climate: float = 0.2  # the distance from the record's that chance alone seldom betters
+    harmless: float = 0.4  # what a better law of the noise may add to that distance
     truer: float = 0.94  # of that distance, for a change of the noise or the damping to count
     climate_tries: int = 4  # of other sizes of the noise and the damping
     damping_step: float = 0.05  # the share of x that a first try takes off within the horizon

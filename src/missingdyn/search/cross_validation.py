@@ -53,7 +53,10 @@ from missingdyn.search.folds import (
 
 _ROWS_PER_TERM = 15
 _DAMPED = 1e3  # a ridge that all but removes a standardised feature
-_EXPONENTIAL_WORK = 12  # multiplications
+# In multiplications: an exponential, the calls of one step, and advancing one value of x.
+_EXPONENTIAL_WORK = 12
+_STEP_WORK = 10_000
+_VALUE_WORK = 100
 _DIGITS = 6  # to which the errors of two closures do not agree by chance
 
 _CACHED_CLOSURES = 60
@@ -84,21 +87,23 @@ class Fitter:
         return size
 
     def price(self, candidate: Candidate) -> float:
-        """A closure that is much slower to run, or is no law, must be clearly more accurate."""
-        price = POLICY.price_of_work * np.log10(1 + self._work(candidate))
+        """What its score must gain to pay for its cost, and for its freedom to fit by luck."""
+        price = POLICY.price_of_time * np.log10(self._slowdown(candidate))
+        price += POLICY.price_of_terms * np.log10(1 + self.size(candidate))
         if self.space.may_leave_the_data and not candidate.may_be_a_law:
             price += POLICY.price_of_no_law
         return float(price)
 
-    def _work(self, candidate: Candidate) -> int:
-        """In multiplications: one for each term and y, and a distance for each Gaussian."""
+    def _slowdown(self, candidate: Candidate) -> float:
+        """The time of a step over that with no closure, from a count of multiplications."""
         terms = self.size(candidate)
         work = terms * self.record.ny
         for form in candidate.forms:
-            if form.basis.fades_away:
+            if form.basis.fades_away:  # each Gaussian needs a distance and an exponential
                 centres = min(terms, form.size or terms)
                 work += centres * (len(self.space.read_by(form)) + _EXPONENTIAL_WORK)
-        return work
+        sites = self.record.sites
+        return 1 + sites * work / (_STEP_WORK + _VALUE_WORK * self.record.nx * sites)
 
     def fingerprint(self, candidate: Candidate, errors: Floats) -> Hashable:
         """Regressions of one size with the same errors are the same, whatever they are called."""

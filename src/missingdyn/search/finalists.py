@@ -405,7 +405,7 @@ class Selection:
                 outcome = self._outcomes([recipe])[0]
             if self._keeps_climate(outcome):
                 return outcome
-            if outcome.run.stable and _distance(outcome) <= _distance(usual) + POLICY.true_climate:
+            if outcome.run.stable and _distance(outcome) <= _distance(usual) + POLICY.harmless:
                 harmless.append(outcome)
         nearest = min(map(_distance, harmless), default=0.0)
         return next((each for each in harmless if _distance(each) <= 2 * nearest), usual)

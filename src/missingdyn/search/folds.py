@@ -2,8 +2,8 @@
 
     score = the mean over leads of log(mean squared error / variance)
 
-Candidates are ranked by that score plus a price on the logarithm of their work in each step. Work
-is counted and never timed, here and in the size of a test, so the choice does not depend on load.
+Candidates are ranked by that score plus a price for their size and their cost. Work is counted and
+never timed, there and in the size of a test, so the choice is the same on every machine.
 """
 
 from collections.abc import Hashable, Iterable

@@ -77,6 +77,8 @@ class Proposer:
         ridge = self.settings.ridge
         ridge = max(basis.ridge, least_ridge) if ridge is None else ridge
         bare = replace(self.space.plainest, ridge=ridge, clipped=basis.clipped, tied=True)
+        if search.exact:  # a ridge of 0 then stays, and it is solved by QR
+            bare = replace(bare, open_ridge=False)
         bare = self.space.with_lags(bare, [0], self.space.styles[0])
         return self._allowed(self._with_form(bare, form) for form in self._forms(basis, search))
 
@@ -321,11 +323,13 @@ class Start:
     """Where a local search begins: with a family's first candidates, or with its entries so far.
 
     Attributes:
+        tries: How many neighbours it may cross-validate.
         rivals: The best of each family, whose terms one that is already tuned may add to its own.
         is_needed: Whether it must give a closure even when the budget is spent.
     """
 
-    candidates: Sequence[Candidate] = ()
+    candidates: Sequence[Candidate]
+    tries: int
     entries: Sequence[Entry] = ()
     rivals: Sequence[Entry] = ()
     is_needed: bool = False
@@ -353,11 +357,10 @@ def tuned(
         for candidate in takewhile(lambda _: not is_late(), start.candidates):
             search.take(candidate)
         search.lengthen()
-        is_slow = any(form.basis.is_slow for form in start.candidates[0].forms)
-        search.descend(neighbours, POLICY.slow_tries if is_slow else POLICY.tries)
+        search.descend(neighbours, start.tries)
     else:
         search.descend(partial(proposer.sums, rivals=start.rivals, search=state), POLICY.sum_tries)
-        search.descend(neighbours, POLICY.further_tries)
+        search.descend(neighbours, start.tries)
         search.descend(partial(proposer.enlargements, search=state), POLICY.growth_tries)
     return search.entries[len(start.entries) :], search.reach(), budget.ran_out
 
@@ -380,10 +383,10 @@ class Rounds:
         proposer = self.proposer
         state = proposer.search_state(self._test(EARLY).horizon)
         firsts = {basis: proposer.first_of(basis, state) for basis in self.space.bases}
-        starts = [Start(proposer.linear() + proposer.seasonal(), is_needed=True)]
+        starts = [Start(proposer.linear() + proposer.seasonal(), POLICY.tries, is_needed=True)]
         for basis, candidates in firsts.items():
             if candidates:
-                starts.append(Start(candidates, is_needed=self.space.is_asked(basis)))
+                starts.append(Start(candidates, POLICY.tries, is_needed=self.space.is_asked(basis)))
         entries = self._compared(self._tuned(starts, POLICY.exploring_share / 2), EARLY, 0)
         if entries and not (entries[0].is_perfect and entries[0].is_eligible):
             waiting = [basis for basis, candidates in firsts.items() if not candidates]
@@ -401,7 +404,7 @@ class Rounds:
             best.setdefault(entry.candidate.family, entry)
         leader = entries[0]
         own = [entry for entry in self.entries if entry.candidate.family == leader.candidate.family]
-        return Start((), own, list(best.values()), is_needed=not leader.is_eligible)
+        return Start((), POLICY.further_tries, own, list(best.values()), is_needed=not leader.is_eligible)
 
     def _late_starts(self, bases: list[Basis], entries: list[Entry]) -> list[Start]:
         """Some bases suit only data that have proved exact, or build on the leader's form."""
@@ -412,7 +415,7 @@ class Rounds:
         state = state._replace(exact=is_exact, tuned=next(iter(leader.forms), None))
         ridge = 0.0 if is_exact else leader.ridge
         firsts = [self.proposer.first_of(basis, state, ridge) for basis in bases]
-        return [Start(candidates) for candidates in firsts if candidates]
+        return [Start(candidates, POLICY.late_tries) for candidates in firsts if candidates]
 
     def _tuned(self, starts: list[Start], share: float) -> list[Entry]:
         """One local search from each start. They divide a share of the budget among them."""

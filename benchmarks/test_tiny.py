@@ -5,6 +5,8 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from snakemake.utils import update_config
@@ -59,10 +61,33 @@ def test_scale(printed):
     assert "| diagnose |" in printed(scale, plan_with=quick_plan, _CASES={"K = 6": case})
 
 
-def test_board(printed, monkeypatch):
-    monkeypatch.setattr(board.subprocess, "run", lambda *_, **__: None)  # its own tests
-    table = printed(board)
+def test_board(printed, monkeypatch, tmp_path):
+    names = ["rotor", "seasons", "pendulum"]
+    fits = board.fits_of(names[:1])
+    assert len(fits) == 5 * board.DRAWS and np.isfinite(fits["score"]).all()
+    rest = pd.DataFrame(board.measured(name, 0) for name in board.ROWS if name != "rotor")
+    fits = pd.concat([fits, rest])
+    monkeypatch.setattr(board, "fits_of", lambda _: fits)
+    reference = fits[fits["basis"] == "auto"]
+    reference.to_csv(tmp_path / "reference.csv")
+    table = printed(board, REFERENCE=tmp_path / "reference.csv", _MOST_REGRET=np.inf)
     assert all(f"| {name} |" in table for name in board.ROWS)
+    better = reference.assign(score=reference["score"] / (1 + reference["row"].isin(names)))
+    better.to_csv(tmp_path / "reference.csv")
+    with pytest.raises(SystemExit, match="fall: rotor, seasons, pendulum"):
+        board.main()
+
+
+def test_the_board_allows_for_the_scatter_of_draws():
+    def fits(basis, *scores):
+        same = {"row": "a", "basis": basis, "fit (s)": 1, "run (s)": 1, "chosen": ""}
+        return pd.DataFrame({"draw": range(3), "score": scores} | same)
+
+    reference = fits("auto", 1, 1, 1)
+    assert board.judged(fits("auto", 0.6, 1.3, 2), reference)["verdict"].item() == ""
+    assert "worse" in board.judged(fits("auto", 1.1, 1.2, 1.15), reference)["verdict"].item()
+    table = board.judged(pd.concat([reference, fits("kernel", 0.5, 0.5, 0.5)]), reference)
+    assert table["regret"].item() == pytest.approx(2) and "regret" in table["verdict"].item()
 
 
 def test_completion(printed):

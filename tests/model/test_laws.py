@@ -170,6 +170,18 @@ def test_verify_says_whether_the_spread_is_right(size, words):
     assert words in md.verify(model, size * oscillation(seed=1), 5).attrs["spread"]
 
 
+def test_a_run_whose_energy_drifts_or_that_is_short_does_not_show_the_climate(rng):
+    def red(members, length):
+        return lfilter([1], [1, -0.9], rng.standard_normal((1, 1, members, length + 99)))[..., 99:]
+
+    yardstick = ClimateReference(in_blocks(red(1, 20_000), 16), 1, Grid.ring(1), 10)
+    steady = red(32, 2000)
+    drifting = yardstick.compared(steady * np.sqrt(np.linspace(1.4, 0.6, 2000)))
+    assert drifting.worst == "trend in energy" and drifting.error > 1 and drifting.distance > 1
+    assert yardstick.compared(steady).is_conclusive
+    assert not yardstick.compared(red(2000, 30)).is_conclusive
+
+
 def test_a_run_is_like_the_record_unless_it_differs_or_grows(rng):
     def red(members, length):
         return lfilter([1], [1, -0.7], rng.standard_normal((1, 1, members, length)))

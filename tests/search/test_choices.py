@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def test_a_recipe_gives_the_same_closure_through_json_and_without_a_search(hasty):
-    row = runs.hardening_spring()
+    row = runs.hardening_spring(0)
     searched = md.fit(row.train, **row.options)
     recipe = json.loads(json.dumps(searched.recipe))
     rebuilt = md.fit(row.train, **row.options, recipe=recipe)
@@ -26,7 +26,7 @@ def test_a_recipe_gives_the_same_closure_through_json_and_without_a_search(hasty
 
 def test_a_recipe_that_is_not_ours_is_refused():
     with pytest.raises(md.InputError, match="not one of ours"):
-        md.fit(table(x=white(200)), recipe={"closure": {"x_lags": "many"}})
+        md.fit(table(x=white(0, 200)), recipe={"closure": {"x_lags": "many"}})
 
 
 def test_a_sum_of_bases_learns_a_product_exactly(rng):
@@ -39,12 +39,12 @@ def test_a_sum_of_bases_learns_a_product_exactly(rng):
 
 
 def test_measurement_noise_obeys_the_budget():
-    x = lfilter([1], [1, -1.6, 0.8], white(500))
+    x = lfilter([1], [1, -1.6, 0.8], white(0, 500))
     assert "at its budget" in md.fit(table(x=x), observation_noise=0.5, budget=1e-3).summary
 
 
 def test_a_forecast_says_when_its_inputs_leave_those_of_the_fit():
-    u = white(600)
+    u = white(0, 600)
     data = table(x=lfilter([1], [1, -0.5], u), u=u)
     model = md.fit(data, "x", inputs="u", m=0, n=0, basis="pod")
     later = data.assign(u=10 * u)

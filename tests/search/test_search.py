@@ -1,4 +1,5 @@
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,12 +7,14 @@ import pytest
 from scipy.signal import lfilter
 
 import missingdyn as md
+from missingdyn.closure.bases import Form
+from missingdyn.closure.bases.kernel import KernelBasis
 from missingdyn.closure.fit import fit_fixed
 from missingdyn.data.record import Record
 from missingdyn.dynamics.integrate import OBSERVED, Dynamics, Setup
 from missingdyn.options import Settings
 from missingdyn.search import choose
-from missingdyn.search.candidates import Candidate, SearchSpace
+from missingdyn.search.candidates import POLICY, Candidate, SearchSpace
 from missingdyn.search.cross_validation import Fitter
 from tests.examples import lorenz
 from tests.processes import call
@@ -52,7 +55,7 @@ def test_a_candidate_is_the_plain_fit_of_its_lags():
     record, times = lorenz(20), np.arange(500, 600)
     candidate = Candidate((0, 2, 9), (1, 3), ridge=1e-4, neighbours=1)
     plain = fit_fixed(record, Settings(candidate.x_lags, (1, 3), "pod", ridge=1e-4, neighbours=1))
-    found = fitter_of(record, Settings()).closure(candidate, None, 1)
+    found = fitter_of(record, Settings()).closure(candidate, None)
     np.testing.assert_allclose(
         found.mean.at(record, times), plain.mean.at(record, times), atol=1e-9
     )
@@ -64,7 +67,7 @@ def test_a_fold_is_not_in_the_fit_that_is_scored_on_it(rng):
     values[1, :, 200:300] *= -5
     record = Record(values, 1, 1.0)
     fitter = fitter_of(record, Settings(0, 0))
-    held_out = [fitter.closure(Candidate((0,)), fold, 1) for fold in range(5)]
+    held_out = [fitter.closure(Candidate((0,)), fold) for fold in range(5)]
     slopes = [closure.mean.terms[1].weights.item() for closure in held_out]
     assert [slope == pytest.approx(1) for slope in slopes] == [False, False, True, False, False]
 
@@ -111,3 +114,43 @@ def test_a_budget_gives_the_best_so_far_and_says_so():
     assert model.summary.endswith("the search stopped early, at its budget of 0.001 s.")
     assert "kernel" in chosen(model)["candidate"]
     assert len(model.selection) <= 10
+
+
+def logistic_map(length):
+    rng, x = np.random.default_rng(0), [0.3]
+    for kick in 1e-3 * rng.standard_normal(length):
+        x.append(3.7 * x[-1] * (1 - x[-1]) + kick)
+    return {"x": np.array(x)}
+
+
+def test_a_family_is_tuned_alike_beside_the_others_and_alone():
+    data = autoregression([1.2, -0.5], 600, 0)
+    together, alone = (md.fit(data, dt=1, basis=basis).selection for basis in ("auto", "kernel"))
+    only_a_kernel = r"^[^,]*, kernel(?!.*(?:products|degree))"
+    tried = set(together["candidate"][together["candidate"].str.match(only_a_kernel)])
+    assert "linear" in together.set_index("outcome").loc["chosen", "candidate"]
+    assert len(tried) > POLICY.tries / 2 and tried <= set(alone["candidate"])
+
+
+def test_no_closure_is_tried_twice_under_two_names():
+    """One variable has only two products up to degree 3, however many are offered."""
+    table = md.fit(logistic_map(800), dt=1, basis="products").selection
+    assert not table.duplicated(["terms", "horizon", "forecast_error"]).any()
+    assert table["candidate"].str.contains("^x at lag 0, up to .* within lag 0,").any()
+
+
+def test_the_price_of_a_kernel_grows_with_the_sites_at_which_it_runs(rng):
+    def surcharge(sites):
+        record = Record(rng.standard_normal((2, sites, 600)), 1, 1.0)
+        fitter, plain = fitter_of(record, Settings()), Candidate((0, 1, 2), ridge=1e-6)
+        kernel = replace(plain, forms=(Form(KernelBasis(), 3, width=1.0, size=200),))
+        return fitter.price(kernel) - fitter.price(plain)
+
+    assert 0 < surcharge(1) < surcharge(16) - POLICY.price_of_time / 2
+
+
+def test_a_recipe_that_asks_for_a_fit_on_runs_gives_the_same_form(hasty):
+    data = autoregression([0.9], 400, 0)
+    model = md.fit(data, dt=1, basis="pod")
+    old = model.recipe | {"closure": model.recipe["closure"] | {"refined": True, "horizon": 20}}
+    assert md.forecast(md.fit(data, dt=1, recipe=old), data, 5).equals(md.forecast(model, data, 5))

@@ -404,7 +404,11 @@ class Rounds:
             best.setdefault(entry.candidate.family, entry)
         leader = entries[0]
         own = [entry for entry in self.entries if entry.candidate.family == leader.candidate.family]
-        return Start((), POLICY.further_tries, own, list(best.values()), is_needed=not leader.is_eligible)
+        # The bases that the user asked for are added first.
+        rivals = sorted(
+            best.values(), key=lambda e: not any(map(self.space.is_asked, e.candidate.family))
+        )
+        return Start((), POLICY.further_tries, own, rivals, is_needed=not leader.is_eligible)
 
     def _late_starts(self, bases: list[Basis], entries: list[Entry]) -> list[Start]:
         """Some bases suit only data that have proved exact, or build on the leader's form."""
@@ -440,7 +444,7 @@ class Rounds:
         test = self._test(stage)
         kept = best_of_each_kind(ranked(entries), first)
         comparable = [entry for entry in kept if entry.test == kept[0].test]
-        if not kept or self.budget.spent(POLICY.exploring_share):
+        if not kept or (kept[0].is_eligible and self.budget.spent(POLICY.exploring_share)):
             return comparable
         retaken: list[Any] = [entry for entry in kept if entry.test == test]
         waiting = [entry.candidate for entry in kept if entry.test != test]

@@ -32,7 +32,7 @@ def rng():
 @pytest.fixture
 def hasty(monkeypatch):
     """For tests of how parts fit together, and not of how good a choice is."""
-    less = {"starts": (40, 80), "free_work": 1e6, "ensemble_work": 1e6, "finalists": 1}
+    less = {"starts": (40, 80), "free_work": 1e6, "ensemble_work": 1e6}
     less |= {"horizons": (4, 8), "tries": 1, "late_tries": 0, "sum_tries": 1}
     less |= {"further_tries": 0, "growth_tries": 1, "short_horizon": 1}
     less |= {"fewest_ensembles": 0, "calls": (60, 120), "free_horizons": 10, "climate_tries": 1}

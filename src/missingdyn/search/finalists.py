@@ -395,7 +395,8 @@ class Selection:
         best = min((scores for _, scores in scored), key=np.mean)
         if not np.isfinite(best).all():
             return usual
-        tied = [recipe for recipe, scores in scored if ties(scores, best, POLICY.close)]
+        margin = POLICY.close / 2  # a CRPS is like the root of a squared error
+        tied = [recipe for recipe, scores in scored if ties(scores, best, margin)]
         by_score = [recipe for recipe, _ in sorted(scored, key=lambda each: each[1].mean())]
         harmless = []
         for recipe in dict.fromkeys(tied + by_score):

@@ -205,6 +205,8 @@ class Proposer:
             yield "damped", replace(candidate, damped=not candidate.damped)
         elif entry.exact and not (settings.cutoff or settings.rank or candidate.direct_form):
             yield "QR", replace(candidate, ridge=0.0)
+        if candidate.keeps_ridge and not candidate.direct_form:  # it was chosen for another closure
+            yield "ridge", replace(candidate, keeps_ridge=False).opened
         for ridge in () if self.space.dynamics.curved else beside(POLICY.ridges, candidate.ridge):
             # A smaller one gained nothing in one step, if the regression saw this form.
             if ridge > candidate.ridge or candidate.direct_form:
@@ -283,7 +285,8 @@ class LocalSearch:
 
     def descend(self, offer: Callable[[Entry], Changes], tries: int) -> None:
         """Coordinate descent: follow one coordinate while that gains, and then go to the next."""
-        seen = {c for entry in self.current for c in (entry.candidate, entry.candidate.opened)}
+        seen = {entry.candidate for entry in self.current}
+        seen |= {candidate.opened for candidate in seen if not candidate.keeps_ridge}
         turns: list[str] = []  # the coordinates so far, the latest last
         while tries and (leader := self.leader) and not (leader.is_perfect or self.is_late()):
             untried = [change for change in offer(leader) if change[1] not in seen]

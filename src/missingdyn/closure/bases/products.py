@@ -359,7 +359,8 @@ class ProductsBasis(Basis):
         return changes + [{"delays": each} for each in beside(DELAYS[:7], form.delays)]
 
     def enlargements(self, form: Form, search: SearchState) -> list[dict[str, Any]]:
-        if form.size != _SIZES[-1]:
+        """Not with inputs: they can take x beyond the data, where so many products run wild."""
+        if form.size != _SIZES[-1] or search.record.n_inputs:
             return []
         if search.record.sites > 1:  # a narrow stencil has too few products to pick from
             return [{"size": _LARGEST_SIZE, "neighbours": form.neighbours + 1}]

@@ -1,3 +1,4 @@
+import re
 import sys
 from dataclasses import replace
 
@@ -154,3 +155,11 @@ def test_a_recipe_that_asks_for_a_fit_on_runs_gives_the_same_form(hasty):
     model = md.fit(data, dt=1, basis="pod")
     old = model.recipe | {"closure": model.recipe["closure"] | {"refined": True, "horizon": 20}}
     assert md.forecast(md.fit(data, dt=1, recipe=old), data, 5).equals(md.forecast(model, data, 5))
+
+
+def test_products_that_gain_nothing_lose_to_their_own_linear_terms():
+    table = md.fit(autoregression([1.2, -0.5], 3000, 1), dt=1).selection
+    last = table["candidate"][table["horizon"] == table["horizon"].iloc[0]]
+    with_products = last[last.str.match(r"[^,]*, up to \d+ products[^,]*, ridge")].iloc[0]
+    assert re.sub(r"up to \d+ products[^,]*", "linear", with_products) in set(table["candidate"])
+    assert "products" not in table.set_index("outcome").loc["chosen", "candidate"]

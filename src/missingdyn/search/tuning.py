@@ -451,9 +451,18 @@ class Rounds:
             return comparable
         retaken: list[Any] = [entry for entry in kept if entry.test == test]
         waiting = [entry.candidate for entry in kept if entry.test != test]
+        if stage == LAST:
+            waiting += _without_products([entry.candidate for entry in kept])
         for batch in (waiting[:2], waiting[2:]):  # the first two set the score to beat
             best = next(iter(ranked(retaken)), None)
             calls = [(candidate, test, best) for candidate in batch]
             retaken += self.processes.map(CrossValidator.entry, calls, "comparing the families")
         self.entries += retaken
         return ranked(retaken) or comparable  # if they all diverge in it, the free runs must decide
+
+
+def _without_products(finalists: list[Candidate]) -> list[Candidate]:
+    """Products can throw a very long run, so they must beat their own linear terms."""
+    unbounded = [c for c in finalists if c.forms and all(b.extrapolates for b in c.family)]
+    linear = dict.fromkeys(replace(c, forms=(), clipped=False) for c in unbounded)
+    return [candidate for candidate in linear if candidate not in finalists]

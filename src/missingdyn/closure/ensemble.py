@@ -26,10 +26,7 @@ Forcing = Callable[[Ints], Floats]
 
 
 class Memory:
-    """A ring buffer (time, channel, site, member), whose slot `now` is the present.
-
-    `spare` slots are added to it, so that so many steps overwrite nothing.
-    """
+    """A ring buffer (time, channel, site, member), whose slot `now` is the present."""
 
     def __init__(
         self,
@@ -37,13 +34,12 @@ class Memory:
         history: Floats,
         rng: np.random.Generator,
         noisy: bool,
-        spare: int = 0,
     ) -> None:
         self.closure = closure
         self.rng = rng
         self.noisy = noisy
         self.now = len(history) - 1
-        future = np.zeros((spare + closure.rule.ahead, *history.shape[1:]))
+        future = np.zeros((closure.rule.ahead, *history.shape[1:]))
         if len(future):
             self.history = np.concatenate([history, future])
         else:

@@ -240,11 +240,13 @@ class ClimateReference:
             largest[name] = float((gap / allowed).max())
             # A run is not excused here for being erratic.
             gaps[name] = gap / (unit + _STANDARD_ERRORS * error)
-        drift = largest["trend in energy"] = self._drift(runs)
+        drift = self._drift(runs)
+        largest["trend in energy"] = drift
         worst = max(largest, key=largest.__getitem__)
-        # A damping can mend several lesser statistics by draining energy, which must not pay.
+        # Damping can improve other statistics by draining energy, so the energy is a floor.
         energy = _root_mean_square(gaps["variance"][: self.nx])
-        distance = max(float(np.mean([*map(_root_mean_square, gaps.values())])), energy, drift)
+        typical = float(np.mean([_root_mean_square(gap) for gap in gaps.values()]))
+        distance = max(typical, energy, drift)
         is_conclusive = self._is_conclusive(runs, statistics["variance"])
         return ClimateError(largest[worst], worst, distance, self._grows(runs), is_conclusive)
 

@@ -342,7 +342,7 @@ class Entry:
     test: Test
     scores: Floats
     score: float
-    fingerprint: Hashable = None
+    fingerprint: Hashable
     exact: bool = False
     is_eligible: bool = True
     was_dropped: bool = False
@@ -392,7 +392,7 @@ def ranked(entries: Iterable[Entry]) -> list[Entry]:
 
     first: dict[Hashable, Entry] = {}
     for entry in sorted(entries, key=place):
-        first.setdefault(entry.fingerprint or entry.candidate, entry)
+        first.setdefault(entry.fingerprint, entry)
     return [entry for entry in first.values() if np.isfinite(entry.score)]
 
 

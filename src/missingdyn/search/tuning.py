@@ -108,10 +108,10 @@ class Proposer:
             yield coordinate, self._opened(other)
         yield from self._other_cycles(candidate)
 
-    def sums(self, entry: Entry, rivals: Sequence[Entry], search: SearchState) -> Changes:
-        """With the last form of each rival, or with the lags of the linear one."""
+    def sums(self, entry: Entry, family_leaders: Sequence[Entry], search: SearchState) -> Changes:
+        """With the last form of each other family, or with the lags of the linear one."""
         candidate = entry.candidate
-        for other in (rival.candidate for rival in rivals):
+        for other in (leader.candidate for leader in family_leaders):
             if other.forms and not other.family <= candidate.family:
                 yield from self._added(candidate, other.forms[-1])
             elif candidate.forms and not (other.forms or candidate.direct_form):
@@ -327,14 +327,14 @@ class Start:
 
     Attributes:
         tries: How many neighbours it may cross-validate.
-        rivals: The best of each family, whose terms one that is already tuned may add to its own.
+        family_leaders: The best of each family, whose terms a tuned one may add to its own.
         is_needed: Whether it must give a closure even when the budget is spent.
     """
 
     candidates: Sequence[Candidate]
     tries: int
     entries: Sequence[Entry] = ()
-    rivals: Sequence[Entry] = ()
+    family_leaders: Sequence[Entry] = ()
     is_needed: bool = False
 
 
@@ -362,7 +362,10 @@ def tuned(
         search.lengthen()
         search.descend(neighbours, start.tries)
     else:
-        search.descend(partial(proposer.sums, rivals=start.rivals, search=state), POLICY.sum_tries)
+        search.descend(
+            partial(proposer.sums, family_leaders=start.family_leaders, search=state),
+            POLICY.sum_tries,
+        )
         search.descend(neighbours, start.tries)
         search.descend(partial(proposer.enlargements, search=state), POLICY.growth_tries)
     return search.entries[len(start.entries) :], search.reach(), budget.ran_out
@@ -408,10 +411,12 @@ class Rounds:
         leader = entries[0]
         own = [entry for entry in self.entries if entry.candidate.family == leader.candidate.family]
         # The bases that the user asked for are added first.
-        rivals = sorted(
+        family_leaders = sorted(
             best.values(), key=lambda e: not any(map(self.space.is_asked, e.candidate.family))
         )
-        return Start((), POLICY.further_tries, own, rivals, is_needed=not leader.is_eligible)
+        return Start(
+            (), POLICY.further_tries, own, family_leaders, is_needed=not leader.is_eligible
+        )
 
     def _late_starts(self, bases: list[Basis], entries: list[Entry]) -> list[Start]:
         """Some bases suit only data that have proved exact, or build on the leader's form."""
